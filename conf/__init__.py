@@ -1,0 +1,1 @@
+"""The Hydra configs, installed as `ilap_torch.conf`."""

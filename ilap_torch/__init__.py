@@ -1,0 +1,26 @@
+"""Allocate and price scarce items while learning what users like.
+
+Implements Erginbas, Phade and Ramchandran, "Interactive Learning with Pricing for Optimal and Stable
+Allocations in Markets", arXiv:2212.06891.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ilap_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from ilap_torch.market import solve_market
+    from ilap_torch.provider import Provider
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Provider", "solve_market"]
+
+# Loaded on first use, so that `ilap --help` does not wait for torch.
+_HOMES = {"Provider": "ilap_torch.provider", "solve_market": "ilap_torch.market"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

@@ -1,0 +1,21 @@
+"""Exact market equilibria, welfare and instability. NumPy and SciPy only."""
+
+from ilap_torch.market._market import Allocation, Market, Offer, numeric_array, whole_numbers
+from ilap_torch.market._metrics import instability, rejected, welfare
+from ilap_torch.market._solver import SOLVERS, Equilibrium, Solution, solve, solve_market
+
+__all__ = [
+    "SOLVERS",
+    "Allocation",
+    "Equilibrium",
+    "Market",
+    "Offer",
+    "Solution",
+    "instability",
+    "numeric_array",
+    "rejected",
+    "solve",
+    "solve_market",
+    "welfare",
+    "whole_numbers",
+]
