@@ -1,0 +1,38 @@
+"""Estimates, confidence sets and posteriors, in torch.
+
+Shapes use B instances, N users, M items and R factors. Nothing here reads a tensor on the host.
+"""
+
+from ilap_torch.learning._belief import Belief
+from ilap_torch.learning._bounded import UnitBall, UnitEntries
+from ilap_torch.learning._ellipsoid import Ellipsoid, Metric
+from ilap_torch.learning._gibbs import GibbsFactorisation
+from ilap_torch.learning._hierarchical import HierarchicalRegression
+from ilap_torch.learning._history import History
+from ilap_torch.learning._least_squares import Factors, Fit, fit_both, fit_users
+from ilap_torch.learning._optimism import raise_both, raise_users
+from ilap_torch.learning._optimizers import Gradient, Optimizer, Preconditioned
+from ilap_torch.learning._theory import ContextualTheory, LowRankTheory, Theory
+
+__all__ = [
+    "Belief",
+    "ContextualTheory",
+    "Ellipsoid",
+    "Factors",
+    "Fit",
+    "GibbsFactorisation",
+    "Gradient",
+    "HierarchicalRegression",
+    "History",
+    "LowRankTheory",
+    "Metric",
+    "Optimizer",
+    "Preconditioned",
+    "Theory",
+    "UnitBall",
+    "UnitEntries",
+    "fit_both",
+    "fit_users",
+    "raise_both",
+    "raise_users",
+]

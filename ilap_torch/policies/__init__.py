@@ -1,0 +1,42 @@
+"""Policies: they turn feedback into allocations and prices, and never see the true rewards."""
+
+from ilap_torch.learning import Belief
+from ilap_torch.policies._baselines import Cucb, CxIr, CxRwe, LrIr, LrRwe
+from ilap_torch.policies._bayes import CxBayes, LrBayes
+from ilap_torch.policies._feedback import Feedback
+from ilap_torch.policies._ilap import CxIlap, LrIlap
+from ilap_torch.policies._policy import Decision, Policy, Problem
+from ilap_torch.policies._pricing import PRICINGS, Pricing, build_pricing
+
+ALGORITHMS: dict[str, type[Policy]] = {
+    "cx_ilap": CxIlap,
+    "lr_ilap": LrIlap,
+    "cx_rwe": CxRwe,
+    "lr_rwe": LrRwe,
+    "cx_ir": CxIr,
+    "lr_ir": LrIr,
+    "cucb": Cucb,
+    "cx_bayes": CxBayes,
+    "lr_bayes": LrBayes,
+}
+
+__all__ = [
+    "ALGORITHMS",
+    "PRICINGS",
+    "Belief",
+    "Cucb",
+    "CxBayes",
+    "CxIlap",
+    "CxIr",
+    "CxRwe",
+    "Decision",
+    "Feedback",
+    "LrBayes",
+    "LrIlap",
+    "LrIr",
+    "LrRwe",
+    "Policy",
+    "Pricing",
+    "Problem",
+    "build_pricing",
+]

@@ -1,0 +1,86 @@
+"""The radii, discounts and regret bounds of the paper's two theorems."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from math import log, sqrt
+
+
+@dataclass(frozen=True)
+class Theory(ABC):
+    """The constants of a theorem: N, M, R, eta, gamma, G, delta, alpha and n, in that order."""
+
+    users: int
+    items: int
+    rank: int
+    noise: float
+    gamma: float
+    initial_error: float
+    delta: float
+    alpha: float
+    max_active: int
+
+    @abstractmethod
+    def radius(self, t: int) -> float:
+        """The squared radius at which the set holds the truth in all rounds with probability 1 - 2 delta."""
+
+    @abstractmethod
+    def nu(self, horizon: int) -> float:
+        """The factor of sqrt(w) in the discount."""
+
+    @abstractmethod
+    def _total_radius(self, t: int) -> float:
+        """The squared radius summed over the users."""
+
+    @abstractmethod
+    def _pairs(self) -> int:
+        """The theorem's limit on the pairs allocated in a round."""
+
+    def bound(self, horizon: int, rejections: bool = False) -> float:
+        """The bound on both regret and instability after `horizon` rounds."""
+        information = 8 * self._total_radius(horizon) * log(1 + horizon / self.gamma)  # kappa or lambda
+        volume = self._pairs() * horizon
+        return sqrt(information * volume) + (information**0.25 * volume**0.75 if rejections else 0)
+
+    def _radius(self, t: int, log_covering: float, entries: int) -> float:
+        variance = self.noise**2
+        tail = sqrt(8 * variance * log(4 * self.users * self.items * t**2 / self.delta))
+        rounding = 2 * self.alpha * t * sqrt(entries) * (8 + tail)
+        return 8 * variance * log_covering + 4 * self.gamma * self.initial_error**2 + rounding
+
+
+class ContextualTheory(Theory):
+    """Lemma 1 and theorem 1, for CX-ILAP."""
+
+    def radius(self, t: int) -> float:
+        """rho*_t."""
+        return self._radius(t, self.rank * log(3 * self.users / (self.alpha * self.delta)), self.items)
+
+    def nu(self, horizon: int) -> float:
+        return (4 * self.radius(horizon) / (self.max_active * self.items**2)) ** 0.25
+
+    def _total_radius(self, t: int) -> float:
+        return self.users * self.radius(t)
+
+    def _pairs(self) -> int:
+        return self.max_active * self.items
+
+
+class LowRankTheory(Theory):
+    """Theorem 2, for LR-ILAP."""
+
+    def log_covering_number(self) -> float:
+        """The paper's bound on the log of the alpha-covering number of the bounded rank-R matrices."""
+        return (self.users + self.items + 1) * self.rank * log(9 * sqrt(self._pairs()) / self.alpha)
+
+    def radius(self, t: int) -> float:
+        """beta*_t."""
+        return self._radius(t, self.log_covering_number() - log(self.delta), self._pairs())
+
+    def nu(self, horizon: int) -> float:
+        return (4 * self.radius(horizon) / self._pairs() ** 2) ** 0.25
+
+    def _total_radius(self, t: int) -> float:
+        return self.radius(t)
+
+    def _pairs(self) -> int:
+        return self.users * self.items

@@ -1,0 +1,151 @@
+"""The paper's regularised least-squares estimate, shared by ILAP and the baselines."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ilap_torch import learning
+from ilap_torch.errors import InputError, check_choice, check_number, check_whole
+from ilap_torch.learning import Belief, Factors, Fit, Optimizer
+from ilap_torch.market import numeric_array
+from ilap_torch.policies._features import whitened
+from ilap_torch.policies._policy import Policy
+from ilap_torch.seeding import stream
+
+# Sweeps when the last round's factors are no guide.
+_COLD_SWEEPS = 30
+# The size of the fixed offset that lets a dimension which the ridge has emptied grow back.
+_NUDGE = 1e-3
+
+
+class Regularised(Policy):
+    """Pulls every pair toward an initial estimate.
+
+    Options:
+        gamma: the weight of the initial estimate, as a number of observations of each pair.
+        initial_estimate: Theta_0, a number or an [N, M] matrix. None means the mean reward so far.
+    """
+
+    gamma: float = 0.1
+    initial_estimate: Any = None
+
+    def prepare(self) -> None:
+        check_number("gamma", self.gamma, 0, exclusive=True)
+        initial, shape = self.initial_estimate, (self.problem.users, self.problem.items)
+        if initial is not None:
+            initial = numeric_array("initial_estimate", initial)
+            if initial.shape not in ((), shape) or not np.isfinite(initial).all():
+                raise InputError(f"initial_estimate must be a finite number, or a matrix of shape {shape}.")
+            initial = torch.tensor(initial, dtype=self.problem.dtype)
+        self.initial: Tensor | None
+        self.register_buffer("initial", initial, persistent=False)
+
+    def pair_prior(self) -> float:
+        return self.gamma
+
+    def evidence(self) -> tuple[Tensor, Tensor]:
+        """The weights n + gamma and the targets, reward sums + gamma * Theta_0. Both are [B, N, M]."""
+        initial = self.history.mean_reward() if self.initial is None else self.initial
+        return self.history.counts + self.gamma, self.history.sums + self.gamma * initial
+
+
+class FittedBelief(Belief):
+    """A belief that keeps the fit behind it."""
+
+    def __init__(self, fit: Fit, noise_variance: Tensor) -> None:
+        super().__init__(fit.matrix, lambda: (fit.leverages() * noise_variance).sqrt_())
+        self.fit, self.noise_variance = fit, noise_variance
+
+
+class LeastSquares(Regularised):
+    """Fits Theta = F Phi^T.
+
+    Options:
+        optimizer: "preconditioned" or "gradient".
+        steps: the steps for each block under `optimizer=gradient`, and for LR under `bounded`.
+        bounded: keep the main text's bounds on the model. It has its own optimizers.
+    """
+
+    optimizer: str = "preconditioned"
+    steps: int = 200
+    bounded: bool = False
+
+    def prepare(self) -> None:
+        super().prepare()
+        check_choice("optimizer", self.optimizer, ("preconditioned", "gradient"))
+        check_choice("bounded", self.bounded, (False, True))
+        steps = check_whole("steps", self.steps)
+        self.blocks: Optimizer
+        if self.bounded:
+            self.blocks = learning.UnitBall() if self.needs_features else learning.UnitEntries(steps)
+        else:
+            self.blocks = learning.Gradient(steps) if self.optimizer == "gradient" else learning.Preconditioned()
+
+    def fit(self, noise_variance: Tensor) -> Fit:
+        raise NotImplementedError
+
+    def believe(self) -> FittedBelief:
+        noise_variance = self.noise_variance()
+        return FittedBelief(self.fit(noise_variance), noise_variance)
+
+
+class Contextual(LeastSquares):
+    """The item features Phi are known."""
+
+    needs_features: ClassVar[bool] = True
+
+    def prepare(self) -> None:
+        super().prepare()
+        assert self.problem.features is not None
+        # The bound on F refers to the features as given. Nothing else depends on their basis.
+        features = self.problem.features if self.bounded else whitened(self.problem.features)
+        self.features: Tensor
+        self.register_buffer("features", torch.tensor(features, dtype=self.problem.dtype), persistent=False)
+        shape = (len(features), self.problem.users, features.shape[2])
+        self.register_buffer("user_factors", self.features.new_zeros(shape))
+
+    def fit(self, noise_variance: Tensor) -> Fit:
+        fit = learning.fit_users(*self.evidence(), Factors(self.user_factors, self.features), self.blocks)
+        self.user_factors: Tensor = fit.factors.users
+        return fit
+
+
+class LowRank(LeastSquares):
+    """Both sides' factors are learnt, and carried over from round to round.
+
+    Options:
+        ridge: the penalty on the factors' squared norms, in noise deviations.
+        sweeps: the alternations between F and Phi in a round.
+    """
+
+    ridge: float = 1.0
+    sweeps: int = 1
+
+    def prepare(self) -> None:
+        super().prepare()
+        check_number("ridge", self.ridge, 0)
+        self.sweeps = check_whole("sweeps", self.sweeps)
+        problem = self.problem
+        draws = [stream(problem.seed, instance, "item factors") for instance in problem.instances]
+        normals = np.stack([draw.standard_normal((problem.items, problem.rank)) for draw in draws])
+        start = torch.tensor(normals, dtype=problem.dtype)
+        self.nudge: Tensor
+        self.register_buffer("nudge", start * _NUDGE)
+        start *= 0.1
+        start[..., 0] = 0.5**0.5
+        self.register_buffer("item_factors", start)
+        self.register_buffer("user_factors", start.new_zeros(len(start), problem.users, problem.rank))
+
+    def factor_ridge(self) -> float:
+        return self.ridge
+
+    def fit(self, noise_variance: Tensor) -> Fit:
+        start = Factors(self.user_factors, self.item_factors + self.nudge)
+        sweeps = max(self.sweeps, _COLD_SWEEPS) if self.mostly_new_data() else self.sweeps
+        ridge = self.factor_ridge() * noise_variance.sqrt()
+        fit = learning.fit_both(*self.evidence(), start, self.blocks, ridge, sweeps)
+        self.user_factors: Tensor = fit.factors.users
+        self.item_factors: Tensor = fit.factors.items
+        return fit

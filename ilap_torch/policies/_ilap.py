@@ -1,0 +1,140 @@
+"""Interactive Learning for Allocation and Pricing: algorithm 1 of the paper, by way of appendix B."""
+
+from collections.abc import Sequence
+from math import sqrt
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ilap_torch import learning
+from ilap_torch.devices import to_device
+from ilap_torch.errors import InputError, check_choice, check_number, check_whole
+from ilap_torch.learning import Belief, Factors, Fit, Theory
+from ilap_torch.market import Allocation, Market, Solution, numeric_array
+from ilap_torch.policies._estimators import Contextual, FittedBelief, LeastSquares, LowRank
+from ilap_torch.policies._feedback import padded
+
+
+class Ilap(LeastSquares):
+    """Allocates on the most favourable matrix in a confidence set around the estimate.
+
+    Options:
+        radius: "practical", or "theory" for the theorems' radius, nu and gamma of at least 1.
+        exploration: the practical radius, in noise deviations.
+        search: "auto", or "alternate" to alternate even where one LP finds the joint maximum.
+        alternations: how many times a round the matrix and the allocation are each improved.
+        delta, alpha, initial_error, horizon, max_active: the theorems' delta, alpha, G, T and n.
+    """
+
+    default_pricing: ClassVar[str] = "paper"
+
+    radius: str = "practical"
+    exploration: float = 1.0
+    search: str = "auto"
+    alternations: int = 2
+    delta: float = 0.05
+    alpha: float = 1e-6
+    initial_error: float | None = None
+    horizon: int | None = None
+    max_active: int | None = None
+
+    def prepare(self) -> None:
+        check_choice("radius", self.radius, ("practical", "theory"))
+        check_choice("search", self.search, ("auto", "alternate"))
+        check_number("exploration", self.exploration, 0)
+        self.alternations = check_whole("alternations", self.alternations)
+        if self.radius == "theory":
+            # The theorems need gamma >= 1, and an initial estimate that does not depend on the data.
+            self.gamma = max(check_number("gamma", self.gamma, 0, exclusive=True), 1.0)
+            self.initial_estimate = 0.5 if self.initial_estimate is None else self.initial_estimate
+        super().prepare()
+        self.theory = self._theory() if self.radius == "theory" else None
+
+    def _theory(self) -> Theory:
+        problem = self.problem
+        if problem.noise is None or self.horizon is None:
+            raise InputError("radius=theory needs a known noise and a horizon. Give both.")
+        self.horizon = check_whole("horizon", self.horizon)
+        error = self.initial_error
+        if error is None:
+            initial = numeric_array("initial_estimate", self.initial_estimate)
+            worst = np.maximum(initial, 1 - initial)
+            error = sqrt(np.mean(worst**2) * problem.users * problem.items)
+        return (learning.ContextualTheory if self.needs_features else learning.LowRankTheory)(
+            problem.users,
+            problem.items,
+            problem.rank,
+            problem.noise,
+            self.gamma,
+            check_number("initial_error", error, 0),
+            check_number("delta", self.delta, 0, 0.5, exclusive=True),
+            check_number("alpha", self.alpha, 0, 1, exclusive=True),
+            problem.users if self.max_active is None else check_whole("max_active", self.max_active),
+        )
+
+    def nu(self, noise_variance: float) -> float:
+        return self.theory.nu(self.horizon) if self.theory and self.horizon else super().nu(noise_variance)
+
+    def squared_radius(self, noise_variance: Tensor) -> Tensor:
+        """rho_t or beta_t [B, 1, 1]."""
+        if self.theory:
+            return torch.full_like(noise_variance, self.theory.radius(self.round + 1))
+        return noise_variance * self.exploration**2 * self._shares()
+
+    def _shares(self) -> int:
+        """How many times the practical radius is needed."""
+        return 1
+
+    def improve(self, fit: Fit, start: Factors, allocation: Tensor, radius: Tensor) -> Factors:
+        """The factors in the confidence set that favour `allocation` [B, N, M]."""
+        raise NotImplementedError
+
+    def allocate(self, belief: Belief, markets: Sequence[Market]) -> list[tuple[Allocation, np.ndarray]]:
+        assert isinstance(belief, FittedBelief)
+        fit, radius = belief.fit, self.squared_radius(belief.noise_variance)
+        # Appendix B starts from all ones. Users who want nothing would only waste radius.
+        active = to_device(np.stack([market.demands > 0 for market in markets]), fit.matrix)
+        factors = self.improve(fit, fit.factors, active[..., None] * torch.ones_like(fit.matrix), radius)
+        solutions = self.solve(factors.matrix(), markets)
+        for step in range(1, self.alternations):
+            factors = self.improve(fit, factors, self._dense(solutions), radius)
+            solutions = self.solve(factors.matrix(), markets, step)
+        return self.priced(solutions)
+
+    def _dense(self, solutions: Sequence[Solution]) -> Tensor:
+        """The allocations as X [B, N, M], built on the device."""
+        like = self.history.counts
+        # Shifted by one, so that padding lands in a spare place at the front.
+        flat = padded([1 + each.allocation.users * like.shape[2] + each.allocation.items for each in solutions])
+        dense = like.new_zeros(len(like), 1 + like[0].numel()).scatter_(1, to_device(flat, like), 1.0)
+        return dense[:, 1:].view_as(like)
+
+
+class CxIlap(Ilap, Contextual):
+    """CX-ILAP: known item features, and one ellipsoid for each user."""
+
+    def improve(self, fit: Fit, start: Factors, allocation: Tensor, radius: Tensor) -> Factors:
+        return learning.raise_users(fit, start, allocation, radius, self.blocks)
+
+    def allocate(self, belief: Belief, markets: Sequence[Market]) -> list[tuple[Allocation, np.ndarray]]:
+        if self.search == "alternate" or self.bounded or any((each.demands > 1).any() for each in markets):
+            return super().allocate(belief, markets)
+        # A user who gets one item can spend the whole radius on it, so each pair's best value is known.
+        assert isinstance(belief, FittedBelief)
+        bonus = (belief.fit.leverages() * self.squared_radius(belief.noise_variance)).sqrt_()
+        return self.priced(self.solve(bonus.add_(belief.mean), markets))
+
+
+class LrIlap(Ilap, LowRank):
+    """LR-ILAP: both factors unknown, and one ellipsoid for the whole matrix."""
+
+    def factor_ridge(self) -> float:
+        return 0.0 if self.theory else self.ridge
+
+    def _shares(self) -> int:
+        return self.problem.users + self.problem.items
+
+    def improve(self, fit: Fit, start: Factors, allocation: Tensor, radius: Tensor) -> Factors:
+        return learning.raise_both(fit, start, allocation, radius, self.blocks)

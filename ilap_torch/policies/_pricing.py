@@ -1,0 +1,97 @@
+"""Rules that lower the equilibrium prices, all by one amount, so that offers are accepted."""
+
+from dataclasses import dataclass, fields
+from math import sqrt
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtr
+
+from ilap_torch.errors import InputError, check_choice, check_number
+
+
+class Quote(NamedTuple):
+    """One instance's allocation, as a rule sees it.
+
+    `prices`, `mean` and `deviation` are [K]: each allocated pair's equilibrium price and the belief about
+    it. `width` is the paper's w_t, and `nu` the policy's own factor for it.
+    """
+
+    prices: np.ndarray
+    mean: np.ndarray
+    deviation: np.ndarray
+    width: float
+    nu: float
+
+
+@dataclass(frozen=True)
+class Pricing:
+    """Offer the equilibrium prices. Other rules discount them, down to `floor` (None for no limit)."""
+
+    name: ClassVar[str] = "equilibrium"
+    needs_deviation: ClassVar[bool] = False
+    floor: float | None = 0.0
+
+    def __post_init__(self) -> None:
+        if self.floor is not None:
+            check_number("pricing.floor", self.floor)
+
+    def discount(self, quote: Quote) -> float:
+        return 0.0
+
+    def offered(self, prices: np.ndarray, quote: Quote) -> np.ndarray:
+        """The offered prices [M] for these equilibrium `prices` [M]."""
+        return np.maximum(prices - self.discount(quote), -np.inf if self.floor is None else self.floor)
+
+
+@dataclass(frozen=True)
+class PaperPricing(Pricing):
+    """The paper's discount nu * sqrt(w). With `nu` None, the policy supplies it."""
+
+    name: ClassVar[str] = "paper"
+    nu: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.nu is not None:
+            check_number("pricing.nu", self.nu, 0)
+
+    def discount(self, quote: Quote) -> float:
+        return (quote.nu if self.nu is None else self.nu) * sqrt(quote.width)
+
+
+@dataclass(frozen=True)
+class RiskPricing(Pricing):
+    """The least discount at which the expected share of rejected offers is at most `risk`."""
+
+    name: ClassVar[str] = "risk"
+    needs_deviation: ClassVar[bool] = True
+    risk: float = 0.01
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("pricing.risk", self.risk, 0, 1, exclusive=True)
+
+    def discount(self, quote: Quote) -> float:
+        deviation = np.maximum(quote.deviation, 1e-9)
+
+        def excess(discount: float) -> float:
+            # No mean reward is negative, so nobody rejects what is free.
+            prices = quote.prices - discount
+            chances = ndtr((prices - quote.mean) / deviation)[prices > 0]
+            return float(chances.sum()) - self.risk * len(prices)
+
+        return 0.0 if excess(0) <= 0 else brentq(excess, 0, quote.prices.max(), xtol=1e-7)
+
+
+PRICINGS = {rule.name: rule for rule in (PaperPricing, Pricing, RiskPricing)}
+
+
+def build_pricing(name: str, **options: Any) -> Pricing:
+    """The rule called `name`, with these options."""
+    rule = PRICINGS[check_choice("pricing", name, PRICINGS)]
+    known = [field.name for field in fields(rule)]
+    for option in options.keys() - set(known):
+        raise InputError(f"pricing={name} has no option {option!r}. Its options are {', '.join(known)}.")
+    return rule(**options)
