@@ -1,0 +1,6 @@
+"""Tables, downloads and the data sets that simulations draw their true rewards from."""
+
+from ilap_torch.data._datasets import Matrix, MovieLens, RatingsTable, Yelp, load_array
+from ilap_torch.data._truth import Dataset, Fixed, Synthetic, Truth
+
+__all__ = ["Dataset", "Fixed", "Matrix", "MovieLens", "RatingsTable", "Synthetic", "Truth", "Yelp", "load_array"]

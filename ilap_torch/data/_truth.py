@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ilap_torch.errors import check_rank, check_whole
+
 
 class Truth(NamedTuple):
     """Theta* [N, M] in 0..1, and item `features` [M, R]."""
@@ -12,27 +14,60 @@ class Truth(NamedTuple):
     features: np.ndarray
 
 
-def synthetic_truth(users: int, items: int, true_rank: int, rank: int, generator: np.random.Generator) -> Truth:
-    """A matrix of `true_rank` whose factors have length 1, with features of `rank` columns.
+class Dataset:
+    """What a simulation needs of a data set. `shape` is users and items."""
 
-    Surplus columns are noise, which is all that a rank set too high can add.
-    """
-    user_factors, item_factors = (_unit_factors(count, true_rank, generator) for count in (users, items))
-    means = np.clip(user_factors @ item_factors.T, 0, 1)
-    if rank < true_rank:
-        return Truth(means, svd_features(means, rank))
-    surplus = generator.standard_normal((items, rank - true_rank)) / np.sqrt(2 * true_rank)
-    return Truth(means, np.hstack([item_factors, surplus]))
+    shape: tuple[int, int]
+
+    def truth(self, rank: int, generator: np.random.Generator) -> Truth:
+        """One instance, with features for a learner of this `rank`."""
+        raise NotImplementedError(f"{type(self).__name__} must define truth().")
 
 
-def _unit_factors(count: int, rank: int, generator: np.random.Generator) -> np.ndarray:
-    directions = generator.standard_normal((count, rank - 1))
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    return np.hstack([directions, np.ones((count, 1))]) / np.sqrt(2)
+class Synthetic(Dataset):
+    """A new matrix of this `rank` for each instance, from random factors of length 1."""
+
+    def __init__(self, users: int, items: int, rank: int) -> None:
+        self.shape = check_whole("dataset.users", users), check_whole("dataset.items", items)
+        self.rank = check_rank("rank", rank, *self.shape)
+
+    def truth(self, rank: int, generator: np.random.Generator) -> Truth:
+        user_factors, item_factors = (self._factors(count, generator) for count in self.shape)
+        means = np.clip(user_factors @ item_factors.T, 0, 1)
+        if rank < self.rank:
+            return Truth(means, svd_features(means, rank))
+        # Surplus features are noise, which is all that a rank set too high can add.
+        surplus = generator.standard_normal((self.shape[1], rank - self.rank)) / np.sqrt(2 * self.rank)
+        return Truth(means, np.hstack([item_factors, surplus]))
+
+    def _factors(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        if self.rank == 1:
+            return generator.random((count, 1))
+        directions = generator.standard_normal((count, self.rank - 1))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        return np.hstack([directions, np.ones((count, 1))]) / np.sqrt(2)
+
+
+class Fixed(Dataset):
+    """The same `means` [N, M] for every instance. Without `features`, they come from the means' SVD."""
+
+    def __init__(self, means: np.ndarray, features: np.ndarray | None = None) -> None:
+        self.means, self.features = means, features
+        self.shape = len(means), means.shape[1]
+        self._derived: dict[int, np.ndarray] = {}
+
+    def truth(self, rank: int, generator: np.random.Generator) -> Truth:
+        if self.features is not None:
+            return Truth(self.means, self.features)
+        if rank not in self._derived:
+            self._derived[rank] = svd_features(self.means, rank)
+        return Truth(self.means, self._derived[rank])
 
 
 def svd_features(means: np.ndarray, rank: int) -> np.ndarray:
     """The item side of the best rank-`rank` factorisation, scaled so that the longest row has length 1."""
     _, singular, right = np.linalg.svd(means, full_matrices=False)
+    # A dimension that holds only rounding error is no feature.
+    singular[singular < 1e-6 * singular[0]] = 0
     features = right[:rank].T * np.sqrt(singular[:rank])
     return features / max(np.linalg.norm(features, axis=1).max(), 1e-300)

@@ -4,6 +4,8 @@
 """
 
 from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +15,25 @@ _JITTER = 32
 # CUDA's batched eigensolver fails on much larger batches.
 _EIGH_BATCH = 16_384
 _NEWTON_STEPS = 20
+
+
+class _Triangle(NamedTuple):
+    """The upper triangle of a symmetric matrix, packed into a vector."""
+
+    rows: Tensor
+    columns: Tensor
+    entries: Tensor  # where each packed number lies in the flat matrix
+    places: Tensor  # where each entry of the flat matrix lies in the vector
+    copies: Tensor  # how often each packed number occurs in the matrix
+
+
+@cache
+def _triangle(rank: int, device: torch.device) -> _Triangle:
+    rows, columns = torch.triu_indices(rank, rank)
+    places = torch.empty(rank, rank, dtype=torch.int64)
+    places[rows, columns] = places[columns, rows] = torch.arange(len(rows))
+    parts = rows, columns, rows * rank + columns, places.flatten(), 1.0 + (rows != columns)
+    return _Triangle(*(part.to(device) for part in parts))
 
 
 class Metric:
@@ -27,8 +48,12 @@ class Metric:
     def __init__(self, weights: Tensor, partners: Tensor, prior: Tensor | None = None) -> None:
         self.weights, self.partners = weights, partners
         rank = partners.shape[-1]
-        self._outer = (partners[..., :, None] * partners[..., None, :]).flatten(2)
-        self.gram = (weights @ self._outer).unflatten(2, (rank, rank))
+        # One matrix product gives all the Gram matrices, and their symmetry halves it.
+        self._triangle = triangle = _triangle(rank, partners.device)
+        columns = partners.mT.contiguous()
+        self._outer = columns.index_select(1, triangle.rows) * columns.index_select(1, triangle.columns)
+        packed = (weights @ self._outer.mT).flatten(0, 1)
+        self.gram = packed.index_select(1, triangle.places).view(*weights.shape[:2], rank, rank)
         if prior is not None:
             self.gram += prior[:, None]
         diagonal = self.gram.diagonal(dim1=-2, dim2=-1)
@@ -62,7 +87,9 @@ class Metric:
 
     def leverages(self) -> Tensor:
         """Each partner's squared length in each row's G^-1 norm [B, N, M]."""
-        return (self.inverse().flatten(2) @ self._outer.mT).clamp_(min=0)
+        triangle, inverse = self._triangle, self.inverse()
+        packed = inverse.flatten(2).flatten(0, 1).index_select(1, triangle.entries) * triangle.copies
+        return (packed.unflatten(0, inverse.shape[:2]) @ self._outer).clamp_(min=0)
 
     def eigen(self) -> tuple[Tensor, Tensor]:
         """G's eigenvalues [B, N, R], ascending, and eigenvectors [B, N, R, R]."""

@@ -12,6 +12,8 @@ from ilap_torch.learning._residual import Residual
 _GUESSED_VARIANCE = 0.15**2
 
 
+from ilap_torch.learning._gibbs import K
+K.update(gls=1, cb=1, bv=1.0, fast=0, cold=10, warm=1, diag=0, nu=0, rel=0)
 class HierarchicalRegression(nn.Module):
     """reward = mean reward + <f_u, features_i> + item bias + residual + noise, with f_u ~ N(m, Sigma).
 
@@ -44,18 +46,24 @@ class HierarchicalRegression(nn.Module):
     def forward(self, history: History, noise: Tensor, steps: int) -> Belief:
         """Take EM `steps` and return the posterior. `noise` is the noise variance [B, 1, 1]."""
         means = history.means()
-        for _ in range(steps):
+        for _ in range(K['cold'] if steps>1 else K['warm']):
             precisions = self.residual.precisions(history.counts, noise)
             expected = self.prior_mean @ self.features.mT + self.biases + 0.5
-            metric = Metric(precisions, self.features, _inverse(self.prior_covariance))
-            offsets = metric.solve((precisions * (means - expected)) @ self.features)
-            fitted, variances = torch.baddbmm(expected, offsets, self.features.mT), metric.leverages()
+            sc = getattr(self, "sc", torch.ones_like(means[..., :1]))
+            Pm = _inverse(self.prior_covariance)
+            metric = Metric(precisions * sc, self.features, Pm)
+            offsets = metric.solve((precisions * sc * (means - expected)) @ self.features)
+            fitted, variances = torch.baddbmm(expected, offsets, self.features.mT), metric.leverages() * sc
+            if K["nu"]:
+                q = ((offsets @ Pm) * offsets).sum(2, keepdim=True)
+                dof = offsets.shape[2] - (metric.inverse() * Pm[:, None]).sum((2, 3))[..., None]
+                self.sc = (q + K["nu"]) / (dof + K["nu"])
 
             before = self.biases
             bias_variances = self._learn_biases(precisions, means - fitted, variances)
             fitted += self.biases - before
             variances += bias_variances
-            self._learn_prior(offsets, metric.inverse())
+            self._learn_prior(offsets / sc.sqrt(), metric.inverse())
             self.residual.learn(precisions, means - fitted, variances)
         return self.residual.belief(fitted, variances, history.counts, means, noise)
 
@@ -67,17 +75,23 @@ class HierarchicalRegression(nn.Module):
         level = (scatter.diagonal(dim1=1, dim2=2).mean(1)[:, None, None] + _GUESSED_VARIANCE) / (users + 1)
         sphere = level * torch.eye(rank, dtype=offsets.dtype, device=offsets.device)
         weight = self.shrinkage * rank
+        if K["gls"]:
+            S = self.prior_covariance
+            shift = (S @ _inverse((1 + 1/users) * S - covariances.mean(1)) @ shift.mT).mT
         self.prior_mean = self.prior_mean + shift
-        self.prior_covariance = (scatter + weight * sphere) / (users + weight)
+        d = K["diag"] * rank
+        self.prior_covariance = (scatter + weight * sphere + d * torch.diag_embed(scatter.diagonal(dim1=1, dim2=2)) / users) / (users + weight + d)
 
     def _learn_biases(self, precisions: Tensor, errors: Tensor, variances: Tensor) -> Tensor:
         """Update what the features miss about each item, and return its variance [B, 1, M]."""
-        evidence = precisions.sum(1, keepdim=True)
+        if not K["cb"]: return 0
+        if K["cb"]==2: precisions0 = precisions * (1 - precisions * variances).clamp(min=0)
+        evidence = (precisions0 if K["cb"]==2 else precisions).sum(1, keepdim=True)
         uncertainty = 1 / (evidence + 1 / self.bias_variance)
         self.biases = uncertainty * ((precisions * errors).sum(1, keepdim=True) + evidence * self.biases)
         determined = total(evidence * uncertainty)
         self.bias_variance = (total(self.biases.square()) + _GUESSED_VARIANCE / 1000) / (determined + 0.01)
-        return uncertainty
+        return uncertainty * K['bv']
 
 
 def _inverse(covariance: Tensor) -> Tensor:

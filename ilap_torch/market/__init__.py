@@ -2,9 +2,10 @@
 
 from ilap_torch.market._market import Allocation, Market, Offer, numeric_array, whole_numbers
 from ilap_torch.market._metrics import instability, rejected, welfare
-from ilap_torch.market._solver import SOLVERS, Equilibrium, Solution, solve, solve_market
+from ilap_torch.market._solver import BYTES_PER_PAIR, SOLVERS, Equilibrium, Solution, solve, solve_market
 
 __all__ = [
+    "BYTES_PER_PAIR",
     "SOLVERS",
     "Allocation",
     "Equilibrium",

@@ -17,7 +17,7 @@ from ilap_torch.memory import require_memory
 
 SOLVERS = ("auto", "linprog")
 # Peak working memory of each solver.
-_BYTES_PER_PAIR = {"auto": 64, "linprog": 1200}
+BYTES_PER_PAIR = {"auto": 64, "linprog": 1200}
 # Up to this many users times seats, a plain assignment is over before smoothing would pay.
 _SMALL_ASSIGNMENT = 100_000
 # Above this many users or seats, the flow is faster than a square assignment.
@@ -130,7 +130,7 @@ def solve_market(
     check_choice("solver", solver, SOLVERS)
     if len(getattr(values, "shape", ())) == 2:
         users, items = values.shape
-        needed = users * items * _BYTES_PER_PAIR[solver]
+        needed = users * items * BYTES_PER_PAIR[solver]
         require_memory(needed, f"A market of {users:,} users and {items:,} items", "Split the market.")
     values = numeric_array("values", values)
     if values.ndim != 2:

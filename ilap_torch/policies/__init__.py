@@ -4,7 +4,8 @@ from ilap_torch.learning import Belief
 from ilap_torch.policies._baselines import Cucb, CxIr, CxRwe, LrIr, LrRwe
 from ilap_torch.policies._bayes import CxBayes, LrBayes
 from ilap_torch.policies._feedback import Feedback
-from ilap_torch.policies._ilap import CxIlap, LrIlap
+from ilap_torch.policies._footprint import solver_bytes, state_bytes, working_bytes
+from ilap_torch.policies._ilap import CxIlap, Ilap, LrIlap
 from ilap_torch.policies._policy import Decision, Policy, Problem
 from ilap_torch.policies._pricing import PRICINGS, Pricing, build_pricing
 
@@ -31,6 +32,7 @@ __all__ = [
     "CxRwe",
     "Decision",
     "Feedback",
+    "Ilap",
     "LrBayes",
     "LrIlap",
     "LrIr",
@@ -39,4 +41,7 @@ __all__ = [
     "Pricing",
     "Problem",
     "build_pricing",
+    "solver_bytes",
+    "state_bytes",
+    "working_bytes",
 ]

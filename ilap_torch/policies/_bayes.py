@@ -25,24 +25,33 @@ class Bayes(Policy):
     residual: bool = True
     horizon: int | None = None
     power: float = 0.5
-    decay: float = 0.0
+    tau: float = 60
+    mp: float | None = None
+
+    def allocate(self, belief, markets):
+        if self.mp is None:
+            return super().allocate(belief, markets)
+        sol = self.solve(self.scores(belief), markets)
+        pr = self.priced(self.solve(belief.mean + self.mp * belief.deviation, markets, 1))
+        return [(s.allocation, p) for s, (_, p) in zip(sol, pr)]
 
     def prepare(self) -> None:
         check_number("exploration", self.exploration, 0)
         check_choice("residual", self.residual, (False, True))
 
     def scores(self, belief: Belief) -> Tensor:
-        e = self.exploration * ((self.round + 10) / 100) ** -self.decay
+        e = self.exploration * (1 + 1 / (1 + self.round / self.tau))
         if self.horizon:
-            e *= max(1 - self.round / self.horizon, 0) ** self.power
+            e = self.exploration * max(1 - self.round / self.horizon, 0) ** self.power
         return belief.mean.add(belief.deviation, alpha=e)
 
 
 class CxBayes(Bayes):
     needs_features: ClassVar[bool] = True
 
-    exploration: float = 1.5
+    exploration: float = 1.15
     shrinkage: float = 1.0
+    const: bool = True
 
     def prepare(self) -> None:
         super().prepare()
@@ -50,7 +59,7 @@ class CxBayes(Bayes):
         features = self.problem.features
         assert features is not None
         # The constant gives each user a bias.
-        features = whitened(np.concatenate([np.ones_like(features[..., :1]), features], axis=2))
+        features = whitened(np.concatenate([np.ones_like(features[..., :1]), features], axis=2) if self.const else features)
         self.model = HierarchicalRegression(
             torch.tensor(features, dtype=self.problem.dtype), self.shrinkage, self.residual
         )
@@ -60,7 +69,7 @@ class CxBayes(Bayes):
 
 
 class LrBayes(Bayes):
-    exploration: float = 0.5
+    exploration: float = 0.9
     sweeps: int = 2
 
     def prepare(self) -> None:

@@ -91,14 +91,15 @@ class Policy(_WithOptions):
     @classmethod
     def build(cls, problem: Problem, options: Mapping[str, Any]) -> Self:
         """Construct the policy from a user's options, naming any that it does not have."""
-        known = cls.option_names()
-        for option in options.keys() - set(known):
+        known = cls.defaults()
+        for option in options.keys() - known.keys():
             raise InputError(f"This algorithm has no option {option!r}. It has: {', '.join(known) or 'none'}.")
         return cls(problem=problem, **options)
 
     @classmethod
-    def option_names(cls) -> list[str]:
-        return [field.name for field in fields(cls) if field.name != "problem"]
+    def defaults(cls) -> dict[str, Any]:
+        """Every option's default."""
+        return {field.name: field.default for field in fields(cls) if field.name != "problem"}
 
     def prepare(self) -> None:
         """Check the options and register buffers."""

@@ -1,0 +1,5 @@
+"""The live interface: the caller's ids in, offers out."""
+
+from ilap_torch.provider._provider import Offers, Prediction, Provider
+
+__all__ = ["Offers", "Prediction", "Provider"]

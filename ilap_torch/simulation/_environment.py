@@ -55,7 +55,7 @@ class Environment:
     instance: int = 0
 
     def __post_init__(self) -> None:
-        self._static_optimum: tuple[float, float] | None = None
+        self._solved: tuple[float, np.ndarray] | None = None
 
     def market(self, round_number: int) -> Market:
         generator = stream(self.seed, self.instance, "market", round_number if self.rule.dynamic else 0)
@@ -77,7 +77,7 @@ class Environment:
     def score(self, market: Market, offer: Offer) -> dict[str, float]:
         """The round's row of metrics."""
         means, pairs = self.means, offer.allocation
-        optimal_welfare, true_price = self._optimum(market)
+        optimal_welfare, true_prices = self.optimum(market)
         gained = welfare(means, pairs)
         return {
             "optimal_welfare": optimal_welfare,
@@ -90,12 +90,12 @@ class Environment:
             "offers": len(pairs.users),
             "offered_price": float(offer.prices.mean()),
             "equilibrium_price": float(offer.equilibrium_prices.mean()),
-            "true_price": true_price,
+            "true_price": float(true_prices.mean()),
         }
 
-    def _optimum(self, market: Market) -> tuple[float, float]:
-        """The greatest welfare, and the mean of the lowest prices that support it."""
-        if self.rule.dynamic or self._static_optimum is None:
+    def optimum(self, market: Market) -> tuple[float, np.ndarray]:
+        """The greatest welfare in one of this instance's markets, and the lowest prices [M] that support it."""
+        if self.rule.dynamic or self._solved is None:
             solution = solve(self.means, market)
-            self._static_optimum = welfare(self.means, solution.allocation), float(solution.prices().mean())
-        return self._static_optimum
+            self._solved = welfare(self.means, solution.allocation), solution.prices()
+        return self._solved

@@ -1,0 +1,59 @@
+# docs/config.md explains every key.
+defaults:
+  - _self_
+  # Before the algorithm, which chooses its own pricing.
+  - pricing: equilibrium
+  - algorithm: cx_ilap
+  - dataset: synthetic
+  - market: static
+  - experiment: null
+  - launcher: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+rounds: 400
+instances: 5
+rank: 20
+noise: 0.2
+rewards: gaussian
+warm_start: 0.06
+seed: 0
+solver: auto
+
+out: null
+resume: null
+existing: refuse
+checkpoint_every: 100
+
+workers: null
+threads: 1
+group_size: null
+
+# What the policy is told. Each algorithm's file adds its own options.
+algorithm:
+  name: ${hydra:runtime.choices.algorithm}
+  rank: ${rank}
+  noise: ${noise}
+
+dataset:
+  name: ${hydra:runtime.choices.dataset}
+
+# Any other argument of Lightning's Trainer can be set too.
+trainer:
+  accelerator: auto
+  devices: auto
+  precision: 32-true
+  enable_progress_bar: null
+  enable_checkpointing: true
+  logger: true
+
+hydra:
+  # A run makes its own folder, once its config has been checked.
+  run:
+    dir: .
+  sweep:
+    subdir: ${hydra.job.num}-${algorithm.name}
+  output_subdir: null
+  job:
+    name: ilap
+    chdir: false

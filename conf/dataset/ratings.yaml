@@ -1,0 +1,11 @@
+_target_: ilap_torch.data.RatingsTable
+path: null
+users: null
+items: null
+features: null
+threshold: null
+columns: null
+encoding: null
+decimal: null
+delimiter: null
+sheet: null

@@ -1,0 +1,4 @@
+_target_: ilap_torch.data.Synthetic
+users: 250
+items: 200
+rank: ${rank}

@@ -1,0 +1,6 @@
+_target_: ilap_torch.data.Yelp
+path: null
+users: 700
+items: 300
+features: null
+threshold: null

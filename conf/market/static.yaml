@@ -1,0 +1,4 @@
+dynamic: false
+activity: 1.0
+demand: 1
+capacities: null

@@ -1,0 +1,2 @@
+name: equilibrium
+floor: 0.0

@@ -1,0 +1,3 @@
+name: paper
+floor: 0.0
+nu: null

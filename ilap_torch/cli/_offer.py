@@ -1,0 +1,79 @@
+"""`ilap offer`."""
+
+import csv
+import io
+import logging
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+
+import numpy as np
+
+from ilap_torch.cli._inspect import read_options
+from ilap_torch.data.tables import Keyed, natural_order, read_counts, read_features, read_ratings, spreadsheet_safe
+from ilap_torch.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+
+def execute(options: Namespace) -> None:
+    feedback = read_ratings(options.feedback, read_options(options))
+    capacities = read_counts(options.capacities, "capacity", read_options(options, "capacity-columns"))
+    demands = options.demands and read_counts(options.demands, "demand", read_options(options, "demand-columns"))
+    features = options.features and read_features(options.features, read_options(options, "feature-columns"))
+    users = _joined(feedback.user_ids, demands, "users", options.demands)
+    items = _joined(feedback.item_ids, capacities, "items", options.capacities)
+    if not users:
+        raise InputError(f"{options.feedback} has no ratings, so no user is known. List the users with --demands.")
+    algorithm = options.algorithm or ("cx_ilap" if features else "lr_ilap")
+    max_reward = options.max_reward
+    if max_reward is None:
+        max_reward = float(np.abs(feedback.rewards).max(initial=0)) or 1.0
+        logger.info("Taking %g as the top of the reward scale; --max-reward overrides that", max_reward)
+
+    # Imported late, so that a mistake in a file is reported without waiting for torch.
+    from ilap_torch.provider import Provider
+
+    provider = Provider(
+        users,
+        items,
+        algorithm,
+        item_features=features and features.rows(items, options.features),
+        noise=options.noise,
+        max_reward=max_reward,
+        seed=options.seed,
+        device=options.device,
+        pricing=options.pricing,
+        **({} if options.rank is None else {"rank": options.rank}),
+    )
+    user_ids, item_ids = (np.array(ids, dtype=object) for ids in (feedback.user_ids, feedback.item_ids))
+    provider.observe(user_ids[feedback.users], item_ids[feedback.items], feedback.rewards)
+    offer = provider.offer(_mapping(capacities), _mapping(demands) if demands else 1)
+
+    prices = dict(zip(items, offer.prices, strict=True))
+    # Ids must come out as they went in, whatever the terminal's encoding.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    plain, quoted = (csv.writer(sys.stdout, lineterminator="\n", quoting=q) for q in (csv.QUOTE_MINIMAL, csv.QUOTE_ALL))
+    plain.writerow(["user", "item", "price"])
+    for user, item in zip(offer.users, offer.items, strict=True):
+        # Some spreadsheets split on these too, which would expose a formula inside an id.
+        writer = quoted if set(user + item) & set(";\t") else plain
+        writer.writerow([spreadsheet_safe(user), spreadsheet_safe(item), f"{prices[item]:.6g}"])
+
+
+def _joined(rated: Sequence[str], table: Keyed | None, side: str, source: object) -> list[str]:
+    """The ids in the feedback or in the table. Those in only one are worth a note: they may be misspelt."""
+    if table is None:
+        return list(rated)
+    for ids, remark in (
+        (set(table.ids) - set(rated), "have no feedback yet"),
+        (set(rated) - set(table.ids), "with feedback are not listed, and get no offers"),
+    ):
+        if ids:
+            logger.info("%s: %d %s %s, such as %r", source, len(ids), side, remark, min(ids))
+    return sorted({*rated, *table.ids}, key=natural_order)
+
+
+def _mapping(table: Keyed) -> dict[str, float]:
+    return dict(zip(table.ids, table.numbers, strict=True))

@@ -1,0 +1,113 @@
+"""The arguments and help of every command."""
+
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+
+from ilap_torch import __version__
+
+_CITATION = """\
+Implements Erginbas, Phade and Ramchandran, "Interactive Learning with Pricing for
+Optimal and Stable Allocations in Markets", arXiv:2212.06891."""
+
+_RUN_HELP = """\
+groups:
+{groups}
+
+common keys:
+  rounds, instances, rank, noise, warm_start, seed, solver, dataset.path,
+  trainer.accelerator, out (the run's folder), resume (a run's folder)
+
+examples:
+  ilap run experiment=synthetic_static algorithm=cx_bayes out=runs/first
+  ilap run -m experiment=synthetic_dynamic algorithm=cx_ilap,cucb seed=0,1
+  ilap run resume=runs/first rounds=800
+  ilap run algorithm=lr_ilap --cfg job"""
+
+_TABLES = "Tables are CSV, TSV, ::, JSON Lines, Parquet or xlsx, plain or compressed."
+
+
+def parse(arguments: Sequence[str]) -> Namespace:
+    parser = ArgumentParser(
+        prog="ilap",
+        description="Allocate and price scarce items while learning what users like.",
+        epilog=_CITATION,
+        formatter_class=RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"ilap {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary, add_arguments in (
+        ("run", "Simulate a market, or sweep over settings.", _run),
+        ("report", "Make figures, tables and report.html from runs.", _report),
+        ("offer", "Print the next offers for a real market, as CSV: user,item,price.", _offer),
+        ("inspect", "Show how a ratings file is read, as JSON.", _inspect),
+        ("doctor", "Run every policy on the CPU and on a device, and compare.", _doctor),
+    ):
+        add_arguments(
+            commands.add_parser(name, help=summary, description=summary, formatter_class=RawDescriptionHelpFormatter)
+        )
+    options, rest = parser.parse_known_args(arguments)
+    if options.command == "run":
+        # Overrides may stand on both sides of a flag.
+        options.overrides += [word for word in rest if not word.startswith("-")]
+        rest = [word for word in rest if word.startswith("-")]
+    if rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    return options
+
+
+def _run(parser: ArgumentParser) -> None:
+    lines = []
+    for group in ("experiment", "algorithm", "dataset", "market", "pricing", "launcher"):
+        names = sorted(Path(file.name).stem for file in (files("ilap_torch.conf") / group).iterdir())
+        lines.append(f"  {group:<11}{' '.join(names)}")
+    parser.epilog = _RUN_HELP.format(groups="\n".join(lines))
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+    parser.add_argument("-m", "--multirun", action="store_true", help="one run for each combination of values")
+    parser.add_argument("-c", "--cfg", choices=("job", "hydra", "all"), help="print the config and stop")
+    parser.add_argument("--resolve", action="store_true", help="with --cfg, fill in the interpolations")
+    parser.add_argument("-cd", "--config-dir", metavar="DIR", help="a folder of your own config groups")
+
+
+def _report(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="all the runs below this folder are used")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="where to write (default: DIR/report)")
+
+
+def _offer(parser: ArgumentParser) -> None:
+    parser.epilog = f"{_TABLES}\nPrices are in the units of the rewards. Notes go to standard error."
+    add = parser.add_argument
+    add("feedback", type=Path, metavar="FEEDBACK", help="a table of user, item, reward")
+    add("--capacities", type=Path, required=True, metavar="FILE", help="item, capacity; items left out get 0")
+    add("--demands", type=Path, metavar="FILE", help="user, demand; users left out get 0 (default: 1 for all)")
+    add("--features", type=Path, metavar="FILE", help="item, numbers; the cx_ algorithms need it")
+    add("--algorithm", metavar="NAME", help="default: lr_ilap, or cx_ilap with --features")
+    add("--pricing", choices=("paper", "equilibrium", "risk"), help="default: the algorithm's own")
+    add("--rank", type=int, metavar="R", help="default: 20, or less in a small market")
+    add("--noise", type=float, metavar="SD", help="the deviation of a reward (default: estimated)")
+    add("--max-reward", type=float, metavar="X", help="the top of the scale (default: the largest reward)")
+    add("--seed", type=int, default=0, metavar="N", help="default: 0")
+    add("--device", default="auto", metavar="D", help="auto, cpu, cuda, cuda:K or mps")
+    _reading(parser, {"capacity": "ITEM,CAPACITY", "demand": "USER,DEMAND", "feature": "ITEM,X,..."})
+
+
+def _inspect(parser: ArgumentParser) -> None:
+    parser.epilog = f"{_TABLES}\nNotes on what was detected go to standard error."
+    parser.add_argument("file", type=Path, metavar="FILE", help="a table of user, item, reward, or a MovieLens folder")
+    _reading(parser, {})
+
+
+def _doctor(parser: ArgumentParser) -> None:
+    parser.add_argument("--device", default="auto", metavar="D", help="auto, cpu, cuda, cuda:K or mps")
+
+
+def _reading(parser: ArgumentParser, other_tables: dict[str, str]) -> None:
+    add = parser.add_argument_group("for files that are ambiguous").add_argument
+    add("--columns", metavar="USER,ITEM,REWARD", help="the columns' names, or their positions from 1")
+    for table, columns in other_tables.items():
+        add(f"--{table}-columns", metavar=columns, help=f"the same for the {table} table")
+    add("--encoding", metavar="NAME", help="of text that is not Unicode, such as cp1251")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark in numbers such as 1,250")
+    add("--delimiter", metavar="CHAR", help="what splits the columns")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")

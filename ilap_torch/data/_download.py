@@ -1,0 +1,30 @@
+"""Verified downloads of the MovieLens archives."""
+
+from pathlib import Path
+
+import pooch
+from filelock import FileLock
+
+from ilap_torch.data._cache import cache_folder
+from ilap_torch.errors import InputError, check_choice
+
+SITE = "https://files.grouplens.org/datasets/movielens"
+CHECKSUMS = {
+    "ml-100k": "md5:0e33842e24a9c977be4e0107933c0723",
+    "ml-1m": "md5:c4d9eecfca2ab87c1945afe126590906",
+}
+
+
+def fetch_movielens(version: str) -> Path:
+    """The archive in the cache folder, downloaded unless a copy with the right checksum is there."""
+    checksum = CHECKSUMS[check_choice("dataset.version", version, CHECKSUMS)]
+    url, folder = f"{SITE}/{version}.zip", cache_folder()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(folder / f"{version}.lock"):
+            return Path(pooch.retrieve(url, checksum, f"{version}.zip", folder))
+    except (OSError, ValueError) as error:
+        cause = "its checksum is wrong" if "hash" in str(error) else type(error).__name__
+        raise InputError(
+            f"Could not download {url} ({cause}). Fetch it yourself, and give the zip or its folder as dataset.path."
+        ) from error

@@ -1,0 +1,138 @@
+"""Tell a file's format from its content, and turn it into grids of text."""
+
+import io
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+from python_calamine import CalamineError, CalamineWorkbook
+
+from ilap_torch.data.tables._decode import decode
+from ilap_torch.data.tables._delimited import parse_delimited
+from ilap_torch.data.tables._options import Grid, ReadOptions
+from ilap_torch.data.tables._unpack import require_room, unpack
+from ilap_torch.errors import InputError
+
+# A zip that `unpack` left closed, or Excel's older container.
+_WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_JSON = re.compile(r'\s*(\[\s*)?\{\s*["}]|\s*\[\s*\[|\s*\[[^\n]*,[^\n]*\][ \t]*(\n|$)')
+# What a typed cell takes as text, to size a Parquet file.
+_BYTES_PER_CELL = 5
+
+
+def read_grids(path: Path, width: int, options: ReadOptions) -> list[Grid]:
+    """One grid, or one for each sheet of a workbook that may hold the table."""
+    source, content = unpack(path)
+    try:
+        if content.startswith(b"PAR1") and b"\0" in content:
+            return [_parquet(source, content)]
+        if content.startswith(_WORKBOOK):
+            return _sheets(source, content, options)
+    except (pa.ArrowException, CalamineError, OSError) as error:
+        raise InputError(f"{source} is damaged: {error}. Copy or export it again.") from error
+    notes: list[str] = []
+    text = decode(source, content, options, notes)
+    if not text.strip():
+        return [Grid(source, pd.DataFrame())]
+    if _JSON.match(text):
+        return [_json(source, text, notes)]
+    return [parse_delimited(source, text, width, options, notes)]
+
+
+def _parquet(source: str, content: bytes) -> Grid:
+    file = pq.ParquetFile(pa.BufferReader(content))
+    require_room(source, file.metadata.num_rows * file.metadata.num_columns * _BYTES_PER_CELL)
+    table = file.read()
+    # pandas stores an unnamed index as a column.
+    names = [name for name in table.column_names if not name.startswith("__index_level_")]
+    cells = pd.DataFrame({place: _arrow_text(table[name]) for place, name in enumerate(names)})
+    cells.index += 1
+    return Grid(source, cells, names, notes=["Parquet"])
+
+
+def _arrow_text(column: pa.ChunkedArray) -> pd.Series:
+    if pa.types.is_floating(column.type):
+        column = pc.if_else(pc.is_nan(column), None, column)
+        if pc.all(pc.and_(pc.equal(column, pc.floor(column)), pc.less(pc.abs(column), 2.0**53))).as_py():
+            column = column.cast(pa.int64())
+    try:
+        return column.cast(pa.string()).fill_null("").to_pandas().astype("str")
+    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
+        return _as_text(column.to_pylist())
+
+
+def _sheets(source: str, content: bytes, options: ReadOptions) -> list[Grid]:
+    workbook = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    names = workbook.sheet_names
+    if options.sheet is not None and len(names) > 1:
+        if str(options.sheet) not in names:
+            raise InputError(f"{source} has no sheet {options.sheet!r}. Its sheets are {', '.join(names)}.")
+        names = [str(options.sheet)]
+    grids = []
+    for name in names:
+        rows = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        if rows:
+            cells = pd.DataFrame({place: _as_text(column) for place, column in enumerate(zip(*rows, strict=True))})
+            cells.index += 1
+            grids.append(Grid(f"{source}, sheet {name!r}", cells))
+    return grids or [Grid(source, pd.DataFrame())]
+
+
+def _json(source: str, text: str, notes: list[str]) -> Grid:
+    numbered = {number: line for number, line in enumerate(text.split("\n"), 1) if line.strip()}
+    lines, records = list(numbered), _parse_lines(source, text, numbered)
+    if len(records) == 1 and isinstance(records[0], list) and all(isinstance(r, dict | list) for r in records[0]):
+        records = records[0]
+        lines = list(range(1, len(records) + 1))
+        notes.append("one JSON array, whose records count as lines")
+    kind = type(records[0]) if records else dict
+    for line, record in zip(lines, records, strict=True):
+        if type(record) is not kind:
+            raise InputError(f"{source}, line {line}: expected one JSON object on each line.")
+    if kind is list:
+        records = [dict(enumerate(record)) for record in records]
+    names = list(dict.fromkeys(key for keys in dict.fromkeys(map(tuple, records)) for key in keys))
+    require_room(source, len(records) * len(names))
+    cells = pd.DataFrame({place: _as_text([r.get(name) for r in records]) for place, name in enumerate(names)})
+    cells.index = pd.Index(lines[: len(cells)])
+    return Grid(source, cells, names if kind is dict else None, notes=[*notes, "JSON Lines"])
+
+
+def _parse_lines(source: str, text: str, lines: dict[int, str]) -> list[Any]:
+    try:
+        # One call is several times faster than one a line.
+        records = json.loads(f"[{','.join(lines.values())}]")
+        if len(records) == len(lines):
+            return records
+    except ValueError:
+        pass
+    try:
+        whole = json.loads(text)
+        if isinstance(whole, list):
+            return [whole]
+    except ValueError:
+        pass
+    records = []
+    for number, line in lines.items():
+        try:
+            records.append(json.loads(line))
+        except ValueError as error:
+            problem = getattr(error, "msg", error)
+            raise InputError(f"{source}, line {number}: not one whole JSON object ({problem}).") from None
+    return records
+
+
+def _as_text(values: Any) -> pd.Series:
+    return pd.Series([value if type(value) is str else _cell_text(value) for value in values], dtype="str")
+
+
+def _cell_text(value: Any) -> str:
+    """A typed cell as a CSV would show it. Spreadsheets hold the id 7 as 7.0."""
+    if value is None or value != value:
+        return ""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)

@@ -1,0 +1,117 @@
+"""The tables that the product reads."""
+
+import logging
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ilap_torch.data.tables import _roles as roles
+from ilap_torch.data.tables._formats import read_grids
+from ilap_torch.data.tables._ids import parse_ids
+from ilap_torch.data.tables._layout import Layout
+from ilap_torch.data.tables._numbers import looks_numeric, parse_numbers
+from ilap_torch.data.tables._options import Grid, ReadOptions
+from ilap_torch.errors import InputError
+
+logger = logging.getLogger(__name__)
+Table = TypeVar("Table")
+_DEFAULTS = ReadOptions()
+
+
+class Ratings(NamedTuple):
+    """The distinct ids, and for each row [K] the index of its user and its item, and its reward."""
+
+    user_ids: list[str]
+    item_ids: list[str]
+    users: np.ndarray
+    items: np.ndarray
+    rewards: np.ndarray
+
+
+class Keyed(NamedTuple):
+    """Distinct ids, and their numbers: [K] counts or [K, R] features."""
+
+    ids: list[str]
+    numbers: np.ndarray
+
+    def rows(self, ids: Sequence[str], source: object) -> np.ndarray:
+        """The numbers of these ids, all of which must be present."""
+        places = {name: place for place, name in enumerate(self.ids)}
+        if missing := [name for name in ids if name not in places]:
+            raise InputError(f"{source} has no row for {missing[0]!r} ({len(missing)} ids in all). Add them.")
+        return self.numbers[[places[name] for name in ids]]
+
+
+def read_ratings(path: str | Path, options: ReadOptions = _DEFAULTS) -> Ratings:
+    """Read user, item, reward. A repeated pair is a repeated observation."""
+
+    def parse(grid: Grid) -> Ratings:
+        cells = Layout(grid, (roles.USER, roles.ITEM, roles.REWARD), False, options).body()
+        rewards = parse_numbers(grid, cells.iloc[:, 2:], "reward", options)[:, 0]
+        user_ids, users = parse_ids(grid, cells.iloc[:, 0], "user")
+        item_ids, items = parse_ids(grid, cells.iloc[:, 1], "item")
+        return Ratings(user_ids, item_ids, users, items, rewards)
+
+    return _read(path, 3, options, parse)
+
+
+def read_counts(path: str | Path, what: str, options: ReadOptions = _DEFAULTS) -> Keyed:
+    """Read an item and its "capacity", or a user and their "demand"."""
+    columns = {"capacity": (roles.ITEM_KEY, roles.CAPACITY), "demand": (roles.USER_KEY, roles.DEMAND)}[what]
+
+    def parse(grid: Grid) -> Keyed:
+        ids, numbers, lines = _keyed(grid, columns, what, options)
+        counts = numbers[:, 0]
+        for place in np.flatnonzero((counts < 0) | (counts % 1 != 0))[:1]:
+            raise grid.error(lines[place], f"a {what} must be whole and not negative; found {counts[place]:g}.")
+        return Keyed(ids, counts)
+
+    return _read(path, 2, options, parse)
+
+
+def read_features(path: str | Path, options: ReadOptions = _DEFAULTS) -> Keyed:
+    """Read an item and its features. The columns are put in an order that does not depend on the file's."""
+
+    def parse(grid: Grid) -> Keyed:
+        ids, numbers, _ = _keyed(grid, (roles.ITEM_KEY,), "feature", options)
+        return Keyed(ids, numbers[:, np.lexsort(numbers[::-1])])
+
+    return _read(path, 2, options, parse)
+
+
+def _keyed(
+    grid: Grid, columns: Sequence[roles.Role], what: str, options: ReadOptions
+) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """The ids, with the numbers and the line of each."""
+    cells = Layout(grid, columns, len(columns) == 1, options).body()
+    if cells.empty:
+        raise InputError(f"{grid.source} has no rows. It needs an id and a {what} on each.")
+    numbers = parse_numbers(grid, cells.iloc[:, 1:], what, options)
+    ids, places = parse_ids(grid, cells.iloc[:, 0], columns[0].label)
+    first = np.unique(places, return_index=True)[1]
+    for row in np.setdiff1d(np.arange(len(places)), first)[:1]:
+        earlier = cells.index[first[places[row]]]
+        raise grid.error(cells.index[row], f"{ids[places[row]]!r} is already on line {earlier}. Keep one row.")
+    return ids, numbers[first], cells.index.to_numpy()[first]
+
+
+def _read(path: str | Path, width: int, options: ReadOptions, parse: Callable[[Grid], Table]) -> Table:
+    """Parse the one grid that holds such a table, and log what was detected."""
+    grids = read_grids(Path(path).expanduser(), width, options)
+    tables, errors = [], []
+    for grid in grids:
+        try:
+            tables.append((grid, parse(grid)))
+        except InputError as error:
+            errors.append(error)
+    # A sheet of notes has no numbers. Any other may be the table that was meant, with a mistake in it.
+    rivals = [grid for grid in grids if grid.cells.map(looks_numeric).sum(axis=None) > 1] if len(grids) > 1 else []
+    if len(rivals) > 1 or len(tables) > 1:
+        raise InputError(f"{path} has several sheets with tables. Name one with {options.spell('sheet')}.")
+    if not tables:
+        raise errors[grids.index(rivals[0]) if rivals else 0]
+    grid, table = tables[0]
+    logger.info("%s: %s", grid.source, "; ".join(grid.notes) or "empty")
+    return table

@@ -1,0 +1,101 @@
+"""What a provider needs to build its policy again, after growing or loading."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from ilap_torch.devices import device_memory
+from ilap_torch.errors import InputError, check_choice, check_number, check_whole
+from ilap_torch.market import SOLVERS, numeric_array
+from ilap_torch.memory import require_memory
+from ilap_torch.policies import ALGORITHMS, Policy, Problem, build_pricing, solver_bytes, state_bytes, working_bytes
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything is on the policy's scale, where the top reward is 1, and every default is filled in."""
+
+    policy_class: type[Policy]
+    options: dict[str, Any]
+    pricing: dict[str, Any]
+    rank: int
+    noise: float | None
+    seed: int
+    solver: str
+
+    @classmethod
+    def checked(
+        cls, algorithm: Any, rank: Any, noise: Any, seed: Any, pricing: Any, solver: Any, options: dict, unit: float
+    ) -> "Recipe":
+        """From a provider's arguments, whose top reward is `unit`."""
+        custom = isinstance(algorithm, type) and issubclass(algorithm, Policy)
+        policy_class = algorithm if custom else ALGORITHMS[check_choice("algorithm", algorithm, ALGORITHMS)]
+        given = dict(pricing) if isinstance(pricing, Mapping) else {"name": pricing}
+        given |= {key: options.pop(key) for key in ("risk", "floor", "nu") if key in options}
+        rule = build_pricing(given.pop("name", None) or policy_class.default_pricing, **given)
+        if rule.floor:
+            rule = replace(rule, floor=rule.floor / unit)
+        for key in ("initial_estimate", "initial_error"):
+            if options.get(key) is not None:
+                options[key] = numeric_array(key, options[key]) / unit
+        return cls(
+            policy_class,
+            _plain(policy_class.defaults() | options),
+            _plain({"name": rule.name, **asdict(rule)}),
+            check_whole("rank", rank),
+            None if noise is None else check_number("noise", noise, 0) / unit,
+            check_whole("seed", seed, 0),
+            check_choice("solver", solver, SOLVERS),
+        )
+
+    def build(self, users: int, items: int, features: np.ndarray | None, device: torch.device) -> Policy:
+        """A policy that has seen nothing. An empty side gets one idle place, so that every tensor exists."""
+        users, items = max(users, 1), max(items, 1)
+        if features is not None:
+            features = np.pad(features, ((0, items - len(features)), (0, 0)))[None]
+        rank = min(self.rank, users, items)
+        require_room(users, items, rank if features is None else max(rank, features.shape[2]), self.solver, device)
+        options = dict(self.options)
+        initial = options.get("initial_estimate")
+        if isinstance(initial, torch.Tensor) and initial.ndim == 2:
+            # Users and items that were added later start from the matrix's mean.
+            growth = [(0, max(now - then, 0)) for now, then in zip((users, items), initial.shape, strict=True)]
+            options["initial_estimate"] = np.pad(initial.numpy(), growth, constant_values=float(initial.mean()))
+        pricing = build_pricing(**self.pricing)
+        problem = Problem(users, items, rank, self.noise, features, seed=self.seed, pricing=pricing, solver=self.solver)
+        return self.policy_class.build(problem, options).to(device)
+
+    def stored(self) -> dict[str, Any]:
+        """Plain values. The class is stored by name, and a file never causes an import."""
+        content, policy_class = dict(vars(self)), self.policy_class
+        del content["policy_class"]
+        name = next((name for name, each in ALGORITHMS.items() if each is policy_class), policy_class.__qualname__)
+        return {"algorithm": name, **content}
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any], custom: type[Policy] | None) -> "Recipe":
+        name = stored.pop("algorithm")
+        if name not in ALGORITHMS and (custom is None or custom.__qualname__ != name):
+            raise InputError(f"This provider uses your own policy. Load it with algorithm={name}.")
+        return cls(ALGORITHMS.get(name) or custom, **stored)  # type: ignore[arg-type]
+
+
+def require_room(users: int, items: int, rank: int, solver: str, device: torch.device) -> None:
+    what, cure = f"A market of {users:,} users and {items:,} items", "Split it, or leave out idle users and items."
+    # Twice the state: growing, predicting and saving each hold a copy for a moment.
+    learning = 2 * state_bytes(users, items, torch.float32) + working_bytes(users, items, rank, torch.float32)
+    require_memory(solver_bytes(users, items, solver) + learning * (device.type == "cpu"), what, cure)
+    require_memory(learning, f"{what}, on {device},", cure, device_memory(device))
+
+
+def _plain(options: dict[str, Any]) -> dict[str, Any]:
+    """NumPy's types cannot be loaded without running code."""
+    plain = {}
+    for key, value in options.items():
+        if isinstance(value, np.ndarray | np.generic):
+            value = torch.tensor(value) if value.ndim else value.item()
+        plain[key] = value
+    return plain

@@ -1,0 +1,91 @@
+"""The caller's ids for users or items, and their positions."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from ilap_torch.errors import InputError, check_whole
+from ilap_torch.market import whole_numbers
+
+Id = str | int
+
+
+class Vocabulary:
+    """Distinct ids in order. It never changes: adding ids gives a new one."""
+
+    def __init__(self, side: str, ids: Any) -> None:
+        """`ids` are a sequence, or a count for 0..n-1."""
+        self.side = side
+        self.ids: tuple[Id, ...] = tuple(
+            range(check_whole(f"The number of {side}s", ids, 0)) if isinstance(ids, Integral) else self._checked(ids)
+        )
+        self._places = {name: place for place, name in enumerate(self.ids)}
+        if len(self._places) < len(self.ids):
+            [(name, _)] = Counter(self.ids).most_common(1)
+            raise InputError(f"The {side} id {name!r} is already present. Each {side} needs an id of its own.")
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def extended(self, ids: Any) -> "Vocabulary":
+        if isinstance(ids, Integral):
+            raise InputError(f"Give the new {self.side}s as a list of ids, such as [{ids}].")
+        return Vocabulary(self.side, [*self.ids, *as_list(ids)])
+
+    def places(self, ids: Any) -> np.ndarray:
+        """The position of each id."""
+        ids = as_list(ids)
+        try:
+            return np.fromiter(map(self._places.__getitem__, ids), np.int64, len(ids))
+        except KeyError as error:
+            name = error.args[0]
+            twin = next((known for known in self.ids if str(known) == str(name)), None)
+            cure = f"Add it with add_{self.side}s first." if twin is None else f"Its type differs from {twin!r}."
+            raise InputError(f"Unknown {self.side} {name!r}. {cure}") from None
+        except TypeError:
+            raise InputError(f"The {self.side} ids must be a flat sequence of text or whole numbers.") from None
+
+    def counts(self, name: str, values: Any) -> np.ndarray:
+        """Whole numbers in id order, from one number, a sequence or a mapping. Ids left out get 0."""
+        if not is_mapping(values):
+            return whole_numbers(name, values, len(self))
+        counts = np.zeros(len(self), dtype=np.int64)
+        pairs = list(values.items())
+        places = self.places([key for key, _ in pairs])
+        try:
+            counts[places] = whole_numbers(name, [value for _, value in pairs], len(pairs))
+        except InputError:
+            # Once more one by one, to name the id.
+            for key, value in pairs:
+                whole_numbers(f"{name}[{key!r}]", value, 1)
+            raise
+        return counts
+
+    def _checked(self, ids: Any) -> Iterable[Id]:
+        if isinstance(ids, set | frozenset):
+            raise InputError(f"The {self.side}s are a set, whose order changes between runs. Give a sorted list.")
+        for name in as_list(ids):
+            if isinstance(name, str):
+                yield str(name)
+            elif isinstance(name, Integral | float) and not isinstance(name, bool) and name % 1 == 0:
+                yield int(name)
+            else:
+                raise InputError(f"A {self.side} id must be text or a whole number, not {name!r}.")
+
+
+def as_list(values: Any) -> list[Any]:
+    """A sequence, array or tensor as a list of plain values. A single value stands for a list of one."""
+    if hasattr(values, "tolist"):
+        values = values.tolist()
+    elif isinstance(values, list | tuple) and values and hasattr(values[0], "tolist"):
+        values = [value.tolist() if hasattr(value, "tolist") else value for value in values]
+    return list(values) if isinstance(values, Iterable) and not isinstance(values, str | bytes) else [values]
+
+
+def is_mapping(values: Any) -> bool:
+    """A pandas Series counts, unless its index is the default one."""
+    labelled = hasattr(values, "items") and type(getattr(values, "index", None)).__name__ != "RangeIndex"
+    return isinstance(values, Mapping) or labelled

@@ -1,0 +1,114 @@
+"""The figures of one setting."""
+
+import textwrap
+from collections.abc import Iterator
+from math import ceil
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ilap_torch.report._runs import Setting
+from ilap_torch.report._statistics import growth_exponent
+from ilap_torch.report._style import line_styles
+
+_REFERENCE = {"color": "black", "linestyle": "--", "linewidth": 1.1}
+_MOST_POINTS = 1500
+_WIDTH = 5.6
+# How many characters of legend fit across a figure.
+_LEGEND_WIDTH = 66
+
+
+def figures(setting: Setting) -> Iterator[tuple[str, str, Figure]]:
+    """Each figure with its file name and its caption."""
+    for suffix, case in (("", "nobody may reject"), ("_with_rejections", "users may reject")):
+        axes = _axes("Round", "Welfare")
+        _bands(axes, setting, [run.by_round("optimal_welfare") - run.by_round(f"regret{suffix}") for run in setting.runs])
+        _reference(axes, setting, "optimal_welfare", "optimum")
+        yield _finished(axes, setting, f"welfare{suffix}", f"Welfare, {case}")
+
+    for suffix, case in (("", "nobody may reject"), ("_with_rejections", "users may reject")):
+        axes = _axes("Round", "Instability")
+        _bands(axes, setting, [run.by_round(f"instability{suffix}") for run in setting.runs])
+        yield _finished(axes, setting, f"instability{suffix}", f"Instability, {case}")
+
+    axes = _axes("Round", "Cumulative regret")
+    _bands(axes, setting, [run.by_round("regret").cumsum() for run in setting.runs])
+    yield _finished(axes, setting, "regret", "Cumulative regret")
+    yield _finished(_log_regret(setting), setting, "regret_log", "Cumulative regret and its growth exponent")
+
+    axes = _axes("Round", "Mean offered price")
+    _bands(axes, setting, [run.by_round("offered_price") for run in setting.runs])
+    _reference(axes, setting, "true_price", "true equilibrium")
+    yield _finished(axes, setting, "prices", "Offered prices")
+    yield _finished(_price_scatter(setting), setting, "prices_by_item", "Each item's price in the last saved round")
+
+    axes = _axes("Round", "Rejected offers")
+    _bands(axes, setting, [run.by_round("rejections") for run in setting.runs])
+    yield _finished(axes, setting, "rejections", "Rejections")
+
+
+def _axes(across: str, up: str) -> Axes:
+    axes = Figure(layout="constrained").add_subplot(xlabel=across, ylabel=up)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25)
+    return axes
+
+
+def _bands(axes: Axes, setting: Setting, tables: list[pd.DataFrame]) -> None:
+    """Each run's mean over instances, in a band of one standard deviation."""
+    for run, table, style in zip(setting.runs, tables, line_styles(setting.runs), strict=True):
+        mean, spread = table.mean(axis=1), table.std(axis=1).fillna(0)
+        axes.plot(mean, label=_literal(run.label), **style)
+        low = (mean - spread).clip(lower=min(table.min(axis=None), 0))
+        axes.fill_between(mean.index, low, mean + spread, color=style["color"], alpha=0.13, linewidth=0)
+
+
+def _reference(axes: Axes, setting: Setting, metric: str, label: str) -> None:
+    """A dashed line for each distinct set of markets."""
+    longest = {run.world: run for run in sorted(setting.runs, key=lambda run: len(run.metrics))}
+    for place, run in enumerate(longest.values()):
+        axes.plot(run.by_round(metric).mean(axis=1), label=None if place else label, **_REFERENCE)
+
+
+def _log_regret(setting: Setting) -> Axes:
+    axes = _axes("Round", "Cumulative regret")
+    for run, style in zip(setting.runs, line_styles(setting.runs), strict=True):
+        regret, exponent = run.by_round("regret").mean(axis=1).cumsum(), growth_exponent(run)
+        label = _literal(run.label)
+        axes.plot(regret[regret > 0], label=label + (f": {exponent:.2f}" if np.isfinite(exponent) else ""), **style)
+        if bound := (run.summary or {}).get("bound"):
+            axes.plot(bound["round"], bound["regret"], "--", color=style["color"], label=f"{label}: theorem's bound")
+    if any(len(np.asarray(line.get_xdata())) for line in axes.lines):
+        axes.set(xscale="log", yscale="log")
+    return axes
+
+
+def _price_scatter(setting: Setting) -> Axes:
+    axes = _axes("True equilibrium price", "Policy's equilibrium price")
+    for run, style in zip(setting.runs, line_styles(setting.runs), strict=True):
+        if run.prices is not None:
+            shown = run.prices.iloc[:: ceil(len(run.prices) / _MOST_POINTS)]
+            dots = {"color": style["color"], "s": 5, "alpha": 0.45, "linewidths": 0, "rasterized": True}
+            axes.scatter(shown["true_price"], shown["equilibrium_price"], label=_literal(run.label), **dots)
+    axes.axline((0, 0), slope=1, label="equal", **_REFERENCE)
+    return axes
+
+
+def _finished(axes: Axes, setting: Setting, name: str, caption: str) -> tuple[str, str, Figure]:
+    """Add the title, and a legend below that the figure grows to hold."""
+    figure = axes.get_figure(root=True)
+    assert figure is not None
+    axes.set_title(f"{caption}\n{_literal(setting.title)}", fontsize=10)
+    handles, labels = axes.get_legend_handles_labels()
+    columns = min(max(_LEGEND_WIDTH // (max(map(len, labels)) + 6), 1), 4)
+    figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=9, markerscale=2)
+    figure.set_size_inches(_WIDTH, 3.7 + 0.2 * ceil(sum(label.count("\n") + 1 for label in labels) / columns))
+    return name, caption, figure
+
+
+def _literal(text: str) -> str:
+    """Matplotlib reads $...$ as maths, and hides labels that start with an underscore."""
+    wrapped = textwrap.fill(text, _LEGEND_WIDTH - 6).replace("$", r"\$")
+    return f" {wrapped}" if text.startswith("_") else wrapped

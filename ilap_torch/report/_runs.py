@@ -1,0 +1,119 @@
+"""Load the runs below a folder, group them by setting, and name each by what sets it apart."""
+
+import logging
+import re
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ilap_torch.errors import InputError
+from ilap_torch.run_folder import OPERATIONAL, RunFolder, flattened
+
+logger = logging.getLogger(__name__)
+_SETTING = ("dataset.name", "dataset.path", "dataset.users", "dataset.items", "market.dynamic")
+# Runs that agree on these face the same markets, so their instances can be paired.
+_WORLD = ("dataset.", "market.", "seed", "noise", "rewards", "warm_start")
+# Keys that follow another unless the user sets them.
+_FOLLOWERS = {"algorithm.rank": "rank", "dataset.rank": "rank", "algorithm.noise": "noise", "algorithm.horizon": "rounds"}
+
+
+@dataclass
+class Run:
+    """`config` is under dotted keys. `summary` is None while the run is unfinished."""
+
+    name: str
+    config: dict[str, Any]
+    metrics: pd.DataFrame
+    summary: dict[str, Any] | None
+    prices: pd.DataFrame | None
+    label: str = ""
+
+    @property
+    def algorithm(self) -> str:
+        return str(self.config["algorithm.name"])
+
+    @property
+    def rounds(self) -> int:
+        return int(self.metrics["round"].max())
+
+    @property
+    def world(self) -> str:
+        return repr(sorted((key, value) for key, value in self.config.items() if key.startswith(_WORLD)))
+
+    def by_round(self, metric: str) -> pd.DataFrame:
+        """Rounds down, instances across."""
+        return self.metrics.pivot(index="round", columns="instance", values=metric)
+
+
+@dataclass
+class Setting:
+    title: str
+    slug: str
+    runs: list[Run]
+
+
+def load_settings(root: Path) -> tuple[list[Setting], list[str]]:
+    """The settings, and why any run was left out."""
+    if not root.is_dir():
+        raise InputError(f"{root} is not a folder. Give the folder that holds your runs.")
+    grouped, skipped = defaultdict(list), []
+    for folder in RunFolder.below(root):
+        try:
+            run = _load(folder, root)
+            grouped[repr([run.config.get(key) for key in _SETTING])].append(run)
+        except InputError as error:
+            skipped.append(str(error))
+    if not grouped:
+        raise InputError(skipped[0] if skipped else f"There are no runs below {root}. Make some with `ilap run`.")
+    for reason in skipped:
+        logger.warning("Left out: %s", reason)
+
+    settings, slugs = [], Counter[str]()
+    for runs in grouped.values():
+        _label(runs)
+        title = _title(runs[0].config)
+        slug = re.sub(r"[^a-z0-9]+", "-", title.lower()).strip("-")[:80]
+        slugs[slug] += 1
+        settings.append(Setting(title, slug if slugs[slug] == 1 else f"{slug}-{slugs[slug]}", runs))
+    return settings, skipped
+
+
+def _load(folder: RunFolder, root: Path) -> Run:
+    config, metrics = flattened(folder.read_config()), folder.read_metrics()
+    if metrics.empty:
+        raise InputError(f"{folder.path} is unfinished, and has not played a round yet.")
+    try:
+        prices = pd.read_csv(folder.prices, usecols=["true_price", "equilibrium_price"], dtype=float)
+    except (OSError, ValueError):
+        prices = None
+    name = folder.path.relative_to(root).as_posix() if folder.path != root else root.resolve().name
+    return Run(name, config, metrics, folder.read_summary(), prices)
+
+
+def _title(config: dict[str, Any]) -> str:
+    name, path, users, items, dynamic = (config.get(key) for key in _SETTING)
+    parts = [f"{name} ({Path(path).name})" if path else name, "dynamic" if dynamic else "static"]
+    return ", ".join(map(str, [*parts, f"{users} x {items}"] if users and items else parts))
+
+
+def _label(runs: list[Run]) -> None:
+    for run in runs:
+        swept = []
+        for key, value in run.config.items():
+            # Algorithms differ in their options anyway, so those are compared within one algorithm.
+            own = key.startswith(("algorithm.", "pricing."))
+            peers = [peer for peer in runs if not own or peer.algorithm == run.algorithm]
+            follows = key in _FOLLOWERS and all(p.config.get(key) == p.config[_FOLLOWERS[key]] for p in peers)
+            differs = any(peer.config.get(key, value) != value for peer in peers)
+            if differs and not follows and not key.startswith((*OPERATIONAL, "instances")):
+                swept.append(f"{key.removeprefix('algorithm.').removesuffix('.name')}={str(value)[:40]}")
+        run.label = " ".join([run.algorithm, *swept])
+    copies = Counter(run.label for run in runs)
+    for run in runs:
+        if copies[run.label] > 1:
+            run.label += f" [{run.name}]"
+        if run.summary is None:
+            run.label += f" (unfinished: {run.rounds} of {run.config['rounds']} rounds)"

@@ -1,0 +1,58 @@
+"""The report's tables."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ilap_torch.report._runs import Run, Setting
+from ilap_torch.run_folder import TOTALS
+
+_PAIRED = [metric for metric in TOTALS if metric != "rejections"]
+_DIFFERENCE_COLUMNS = ["setting", "first", "second", "metric", "rounds", "instances", "difference", "low", "high"]
+
+
+def growth_exponent(run: Run) -> float:
+    """The slope of log mean cumulative regret on log round, over the last three quarters of the run."""
+    regret = run.by_round("regret").mean(axis=1).cumsum()
+    regret = regret[(regret.index >= run.rounds / 4) & (regret > 0)]
+    return float(np.polyfit(np.log(regret.index), np.log(regret), 1)[0]) if len(regret) > 1 else np.nan
+
+
+def totals(setting: Setting) -> pd.DataFrame:
+    """A row for each run: cumulative figures, with their standard deviation over instances."""
+    rows = []
+    for run in setting.runs:
+        sums = run.metrics.groupby("instance")[list(TOTALS)].sum()
+        row = {"setting": setting.title, "run": run.label, "algorithm": run.algorithm, "folder": run.name}
+        row |= {"finished": run.summary is not None, "rounds": run.rounds, "instances": len(sums)}
+        for metric in TOTALS:
+            row |= {metric: sums[metric].mean(), f"{metric}_std": sums[metric].std()}
+        rows.append(row | {"growth_exponent": growth_exponent(run)})
+    return pd.DataFrame(rows)
+
+
+def paired_differences(setting: Setting) -> pd.DataFrame:
+    """First minus second, with Student's 95% interval, on the instances and rounds that both have played."""
+    cumulative = [{metric: run.by_round(metric).cumsum() for metric in _PAIRED} for run in setting.runs]
+    rows = []
+    for (first, ours), (second, theirs) in combinations(zip(setting.runs, cumulative, strict=True), 2):
+        if first.world == second.world:
+            rounds = min(first.rounds, second.rounds)
+            for metric in _PAIRED:
+                gaps = (ours[metric].loc[rounds] - theirs[metric].loc[rounds]).dropna()
+                mean, margin = gaps.mean(), stats.t.ppf(0.975, len(gaps) - 1) * gaps.sem()
+                names = setting.title, first.label, second.label, metric
+                rows.append((*names, rounds, len(gaps), mean, mean - margin, mean + margin))
+    return pd.DataFrame(rows, columns=_DIFFERENCE_COLUMNS)
+
+
+def curves(setting: Setting) -> pd.DataFrame:
+    """The mean and standard deviation over instances behind each figure."""
+    frames = []
+    for run in setting.runs:
+        frame = run.metrics.drop(columns="instance").groupby("round").agg(["mean", "std"])
+        frame.columns = [f"{metric}_{statistic}" for metric, statistic in frame.columns]
+        frames.append(pd.concat({(setting.title, run.label): frame}, names=["setting", "run"]).reset_index())
+    return pd.concat(frames)

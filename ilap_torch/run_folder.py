@@ -1,0 +1,136 @@
+"""The files of a run, for the code that writes them and the code that reads them."""
+
+import io
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import yaml
+
+from ilap_torch.errors import InputError
+from ilap_torch.files import FORMAT_VERSION, check_version, write_atomically
+
+# The metrics that are summed over rounds, with their headings in tables.
+TOTALS = {
+    "regret": "regret",
+    "instability": "instability",
+    "regret_with_rejections": "regret (rej.)",
+    "instability_with_rejections": "instability (rej.)",
+    "rejections": "rejections",
+}
+COLUMNS = (
+    *("instance", "round", "optimal_welfare", "welfare", *TOTALS),
+    *("offers", "offered_price", "equilibrium_price", "true_price"),
+)
+# Prefixes of the config keys that say how long and where a run goes on, rather than what it simulates.
+OPERATIONAL = ("rounds", "checkpoint_every", "workers", "threads", "group_size", "trainer.")
+_SECTIONS = ("algorithm", "dataset", "market", "pricing", "trainer")
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @property
+    def config(self) -> Path:
+        return self.path / "config.yaml"
+
+    @property
+    def metrics(self) -> Path:
+        return self.path / "metrics.csv"
+
+    @property
+    def prices(self) -> Path:
+        return self.path / "prices.csv"
+
+    @property
+    def summary(self) -> Path:
+        return self.path / "summary.json"
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.path / "checkpoint.ckpt"
+
+    @property
+    def events(self) -> Path:
+        return self.path / "events.out.tfevents.0.ilap"
+
+    @classmethod
+    def below(cls, root: Path) -> list["RunFolder"]:
+        """Every run at or under `root`."""
+        folders = (cls(metrics.parent) for metrics in sorted(root.rglob("metrics.csv")))
+        return [folder for folder in folders if folder.config.is_file()]
+
+    def is_taken(self) -> bool:
+        return any(file.exists() for file in (self.config, self.metrics, self.prices, self.summary, self.checkpoint))
+
+    def write_config(self, config: dict[str, Any]) -> None:
+        text = yaml.safe_dump({"format_version": FORMAT_VERSION, **config}, sort_keys=False, allow_unicode=True)
+        write_atomically(self.config, text.encode())
+
+    def read_config(self) -> dict[str, Any]:
+        if not self.config.is_file():
+            raise InputError(f"{self.path} is not a run's folder: it has no config.yaml. Check the path.")
+        try:
+            config = yaml.safe_load(self.config.read_bytes())
+            whole = all(isinstance(config[key], dict) for key in _SECTIONS) and config["rounds"] > 0
+            version = config.pop("format_version")
+        except (OSError, yaml.YAMLError, KeyError, TypeError):
+            whole = False
+        if not whole:
+            raise InputError(f"{self.config} is damaged, or is not a run's config. Restore it from a copy.")
+        check_version(self.config, version)
+        return config
+
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        text = json.dumps({"format_version": FORMAT_VERSION, **summary}, indent=2)
+        write_atomically(self.summary, f"{text}\n".encode())
+
+    def read_summary(self) -> dict[str, Any] | None:
+        """The summary, or None if the run has rounds to go."""
+        try:
+            summary = json.loads(self.summary.read_bytes())
+            version, rounds = summary["format_version"], summary["rounds"]
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+        check_version(self.summary, version)
+        return summary if rounds == self.read_config()["rounds"] else None
+
+    def read_metrics(self) -> pd.DataFrame:
+        """The rounds that all instances have finished. A live or killed run may end in half a row."""
+        try:
+            content = self.metrics.read_bytes()
+            rows = io.BytesIO(content[: content.rfind(b"\n") + 1])
+            metrics = pd.read_csv(rows, usecols=list(COLUMNS), dtype=float, na_filter=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"{self.metrics} is damaged ({error}). Restore it from a copy.") from error
+        metrics = metrics.astype({"instance": int, "round": int})
+        return metrics[metrics.groupby("round")["round"].transform("size") == self.read_config()["instances"]]
+
+
+def summary_table(folders: Iterable[RunFolder]) -> str:
+    """Cumulative figures as mean +- standard deviation over the instances, a line for each run."""
+    rows = {}
+    for folder in folders:
+        name, summary = folder.path.name, folder.read_summary()
+        if summary is None:
+            rows[f"{name} (unfinished)"] = dict.fromkeys([*TOTALS.values(), "s/round"], "")
+        else:
+            totals = summary["cumulative"]
+            rows[name] = {head: "{mean:,.0f} +- {std:,.0f}".format(**totals[key]) for key, head in TOTALS.items()}
+            rows[name]["s/round"] = f"{summary['seconds_per_round']:.4f}"
+    return pd.DataFrame.from_dict(rows, orient="index").to_string()
+
+
+def flattened(config: dict[str, Any]) -> dict[str, Any]:
+    """The config under its dotted keys."""
+    flat = {}
+    for key, value in config.items():
+        if isinstance(value, dict):
+            flat.update({f"{key}.{inner}": each for inner, each in flattened(value).items()})
+        else:
+            flat[key] = value
+    return flat

@@ -1,0 +1,58 @@
+"""Does a policy in float32, on some device, follow the same policy in float64 on the CPU?"""
+
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ilap_torch.data import Synthetic
+from ilap_torch.devices import to_host
+from ilap_torch.policies import Policy, Problem
+from ilap_torch.seeding import stream
+from ilap_torch.simulation._environment import Environment, MarketRule
+
+_RANK, _NOISE, _INSTANCES, _WARM_START = 5, 0.2, 4, 0.3
+# Rounding stays far below these, on the reward scale 0..1. A wrong kernel does not.
+_LARGEST_ESTIMATE_GAP = 0.01
+_LARGEST_WELFARE_GAP = 0.03
+
+
+class Comparison(NamedTuple):
+    """The largest RMS gap between the estimates, the relative gap in total welfare, and seconds a round."""
+
+    estimate_gap: float
+    welfare_gap: float
+    seconds: float
+
+    @property
+    def agrees(self) -> bool:
+        return self.estimate_gap <= _LARGEST_ESTIMATE_GAP and self.welfare_gap <= _LARGEST_WELFARE_GAP
+
+
+def compare(
+    policy_class: type[Policy], device: torch.device, rounds: int = 10, shape: tuple[int, int] = (80, 60), **options: Any
+) -> Comparison:
+    """Both get the reference's feedback, so that one tie broken differently cannot send them apart."""
+    truths = [Synthetic(*shape, _RANK).truth(_RANK, stream(0, k, "truth")) for k in range(_INSTANCES)]
+    worlds = [Environment(truth.means, MarketRule(), _NOISE, instance=k) for k, truth in enumerate(truths)]
+    features = np.stack([truth.features for truth in truths])
+    reference, subject = (
+        policy_class.build(Problem(*shape, _RANK, _NOISE, features, range(_INSTANCES), dtype=dtype), options)
+        for dtype in (torch.float64, torch.float32)
+    )
+    subject.to(device)
+    markets, feedback = [world.market(0) for world in worlds], [world.warm_start(_WARM_START) for world in worlds]
+    gaps, seconds, welfare = [], [], np.zeros(2)
+    for round_number in range(1, rounds + 1):
+        reference.observe(feedback)
+        expected = reference.offer(markets)
+        started = perf_counter()
+        subject.observe(feedback)
+        actual = subject.offer(markets)
+        seconds.append(perf_counter() - started)
+        gaps.append(np.sqrt(np.mean((to_host(expected.belief.mean) - to_host(actual.belief.mean)) ** 2)))
+        for world, *offers in zip(worlds, expected.offers, actual.offers, strict=True):
+            welfare += [world.means[offer.allocation].sum() for offer in offers]
+        feedback = [w.feedback(offer.allocation, round_number) for w, offer in zip(worlds, expected.offers, strict=True)]
+    return Comparison(float(np.max(gaps)), float(abs(welfare[1] / welfare[0] - 1)), float(np.median(seconds)))

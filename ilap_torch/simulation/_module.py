@@ -1,0 +1,84 @@
+"""The LightningModule: one training step is one round of every instance."""
+
+from collections.abc import Callable, Iterable
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from pytorch_lightning import LightningModule
+from torch import nn
+
+from ilap_torch.simulation._group import PHASES, Group, Played
+
+# TensorBoard's tag for the mean over instances of each metric.
+_TAGS = {
+    "welfare": "welfare/achieved",
+    "optimal_welfare": "welfare/optimal",
+    "regret": "regret/round",
+    "regret_with_rejections": "regret/with_rejections",
+    "instability": "instability/round",
+    "instability_with_rejections": "instability/with_rejections",
+    "rejections": "rejections/round",
+    "offered_price": "prices/offered",
+    "equilibrium_price": "prices/equilibrium",
+    "true_price": "prices/true",
+    "width": "learning/confidence_width",
+    "error": "learning/estimation_error",
+}
+
+
+class Simulation(LightningModule):
+    """Plays the groups through `group_map`. `parked` groups visit the device only for their turn."""
+
+    def __init__(self, groups: list[Group], group_map: Callable[..., Iterable[Any]], parked: bool) -> None:
+        super().__init__()
+        # The policies take their own steps; there is nothing for autograd or an optimizer to do.
+        self.automatic_optimization = False
+        self.groups, self.group_map, self.parked = groups, group_map, parked
+        self.resident = nn.ModuleList([] if parked else groups)
+        self.round = 0
+        self.cumulative = {"regret": 0.0, "instability": 0.0}
+        self.seconds = dict.fromkeys(("total", *PHASES), 0.0)
+        self.latest = Played([], [], {})
+
+    def configure_optimizers(self) -> None:
+        return None
+
+    def on_train_start(self) -> None:
+        self._clock = perf_counter()
+
+    def training_step(self, round_number: int, batch_index: int) -> None:
+        played = list(self.group_map(lambda group: self._play(group, round_number), self.groups))
+        rows = [row for each in played for row in each.rows]
+        seconds = {phase: sum(each.seconds[phase] for each in played) for phase in PHASES}
+        self.round, self.latest = round_number, Played(rows, [o for each in played for o in each.offers], seconds)
+
+        # From the end of the last step, so that logging and Lightning's own work count too.
+        before, self._clock = self._clock, perf_counter()
+        scalars = {tag: float(np.mean([row[name] for row in rows])) for name, tag in _TAGS.items()}
+        for phase, spent in {"total": self._clock - before, **seconds}.items():
+            self.seconds[phase] += spent
+            scalars[f"time/{phase}"] = spent
+        for name in self.cumulative:
+            self.cumulative[name] += scalars[_TAGS[name]]
+            scalars[f"{name}/cumulative"] = self.cumulative[name]
+        for logger in self.loggers:
+            logger.log_metrics(scalars, round_number)
+        self.trainer.progress_bar_metrics["regret"] = scalars["regret/round"]
+
+    def _play(self, group: Group, round_number: int) -> Played:
+        if not self.parked:
+            return group.play(round_number)
+        played = group.to(self.device).play(round_number)
+        group.cpu()
+        return played
+
+    def progress(self) -> dict[str, Any]:
+        """All that a later process needs to go on, as tensors and plain values."""
+        policies = [group.policy.state_dict() for group in self.groups]
+        return {"round": self.round, "cumulative": self.cumulative, "seconds": self.seconds, "policies": policies}
+
+    def restore(self, progress: dict[str, Any]) -> None:
+        self.round, self.cumulative, self.seconds = progress["round"], progress["cumulative"], progress["seconds"]
+        for group, state in zip(self.groups, progress["policies"], strict=True):
+            group.policy.load_state_dict(state)

@@ -1,0 +1,78 @@
+"""Which device a run uses, and how its instances are split to fit."""
+
+from dataclasses import dataclass
+from math import ceil
+from typing import Any
+
+import torch
+
+from ilap_torch.devices import device_memory, resolve_device
+from ilap_torch.errors import InputError, check_choice, check_whole
+from ilap_torch.memory import require_memory
+from ilap_torch.policies import Problem, solver_bytes, state_bytes, working_bytes
+
+_DTYPES = {"32": torch.float32, "32-true": torch.float32, "64": torch.float64, "64-true": torch.float64}
+# On a CPU, batches gain nothing once they outgrow the cache.
+_CPU_PAIRS = 250_000
+# While one group's LPs run on the host, the other keeps the device busy.
+_IN_FLIGHT = 2
+# The rest is left to the allocator and to libraries' workspaces.
+_USABLE = 0.8
+
+
+def choose_device(accelerator: str, devices: Any, job: int) -> torch.device:
+    """One device, never several copies of a run. The jobs of a sweep take the allowed GPUs in turn."""
+    try:
+        device = resolve_device(accelerator)
+    except InputError as error:
+        raise InputError(f"trainer.accelerator={accelerator}: {error}") from None
+    if device.type != "cuda" or device.index is not None:
+        return device
+    if devices in ("auto", -1):
+        devices = torch.cuda.device_count()
+    indices = devices if isinstance(devices, list) and devices else range(check_whole("trainer.devices", devices))
+    return [resolve_device(f"cuda:{index}") for index in indices][job % len(indices)]
+
+
+def choose_dtype(precision: Any, device: torch.device) -> torch.dtype:
+    """Half precision cannot carry the Cholesky solves."""
+    dtype = _DTYPES[check_choice("trainer.precision", str(precision), _DTYPES)]
+    if dtype == torch.float64 and device.type == "mps":
+        raise InputError("MPS has no float64. Use trainer.precision=32-true or trainer.accelerator=cpu.")
+    return dtype
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Instances in a batch, batches at work together, and whether idle ones are `parked` on the host."""
+
+    group_size: int
+    in_flight: int
+    parked: bool
+
+
+def place(problem: Problem, device: torch.device, workers: int, group_size: int | None) -> Placement:
+    """Fit the instances into memory, or refuse. The group size does not depend on `workers`."""
+    users, items, instances = problem.users, problem.items, len(problem.instances)
+    state = state_bytes(users, items, problem.dtype)
+    working, solving = working_bytes(users, items, problem.rank, problem.dtype), solver_bytes(users, items, problem.solver)
+    on_host = device.type == "cpu"
+    room = int(device_memory(device) * _USABLE)
+    what = f"{users:,} users x {items:,} items"
+    if group_size is None:
+        largest = _CPU_PAIRS // (users * items) if on_host else room // (_IN_FLIGHT * (state + working))
+        groups = max(ceil(instances / max(largest, 1)), _IN_FLIGHT)
+        group_size = ceil(instances / groups)
+    group_size = min(check_whole("group_size", group_size), instances)
+
+    # The host holds the truth in float64, and a second copy of the state while it writes a checkpoint.
+    held = instances * (8 * users * items + 2 * state)
+    cure = "Use fewer instances, users or items, or a smaller group_size."
+    each = group_size * (working + solving) if on_host else min(workers, group_size) * solving
+    require_memory(held + each, f"{instances:,} instances of {what}", cure)
+    if on_host:
+        return Placement(group_size, max(min(workers, (room - held) // each), 1), parked=False)
+    each = group_size * (state + working)
+    require_memory(each, f"On {device}, a group of {group_size:,} instances of {what}", cure, room)
+    in_flight = min(_IN_FLIGHT, room // each)
+    return Placement(group_size, in_flight, parked=instances * state + in_flight * group_size * working > room)

@@ -1,0 +1,138 @@
+"""One run, from its config to its folder."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import torch
+from filelock import FileLock, Timeout
+from pytorch_lightning.utilities.exceptions import SIGTERMException
+from threadpoolctl import threadpool_limits
+
+from ilap_torch.errors import InputError, check_whole
+from ilap_torch.files import writing
+from ilap_torch.run_folder import RunFolder
+from ilap_torch.simulation._module import Simulation
+from ilap_torch.simulation._placement import choose_device, choose_dtype, place
+from ilap_torch.simulation._recorder import Recorder
+from ilap_torch.simulation._setup import Setup
+from ilap_torch.simulation._signals import StopOnSignal
+from ilap_torch.simulation._summary import summarise
+from ilap_torch.simulation._tensorboard import EventLogger
+from ilap_torch.simulation._trainer import build_trainer, quiet_lightning
+
+logger = logging.getLogger(__name__)
+
+
+def run(config: dict[str, Any], folder: RunFolder, resume: bool = False, job: int = 0) -> None:
+    """Simulate up to `config["rounds"]`. `job` is the run's number in its sweep.
+
+    Raises SystemExit, after a checkpoint, if a signal stops the run.
+    """
+    rounds, every = (check_whole(key, config[key]) for key in ("rounds", "checkpoint_every"))
+    options = config["trainer"]
+    device = choose_device(options["accelerator"], options["devices"], job)
+    threads = check_whole("threads", config["threads"])
+    # torch's default already respects the share of cores that a launcher grants.
+    workers = config["workers"]
+    workers = max(torch.get_num_threads() // threads, 1) if workers is None else check_whole("workers", workers)
+    if not resume:
+        _refuse_if_taken(folder)
+
+    with ExitStack() as stack:
+        stack.enter_context(_limited_threads(threads))
+        stack.enter_context(quiet_lightning())
+        setup = Setup(config, choose_dtype(options["precision"], device))
+        placement = place(setup.problem, device, workers, config["group_size"])
+        # On a CPU whole groups run side by side. On a GPU the host's cores go to the LPs.
+        lp_map = stack.enter_context(_pool(1 if device.type == "cpu" else workers, threads))
+        groups = setup.groups(placement.group_size, lp_map)
+        simulation = Simulation(groups, stack.enter_context(_pool(min(placement.in_flight, len(groups)), threads)), placement.parked)
+        recorder, stop = Recorder(folder, simulation, every if options["enable_checkpointing"] else None), StopOnSignal()
+        events = EventLogger(recorder.events)
+        trainer = build_trainer(options, device, events, [recorder, stop])
+
+        stack.enter_context(_claimed(folder, resume))
+        if not (resume and recorder.restore()):
+            for group in groups:
+                group.warm_start(setup.warm_start)
+        if rounds < simulation.round:
+            raise InputError(f"{folder.path} has played {simulation.round} rounds. Set rounds to that or more.")
+        stack.enter_context(stop)
+        config = {**config, "group_size": placement.group_size}
+        folder.write_config(config)
+        recorder.rewind()
+        events.log_hyperparams(config)
+        if simulation.round < rounds:
+            with suppress(SIGTERMException):
+                trainer.fit(simulation, _Rounds(range(simulation.round + 1, rounds + 1)))
+        recorder.save()
+
+        if simulation.round == rounds:
+            folder.write_summary(summarise(simulation, folder.read_metrics(), device))
+        else:
+            logger.warning("Stopped after round %d. Go on with: ilap run resume=%s", simulation.round, folder.path)
+        if stop.received:
+            raise SystemExit(128 + stop.received)
+
+
+class _Rounds:
+    """Round numbers as a loader. Lightning would take a range for a collection of loaders."""
+
+    def __init__(self, numbers: range) -> None:
+        self._numbers = numbers
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._numbers)
+
+
+def _refuse_if_taken(folder: RunFolder) -> None:
+    if folder.is_taken():
+        raise InputError(f"{folder.path} already holds a run. Choose another `out`, or go on with resume={folder.path}")
+
+
+@contextmanager
+def _claimed(folder: RunFolder, resume: bool) -> Iterator[None]:
+    """Hold the folder against other processes. The lock ends with the process, however that ends."""
+    lock = FileLock(folder.path / ".lock")
+    with writing(folder.path):
+        folder.path.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            raise InputError(f"Another process is running in {folder.path}. Let it finish, or stop it.") from None
+    try:
+        if not resume:
+            _refuse_if_taken(folder)
+        for leftover in folder.path.glob(".*.partial"):
+            leftover.unlink()
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def _limited_threads(threads: int) -> Iterator[None]:
+    """Fixed thread counts keep libraries from fighting over cores, and results the same under any launcher."""
+    before = torch.get_num_threads()
+    with threadpool_limits(threads):
+        torch.set_num_threads(threads)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(before)
+
+
+@contextmanager
+def _pool(workers: int, threads: int) -> Iterator[Callable[..., Iterable[Any]]]:
+    """A `map` over this many threads. torch and SciPy release the interpreter lock while they compute."""
+    if workers == 1:
+        yield map
+    else:
+        with ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(threads,)) as pool:
+            yield pool.map

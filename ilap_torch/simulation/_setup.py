@@ -1,0 +1,105 @@
+"""From a plain config to checked settings, and from those to groups of instances."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+
+from ilap_torch.data import Dataset, load_array
+from ilap_torch.errors import InputError, check_choice, check_number, check_rank, check_whole
+from ilap_torch.market import SOLVERS
+from ilap_torch.policies import Policy, Problem, build_pricing
+from ilap_torch.seeding import stream
+from ilap_torch.simulation._environment import Environment, MarketRule
+from ilap_torch.simulation._group import Group
+
+Built = TypeVar("Built")
+
+
+class Setup:
+    """Checks the config and loads the data set. Nothing is simulated or written yet."""
+
+    def __init__(self, config: dict[str, Any], dtype: torch.dtype) -> None:
+        if config["noise"] is None:
+            raise InputError("noise is the simulated noise. To make the policy learn it, set algorithm.noise=null.")
+        self.noise = check_number("noise", config["noise"], 0)
+        self.rewards = check_choice("rewards", config["rewards"], ("gaussian", "bernoulli"))
+        self.warm_start = check_number("warm_start", config["warm_start"], 0, 1)
+        self.rule = _call("market", MarketRule, _options(config["market"]))
+
+        self.policy_class = _resolve("algorithm", config["algorithm"], Policy)
+        self.options = _options(config["algorithm"])
+        rank, noise = check_whole("rank", self.options.pop("rank")), self.options.pop("noise")
+        if isinstance(self.options.get("initial_estimate"), str):
+            self.options["initial_estimate"] = load_array(Path(self.options["initial_estimate"]))
+        problem = Problem(
+            users=0,
+            items=0,
+            rank=rank,
+            # The noise of a reward of 0 or 1 is not the `noise` key, so a policy has to learn it.
+            noise=None if noise is None or self.rewards == "bernoulli" else check_number("noise", noise, 0),
+            instances=range(check_whole("instances", config["instances"])),
+            seed=check_whole("seed", config["seed"], 0),
+            pricing=build_pricing(config["pricing"].get("name"), **_options(config["pricing"])),
+            solver=check_choice("solver", config["solver"], SOLVERS),
+            dtype=dtype,
+        )
+
+        self.dataset = _call("dataset", _resolve("dataset", config["dataset"], Dataset), _options(config["dataset"]))
+        users, items = self.dataset.shape
+        check_rank("rank", rank, users, items)
+        self.problem = replace(problem, users=users, items=items)
+
+    def groups(self, size: int, lp_map: Callable[..., Iterable[Any]]) -> list[Group]:
+        """Fresh policies with their environments, on the CPU."""
+        problem, groups = self.problem, []
+        for first in problem.instances[::size]:
+            instances = problem.instances[first : first + size]
+            truths = [self.dataset.truth(problem.rank, stream(problem.seed, k, "truth")) for k in instances]
+            environments = [
+                Environment(truth.means, self.rule, self.noise, self.rewards, problem.seed, instance)
+                for truth, instance in zip(truths, instances, strict=True)
+            ]
+            environments[0].market(1)  # Capacities that do not fit the items fail here, before any work.
+            features = np.stack([truth.features for truth in truths]) if self.policy_class.needs_features else None
+            policy = self.policy_class.build(
+                replace(problem, instances=instances, features=features, map=lp_map), self.options
+            )
+            groups.append(Group(policy, environments))
+        return groups
+
+
+def fingerprint(groups: Iterable[Group]) -> list[float]:
+    """A few sums that tell one truth from another, but not from itself on a machine that rounds otherwise."""
+    means = next(iter(groups)).environments[0].means
+    probe = stream(0, 0, "fingerprint")
+    return (probe.standard_normal((3, len(means))) @ means @ probe.standard_normal(means.shape[1])).tolist()
+
+
+def _options(section: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in section.items() if key not in ("name", "_target_")}
+
+
+def _resolve(group: str, section: dict[str, Any], base: type[Built]) -> type[Built]:
+    """The class that `_target_` names. A config can name no other kind of callable."""
+    target = section.get("_target_")
+    try:
+        found = resolve_name(str(target))
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"Cannot import {group}._target_={target}: {error}. Is it installed or on PYTHONPATH?") from None
+    if not (isinstance(found, type) and issubclass(found, base)):
+        raise InputError(f"{group}._target_={target} must be a subclass of {base.__name__}.")
+    return found
+
+
+def _call(group: str, constructor: Callable[..., Built], options: dict[str, Any]) -> Built:
+    try:
+        inspect.signature(constructor).bind(**options)
+    except TypeError as error:
+        raise InputError(f"The {group} config does not fit: {error}. `ilap run --cfg job` shows its keys.") from None
+    return constructor(**options)

@@ -1,0 +1,54 @@
+"""A TensorBoard logger that writes to a journal.
+
+Lightning's own writes from a background thread to a new file at each start, so a resumed run would show
+rounds twice, and a full disk would go unreported.
+"""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from pytorch_lightning.loggers import Logger
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch.utils.tensorboard.summary import custom_scalars
+
+from ilap_torch.run_folder import flattened
+from ilap_torch.simulation._journal import Journal
+
+_SIDE_BY_SIDE = {
+    "Welfare beside its optimum": ["Multiline", ["welfare/.*"]],
+    "Mean prices": ["Multiline", ["prices/.*"]],
+    "Seconds by phase": ["Multiline", ["time/.*"]],
+}
+
+
+class EventLogger(Logger):
+    def __init__(self, journal: Journal) -> None:
+        super().__init__()
+        self._journal, self._records = journal, RecordWriter(journal)
+
+    @property
+    def name(self) -> str:
+        return "tensorboard"
+
+    @property
+    def version(self) -> None:
+        return None
+
+    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
+        """Open the file with the config, for the HParams tab, and the layout of the combined charts."""
+        if params and not self._journal.length:
+            values = {k: v if isinstance(v, bool | int | float) else str(v) for k, v in flattened(params).items()}
+            self._write(file_version="brain.Event:2")
+            self._write(summary=hparams_pb(values, trial_id=str(self._journal.path.parent)))
+            self._write(summary=custom_scalars({"ILAP": _SIDE_BY_SIDE}))
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in metrics.items()]
+        self._write(step=step, summary=Summary(value=values))
+
+    def _write(self, **content: Any) -> None:
+        self._records.write(Event(wall_time=time.time(), **content).SerializeToString())
