@@ -41,7 +41,6 @@ def check_rank(name: str, rank: Any, users: int, items: int) -> int:
     """Return `rank` if a matrix of this shape can have it."""
     if check_whole(name, rank) > min(users, items):
         raise InputError(
-            f"{name}={rank} is too high for {users} users and {items} items. "
-            f"Set {name} to {min(users, items)} or less."
+            f"{name}={rank} is too high for {users} users and {items} items. Set {name} to {min(users, items)} or less."
         )
     return int(rank)

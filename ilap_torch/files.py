@@ -43,6 +43,5 @@ def write_atomically(path: Path, content: bytes) -> None:
 def check_version(path: Path, version: object) -> None:
     if version != FORMAT_VERSION:
         raise InputError(
-            f"{path} has format version {version}, and this release reads version {FORMAT_VERSION}. "
-            "Upgrade ilap-torch."
+            f"{path} has format version {version}, and this release reads version {FORMAT_VERSION}. Upgrade ilap-torch."
         )

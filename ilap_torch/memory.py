@@ -20,6 +20,5 @@ def require_memory(needed: float, what: str, cure: str, available: int | None = 
     available = host_memory() if available is None else available
     if needed > available:
         raise InputError(
-            f"{what} would need about {needed / 1e9:,.1f} GB of memory, "
-            f"and there are {available / 1e9:,.1f} GB. {cure}"
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and there are {available / 1e9:,.1f} GB. {cure}"
         )

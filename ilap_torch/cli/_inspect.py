@@ -11,7 +11,9 @@ from ilap_torch.errors import InputError
 def read_options(options: Namespace, columns_option: str = "columns") -> ReadOptions:
     """The reader's options for the table whose columns this flag chooses."""
     columns = getattr(options, columns_option.replace("-", "_"))
-    return ReadOptions(columns, options.encoding, options.decimal, options.delimiter, options.sheet, "--", columns_option)
+    return ReadOptions(
+        columns, options.encoding, options.decimal, options.delimiter, options.sheet, "--", columns_option
+    )
 
 
 def execute(options: Namespace) -> None:

@@ -17,6 +17,10 @@ from ilap_torch.run_folder import OPERATIONAL, RunFolder, flattened, summary_tab
 PATH_KEYS = ("out", "resume", "dataset.path", "dataset.features")
 
 
+class Refused(BaseException):
+    """Carries a single run's `InputError` past Hydra, which would add a message of its own."""
+
+
 def job(composed: DictConfig) -> None:
     """Hydra's task function. It may run in another process, or on another machine."""
     show_notes()
@@ -25,8 +29,8 @@ def job(composed: DictConfig) -> None:
         _simulate(composed, hydra)
     except InputError as error:
         if hydra.mode == RunMode.MULTIRUN:
-            error = InputError(f"Job {hydra.job.num} ({' '.join(hydra.overrides.task)}): {error}")
-        raise error from None
+            raise InputError(f"Job {hydra.job.num}: {error}") from None
+        raise Refused(error) from None
 
 
 def _simulate(composed: DictConfig, hydra: Any) -> None:
@@ -61,7 +65,10 @@ def _simulate(composed: DictConfig, hydra: Any) -> None:
         if str(home) not in sys.path:
             sys.path.append(str(home))
         run(config, folder, bool(resume), hydra.job.num if sweeping else 0)
-    print(f"Done: {folder.path}" if sweeping else f"{summary_table([folder])}\nResults are in {folder.path}", flush=True)
+    print(
+        f"Done: {folder.path}" if sweeping else f"{summary_table([folder])}\nResults are in {folder.path}",
+        flush=True,
+    )
 
 
 def fresh_folder(name: str) -> Path:

@@ -10,7 +10,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from ilap_torch.cli._inspect import read_options
-from ilap_torch.data.tables import Keyed, natural_order, read_counts, read_features, read_ratings, spreadsheet_safe
+from ilap_torch.data.tables import (
+    Keyed,
+    natural_order,
+    read_counts,
+    read_features,
+    read_ratings,
+    spreadsheet_safe,
+)
 from ilap_torch.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -56,7 +63,7 @@ def execute(options: Namespace) -> None:
         sys.stdout.reconfigure(encoding="utf-8")
     plain, quoted = (csv.writer(sys.stdout, lineterminator="\n", quoting=q) for q in (csv.QUOTE_MINIMAL, csv.QUOTE_ALL))
     plain.writerow(["user", "item", "price"])
-    for user, item in zip(offer.users, offer.items, strict=True):
+    for user, item in zip(map(str, offer.users), map(str, offer.items), strict=True):
         # Some spreadsheets split on these too, which would expose a formula inside an id.
         writer = quoted if set(user + item) & set(";\t") else plain
         writer.writerow([spreadsheet_safe(user), spreadsheet_safe(item), f"{prices[item]:.6g}"])

@@ -11,7 +11,7 @@ import hydra
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf.errors import OmegaConfBaseException
 
-from ilap_torch.cli._job import PATH_KEYS, fresh_folder, job
+from ilap_torch.cli._job import PATH_KEYS, Refused, fresh_folder, job
 from ilap_torch.errors import InputError
 from ilap_torch.files import writing
 from ilap_torch.run_folder import RunFolder, summary_table
@@ -21,6 +21,9 @@ _EXTRAS = {"joblib": "joblib", "ray": "ray", "submitit": "slurm"}
 
 def execute(options: Namespace) -> None:
     overrides = [_adapted(override, options.multirun) for override in options.overrides]
+    if any(override.startswith("resume=") for override in overrides):
+        # The run's own data set has this key, though the default one does not.
+        overrides = [f"++{each}" if each.startswith("dataset.path=") else each for each in overrides]
     flags = ["--multirun"] * options.multirun + ["--resolve"] * options.resolve
     for flag, value in (("--cfg", options.cfg), ("--config-dir", options.config_dir)):
         flags += [flag, value] if value else []
@@ -61,8 +64,13 @@ def _launch(arguments: list[str]) -> None:
     application = hydra.main("pkg://ilap_torch.conf", "config", version_base="1.3")(job)
     try:
         # Hydra reads sys.argv, and unless told otherwise prints errors its own way and exits.
-        with mock.patch.object(sys, "argv", ["ilap", *arguments]), mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+        with (
+            mock.patch.object(sys, "argv", ["ilap", *arguments]),
+            mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+        ):
             application()
+    except Refused as refusal:
+        raise refusal.args[0] from None
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(_explained(error)) from None
 

@@ -1,6 +1,18 @@
 """Tables, downloads and the data sets that simulations draw their true rewards from."""
 
 from ilap_torch.data._datasets import Matrix, MovieLens, RatingsTable, Yelp, load_array
+from ilap_torch.data._download import fetch_movielens
 from ilap_torch.data._truth import Dataset, Fixed, Synthetic, Truth
 
-__all__ = ["Dataset", "Fixed", "Matrix", "MovieLens", "RatingsTable", "Synthetic", "Truth", "Yelp", "load_array"]
+__all__ = [
+    "Dataset",
+    "Fixed",
+    "Matrix",
+    "MovieLens",
+    "RatingsTable",
+    "Synthetic",
+    "Truth",
+    "Yelp",
+    "fetch_movielens",
+    "load_array",
+]

@@ -25,7 +25,13 @@ _READING = ReadOptions(prefix="dataset.")
 class Matrix(Fixed):
     """Mean rewards in 0..1 from a `.npy` file: its first `users` rows and `items` columns."""
 
-    def __init__(self, path: str | None, users: int | None = None, items: int | None = None, features: str | None = None) -> None:
+    def __init__(
+        self,
+        path: str | None,
+        users: int | None = None,
+        items: int | None = None,
+        features: str | None = None,
+    ) -> None:
         means = load_array(_existing(path, "a .npy file of mean rewards"))
         for side, wanted, present in zip(("users", "items"), (users, items), means.shape, strict=True):
             if wanted is not None and check_whole(f"dataset.{side}", wanted) > present:
@@ -43,12 +49,15 @@ class Matrix(Fixed):
 class RatingsTable(Fixed):
     """The completed densest block of any ratings table. `reading` are the reader's options."""
 
-    def __init__(self, path: str | Path | None,
-    users: int | None = None,
-    items: int | None = None,
-    features: str | None = None,
-    threshold: float | None = None,
-    **reading: Any,) -> None:
+    def __init__(
+        self,
+        path: str | Path | None,
+        users: int | None = None,
+        items: int | None = None,
+        features: str | None = None,
+        threshold: float | None = None,
+        **reading: Any,
+    ) -> None:
         options = replace(_READING, **reading)
         table = read_ratings(_existing(path, "a table of user, item, reward"), options)
         block = densest_block(table.users, table.items, table.rewards, users, items)
@@ -66,7 +75,14 @@ class MovieLens(RatingsTable):
 class Yelp(Fixed):
     """The completed densest block of Yelp's restaurant reviews."""
 
-    def __init__(self, path: str | None, users: int | None, items: int | None, features: str | None = None, threshold: float | None = None) -> None:
+    def __init__(
+        self,
+        path: str | None,
+        users: int | None,
+        items: int | None,
+        features: str | None = None,
+        threshold: float | None = None,
+    ) -> None:
         source = _existing(path, "the Yelp Open Dataset, which Yelp offers as a manual download")
 
         def read() -> Arrays:
@@ -78,7 +94,9 @@ class Yelp(Fixed):
         # Reading takes a minute or more, so the files are known by their sizes and dates.
         folder = source.parent if source.suffix == ".json" else source
         files = sorted(folder.rglob("*")) if folder.is_dir() else [source]
-        stamps = [(str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.is_file()]
+        stamps = [
+            (str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.is_file()
+        ]
         block = cached("yelp", repr((stamps, users, items)).encode(), read)
         super().__init__(_completed(block["ratings"], threshold), _features(features, block["ids"].tolist(), _READING))
 

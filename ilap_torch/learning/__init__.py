@@ -5,11 +5,12 @@ Shapes use B instances, N users, M items and R factors. Nothing here reads a ten
 
 from ilap_torch.learning._belief import Belief
 from ilap_torch.learning._bounded import UnitBall, UnitEntries
-from ilap_torch.learning._ellipsoid import Ellipsoid, Metric
+from ilap_torch.learning._ellipsoid import Ellipsoid
 from ilap_torch.learning._gibbs import GibbsFactorisation
 from ilap_torch.learning._hierarchical import HierarchicalRegression
 from ilap_torch.learning._history import History
 from ilap_torch.learning._least_squares import Factors, Fit, fit_both, fit_users
+from ilap_torch.learning._metric import Metric
 from ilap_torch.learning._optimism import raise_both, raise_users
 from ilap_torch.learning._optimizers import Gradient, Optimizer, Preconditioned
 from ilap_torch.learning._theory import ContextualTheory, LowRankTheory, Theory

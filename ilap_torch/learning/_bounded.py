@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ilap_torch.learning._ellipsoid import Ellipsoid, Metric, apply, damp, ratio
+from ilap_torch.learning._ellipsoid import Ellipsoid, damp, ratio
+from ilap_torch.learning._metric import Metric, apply
 from ilap_torch.learning._optimizers import Preconditioned
 
 _BISECTIONS = 40

@@ -4,10 +4,11 @@ import torch
 from torch import Tensor, nn
 
 # Before any feedback, on the reward scale 0..1. Each counts as one observation.
-_GUESSED_REWARD = 0.5
+GUESSED_REWARD = 0.5
 _GUESSED_VARIANCE = 0.2**2
 # How many repeated observations the noise level from unrepeated ones is worth.
 _UNREPEATED_WEIGHT = 20
+# Less noise than this would leave float32 nothing of the prior.
 _SMALLEST_VARIANCE = 0.005**2
 
 
@@ -39,10 +40,17 @@ class History(nn.Module):
 
     def mean_reward(self) -> Tensor:
         """The mean of all rewards [B, 1, 1]."""
-        return (total(self.sums) + _GUESSED_REWARD) / (total(self.counts) + 1)
+        return (total(self.sums) + GUESSED_REWARD) / (total(self.counts) + 1)
 
-    def noise_variance(self) -> Tensor:
-        """The variance of a reward about its pair's true mean [B, 1, 1].
+    def noise_variance(self, known: float | None = None) -> Tensor:
+        """The variance of a reward about its pair's true mean [B, 1, 1], given its deviation if `known`."""
+        variance = (
+            self._estimate_noise() if known is None else self.scatter.new_full((len(self.scatter), 1, 1), known**2)
+        )
+        return variance.clamp(min=_SMALLEST_VARIANCE)
+
+    def _estimate_noise(self) -> Tensor:
+        """The pooled variance within pairs.
 
         Repeated pairs measure it whatever the model. Until there are some, the spread left after removing
         user and item means stands in; that is an overestimate, which errs toward exploring.
@@ -59,7 +67,7 @@ class History(nn.Module):
         unrepeated = (total(residuals.square()) + _GUESSED_VARIANCE) / (freedom.clamp(min=0) + 1)
         repeats = total(self.counts) - pairs
         scatter = self.scatter[:, None, None] + _UNREPEATED_WEIGHT * unrepeated
-        return (scatter / (repeats + _UNREPEATED_WEIGHT)).clamp(min=_SMALLEST_VARIANCE)
+        return scatter / (repeats + _UNREPEATED_WEIGHT)
 
 
 def total(values: Tensor) -> Tensor:

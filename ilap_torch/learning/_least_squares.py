@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ilap_torch.learning._ellipsoid import Metric
+from ilap_torch.learning._metric import Metric
 from ilap_torch.learning._optimizers import Optimizer
 
 
@@ -47,9 +47,7 @@ def fit_users(weights: Tensor, targets: Tensor, start: Factors, optimizer: Optim
     return Fit(factors, factors.matrix(), metric)
 
 
-def fit_both(
-    weights: Tensor, targets: Tensor, start: Factors, optimizer: Optimizer, ridge: Tensor, sweeps: int
-) -> Fit:
+def fit_both(weights: Tensor, targets: Tensor, start: Factors, optimizer: Optimizer, ridge: Tensor, sweeps: int) -> Fit:
     """Fit F and Phi in turn, with a penalty of `ridge` [B, 1, 1] times their squared norms."""
     users, items = start
     prior = ridge * torch.eye(items.shape[-1], dtype=items.dtype, device=items.device)

@@ -5,9 +5,10 @@
 
 from torch import Tensor
 
-from ilap_torch.learning._ellipsoid import Ellipsoid, Metric
+from ilap_torch.learning._ellipsoid import Ellipsoid
 from ilap_torch.learning._history import total
 from ilap_torch.learning._least_squares import Factors, Fit
+from ilap_torch.learning._metric import Metric
 from ilap_torch.learning._optimizers import Optimizer
 
 

@@ -5,7 +5,8 @@ from typing import Protocol
 
 from torch import Tensor
 
-from ilap_torch.learning._ellipsoid import Ellipsoid, Metric, ratio
+from ilap_torch.learning._ellipsoid import Ellipsoid, ratio
+from ilap_torch.learning._metric import Metric
 
 # An ascent step this many times the ellipsoid's longest axis lands almost on the maximum.
 _STRIDE = 30

@@ -2,6 +2,7 @@
 
 from ilap_torch.market._market import Allocation, Market, Offer, numeric_array, whole_numbers
 from ilap_torch.market._metrics import instability, rejected, welfare
+from ilap_torch.market._smoothing import expected_prices
 from ilap_torch.market._solver import BYTES_PER_PAIR, SOLVERS, Equilibrium, Solution, solve, solve_market
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "Market",
     "Offer",
     "Solution",
+    "expected_prices",
     "instability",
     "numeric_array",
     "rejected",

@@ -41,9 +41,7 @@ def balance_flow(
     while excess.any():
         reduced = lengths + potentials[starts] - potentials[ends]
         graph.data = np.where((room if direction > 0 else room[reverse]) > 0, direction * reduced, np.inf)
-        distances = dijkstra(
-            graph, indices=np.flatnonzero(direction * excess > 0), min_only=True, limit=reach
-        )
+        distances = dijkstra(graph, indices=np.flatnonzero(direction * excess > 0), min_only=True, limit=reach)
         reached = distances[(direction * excess < 0) & np.isfinite(distances)]
         potentials = potentials + direction * np.minimum(distances, reached.max() if reached.size else reach)
         if not reached.size:

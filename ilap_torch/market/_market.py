@@ -46,9 +46,7 @@ class Market:
                     f"it has shape {eligible.shape}."
                 )
             eligible = eligible.astype(bool)
-        return cls(
-            whole_numbers("capacities", capacities, items), whole_numbers("demands", demands, users), eligible
-        )
+        return cls(whole_numbers("capacities", capacities, items), whole_numbers("demands", demands, users), eligible)
 
     def among(self, users: np.ndarray) -> "Market":
         """The market of these users alone."""
@@ -78,7 +76,5 @@ def whole_numbers(name: str, values: Any, length: int) -> np.ndarray:
     wrong = np.flatnonzero(~np.isfinite(numbers) | (numbers < 0) | (numbers != np.floor(numbers)))
     if wrong.size:
         place = f" at position {wrong[0]}" if numbers.ndim else ""
-        raise InputError(
-            f"{name} must be whole numbers and not negative; found {numbers.flat[wrong[0]]:g}{place}."
-        )
+        raise InputError(f"{name} must be whole numbers and not negative; found {numbers.flat[wrong[0]]:g}{place}.")
     return np.broadcast_to(np.minimum(numbers, _UNLIMITED), (length,)).astype(np.int64)

@@ -1,6 +1,8 @@
-"""Near-equilibrium prices from Sinkhorn iterations. They only speed the exact routes up."""
+"""Prices that clear a market in which choices are a little random, by Sinkhorn iterations."""
 
 import numpy as np
+
+from ilap_torch.market._market import Allocation, Market
 
 # Temperatures, as shares of the spread of the values.
 _COLD_START = (0.5, 0.15, 0.05)
@@ -18,7 +20,7 @@ _STALE = 0.1
 def smooth_prices(
     values: np.ndarray, capacities: np.ndarray, demands: np.ndarray, hint: np.ndarray | None
 ) -> tuple[np.ndarray, float]:
-    """Prices [M] that nearly clear the market, and their rough accuracy. `values` are at most 1."""
+    """A start for the exact routes: near-equilibrium prices [M] and their accuracy. `values` are at most 1."""
     sample = values[:: max(len(values) // 64, 1)]
     positive = sample[sample > 0]
     spread = max(float(positive.std()) if positive.size else 1.0, 1e-6)
@@ -42,6 +44,23 @@ def smooth_prices(
         temperature /= 4
         prices, _ = _balance(values, capacities, demands, prices, temperature)
     return prices, temperature
+
+
+def expected_prices(
+    values: np.ndarray, market: Market, allocation: Allocation, start: np.ndarray, blur: float
+) -> np.ndarray:
+    """Move the prices `start` [M] toward those at which logit choices of scale `blur` match the capacities.
+
+    Items that `allocation` leaves in stock stay free, and items with no capacity keep their price.
+    """
+    active, stocked = np.flatnonzero(market.demands), np.flatnonzero(market.capacities)
+    if not start[stocked].any():
+        return start
+    values = market.among(active).masked(values[active]).take(stocked, axis=1)
+    capacities, demands = market.capacities[stocked], np.minimum(market.demands[active], len(stocked))
+    prices = start.copy()
+    prices[stocked], _ = _balance(values, capacities, demands, start[stocked], max(float(blur), 1e-6))
+    return np.where(np.bincount(allocation.items, minlength=len(start)) < market.capacities, 0, prices)
 
 
 def thresholds(surplus: np.ndarray, demands: np.ndarray) -> np.ndarray:
@@ -73,8 +92,7 @@ def _balance(
 
     # A scale at its ceiling stands for a utility or a price of zero.
     user_ceiling, item_ceiling = (
-        np.exp(np.minimum(level / temperature, _LOG_LIMIT)).astype(np.float32)
-        for level in (utilities, prices)
+        np.exp(np.minimum(level / temperature, _LOG_LIMIT)).astype(np.float32) for level in (utilities, prices)
     )
     wanted, supply = demands.astype(np.float32), capacities.astype(np.float32)
     scaling = _scale_single if demands.max() == 1 else _scale_several
@@ -83,9 +101,7 @@ def _balance(
     free = item_scale >= item_ceiling
     misplaced = np.where(free, np.maximum(load - supply, 0), np.abs(load - supply)).sum()
     prices = prices - temperature * np.log(item_scale)
-    return np.where(prices < 1e-3 * temperature, 0, prices), float(
-        misplaced / min(wanted.sum(), supply.sum())
-    )
+    return np.where(prices < 1e-3 * temperature, 0, prices), float(misplaced / min(wanted.sum(), supply.sum()))
 
 
 def _scale_single(

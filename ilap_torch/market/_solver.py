@@ -61,9 +61,7 @@ class Solution:
         return prices * self._scale
 
 
-def solve(
-    values: np.ndarray, market: Market, hint: np.ndarray | None = None, solver: str = "auto"
-) -> Solution:
+def solve(values: np.ndarray, market: Market, hint: np.ndarray | None = None, solver: str = "auto") -> Solution:
     """Solve a market whose constraints are already checked. `values` is [N, M]."""
     active = np.flatnonzero(market.demands)
     if len(active) < len(values):

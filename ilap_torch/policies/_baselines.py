@@ -23,6 +23,8 @@ class CxRwe(Contextual):
 class LrRwe(LowRank):
     """Recommendations without exploration: allocate on the low-rank estimate."""
 
+    ridge: float = 2.0
+
 
 class Cucb(Regularised):
     """Combinatorial UCB: each pair is an arm of its own.
@@ -31,7 +33,8 @@ class Cucb(Regularised):
         exploration: the bonus, in deviations times the square root of the log of the round.
     """
 
-    exploration: float = 0.2
+    gamma: float = 0.3
+    exploration: float = 0.02
 
     def prepare(self) -> None:
         super().prepare()
@@ -54,7 +57,7 @@ class Interactive(LeastSquares):
         exploration: the bonus, in deviations.
     """
 
-    exploration: float = 1.0
+    exploration: float = 0.35
 
     def prepare(self) -> None:
         super().prepare()
@@ -88,6 +91,10 @@ class CxIr(Interactive, Contextual):
 
 class LrIr(Interactive, LowRank):
     """Interactive recommendations with learnt factors."""
+
+    gamma: float = 0.01
+    ridge: float = 4.0
+    exploration: float = 0.2
 
 
 def _favourites(scores: np.ndarray, market: Market) -> Allocation:

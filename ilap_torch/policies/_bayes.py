@@ -1,57 +1,89 @@
 """Policies that learn their prior from all users, and allocate on the posterior."""
 
+from collections.abc import Sequence
+from math import sqrt
+from time import perf_counter
 from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ilap_torch.devices import to_device
+from ilap_torch.devices import to_device, to_host
 from ilap_torch.errors import check_choice, check_number, check_whole
 from ilap_torch.learning import Belief, GibbsFactorisation, HierarchicalRegression
+from ilap_torch.market import Allocation, Market, expected_prices
 from ilap_torch.policies._features import whitened
 from ilap_torch.policies._policy import Policy
 from ilap_torch.seeding import stream
 
 # EM steps and Gibbs sweeps when the last round's state is no guide.
 _COLD_STEPS = 10
-_COLD_SWEEPS = 60
+_COLD_SWEEPS = 40
+# Prices answer to each user's best item, whose true value lies this many deviations above its mean.
+_PRICE_OPTIMISM = 1.25
 
 
 class Bayes(Policy):
+    """Allocates on the posterior mean plus a bonus.
+
+    Options:
+        exploration: the bonus in the long run, in deviations. It starts at twice that.
+        patience: the round by which half of that extra has gone.
+        sharpness: above 0, favours a user's least known items beyond their deviation.
+        horizon: the last round, if it is known. The bonus then fades to nothing by that round.
+        smoothing: the blur on users' choices when setting prices, in deviations. 0 keeps the LP's prices.
+        residual: whether each pair may depart from the model.
+    """
+
     default_pricing: ClassVar[str] = "risk"
 
     exploration: float = 1.0
-    residual: bool = True
+    patience: float = 60.0
+    sharpness: float = 0.5
     horizon: int | None = None
-    power: float = 0.5
-    tau: float = 60
-    mp: float | None = None
-
-    def allocate(self, belief, markets):
-        if self.mp is None:
-            return super().allocate(belief, markets)
-        sol = self.solve(self.scores(belief), markets)
-        pr = self.priced(self.solve(belief.mean + self.mp * belief.deviation, markets, 1))
-        return [(s.allocation, p) for s, (_, p) in zip(sol, pr)]
+    smoothing: float = 0.2
+    residual: bool = True
 
     def prepare(self) -> None:
-        check_number("exploration", self.exploration, 0)
+        for option in ("exploration", "patience", "sharpness", "smoothing"):
+            check_number(option, getattr(self, option), 0)
         check_choice("residual", self.residual, (False, True))
+        if self.horizon is not None:
+            check_whole("horizon", self.horizon)
 
     def scores(self, belief: Belief) -> Tensor:
-        e = self.exploration * (1 + 1 / (1 + self.round / self.tau))
-        if self.horizon:
-            e = self.exploration * max(1 - self.round / self.horizon, 0) ** self.power
-        return belief.mean.add(belief.deviation, alpha=e)
+        if self.horizon is None:
+            weight = 1 + self.patience / (self.patience + self.round + 1)
+        else:
+            weight = 1.6 * sqrt(max(1 - self.round / self.horizon, 0))
+        deviation = belief.deviation
+        relative = deviation / deviation.mean(2, keepdim=True)
+        return belief.mean.addcmul(deviation, relative**self.sharpness, value=self.exploration * weight)
+
+    def allocate(self, belief: Belief, markets: Sequence[Market]) -> list[tuple[Allocation, np.ndarray]]:
+        cleared = super().allocate(belief, markets)
+        if not self.smoothing:
+            return cleared
+        values = to_host(belief.mean.add(belief.deviation, alpha=_PRICE_OPTIMISM))
+        blurs, started = self.smoothing * to_host(belief.deviation.mean((1, 2))), perf_counter()
+        allocations, starts = zip(*cleared, strict=True)
+        prices = list(self.problem.map(expected_prices, values, markets, allocations, starts, blurs))
+        self.seconds["price"] += perf_counter() - started
+        return list(zip(allocations, prices, strict=True))
 
 
 class CxBayes(Bayes):
+    """Known item features, and a Gaussian prior on the users that is learnt from all of them.
+
+    Options:
+        shrinkage: how far the prior's covariance is pulled toward a sphere, in users for each dimension.
+    """
+
     needs_features: ClassVar[bool] = True
 
-    exploration: float = 1.15
+    exploration: float = 0.95
     shrinkage: float = 1.0
-    const: bool = True
 
     def prepare(self) -> None:
         super().prepare()
@@ -59,7 +91,7 @@ class CxBayes(Bayes):
         features = self.problem.features
         assert features is not None
         # The constant gives each user a bias.
-        features = whitened(np.concatenate([np.ones_like(features[..., :1]), features], axis=2) if self.const else features)
+        features = whitened(np.concatenate([np.ones_like(features[..., :1]), features], axis=2))
         self.model = HierarchicalRegression(
             torch.tensor(features, dtype=self.problem.dtype), self.shrinkage, self.residual
         )
@@ -69,7 +101,14 @@ class CxBayes(Bayes):
 
 
 class LrBayes(Bayes):
+    """Matrix factorisation with biases and a learnt variance for each dimension.
+
+    Options:
+        sweeps: the Gibbs sweeps in a round.
+    """
+
     exploration: float = 0.9
+    sharpness: float = 0.25
     sweeps: int = 2
 
     def prepare(self) -> None:
@@ -80,7 +119,7 @@ class LrBayes(Bayes):
     def believe(self) -> Belief:
         problem, restart = self.problem, self.mostly_new_data()
         sweeps = max(self.sweeps, _COLD_SWEEPS) if restart else self.sweeps
-        shape = (sweeps, problem.users + problem.items, problem.rank + 1)
+        shape = (sweeps, problem.users + problem.items, 1 + problem.rank)
         draws = [stream(problem.seed, instance, "gibbs", self.round) for instance in problem.instances]
         normals = np.stack([draw.standard_normal(shape, dtype=np.float32) for draw in draws], axis=1)
         return self.model(self.history, self.noise_variance(), to_device(normals, self.history.counts), restart)

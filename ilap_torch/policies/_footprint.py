@@ -6,8 +6,8 @@ from ilap_torch.market import BYTES_PER_PAIR
 
 
 def state_bytes(users: int, items: int, dtype: torch.dtype) -> int:
-    """What stays from round to round: up to four numbers a pair."""
-    return 4 * users * items * dtype.itemsize
+    """What stays from round to round: up to five numbers a pair."""
+    return 5 * users * items * dtype.itemsize
 
 
 def working_bytes(users: int, items: int, rank: int, dtype: torch.dtype) -> int:

@@ -115,6 +115,8 @@ class Ilap(LeastSquares):
 class CxIlap(Ilap, Contextual):
     """CX-ILAP: known item features, and one ellipsoid for each user."""
 
+    exploration: float = 0.7
+
     def improve(self, fit: Fit, start: Factors, allocation: Tensor, radius: Tensor) -> Factors:
         return learning.raise_users(fit, start, allocation, radius, self.blocks)
 
@@ -129,6 +131,8 @@ class CxIlap(Ilap, Contextual):
 
 class LrIlap(Ilap, LowRank):
     """LR-ILAP: both factors unknown, and one ellipsoid for the whole matrix."""
+
+    gamma: float = 0.03
 
     def factor_ridge(self) -> float:
         return 0.0 if self.theory else self.ridge

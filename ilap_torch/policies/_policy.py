@@ -133,13 +133,11 @@ class Policy(_WithOptions):
 
     def noise_variance(self) -> Tensor:
         """eta^2 [B, 1, 1], as given or as estimated."""
-        if self.problem.noise is None:
-            return self.history.noise_variance()
-        return torch.full_like(self.history.scatter, self.problem.noise**2)[:, None, None]
+        return self.history.noise_variance(self.problem.noise)
 
     def mostly_new_data(self) -> bool:
         """Whether so much feedback has come since the last round that a warm start is of little use."""
-        return self.round == 0 or self._observed > 2 * self._digested
+        return self._observed >= 2 * self._digested
 
     def pair_prior(self) -> float:
         """The paper's gamma, for the confidence width."""
@@ -200,4 +198,4 @@ class Policy(_WithOptions):
         for name, old in smaller.state_dict().items():
             if isinstance(old, Tensor):
                 self.get_buffer(name)[tuple(map(slice, old.shape))] = old
-        self.set_extra_state(smaller.get_extra_state() | {"hints": {}})
+        self.set_extra_state(smaller.get_extra_state() | {"hints": {}, "digested": 0})

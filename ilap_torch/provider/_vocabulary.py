@@ -50,7 +50,7 @@ class Vocabulary:
 
     def counts(self, name: str, values: Any) -> np.ndarray:
         """Whole numbers in id order, from one number, a sequence or a mapping. Ids left out get 0."""
-        if not is_mapping(values):
+        if not is_mapping(values, len(self)):
             return whole_numbers(name, values, len(self))
         counts = np.zeros(len(self), dtype=np.int64)
         pairs = list(values.items())
@@ -85,7 +85,6 @@ def as_list(values: Any) -> list[Any]:
     return list(values) if isinstance(values, Iterable) and not isinstance(values, str | bytes) else [values]
 
 
-def is_mapping(values: Any) -> bool:
-    """A pandas Series counts, unless its index is the default one."""
-    labelled = hasattr(values, "items") and type(getattr(values, "index", None)).__name__ != "RangeIndex"
-    return isinstance(values, Mapping) or labelled
+def is_mapping(values: Any, length: int) -> bool:
+    """pandas objects count, unless their index merely numbers all `length` places."""
+    return isinstance(values, Mapping) or (hasattr(values, "loc") and list(values.index) != list(range(length)))

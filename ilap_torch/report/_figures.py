@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Iterator
 from math import ceil
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from ilap_torch.report._runs import Setting
 from ilap_torch.report._statistics import growth_exponent
 from ilap_torch.report._style import line_styles
 
-_REFERENCE = {"color": "black", "linestyle": "--", "linewidth": 1.1}
+_REFERENCE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.1}
 _MOST_POINTS = 1500
 _WIDTH = 5.6
 # How many characters of legend fit across a figure.
@@ -24,7 +25,11 @@ def figures(setting: Setting) -> Iterator[tuple[str, str, Figure]]:
     """Each figure with its file name and its caption."""
     for suffix, case in (("", "nobody may reject"), ("_with_rejections", "users may reject")):
         axes = _axes("Round", "Welfare")
-        _bands(axes, setting, [run.by_round("optimal_welfare") - run.by_round(f"regret{suffix}") for run in setting.runs])
+        _bands(
+            axes,
+            setting,
+            [run.by_round("optimal_welfare") - run.by_round(f"regret{suffix}") for run in setting.runs],
+        )
         _reference(axes, setting, "optimal_welfare", "optimum")
         yield _finished(axes, setting, f"welfare{suffix}", f"Welfare, {case}")
 

@@ -17,7 +17,12 @@ _SETTING = ("dataset.name", "dataset.path", "dataset.users", "dataset.items", "m
 # Runs that agree on these face the same markets, so their instances can be paired.
 _WORLD = ("dataset.", "market.", "seed", "noise", "rewards", "warm_start")
 # Keys that follow another unless the user sets them.
-_FOLLOWERS = {"algorithm.rank": "rank", "dataset.rank": "rank", "algorithm.noise": "noise", "algorithm.horizon": "rounds"}
+_FOLLOWERS = {
+    "algorithm.rank": "rank",
+    "dataset.rank": "rank",
+    "algorithm.noise": "noise",
+    "algorithm.horizon": "rounds",
+}
 
 
 @dataclass

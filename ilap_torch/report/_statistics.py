@@ -10,7 +10,17 @@ from ilap_torch.report._runs import Run, Setting
 from ilap_torch.run_folder import TOTALS
 
 _PAIRED = [metric for metric in TOTALS if metric != "rejections"]
-_DIFFERENCE_COLUMNS = ["setting", "first", "second", "metric", "rounds", "instances", "difference", "low", "high"]
+_DIFFERENCE_COLUMNS = [
+    "setting",
+    "first",
+    "second",
+    "metric",
+    "rounds",
+    "instances",
+    "difference",
+    "low",
+    "high",
+]
 
 
 def growth_exponent(run: Run) -> float:
@@ -25,7 +35,12 @@ def totals(setting: Setting) -> pd.DataFrame:
     rows = []
     for run in setting.runs:
         sums = run.metrics.groupby("instance")[list(TOTALS)].sum()
-        row = {"setting": setting.title, "run": run.label, "algorithm": run.algorithm, "folder": run.name}
+        row: dict[str, object] = {
+            "setting": setting.title,
+            "run": run.label,
+            "algorithm": run.algorithm,
+            "folder": run.name,
+        }
         row |= {"finished": run.summary is not None, "rounds": run.rounds, "instances": len(sums)}
         for metric in TOTALS:
             row |= {metric: sums[metric].mean(), f"{metric}_std": sums[metric].std()}

@@ -31,7 +31,11 @@ class Comparison(NamedTuple):
 
 
 def compare(
-    policy_class: type[Policy], device: torch.device, rounds: int = 10, shape: tuple[int, int] = (80, 60), **options: Any
+    policy_class: type[Policy],
+    device: torch.device,
+    rounds: int = 10,
+    shape: tuple[int, int] = (80, 60),
+    **options: Any,
 ) -> Comparison:
     """Both get the reference's feedback, so that one tie broken differently cannot send them apart."""
     truths = [Synthetic(*shape, _RANK).truth(_RANK, stream(0, k, "truth")) for k in range(_INSTANCES)]
@@ -42,7 +46,10 @@ def compare(
         for dtype in (torch.float64, torch.float32)
     )
     subject.to(device)
-    markets, feedback = [world.market(0) for world in worlds], [world.warm_start(_WARM_START) for world in worlds]
+    markets, feedback = (
+        [world.market(0) for world in worlds],
+        [world.warm_start(_WARM_START) for world in worlds],
+    )
     gaps, seconds, welfare = [], [], np.zeros(2)
     for round_number in range(1, rounds + 1):
         reference.observe(feedback)
@@ -54,5 +61,7 @@ def compare(
         gaps.append(np.sqrt(np.mean((to_host(expected.belief.mean) - to_host(actual.belief.mean)) ** 2)))
         for world, *offers in zip(worlds, expected.offers, actual.offers, strict=True):
             welfare += [world.means[offer.allocation].sum() for offer in offers]
-        feedback = [w.feedback(offer.allocation, round_number) for w, offer in zip(worlds, expected.offers, strict=True)]
+        feedback = [
+            w.feedback(offer.allocation, round_number) for w, offer in zip(worlds, expected.offers, strict=True)
+        ]
     return Comparison(float(np.max(gaps)), float(abs(welfare[1] / welfare[0] - 1)), float(np.median(seconds)))

@@ -47,8 +47,12 @@ class Group(nn.Module):
         offers, widths, belief = policy.offer(markets)
         offer_seconds = perf_counter() - offering
 
-        errors = to_host(torch.linalg.vector_norm(belief.mean - self.truth, dim=(1, 2))) / np.sqrt(self.truth[0].numel())
-        policy.observe([each.feedback(offer.allocation, round_number) for each, offer in zip(environments, offers, strict=True)])
+        errors = to_host(torch.linalg.vector_norm(belief.mean - self.truth, dim=(1, 2))) / np.sqrt(
+            self.truth[0].numel()
+        )
+        policy.observe(
+            [each.feedback(offer.allocation, round_number) for each, offer in zip(environments, offers, strict=True)]
+        )
         scores = policy.problem.map(Environment.score, environments, markets, offers)
         rows = [
             {"instance": each.instance, "round": round_number, **score, "width": width, "error": float(error)}

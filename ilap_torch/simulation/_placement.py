@@ -55,7 +55,10 @@ def place(problem: Problem, device: torch.device, workers: int, group_size: int 
     """Fit the instances into memory, or refuse. The group size does not depend on `workers`."""
     users, items, instances = problem.users, problem.items, len(problem.instances)
     state = state_bytes(users, items, problem.dtype)
-    working, solving = working_bytes(users, items, problem.rank, problem.dtype), solver_bytes(users, items, problem.solver)
+    working, solving = (
+        working_bytes(users, items, problem.rank, problem.dtype),
+        solver_bytes(users, items, problem.solver),
+    )
     on_host = device.type == "cpu"
     room = int(device_memory(device) * _USABLE)
     what = f"{users:,} users x {items:,} items"

@@ -91,7 +91,9 @@ def _resolve(group: str, section: dict[str, Any], base: type[Built]) -> type[Bui
     try:
         found = resolve_name(str(target))
     except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(f"Cannot import {group}._target_={target}: {error}. Is it installed or on PYTHONPATH?") from None
+        raise InputError(
+            f"Cannot import {group}._target_={target}: {error}. Is it installed or on PYTHONPATH?"
+        ) from None
     if not (isinstance(found, type) and issubclass(found, base)):
         raise InputError(f"{group}._target_={target} must be a subclass of {base.__name__}.")
     return found

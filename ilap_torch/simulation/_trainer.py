@@ -19,7 +19,16 @@ from ilap_torch.errors import InputError
 
 # The run reads these keys itself.
 _TAKEN = ("accelerator", "devices", "precision", "logger", "enable_checkpointing", "enable_progress_bar")
-_FIXED = ("callbacks", "plugins", "strategy", "num_nodes", "max_epochs", "min_epochs", "max_steps", "min_steps")
+_FIXED = (
+    "callbacks",
+    "plugins",
+    "strategy",
+    "num_nodes",
+    "max_epochs",
+    "min_epochs",
+    "max_steps",
+    "min_steps",
+)
 
 
 class _RoundBar(TQDMProgressBar):
@@ -36,6 +45,8 @@ def build_trainer(options: dict[str, Any], device: torch.device, logger: Logger,
         if key not in inspect.signature(Trainer).parameters:
             raise InputError(f"Unknown config key trainer.{key}: Lightning's Trainer has no such argument.")
     show_bar = sys.stdout.isatty() if options["enable_progress_bar"] is None else options["enable_progress_bar"]
+    passed: dict[str, Any] = {"enable_model_summary": False}
+    passed |= {key: value for key, value in options.items() if key not in _TAKEN}
     try:
         return Trainer(
             accelerator=device.type,
@@ -47,7 +58,7 @@ def build_trainer(options: dict[str, Any], device: torch.device, logger: Logger,
             callbacks=[*callbacks, _RoundBar()] if show_bar else callbacks,
             enable_progress_bar=show_bar,
             enable_checkpointing=False,
-            **{"enable_model_summary": False} | {key: value for key, value in options.items() if key not in _TAKEN},
+            **passed,
         )
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"Lightning refuses the trainer settings: {error}") from None

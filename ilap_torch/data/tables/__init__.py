@@ -5,4 +5,14 @@ from ilap_torch.data.tables._options import ReadOptions
 from ilap_torch.data.tables._read import Keyed, Ratings, read_counts, read_features, read_ratings
 from ilap_torch.data.tables._unpack import ARCHIVE_ERRORS
 
-__all__ = ["ARCHIVE_ERRORS", "Keyed", "Ratings", "ReadOptions", "natural_order", "read_counts", "read_features", "read_ratings", "spreadsheet_safe"]
+__all__ = [
+    "ARCHIVE_ERRORS",
+    "Keyed",
+    "Ratings",
+    "ReadOptions",
+    "natural_order",
+    "read_counts",
+    "read_features",
+    "read_ratings",
+    "spreadsheet_safe",
+]

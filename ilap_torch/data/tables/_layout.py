@@ -22,7 +22,7 @@ class Layout:
         self.grid, self.roles, self.open_ended, self.options = grid, roles, open_ended, options
         self.chosen = options.column_list()
         self.cure = f"Choose the {self._wanted()} columns with {options.spell('columns')}, by name or position."
-        if self.chosen and (len(self.chosen) > len(roles)) != open_ended or 0 < len(self.chosen) < len(roles):
+        if (self.chosen and (len(self.chosen) > len(roles)) != open_ended) or 0 < len(self.chosen) < len(roles):
             raise InputError(f"{options.spell('columns')} must list the {self._wanted()} columns, in that order.")
 
     def _wanted(self) -> str:

@@ -27,7 +27,15 @@ _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     b"\xfd7zXZ\x00": lzma.open,
     b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
 }
-ARCHIVE_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError, RuntimeError)
+ARCHIVE_ERRORS = (
+    OSError,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    tarfile.TarError,
+    RuntimeError,
+)
 
 
 def unpack(path: Path) -> tuple[str, bytes]:
@@ -35,7 +43,9 @@ def unpack(path: Path) -> tuple[str, bytes]:
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the path.")
     if path.is_dir():
-        inside = (file.relative_to(path).as_posix() for depth in ("*", "*/*") for file in path.glob(depth) if file.is_file())
+        inside = (
+            file.relative_to(path).as_posix() for depth in ("*", "*/*") for file in path.glob(depth) if file.is_file()
+        )
         path = path / _choose(str(path), inside)
     name = str(path)
     try:

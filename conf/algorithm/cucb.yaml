@@ -1,0 +1,9 @@
+# @package _global_
+defaults:
+  - override /pricing: equilibrium
+
+algorithm:
+  _target_: ilap_torch.policies.Cucb
+  gamma: 0.3
+  initial_estimate: null
+  exploration: 0.02

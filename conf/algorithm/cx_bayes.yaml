@@ -1,0 +1,13 @@
+# @package _global_
+defaults:
+  - override /pricing: risk
+
+algorithm:
+  _target_: ilap_torch.policies.CxBayes
+  exploration: 0.95
+  patience: 60.0
+  sharpness: 0.5
+  horizon: null
+  smoothing: 0.2
+  residual: true
+  shrinkage: 1.0

@@ -1,0 +1,12 @@
+# @package _global_
+defaults:
+  - override /pricing: equilibrium
+
+algorithm:
+  _target_: ilap_torch.policies.CxIr
+  gamma: 0.1
+  initial_estimate: null
+  optimizer: preconditioned
+  steps: 200
+  bounded: false
+  exploration: 0.35

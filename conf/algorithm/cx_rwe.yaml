@@ -1,0 +1,11 @@
+# @package _global_
+defaults:
+  - override /pricing: equilibrium
+
+algorithm:
+  _target_: ilap_torch.policies.CxRwe
+  gamma: 0.1
+  initial_estimate: null
+  optimizer: preconditioned
+  steps: 200
+  bounded: false

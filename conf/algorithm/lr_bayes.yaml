@@ -1,0 +1,13 @@
+# @package _global_
+defaults:
+  - override /pricing: risk
+
+algorithm:
+  _target_: ilap_torch.policies.LrBayes
+  exploration: 0.9
+  patience: 60.0
+  sharpness: 0.25
+  horizon: null
+  smoothing: 0.2
+  residual: true
+  sweeps: 2

@@ -1,0 +1,13 @@
+# @package _global_
+defaults:
+  - override /pricing: equilibrium
+
+algorithm:
+  _target_: ilap_torch.policies.LrRwe
+  gamma: 0.1
+  initial_estimate: null
+  optimizer: preconditioned
+  steps: 200
+  bounded: false
+  ridge: 2.0
+  sweeps: 1

@@ -1,0 +1,96 @@
+"""Whole rounds of `ilap run`: learning, every LP, pricing, metrics and logging."""
+
+import contextlib
+import io
+import json
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from benchmarks.harness import Bench, isolated, measured
+from benchmarks.solvers import dense_seconds
+from ilap_torch.cli import main
+from ilap_torch.data import Synthetic
+from ilap_torch.seeding import stream
+
+
+class Timing(NamedTuple):
+    seconds: float
+    megabytes: float
+    by_round: np.ndarray
+
+
+def run(bench: Bench, label: str, *overrides: str) -> Timing:
+    folder = Path(tempfile.mkdtemp(dir=bench.scratch))
+    megabytes = isolated(_run, [*overrides, f"out={folder}", "trainer.enable_progress_bar=false"])
+    summary = json.loads((folder / "summary.json").read_text())
+    phases = " ".join(f"{name} {1000 * spent:.1f}" for name, spent in summary["thread_seconds_per_round"].items())
+    seconds = summary["seconds_per_round"]
+    print(f"{label:<38}{1000 * seconds:>7.1f} ms a round {megabytes:>6.0f} MB   thread ms: {phases}", flush=True)
+    events = EventAccumulator(str(folder), {"scalars": 0}).Reload().Scalars("time/total")
+    return Timing(seconds, megabytes, np.array([event.value for event in events]))
+
+
+def _run(overrides: list[str]) -> float:
+    import ilap_torch.simulation  # noqa: F401  (start-up, so loaded before the measurement)
+
+    def work() -> None:
+        with contextlib.redirect_stdout(io.StringIO()):
+            if main(["run", *overrides]):
+                raise RuntimeError(f"ilap run {' '.join(overrides)} failed")
+
+    return measured(work)[1]
+
+
+def on_matrix(path: Path) -> list[str]:
+    return ["experiment=movielens", "dataset=matrix", f"dataset.path={path}", "instances=1"]
+
+
+def against_the_dense_lp(bench: Bench) -> None:
+    synthetic = Synthetic(250, 200, 20).truth(20, stream(0, 0, "truth")).means
+    _setting(bench, "synthetic_static", synthetic, ["experiment=synthetic_static", "instances=20"], 20, (40, 15))
+    _setting(bench, "movielens", np.load(bench.movielens()), on_matrix(bench.movielens()), 1, (60, 25))
+
+
+def _setting(
+    bench: Bench, name: str, means: np.ndarray, overrides: list[str], instances: int, targets: tuple[int, int]
+) -> None:
+    unit = dense_seconds(means)
+    print(f"{name}: one dense LP takes {1000 * unit:.0f} ms")
+    for structure, target in zip(("cx", "lr"), targets, strict=True):
+        ilap, bayes = (
+            run(bench, f"{name} {algorithm}", *overrides, f"algorithm={algorithm}").seconds
+            for algorithm in (f"{structure}_ilap", f"{structure}_bayes")
+        )
+        bench.record(f"{name}: {structure}_ilap rounds of an instance in a dense LP", unit * instances / ilap, target)
+        bench.record(f"{name}: a round of {structure}_bayes against {structure}_ilap", bayes / ilap, at_most=2)
+
+
+def scaling(bench: Bench) -> None:
+    for algorithm in ("cx_ilap", "lr_ilap"):
+        chosen = [f"algorithm={algorithm}", "instances=1"]
+        small, large = (
+            run(
+                bench, f"{users} x 450 {algorithm}", *chosen, f"dataset.users={users}", "dataset.items=450", "rounds=50"
+            )
+            for users in (650, 6500)
+        )
+        bench.record(f"{algorithm}: ten times the users, time", large.seconds / small.seconds, at_most=15)
+        bench.record(f"{algorithm}: ten times the users, memory", large.megabytes / small.megabytes, at_most=12)
+
+        short, long = (
+            run(bench, f"{count} rounds {algorithm}", *chosen, "experiment=synthetic_static", f"rounds={count}")
+            for count in (200, 4100)
+        )
+        early, late = (np.median(long.by_round[middle - 50 : middle + 50]) for middle in (100, 4000))
+        bench.record(f"{algorithm}: round 4,000 against round 100, time", late / early, at_most=1.2)
+        # The allocator's own variation between two equal runs is a few megabytes.
+        bench.record(f"{algorithm}: 4,100 rounds against 200, more MB", long.megabytes - short.megabytes, at_most=5)
+
+    for algorithm in ("cx_ilap", "lr_ilap"):
+        chosen = [*on_matrix(bench.movielens()), f"algorithm={algorithm}", "rounds=100"]
+        one, three = (run(bench, f"movielens demand {d} {algorithm}", *chosen, f"market.demand={d}") for d in (1, 3))
+        bench.record(f"{algorithm}: movielens with demands of 3 against 1", three.seconds / one.seconds, at_most=5)

@@ -1,0 +1,103 @@
+"""Our solver beside its peers, on the matrices that a run hands it. Every solver gets one thread."""
+
+from collections import defaultdict
+from time import perf_counter
+from unittest import mock
+
+import numpy as np
+import torch
+from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
+from ot import emd
+from scipy.optimize import linprog
+from scipy.sparse import eye, kron, vstack
+from threadpoolctl import threadpool_limits
+
+from benchmarks.harness import Bench
+from ilap_torch.data import Dataset, Matrix, Synthetic
+from ilap_torch.market import Market, Solution, solve, welfare
+from ilap_torch.policies import CxIlap, Problem
+from ilap_torch.seeding import stream
+from ilap_torch.simulation import Environment, Group, MarketRule
+
+# OR-Tools needs whole costs.
+_COST_SCALE = 1e7
+
+
+def dense(values: np.ndarray, market: Market) -> float:
+    """The unit of the speed table: the whole LP, by HiGHS without presolve."""
+    users, items = values.shape
+    sums = vstack([kron(eye(users), np.ones((1, items))), kron(np.ones((1, users)), eye(items))], format="csr")
+    limits = np.concatenate([market.demands, market.capacities])
+    return -linprog(-values.ravel(), sums, limits, bounds=(0, 1), method="highs", options={"presolve": False}).fun
+
+
+def dense_seconds(means: np.ndarray) -> float:
+    market, times = Environment(means, MarketRule(), 0).market(0), []
+    for _ in range(3):
+        started = perf_counter()
+        dense(means, market)
+        times.append(perf_counter() - started)
+    return float(np.median(times))
+
+
+def pot(values: np.ndarray, market: Market) -> float:
+    """A spare user takes the unsold seats, and a spare item the users who get nothing."""
+    costs = np.pad(-values.astype(np.float64), (0, 1))
+    supply = np.append(market.demands, market.capacities.sum()).astype(float)
+    demand = np.append(market.capacities, market.demands.sum()).astype(float)
+    return float(-(emd(supply, demand, costs - costs.min(), numItermax=10**8) * costs).sum())
+
+
+def or_tools(values: np.ndarray, market: Market) -> float:
+    users, items = values.shape
+    sink, flow = users + items, SimpleMinCostFlow()
+    tails, heads = np.divmod(np.arange(values.size, dtype=np.int32), items)
+    costs = np.rint(-_COST_SCALE * values.ravel().astype(np.float64)).astype(np.int64)
+    flow.add_arcs_with_capacity_and_unit_cost(tails, users + heads, np.ones_like(costs), costs)
+    limits = np.concatenate([market.demands, market.capacities])
+    flow.add_arcs_with_capacity_and_unit_cost(np.arange(sink), np.full(sink, sink), limits, np.zeros_like(limits))
+    flow.set_nodes_supplies(np.append(np.arange(users), sink), np.append(market.demands, -market.demands.sum()))
+    if flow.solve() != flow.OPTIMAL:
+        raise RuntimeError("OR-Tools found no optimum.")
+    return -flow.optimal_cost() / _COST_SCALE
+
+
+def race(dataset: Dataset, rounds: int, every: int, with_dense: bool) -> float:
+    """Time all solvers on every so many LPs of a cx_ilap run; return the faster peer's time over ours."""
+    truth = dataset.truth(20, stream(0, 0, "truth"))
+    policy = CxIlap(problem=Problem(*dataset.shape, 20, 0.2, truth.features[None]))
+    group, times = Group(policy, [Environment(truth.means, MarketRule(), 0.2)]), defaultdict(list)
+
+    def timed(values: np.ndarray, market: Market, hint: np.ndarray | None, solver: str) -> Solution:
+        started = perf_counter()
+        solution = solve(values, market, hint, solver)
+        solution.prices()
+        if policy.round % every == 0:
+            times["ours, with prices"].append(perf_counter() - started)
+            ours = welfare(values.astype(np.float64), solution.allocation)
+            sampled = with_dense and policy.round % (rounds // 2) == 0
+            for name, peer in {"POT": pot, "OR-Tools": or_tools, **({"linprog": dense} if sampled else {})}.items():
+                started = perf_counter()
+                theirs = peer(values, market)
+                times[name].append(perf_counter() - started)
+                if abs(theirs - ours) > 1e-6 * ours:
+                    raise RuntimeError(f"In round {policy.round + 1}, {name} finds {theirs} and we find {ours}.")
+        return solution
+
+    group.warm_start(0.06)
+    torch.set_num_threads(1)
+    with threadpool_limits(1), mock.patch("ilap_torch.policies._policy.solve", timed):
+        for round_number in range(1, rounds + 1):
+            group.play(round_number)
+    means = {name: float(np.mean(each)) for name, each in times.items()}
+    print("{} x {}:".format(*dataset.shape), "; ".join(f"{name} {1000 * each:.1f} ms" for name, each in means.items()))
+    return min(means["POT"], means["OR-Tools"]) / means["ours, with prices"]
+
+
+def against_peers(bench: Bench) -> None:
+    bench.record(
+        "5,000 x 500: our solver's speed against the faster peer", race(Synthetic(5000, 500, 20), 100, 10, False), 1
+    )
+    bench.record(
+        "movielens: our solver's speed against the faster peer", race(Matrix(str(bench.movielens())), 400, 8, True), 2
+    )

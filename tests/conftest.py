@@ -1,0 +1,43 @@
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+import torch
+
+from ilap_torch.cli import main
+
+
+class Result(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_thread_and_a_private_cache(tmp_path_factory):
+    torch.set_num_threads(1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("ILAP_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture
+def ilap(capsys, tmp_path, monkeypatch):
+    """Runs the command in this process, in an empty folder. It must succeed unless `fails`."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, fails=False):
+        status = main([str(argument) for argument in arguments])
+        result = Result(status, *capsys.readouterr())
+        assert bool(status) == fails, result.err
+        return result
+
+    return run
+
+
+@pytest.fixture
+def movielens():
+    if "ILAP_MOVIELENS_DIR" not in os.environ:
+        pytest.skip("ILAP_MOVIELENS_DIR does not name the ml-100k folder")
+    return Path(os.environ["ILAP_MOVIELENS_DIR"]).resolve()

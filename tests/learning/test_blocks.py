@@ -1,0 +1,118 @@
+"""One side's problems, against SciPy's general constrained optimiser."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import minimize
+
+from ilap_torch.learning import Ellipsoid, Gradient, Metric, Preconditioned, UnitBall, UnitEntries
+
+USERS, ITEMS, RANK = 3, 6, 3
+OPTIMIZERS = [Preconditioned(), Gradient(300)]
+
+
+@pytest.fixture(params=[0, 1, 2])
+def draw(request):
+    rng = np.random.default_rng(request.param)
+    return lambda *shape: torch.tensor(rng.normal(size=shape))
+
+
+@pytest.fixture
+def metric(draw):
+    return Metric(0.3 + 3 * draw(1, USERS, ITEMS).abs(), draw(1, ITEMS, RANK))
+
+
+def norms(metric, rows):
+    """Each row's empirical norm, from the paper's definition."""
+    return (metric.weights[0].numpy() * (rows @ metric.partners[0].numpy().T) ** 2).sum(axis=1)
+
+
+def inside(region):
+    def room(rows):
+        used = norms(region.metric, rows - region.centre[0].numpy())
+        return region.radius.item() - (used.sum() if region.shared else used)
+
+    return room
+
+
+def slsqp(objective, *constraints, start=None):
+    def shaped(function):
+        return lambda flat: function(flat.reshape(USERS, RANK))
+
+    start = np.zeros(USERS * RANK) if start is None else start.numpy().ravel()
+    rules = [{"type": "ineq", "fun": shaped(constraint)} for constraint in constraints]
+    result = minimize(
+        shaped(objective), start, method="SLSQP", constraints=rules, options={"ftol": 1e-12, "maxiter": 500}
+    )
+    return result.x.reshape(USERS, RANK)
+
+
+def region_around(metric, centre, shared, radius=2.0):
+    return Ellipsoid(metric, centre, torch.full((1, 1, 1), radius, dtype=centre.dtype), shared)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_gram_and_leverages_by_hand(dtype):
+    metric = Metric(torch.tensor([[[1, 2, 1]]], dtype=dtype), torch.tensor([[[1, 0], [0, 1], [1, 1]]], dtype=dtype))
+    assert metric.gram[0, 0].numpy() == pytest.approx(np.array([[2, 1], [1, 3]]), rel=1e-4)
+    assert metric.leverages()[0, 0].numpy() == pytest.approx([3 / 5, 2 / 5, 3 / 5], rel=1e-4)
+
+
+def test_dependent_features_factorise_and_nan_stays_nan():
+    features = torch.randn(1, 30, 2, generator=torch.Generator().manual_seed(0)).repeat(1, 1, 3)
+    features[..., 5] = 0
+    weights = torch.ones(1, 2, 30)
+    weights[0, 1, 0] = torch.nan
+    solved = Metric(weights, features).solve(features[:, :2])
+    assert solved[0, 0].isfinite().all()
+    assert solved[0, 1].isnan().all()
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("distance", [0.01, 1, 20])
+def test_projections(metric, draw, shared, distance):
+    region = region_around(metric, draw(1, USERS, RANK), shared)
+    point = region.centre + distance * draw(1, USERS, RANK)
+    far = point[0].numpy()
+    scale = max(distance, 1) ** 2
+    euclidean = slsqp(lambda rows: ((rows - far) ** 2).sum() / scale, inside(region), start=region.centre)
+    weighted = slsqp(lambda rows: norms(metric, rows - far).sum() / scale, inside(region), start=region.centre)
+    assert region.project_euclidean(point)[0].numpy() == pytest.approx(euclidean, abs=1e-3)
+    assert region.project(point)[0].numpy() == pytest.approx(weighted, abs=1e-3)
+
+
+@pytest.mark.parametrize("optimizer", OPTIMIZERS)
+@pytest.mark.parametrize("shared", [False, True])
+def test_ascent(metric, draw, optimizer, shared):
+    region, gradient = region_around(metric, draw(1, USERS, RANK), shared), draw(1, USERS, RANK)
+    best = slsqp(lambda rows: -(rows * gradient[0].numpy()).sum(), inside(region), start=region.centre)
+    assert optimizer.maximise(region, gradient, region.centre)[0].numpy() == pytest.approx(best, abs=1e-4)
+
+
+@pytest.mark.parametrize("optimizer", [*OPTIMIZERS, UnitBall(), UnitEntries(20)])
+def test_no_gradient_or_no_radius_means_no_move(metric, draw, optimizer):
+    centre, gradient = 0.05 * draw(1, USERS, RANK), draw(1, USERS, RANK)
+    for radius, pull in ((1.0, 0), (0.0, 1)):
+        moved = optimizer.maximise(region_around(metric, centre, False, radius), pull * gradient, centre)
+        assert moved.numpy() == pytest.approx(centre.numpy(), abs=1e-6)
+
+
+@pytest.mark.parametrize("entries", [False, True])
+def test_bounded_optimizers(metric, draw, entries):
+    partners = metric.partners[0].numpy()
+    optimizer, tolerance = (UnitEntries(3000), 5e-3) if entries else (UnitBall(), 1e-4)
+
+    def bounded(rows):
+        return 1 - ((rows @ partners.T) ** 2).ravel() if entries else 1 - (rows**2).sum(axis=1)
+
+    moments, zero = 12 * draw(1, USERS, RANK), torch.zeros(1, USERS, RANK, dtype=torch.float64)
+    best = slsqp(lambda rows: norms(metric, rows).sum() / 2 - (rows * moments[0].numpy()).sum(), bounded)
+    fitted = optimizer.minimise(metric, moments, zero)
+    assert bounded(best).min() < 1e-6, "the bound must bite"
+    assert fitted[0].numpy() == pytest.approx(best, abs=tolerance)
+
+    region, gradient = region_around(metric, fitted, shared=entries, radius=6.0), draw(1, USERS, RANK)
+    best = slsqp(lambda rows: -(rows * gradient[0].numpy()).sum(), inside(region), bounded, start=fitted)
+    raised = optimizer.maximise(region, gradient, fitted)[0].numpy()
+    assert raised == pytest.approx(best, abs=tolerance)
+    assert min(np.min(inside(region)(raised)), bounded(raised).min()) > -1e-6

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+from ilap_torch import InputError
+from ilap_torch.market import Market
+from ilap_torch.policies import Belief, Cucb, Feedback, Policy, Problem, build_pricing
+from ilap_torch.policies._pricing import Quote
+from ilap_torch.simulation import MarketRule
+from tests.support import make_group, play
+
+
+@pytest.mark.parametrize(("floor", "free_item"), [(0, 0), (None, -0.1 * 1.25**0.5)])
+def test_the_papers_discount_by_hand(floor, free_item):
+    pricing = build_pricing("paper", nu=0.1, floor=floor)
+    initial = [[0.9, 0.1], [0.8, 0.2]]
+    policy = Cucb(problem=Problem(2, 2, 1, pricing=pricing), gamma=1, exploration=0, initial_estimate=initial)
+    policy.observe([Feedback(np.zeros(3, dtype=int), np.zeros(3, dtype=int), np.full(3, 0.9))])
+    [offer], [width], _ = policy.offer([Market(np.array([1, 1]), np.array([1, 1]))])
+    assert width == 1 / 4 + 1 / 1
+    assert offer.prices == pytest.approx([0.6 - 0.1 * width**0.5, free_item])
+
+
+def test_the_practical_nu():
+    assert make_group("cx_ilap").policy.nu(0.04) == pytest.approx(0.6 * (3 * 0.04 / (20 * 15**2)) ** 0.25)
+    assert make_group("lr_ilap").policy.nu(0.04) == pytest.approx(0.6 * (35 * 3 * 0.04 / 300**2) ** 0.25)
+
+
+@pytest.mark.parametrize(("mean", "discount"), [(0.5, 0.1959964), (0.9, 0), (0.0, 0.5)])
+def test_the_risk_discount_is_a_normal_quantile(mean, discount):
+    quote = Quote(np.array([0.5]), np.array([mean]), np.array([0.1]), 0, 0)
+    assert build_pricing("risk", risk=0.025).discount(quote) == pytest.approx(discount, abs=1e-6)
+
+
+@pytest.mark.parametrize("algorithm", ["cx_bayes", "lr_bayes"])
+def test_risk_limits_rejections_in_a_tight_market(algorithm):
+    def share_rejected(pricing):
+        metrics = play(make_group(algorithm, (60, 10), 4, rule=MarketRule(capacities=2), pricing=pricing), 60)
+        return metrics.rejections.sum() / metrics.offers.sum()
+
+    assert share_rejected(build_pricing("risk", risk=0.02)) <= 0.04 < share_rejected(build_pricing("equilibrium"))
+
+
+def test_risk_needs_an_uncertainty():
+    class Certain(Policy):
+        def believe(self):
+            return Belief(self.history.means())
+
+    policy = Certain(problem=Problem(1, 1, 1, pricing=build_pricing("risk")))
+    with pytest.raises(InputError, match="deviation"):
+        policy.offer([Market(np.array([1]), np.array([1]))])

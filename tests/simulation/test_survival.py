@@ -1,0 +1,116 @@
+import random
+import resource
+import shutil
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from filelock import FileLock
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from ilap_torch.policies import ALGORITHMS
+from tests.support import ILAP, TINY
+
+LONG = [
+    *TINY,
+    "algorithm=lr_ilap",
+    "market=dynamic",
+    "market.activity=0.7",
+    "rounds=300",
+    "checkpoint_every=7",
+]
+
+
+def rows(folder):
+    path = Path(folder, "metrics.csv")
+    return path.read_bytes() if path.exists() else b""
+
+
+def logged_rounds(folder):
+    events = EventAccumulator(folder, purge_orphaned_data=False).Reload()
+    return [event.step for event in events.Scalars("regret/cumulative")]
+
+
+def signalled(arguments, number, lines):
+    """Start a run, and signal it once run/metrics.csv has this many lines."""
+    process = subprocess.Popen([*ILAP, "run", *arguments], stderr=subprocess.PIPE, text=True)
+    while rows("run").count(b"\n") < lines and process.poll() is None:
+        time.sleep(0.001)
+    process.send_signal(number)
+    error = process.communicate()[1]
+    return process.returncode, error
+
+
+def test_killed_and_interrupted_at_random_moments(ilap):
+    ilap("run", *LONG, "out=whole")
+    rng, arguments = random.Random(0), [*LONG, "out=run"]
+    for number, status in [
+        (signal.SIGKILL, -9),
+        (signal.SIGTERM, 143),
+        (signal.SIGKILL, -9),
+        (signal.SIGINT, 130),
+    ]:
+        returned, error = signalled(arguments, number, rows("run").count(b"\n") + rng.randint(3, 40))
+        assert (returned, "Traceback" in error, "resume=" in error) == (status, False, status > 0)
+        arguments = ["resume=run"]
+    ilap("run", "resume=run")
+    assert rows("run") == rows("whole")
+    assert logged_rounds("run") == list(range(1, 301))
+
+
+def test_a_full_disk_gets_a_message_and_spoils_nothing(ilap):
+    ilap("run", *LONG, "rounds=60", "out=whole")
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+
+    command = [*ILAP, "run", *LONG, "rounds=60", "out=run"]
+    result = subprocess.run(command, preexec_fn=limit, capture_output=True, text=True)
+    assert (result.returncode, "Could not write" in result.stderr, "Traceback" in result.stderr) == (
+        1,
+        True,
+        False,
+    )
+    assert Path("run/checkpoint.ckpt").exists()
+    ilap("run", "resume=run")
+    assert (rows("run"), logged_rounds("run")) == (rows("whole"), list(range(1, 61)))
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_more_rounds_extend_a_finished_run_wherever_it_was_moved(ilap, algorithm):
+    ilap("run", *TINY, f"algorithm={algorithm}", "rounds=10", "out=whole")
+    ilap("run", *TINY, f"algorithm={algorithm}", "out=first")
+    shutil.move("first", "run")
+    ilap("run", "resume=run", "rounds=10")
+    assert rows("run") == rows("whole")
+
+
+@pytest.mark.parametrize("name", ["checkpoint.ckpt", "metrics.csv", "config.yaml"])
+def test_a_damaged_file_is_named_and_nothing_is_touched(ilap, name):
+    ilap("run", *TINY, "out=run")
+    whole = rows("run")
+    Path("run", name).write_bytes(Path("run", name).read_bytes()[:200])
+    before = {file: file.read_bytes() for file in Path("run").iterdir()}
+    assert f"{name} is damaged" in ilap("run", "resume=run", "rounds=8", fails=True).err
+    assert {file: file.read_bytes() for file in Path("run").iterdir()} == before
+    if name != "config.yaml":
+        Path("run/checkpoint.ckpt").unlink()
+        ilap("run", "resume=run", "rounds=8")
+        assert rows("run").startswith(whole)
+
+
+def test_what_a_resumed_run_refuses(ilap):
+    np.save("means.npy", np.full((12, 8), 0.5))
+    ilap("run", *TINY, "dataset=matrix", "dataset.path=means.npy", "out=run")
+    assert "not a run's folder" in ilap("run", "resume=absent", fails=True).err
+    assert "has played 6 rounds" in ilap("run", "resume=run", "rounds=3", fails=True).err
+    assert "cx_ilap, not cucb" in ilap("run", "resume=run", "algorithm=cucb", fails=True).err
+    with FileLock("run/.lock"):
+        assert "Another process" in ilap("run", "resume=run", "rounds=8", fails=True).err
+    shutil.move("means.npy", "moved.npy")
+    np.save("means.npy", np.full((12, 8), 0.6))
+    assert "data set has changed" in ilap("run", "resume=run", "rounds=8", fails=True).err
+    ilap("run", "resume=run", "rounds=8", "dataset.path=moved.npy")
