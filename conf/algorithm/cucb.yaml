@@ -4,6 +4,6 @@ defaults:
 
 algorithm:
   _target_: ilap_torch.policies.Cucb
-  gamma: 0.3
+  gamma: 1.0
   initial_estimate: null
   exploration: 0.02

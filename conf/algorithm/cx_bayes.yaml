@@ -10,4 +10,4 @@ algorithm:
   horizon: null
   smoothing: 0.2
   residual: true
-  shrinkage: 1.0
+  shrinkage: 0.1

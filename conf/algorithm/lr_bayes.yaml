@@ -4,7 +4,7 @@ defaults:
 
 algorithm:
   _target_: ilap_torch.policies.LrBayes
-  exploration: 0.9
+  exploration: 0.8
   patience: 60.0
   sharpness: 0.25
   horizon: null

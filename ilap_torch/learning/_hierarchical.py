@@ -10,6 +10,9 @@ from ilap_torch.learning._residual import Residual
 
 # The variance of mean rewards on the scale 0..1, before any feedback.
 _GUESSED_VARIANCE = 0.15**2
+# The weight of Sigma's own diagonal, in users for each dimension. Correlations are the noisiest part of
+# Sigma, and unlike a sphere the diagonal lets the variance of a useless feature fall to nothing.
+_DIAGONAL_WEIGHT = 4
 
 
 class HierarchicalRegression(nn.Module):
@@ -66,8 +69,10 @@ class HierarchicalRegression(nn.Module):
         explained = (1 + max(1 / users, 1e-3)) * prior - uncertainty
         self.prior_mean = self.prior_mean + shift @ _inverse(explained) @ prior
 
-        # With fewer rewards a user than dimensions, plain EM flattens Sigma and exploration stops.
         scatter = (offsets - shift).mT @ (offsets - shift) + users * uncertainty
+        diagonal = torch.diag_embed(scatter.diagonal(dim1=1, dim2=2))
+        scatter = diagonal.lerp(scatter, users / (users + _DIAGONAL_WEIGHT * rank))
+        # With fewer rewards a user than dimensions, plain EM flattens Sigma and exploration stops.
         level = (scatter.diagonal(dim1=1, dim2=2).mean(1)[:, None, None] + _GUESSED_VARIANCE) / (users + 1)
         sphere = level * torch.eye(rank, dtype=offsets.dtype, device=offsets.device)
         weight = self.shrinkage * rank

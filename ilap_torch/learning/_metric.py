@@ -9,8 +9,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# Added to each diagonal entry, in units of its rounding error, so that Cholesky always succeeds.
-_JITTER = 32
 # CUDA's batched eigensolver fails on much larger batches.
 _EIGH_BATCH = 16_384
 _NO_EIGH = "mps"
@@ -57,7 +55,9 @@ class Metric:
             self.gram += prior[:, None]
         diagonal = self.gram.diagonal(dim1=-2, dim2=-1)
         rounding = torch.finfo(weights.dtype).eps
-        diagonal += _JITTER * rounding * (diagonal + rounding * (1 + diagonal.amax(-1, keepdim=True)))
+        # More than the product's rounding can take from an eigenvalue, so that dependent partners factorise.
+        jitter = (32 + rank * partners.shape[1] ** 0.5) * rounding
+        diagonal += jitter * (diagonal + rounding * (1 + diagonal.amax(-1, keepdim=True)))
         self._factor = cholesky(self.gram)
         self._inverse: Tensor | None = None
         self._eigen: tuple[Tensor, Tensor] | None = None

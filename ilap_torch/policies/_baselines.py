@@ -33,7 +33,7 @@ class Cucb(Regularised):
         exploration: the bonus, in deviations times the square root of the log of the round.
     """
 
-    gamma: float = 0.3
+    gamma: float = 1.0
     exploration: float = 0.02
 
     def prepare(self) -> None:

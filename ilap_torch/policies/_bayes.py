@@ -83,7 +83,7 @@ class CxBayes(Bayes):
     needs_features: ClassVar[bool] = True
 
     exploration: float = 0.95
-    shrinkage: float = 1.0
+    shrinkage: float = 0.1
 
     def prepare(self) -> None:
         super().prepare()
@@ -107,7 +107,7 @@ class LrBayes(Bayes):
         sweeps: the Gibbs sweeps in a round.
     """
 
-    exploration: float = 0.9
+    exploration: float = 0.8
     sharpness: float = 0.25
     sweeps: int = 2
 

@@ -1,0 +1,18 @@
+# Sourced by the other scripts: makes .venv if need be, and puts it first on the PATH.
+set -euo pipefail
+root="$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)"
+
+# prepare [EXTRA]: installs nothing if this extra is in place and the requirements have not changed.
+prepare() {
+    local extra="${1:-}" venv="$root/.venv"
+    local stamp="$venv/.installed-${extra:-base}"
+    local wanted="$root $(cat "$root/pyproject.toml" "$root/scripts/constraints.txt" | cksum)"
+    if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
+        echo "Installing into $venv ..." >&2
+        [ -x "$venv/bin/pip" ] || "${PYTHON:-python3}" -m venv "$venv"
+        "$venv/bin/python" -m pip install --quiet --constraint "$root/scripts/constraints.txt" \
+            --editable "$root${extra:+[$extra]}" >&2
+        echo "$wanted" > "$stamp"
+    fi
+    export PATH="$venv/bin:$PATH"
+}
