@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -33,7 +34,9 @@ def ilap(capsys, tmp_path, monkeypatch):
         assert bool(status) == fails, result.err
         return result
 
-    return run
+    yield run
+    # The command's handler writes to this test's captured stream.
+    logging.getLogger("ilap_torch").handlers.clear()
 
 
 @pytest.fixture

@@ -23,8 +23,9 @@ class Journal:
 
     def rewind(self, mark: Mark) -> None:
         self.length, self._checksum = mark
-        with writing(self.path), self.path.open("ab") as file:
-            file.truncate(self.length)
+        if self.path.exists():
+            with writing(self.path):
+                os.truncate(self.path, self.length)
 
     def write(self, content: bytes) -> None:
         with writing(self.path), self.path.open("ab") as file:
@@ -34,6 +35,7 @@ class Journal:
 
     def mark(self) -> Mark:
         """Put what has been written on disk, since a checkpoint is about to rely on it."""
-        with writing(self.path), self.path.open("ab") as file:
-            os.fsync(file.fileno())
+        if self.length:
+            with writing(self.path), self.path.open("ab") as file:
+                os.fsync(file.fileno())
         return self.length, self._checksum

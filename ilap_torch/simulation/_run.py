@@ -58,8 +58,7 @@ def run(config: dict[str, Any], folder: RunFolder, resume: bool = False, job: in
             Recorder(folder, simulation, every if options["enable_checkpointing"] else None),
             StopOnSignal(),
         )
-        events = EventLogger(recorder.events)
-        trainer = build_trainer(options, device, events, [recorder, stop])
+        trainer = build_trainer(options, device, EventLogger(recorder.events), [recorder, stop])
 
         stack.enter_context(_claimed(folder, resume))
         if not (resume and recorder.restore()):
@@ -71,7 +70,8 @@ def run(config: dict[str, Any], folder: RunFolder, resume: bool = False, job: in
         config = {**config, "group_size": placement.group_size}
         folder.write_config(config)
         recorder.rewind()
-        events.log_hyperparams(config)
+        if trainer.logger:
+            trainer.logger.log_hyperparams(config)
         if simulation.round < rounds:
             with suppress(SIGTERMException):
                 trainer.fit(simulation, _Rounds(range(simulation.round + 1, rounds + 1)))

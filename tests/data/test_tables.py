@@ -1,7 +1,9 @@
 import bz2
 import gzip
 import io
+import itertools
 import json
+import logging
 import lzma
 import zipfile
 
@@ -158,10 +160,11 @@ def test_typed_ids_are_the_same_as_text(saved):
         ("w,x,y,z\n5,i,u,2\n", "line 1.*--columns", {"columns": "Y,x,w"}, ("u", "i", 5)),
         ("4,u,i\n", "line 1.*--columns", {"columns": "2,3,1"}, ("u", "i", 4)),
         ("Юля,i,1\n".encode("cp1251"), "line 1.*--encoding", {"encoding": "cp1251"}, ("Юля", "i", 1)),
+        ("ザィ,i,1\n".encode("cp932"), "line 1.*--encoding", {"encoding": "cp932"}, ("ザィ", "i", 1)),
         ("u~i~1\n", "--delimiter", {"delimiter": "~"}, ("u", "i", 1)),
         (workbook(a=[["u", "i", 1]], b=[["u", "i", 2]]), "--sheet", {"sheet": "b"}, ("u", "i", 2)),
     ],
-    ids=range(8),
+    ids=itertools.count(),
 )
 def test_ambiguity_names_the_option_that_settles_it(saved, content, message, options, settled):
     with pytest.raises(InputError, match=message):
@@ -186,6 +189,7 @@ def test_ambiguity_names_the_option_that_settles_it(saved, content, message, opt
         ("ratings", '{"user": 1, "item": 2, "rating": 3}\n{"user": 1,\n', "line 2.*JSON"),
         ("ratings", '{"user": 1, "item": 2, "rating": 3}\n\n{"user": 1, "item": 2}\n', "line 3.*missing"),
         ("ratings", gzip.compress(b"a,b,1\n" * 50)[:-9], "damaged"),
+        ("ratings", '// export\n{"user": 1, "item": 2, "rating": 3}\n', "line 1.*JSON"),
         ("ratings", b"PAR1\0\0", "damaged"),
         ("ratings", bytes(range(256)), "binary"),
         ("capacity", "a,1\nb,-2\n", "line 2.*negative"),
@@ -194,7 +198,7 @@ def test_ambiguity_names_the_option_that_settles_it(saved, content, message, opt
         ("capacity", "item,capacity\n", "no rows"),
         ("features", "item,x,y\na,1,2\nb,3,\n", "line 3.*missing"),
     ],
-    ids=range(21),
+    ids=itertools.count(),
 )
 def test_no_row_is_dropped_in_silence(saved, kind, content, message):
     with pytest.raises(InputError, match=message):
@@ -208,6 +212,14 @@ def test_grouped_digits_and_numbered_features(saved):
         ("c", 3000),
     ]
     assert read("features", saved(",0,1\na,1,2\n")) == read("features", saved("item,0,1\na,1,2\n")) == [("a", 1, 2)]
+
+
+def test_a_row_of_totals_is_no_item(saved, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("ilap_torch"), "propagate", True)
+    caplog.set_level(logging.INFO, "ilap_torch")
+    assert read("capacity", saved("a,1\nb,2\nTotal,3\n")) == [("a", 1), ("b", 2)]
+    assert "skipped the total at line 3" in caplog.text
+    assert len(read("capacity", saved("a,1\nb,2\nTotal,4\n"))) == 3
 
 
 def test_ids_made_safe_for_a_spreadsheet_read_back(saved):

@@ -15,8 +15,8 @@ _MARKS = {
 }
 # Under surrogateescape, each byte that is not UTF-8 becomes one of these characters.
 _STRAY = re.compile("[\udc80-\udcff]")
-# Western text has no long runs of accented letters, and none of the bytes that Windows-1252 leaves out.
-_NOT_WESTERN = re.compile("[\udc80-\udcff]{3}|[\udc81\udc8d\udc8f\udc90\udc9d]")
+# Western text has no long runs of accented letters, nor the bytes that are unused or rare in Windows-1252.
+_NOT_WESTERN = re.compile("[\udc80-\udcff]{3}|[\udc81\udc83\udc86-\udc89\udc8d\udc8f\udc90\udc98\udc9d]")
 
 
 def decode(source: str, content: bytes, options: ReadOptions, notes: list[str]) -> str:

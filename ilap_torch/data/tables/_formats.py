@@ -20,7 +20,7 @@ from ilap_torch.errors import InputError
 
 # A zip that `unpack` left closed, or Excel's older container.
 _WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_JSON = re.compile(r'\s*(\[\s*)?\{\s*["}]|\s*\[\s*\[|\s*\[[^\n]*,[^\n]*\][ \t]*(\n|$)')
+_JSON = re.compile(r'\s*(\[\s*|[#/`].*\s*)?\{\s*["}]|\s*\[\s*\[|\s*\[[^\n]*,[^\n]*\][ \t]*(\n|$)')
 # What a typed cell takes as text, to size a Parquet file.
 _BYTES_PER_CELL = 5
 

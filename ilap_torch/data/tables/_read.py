@@ -18,6 +18,7 @@ from ilap_torch.errors import InputError
 logger = logging.getLogger(__name__)
 Table = TypeVar("Table")
 _DEFAULTS = ReadOptions()
+_TOTALS = ("total", "totals", "grandtotal", "sum")
 
 
 class Ratings(NamedTuple):
@@ -89,6 +90,13 @@ def _keyed(
     if cells.empty:
         raise InputError(f"{grid.source} has no rows. It needs an id and a {what} on each.")
     numbers = parse_numbers(grid, cells.iloc[:, 1:], what, options)
+    if (
+        len(cells) > 2
+        and roles.simplified(cells.iloc[-1, 0]) in _TOTALS
+        and np.allclose(numbers[-1], numbers[:-1].sum(0))
+    ):
+        grid.notes.append(f"skipped the total at line {cells.index[-1]}")
+        cells, numbers = cells.iloc[:-1], numbers[:-1]
     ids, places = parse_ids(grid, cells.iloc[:, 0], columns[0].label)
     first = np.unique(places, return_index=True)[1]
     for row in np.setdiff1d(np.arange(len(places)), first)[:1]:

@@ -1,0 +1,82 @@
+"""The manual's examples run, and its names exist.
+
+Blocks marked python or bash are run, in order, and those with a title are saved under it. Blocks marked sh
+need an install, a cluster or a server.
+"""
+
+import os
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+from pkgutil import resolve_name
+
+import pytest
+import yaml
+
+from ilap_torch.run_folder import flattened
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+RUNNABLE = [page for page in PAGES if re.search("^```(python|bash)", page.read_text(), re.MULTILINE)]
+
+
+def run_command(ilap, line):
+    program, *arguments = shlex.split(line, comments=True)
+    assert program == "ilap"
+    if "dataset.path=ml-100k" in arguments:
+        if "ILAP_MOVIELENS_DIR" not in os.environ:
+            return
+        Path("ml-100k").symlink_to(os.environ["ILAP_MOVIELENS_DIR"])
+        arguments += ["dataset.users=100", "dataset.items=80"]
+    if arguments[0] == "run" and "--cfg" not in arguments:
+        arguments += ["rounds=3" if "resume=" in line else "rounds=2", "instances=2"]
+    assert ilap(*arguments).out
+
+
+@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
+def test_examples_run(ilap, monkeypatch, page):
+    """On the architecture page, this adds a policy and a data set from outside the package."""
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    for language, title, code in BLOCK.findall(page.read_text()):
+        if title:
+            Path(title).parent.mkdir(parents=True, exist_ok=True)
+            Path(title).write_text(code)
+        elif language == "python":
+            exec(code, {})
+        elif language == "bash":
+            for line in code.replace("\\\n", " ").splitlines():
+                run_command(ilap, line)
+
+
+def test_the_nightly_example_learns(capsys):
+    runpy.run_path(ROOT / "scripts/nightly.py")
+    shares = [int(share) for share in re.findall(r"(\d+)% of", capsys.readouterr().out)]
+    assert shares[0] < 95 < shares[-1]
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            file = page.parent / target if target else page
+            assert file.exists(), f"{page.name}: {target}"
+            if anchor:
+                headings = re.findall(r"^#+ (.+)", file.read_text(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+
+
+def test_the_map_of_the_paper_names_real_code():
+    names = re.findall(r"`((?:market|learning|policies|simulation)\.[\w.]+)`", (ROOT / "docs/method.md").read_text())
+    assert len(names) > 25
+    assert all(resolve_name(f"ilap_torch.{name}") for name in names)
+
+
+def test_the_reference_has_every_key():
+    documented = set(re.findall(r"`(\w+)`", (ROOT / "docs/config.md").read_text())) | {"defaults", "_target_", "name"}
+    for file in (ROOT / "conf").rglob("*.yaml"):
+        keys = {
+            key.split(".")[-1] for key in flattened(yaml.safe_load(file.read_text())) if not key.startswith("hydra.")
+        }
+        assert keys <= documented, file
