@@ -66,8 +66,7 @@ def _simulate(composed: DictConfig, hydra: Any) -> None:
             sys.path.append(str(home))
         run(config, folder, bool(resume), hydra.job.num if sweeping else 0)
     print(
-        f"Done: {folder.path}" if sweeping else f"{summary_table([folder])}\nResults are in {folder.path}",
-        flush=True,
+        f"Done: {folder.path}" if sweeping else f"{summary_table([folder])}\nResults are in {folder.path}", flush=True
     )
 
 

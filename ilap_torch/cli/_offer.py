@@ -10,14 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ilap_torch.cli._inspect import read_options
-from ilap_torch.data.tables import (
-    Keyed,
-    natural_order,
-    read_counts,
-    read_features,
-    read_ratings,
-    spreadsheet_safe,
-)
+from ilap_torch.data.tables import Keyed, natural_order, read_counts, read_features, read_ratings, spreadsheet_safe
 from ilap_torch.errors import InputError
 
 logger = logging.getLogger(__name__)

@@ -64,10 +64,7 @@ def _launch(arguments: list[str]) -> None:
     application = hydra.main("pkg://ilap_torch.conf", "config", version_base="1.3")(job)
     try:
         # Hydra reads sys.argv, and unless told otherwise prints errors its own way and exits.
-        with (
-            mock.patch.object(sys, "argv", ["ilap", *arguments]),
-            mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
-        ):
+        with mock.patch.object(sys, "argv", ["ilap", *arguments]), mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
             application()
     except Refused as refusal:
         raise refusal.args[0] from None

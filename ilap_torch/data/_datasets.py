@@ -26,11 +26,7 @@ class Matrix(Fixed):
     """Mean rewards in 0..1 from a `.npy` file: its first `users` rows and `items` columns."""
 
     def __init__(
-        self,
-        path: str | None,
-        users: int | None = None,
-        items: int | None = None,
-        features: str | None = None,
+        self, path: str | None, users: int | None = None, items: int | None = None, features: str | None = None
     ) -> None:
         means = load_array(_existing(path, "a .npy file of mean rewards"))
         for side, wanted, present in zip(("users", "items"), (users, items), means.shape, strict=True):

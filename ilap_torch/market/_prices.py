@@ -10,11 +10,7 @@ from ilap_torch.market._market import Allocation
 
 
 def lowest_prices(
-    values: np.ndarray,
-    demands: np.ndarray,
-    allocation: Allocation,
-    tolerance: float,
-    start: np.ndarray | None = None,
+    values: np.ndarray, demands: np.ndarray, allocation: Allocation, tolerance: float, start: np.ndarray | None = None
 ) -> np.ndarray:
     """Raise prices from `start`, or zero, until nobody prefers an item that they do not hold."""
     others = _without(values, allocation)

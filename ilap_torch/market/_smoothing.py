@@ -105,11 +105,7 @@ def _balance(
 
 
 def _scale_single(
-    kernel: np.ndarray,
-    wanted: np.ndarray,
-    supply: np.ndarray,
-    user_ceiling: np.ndarray,
-    item_ceiling: np.ndarray,
+    kernel: np.ndarray, wanted: np.ndarray, supply: np.ndarray, user_ceiling: np.ndarray, item_ceiling: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Demands of one: Sinkhorn's two matrix-vector products. Returns the item scales and loads."""
     item_scale = np.ones_like(supply)
@@ -121,11 +117,7 @@ def _scale_single(
 
 
 def _scale_several(
-    kernel: np.ndarray,
-    wanted: np.ndarray,
-    supply: np.ndarray,
-    user_ceiling: np.ndarray,
-    item_ceiling: np.ndarray,
+    kernel: np.ndarray, wanted: np.ndarray, supply: np.ndarray, user_ceiling: np.ndarray, item_ceiling: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Larger demands: logistic shares keep a user from taking an item twice; Newton steps scale them."""
     scales = [np.ones_like(wanted), np.ones_like(supply)]

@@ -104,12 +104,7 @@ def _route(
 
 
 def solve_market(
-    values: Any,
-    capacities: Any,
-    demands: Any = 1,
-    eligible: Any = None,
-    prices: str = "lowest",
-    solver: str = "auto",
+    values: Any, capacities: Any, demands: Any = 1, eligible: Any = None, prices: str = "lowest", solver: str = "auto"
 ) -> Equilibrium:
     """Find the allocation of greatest welfare, and prices at which no user wants another.
 

@@ -13,15 +13,13 @@ from ilap_torch.devices import to_device, to_host
 from ilap_torch.errors import check_choice, check_number, check_whole
 from ilap_torch.learning import Belief, GibbsFactorisation, HierarchicalRegression
 from ilap_torch.market import Allocation, Market, expected_prices
-from ilap_torch.policies._features import whitened
+from ilap_torch.policies._features import whitened, with_constant
 from ilap_torch.policies._policy import Policy
 from ilap_torch.seeding import stream
 
 # EM steps and Gibbs sweeps when the last round's state is no guide.
 _COLD_STEPS = 10
 _COLD_SWEEPS = 40
-# Prices answer to each user's best item, whose true value lies this many deviations above its mean.
-_PRICE_OPTIMISM = 1.25
 
 
 class Bayes(Policy):
@@ -37,6 +35,8 @@ class Bayes(Policy):
     """
 
     default_pricing: ClassVar[str] = "risk"
+    # Prices answer to each user's truly best item, whose value lies about this many deviations above its mean.
+    price_optimism: ClassVar[float] = 1.25
 
     exploration: float = 1.0
     patience: float = 60.0
@@ -65,7 +65,7 @@ class Bayes(Policy):
         cleared = super().allocate(belief, markets)
         if not self.smoothing:
             return cleared
-        values = to_host(belief.mean.add(belief.deviation, alpha=_PRICE_OPTIMISM))
+        values = to_host(belief.mean.add(belief.deviation, alpha=self.price_optimism))
         blurs, started = self.smoothing * to_host(belief.deviation.mean((1, 2))), perf_counter()
         allocations, starts = zip(*cleared, strict=True)
         prices = list(self.problem.map(expected_prices, values, markets, allocations, starts, blurs))
@@ -81,6 +81,7 @@ class CxBayes(Bayes):
     """
 
     needs_features: ClassVar[bool] = True
+    price_optimism: ClassVar[float] = 1.5
 
     exploration: float = 0.95
     shrinkage: float = 0.1
@@ -90,8 +91,7 @@ class CxBayes(Bayes):
         check_number("shrinkage", self.shrinkage, 0, exclusive=True)
         features = self.problem.features
         assert features is not None
-        # The constant gives each user a bias.
-        features = whitened(np.concatenate([np.ones_like(features[..., :1]), features], axis=2))
+        features = with_constant(whitened(features))
         self.model = HierarchicalRegression(
             torch.tensor(features, dtype=self.problem.dtype), self.shrinkage, self.residual
         )

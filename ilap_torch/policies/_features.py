@@ -15,3 +15,13 @@ def whitened(features: np.ndarray) -> np.ndarray:
     spanned = singular > 1e-6 * singular[:, :1]
     scale = np.sqrt(features.shape[1] / np.maximum(spanned.sum(axis=1), 1))
     return (left * spanned[:, None]) @ right * scale[:, None, None]
+
+
+def with_constant(features: np.ndarray) -> np.ndarray:
+    """Whitened features and one more: what they miss of a constant, so that each user can have a bias.
+
+    The given axes are not turned, since users' tastes along them are often nearly independent.
+    """
+    missed = 1 - features @ np.linalg.pinv(features, 1e-6).sum(axis=2, keepdims=True)
+    size = np.sqrt(np.mean(missed**2, axis=1, keepdims=True))
+    return np.concatenate([features, (size > 1e-6) * missed / np.maximum(size, 1e-6) / np.sqrt(features.shape[2])], 2)

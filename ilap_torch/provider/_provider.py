@@ -186,25 +186,15 @@ class Provider:
 
     @classmethod
     def load(
-        cls,
-        path: str | PathLike[str],
-        device: str | torch.device = "auto",
-        *,
-        algorithm: type[Policy] | None = None,
+        cls, path: str | PathLike[str], device: str | torch.device = "auto", *, algorithm: type[Policy] | None = None
     ) -> Self:
         """Read a saved provider, running no code from the file. A policy of your own is passed as `algorithm`."""
         provider = cls.__new__(cls)
         provider._device = resolve_device(device)
         saved = storage.load(Path(path), "saved provider")
         try:
-            provider._recipe, provider._unit = (
-                Recipe.restored(saved["recipe"], algorithm),
-                saved["max_reward"],
-            )
-            provider._users, provider._items = (
-                Vocabulary("user", saved["users"]),
-                Vocabulary("item", saved["items"]),
-            )
+            provider._recipe, provider._unit = (Recipe.restored(saved["recipe"], algorithm), saved["max_reward"])
+            provider._users, provider._items = (Vocabulary("user", saved["users"]), Vocabulary("item", saved["items"]))
             provider._features = None if saved["features"] is None else saved["features"].numpy()
             sizes = len(provider._users), len(provider._items)
             provider._policy = provider._recipe.build(*sizes, provider._features, provider._device)

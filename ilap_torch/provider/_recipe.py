@@ -11,15 +11,7 @@ from ilap_torch.devices import device_memory
 from ilap_torch.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.market import SOLVERS, numeric_array
 from ilap_torch.memory import require_memory
-from ilap_torch.policies import (
-    ALGORITHMS,
-    Policy,
-    Problem,
-    build_pricing,
-    solver_bytes,
-    state_bytes,
-    working_bytes,
-)
+from ilap_torch.policies import ALGORITHMS, Policy, Problem, build_pricing, solver_bytes, state_bytes, working_bytes
 
 
 @dataclass(frozen=True)
@@ -36,15 +28,7 @@ class Recipe:
 
     @classmethod
     def checked(
-        cls,
-        algorithm: Any,
-        rank: Any,
-        noise: Any,
-        seed: Any,
-        pricing: Any,
-        solver: Any,
-        options: dict,
-        unit: float,
+        cls, algorithm: Any, rank: Any, noise: Any, seed: Any, pricing: Any, solver: Any, options: dict, unit: float
     ) -> "Recipe":
         """From a provider's arguments, whose top reward is `unit`."""
         custom = isinstance(algorithm, type) and issubclass(algorithm, Policy)
@@ -100,10 +84,7 @@ class Recipe:
 
 
 def require_room(users: int, items: int, rank: int, solver: str, device: torch.device) -> None:
-    what, cure = (
-        f"A market of {users:,} users and {items:,} items",
-        "Split it, or leave out idle users and items.",
-    )
+    what, cure = (f"A market of {users:,} users and {items:,} items", "Split it, or leave out idle users and items.")
     # Twice the state: growing, predicting and saving each hold a copy for a moment.
     learning = 2 * state_bytes(users, items, torch.float32) + working_bytes(users, items, rank, torch.float32)
     require_memory(solver_bytes(users, items, solver) + learning * (device.type == "cpu"), what, cure)

@@ -26,9 +26,7 @@ def figures(setting: Setting) -> Iterator[tuple[str, str, Figure]]:
     for suffix, case in (("", "nobody may reject"), ("_with_rejections", "users may reject")):
         axes = _axes("Round", "Welfare")
         _bands(
-            axes,
-            setting,
-            [run.by_round("optimal_welfare") - run.by_round(f"regret{suffix}") for run in setting.runs],
+            axes, setting, [run.by_round("optimal_welfare") - run.by_round(f"regret{suffix}") for run in setting.runs]
         )
         _reference(axes, setting, "optimal_welfare", "optimum")
         yield _finished(axes, setting, f"welfare{suffix}", f"Welfare, {case}")

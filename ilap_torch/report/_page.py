@@ -27,12 +27,7 @@ def write_report(root: Path, out: Path) -> Path:
     with writing(out):
         out.mkdir(parents=True, exist_ok=True)
     sections: list[dict[str, Any]] = [
-        {
-            "setting": each,
-            "totals": totals(each),
-            "differences": paired_differences(each),
-            "figures": _draw(each, out),
-        }
+        {"setting": each, "totals": totals(each), "differences": paired_differences(each), "figures": _draw(each, out)}
         for each in settings
     ]
     for name in ("totals", "differences"):
@@ -42,12 +37,7 @@ def write_report(root: Path, out: Path) -> Path:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     template = environment.from_string((files("ilap_torch.report") / "report.html").read_text("utf-8"))
     page = template.render(
-        sections=sections,
-        skipped=skipped,
-        headings=TOTALS,
-        colour=colour,
-        number=_number,
-        version=__version__,
+        sections=sections, skipped=skipped, headings=TOTALS, colour=colour, number=_number, version=__version__
     )
     write_atomically(out / "report.html", page.encode())
     return out / "report.html"

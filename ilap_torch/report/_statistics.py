@@ -10,17 +10,7 @@ from ilap_torch.report._runs import Run, Setting
 from ilap_torch.run_folder import TOTALS
 
 _PAIRED = [metric for metric in TOTALS if metric != "rejections"]
-_DIFFERENCE_COLUMNS = [
-    "setting",
-    "first",
-    "second",
-    "metric",
-    "rounds",
-    "instances",
-    "difference",
-    "low",
-    "high",
-]
+_DIFFERENCE_COLUMNS = ["setting", "first", "second", "metric", "rounds", "instances", "difference", "low", "high"]
 
 
 def growth_exponent(run: Run) -> float:

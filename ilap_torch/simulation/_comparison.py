@@ -46,10 +46,7 @@ def compare(
         for dtype in (torch.float64, torch.float32)
     )
     subject.to(device)
-    markets, feedback = (
-        [world.market(0) for world in worlds],
-        [world.warm_start(_WARM_START) for world in worlds],
-    )
+    markets, feedback = ([world.market(0) for world in worlds], [world.warm_start(_WARM_START) for world in worlds])
     gaps, seconds, welfare = [], [], np.zeros(2)
     for round_number in range(1, rounds + 1):
         reference.observe(feedback)

@@ -51,10 +51,7 @@ class Simulation(LightningModule):
         played = list(self.group_map(lambda group: self._play(group, round_number), self.groups))
         rows = [row for each in played for row in each.rows]
         seconds = {phase: sum(each.seconds[phase] for each in played) for phase in PHASES}
-        self.round, self.latest = (
-            round_number,
-            Played(rows, [o for each in played for o in each.offers], seconds),
-        )
+        self.round, self.latest = (round_number, Played(rows, [o for each in played for o in each.offers], seconds))
 
         # From the end of the last step, so that logging and Lightning's own work count too.
         before, self._clock = self._clock, perf_counter()
@@ -79,18 +76,9 @@ class Simulation(LightningModule):
     def progress(self) -> dict[str, Any]:
         """All that a later process needs to go on, as tensors and plain values."""
         policies = [group.policy.state_dict() for group in self.groups]
-        return {
-            "round": self.round,
-            "cumulative": self.cumulative,
-            "seconds": self.seconds,
-            "policies": policies,
-        }
+        return {"round": self.round, "cumulative": self.cumulative, "seconds": self.seconds, "policies": policies}
 
     def restore(self, progress: dict[str, Any]) -> None:
-        self.round, self.cumulative, self.seconds = (
-            progress["round"],
-            progress["cumulative"],
-            progress["seconds"],
-        )
+        self.round, self.cumulative, self.seconds = (progress["round"], progress["cumulative"], progress["seconds"])
         for group, state in zip(self.groups, progress["policies"], strict=True):
             group.policy.load_state_dict(state)

@@ -49,15 +49,9 @@ def run(config: dict[str, Any], folder: RunFolder, resume: bool = False, job: in
         # On a CPU whole groups run side by side. On a GPU the host's cores go to the LPs.
         lp_map = stack.enter_context(_pool(1 if device.type == "cpu" else workers, threads))
         groups = setup.groups(placement.group_size, lp_map)
-        simulation = Simulation(
-            groups,
-            stack.enter_context(_pool(min(placement.in_flight, len(groups)), threads)),
-            placement.parked,
-        )
-        recorder, stop = (
-            Recorder(folder, simulation, every if options["enable_checkpointing"] else None),
-            StopOnSignal(),
-        )
+        group_map = stack.enter_context(_pool(min(placement.in_flight, len(groups)), threads))
+        simulation, stop = Simulation(groups, group_map, placement.parked), StopOnSignal()
+        recorder = Recorder(folder, simulation, every if options["enable_checkpointing"] else None)
         trainer = build_trainer(options, device, EventLogger(recorder.events), [recorder, stop])
 
         stack.enter_context(_claimed(folder, resume))

@@ -19,16 +19,7 @@ from ilap_torch.errors import InputError
 
 # The run reads these keys itself.
 _TAKEN = ("accelerator", "devices", "precision", "logger", "enable_checkpointing", "enable_progress_bar")
-_FIXED = (
-    "callbacks",
-    "plugins",
-    "strategy",
-    "num_nodes",
-    "max_epochs",
-    "min_epochs",
-    "max_steps",
-    "min_steps",
-)
+_FIXED = ("callbacks", "plugins", "strategy", "num_nodes", "max_epochs", "min_epochs", "max_steps", "min_steps")
 
 
 class _RoundBar(TQDMProgressBar):

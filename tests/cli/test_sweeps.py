@@ -56,19 +56,12 @@ def test_a_ray_cluster_on_loopback(ilap, monkeypatch):
 def test_one_failed_job_leaves_the_others_whole(ilap):
     result = ilap("run", "-m", *TINY, "algorithm.gamma=0.1,0,0.3", "out=sweep", fails=True)
     assert "Job 1" in result.err
-    assert sorted(path.parent.name for path in Path("sweep").glob("*/summary.json")) == [
-        "0-cx_ilap",
-        "2-cx_ilap",
-    ]
+    assert sorted(path.parent.name for path in Path("sweep").glob("*/summary.json")) == ["0-cx_ilap", "2-cx_ilap"]
 
 
 @pytest.mark.parametrize(
     ("override", "folder"),
-    [
-        ("hydra.sweep.dir=here", "here/1-cx_ilap"),
-        ("out=seed${seed}", "seed1"),
-        ("out=a b's", "a b's/1-cx_ilap"),
-    ],
+    [("hydra.sweep.dir=here", "here/1-cx_ilap"), ("out=seed${seed}", "seed1"), ("out=a b's", "a b's/1-cx_ilap")],
 )
 def test_where_a_sweep_goes(ilap, override, folder):
     ilap("run", "-m", *TINY, "seed=0,1", override)

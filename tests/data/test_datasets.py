@@ -68,12 +68,7 @@ def test_ratings_are_scaled_and_take_features_by_id(tmp_path):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [
-        ([[0.5, np.nan]], "row 0, column 1"),
-        ([[3.0]], "0..1"),
-        ([0.5], "matrix"),
-        (np.array([[None]]), ".npy"),
-    ],
+    [([[0.5, np.nan]], "row 0, column 1"), ([[3.0]], "0..1"), ([0.5], "matrix"), (np.array([[None]]), ".npy")],
 )
 def test_bad_matrices(tmp_path, content, message):
     np.save(tmp_path / "m.npy", content)
@@ -116,12 +111,7 @@ def test_a_download_is_verified(tmp_path, monkeypatch, cache):
 
 def yelp_folder(path, broken=False):
     """Invented files in the layout of the Yelp Open Dataset."""
-    categories = {
-        "-a": "Pizza, Restaurants",
-        "b": ["Restaurants"],
-        "c": None,
-        "d": "Pop-Up Restaurants, Shopping",
-    }
+    categories = {"-a": "Pizza, Restaurants", "b": ["Restaurants"], "c": None, "d": "Pop-Up Restaurants, Shopping"}
     stars = {("-u", "-a"): 5, ("-u", "b"): 1.0, ("v", "-a"): 4, ("v", "b"): 2, ("w", "c"): 3, ("w", "d"): 3}
     records = {
         "business": [{"business_id": name, "categories": each, "hours": None} for name, each in categories.items()],

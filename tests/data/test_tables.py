@@ -138,11 +138,7 @@ def test_movielens_layouts(saved, tmp_path, name, content):
 
 def test_typed_ids_are_the_same_as_text(saved):
     header, rows, expected = ("user", "item", "rating"), [(7, 2.0, True)], [("7", "2", 1)]
-    for content in (
-        json_lines(header, rows),
-        workbook(data=rows),
-        pd.DataFrame(rows, columns=header).to_parquet(),
-    ):
+    for content in (json_lines(header, rows), workbook(data=rows), pd.DataFrame(rows, columns=header).to_parquet()):
         assert read("ratings", saved(content)) == expected
 
 
@@ -151,12 +147,7 @@ def test_typed_ids_are_the_same_as_text(saved):
     [
         ('u,i,"1,250"\n', "line 1.*--decimal", {"decimal": "comma"}, ("u", "i", 1.25)),
         ("u;i;1.250\n", "line 1.*--decimal", {"decimal": "comma"}, ("u", "i", 1250)),
-        (
-            "user,item,rating,reward\nu,i,1,2\n",
-            "line 1.*--columns",
-            {"columns": "user,item,reward"},
-            ("u", "i", 2),
-        ),
+        ("user,item,rating,reward\nu,i,1,2\n", "line 1.*--columns", {"columns": "user,item,reward"}, ("u", "i", 2)),
         ("w,x,y,z\n5,i,u,2\n", "line 1.*--columns", {"columns": "Y,x,w"}, ("u", "i", 5)),
         ("4,u,i\n", "line 1.*--columns", {"columns": "2,3,1"}, ("u", "i", 4)),
         ("Юля,i,1\n".encode("cp1251"), "line 1.*--encoding", {"encoding": "cp1251"}, ("Юля", "i", 1)),
@@ -206,11 +197,7 @@ def test_no_row_is_dropped_in_silence(saved, kind, content, message):
 
 
 def test_grouped_digits_and_numbered_features(saved):
-    assert read("capacity", saved('a,"1,200.0"\nb,"2,500"\nc,3 000\n')) == [
-        ("a", 1200),
-        ("b", 2500),
-        ("c", 3000),
-    ]
+    assert read("capacity", saved('a,"1,200.0"\nb,"2,500"\nc,3 000\n')) == [("a", 1200), ("b", 2500), ("c", 3000)]
     assert read("features", saved(",0,1\na,1,2\n")) == read("features", saved("item,0,1\na,1,2\n")) == [("a", 1, 2)]
 
 

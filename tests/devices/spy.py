@@ -6,13 +6,7 @@ from torch.utils._pytree import tree_leaves
 
 aten = torch.ops.aten
 # These read the device's memory or wait for it, without an explicit transfer.
-WAITING = {
-    aten._local_scalar_dense,
-    aten._linalg_check_errors,
-    aten._linalg_eigh,
-    aten.is_nonzero,
-    aten.equal,
-}
+WAITING = {aten._local_scalar_dense, aten._linalg_check_errors, aten._linalg_eigh, aten.is_nonzero, aten.equal}
 
 
 class DeviceSpy(TorchDispatchMode):

@@ -20,11 +20,7 @@ CPU = torch.device("cpu")
 VARIANTS = [
     (algorithm, {"steps": 2, **options})
     for algorithm in ("cx_ilap", "lr_ilap")
-    for options in (
-        {"optimizer": "gradient", "search": "alternate"},
-        {"bounded": True},
-        {"initial_estimate": 0.5},
-    )
+    for options in ({"optimizer": "gradient", "search": "alternate"}, {"bounded": True}, {"initial_estimate": 0.5})
 ]
 
 

@@ -85,10 +85,7 @@ def test_agrees_with_the_dense_lp_and_is_stable(route):
     for seed in range(100):
         values, market = awkward_market(seed, 60, 25)
         for which in ("lowest", "highest"):
-            fast, dense = (
-                solved(values, market, prices=which),
-                solved(values, market, prices=which, solver="linprog"),
-            )
+            fast, dense = (solved(values, market, prices=which), solved(values, market, prices=which, solver="linprog"))
             assert_equilibrium(values, market, fast)
             assert fast.welfare == pytest.approx(dense.welfare, rel=1e-9, abs=0)
             assert fast.prices == pytest.approx(dense.prices, abs=1e-8 * np.abs(values).max())

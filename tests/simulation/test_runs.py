@@ -33,11 +33,7 @@ def test_a_runs_folder(ilap):
     assert (table.regret_with_rejections >= table.regret).all()
     totals = table.groupby("instance").regret.sum()
     assert summary["cumulative"]["regret"] == pytest.approx({"mean": totals.mean(), "std": totals.std()})
-    assert (summary["format_version"], summary["device"], summary["versions"]["numpy"]) == (
-        1,
-        "cpu",
-        np.__version__,
-    )
+    assert (summary["format_version"], summary["device"], summary["versions"]["numpy"]) == (1, "cpu", np.__version__)
 
     events = EventAccumulator("run").Reload()
     assert [event.value for event in events.Scalars("regret/round")] == pytest.approx(
@@ -95,18 +91,12 @@ def test_every_algorithm_runs_with_its_classs_defaults(ilap):
 
 
 @pytest.mark.parametrize(
-    "choice",
-    [f"{group}={name}" for group in ("experiment", "dataset", "market", "pricing") for name in choices(group)],
+    "choice", [f"{group}={name}" for group in ("experiment", "dataset", "market", "pricing") for name in choices(group)]
 )
 def test_every_config_composes_and_runs(ilap, choice):
     np.save("matrix.npy", np.eye(2))
     Path("u.data").write_text("1\t1\t5\t0\n1\t2\t3\t0\n2\t1\t1\t0\n")
-    paths = {
-        "matrix": "matrix.npy",
-        "movielens": ".//u.data",
-        "ratings": "u.data",
-        "yelp": yelp_folder(Path("yelp é")),
-    }
+    paths = {"matrix": "matrix.npy", "movielens": ".//u.data", "ratings": "u.data", "yelp": yelp_folder(Path("yelp é"))}
     path = paths.get(choice.split("=")[1])
     small = [f"dataset.path={path}", "dataset.users=2", "dataset.items=2", "rank=2"] if path else []
     ilap("run", choice, *small, "rounds=2", "instances=1", "out=run")

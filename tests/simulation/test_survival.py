@@ -14,14 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from ilap_torch.policies import ALGORITHMS
 from tests.support import ILAP, TINY
 
-LONG = [
-    *TINY,
-    "algorithm=lr_ilap",
-    "market=dynamic",
-    "market.activity=0.7",
-    "rounds=300",
-    "checkpoint_every=7",
-]
+LONG = [*TINY, "algorithm=lr_ilap", "market=dynamic", "market.activity=0.7", "rounds=300", "checkpoint_every=7"]
 
 
 def rows(folder):
@@ -47,12 +40,7 @@ def signalled(arguments, number, lines):
 def test_killed_and_interrupted_at_random_moments(ilap):
     ilap("run", *LONG, "out=whole")
     rng, arguments = random.Random(0), [*LONG, "out=run"]
-    for number, status in [
-        (signal.SIGKILL, -9),
-        (signal.SIGTERM, 143),
-        (signal.SIGKILL, -9),
-        (signal.SIGINT, 130),
-    ]:
+    for number, status in [(signal.SIGKILL, -9), (signal.SIGTERM, 143), (signal.SIGKILL, -9), (signal.SIGINT, 130)]:
         returned, error = signalled(arguments, number, rows("run").count(b"\n") + rng.randint(3, 40))
         assert (returned, "Traceback" in error, "resume=" in error) == (status, False, status > 0)
         arguments = ["resume=run"]
@@ -69,11 +57,7 @@ def test_a_full_disk_gets_a_message_and_spoils_nothing(ilap):
 
     command = [*ILAP, "run", *LONG, "rounds=60", "out=run"]
     result = subprocess.run(command, preexec_fn=limit, capture_output=True, text=True)
-    assert (result.returncode, "Could not write" in result.stderr, "Traceback" in result.stderr) == (
-        1,
-        True,
-        False,
-    )
+    assert (result.returncode, "Could not write" in result.stderr, "Traceback" in result.stderr) == (1, True, False)
     assert Path("run/checkpoint.ckpt").exists()
     ilap("run", "resume=run")
     assert (rows("run"), logged_rounds("run")) == (rows("whole"), list(range(1, 61)))

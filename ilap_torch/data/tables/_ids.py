@@ -20,10 +20,7 @@ def parse_ids(grid: Grid, cells: pd.Series, what: str) -> tuple[list[str], np.nd
     codes, distinct = cells.factorize()
     for wrong, problem in (
         (distinct == "", f"the {what} is missing. Fill it in, or remove the row."),
-        (
-            distinct.str.contains("\n"),
-            f"the {what} runs over several lines. Close or remove its opening quote.",
-        ),
+        (distinct.str.contains("\n"), f"the {what} runs over several lines. Close or remove its opening quote."),
     ):
         if wrong.any():
             raise grid.error(cells.index[wrong[codes].argmax()], problem)
