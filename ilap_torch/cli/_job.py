@@ -48,14 +48,14 @@ def _simulate(composed: DictConfig, hydra: Any) -> None:
         if out not in (None, resume):
             raise InputError("A resumed run stays in its folder. Leave out `out`, or copy the folder first.")
         folder = RunFolder(Path(resume))
-        config = _resumed(folder, config, _overridden(config, hydra.overrides.task))
+        config = _resumed(folder, config, _overridden(config, hydra.overrides.task), data_may_move=True)
     else:
         if out is None and (sweeping or hydra.run.dir != "."):
             out = hydra.runtime.output_dir
         folder = RunFolder(Path(out) if out else home / fresh_folder(config["algorithm"]["name"]))
         resume = existing == "resume" and folder.config.exists()
         if resume:
-            config = _resumed(folder, config, list(flattened(config)))
+            config = _resumed(folder, config, list(flattened(config)), data_may_move=False)
 
     if not (resume and folder.read_config()["rounds"] == config["rounds"] and folder.read_summary()):
         # Imported late: torch and Lightning take seconds, and a finished run needs neither.
@@ -90,17 +90,17 @@ def _overridden(config: dict[str, Any], overrides: list[str]) -> list[str]:
     return [key for name in given for key in marks.get(name, [name]) if key in flattened(config)]
 
 
-def _resumed(folder: RunFolder, wanted: dict[str, Any], keys: list[str]) -> dict[str, Any]:
+def _resumed(folder: RunFolder, wanted: dict[str, Any], keys: list[str], data_may_move: bool) -> dict[str, Any]:
     """The run's own config, with those of `keys` that can change midway."""
     config = folder.read_config()
     before, after = flattened(config), flattened(wanted)
     for key in keys:
-        if key in ("group_size", "algorithm.horizon") and after[key] in (None, after["rounds"]):
+        if (key, after[key]) in (("group_size", None), ("algorithm.horizon", after["rounds"])):
             continue  # Left to follow the machine or `rounds`, and settled when the run began.
         if key.startswith(OPERATIONAL) and key != "group_size":
             section, _, name = key.rpartition(".")
             (config[section] if section else config)[name] = after[key]
-        elif key == "dataset.path" and folder.checkpoint.exists() and keys != list(after):
+        elif key == "dataset.path" and data_may_move and folder.checkpoint.exists():
             config["dataset"]["path"] = after[key]  # The checkpoint shows whether it is the same data.
         elif after[key] != before.get(key):
             raise InputError(

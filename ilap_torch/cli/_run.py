@@ -5,7 +5,6 @@ import re
 import sys
 from argparse import Namespace
 from pathlib import Path
-from unittest import mock
 
 import hydra
 from hydra.errors import HydraException, MissingConfigException
@@ -24,6 +23,9 @@ def execute(options: Namespace) -> None:
     if any(override.startswith("resume=") for override in overrides):
         # The run's own data set has this key, though the default one does not.
         overrides = [f"++{each}" if each.startswith("dataset.path=") else each for each in overrides]
+    if "hydra/launcher=ray" in overrides:
+        # As in conf/launcher/ray.yaml, without which the launcher cannot join a cluster.
+        overrides.insert(0, "++hydra.launcher.ray.init.object_store_memory=null")
     flags = ["--multirun"] * options.multirun + ["--resolve"] * options.resolve
     for flag, value in (("--cfg", options.cfg), ("--config-dir", options.config_dir)):
         flags += [flag, value] if value else []
@@ -62,14 +64,17 @@ def _quoted(text: str) -> str:
 
 def _launch(arguments: list[str]) -> None:
     application = hydra.main("pkg://ilap_torch.conf", "config", version_base="1.3")(job)
+    # Hydra reads sys.argv, and unless told otherwise prints errors its own way and exits.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    own_arguments, sys.argv = sys.argv, ["ilap", *arguments]
     try:
-        # Hydra reads sys.argv, and unless told otherwise prints errors its own way and exits.
-        with mock.patch.object(sys, "argv", ["ilap", *arguments]), mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
-            application()
+        application()
     except Refused as refusal:
         raise refusal.args[0] from None
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(_explained(error)) from None
+    finally:
+        sys.argv = own_arguments
 
 
 def _explained(error: Exception) -> str:

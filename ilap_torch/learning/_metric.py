@@ -29,7 +29,7 @@ def _triangle(rank: int, device: torch.device) -> _Triangle:
     rows, columns = torch.triu_indices(rank, rank)
     places = torch.empty(rank, rank, dtype=torch.int64)
     places[rows, columns] = places[columns, rows] = torch.arange(len(rows))
-    parts = rows, columns, rows * rank + columns, places.flatten(), 1.0 + (rows != columns)
+    parts = rows, columns, rows * rank + columns, places.flatten(), 1 + (rows != columns)
     return _Triangle(*(part.to(device) for part in parts))
 
 

@@ -65,7 +65,7 @@ class Ilap(LeastSquares):
         return (learning.ContextualTheory if self.needs_features else learning.LowRankTheory)(
             problem.users,
             problem.items,
-            problem.rank,
+            self.rank,
             problem.noise,
             self.gamma,
             check_number("initial_error", error, 0),

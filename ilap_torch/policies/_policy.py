@@ -80,6 +80,8 @@ class Policy(_WithOptions):
         problem = self.problem
         if self.needs_features and problem.features is None:
             raise InputError("This algorithm needs item features. Give some, or choose an lr_ algorithm.")
+        # R: known features settle it.
+        self.rank = problem.features.shape[2] if self.needs_features and problem.features is not None else problem.rank
         self.pricing = problem.pricing or build_pricing(self.default_pricing)
         self.history = History(len(problem.instances), problem.users, problem.items, problem.dtype)
         self.round = 0
@@ -145,8 +147,8 @@ class Policy(_WithOptions):
 
     def nu(self, noise_variance: float) -> float:
         """The factor of sqrt(w) under `pricing=paper`."""
-        users, items, rank = self.problem.users, self.problem.items, self.problem.rank
-        parameters = rank * (users if self.needs_features else users + items)
+        users, items = self.problem.users, self.problem.items
+        parameters = self.rank * (users if self.needs_features else users + items)
         return _PRACTICAL_NU * (parameters * noise_variance / (users * items) ** 2) ** 0.25
 
     def solve(self, values: Tensor, markets: Sequence[Market], step: int = 0) -> list[Solution]:

@@ -16,6 +16,7 @@ from ilap_torch.report._style import line_styles
 
 _REFERENCE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.1}
 _MOST_POINTS = 1500
+_SMOOTHING = 20
 _WIDTH = 5.6
 # How many characters of legend fit across a figure.
 _LEGEND_WIDTH = 66
@@ -41,15 +42,18 @@ def figures(setting: Setting) -> Iterator[tuple[str, str, Figure]]:
     yield _finished(axes, setting, "regret", "Cumulative regret")
     yield _finished(_log_regret(setting), setting, "regret_log", "Cumulative regret and its growth exponent")
 
+    # In a dynamic market these jump from round to round, which would hide the lines behind each other.
+    window = _SMOOTHING if setting.runs[0].config.get("market.dynamic") else 1
+    averaged = f", mean of the last {window} rounds" if window > 1 else ""
     axes = _axes("Round", "Mean offered price")
-    _bands(axes, setting, [run.by_round("offered_price") for run in setting.runs])
-    _reference(axes, setting, "true_price", "true equilibrium")
-    yield _finished(axes, setting, "prices", "Offered prices")
+    _bands(axes, setting, [run.by_round("offered_price", window) for run in setting.runs])
+    _reference(axes, setting, "true_price", "true equilibrium", window)
+    yield _finished(axes, setting, "prices", f"Offered prices{averaged}")
     yield _finished(_price_scatter(setting), setting, "prices_by_item", "Each item's price in the last saved round")
 
     axes = _axes("Round", "Rejected offers")
-    _bands(axes, setting, [run.by_round("rejections") for run in setting.runs])
-    yield _finished(axes, setting, "rejections", "Rejections")
+    _bands(axes, setting, [run.by_round("rejections", window) for run in setting.runs])
+    yield _finished(axes, setting, "rejections", f"Rejections{averaged}")
 
 
 def _axes(across: str, up: str) -> Axes:
@@ -68,11 +72,11 @@ def _bands(axes: Axes, setting: Setting, tables: list[pd.DataFrame]) -> None:
         axes.fill_between(mean.index, low, mean + spread, color=style["color"], alpha=0.13, linewidth=0)
 
 
-def _reference(axes: Axes, setting: Setting, metric: str, label: str) -> None:
+def _reference(axes: Axes, setting: Setting, metric: str, label: str, window: int = 1) -> None:
     """A dashed line for each distinct set of markets."""
     longest = {run.world: run for run in sorted(setting.runs, key=lambda run: len(run.metrics))}
     for place, run in enumerate(longest.values()):
-        axes.plot(run.by_round(metric).mean(axis=1), label=None if place else label, **_REFERENCE)
+        axes.plot(run.by_round(metric, window).mean(axis=1), label=None if place else label, **_REFERENCE)
 
 
 def _log_regret(setting: Setting) -> Axes:

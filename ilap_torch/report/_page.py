@@ -65,4 +65,4 @@ def _write_table(path: Path, table: pd.DataFrame) -> None:
 
 
 def _number(value: float) -> str:
-    return "n/a" if pd.isna(value) else f"{value:,.{0 if abs(value) >= 100 or value % 1 == 0 else 2}f}"
+    return "n/a" if pd.isna(value) else f"{value:,.{0 if abs(value) >= 10 or value % 1 == 0 else 2}f}"

@@ -48,9 +48,10 @@ class Run:
     def world(self) -> str:
         return repr(sorted((key, value) for key, value in self.config.items() if key.startswith(_WORLD)))
 
-    def by_round(self, metric: str) -> pd.DataFrame:
-        """Rounds down, instances across."""
-        return self.metrics.pivot(index="round", columns="instance", values=metric)
+    def by_round(self, metric: str, window: int = 1) -> pd.DataFrame:
+        """Rounds down and instances across, as a moving average over `window` rounds."""
+        table = self.metrics.pivot(index="round", columns="instance", values=metric)
+        return table.rolling(window, min_periods=1).mean() if window > 1 else table
 
 
 @dataclass

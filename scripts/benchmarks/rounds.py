@@ -51,7 +51,14 @@ def on_matrix(path: Path) -> list[str]:
 
 def against_the_dense_lp(bench: Bench) -> None:
     synthetic = Synthetic(250, 200, 20).truth(20, stream(0, 0, "truth")).means
-    _setting(bench, "synthetic_static", synthetic, ["experiment=synthetic_static", "instances=20"], 20, (40, 15))
+    _setting(
+        bench,
+        "synthetic_static",
+        synthetic,
+        ["experiment=synthetic_static", "instances=20", "rounds=100"],
+        20,
+        (40, 15),
+    )
     _setting(bench, "movielens", np.load(bench.movielens()), on_matrix(bench.movielens()), 1, (60, 25))
 
 

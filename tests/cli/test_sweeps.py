@@ -28,7 +28,8 @@ def test_submitit(ilap):
     assert_same_as_basic(ilap, "hydra/launcher=submitit_local")
 
 
-def test_the_slurm_config_composes(ilap):
+def test_the_cluster_configs_compose(ilap):
+    assert "object_store_memory: null" in ilap("run", "hydra/launcher=ray", "--cfg", "hydra").out
     assert "SlurmLauncher" in ilap("run", "launcher=slurm", "--cfg", "hydra").out
 
 

@@ -45,6 +45,11 @@ def test_learns_when_bounded_and_with_larger_demands(algorithm, options, demand)
     assert regret.iloc[-10:].mean() < 0.6 * regret.iloc[:3].mean()
 
 
+def test_a_cold_start_in_float32_survives_its_nearly_dependent_factors():
+    group = make_group("lr_ilap", (350, 50), 3, 10, MarketRule(True, 0.2), warm=0, seed=100, dtype=torch.float32)
+    assert np.isfinite(play(group, 12).to_numpy()).all()
+
+
 def test_ir_ignores_capacity_then_counts_the_losers_as_zeros():
     problem = Problem(5, 2, 2, noise=0.1, features=np.eye(2)[None], dtype=torch.float64)
     policy = CxIr(problem=problem, gamma=1.0, initial_estimate=np.tile([0.9, 0.6], (5, 1)))

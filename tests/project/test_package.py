@@ -40,7 +40,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
 
 def test_reproduce_skips_finished_runs_and_absent_data(tmp_path):
     command = [sys.executable, ROOT / "scripts/reproduce.py", "--quick", "--out", tmp_path, "algorithm=cucb"]
-    command += ["--settings", "synthetic_dynamic,yelp", "--yelp", tmp_path / "absent"]
+    command += ["rounds=3", "--settings", "synthetic_dynamic,yelp", "--yelp", tmp_path / "absent"]
     stamps = []
     for _ in range(2):
         assert "Skipped yelp" in subprocess.check_output(command, text=True)

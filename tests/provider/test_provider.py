@@ -151,6 +151,15 @@ def test_bad_arguments(arguments, message):
         Provider(**{"users": 3, "items": 3} | arguments)
 
 
+def test_the_callers_default_dtype_does_not_matter():
+    torch.set_default_dtype(torch.float64)
+    try:
+        offers = serve(Provider(7, 7, "lr_bayes", rank=7), 2)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert serve(Provider(7, 7, "lr_bayes", rank=7), 2) == offers
+
+
 def test_options_survive_saving(tmp_path):
     provider = restaurant(initial_estimate=STARS, gamma=np.float64(2), pricing="risk", risk=0.2, floor=1)
     provider.add_users(["g"])
