@@ -77,14 +77,14 @@ class Ilap(LeastSquares):
     def nu(self, noise_variance: float) -> float:
         return self.theory.nu(self.horizon) if self.theory and self.horizon else super().nu(noise_variance)
 
-    def squared_radius(self, noise_variance: Tensor) -> Tensor:
-        """rho_t or beta_t [B, 1, 1]."""
+    def squared_radius(self, noise_variance: Tensor, active_users: Tensor | None = None) -> Tensor:
+        """rho_t or beta_t [B, 1, 1], for this many active users; by default all."""
         if self.theory:
             return torch.full_like(noise_variance, self.theory.radius(self.round + 1))
-        return noise_variance * self.exploration**2 * self._shares()
+        return noise_variance * self.exploration**2 * self._shares(active_users)
 
-    def _shares(self) -> int:
-        """How many times the practical radius is needed."""
+    def _shares(self, active_users: Tensor | None) -> Tensor | int:
+        """How many users and items the practical radius is spread over."""
         return 1
 
     def improve(self, fit: Fit, start: Factors, allocation: Tensor, radius: Tensor) -> Factors:
@@ -93,9 +93,10 @@ class Ilap(LeastSquares):
 
     def allocate(self, belief: Belief, markets: Sequence[Market]) -> list[tuple[Allocation, np.ndarray]]:
         assert isinstance(belief, FittedBelief)
-        fit, radius = belief.fit, self.squared_radius(belief.noise_variance)
+        fit = belief.fit
         # Appendix B starts from all ones. Users who want nothing would only waste radius.
         active = to_device(np.stack([market.demands > 0 for market in markets]), fit.matrix)
+        radius = self.squared_radius(belief.noise_variance, active.sum(1)[:, None, None])
         factors = self.improve(fit, fit.factors, active[..., None] * torch.ones_like(fit.matrix), radius)
         solutions = self.solve(factors.matrix(), markets)
         for step in range(1, self.alternations):
@@ -137,8 +138,8 @@ class LrIlap(Ilap, LowRank):
     def factor_ridge(self) -> float:
         return 0.0 if self.theory else self.ridge
 
-    def _shares(self) -> int:
-        return self.problem.users + self.problem.items
+    def _shares(self, active_users: Tensor | None) -> Tensor | int:
+        return self.problem.items + (self.problem.users if active_users is None else active_users)
 
     def improve(self, fit: Fit, start: Factors, allocation: Tensor, radius: Tensor) -> Factors:
         return learning.raise_both(fit, start, allocation, radius, self.blocks)

@@ -45,6 +45,12 @@ def test_learns_when_bounded_and_with_larger_demands(algorithm, options, demand)
     assert regret.iloc[-10:].mean() < 0.6 * regret.iloc[:3].mean()
 
 
+def test_the_low_rank_radius_is_spread_over_the_active_users_only():
+    policy, noise = make_group("lr_ilap", (20, 15), 1).policy, torch.full((1, 1, 1), 0.04)
+    assert policy.squared_radius(noise).item() == pytest.approx(0.04 * 35)
+    assert policy.squared_radius(noise, torch.full((1, 1, 1), 5)).item() == pytest.approx(0.04 * 20)
+
+
 def test_a_cold_start_in_float32_survives_its_nearly_dependent_factors():
     group = make_group("lr_ilap", (350, 50), 3, 10, MarketRule(True, 0.2), warm=0, seed=100, dtype=torch.float32)
     assert np.isfinite(play(group, 12).to_numpy()).all()
