@@ -11,6 +11,8 @@ _GRID = 2.0**46
 # Pairs within this many price errors of a user's choice are candidates.
 _MARGIN = 4
 _CANDIDATES_PER_USER = 48
+# The margin widens only while there are fewer candidates than this for each unit of demand.
+_SPARSE = 2
 
 
 def route_flow(
@@ -23,6 +25,7 @@ def route_flow(
     n_users, n_items = values.shape
     hub = n_users + n_items
     margin, breadth = _MARGIN * accuracy, _CANDIDATES_PER_USER
+    reach = margin / 2
     surplus = values - prices
     pairs = _candidates(surplus, thresholds(surplus, demands) - margin, demands + breadth)
     taken = np.zeros(len(pairs), dtype=np.int64)
@@ -40,7 +43,7 @@ def route_flow(
             limits=np.concatenate([np.ones_like(users), demands, capacities]),
             flow=np.concatenate([taken, served, sold]).astype(np.int64),
             potentials=np.concatenate([utilities, -whole_prices, [0]]),
-            reach=np.ceil(margin * _GRID / 2),
+            reach=np.ceil(reach * _GRID),
         )
         taken = flow[: len(pairs)]
         potentials -= potentials[hub]
@@ -51,7 +54,10 @@ def route_flow(
         if balanced and (surplus.max(axis=1) * _GRID <= utilities + 1).all():
             return Allocation(users[taken > 0], items[taken > 0])
         # Widening the search each time bounds the number of passes.
-        margin, breadth = min(2 * margin, 2), 2 * breadth
+        reach, breadth = min(2 * reach, 2), 2 * breadth
+        # A few prices far off need a longer reach, not more candidates for every user.
+        if len(pairs) < _SPARSE * demands.sum():
+            margin = min(2 * margin, 2)
         fresh = _candidates(surplus, utilities / _GRID - margin, demands + breadth)
         pairs = np.concatenate([pairs, fresh])
         order = np.argsort(pairs)

@@ -34,5 +34,5 @@ def _best_surplus(values: np.ndarray, market: Market, prices: np.ndarray) -> flo
     depth = min(int(market.demands.max(initial=0)), len(prices))
     if depth <= 1:
         return float(surplus.max(axis=1, initial=0).sum())
-    best = np.sort(np.partition(surplus, -depth, axis=1)[:, -depth:], axis=1)[:, ::-1]
+    best = np.sort(surplus, axis=1)[:, : -depth - 1 : -1]
     return float(best[(np.arange(depth) < market.demands[:, None]) & (best > 0)].sum())

@@ -16,6 +16,7 @@ SECTIONS = {
     "rounds": rounds.against_the_dense_lp,
     "solver": solvers.against_peers,
     "scaling": rounds.scaling,
+    "demands": rounds.demands,
     "readers": readers.tables,
     "yelp": readers.yelp,
 }

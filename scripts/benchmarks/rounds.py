@@ -97,6 +97,8 @@ def scaling(bench: Bench) -> None:
         # The allocator's own variation between two equal runs is a few megabytes.
         bench.record(f"{algorithm}: 4,100 rounds against 200, more MB", long.megabytes - short.megabytes, at_most=5)
 
+
+def demands(bench: Bench) -> None:
     for algorithm in ("cx_ilap", "lr_ilap"):
         chosen = [*on_matrix(bench.movielens()), f"algorithm={algorithm}", "rounds=100"]
         one, three = (run(bench, f"movielens demand {d} {algorithm}", *chosen, f"market.demand={d}") for d in (1, 3))

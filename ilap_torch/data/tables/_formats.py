@@ -3,6 +3,7 @@
 import io
 import json
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -128,6 +129,9 @@ def _parse_lines(source: str, text: str, lines: dict[int, str]) -> list[Any]:
 
 
 def _as_text(values: Any) -> pd.Series:
+    if set(map(type, values)) in ({int}, {float}, {str}):
+        with suppress(OverflowError):
+            return _arrow_text(pa.chunked_array([pa.array(values)]))
     return pd.Series([value if type(value) is str else _cell_text(value) for value in values], dtype="str")
 
 
