@@ -107,6 +107,9 @@ class LrBayes(Bayes):
         sweeps: the Gibbs sweeps in a round.
     """
 
+    # Conditional variances leave out what the two sides are unsure of together.
+    widening: ClassVar[float] = 1.1
+
     exploration: float = 0.8
     sharpness: float = 0.25
     sweeps: int = 2

@@ -144,8 +144,13 @@ class LowRank(LeastSquares):
     def fit(self, noise_variance: Tensor) -> Fit:
         start = Factors(self.user_factors, self.item_factors + self.nudge)
         sweeps = max(self.sweeps, _COLD_SWEEPS) if self.mostly_new_data() else self.sweeps
-        ridge = self.factor_ridge() * noise_variance.sqrt()
-        fit = learning.fit_both(*self.evidence(), start, self.blocks, ridge, sweeps)
+        weights, targets = self.evidence()
+        # At the targets' top singular value, which is at least `level`, the ridge would make the estimate zero.
+        level = targets.sum((1, 2), keepdim=True).abs() / targets[0].numel() ** 0.5
+        # The noise's own top singular value shrinks with the market, and so must the ridge.
+        deviations = min(self.factor_ridge(), (self.problem.users**0.5 + self.problem.items**0.5) / 6)
+        ridge = torch.minimum(deviations * noise_variance.sqrt(), level / 4)
+        fit = learning.fit_both(weights, targets, start, self.blocks, ridge, sweeps)
         self.user_factors: Tensor = fit.factors.users
         self.item_factors: Tensor = fit.factors.items
         return fit

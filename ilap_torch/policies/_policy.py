@@ -74,6 +74,8 @@ class Policy(_WithOptions):
 
     needs_features: ClassVar[bool] = False
     default_pricing: ClassVar[str] = "equilibrium"
+    # What a belief's deviation is multiplied by before it is shown to a user.
+    widening: ClassVar[float] = 1.0
 
     def __post_init__(self) -> None:
         nn.Module.__init__(self)

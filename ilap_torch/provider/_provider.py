@@ -152,7 +152,7 @@ class Provider:
         belief = copy.deepcopy(self._policy).believe()
         deviation = belief.deviation if belief.has_deviation else torch.full_like(belief.mean, torch.nan)
         mean, spread = (to_host(each[0])[users, items].astype(np.float64) for each in (belief.mean, deviation))
-        return Prediction(mean * self._unit, spread * self._unit)
+        return Prediction(mean * self._unit, spread * self._policy.widening * self._unit)
 
     def add_users(self, ids: Any) -> None:
         """Add users after the present ones."""

@@ -51,7 +51,11 @@ def test_inspect(ilap):
 
 def test_offers_are_priced_in_stars_and_their_ids_feed_back(ilap, market):
     result = ilap(*market, "--algorithm", "cucb")
-    assert offers(result) == [("007", "bar", 0), ("'=ann", "'-window", pytest.approx(1, abs=0.02)), ("x;=1", "bar", 0)]
+    assert offers(result) == [
+        ("007", "bar", 0),
+        ("'=ann", "'-window", pytest.approx(30 / 31, abs=1e-4)),
+        ("x;=1", "bar", 0),
+    ]
     assert '"x;=1"' in result.out
     with Path("feedback.csv").open("a") as log:
         log.write(result.out.split("\n", 1)[1])

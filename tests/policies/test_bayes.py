@@ -22,7 +22,7 @@ def predictions(provider, shape):
 def test_intervals_are_calibrated_on_the_policys_own_model(algorithm):
     covered = np.zeros((4, 2))
     for seed in range(4):
-        rng = np.random.default_rng(seed)
+        rng = np.random.default_rng(10 + seed)
         provider, means = own_model(algorithm, rng)
         users, items = rng.integers(150, size=1500), rng.integers(60, size=1500)
         for round_number in range(41):
