@@ -7,7 +7,7 @@ Allocations in Markets", arXiv:2212.06891.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ilap_torch.errors import InputError
+from ilap_torch.core.errors import InputError
 
 if TYPE_CHECKING:
     from ilap_torch.market import solve_market

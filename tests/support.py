@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ilap_torch.core.seeding import stream
 from ilap_torch.data import Synthetic
 from ilap_torch.policies import ALGORITHMS, Problem
-from ilap_torch.seeding import stream
 from ilap_torch.simulation import Environment, Group, MarketRule
 
 ROOT = Path(__file__).parent.parent

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from ilap_torch.cli._parser import parse
-from ilap_torch.errors import InputError
+from ilap_torch.core.errors import InputError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

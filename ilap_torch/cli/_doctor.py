@@ -6,7 +6,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from ilap_torch import __version__
-from ilap_torch.devices import resolve_device
+from ilap_torch.core.devices import resolve_device
 from ilap_torch.policies import ALGORITHMS
 from ilap_torch.simulation import compare
 

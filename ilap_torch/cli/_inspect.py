@@ -4,8 +4,8 @@ import json
 from argparse import Namespace
 from math import fsum
 
+from ilap_torch.core.errors import InputError
 from ilap_torch.data.tables import ReadOptions, read_ratings
-from ilap_torch.errors import InputError
 
 
 def read_options(options: Namespace, columns_option: str = "columns") -> ReadOptions:

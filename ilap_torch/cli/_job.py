@@ -11,8 +11,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from ilap_torch.cli import show_notes
-from ilap_torch.errors import InputError, check_choice
-from ilap_torch.run_folder import OPERATIONAL, RunFolder, flattened, summary_table
+from ilap_torch.core.errors import InputError, check_choice
+from ilap_torch.storage.run_folder import OPERATIONAL, RunFolder, flattened, summary_table
 
 PATH_KEYS = ("out", "resume", "dataset.path", "dataset.features")
 

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ilap_torch.cli._inspect import read_options
+from ilap_torch.core.errors import InputError
 from ilap_torch.data.tables import Keyed, natural_order, read_counts, read_features, read_ratings, spreadsheet_safe
-from ilap_torch.errors import InputError
 
 logger = logging.getLogger(__name__)
 

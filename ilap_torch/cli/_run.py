@@ -11,9 +11,9 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf.errors import OmegaConfBaseException
 
 from ilap_torch.cli._job import PATH_KEYS, Refused, fresh_folder, job
-from ilap_torch.errors import InputError
-from ilap_torch.files import writing
-from ilap_torch.run_folder import RunFolder, summary_table
+from ilap_torch.core.errors import InputError
+from ilap_torch.storage.files import writing
+from ilap_torch.storage.run_folder import RunFolder, summary_table
 
 _EXTRAS = {"joblib": "joblib", "ray": "ray", "submitit": "slurm"}
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilap_torch.errors import InputError, check_whole
-from ilap_torch.memory import require_memory
+from ilap_torch.core.errors import InputError, check_whole
+from ilap_torch.core.memory import require_memory
 
 _MOST_REFINEMENTS = 20
 # Peak memory of the completion that follows.

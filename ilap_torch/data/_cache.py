@@ -12,8 +12,8 @@ import numpy as np
 import pooch
 from filelock import FileLock
 
-from ilap_torch.errors import InputError
-from ilap_torch.files import write_atomically
+from ilap_torch.core.errors import InputError
+from ilap_torch.storage.files import write_atomically
 
 logger = logging.getLogger(__name__)
 # Raise this when a change makes earlier entries wrong.

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ilap_torch.core.errors import InputError, check_number, check_whole
+from ilap_torch.core.memory import require_memory
 from ilap_torch.data._block import densest_block
 from ilap_torch.data._cache import Arrays, cached
 from ilap_torch.data._completion import complete
@@ -15,8 +17,6 @@ from ilap_torch.data._download import fetch_movielens
 from ilap_torch.data._truth import Fixed
 from ilap_torch.data._yelp import read_yelp
 from ilap_torch.data.tables import ReadOptions, read_features, read_ratings
-from ilap_torch.errors import InputError, check_number, check_whole
-from ilap_torch.memory import require_memory
 
 logger = logging.getLogger(__name__)
 _READING = ReadOptions(prefix="dataset.")

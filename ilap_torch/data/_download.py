@@ -5,8 +5,8 @@ from pathlib import Path
 import pooch
 from filelock import FileLock
 
+from ilap_torch.core.errors import InputError, check_choice
 from ilap_torch.data._cache import cache_folder
-from ilap_torch.errors import InputError, check_choice
 
 SITE = "https://files.grouplens.org/datasets/movielens"
 CHECKSUMS = {"ml-100k": "md5:0e33842e24a9c977be4e0107933c0723", "ml-1m": "md5:c4d9eecfca2ab87c1945afe126590906"}

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilap_torch.errors import check_rank, check_whole
+from ilap_torch.core.errors import check_rank, check_whole
 
 
 class Truth(NamedTuple):

@@ -14,8 +14,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.json
 
+from ilap_torch.core.errors import InputError
 from ilap_torch.data.tables import ARCHIVE_ERRORS
-from ilap_torch.errors import InputError
 
 _BLOCK = 1 << 23
 _REVIEW = pa.schema({"user_id": pa.string(), "business_id": pa.string(), "stars": pa.float32()})

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ilap_torch.errors import InputError
+from ilap_torch.core.errors import InputError
 
 # No market has more users or items, so larger capacities and demands mean the same as this one.
 _UNLIMITED = 2**31 - 1

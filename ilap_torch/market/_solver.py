@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ilap_torch.errors import InputError, check_choice
+from ilap_torch.core.errors import InputError, check_choice
+from ilap_torch.core.memory import require_memory
 from ilap_torch.market._assignment import assign
 from ilap_torch.market._dense import solve_dense
 from ilap_torch.market._flow import route_flow
@@ -13,7 +14,6 @@ from ilap_torch.market._market import Allocation, Market, numeric_array
 from ilap_torch.market._metrics import instability, welfare
 from ilap_torch.market._prices import highest_prices, lowest_prices
 from ilap_torch.market._smoothing import smooth_prices
-from ilap_torch.memory import require_memory
 
 SOLVERS = ("auto", "linprog")
 # Peak working memory of each solver.

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ilap_torch.devices import to_device, to_host
-from ilap_torch.errors import check_number
+from ilap_torch.core.devices import to_device, to_host
+from ilap_torch.core.errors import check_number
+from ilap_torch.core.seeding import stream
 from ilap_torch.learning import Belief
 from ilap_torch.market import Allocation, Market
 from ilap_torch.policies._estimators import Contextual, LeastSquares, LowRank, Regularised
 from ilap_torch.policies._feedback import padded
-from ilap_torch.seeding import stream
 
 
 class CxRwe(Contextual):

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ilap_torch.devices import to_device, to_host
-from ilap_torch.errors import check_choice, check_number, check_whole
+from ilap_torch.core.devices import to_device, to_host
+from ilap_torch.core.errors import check_choice, check_number, check_whole
+from ilap_torch.core.seeding import stream
 from ilap_torch.learning import Belief, GibbsFactorisation, HierarchicalRegression
 from ilap_torch.market import Allocation, Market, expected_prices
 from ilap_torch.policies._features import whitened, with_constant
 from ilap_torch.policies._policy import Policy
-from ilap_torch.seeding import stream
 
 # EM steps and Gibbs sweeps when the last round's state is no guide.
 _COLD_STEPS = 10

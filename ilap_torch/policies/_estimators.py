@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from ilap_torch import learning
-from ilap_torch.errors import InputError, check_choice, check_number, check_whole
+from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
+from ilap_torch.core.seeding import stream
 from ilap_torch.learning import Belief, Factors, Fit, Optimizer
 from ilap_torch.market import numeric_array
 from ilap_torch.policies._features import whitened
 from ilap_torch.policies._policy import Policy
-from ilap_torch.seeding import stream
 
 # Sweeps when the last round's factors are no guide.
 _COLD_SWEEPS = 30

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ilap_torch import learning
-from ilap_torch.devices import to_device
-from ilap_torch.errors import InputError, check_choice, check_number, check_whole
+from ilap_torch.core.devices import to_device
+from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.learning import Belief, Factors, Fit, Theory
 from ilap_torch.market import Allocation, Market, Solution, numeric_array
 from ilap_torch.policies._estimators import Contextual, FittedBelief, LeastSquares, LowRank

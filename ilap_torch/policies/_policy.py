@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ilap_torch.devices import to_device, to_host
-from ilap_torch.errors import InputError
+from ilap_torch.core.devices import to_device, to_host
+from ilap_torch.core.errors import InputError
 from ilap_torch.learning import Belief, History
 from ilap_torch.market import Allocation, Market, Offer, Solution, solve
 from ilap_torch.policies._feedback import Feedback, padded, summarise

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from ilap_torch.errors import InputError, check_choice, check_number
+from ilap_torch.core.errors import InputError, check_choice, check_number
 
 
 class Quote(NamedTuple):

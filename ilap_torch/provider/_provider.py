@@ -10,13 +10,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 
-from ilap_torch import storage
-from ilap_torch.devices import resolve_device, to_host
-from ilap_torch.errors import InputError, check_number, check_rank
+from ilap_torch.core.devices import resolve_device, to_host
+from ilap_torch.core.errors import InputError, check_number, check_rank
 from ilap_torch.market import Market, numeric_array
 from ilap_torch.policies import Feedback, Policy
 from ilap_torch.provider._recipe import Recipe, require_room
 from ilap_torch.provider._vocabulary import Id, Vocabulary, as_list, is_mapping
+from ilap_torch.storage import archive
 
 # A reward this many times `max_reward` is no noise, and would swamp float32 sums for good.
 _WILDEST_REWARD = 1e4
@@ -182,7 +182,7 @@ class Provider:
             "features": None if self._features is None else torch.tensor(self._features),
             "policy": self._policy.state_dict(),
         }
-        storage.save(Path(path), "saved provider", content)
+        archive.save(Path(path), "saved provider", content)
 
     @classmethod
     def load(
@@ -191,7 +191,7 @@ class Provider:
         """Read a saved provider, running no code from the file. A policy of your own is passed as `algorithm`."""
         provider = cls.__new__(cls)
         provider._device = resolve_device(device)
-        saved = storage.load(Path(path), "saved provider")
+        saved = archive.load(Path(path), "saved provider")
         try:
             provider._recipe, provider._unit = (Recipe.restored(saved["recipe"], algorithm), saved["max_reward"])
             provider._users, provider._items = (Vocabulary("user", saved["users"]), Vocabulary("item", saved["items"]))

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from ilap_torch.devices import device_memory
-from ilap_torch.errors import InputError, check_choice, check_number, check_whole
+from ilap_torch.core.devices import device_memory
+from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
+from ilap_torch.core.memory import require_memory
 from ilap_torch.market import SOLVERS, numeric_array
-from ilap_torch.memory import require_memory
 from ilap_torch.policies import ALGORITHMS, Policy, Problem, build_pricing, solver_bytes, state_bytes, working_bytes
 
 

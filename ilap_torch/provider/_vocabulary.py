@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ilap_torch.errors import InputError, check_whole
+from ilap_torch.core.errors import InputError, check_whole
 from ilap_torch.market import whole_numbers
 
 Id = str | int

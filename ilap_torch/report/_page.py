@@ -13,12 +13,12 @@ import pandas as pd
 
 from ilap_torch import __version__
 from ilap_torch.data.tables import spreadsheet_safe
-from ilap_torch.files import write_atomically, writing
 from ilap_torch.report._figures import figures
 from ilap_torch.report._runs import Setting, load_settings
 from ilap_torch.report._statistics import curves, paired_differences, totals
 from ilap_torch.report._style import colour
-from ilap_torch.run_folder import TOTALS
+from ilap_torch.storage.files import write_atomically, writing
+from ilap_torch.storage.run_folder import TOTALS
 
 
 def write_report(root: Path, out: Path) -> Path:

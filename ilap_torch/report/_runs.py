@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from ilap_torch.errors import InputError
-from ilap_torch.run_folder import OPERATIONAL, RunFolder, flattened
+from ilap_torch.core.errors import InputError
+from ilap_torch.storage.run_folder import OPERATIONAL, RunFolder, flattened
 
 logger = logging.getLogger(__name__)
 _SETTING = ("dataset.name", "dataset.path", "dataset.users", "dataset.items", "market.dynamic")

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from ilap_torch.report._runs import Run, Setting
-from ilap_torch.run_folder import TOTALS
+from ilap_torch.storage.run_folder import TOTALS
 
 _PAIRED = [metric for metric in TOTALS if metric != "rejections"]
 _DIFFERENCE_COLUMNS = ["setting", "first", "second", "metric", "rounds", "instances", "difference", "low", "high"]

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ilap_torch.core.devices import to_host
+from ilap_torch.core.seeding import stream
 from ilap_torch.data import Synthetic
-from ilap_torch.devices import to_host
 from ilap_torch.policies import Policy, Problem
-from ilap_torch.seeding import stream
 from ilap_torch.simulation._environment import Environment, MarketRule
 
 _RANK, _NOISE, _INSTANCES, _WARM_START = 5, 0.2, 4, 0.3

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ilap_torch.errors import check_choice, check_number, check_whole
+from ilap_torch.core.errors import check_choice, check_number, check_whole
+from ilap_torch.core.seeding import stream
 from ilap_torch.market import Allocation, Market, Offer, instability, rejected, solve, welfare, whole_numbers
 from ilap_torch.policies import Feedback
-from ilap_torch.seeding import stream
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ilap_torch.devices import to_host
+from ilap_torch.core.devices import to_host
 from ilap_torch.market import Offer
 from ilap_torch.policies import Policy
 from ilap_torch.simulation._environment import Environment

@@ -4,7 +4,7 @@ import os
 import zlib
 from pathlib import Path
 
-from ilap_torch.files import writing
+from ilap_torch.storage.files import writing
 
 # A file's length and CRC at a checkpoint.
 Mark = tuple[int, int]

@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
-from ilap_torch.devices import device_memory, resolve_device
-from ilap_torch.errors import InputError, check_choice, check_whole
-from ilap_torch.memory import require_memory
+from ilap_torch.core.devices import device_memory, resolve_device
+from ilap_torch.core.errors import InputError, check_choice, check_whole
+from ilap_torch.core.memory import require_memory
 from ilap_torch.policies import Problem, solver_bytes, state_bytes, working_bytes
 
 _DTYPES = {"32": torch.float32, "32-true": torch.float32, "64": torch.float64, "64-true": torch.float64}

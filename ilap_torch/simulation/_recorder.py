@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from pytorch_lightning import Callback, Trainer
 
-from ilap_torch import storage
-from ilap_torch.errors import InputError
-from ilap_torch.files import write_atomically
-from ilap_torch.run_folder import COLUMNS, RunFolder
+from ilap_torch.core.errors import InputError
 from ilap_torch.simulation._journal import START, Journal
 from ilap_torch.simulation._module import Simulation
 from ilap_torch.simulation._setup import fingerprint
+from ilap_torch.storage import archive
+from ilap_torch.storage.files import write_atomically
+from ilap_torch.storage.run_folder import COLUMNS, RunFolder
 
 _REPLAY = "Or delete checkpoint.ckpt, and the run will start again from its first round."
 
@@ -31,7 +31,7 @@ class Recorder(Callback):
         if not folder.checkpoint.exists():
             return False
         try:
-            saved = storage.load(folder.checkpoint, "checkpoint")
+            saved = archive.load(folder.checkpoint, "checkpoint")
         except InputError as error:
             raise InputError(f"{error} {_REPLAY}") from error
         if not np.allclose(saved["fingerprint"], fingerprint(simulation.groups), rtol=0, atol=1e-4):
@@ -68,7 +68,7 @@ class Recorder(Callback):
         if self.every:
             marks = {"metrics": self.metrics.mark(), "events": self.events.mark()}
             content = {**simulation.progress(), **marks, "fingerprint": fingerprint(simulation.groups)}
-            storage.save(self.folder.checkpoint, "checkpoint", content)
+            archive.save(self.folder.checkpoint, "checkpoint", content)
         self._saved = simulation.round
 
     def _write_prices(self) -> None:

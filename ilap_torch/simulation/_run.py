@@ -11,9 +11,7 @@ from filelock import FileLock, Timeout
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 from threadpoolctl import threadpool_limits
 
-from ilap_torch.errors import InputError, check_whole
-from ilap_torch.files import writing
-from ilap_torch.run_folder import RunFolder
+from ilap_torch.core.errors import InputError, check_whole
 from ilap_torch.simulation._module import Simulation
 from ilap_torch.simulation._placement import choose_device, choose_dtype, place
 from ilap_torch.simulation._recorder import Recorder
@@ -22,6 +20,8 @@ from ilap_torch.simulation._signals import StopOnSignal
 from ilap_torch.simulation._summary import summarise
 from ilap_torch.simulation._tensorboard import EventLogger
 from ilap_torch.simulation._trainer import build_trainer, quiet_lightning
+from ilap_torch.storage.files import writing
+from ilap_torch.storage.run_folder import RunFolder
 
 logger = logging.getLogger(__name__)
 

@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
+from ilap_torch.core.errors import InputError, check_choice, check_number, check_rank, check_whole
+from ilap_torch.core.seeding import stream
 from ilap_torch.data import Dataset, load_array
-from ilap_torch.errors import InputError, check_choice, check_number, check_rank, check_whole
 from ilap_torch.market import SOLVERS
 from ilap_torch.policies import Policy, Problem, build_pricing
-from ilap_torch.seeding import stream
 from ilap_torch.simulation._environment import Environment, MarketRule
 from ilap_torch.simulation._group import Group
 

@@ -10,9 +10,9 @@ import torch
 
 from ilap_torch import __version__
 from ilap_torch.policies import Ilap
-from ilap_torch.run_folder import TOTALS
 from ilap_torch.simulation._group import PHASES
 from ilap_torch.simulation._module import Simulation
+from ilap_torch.storage.run_folder import TOTALS
 
 _PACKAGES = ("torch", "numpy", "scipy", "pytorch-lightning", "hydra-core")
 _BOUND_POINTS = 40

@@ -15,8 +15,8 @@ from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard.summary import custom_scalars
 
-from ilap_torch.run_folder import flattened
 from ilap_torch.simulation._journal import Journal
+from ilap_torch.storage.run_folder import flattened
 
 _SIDE_BY_SIDE = {
     "Welfare beside its optimum": ["Multiline", ["welfare/.*"]],

@@ -15,7 +15,7 @@ from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from ilap_torch.errors import InputError
+from ilap_torch.core.errors import InputError
 
 # The run reads these keys itself.
 _TAKEN = ("accelerator", "devices", "precision", "logger", "enable_checkpointing", "enable_progress_bar")

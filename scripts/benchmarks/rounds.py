@@ -13,8 +13,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from benchmarks.harness import Bench, isolated, measured
 from benchmarks.solvers import dense_seconds
 from ilap_torch.cli import main
+from ilap_torch.core.seeding import stream
 from ilap_torch.data import Synthetic
-from ilap_torch.seeding import stream
 
 
 class Timing(NamedTuple):

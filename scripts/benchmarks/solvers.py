@@ -13,10 +13,10 @@ from scipy.sparse import eye, kron, vstack
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import Bench
+from ilap_torch.core.seeding import stream
 from ilap_torch.data import Dataset, Matrix, Synthetic
 from ilap_torch.market import Market, Solution, solve, welfare
 from ilap_torch.policies import CxIlap, Problem
-from ilap_torch.seeding import stream
 from ilap_torch.simulation import Environment, Group, MarketRule
 
 # OR-Tools needs whole costs.

@@ -12,7 +12,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from ilap_torch import InputError, memory
+from ilap_torch import InputError
+from ilap_torch.core import memory
 from ilap_torch.data.tables import ReadOptions, read_counts, read_features, read_ratings, spreadsheet_safe
 
 # Each table as its header and rows, with what it must read as.

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from ilap_torch import Provider
-from ilap_torch.devices import resolve_device
+from ilap_torch.core.devices import resolve_device
 from ilap_torch.policies import ALGORITHMS
 from ilap_torch.simulation import compare
 from tests.support import TINY

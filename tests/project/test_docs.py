@@ -15,7 +15,7 @@ from pkgutil import resolve_name
 import pytest
 import yaml
 
-from ilap_torch.run_folder import flattened
+from ilap_torch.storage.run_folder import flattened
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

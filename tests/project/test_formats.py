@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from ilap_torch import Provider
-from ilap_torch.files import FORMAT_VERSION
 from ilap_torch.policies import ALGORITHMS
+from ilap_torch.storage.files import FORMAT_VERSION
 
 FORMATS = Path(__file__).parent / "formats"
 

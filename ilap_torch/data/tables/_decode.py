@@ -3,8 +3,8 @@
 import codecs
 import re
 
+from ilap_torch.core.errors import InputError
 from ilap_torch.data.tables._options import ReadOptions
-from ilap_torch.errors import InputError
 
 # UTF-32 first: its little-endian mark starts with UTF-16's.
 _MARKS = {

@@ -7,10 +7,10 @@ import re
 import numpy as np
 import pandas as pd
 
+from ilap_torch.core.errors import InputError
+from ilap_torch.core.memory import require_memory
 from ilap_torch.data.tables._numbers import looks_numeric
 from ilap_torch.data.tables._options import Grid, ReadOptions
-from ilap_torch.errors import InputError
-from ilap_torch.memory import require_memory
 
 # Stands in for MovieLens's `::`, since the fast parser takes one character.
 _DOUBLE_COLON = "\x1f"

@@ -13,11 +13,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from python_calamine import CalamineError, CalamineWorkbook
 
+from ilap_torch.core.errors import InputError
 from ilap_torch.data.tables._decode import decode
 from ilap_torch.data.tables._delimited import parse_delimited
 from ilap_torch.data.tables._options import Grid, ReadOptions
 from ilap_torch.data.tables._unpack import require_room, unpack
-from ilap_torch.errors import InputError
 
 # A zip that `unpack` left closed, or Excel's older container.
 _WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")

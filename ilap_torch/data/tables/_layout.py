@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from ilap_torch.core.errors import InputError
 from ilap_torch.data.tables._numbers import looks_numeric
 from ilap_torch.data.tables._options import Grid, ReadOptions
 from ilap_torch.data.tables._roles import INCIDENTAL, Role, simplified
-from ilap_torch.errors import InputError
 
 # How far down a header may be.
 _HEAD_ROWS = 50

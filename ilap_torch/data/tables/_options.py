@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from ilap_torch.errors import InputError, check_choice
+from ilap_torch.core.errors import InputError, check_choice
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ilap_torch.core.errors import InputError
 from ilap_torch.data.tables import _roles as roles
 from ilap_torch.data.tables._formats import read_grids
 from ilap_torch.data.tables._ids import parse_ids
 from ilap_torch.data.tables._layout import Layout
 from ilap_torch.data.tables._numbers import looks_numeric, parse_numbers
 from ilap_torch.data.tables._options import Grid, ReadOptions
-from ilap_torch.errors import InputError
 
 logger = logging.getLogger(__name__)
 Table = TypeVar("Table")

@@ -13,8 +13,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from ilap_torch.errors import InputError
-from ilap_torch.memory import require_memory
+from ilap_torch.core.errors import InputError
+from ilap_torch.core.memory import require_memory
 
 # Peak memory for each byte of an unpacked table.
 BYTES_PER_BYTE = 30

@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 import yaml
 
-from ilap_torch.errors import InputError
-from ilap_torch.files import FORMAT_VERSION, check_version, write_atomically
+from ilap_torch.core.errors import InputError
+from ilap_torch.storage.files import FORMAT_VERSION, check_version, write_atomically
 
 # The metrics that are summed over rounds, with their headings in tables.
 TOTALS = {

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ilap_torch.errors import InputError
-from ilap_torch.memory import host_memory
+from ilap_torch.core.errors import InputError
+from ilap_torch.core.memory import host_memory
 
 
 def resolve_device(name: str | torch.device) -> torch.device:

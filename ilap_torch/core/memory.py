@@ -4,7 +4,7 @@ from pathlib import Path
 
 import psutil
 
-from ilap_torch.errors import InputError
+from ilap_torch.core.errors import InputError
 
 _CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from ilap_torch.errors import InputError
-from ilap_torch.files import FORMAT_VERSION, check_version, write_atomically
+from ilap_torch.core.errors import InputError
+from ilap_torch.storage.files import FORMAT_VERSION, check_version, write_atomically
 
 
 def save(path: Path, kind: str, content: dict[str, Any]) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ilap_torch.errors import InputError
+from ilap_torch.core.errors import InputError
 
 # Of saved providers, checkpoints and run folders. Raising it needs a migration and new test fixtures.
 FORMAT_VERSION = 1
