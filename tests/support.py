@@ -1,14 +1,17 @@
 """Small simulations and independent checks that several test modules use."""
 
 import sys
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from ilap_torch.core.seeding import stream
 from ilap_torch.data import Synthetic
+from ilap_torch.matrices import Batch
 from ilap_torch.policies import ALGORITHMS, Problem
 from ilap_torch.simulation import Environment, Group, MarketRule
 
@@ -36,6 +39,48 @@ def play(group, rounds):
     """The metrics of the group's next rounds."""
     first = group.policy.round + 1
     return pd.DataFrame(row for number in range(first, first + rounds) for row in group.play(number).rows)
+
+
+def dense(values):
+    """A belief's mean or deviation, or a policy's scores, as a tensor."""
+    return Batch.of(values).dense()
+
+
+def masked(values, market):
+    return values if market.eligible is None else np.where(market.eligible, values, -np.inf)
+
+
+def streamed(monkeypatch, block, spare):
+    """Make a small market take the large ones' route, with blocks of so many numbers and short lists."""
+    for kind in ("CPU", "GPU"):
+        monkeypatch.setattr(f"ilap_torch.matrices._matrix._{kind}_BLOCK", block)
+    for limit in ("_TINY", "_FEW_PAIRS", "_FEW_SEATS"):
+        monkeypatch.setattr(f"ilap_torch.market._clearing.{limit}", 0)
+    for length in ("_estimate._SPARE", "_estimate._SPARE_IF_THIN"):
+        monkeypatch.setattr(f"ilap_torch.market.{length}", spare)
+    monkeypatch.setattr("ilap_torch.market._expected._LISTINGS", 0)
+
+
+class LargestArray(TorchDispatchMode):
+    """The largest storage that torch makes, and the most that NumPy and Python hold at once."""
+
+    tensor_bytes = host_bytes = 0
+
+    def __enter__(self):
+        tracemalloc.start()
+        return super().__enter__()
+
+    def __exit__(self, *details):
+        self.host_bytes = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return super().__exit__(*details)
+
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        result = operation(*arguments, **options or {})
+        for each in result if isinstance(result, tuple | list) else [result]:
+            if isinstance(each, torch.Tensor):
+                self.tensor_bytes = max(self.tensor_bytes, each.untyped_storage().nbytes())
+        return result
 
 
 def assert_feasible(allocation, market):

@@ -11,6 +11,7 @@ import numpy as np
 
 from ilap_torch.cli._inspect import read_options
 from ilap_torch.core.errors import InputError
+from ilap_torch.core.progress import showing_progress
 from ilap_torch.data.tables import Keyed, natural_order, read_counts, read_features, read_ratings, spreadsheet_safe
 
 logger = logging.getLogger(__name__)
@@ -48,7 +49,8 @@ def execute(options: Namespace) -> None:
     )
     user_ids, item_ids = (np.array(ids, dtype=object) for ids in (feedback.user_ids, feedback.item_ids))
     provider.observe(user_ids[feedback.users], item_ids[feedback.items], feedback.rewards)
-    offer = provider.offer(_mapping(capacities), _mapping(demands) if demands else 1)
+    with showing_progress():
+        offer = provider.offer(_mapping(capacities), _mapping(demands) if demands else 1)
 
     prices = dict(zip(items, offer.prices, strict=True))
     # Ids must come out as they went in, whatever the terminal's encoding.

@@ -1,11 +1,23 @@
 """Choose a torch device, and cross between it and the host."""
 
+from typing import Protocol
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.memory import host_memory
+
+
+class Placed(Protocol):
+    """A tensor, or something made of them."""
+
+    @property
+    def dtype(self) -> torch.dtype: ...
+
+    @property
+    def device(self) -> torch.device: ...
 
 
 def resolve_device(name: str | torch.device) -> torch.device:
@@ -34,12 +46,18 @@ def device_memory(device: torch.device) -> int:
     return torch.mps.recommended_max_memory() if device.type == "mps" else host_memory()
 
 
+def with_float64(device: torch.device) -> torch.device:
+    """This device, or the CPU if it has no float64."""
+    return device if device.type == "cuda" else torch.device("cpu")
+
+
 def to_host(tensor: Tensor) -> np.ndarray:
-    """Read a tensor. On a GPU this waits for all queued work, so a round does it only a few times."""
+    """Read a tensor. On a GPU this waits for all queued work, so no loop over blocks does it."""
     return tensor.cpu().numpy()
 
 
-def to_device(array: np.ndarray, like: Tensor) -> Tensor:
+def to_device(array: np.ndarray, like: Placed) -> Tensor:
     """Put an array beside `like`. Floats take its type first, since MPS has no float64."""
-    tensor = torch.from_numpy(np.ascontiguousarray(array))
+    # torch takes neither negative strides nor read-only memory.
+    tensor = torch.from_numpy(array if array.flags.c_contiguous and array.flags.writeable else array.copy())
     return (tensor.to(like.dtype) if tensor.is_floating_point() else tensor).to(like.device)

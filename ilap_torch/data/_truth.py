@@ -5,12 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ilap_torch.core.errors import check_rank, check_whole
+from ilap_torch.core.low_rank import LowRank
+
+# Up to this many pairs, features come from the SVD of the matrix itself. Stored runs depend on its signs.
+_DENSE_SVD = 4_000_000
 
 
 class Truth(NamedTuple):
-    """Theta* [N, M] in 0..1, and item `features` [M, R]."""
+    """Theta* [N, M] in 0..1, as an array or as factors, and item `features` [M, R]."""
 
-    means: np.ndarray
+    means: np.ndarray | LowRank
     features: np.ndarray
 
 
@@ -33,7 +37,7 @@ class Synthetic(Dataset):
 
     def truth(self, rank: int, generator: np.random.Generator) -> Truth:
         user_factors, item_factors = (self._factors(count, generator) for count in self.shape)
-        means = np.clip(user_factors @ item_factors.T, 0, 1)
+        means = LowRank(user_factors, item_factors)
         if rank < self.rank:
             return Truth(means, svd_features(means, rank))
         # Surplus features are noise, which is all that a rank set too high can add.
@@ -64,9 +68,12 @@ class Fixed(Dataset):
         return Truth(self.means, self._derived[rank])
 
 
-def svd_features(means: np.ndarray, rank: int) -> np.ndarray:
+def svd_features(means: np.ndarray | LowRank, rank: int) -> np.ndarray:
     """The item side of the best rank-`rank` factorisation, scaled so that the longest row has length 1."""
-    _, singular, right = np.linalg.svd(means, full_matrices=False)
+    if isinstance(means, LowRank) and means.shape[0] * means.shape[1] > _DENSE_SVD:
+        # Turning the users' side changes neither the singular values nor the items' side.
+        means = np.linalg.qr(means.user_factors, mode="r") @ means.item_factors.T
+    _, singular, right = np.linalg.svd(np.asarray(means), full_matrices=False)
     # A dimension that holds only rounding error is no feature.
     singular[singular < 1e-6 * singular[0]] = 0
     features = right[:rank].T * np.sqrt(singular[:rank])

@@ -1,6 +1,6 @@
 """Estimates, confidence sets and posteriors, in torch.
 
-Shapes use B instances, N users, M items and R factors. Nothing here reads a tensor on the host.
+Shapes use B instances, N users, M items and R factors. K counts the pairs with feedback.
 """
 
 from ilap_torch.learning._belief import Belief
@@ -8,18 +8,18 @@ from ilap_torch.learning._bounded import UnitBall, UnitEntries
 from ilap_torch.learning._ellipsoid import Ellipsoid
 from ilap_torch.learning._gibbs import GibbsFactorisation
 from ilap_torch.learning._hierarchical import HierarchicalRegression
-from ilap_torch.learning._history import History
-from ilap_torch.learning._least_squares import Factors, Fit, fit_both, fit_users
+from ilap_torch.learning._history import History, Tally
+from ilap_torch.learning._least_squares import Fit, fit_both, fit_users
 from ilap_torch.learning._metric import Metric
 from ilap_torch.learning._optimism import raise_both, raise_users
 from ilap_torch.learning._optimizers import Gradient, Optimizer, Preconditioned
+from ilap_torch.learning._table import PairTable
 from ilap_torch.learning._theory import ContextualTheory, LowRankTheory, Theory
 
 __all__ = [
     "Belief",
     "ContextualTheory",
     "Ellipsoid",
-    "Factors",
     "Fit",
     "GibbsFactorisation",
     "Gradient",
@@ -28,7 +28,9 @@ __all__ = [
     "LowRankTheory",
     "Metric",
     "Optimizer",
+    "PairTable",
     "Preconditioned",
+    "Tally",
     "Theory",
     "UnitBall",
     "UnitEntries",

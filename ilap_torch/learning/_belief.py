@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 
-from torch import Tensor
+from ilap_torch.matrices import Values
 
 
 class Belief:
     """An expected reward [B, N, M], and its standard deviation if the learner has one.
 
-    The deviation may be given as a function, which is called only if somebody needs it.
+    Each is a tensor, or a `Batch` that gives blocks of rows on request. The deviation may be given as a
+    function, which is called only if somebody needs it.
     """
 
-    def __init__(self, mean: Tensor, deviation: Tensor | Callable[[], Tensor] | None = None) -> None:
+    def __init__(self, mean: Values, deviation: Values | Callable[[], Values] | None = None) -> None:
         self.mean = mean
         self._deviation = deviation
 
@@ -20,9 +21,9 @@ class Belief:
         return self._deviation is not None
 
     @property
-    def deviation(self) -> Tensor:
+    def deviation(self) -> Values:
         if self._deviation is None:
             raise ValueError("This belief has no deviation.")
-        if not isinstance(self._deviation, Tensor):
+        if callable(self._deviation):
             self._deviation = self._deviation()
         return self._deviation

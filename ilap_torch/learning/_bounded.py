@@ -46,7 +46,8 @@ class UnitBall:
 class UnitEntries:
     """Rows whose products with all partners lie in -1..1: the set L of LR-ILAP, by ADMM.
 
-    After any number of `steps` the answer is feasible; more steps bring it closer to the optimum.
+    After any number of `steps` the answer is feasible; more steps bring it closer to the optimum. The box binds
+    each pair on its own, so this alone of the optimizers holds dense arrays.
     """
 
     steps: int
@@ -68,12 +69,13 @@ class UnitEntries:
 
     def _split(self, metric: Metric, rows: Tensor, update: Callable[[Tensor], Tensor]) -> Tensor:
         """Alternate between the box and `update`, which takes the rows that the box asks for."""
-        multipliers = torch.zeros_like(metric.weights)
+        weights = metric.weights.to_dense()
+        multipliers = torch.zeros_like(weights)
         for _ in range(self.steps):
             entries = rows @ metric.partners.mT
             wanted = entries + multipliers
             clipped = wanted.clamp(-1, 1)
             multipliers = wanted - clipped
-            pull = (metric.weights * (clipped - multipliers - entries)) @ metric.partners
+            pull = (weights * (clipped - multipliers - entries)) @ metric.partners
             rows = update(rows + metric.solve(pull))
         return rows / (rows @ metric.partners.mT).abs().amax(2, keepdim=True).clamp(min=1)

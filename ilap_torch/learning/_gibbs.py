@@ -1,14 +1,18 @@
 """Bayesian matrix factorisation by one Gibbs chain that runs on from round to round."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from ilap_torch.core.progress import progress
+from ilap_torch.learning._average import Average
 from ilap_torch.learning._belief import Belief
 from ilap_torch.learning._history import GUESSED_REWARD, History
 from ilap_torch.learning._metric import Metric
 from ilap_torch.learning._residual import Residual
+from ilap_torch.matrices import Factors, OnPairs
 
 # Before any feedback, on the scale 0..1: the deviation of a bias, and of the factors' product.
 _GUESSED_BIAS = 0.05
@@ -31,7 +35,8 @@ class GibbsFactorisation(nn.Module):
     """reward = level + user bias + item bias + <f_u, phi_i> + residual + noise.
 
     `users` and `items` hold the chain's state, the bias first. Each of their columns has a learnt prior
-    variance, so surplus dimensions fade. `mean` is a moving average of the chain's conditional means.
+    variance, so surplus dimensions fade. The mean is a moving `average` of the chain's conditional means: of
+    their products, since the factors themselves turn freely.
     """
 
     users: Tensor
@@ -39,52 +44,71 @@ class GibbsFactorisation(nn.Module):
     guess: Tensor
     variances: Tensor
     level: Tensor
-    mean: Tensor
-    pull: Tensor
 
     def __init__(self, history: History, rank: int, residual: bool) -> None:
         super().__init__()
-        like = history.counts
-        instances, users, items = like.shape
+        like, (instances, users, items) = history.scatter, history.shape
         self.residual = Residual(instances, like.dtype, residual)
+        self.average = Average(history.shape, 2 + rank, like.dtype)
         guess = like.new_tensor([_GUESSED_BIAS**2] + [_GUESSED_PRODUCT / rank**0.5] * rank)
         self.register_buffer("guess", guess, persistent=False)
         self.register_buffer("variances", guess.repeat(2, instances, 1))
+        self.register_buffer("level", like.new_full((instances, 1, 1), GUESSED_REWARD))
         self.register_buffer("users", like.new_zeros(instances, users, 1 + rank))
         self.register_buffer("items", like.new_zeros(instances, items, 1 + rank))
-        self.register_buffer("level", like.new_full((instances, 1, 1), GUESSED_REWARD))
-        self.register_buffer("mean", torch.zeros_like(like))
-        self.register_buffer("pull", torch.zeros_like(like))
 
-    def forward(self, history: History, noise: Tensor, normals: Tensor, restart: bool) -> Belief:
-        """Sweep once for each of the standard `normals` [S, B, N + M, 1 + R], and return the posterior.
+    def forward(
+        self, history: History, noise: Tensor, normals: Callable[[], Tensor], sweeps: int, restart: bool
+    ) -> Belief:
+        """Sweep, each time with new standard `normals` [B, N + M, 1 + R], and return the posterior.
 
         `noise` is the noise variance [B, 1, 1]. A `restart` forgets the average and discards half the sweeps.
         """
-        means = history.means()
-        for sweep, normal in enumerate(normals):
-            user_normals, item_normals = normal.split([self.users.shape[1], self.items.shape[1]], dim=1)
-            precisions, centred = self.residual.precisions(history.counts, noise), means - self.level
-            users = _conditional(precisions, centred, self.items, self.variances[0], user_normals)
-            items = _conditional(precisions.mT, centred.mT, users.draw, self.variances[1], item_normals)
+        pairs, means, average = history.pairs, history.pair_means(), self.average
+        pull = average.resume(pairs)
+        for sweep in progress(range(sweeps), "Learning"):
+            weights = OnPairs(pairs, self.residual.precisions(pairs, history.pair_counts, noise))
+            users = items = None  # Frees the last sweep's factorisations.
+            users, items = self._draw(weights, means, normals())
             if sweep == 0 and not restart:
-                self._catch_up(precisions * (means - self.mean) - self.pull, users.metric, items.metric)
-            # Conditional means carry less sampling noise than draws.
-            both = self._matrix(users.mean, self.items) + self._matrix(users.draw, items.mean)
-            kept = max(sweep + 1 - len(normals) // 2, 1)
-            self.mean.lerp_(both / 2, 1 / kept if restart else _RATE)
+                self._catch_up(weights, (means - average.entries).mul_(weights.numbers).sub_(pull), users, items)
+            kept = sweep + 1 - sweeps // 2
+            if kept > 0 or not restart:
+                rate = 1 / kept if restart else _RATE
+                average.scale(1 - rate)
+                # Conditional means carry less sampling noise than draws.
+                for term in (self._product(users.mean, self.items), self._product(users.draw, items.mean)):
+                    average.add(term, pairs.dots(*term), rate / 2)
             self._advance(users.draw, items.draw)
-            self.residual.learn(precisions, means - self._matrix(self.users, self.items))
-        self.pull = self.residual.precisions(history.counts, noise) * (means - self.mean)
+            if self.residual.enabled:
+                errors = pairs.dots(*self._product(self.users, self.items)).sub_(means)
+                self.residual.learn(pairs, weights.numbers, errors)
+        assert users and items
         # The two conditional variances are far steadier than the spread of a few draws.
-        variance = users.metric.leverages() + items.metric.leverages().mT
-        return self.residual.belief(self.mean, variance, history.counts, means, noise)
+        variances = [users.metric.leverages(), items.metric.leverages().mT]
+        del users, items
+        pull = self.residual.precisions(pairs, history.pair_counts, noise).mul_(means - average.entries)
+        return self.residual.belief(*average.suspend(pairs, pull), variances, history, noise)
 
-    def _catch_up(self, news: Tensor, users: Metric, items: Metric) -> None:
+    def _draw(self, weights: OnPairs, means: Tensor, normals: Tensor) -> tuple[_Conditional, _Conditional]:
+        pairs, (user_normals, item_normals) = weights.pairs, normals.split(list(weights.pairs.shape[1:]), dim=1)
+
+        def targets(biases: Tensor) -> OnPairs:
+            return OnPairs(pairs, torch.sub(means, biases, out=biases).mul_(weights.numbers))
+
+        unexplained = targets(pairs.of_columns(self.level + self.items[..., :1]))
+        users = _conditional(weights, unexplained, self.items, self.variances[0], user_normals)
+        unexplained = targets(pairs.of_rows(self.level + users.draw[..., :1]))
+        return users, _conditional(weights.mT, unexplained.mT, users.draw, self.variances[1], item_normals)
+
+    def _catch_up(self, weights: OnPairs, news: Tensor, users: _Conditional, items: _Conditional) -> None:
         """Move the average by a Newton step on the new feedback, which it would otherwise trail for rounds."""
-        step = users.solve(news @ users.partners) @ users.partners.mT
-        news = news - users.weights * step
-        self.mean += step + items.partners @ items.solve(news.mT @ items.partners).mT
+        pairs, partners = weights.pairs, users.metric.partners
+        step = Factors(users.metric.solve(OnPairs(pairs, news) @ partners), partners)
+        self.average.add(step, entries := pairs.dots(*step))
+        left, partners = OnPairs(pairs, news.addcmul_(weights.numbers, entries, value=-1)), items.metric.partners
+        step = Factors(partners, items.metric.solve(left.mT @ partners))
+        self.average.add(step, pairs.dots(*step))
 
     def _advance(self, users: Tensor, items: Tensor) -> None:
         """Take the draws as the new state, and learn the level and the prior variances from them."""
@@ -97,15 +121,22 @@ class GibbsFactorisation(nn.Module):
             variances.append((side.square().sum(1) + _GUESS_WEIGHT * self.guess) / freedom)
         self.users, self.items, self.variances = users, items, torch.stack(variances)
 
-    def _matrix(self, users: Tensor, items: Tensor) -> Tensor:
-        biases = (self.level + users[..., :1]) + items[..., :1].mT
-        return biases.baddbmm_(users[..., 1:], items[..., 1:].mT)
+    def _product(self, users: Tensor, items: Tensor) -> Factors:
+        """The model's values, with the level and the biases among the factors."""
+        return Factors(
+            torch.cat([users[..., :1] + self.level, _partners(users)], dim=2),
+            torch.cat([torch.ones_like(items[..., :1]), items], dim=2),
+        )
 
 
-def _conditional(
-    precisions: Tensor, centred: Tensor, other: Tensor, variances: Tensor, normals: Tensor
-) -> _Conditional:
-    partners = torch.cat([torch.ones_like(other[..., :1]), other[..., 1:]], dim=2)
-    metric = Metric(precisions, partners, torch.diag_embed(1 / variances))
-    mean = metric.solve((precisions * (centred - other[..., :1].mT)) @ partners)
+def _partners(side: Tensor) -> Tensor:
+    """What the other side's bias and factors are multiplied by."""
+    partners = side.clone()
+    partners[..., 0] = 1
+    return partners
+
+
+def _conditional(weights: OnPairs, targets: OnPairs, other: Tensor, variances: Tensor, normals: Tensor) -> _Conditional:
+    metric = Metric(weights, _partners(other), torch.diag_embed(1 / variances))
+    mean = metric.solve(targets @ metric.partners)
     return _Conditional(metric, mean, mean + metric.spread(normals))

@@ -3,10 +3,13 @@
 import torch
 from torch import Tensor, nn
 
+from ilap_torch.core.progress import progress
 from ilap_torch.learning._belief import Belief
 from ilap_torch.learning._history import GUESSED_REWARD, History, total
-from ilap_torch.learning._metric import Metric, cholesky, invert
+from ilap_torch.learning._metric import Metric
 from ilap_torch.learning._residual import Residual
+from ilap_torch.learning._stacks import Factorised
+from ilap_torch.matrices import Factors, OnPairs
 
 # The variance of mean rewards on the scale 0..1, before any feedback.
 _GUESSED_VARIANCE = 0.15**2
@@ -46,25 +49,31 @@ class HierarchicalRegression(nn.Module):
 
     def forward(self, history: History, noise: Tensor, steps: int) -> Belief:
         """Take EM `steps` and return the posterior. `noise` is the noise variance [B, 1, 1]."""
-        means = history.means()
-        for _ in range(steps):
-            precisions = self.residual.precisions(history.counts, noise)
-            expected = GUESSED_REWARD + self.prior_mean @ self.features.mT + self.biases
-            metric = Metric(precisions, self.features, _inverse(self.prior_covariance))
-            offsets = metric.solve((precisions * (means - expected)) @ self.features)
-            fitted, variances = torch.baddbmm(expected, offsets, self.features.mT), metric.leverages()
+        pairs, means, features = history.pairs, history.pair_means(), self.features
+        for _ in progress(range(steps), "Learning"):
+            precisions = self.residual.precisions(pairs, history.pair_counts, noise)
+            weights = OnPairs(pairs, precisions)
+            shared = GUESSED_REWARD + features @ self.prior_mean.mT
+            errors = means - pairs.of_columns(shared + self.biases.mT)
+            metric = Metric(weights, features, _inverse(self.prior_covariance))
+            offsets = metric.solve(OnPairs(pairs, precisions * errors) @ features)
+            errors -= pairs.dots(offsets, features)
 
             before = self.biases
-            variances += self._learn_biases(precisions, means - fitted)
-            fitted += self.biases - before
-            self._learn_prior(offsets, metric.inverse())
-            self.residual.learn(precisions, means - fitted, variances)
-        return self.residual.belief(fitted, variances, history.counts, means, noise)
+            uncertainty = self._learn_biases(weights.mT.sums().mT, OnPairs(pairs, precisions * errors).mT.sums().mT)
+            errors -= pairs.of_columns((self.biases - before).mT)
+            self._learn_prior(offsets, metric.mean_inverse())
+            ones, squares = torch.ones_like(offsets[..., :1]), OnPairs(pairs, precisions.square())
+            variances = [metric.leverages(), Factors(ones, uncertainty.mT)]
+            explained = sum(total((squares @ part.items).mul_(part.users)) for part in variances)
+            self.residual.learn(pairs, precisions, errors, explained)
+        fitted = Factors(offsets, features).plus(Factors(ones, shared + self.biases.mT))
+        return self.residual.belief(fitted, pairs.dots(*fitted), variances, history, noise)
 
-    def _learn_prior(self, offsets: Tensor, covariances: Tensor) -> None:
-        """Update m and Sigma from the users' posteriors, whose means are m + `offsets`."""
+    def _learn_prior(self, offsets: Tensor, uncertainty: Tensor) -> None:
+        """Update m and Sigma from the users' posteriors: their means less m, and their mean covariance."""
         users, rank = offsets.shape[1:]
-        shift, uncertainty, prior = offsets.mean(1, keepdim=True), covariances.mean(1), self.prior_covariance
+        shift, prior = offsets.mean(1, keepdim=True), self.prior_covariance
         # Newton's step for m. EM's step, `shift` itself, crawls while users are little known.
         explained = (1 + max(1 / users, 1e-3)) * prior - uncertainty
         self.prior_mean = self.prior_mean + shift @ _inverse(explained) @ prior
@@ -78,11 +87,13 @@ class HierarchicalRegression(nn.Module):
         weight = self.shrinkage * rank
         self.prior_covariance = (scatter + weight * sphere) / (users + weight)
 
-    def _learn_biases(self, precisions: Tensor, errors: Tensor) -> Tensor:
-        """Update what the features miss about each item, and return its variance [B, 1, M]."""
-        evidence = precisions.sum(1, keepdim=True)
+    def _learn_biases(self, evidence: Tensor, errors: Tensor) -> Tensor:
+        """Update what the features miss about each item, and return its variance. All are [B, 1, M].
+
+        `evidence` is the sum of an item's precisions, and `errors` that of its errors times those.
+        """
         uncertainty = 1 / (evidence + 1 / self.bias_variance)
-        self.biases = uncertainty * ((precisions * errors).sum(1, keepdim=True) + evidence * self.biases)
+        self.biases = uncertainty * (errors + evidence * self.biases)
         # MacKay's fixed point, with a hundredth of an item at the first guess.
         determined = total(evidence * uncertainty)
         self.bias_variance = (total(self.biases.square()) + _GUESSED_VARIANCE / 1000) / (determined + 0.01)
@@ -90,4 +101,4 @@ class HierarchicalRegression(nn.Module):
 
 
 def _inverse(covariance: Tensor) -> Tensor:
-    return invert(cholesky(covariance))
+    return Factorised(covariance.permute(1, 2, 0).clone()).inverse().permute(2, 0, 1)

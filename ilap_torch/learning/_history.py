@@ -1,7 +1,15 @@
-"""All the feedback so far, as sufficient statistics."""
+"""All the feedback so far, as sufficient statistics of the pairs that have any."""
+
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+
+from ilap_torch.core.devices import device_memory
+from ilap_torch.core.memory import require_memory
+from ilap_torch.learning._table import PairTable
+from ilap_torch.matrices import OnPairs, Pairs
 
 # Before any feedback, on the reward scale 0..1. Each counts as one observation.
 GUESSED_REWARD = 0.5
@@ -10,66 +18,103 @@ _GUESSED_VARIANCE = 0.2**2
 _UNREPEATED_WEIGHT = 20
 # Less noise than this would leave float32 nothing of the prior.
 _SMALLEST_VARIANCE = 0.005**2
+# A policy that reads one dense array will make several more.
+_DENSE_ARRAYS = 8
 
 
-class History(nn.Module):
-    """`counts` (n) and reward `sums` [B, N, M], and the `scatter` [B] of rewards about their pairs' means."""
+class Tally(NamedTuple):
+    """Some rewards: ascending flat `keys` [K], their `counts` and `sums`, and the `scatter` about their means."""
 
+    keys: Tensor
     counts: Tensor
     sums: Tensor
     scatter: Tensor
 
+
+class History(PairTable):
+    """For the `pairs` with feedback, `pair_counts` (n) and reward `pair_sums` [K].
+
+    `scatter` [B] is that of the rewards about their pairs' means.
+    """
+
+    pair_counts: Tensor
+    pair_sums: Tensor
+    scatter: Tensor
+
     def __init__(self, instances: int, users: int, items: int, dtype: torch.dtype) -> None:
-        super().__init__()
-        self.register_buffer("counts", torch.zeros(instances, users, items, dtype=dtype))
-        self.register_buffer("sums", torch.zeros(instances, users, items, dtype=dtype))
+        super().__init__((instances, users, items), dtype, "pair_counts", "pair_sums")
         self.register_buffer("scatter", torch.zeros(instances, dtype=dtype))
 
-    def add(self, pairs: Tensor, counts: Tensor, sums: Tensor, scatter: Tensor) -> None:
-        """Merge in the statistics [B, K] of distinct flat `pairs`. A count of 0 is padding."""
-        all_counts, all_sums = self.counts.flatten(1), self.sums.flatten(1)
-        known = all_counts.gather(1, pairs)
-        shift = all_sums.gather(1, pairs) / known.clamp(min=1) - sums / counts.clamp(min=1)
-        self.scatter += (scatter + shift.square() * known * counts / (known + counts).clamp(min=1)).sum(1)
-        all_counts.scatter_add_(1, pairs, counts)
-        all_sums.scatter_add_(1, pairs, sums)
+    def pair_means(self) -> Tensor:
+        """Each pair's mean reward [K]."""
+        return self.pair_sums / self.pair_counts
+
+    @property
+    def counts(self) -> Tensor:
+        """Dense [B, N, M], made on request, as are `sums` and `means()`."""
+        return self._dense(self.pair_counts)
+
+    @property
+    def sums(self) -> Tensor:
+        return self._dense(self.pair_sums)
 
     def means(self) -> Tensor:
-        """Each pair's mean reward [B, N, M]; 0 if it has none."""
-        return self.sums / self.counts.clamp(min=1)
+        return self._dense(self.pair_means())
+
+    def add(self, tally: Tally) -> None:
+        """Merge in more rewards."""
+        keys, counts, sums, scatter = tally
+        places, size = torch.searchsorted(self.keys, keys), len(self.keys)
+        known, before = (self.pairs.look_up(each, keys, 0, places) for each in (self.pair_counts, self.pair_sums))
+        shift = before / known.clamp(min=1) - sums / counts
+        scatter = scatter + shift.square() * known * counts / (known + counts)
+        self.scatter = self.scatter + Pairs(keys, self.shape).totals(scatter).flatten()
+
+        # Each pair moves up by the number of new ones before it.
+        new = known == 0
+        places += new.cumsum(0) - new.long()
+        old = new.new_ones(size + int(new.sum().cpu())).scatter_(0, places, ~new)
+        columns = zip(self.read(), (keys, known + counts, before + sums), strict=True)
+        self.replace(
+            *(kept.new_empty(len(old)).masked_scatter_(old, kept).scatter_(0, places, more) for kept, more in columns)
+        )
 
     def mean_reward(self) -> Tensor:
         """The mean of all rewards [B, 1, 1]."""
-        return (total(self.sums) + GUESSED_REWARD) / (total(self.counts) + 1)
+        return (self.pairs.totals(self.pair_sums) + GUESSED_REWARD) / (self.pairs.totals(self.pair_counts) + 1)
 
     def noise_variance(self, known: float | None = None) -> Tensor:
         """The variance of a reward about its pair's true mean [B, 1, 1], given its deviation if `known`."""
-        variance = (
-            self._estimate_noise() if known is None else self.scatter.new_full((len(self.scatter), 1, 1), known**2)
-        )
+        variance = self._noise if known is None else self.scatter.new_full((len(self.scatter), 1, 1), known**2)
         return variance.clamp(min=_SMALLEST_VARIANCE)
 
-    def _estimate_noise(self) -> Tensor:
+    @cached_property
+    def _noise(self) -> Tensor:
         """The pooled variance within pairs.
 
         Repeated pairs measure it whatever the model. Until there are some, the spread left after removing
         user and item means stands in; that is an overestimate, which errs toward exploring.
         """
-        seen = self.counts.clamp(max=1)
-        pairs = total(seen)
-        residuals = self.means()
-        residuals = residuals - seen * (total(residuals) / pairs.clamp(min=1))
-        freedom = pairs
-        for side in (1, 2):
-            sizes = seen.sum(side, keepdim=True)
-            residuals = residuals - seen * (residuals.sum(side, keepdim=True) / sizes.clamp(min=1))
-            freedom = freedom - total(sizes.clamp(max=1))
-        unrepeated = (total(residuals.square()) + _GUESSED_VARIANCE) / (freedom.clamp(min=0) + 1)
-        repeats = total(self.counts) - pairs
+        pairs, residuals = self.pairs, self.pair_means()
+        of_users, of_items = (each.to(residuals.dtype) for each in pairs.lengths())
+        residuals -= pairs.of_columns(OnPairs(pairs, residuals).mT.sums() / of_items.clamp(min=1))
+        residuals -= pairs.of_rows(OnPairs(pairs, residuals).sums() / of_users.clamp(min=1))
+        freedom = total(of_users) - total(of_users.clamp(max=1)) - total(of_items.clamp(max=1))
+        unrepeated = (pairs.totals(residuals.square_()) + _GUESSED_VARIANCE) / (freedom.clamp(min=0) + 1)
         scatter = self.scatter[:, None, None] + _UNREPEATED_WEIGHT * unrepeated
-        return scatter / (repeats + _UNREPEATED_WEIGHT)
+        return scatter / (pairs.totals(self.pair_counts - 1) + _UNREPEATED_WEIGHT)
+
+    def _dense(self, numbers: Tensor) -> Tensor:
+        instances, users, items = self.shape
+        require_memory(
+            _DENSE_ARRAYS * instances * users * items * numbers.itemsize,
+            f"A policy that reads dense arrays of {users:,} users and {items:,} items",
+            "Read `pairs`, `pair_counts` and `pair_sums` of the history instead.",
+            device_memory(numbers.device),
+        )
+        return self.pairs.dense(numbers)
 
 
 def total(values: Tensor) -> Tensor:
-    """Each instance's sum: [B, N, M] to [B, 1, 1]."""
+    """Each instance's sum: [B, N, R] to [B, 1, 1]."""
     return values.sum((1, 2), keepdim=True)

@@ -3,11 +3,15 @@
 "Rows" are the side that moves, users or items, and "partners" the other. Rows are [B, N, R].
 """
 
-from functools import cache
+from collections.abc import Iterable, Iterator
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from ilap_torch.learning._stacks import Factorised
+from ilap_torch.matrices import Factors, OnPairs, block_rows
 
 # CUDA's batched eigensolver fails on much larger batches.
 _EIGH_BATCH = 16_384
@@ -42,25 +46,31 @@ class Metric:
         prior: a precision matrix [B, R, R] shared by the rows.
     """
 
-    def __init__(self, weights: Tensor, partners: Tensor, prior: Tensor | None = None) -> None:
+    def __init__(self, weights: OnPairs | Tensor, partners: Tensor, prior: Tensor | None = None) -> None:
         self.weights, self.partners = weights, partners
-        rank = partners.shape[-1]
-        # One matrix product gives all the Gram matrices, and their symmetry halves it.
+        count, rank = partners.shape[1:]
         self._triangle = triangle = _triangle(rank, partners.device)
-        columns = partners.mT.contiguous()
-        self._outer = columns.index_select(1, triangle.rows) * columns.index_select(1, triangle.columns)
-        packed = (weights @ self._outer.mT).flatten(0, 1)
-        self.gram = packed.index_select(1, triangle.places).view(*weights.shape[:2], rank, rank)
+        self._chunk = 4 * block_rows(rank**2, partners.device)
+        # One product gives all the Gram matrices, and their symmetry halves it.
+        self._outer = self._rows(
+            (
+                stack.index_select(0, triangle.rows).mul_(stack.index_select(0, triangle.columns))
+                for stack in self._stacks(partners)
+            ),
+            count,
+        )
+        self._packed = weights @ self._outer
         if prior is not None:
-            self.gram += prior[:, None]
-        diagonal = self.gram.diagonal(dim1=-2, dim2=-1)
-        rounding = torch.finfo(weights.dtype).eps
+            self._packed += prior.flatten(1).index_select(1, triangle.entries)[:, None]
         # More than the product's rounding can take from an eigenvalue, so that dependent partners factorise.
-        jitter = (32 + rank * partners.shape[1] ** 0.5) * rounding
-        diagonal += jitter * (diagonal + rounding * (1 + diagonal.amax(-1, keepdim=True)))
-        self._factor = cholesky(self.gram)
-        self._inverse: Tensor | None = None
+        self._jitter = 32 + rank * count**0.5
+        self._factors = [Factorised(stack) for stack in self._grams()]
         self._eigen: tuple[Tensor, Tensor] | None = None
+
+    @cached_property
+    def gram(self) -> Tensor:
+        """G [B, N, R, R]."""
+        return self._rows(stack.flatten(0, 1) for stack in self._grams()).unflatten(2, (self.partners.shape[2], -1))
 
     def times(self, rows: Tensor) -> Tensor:
         """G x."""
@@ -68,23 +78,49 @@ class Metric:
 
     def solve(self, rows: Tensor) -> Tensor:
         """G^-1 x."""
-        return self.spread(torch.linalg.solve_triangular(self._factor, rows[..., None], upper=False)[..., 0])
+        return self._rows(map(Factorised.solve, self._factors, self._stacks(rows)))
 
     def spread(self, normals: Tensor) -> Tensor:
         """Turn standard normals into a draw of covariance G^-1."""
-        return torch.linalg.solve_triangular(self._factor.mT, normals[..., None], upper=True)[..., 0]
+        return self._rows(map(Factorised.spread, self._factors, self._stacks(normals)))
 
-    def inverse(self) -> Tensor:
-        """G^-1 [B, N, R, R]."""
-        if self._inverse is None:
-            self._inverse = invert(self._factor)
-        return self._inverse
-
-    def leverages(self) -> Tensor:
+    def leverages(self) -> Factors:
         """Each partner's squared length in each row's G^-1 norm [B, N, M]."""
-        triangle, inverse = self._triangle, self.inverse()
-        packed = inverse.flatten(2).flatten(0, 1).index_select(1, triangle.entries) * triangle.copies
-        return (packed.unflatten(0, inverse.shape[:2]) @ self._outer).clamp_(min=0)
+        return Factors(self._inverse, self._outer)
+
+    def mean_inverse(self) -> Tensor:
+        """The mean of G^-1 over the rows [B, R, R]."""
+        packed = self._inverse.mean(1) / self._triangle.copies
+        return packed.index_select(1, self._triangle.places).unflatten(1, (self.partners.shape[2], -1))
+
+    @cached_property
+    def _inverse(self) -> Tensor:
+        """G^-1, packed, with each number times its copies."""
+        entries, copies = self._triangle.entries, self._triangle.copies[:, None]
+        return self._rows(
+            stack.inverse().flatten(0, 1).index_select(0, entries).mul_(copies) for stack in self._factors
+        )
+
+    def _grams(self) -> Iterator[Tensor]:
+        rounding = torch.finfo(self._packed.dtype).eps
+        for packed in self._stacks(self._packed):
+            gram = packed.index_select(0, self._triangle.places).unflatten(0, (self.partners.shape[2], -1))
+            diagonal = gram.diagonal().T
+            diagonal.add_(diagonal + rounding * (1 + diagonal.amax(0)), alpha=self._jitter * rounding)
+            yield gram
+
+    def _stacks(self, rows: Tensor) -> Iterator[Tensor]:
+        """Copies [D, n] of a few rows [B, N, D] at a time, so that temporaries stay in the cache."""
+        return (some.T.clone(memory_format=torch.contiguous_format) for some in rows.flatten(0, 1).split(self._chunk))
+
+    def _rows(self, stacks: Iterable[Tensor], count: int | None = None) -> Tensor:
+        """The reverse of `_stacks`, for `count` rows in each instance: by default N."""
+        shape, rows = (len(self.partners), count or self._packed.shape[1]), None
+        for number, stack in enumerate(stacks):
+            rows = stack.new_empty(shape[0] * shape[1], len(stack)) if rows is None else rows
+            rows[number * self._chunk : (number + 1) * self._chunk] = stack.T
+        assert rows is not None
+        return rows.unflatten(0, shape)
 
     def eigen(self) -> tuple[Tensor, Tensor]:
         """G's eigenvalues [B, N, R], ascending, and eigenvectors [B, N, R, R]."""
@@ -100,18 +136,9 @@ class Metric:
         return self._eigen
 
 
-def cholesky(matrices: Tensor) -> Tensor:
-    """Lower factors, without waiting for the device. A failure shows up as NaN, which the solver refuses."""
-    factors, failed = torch.linalg.cholesky_ex(matrices)
-    factors[..., 0, 0].masked_fill_(failed != 0, torch.nan)
-    return factors
-
-
-def invert(factors: Tensor) -> Tensor:
-    """The inverses of the matrices with these Cholesky factors. Older MPS lacks `cholesky_inverse`."""
-    identity = torch.eye(factors.shape[-1], dtype=factors.dtype, device=factors.device)
-    half = torch.linalg.solve_triangular(factors, identity, upper=False)
-    return half.mT @ half
+def root(variances: Tensor) -> Tensor:
+    """Deviations, in place, from variances that rounding may have taken below zero."""
+    return variances.clamp_(min=0).sqrt_()
 
 
 def apply(matrices: Tensor, rows: Tensor) -> Tensor:

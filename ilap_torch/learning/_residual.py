@@ -9,7 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from ilap_torch.learning._belief import Belief
-from ilap_torch.learning._history import total
+from ilap_torch.learning._history import History
+from ilap_torch.learning._metric import root
+from ilap_torch.matrices import Factors, Pairs
 
 # tau^2 at the start and at its least, as shares of the noise variance. From zero it could not grow back.
 _INITIAL = 0.02
@@ -17,7 +19,7 @@ _LEAST = 0.001
 
 
 class Residual(nn.Module):
-    """Holds tau^2 / eta^2 as `share` [B, 1, 1]. Tensors are [B, N, M]; `noise` is eta^2 [B, 1, 1]."""
+    """Holds tau^2 / eta^2 as `share` [B, 1, 1]. Numbers of pairs are [K]; `noise` is eta^2 [B, 1, 1]."""
 
     share: Tensor
 
@@ -26,21 +28,34 @@ class Residual(nn.Module):
         self.enabled = enabled
         self.register_buffer("share", torch.full((instances, 1, 1), _INITIAL * enabled, dtype=dtype))
 
-    def precisions(self, counts: Tensor, noise: Tensor) -> Tensor:
+    def precisions(self, pairs: Pairs, counts: Tensor, noise: Tensor) -> Tensor:
         """The precision of each pair's mean reward about the model's value."""
-        return counts / torch.addcmul(noise, counts, self.share * noise)
+        variances = torch.addcmul(pairs.of_instances(noise), counts, pairs.of_instances(self.share * noise))
+        return torch.div(counts, variances, out=variances)
 
-    def learn(self, precisions: Tensor, errors: Tensor, variances: Tensor | None = None) -> None:
-        """One step of MacKay's fixed point for tau^2, from the model's errors and its own variances."""
+    def learn(self, pairs: Pairs, precisions: Tensor, errors: Tensor, explained: Tensor | float = 0.0) -> None:
+        """One step of MacKay's fixed point for tau^2, from the model's `errors`, which it overwrites.
+
+        `explained` [B, 1, 1] is the sum of the model's own variances times the squared precisions.
+        """
         if self.enabled:
-            expected = precisions if variances is None else precisions * (1 - precisions * variances)
             # One typical observation on both sides keeps the step at 1 while there is no data.
-            anchor = precisions.amax((1, 2), keepdim=True).clamp(min=1)
-            step = (total((precisions * errors).square()) + anchor) / (total(expected).clamp(min=0) + anchor)
+            anchor = pairs.greatest(precisions).clamp(min=1)
+            expected = (pairs.totals(precisions) - explained).clamp(min=0)
+            step = (pairs.totals(errors.mul_(precisions).square_()) + anchor) / (expected + anchor)
             self.share = (self.share * step.clamp(0.5, 2)).clamp(min=_LEAST)
 
-    def belief(self, mean: Tensor, variance: Tensor, counts: Tensor, means: Tensor, noise: Tensor) -> Belief:
-        """The posterior of the true means, from the posterior of the model's values."""
-        trust = 1 / (1 + counts * self.share)
-        deviation = (trust * torch.addcmul(self.share * noise, trust, variance)).sqrt_()
-        return Belief(torch.lerp(means, mean, trust), deviation)
+    def belief(
+        self, mean: Factors, entries: Tensor, variances: list[Factors], history: History, noise: Tensor
+    ) -> Belief:
+        """The posterior of the true means, from that of the model's values.
+
+        Their mean is `entries` [K] on the pairs with feedback, and their variance is the sum of the `variances`.
+        """
+        pairs, own = history.pairs, self.share * noise
+        trust = (history.pair_counts * pairs.of_instances(self.share)).add_(1).reciprocal_()
+        variance = Factors.constant(own, pairs.shape).plus(*variances).batch()
+        variance = variance.patched(pairs, (trust * (1 - trust)).mul_(pairs.of_instances(own)), trust.square())
+        return Belief(
+            mean.batch().patched(pairs, history.pair_means().lerp_(entries, trust)).kept(), variance.map(root).kept()
+        )

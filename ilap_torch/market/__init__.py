@@ -1,24 +1,35 @@
-"""Exact market equilibria, welfare and instability. NumPy and SciPy only."""
+"""Exact market equilibria, welfare and instability. It knows nothing about learning."""
 
-from ilap_torch.market._market import Allocation, Market, Offer, numeric_array, whole_numbers
-from ilap_torch.market._metrics import instability, rejected, welfare
-from ilap_torch.market._smoothing import expected_prices
-from ilap_torch.market._solver import BYTES_PER_PAIR, SOLVERS, Equilibrium, Solution, solve, solve_market
+from ilap_torch.market._clearing import SOLVERS, Cleared, clear, require_solver
+from ilap_torch.market._equilibrium import Equilibrium, solve_market
+from ilap_torch.market._exchange import Auction, Exchange, Outcome, Watch, unwatched
+from ilap_torch.market._expected import expected_prices
+from ilap_torch.market._footprint import clearing_bytes
+from ilap_torch.market._market import Allocation, Allowed, Market, Offer, numeric_array, whole_numbers
+from ilap_torch.market._metrics import Appraisal, worth
+from ilap_torch.market._values import as_matrix
 
 __all__ = [
-    "BYTES_PER_PAIR",
     "SOLVERS",
     "Allocation",
+    "Allowed",
+    "Appraisal",
+    "Auction",
+    "Cleared",
     "Equilibrium",
+    "Exchange",
     "Market",
     "Offer",
-    "Solution",
+    "Outcome",
+    "Watch",
+    "as_matrix",
+    "clear",
+    "clearing_bytes",
     "expected_prices",
-    "instability",
     "numeric_array",
-    "rejected",
-    "solve",
+    "require_solver",
     "solve_market",
-    "welfare",
+    "unwatched",
     "whole_numbers",
+    "worth",
 ]

@@ -4,17 +4,17 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import csr_array
 
-from ilap_torch.market._market import Allocation
+from ilap_torch.market._exact import GRID, Undecided
 
 
-def solve_dense(values: np.ndarray, capacities: np.ndarray, demands: np.ndarray) -> Allocation:
-    """An optimal allocation. The constraints are totally unimodular, so every vertex is integral."""
-    users, items = np.nonzero(values > 0)
+def solve_dense(problem: Undecided, prices: np.ndarray) -> np.ndarray:
+    """Which pairs to take. The constraints are totally unimodular, so every vertex is integral."""
+    users, items, gains, demands, capacities, _ = problem
     rows = np.concatenate([users, len(demands) + items])
     columns = np.tile(np.arange(len(users)), 2)
     shape = (len(demands) + len(capacities), len(users))
     result = linprog(
-        -values[users, items],
+        -gains / GRID,
         A_ub=csr_array((np.ones(len(rows)), (rows, columns)), shape=shape),
         b_ub=np.concatenate([demands, capacities]),
         bounds=(0, 1),
@@ -24,5 +24,4 @@ def solve_dense(values: np.ndarray, capacities: np.ndarray, demands: np.ndarray)
     )
     if not result.success:
         raise RuntimeError(f"HiGHS did not solve the market: {result.message}")
-    taken = result.x > 0.5
-    return Allocation(users[taken], items[taken])
+    return result.x > 0.5

@@ -4,8 +4,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
+from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.errors import InputError
+from ilap_torch.matrices import Dense, Mapped, Matrix, Pairs, Sparse
 
 # No market has more users or items, so larger capacities and demands mean the same as this one.
 _UNLIMITED = 2**31 - 1
@@ -27,35 +30,62 @@ class Offer:
     equilibrium_prices: np.ndarray
 
 
+class Allowed(NamedTuple):
+    """Eligibility without a mask: the `limited` users [L] may have only the pairs with these ascending flat `keys`."""
+
+    limited: np.ndarray
+    keys: np.ndarray
+
+
 @dataclass(frozen=True)
 class Market:
-    """Capacities [M], demands [N], and which pairs may be allocated [N, M] (None for all)."""
+    """Capacities [M], demands [N], and which pairs may be allocated: a mask [N, M], lists, or None for all."""
 
     capacities: np.ndarray
     demands: np.ndarray
-    eligible: np.ndarray | None = None
+    eligible: np.ndarray | Allowed | None = None
 
     @classmethod
     def checked(cls, users: int, items: int, capacities: Any, demands: Any, eligible: Any) -> "Market":
         """Build a market from a caller's numbers or arrays, or say what is wrong with them."""
-        if eligible is not None:
-            eligible = numeric_array("eligible", eligible)
-            if eligible.shape != (users, items) or not np.isin(eligible, (0, 1)).all():
-                raise InputError(
-                    f"eligible must hold true or false for each of {users} users x {items} items; "
-                    f"it has shape {eligible.shape}."
-                )
-            eligible = eligible.astype(bool)
+        if eligible is not None and not isinstance(eligible, Allowed):
+            eligible = _mask(eligible, users, items)
         return cls(whole_numbers("capacities", capacities, items), whole_numbers("demands", demands, users), eligible)
 
-    def among(self, users: np.ndarray) -> "Market":
-        """The market of these users alone."""
-        eligible = None if self.eligible is None else self.eligible[users]
-        return Market(self.capacities, self.demands[users], eligible)
+    @property
+    def active(self) -> int:
+        """How many users want anything."""
+        return int(np.count_nonzero(self.demands))
 
-    def masked(self, values: np.ndarray) -> np.ndarray:
-        """`values` [N, M] with minus infinity for the pairs that are not eligible."""
-        return values if self.eligible is None else np.where(self.eligible, values, -np.inf)
+    @property
+    def wanted(self) -> int:
+        """How many items they want in all."""
+        return int(np.minimum(self.demands, len(self.capacities)).sum())
+
+    def masked(self, values: Matrix) -> Matrix:
+        """`values` with minus infinity for the pairs that are not eligible."""
+        if self.eligible is None:
+            return values
+        mask: Matrix
+        if isinstance(self.eligible, Allowed):
+            limited, keys = (to_device(each, values) for each in self.eligible)
+            free = limited.new_ones(values.shape[0], dtype=torch.bool).index_fill_(0, limited, False)
+            mask = Sparse(Pairs(keys, (1, *values.shape)), free.new_ones(len(keys)), free)
+        else:
+            mask = Dense(to_device(self.eligible, values))
+        return Mapped(lambda block, allowed: block.masked_fill_(~allowed, -np.inf), values, mask)
+
+
+def _mask(eligible: Any, users: int, items: int) -> np.ndarray:
+    if isinstance(eligible, torch.Tensor) and eligible.dtype == torch.bool:
+        eligible = to_host(eligible)
+    # As numbers, a large mask would take eight times the memory.
+    mask = eligible if type(eligible) is np.ndarray and eligible.dtype == bool else numeric_array("eligible", eligible)
+    if mask.shape != (users, items) or not (mask.dtype == bool or np.isin(mask, (0, 1)).all()):
+        raise InputError(
+            f"eligible must hold true or false for each of {users} users x {items} items; it has shape {mask.shape}."
+        )
+    return mask.astype(bool, copy=False)
 
 
 def numeric_array(name: str, values: Any) -> np.ndarray:

@@ -1,135 +1,239 @@
-"""Prices that clear a market in which choices are a little random, by Sinkhorn iterations."""
+"""Prices that clear a market in which choices are a little random, by Newton's method on the smoothed dual."""
 
-import numpy as np
+from math import exp, inf
+from typing import NamedTuple
 
-from ilap_torch.market._market import Allocation, Market
+import torch
+from torch import Tensor
 
-# Temperatures, as shares of the spread of the values.
-_COLD_START = (0.5, 0.15, 0.05)
-_FINAL = 0.025
-_ITERATIONS = 24
-_OVERRELAXATION = 1.5
-# Keeps float32 products clear of overflow, and of denormals, which are very slow.
-_LOG_LIMIT = 25.0
-_TINY = np.float32(np.exp(-_LOG_LIMIT))
-# Shares of misplaced demand: good enough to stop at, and bad enough to start again from cold.
-_SETTLED = 0.015
-_STALE = 0.1
+from ilap_torch.core.devices import to_host
+from ilap_torch.market._groups import maxima, minima, ranks, select, sums
 
-
-def smooth_prices(
-    values: np.ndarray, capacities: np.ndarray, demands: np.ndarray, hint: np.ndarray | None
-) -> tuple[np.ndarray, float]:
-    """A start for the exact routes: near-equilibrium prices [M] and their accuracy. `values` are at most 1."""
-    sample = values[:: max(len(values) // 64, 1)]
-    positive = sample[sample > 0]
-    spread = max(float(positive.std()) if positive.size else 1.0, 1e-6)
-    temperature = _FINAL * spread
-    prices, misplaced = np.zeros(len(capacities)), 1.0
-    if hint is not None:
-        prices, misplaced = _balance(values, capacities, demands, hint, temperature)
-    if misplaced > _STALE:
-        # Where values crowd together far above zero, prices have a long way to rise first.
-        approach = [2.0**-step for step in range(3, 20, 2) if 2.0**-step > spread]
-        for warm in (*approach, *(share * spread for share in _COLD_START)):
-            prices, _ = _balance(values, capacities, demands, prices, warm)
-    for _ in range(3):
-        if misplaced > _SETTLED:
-            prices, misplaced = _balance(values, capacities, demands, prices, temperature)
-
-    # With a crowd for each item, a small error in price misplaces many users: keep cooling.
-    for _ in range(6):
-        if _overflow(values, capacities, demands, prices) <= max(len(capacities), 20):
-            break
-        temperature /= 4
-        prices, _ = _balance(values, capacities, demands, prices, temperature)
-    return prices, temperature
+# Keeps shares clear of denormals, which are very slow.
+_LOG_LIMIT = 30.0
+# Shares below this are left out of the Hessian.
+_FAINT = 0.003
+# Conjugate gradients stop at this share of the first residual, which is looked at after every few steps.
+_RESIDUAL = 0.1
+_CHECK_EVERY = 4
+_CONJUGATE_STEPS = 100
+_LEVEL_STEPS = 2
+_BACKTRACKS = 4
+# Newton gives up when three steps leave this share of the misplaced demand.
+_STALLED = 0.9
+# An item has lost its takers when this share of it is unsold.
+_STARVED = 0.9
 
 
-def expected_prices(
-    values: np.ndarray, market: Market, allocation: Allocation, start: np.ndarray, blur: float
-) -> np.ndarray:
-    """Move the prices `start` [M] toward those at which logit choices of scale `blur` match the capacities.
+class _Trial(NamedTuple):
+    """The market at some prices [M]: each pair's share [K], each user's level and floor [n], and excess demand."""
 
-    Items that `allocation` leaves in stock stay free, and items with no capacity keep their price.
+    prices: Tensor
+    shares: Tensor
+    levels: Tensor
+    floors: Tensor
+    excess: Tensor
+
+
+class SmoothMarket:
+    """Listed pairs [K], whose users take shares of them that fall smoothly with the price.
+
+    With demands of one these are logit shares. Otherwise each is logistic about the user's level, the surplus
+    at which the shares add up to the demand, so that nobody takes an item twice.
+
+    `places` says where the pairs that are still torn stood at first, and `firm` where those that are surely
+    taken did. So that tiny differences survive rounding, the prices' `moves` [M] are kept apart from their
+    `start`, and each user's `surplus` is measured from that user's level. Getting nothing is then worth a floor.
     """
-    active, stocked = np.flatnonzero(market.demands), np.flatnonzero(market.capacities)
-    if not start[stocked].any():
-        return start
-    values = market.among(active).masked(values[active]).take(stocked, axis=1)
-    capacities, demands = market.capacities[stocked], np.minimum(market.demands[active], len(stocked))
-    prices = start.copy()
-    prices[stocked], _ = _balance(values, capacities, demands, start[stocked], max(float(blur), 1e-6))
-    return np.where(np.bincount(allocation.items, minlength=len(start)) < market.capacities, 0, prices)
 
+    # How far one `balance` cuts the price of an item that nobody lists, in temperatures.
+    blind_cut = 8.0
 
-def thresholds(surplus: np.ndarray, demands: np.ndarray) -> np.ndarray:
-    """The surplus [N] of the worst item that each user would take: at least 0."""
-    if demands.max() == 1:
-        return surplus.max(axis=1, initial=0)
-    return np.maximum(np.sort(surplus, axis=1)[np.arange(len(surplus)), -demands], 0)
+    def __init__(self, users: Tensor, items: Tensor, surplus: Tensor, demands: Tensor, supply: Tensor, start: Tensor):
+        self.items, self.surplus, self.supply, self.start = items, surplus, supply, start
+        self.places = torch.arange(len(users), device=users.device)
+        self.firm = [self.places[:0]]
+        self.moves = torch.zeros_like(start)
+        self._renumber(users, demands.to(surplus.dtype))
+        self._floors = self.demands.new_zeros(self.size)
+        self._levels = self._margins()
+        self._rebase()
 
+    @property
+    def prices(self) -> Tensor:
+        return (self.start + self.moves).clamp_(min=0)
 
-def _overflow(values: np.ndarray, capacities: np.ndarray, demands: np.ndarray, prices: np.ndarray) -> int:
-    """How far the users' choices at these prices exceed the capacities, in a crowded market."""
-    if len(demands) < 20 * len(capacities):
-        return 0
-    surplus = values - prices
-    load = (surplus >= thresholds(surplus, demands)[:, None]).sum(axis=0)
-    return int(np.where(prices > 0, np.abs(load - capacities), np.maximum(load - capacities, 0)).sum())
+    def level(self) -> None:
+        """Shift all prices alike, until only as many users want a seat as there are, or the spare seats are free."""
+        seats, wanted = to_host(torch.stack([self.supply.sum(), self.demands.sum()])).tolist()
+        prices = self.prices
+        ascending, order = prices.masked_fill(self.supply <= 0, inf).sort()
+        spare = self.supply.index_select(0, order).cumsum(0) < seats - wanted
+        shift = -ascending.masked_fill_(spare, inf).amin().nan_to_num_(posinf=0)
+        if seats < wanted:
+            if self._single:
+                chosen = maxima(self.users, self.surplus, self.size) - self._floors
+            else:
+                chosen = (self.surplus - self._floors.index_select(0, self.users))[self._chosen()]
+            if seats < len(chosen):
+                shift = torch.maximum(shift, chosen.topk(int(seats) + 1, sorted=False).values.amin())
+        held = (-shift - prices).clamp_(min=0)
+        self.moves, self._floors = self.moves + shift + held, self._floors + shift
+        self.surplus = self.surplus - held.index_select(0, self.items)
 
+    def balance(
+        self, temperature: float, reach: float, steps: int, tolerance: float, guess: Tensor | None = None
+    ) -> float:
+        """Move no price by more than `reach`, until at most `tolerance` of demand is misplaced. Returns how much is.
 
-def _balance(
-    values: np.ndarray, capacities: np.ndarray, demands: np.ndarray, prices: np.ndarray, temperature: float
-) -> tuple[np.ndarray, float]:
-    """Scale rows and columns of the Gibbs kernel; return the prices and the share of misplaced demand."""
-    surplus = values - prices
-    utilities = thresholds(surplus, demands)
-    surplus -= utilities[:, None]
-    kernel = np.maximum(surplus, -1, out=surplus).astype(np.float32)
-    kernel *= np.float32(1 / temperature)
-    np.exp(np.clip(kernel, -_LOG_LIMIT, _LOG_LIMIT, out=kernel), out=kernel)
+        `guess` [M] is a first move.
+        """
+        scaled, high = (self.surplus / temperature, self._floors / temperature), reach / temperature
+        low = (-(self.start + self.moves) / temperature).clamp_(-high, 0)
+        first = torch.zeros_like(low) if guess is None else torch.maximum(guess / temperature, low).clamp_(max=high)
+        trial, stride, misplaced = self._try(scaled, first, self._levels / temperature), min(high, 3.0), [inf] * 3
+        revived = False
+        for _ in range(steps):
+            excess = trial.excess.masked_fill((trial.prices <= low) & (trial.excess < 0), 0)
+            excess.masked_fill_((trial.prices >= high) & (excess > 0), 0)
+            starved = excess < -_STARVED * self.supply.clamp(min=1e-3)
+            left, starving = to_host(torch.stack([excess.abs().sum(), starved.sum()])).tolist()
+            if starving and not revived:
+                trial, revived = self._revived(scaled, trial, starved, low), True
+                continue
+            misplaced.append(left)
+            if not tolerance < left < _STALLED * misplaced[-4]:
+                break
+            direction = self._newton(trial, excess, stride)
+            direction = torch.maximum(trial.prices + direction, low).clamp_(max=high) - trial.prices
+            trial, share = self._search(scaled, trial, direction)
+            stride, revived = min(3 * stride, high) if share == 1 else max(stride * share, 1.0), False
+        self.moves = self.moves.add(trial.prices, alpha=temperature)
+        self.surplus = self.surplus.sub(trial.prices.index_select(0, self.items), alpha=temperature)
+        self.last_move, self._levels, self.shares = trial.prices * temperature, trial.levels * temperature, trial.shares
+        free = self.start + self.moves <= 1e-3 * temperature
+        return float(to_host(trial.excess.masked_fill(free & (trial.excess < 0), 0).abs().sum()))
 
-    # A scale at its ceiling stands for a utility or a price of zero.
-    user_ceiling, item_ceiling = (
-        np.exp(np.minimum(level / temperature, _LOG_LIMIT)).astype(np.float32) for level in (utilities, prices)
-    )
-    wanted, supply = demands.astype(np.float32), capacities.astype(np.float32)
-    scaling = _scale_single if demands.max() == 1 else _scale_several
-    item_scale, load = scaling(kernel, wanted, supply, user_ceiling, item_ceiling)
+    def narrow(self, margin: float) -> None:
+        """Drop the pairs that the last `balance` had surely taken or left, by `margin` temperatures."""
+        least = exp(-margin if self._single else -2 * margin)
+        firm = self.shares > 1 - least
+        taken = sums(self.users, firm.to(self.demands.dtype), self.size)
+        if not self._single:
+            # A level that has not settled may hand out too much.
+            firm &= (taken <= self.demands).index_select(0, self.users)
+            taken.masked_fill_(taken > self.demands, 0)
+        places, items = select(firm, self.places, self.items)
+        self.firm.append(places)
+        self.supply = self.supply - sums(items, torch.ones_like(items), len(self.supply))
+        torn = (self.shares > least) & ~firm & (taken < self.demands).index_select(0, self.users)
+        users, self.items, self.surplus, self.places = select(torn, self.users, self.items, self.surplus, self.places)
+        present = self._renumber(users, self.demands - taken)
+        self._floors = self._floors.index_select(0, present)
+        self._levels = self._margins() if self._single else self._levels.index_select(0, present)
+        self._rebase()
 
-    free = item_scale >= item_ceiling
-    misplaced = np.where(free, np.maximum(load - supply, 0), np.abs(load - supply)).sum()
-    prices = prices - temperature * np.log(item_scale)
-    return np.where(prices < 1e-3 * temperature, 0, prices), float(misplaced / min(wanted.sum(), supply.sum()))
+    def _renumber(self, users: Tensor, demands: Tensor) -> Tensor:
+        """Number the users who have pairs from 0, and return their old numbers."""
+        present, self.users = users.unique_consecutive(return_inverse=True)
+        self.demands, self.size = demands.index_select(0, present), len(present)
+        self._single = not to_host((self.demands > 1).any())
+        return present
 
+    def _rebase(self) -> None:
+        levels = torch.maximum(self._levels, self._floors)
+        self.surplus = self.surplus - levels.index_select(0, self.users)
+        self._floors, self._levels = self._floors - levels, torch.zeros_like(levels)
 
-def _scale_single(
-    kernel: np.ndarray, wanted: np.ndarray, supply: np.ndarray, user_ceiling: np.ndarray, item_ceiling: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Demands of one: Sinkhorn's two matrix-vector products. Returns the item scales and loads."""
-    item_scale = np.ones_like(supply)
-    for _ in range(_ITERATIONS):
-        load = ((wanted / (kernel @ item_scale + 1 / user_ceiling)) @ kernel) * item_scale
-        step = np.minimum(np.maximum(supply / (load + _TINY), 0.1), 10) ** _OVERRELAXATION
-        item_scale = np.maximum(np.minimum(item_scale * step, item_ceiling), _TINY)
-    return item_scale, load
+    def _chosen(self) -> Tensor:
+        """Which pairs are among their user's best."""
+        return ranks(self.users, -self.surplus, self.size) < self.demands.index_select(0, self.users)
 
+    def _margins(self) -> Tensor:
+        """A first guess at the levels: halfway from the worst item that a user takes to the next."""
+        if self._single:
+            return maxima(self.users, self.surplus, self.size)
+        chosen = self._chosen()
+        worst = minima(self.users, self.surplus.masked_fill(~chosen, inf), self.size)
+        following = maxima(self.users, self.surplus.masked_fill(chosen, -inf), self.size)
+        return (worst + following) / 2
 
-def _scale_several(
-    kernel: np.ndarray, wanted: np.ndarray, supply: np.ndarray, user_ceiling: np.ndarray, item_ceiling: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Larger demands: logistic shares keep a user from taking an item twice; Newton steps scale them."""
-    scales = [np.ones_like(wanted), np.ones_like(supply)]
-    odds, shares = np.empty_like(kernel), np.empty_like(kernel)
-    for _ in range(_ITERATIONS // 2):
-        for side, target, ceiling in ((0, wanted, user_ceiling), (1, supply, item_ceiling)):
-            np.multiply(kernel, scales[1], out=odds)
-            odds *= scales[0][:, None]
-            np.divide(odds, np.add(odds, 1, out=shares), out=shares)
-            np.maximum(shares, _TINY, out=shares)
-            load = np.einsum("ui->" + "ui"[side], shares)
-            slope = load - np.einsum("ui,ui->" + "ui"[side], shares, shares)
-            step = np.exp(np.clip(_OVERRELAXATION * (target - load) / (slope + 0.2), -2, 2))
-            scales[side] = np.maximum(np.minimum(scales[side] * step, ceiling), _TINY)
-    return scales[1], load
+    def _try(self, scaled: tuple[Tensor, Tensor], prices: Tensor, levels: Tensor) -> _Trial:
+        """All are in temperatures. `scaled` is the surpluses and the floors, and `levels` a guess."""
+        users, floors, surplus = self.users, scaled[1], scaled[0] - prices.index_select(0, self.items)
+        if self._single:
+            levels = floors.scatter_reduce(0, users, surplus, "amax")
+            odds = surplus.sub_(levels.index_select(0, users)).clamp_(min=-_LOG_LIMIT).exp_()
+            totals = sums(users, odds, self.size).add_((floors - levels).clamp_(min=-_LOG_LIMIT).exp_())
+            shares = odds.div_(totals.index_select(0, users))
+        else:
+            levels = levels.clamp(min=floors)
+            for step in range(_LEVEL_STEPS + 1):
+                # Twice as sharp, so that two rivals share a user as they would under logit.
+                shares = (surplus - levels.index_select(0, users)).mul_(2).clamp_(-_LOG_LIMIT, _LOG_LIMIT).sigmoid_()
+                if step < _LEVEL_STEPS:
+                    taken, squares = sums(users, shares, self.size), sums(users, shares.square(), self.size)
+                    change = (taken - self.demands) / (2 * (taken - squares)).clamp_(min=1e-4)
+                    levels = levels.add(change.clamp_(-2, 2)).clamp_(min=floors)
+        return _Trial(prices, shares, levels, floors, sums(self.items, shares, len(prices)) - self.supply)
+
+    def _revived(self, scaled: tuple[Tensor, Tensor], trial: _Trial, starved: Tensor, low: Tensor) -> _Trial:
+        """Cut the prices of the items that have lost their takers. Newton has no slope to follow there."""
+        users, items, surplus = select(starved.index_select(0, self.items), self.users, self.items, scaled[0])
+        sharpness = 1 if self._single else 2
+        surplus = sharpness * (surplus - trial.prices.index_select(0, items) - trial.levels.index_select(0, users))
+        best = maxima(items, surplus, len(low))
+        odds = sums(items, (surplus - best.index_select(0, items)).clamp_(min=-_LOG_LIMIT).exp_(), len(low))
+        # An item that nobody has listed must fall until somebody does.
+        cut = torch.where(odds > 0, trial.prices - ((self.supply / odds).log_() - best) / sharpness, -self.blind_cut)
+        return self._try(scaled, torch.where(starved, cut.clamp_(low, trial.prices), trial.prices), trial.levels)
+
+    def _search(self, scaled: tuple[Tensor, Tensor], start: _Trial, direction: Tensor) -> tuple[_Trial, float]:
+        """Go as far along `direction` as the dual falls, judged by its slope, which rounding spares."""
+        share, levels, drift = 1.0, start.levels, None
+        if not self._single:
+            weights = (start.shares * (1 - start.shares)).clamp_(min=1e-12) + 1e-6 * start.shares
+            drift = sums(self.users, weights * direction.index_select(0, self.items), self.size)
+            drift /= sums(self.users, weights, self.size)
+        for _ in range(_BACKTRACKS):
+            guess = levels if drift is None else levels.sub(drift, alpha=share)
+            trial = self._try(scaled, start.prices.add(direction, alpha=share), guess)
+            before, after = to_host(torch.stack([start.excess, trial.excess]) @ direction).tolist()
+            if after >= -0.5 * abs(before):
+                break
+            share *= max(abs(before) / (abs(before) - after), 0.2)
+        return trial, share
+
+    def _newton(self, trial: _Trial, excess: Tensor, stride: float) -> Tensor:
+        """Newton's step by conjugate gradients, damped so that no price moves more than `stride` temperatures.
+
+        The Hessian is diag(sum of weights) - sum over users of couplings couplings^T.
+        """
+        torn = (trial.shares > _FAINT) & (trial.shares < 1 - _FAINT)
+        users, items, weights = select(torn, self.users, self.items, trial.shares)
+        couplings = weights
+        if not self._single:
+            weights = 2 * weights * (1 - weights)
+            # A user who would take more, if it were worth its price, has no level to move.
+            scales = (trial.levels > trial.floors) * sums(users, weights, self.size).clamp_(min=1e-12).rsqrt_()
+            couplings = weights * scales.index_select(0, users)
+        diagonal = sums(items, weights, len(excess)) + excess.abs() / stride + 1e-3
+        # Items that are held at a limit have no excess, and stay out of the solve.
+        inverse = (excess != 0) / (diagonal - sums(items, couplings.square(), len(excess))).clamp_(min=1e-3)
+
+        step, residual = torch.zeros_like(excess), excess.clone()
+        search = residual * inverse
+        size = residual @ search
+        enough = size * _RESIDUAL**2
+        for count in range(_CONJUGATE_STEPS):
+            if count and count % _CHECK_EVERY == 0 and to_host(size <= enough):
+                break
+            shared = sums(users, search.index_select(0, items).mul_(couplings), self.size)
+            pushed = sums(items, shared.index_select(0, users).mul_(couplings), len(excess))
+            pushed = torch.addcmul(pushed, diagonal, search, value=-1)
+            length = (size / -(search @ pushed)).nan_to_num_(0, 0, 0)
+            step.addcmul_(search, length)
+            scaled = residual.addcmul_(pushed, length) * inverse
+            before, size = size, residual @ scaled
+            search = scaled.addcmul_(search, (size / before).nan_to_num_(0, 0, 0))
+        return step.clamp_(-stride, stride)

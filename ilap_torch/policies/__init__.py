@@ -3,10 +3,11 @@
 from ilap_torch.learning import Belief
 from ilap_torch.policies._baselines import Cucb, CxIr, CxRwe, LrIr, LrRwe
 from ilap_torch.policies._bayes import CxBayes, LrBayes
+from ilap_torch.policies._broker import Broker, Decision
 from ilap_torch.policies._feedback import Feedback
-from ilap_torch.policies._footprint import solver_bytes, state_bytes, working_bytes
+from ilap_torch.policies._footprint import Footprint
 from ilap_torch.policies._ilap import CxIlap, Ilap, LrIlap
-from ilap_torch.policies._policy import Decision, Policy, Problem
+from ilap_torch.policies._policy import Policy, Problem
 from ilap_torch.policies._pricing import PRICINGS, Pricing, build_pricing
 
 ALGORITHMS: dict[str, type[Policy]] = {
@@ -25,6 +26,7 @@ __all__ = [
     "ALGORITHMS",
     "PRICINGS",
     "Belief",
+    "Broker",
     "Cucb",
     "CxBayes",
     "CxIlap",
@@ -32,6 +34,7 @@ __all__ = [
     "CxRwe",
     "Decision",
     "Feedback",
+    "Footprint",
     "Ilap",
     "LrBayes",
     "LrIlap",
@@ -41,7 +44,4 @@ __all__ = [
     "Pricing",
     "Problem",
     "build_pricing",
-    "solver_bytes",
-    "state_bytes",
-    "working_bytes",
 ]

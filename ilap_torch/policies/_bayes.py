@@ -1,8 +1,6 @@
 """Policies that learn their prior from all users, and allocate on the posterior."""
 
-from collections.abc import Sequence
 from math import sqrt
-from time import perf_counter
 from typing import ClassVar
 
 import numpy as np
@@ -13,13 +11,16 @@ from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.errors import check_choice, check_number, check_whole
 from ilap_torch.core.seeding import stream
 from ilap_torch.learning import Belief, GibbsFactorisation, HierarchicalRegression
-from ilap_torch.market import Allocation, Market, expected_prices
+from ilap_torch.market import Auction, Outcome
+from ilap_torch.matrices import Batch, Values, block_rows
 from ilap_torch.policies._features import whitened, with_constant
 from ilap_torch.policies._policy import Policy
 
 # EM steps and Gibbs sweeps when the last round's state is no guide.
 _COLD_STEPS = 10
 _COLD_SWEEPS = 40
+# The typical deviation is that of about this many users.
+_SAMPLE = 256
 
 
 class Bayes(Policy):
@@ -52,25 +53,29 @@ class Bayes(Policy):
         if self.horizon is not None:
             check_whole("horizon", self.horizon)
 
-    def scores(self, belief: Belief) -> Tensor:
+    def scores(self, belief: Belief) -> Values:
         if self.horizon is None:
             weight = 1 + self.patience / (self.patience + self.round + 1)
         else:
             weight = 1.6 * sqrt(max(1 - self.round / self.horizon, 0))
-        deviation = belief.deviation
-        relative = deviation / deviation.mean(2, keepdim=True)
-        return belief.mean.addcmul(deviation, relative**self.sharpness, value=self.exploration * weight)
 
-    def allocate(self, belief: Belief, markets: Sequence[Market]) -> list[tuple[Allocation, np.ndarray]]:
-        cleared = super().allocate(belief, markets)
+        def score(mean: Tensor, deviation: Tensor) -> Tensor:
+            sharpened = _power(deviation / deviation.mean(1, keepdim=True), self.sharpness)
+            return mean.addcmul_(deviation, sharpened, value=self.exploration * weight)
+
+        return Batch.of(belief.mean).map(score, belief.deviation, by_rows=True)
+
+    def allocate(self, belief: Belief, auction: Auction) -> list[Outcome]:
+        outcomes = super().allocate(belief, auction)
         if not self.smoothing:
-            return cleared
-        values = to_host(belief.mean.add(belief.deviation, alpha=self.price_optimism))
-        blurs, started = self.smoothing * to_host(belief.deviation.mean((1, 2))), perf_counter()
-        allocations, starts = zip(*cleared, strict=True)
-        prices = list(self.problem.map(expected_prices, values, markets, allocations, starts, blurs))
-        self.seconds["price"] += perf_counter() - started
-        return list(zip(allocations, prices, strict=True))
+            return outcomes
+        users, device = self.problem.users, self.history.scatter.device
+        sample = torch.arange(
+            0, users, -(-users // min(_SAMPLE, block_rows(self.problem.items, device))), device=device
+        )
+        typical = torch.stack([next(matrix.blocks([sample])).mean() for matrix in Batch.of(belief.deviation)])
+        blurs = (self.smoothing * to_host(typical)).tolist()
+        return auction.blurred(belief.mean + self.price_optimism * belief.deviation, outcomes, blurs)
 
 
 class CxBayes(Bayes):
@@ -121,8 +126,18 @@ class LrBayes(Bayes):
 
     def believe(self) -> Belief:
         problem, restart = self.problem, self.mostly_new_data()
-        sweeps = max(self.sweeps, _COLD_SWEEPS) if restart else self.sweeps
-        shape = (sweeps, problem.users + problem.items, 1 + problem.rank)
         draws = [stream(problem.seed, instance, "gibbs", self.round) for instance in problem.instances]
-        normals = np.stack([draw.standard_normal(shape, dtype=np.float32) for draw in draws], axis=1)
-        return self.model(self.history, self.noise_variance(), to_device(normals, self.history.counts), restart)
+
+        def normals() -> Tensor:
+            drawn = np.empty((len(draws), problem.users + problem.items, 1 + problem.rank), dtype=np.float32)
+            for draw, out in zip(draws, drawn, strict=True):
+                draw.standard_normal(dtype=np.float32, out=out)
+            return to_device(drawn, self.history.scatter)
+
+        sweeps = max(self.sweeps, _COLD_SWEEPS) if restart else self.sweeps
+        return self.model(self.history, self.noise_variance(), normals, sweeps, restart)
+
+
+def _power(base: Tensor, exponent: float) -> Tensor:
+    """In place. Two square roots take a fifth of the time of a general power."""
+    return base.sqrt_().sqrt_() if exponent == 0.25 else base.pow_(exponent)

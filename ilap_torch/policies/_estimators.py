@@ -8,9 +8,11 @@ from torch import Tensor
 
 from ilap_torch import learning
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
+from ilap_torch.core.memory import require_memory
 from ilap_torch.core.seeding import stream
-from ilap_torch.learning import Belief, Factors, Fit, Optimizer
+from ilap_torch.learning import Belief, Fit, History, Optimizer
 from ilap_torch.market import numeric_array
+from ilap_torch.matrices import Factors, OnPairs
 from ilap_torch.policies._features import whitened
 from ilap_torch.policies._policy import Policy
 
@@ -18,6 +20,8 @@ from ilap_torch.policies._policy import Policy
 _COLD_SWEEPS = 30
 # The size of the fixed offset that lets a dimension which the ridge has emptied grow back.
 _NUDGE = 1e-3
+# The dense arrays that the bounds on the entries take.
+_BOUNDED_ARRAYS = 10
 
 
 class Regularised(Policy):
@@ -45,17 +49,30 @@ class Regularised(Policy):
     def pair_prior(self) -> float:
         return self.gamma
 
-    def evidence(self) -> tuple[Tensor, Tensor]:
+    def initial_values(self) -> Tensor:
+        """Theta_0: [N, M], or [B, 1, 1] if it is the same for every pair."""
+        if self.initial is None:
+            return self.history.mean_reward()
+        return self.initial if self.initial.ndim else self.initial.expand(self.history.shape[0], 1, 1)
+
+    def experience(self) -> History:
+        """The rewards that the estimate is fitted to."""
+        return self.history
+
+    def evidence(self) -> tuple[OnPairs, OnPairs]:
         """The weights n + gamma and the targets, reward sums + gamma * Theta_0. Both are [B, N, M]."""
-        initial = self.history.mean_reward() if self.initial is None else self.initial
-        return self.history.counts + self.gamma, self.history.sums + self.gamma * initial
+        history = self.experience()
+        weights = OnPairs(
+            history.pairs, history.pair_counts, history.scatter.new_full((history.shape[0], 1, 1), self.gamma)
+        )
+        return weights, OnPairs(history.pairs, history.pair_sums, self.gamma * self.initial_values())
 
 
 class FittedBelief(Belief):
     """A belief that keeps the fit behind it."""
 
     def __init__(self, fit: Fit, noise_variance: Tensor) -> None:
-        super().__init__(fit.matrix, lambda: (fit.leverages() * noise_variance).sqrt_())
+        super().__init__(fit.factors.batch(), lambda: fit.deviations(noise_variance))
         self.fit, self.noise_variance = fit, noise_variance
 
 
@@ -128,6 +145,12 @@ class LowRank(LeastSquares):
         check_number("ridge", self.ridge, 0)
         self.sweeps = check_whole("sweeps", self.sweeps)
         problem = self.problem
+        if self.bounded:
+            require_memory(
+                _BOUNDED_ARRAYS * len(problem.instances) * problem.users * problem.items * problem.dtype.itemsize,
+                f"bounded=true limits every pair, so {problem.users:,} users and {problem.items:,} items",
+                "Use bounded=false.",
+            )
         draws = [stream(problem.seed, instance, "item factors") for instance in problem.instances]
         normals = np.stack([draw.standard_normal((problem.items, problem.rank)) for draw in draws])
         start = torch.tensor(normals, dtype=problem.dtype)
@@ -146,7 +169,7 @@ class LowRank(LeastSquares):
         sweeps = max(self.sweeps, _COLD_SWEEPS) if self.mostly_new_data() else self.sweeps
         weights, targets = self.evidence()
         # At the targets' top singular value, which is at least `level`, the ridge would make the estimate zero.
-        level = targets.sum((1, 2), keepdim=True).abs() / targets[0].numel() ** 0.5
+        level = targets.sums().sum(1, keepdim=True).abs() / (self.problem.users * self.problem.items) ** 0.5
         # The noise's own top singular value shrinks with the market, and so must the ridge.
         deviations = min(self.factor_ridge(), (self.problem.users**0.5 + self.problem.items**0.5) / 6)
         ridge = torch.minimum(deviations * noise_variance.sqrt(), level / 4)

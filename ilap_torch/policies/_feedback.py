@@ -5,6 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ilap_torch.core.devices import to_device
+from ilap_torch.learning import History, Tally
+from ilap_torch.market import Allocation
+
 
 class Feedback(NamedTuple):
     """One instance's rewards [K], with the index of each one's user and item. Pairs may repeat."""
@@ -14,25 +18,21 @@ class Feedback(NamedTuple):
     rewards: np.ndarray
 
 
-def summarise(batch: Sequence[Feedback], items: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each instance's distinct flat pairs [B, K], and their counts, sums and scatter [3, B, K].
-
-    Merging repeats here keeps the device's scattered additions deterministic.
-    """
-    pairs, statistics = [], []
-    for feedback in batch:
-        distinct, place = np.unique(feedback.users * items + feedback.items, return_inverse=True)
-        counts, sums = np.bincount(place), np.bincount(place, feedback.rewards)
-        scatter = np.bincount(place, (feedback.rewards - sums[place] / counts[place]) ** 2)
-        pairs.append(distinct)
-        statistics.append(np.stack([counts, sums, scatter]).astype(np.float64))
-    return padded(pairs), padded(statistics).swapaxes(0, 1)
+def flat_keys(batch: Sequence[Feedback | Allocation], history: History) -> np.ndarray:
+    """The places of all instances' pairs in a flat [B, N, M]."""
+    _, users, items = history.shape
+    return np.concatenate(
+        [(each.users.astype(np.int64) + k * users) * items + each.items for k, each in enumerate(batch)]
+    )
 
 
-def padded(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """Stack arrays whose last dimensions differ, with zeros at the ends of the shorter ones."""
-    longest = max(array.shape[-1] for array in arrays)
-    stacked = np.zeros((len(arrays), *arrays[0].shape[:-1], longest), dtype=arrays[0].dtype)
-    for row, array in zip(stacked, arrays, strict=True):
-        row[..., : array.shape[-1]] = array
-    return stacked
+def tally(batch: Sequence[Feedback], history: History) -> Tally:
+    """The rewards by pair, beside the history. Merging repeats here keeps the device's sums deterministic."""
+    keys, rewards = flat_keys(batch, history), np.concatenate([feedback.rewards for feedback in batch])
+    if (keys[1:] > keys[:-1]).all():
+        statistics = [np.ones(len(keys)), rewards, np.zeros(len(keys))]
+    else:
+        keys, place = np.unique(keys, return_inverse=True)
+        counts, sums = np.bincount(place), np.bincount(place, rewards)
+        statistics = [counts, sums, np.bincount(place, (rewards - (sums / counts)[place]) ** 2)]
+    return Tally(to_device(keys, history.scatter), *to_device(np.stack(statistics, dtype=float), history.scatter))

@@ -1,20 +1,38 @@
 """Upper estimates of a policy's memory, in bytes for one instance."""
 
+from typing import NamedTuple
+
 import torch
 
-from ilap_torch.market import BYTES_PER_PAIR
+from ilap_torch.market import clearing_bytes
+from ilap_torch.matrices import block_rows
 
 
-def state_bytes(users: int, items: int, dtype: torch.dtype) -> int:
-    """What stays from round to round: up to five numbers a pair."""
-    return 5 * users * items * dtype.itemsize
+class Footprint(NamedTuple):
+    """A market's size: `pairs` have feedback, and its users want `demand` items in all."""
 
+    users: int
+    items: int
+    rank: int
+    pairs: int = 0
+    demand: int = 0
+    itemsize: int = 4
 
-def working_bytes(users: int, items: int, rank: int, dtype: torch.dtype) -> int:
-    """What a round needs on the device besides: temporaries for each pair and each Gram matrix."""
-    return (12 * users * items + 8 * (users + items) * (rank + 1) ** 2) * dtype.itemsize
+    @property
+    def state(self) -> int:
+        """What stays from round to round: up to two histories, and four sets of factors."""
+        factors = 4 * (self.users + self.items) * (self.rank + 2)
+        return 2 * self.pairs * (8 + 2 * self.itemsize) + factors * self.itemsize
 
+    def working(self, device: torch.device) -> int:
+        """What a round needs besides: the pairs' indices and temporaries, Gram matrices, blocks and short lists."""
+        grams = 6 * (self.users + self.items) * (self.rank + 2) ** 2
+        blocks = 8 * min(self.users * self.items, 4 * block_rows(1, device))
+        clearing = clearing_bytes(min(self.users, self.demand), self.items, self.demand, self.itemsize)
+        return self.pairs * 48 + (8 * self.pairs + grams + blocks) * self.itemsize + clearing
 
-def solver_bytes(users: int, items: int, solver: str) -> int:
-    """What a round needs on the host."""
-    return users * items * BYTES_PER_PAIR[solver]
+    def __str__(self) -> str:
+        return (
+            f"{self.users:,} users and {self.items:,} items at rank {self.rank}, "
+            f"with feedback on {self.pairs:,} pairs and a demand of {self.demand:,}"
+        )

@@ -11,10 +11,11 @@ from torch import Tensor
 from ilap_torch import learning
 from ilap_torch.core.devices import to_device
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
-from ilap_torch.learning import Belief, Factors, Fit, Theory
-from ilap_torch.market import Allocation, Market, Solution, numeric_array
+from ilap_torch.learning import Belief, Fit, Theory
+from ilap_torch.market import Auction, Outcome, numeric_array
+from ilap_torch.matrices import Factors, OnPairs, Operator, Pairs
 from ilap_torch.policies._estimators import Contextual, FittedBelief, LeastSquares, LowRank
-from ilap_torch.policies._feedback import padded
+from ilap_torch.policies._feedback import flat_keys
 
 
 class Ilap(LeastSquares):
@@ -87,30 +88,28 @@ class Ilap(LeastSquares):
         """How many users and items the practical radius is spread over."""
         return 1
 
-    def improve(self, fit: Fit, start: Factors, allocation: Tensor, radius: Tensor) -> Factors:
+    def improve(self, fit: Fit, start: Factors, allocation: Operator, radius: Tensor) -> Factors:
         """The factors in the confidence set that favour `allocation` [B, N, M]."""
         raise NotImplementedError
 
-    def allocate(self, belief: Belief, markets: Sequence[Market]) -> list[tuple[Allocation, np.ndarray]]:
+    def allocate(self, belief: Belief, auction: Auction) -> list[Outcome]:
         assert isinstance(belief, FittedBelief)
-        fit = belief.fit
+        fit, like = belief.fit, belief.noise_variance
         # Appendix B starts from all ones. Users who want nothing would only waste radius.
-        active = to_device(np.stack([market.demands > 0 for market in markets]), fit.matrix)
-        radius = self.squared_radius(belief.noise_variance, active.sum(1)[:, None, None])
-        factors = self.improve(fit, fit.factors, active[..., None] * torch.ones_like(fit.matrix), radius)
-        solutions = self.solve(factors.matrix(), markets)
-        for step in range(1, self.alternations):
-            factors = self.improve(fit, factors, self._dense(solutions), radius)
-            solutions = self.solve(factors.matrix(), markets, step)
-        return self.priced(solutions)
+        active = to_device(np.stack([market.demands > 0 for market in auction.markets]), like).to(like.dtype)[..., None]
+        radius = self.squared_radius(belief.noise_variance, active.sum(1, keepdim=True))
+        factors = self.improve(fit, fit.factors, Factors(active, torch.ones_like(fit.factors.items[..., :1])), radius)
+        outcomes = auction.clear(factors.batch())
+        for _ in range(1, self.alternations):
+            factors = self.improve(fit, factors, self._chosen(outcomes), radius)
+            outcomes = auction.clear(factors.batch())
+        return outcomes
 
-    def _dense(self, solutions: Sequence[Solution]) -> Tensor:
-        """The allocations as X [B, N, M], built on the device."""
-        like = self.history.counts
-        # Shifted by one, so that padding lands in a spare place at the front.
-        flat = padded([1 + each.allocation.users * like.shape[2] + each.allocation.items for each in solutions])
-        dense = like.new_zeros(len(like), 1 + like[0].numel()).scatter_(1, to_device(flat, like), 1.0)
-        return dense[:, 1:].view_as(like)
+    def _chosen(self, outcomes: Sequence[Outcome]) -> OnPairs:
+        """The allocations as X [B, N, M]."""
+        history = self.history
+        keys = to_device(flat_keys([outcome.allocation for outcome in outcomes], history), history.scatter)
+        return OnPairs(Pairs(keys, history.shape), history.scatter.new_ones(len(keys)))
 
 
 class CxIlap(Ilap, Contextual):
@@ -118,16 +117,15 @@ class CxIlap(Ilap, Contextual):
 
     exploration: float = 0.7
 
-    def improve(self, fit: Fit, start: Factors, allocation: Tensor, radius: Tensor) -> Factors:
+    def improve(self, fit: Fit, start: Factors, allocation: Operator, radius: Tensor) -> Factors:
         return learning.raise_users(fit, start, allocation, radius, self.blocks)
 
-    def allocate(self, belief: Belief, markets: Sequence[Market]) -> list[tuple[Allocation, np.ndarray]]:
-        if self.search == "alternate" or self.bounded or any((each.demands > 1).any() for each in markets):
-            return super().allocate(belief, markets)
+    def allocate(self, belief: Belief, auction: Auction) -> list[Outcome]:
+        if self.search == "alternate" or self.bounded or any((each.demands > 1).any() for each in auction.markets):
+            return super().allocate(belief, auction)
         # A user who gets one item can spend the whole radius on it, so each pair's best value is known.
         assert isinstance(belief, FittedBelief)
-        bonus = (belief.fit.leverages() * self.squared_radius(belief.noise_variance)).sqrt_()
-        return self.priced(self.solve(bonus.add_(belief.mean), markets))
+        return auction.clear(belief.fit.deviations(self.squared_radius(belief.noise_variance)) + belief.mean)
 
 
 class LrIlap(Ilap, LowRank):
@@ -141,5 +139,5 @@ class LrIlap(Ilap, LowRank):
     def _shares(self, active_users: Tensor | None) -> Tensor | int:
         return self.problem.items + (self.problem.users if active_users is None else active_users)
 
-    def improve(self, fit: Fit, start: Factors, allocation: Tensor, radius: Tensor) -> Factors:
+    def improve(self, fit: Fit, start: Factors, allocation: Operator, radius: Tensor) -> Factors:
         return learning.raise_both(fit, start, allocation, radius, self.blocks)

@@ -1,20 +1,19 @@
-"""The contract that the simulator and `Provider` drive."""
+"""What a policy is: it keeps a history, says what it believes, and says what to allocate on."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from time import perf_counter
-from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.errors import InputError
-from ilap_torch.learning import Belief, History
-from ilap_torch.market import Allocation, Market, Offer, Solution, solve
-from ilap_torch.policies._feedback import Feedback, padded, summarise
-from ilap_torch.policies._pricing import Pricing, Quote, build_pricing
+from ilap_torch.learning import Belief, History, PairTable, Tally
+from ilap_torch.market import Auction, Outcome
+from ilap_torch.matrices import Values
+from ilap_torch.policies._feedback import Feedback, tally
+from ilap_torch.policies._pricing import Pricing
 
 # The authors' factor for the discount in their experiments.
 _PRACTICAL_NU = 0.6
@@ -45,14 +44,6 @@ class Problem:
     map: Callable[..., Iterable[Any]] = map
 
 
-class Decision(NamedTuple):
-    """One round: each instance's offer and confidence width (w_t), and the belief behind them."""
-
-    offers: list[Offer]
-    widths: list[float]
-    belief: Belief
-
-
 @dataclass_transform(eq_default=False, kw_only_default=True)
 class _WithOptions(nn.Module):
     """Makes every subclass a dataclass, so that declaring an option takes one line."""
@@ -63,7 +54,7 @@ class _WithOptions(nn.Module):
 
 
 class Policy(_WithOptions):
-    """Learns from feedback and makes offers, for a batch of independent instances.
+    """Learns from feedback and scores the pairs, for a batch of independent instances.
 
     A subclass declares its options as annotated class attributes and writes `believe`. It may also override
     `prepare` to check options and register buffers, and `scores` to explore. Buffers are all the state
@@ -84,12 +75,9 @@ class Policy(_WithOptions):
             raise InputError("This algorithm needs item features. Give some, or choose an lr_ algorithm.")
         # R: known features settle it.
         self.rank = problem.features.shape[2] if self.needs_features and problem.features is not None else problem.rank
-        self.pricing = problem.pricing or build_pricing(self.default_pricing)
         self.history = History(len(problem.instances), problem.users, problem.items, problem.dtype)
         self.round = 0
-        self.seconds = {"solve": 0.0, "price": 0.0}
         self._observed = self._digested = 0
-        self._hints: dict[int, np.ndarray] = {}
         self.prepare()
 
     @classmethod
@@ -112,30 +100,27 @@ class Policy(_WithOptions):
         """Estimate every pair's mean reward from `self.history`."""
         raise NotImplementedError(f"{type(self).__name__} must define believe().")
 
-    def scores(self, belief: Belief) -> Tensor:
+    def scores(self, belief: Belief) -> Values:
         """The values [B, N, M] to allocate on."""
         return belief.mean
 
-    def allocate(self, belief: Belief, markets: Sequence[Market]) -> list[tuple[Allocation, np.ndarray]]:
-        """Each instance's allocation and equilibrium prices [M]."""
-        return self.priced(self.solve(self.scores(belief), markets))
+    def allocate(self, belief: Belief, auction: Auction) -> list[Outcome]:
+        """Each instance's allocation and equilibrium prices."""
+        return auction.clear(self.scores(belief))
 
     def observe(self, batch: Sequence[Feedback]) -> None:
-        """Record each instance's rewards."""
-        pairs, statistics = summarise(batch, self.problem.items)
-        like = self.history.counts
-        self.history.add(to_device(pairs, like), *to_device(statistics, like))
+        """Take each instance's rewards."""
         self._observed += sum(len(feedback.rewards) for feedback in batch)
+        self.record(tally(batch, self.history))
 
-    def offer(self, markets: Sequence[Market]) -> Decision:
-        """Play one round in each instance's market."""
-        belief = self.believe()
-        decision = self._price(belief, self.allocate(belief, markets))
+    def record(self, rewards: Tally) -> None:
+        self.history.add(rewards)
+
+    def end_round(self) -> None:
         self.round += 1
         self._digested = self._observed
-        return decision
 
-    def noise_variance(self) -> Tensor:
+    def noise_variance(self) -> torch.Tensor:
         """eta^2 [B, 1, 1], as given or as estimated."""
         return self.history.noise_variance(self.problem.noise)
 
@@ -153,53 +138,19 @@ class Policy(_WithOptions):
         parameters = self.rank * (users if self.needs_features else users + items)
         return _PRACTICAL_NU * (parameters * noise_variance / (users * items) ** 2) ** 0.25
 
-    def solve(self, values: Tensor, markets: Sequence[Market], step: int = 0) -> list[Solution]:
-        """Solve each instance's LP on the host, starting from the same `step` of the last round."""
-        matrices, started = to_host(values), perf_counter()
-        hints = self._hints.get(step, [None] * len(markets))
-        solvers = [self.problem.solver] * len(markets)
-        solutions = list(self.problem.map(solve, matrices, markets, hints, solvers))
-        self._hints[step] = np.stack([solution.hint for solution in solutions])
-        self.seconds["solve"] += perf_counter() - started
-        return solutions
-
-    def priced(self, solutions: Sequence[Solution]) -> list[tuple[Allocation, np.ndarray]]:
-        """The solutions' allocations with their lowest equilibrium prices."""
-        started = perf_counter()
-        prices = list(self.problem.map(Solution.prices, solutions))
-        self.seconds["price"] += perf_counter() - started
-        return [(solution.allocation, each) for solution, each in zip(solutions, prices, strict=True)]
-
-    def _price(self, belief: Belief, cleared: Sequence[tuple[Allocation, np.ndarray]]) -> Decision:
-        if self.pricing.needs_deviation and not belief.has_deviation:
-            raise InputError("pricing=risk needs a policy whose belief has a deviation. Use pricing=paper.")
-        flat = padded([pairs.users * self.problem.items + pairs.items for pairs, _ in cleared])
-        index = to_device(flat, belief.mean)
-        deviation = belief.deviation if self.pricing.needs_deviation else belief.mean
-        gathered = [each.flatten(1).gather(1, index) for each in (self.history.counts, belief.mean, deviation)]
-        # One read for everything that the rules need.
-        facts = to_host(torch.cat([*gathered, self.noise_variance()[:, 0]], dim=1)).astype(np.float64)
-
-        started, offers, widths = perf_counter(), [], []
-        for (pairs, prices), row in zip(cleared, facts, strict=True):
-            counts, mean, spread = row[:-1].reshape(3, -1)[:, : len(pairs.items)]
-            widths.append(float((1 / (counts + self.pair_prior())).sum()))
-            quote = Quote(prices[pairs.items], mean, spread, widths[-1], self.nu(row[-1]))
-            offers.append(Offer(pairs, self.pricing.offered(prices, quote), prices))
-        self.seconds["price"] += perf_counter() - started
-        return Decision(offers, widths, belief)
-
     def get_extra_state(self) -> dict[str, Any]:
-        hints = {step: torch.tensor(hint) for step, hint in self._hints.items()}
-        return {"round": self.round, "observed": self._observed, "digested": self._digested, "hints": hints}
+        return {"round": self.round, "observed": self._observed, "digested": self._digested}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.round, self._observed, self._digested = state["round"], state["observed"], state["digested"]
-        self._hints = {step: hint.numpy() for step, hint in state["hints"].items()}
 
     def inherit(self, smaller: "Policy") -> None:
         """Take over the state of a policy for the first of these users and items."""
+        modules = dict(smaller.named_modules())
+        for name, module in self.named_modules():
+            if isinstance(module, PairTable):
+                module.inherit(modules[name])
         for name, old in smaller.state_dict().items():
-            if isinstance(old, Tensor):
+            if isinstance(old, torch.Tensor) and not isinstance(modules[name.rpartition(".")[0]], PairTable):
                 self.get_buffer(name)[tuple(map(slice, old.shape))] = old
-        self.set_extra_state(smaller.get_extra_state() | {"hints": {}, "digested": 0})
+        self.set_extra_state(smaller.get_extra_state() | {"digested": 0})

@@ -15,7 +15,8 @@ class Quote(NamedTuple):
     """One instance's allocation, as a rule sees it.
 
     `prices`, `mean` and `deviation` are [K]: each allocated pair's equilibrium price and the belief about
-    it. `width` is the paper's w_t, and `nu` the policy's own factor for it.
+    it, which only a rule that `needs_deviation` is given. `width` is the paper's w_t, and `nu` the
+    policy's own factor for it.
     """
 
     prices: np.ndarray

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 
-from ilap_torch.core.devices import resolve_device, to_host
+from ilap_torch.core.devices import resolve_device
 from ilap_torch.core.errors import InputError, check_number, check_rank
-from ilap_torch.market import Market, numeric_array
-from ilap_torch.policies import Feedback, Policy
+from ilap_torch.market import Allocation, Allowed, Market, numeric_array, worth
+from ilap_torch.matrices import Batch
+from ilap_torch.policies import Feedback, Footprint, Policy
 from ilap_torch.provider._recipe import Recipe, require_room
 from ilap_torch.provider._vocabulary import Id, Vocabulary, as_list, is_mapping
 from ilap_torch.storage import archive
@@ -83,12 +84,16 @@ class Provider:
         self._recipe = Recipe.checked(algorithm, rank, noise, seed, pricing, solver, options, self._unit)
         # Counts may be huge, so they are sized up before their ids are made.
         sizes = [max(int(side), 1) if isinstance(side, Integral) else 1 for side in (users, items)]
-        require_room(sizes[0], sizes[1], min(self._recipe.rank, *sizes), solver, self._device)
+        require_room(Footprint(sizes[0], sizes[1], min(self._recipe.rank, *sizes)), self._device)
         self._users, self._items = Vocabulary("user", users), Vocabulary("item", items)
         if rank is not _DEFAULT_RANK and self._users and self._items:
             check_rank("rank", rank, len(self._users), len(self._items))
         self._features = None if item_features is None else _feature_rows(item_features, self._items.ids)
-        self._policy = self._recipe.build(len(self._users), len(self._items), self._features, self._device)
+        self._broker = self._recipe.build(len(self._users), len(self._items), self._features, self._device)
+
+    @property
+    def _policy(self) -> Policy:
+        return self._broker.policy
 
     @property
     def users(self) -> list[Id]:
@@ -119,6 +124,7 @@ class Provider:
                 f"The reward at position {place} is {rewards[place]}. Rewards must be finite, not NaN, and on "
                 f"the scale of max_reward={self._unit:g}. Leave out the pairs that have no feedback."
             )
+        self._require_room(feedback=len(rewards))
         self._policy.observe([Feedback(users, items, rewards / self._unit)])
 
     def offer(self, capacities: Any, demands: Any = 1, eligible: Any = None) -> Offers:
@@ -130,13 +136,14 @@ class Provider:
         """
         users, items = self._users, self._items
         counts = items.counts("capacities", capacities), users.counts("demands", demands)
-        market = Market.checked(len(users), len(items), *counts, self._mask(eligible))
+        market = Market.checked(len(users), len(items), *counts, self._allowed(eligible))
         if not (users and items):
             return Offers([], [], np.zeros(len(items)), np.zeros(len(items)))
-        [offer] = self._policy.offer([market]).offers
+        self._require_room(demand=market.wanted)
+        [offer] = self._broker.offer([market]).offers
         return Offers(
-            [users.ids[user] for user in offer.allocation.users],
-            [items.ids[item] for item in offer.allocation.items],
+            users.named(offer.allocation.users),
+            items.named(offer.allocation.items),
             offer.prices * self._unit,
             offer.equilibrium_prices * self._unit,
         )
@@ -149,10 +156,12 @@ class Provider:
         users, items = self._users.places(user_ids), self._items.places(item_ids)
         if len(users) != len(items) and 1 not in (len(users), len(items)):
             raise InputError(f"There are {len(users)} user ids and {len(items)} item ids. Give one of each a pair.")
-        belief = copy.deepcopy(self._policy).believe()
-        deviation = belief.deviation if belief.has_deviation else torch.full_like(belief.mean, torch.nan)
-        mean, spread = (to_host(each[0])[users, items].astype(np.float64) for each in (belief.mean, deviation))
-        return Prediction(mean * self._unit, spread * self._policy.widening * self._unit)
+        # Believing moves a policy on, but leaves its history alone.
+        history, pairs = self._policy.history, Allocation(*np.broadcast_arrays(users, items))
+        belief = copy.deepcopy(self._policy, {id(history): history}).believe()
+        mean = worth(Batch.of(belief.mean)[0], pairs).astype(np.float64)
+        spread = worth(Batch.of(belief.deviation)[0], pairs) if belief.has_deviation else np.full_like(mean, np.nan)
+        return Prediction(mean * self._unit, spread.astype(np.float64) * self._policy.widening * self._unit)
 
     def add_users(self, ids: Any) -> None:
         """Add users after the present ones."""
@@ -180,7 +189,7 @@ class Provider:
             "users": self.users,
             "items": self.items,
             "features": None if self._features is None else torch.tensor(self._features),
-            "policy": self._policy.state_dict(),
+            "broker": self._broker.state_dict(),
         }
         archive.save(Path(path), "saved provider", content)
 
@@ -197,25 +206,29 @@ class Provider:
             provider._users, provider._items = (Vocabulary("user", saved["users"]), Vocabulary("item", saved["items"]))
             provider._features = None if saved["features"] is None else saved["features"].numpy()
             sizes = len(provider._users), len(provider._items)
-            provider._policy = provider._recipe.build(*sizes, provider._features, provider._device)
-            provider._policy.load_state_dict(saved["policy"])
+            provider._broker = provider._recipe.build(*sizes, provider._features, provider._device)
+            provider._broker.load_state_dict(saved["broker"])
         except (KeyError, TypeError, RuntimeError) as error:
             raise InputError(f"{path} is damaged: its parts do not fit together. Restore it from a copy.") from error
         return provider
 
     def _grow(self, users: Vocabulary, items: Vocabulary, features: np.ndarray | None) -> None:
-        policy = self._recipe.build(len(users), len(items), features, self._device)
-        policy.inherit(self._policy)
-        self._users, self._items, self._features, self._policy = users, items, features, policy
+        broker = self._recipe.build(len(users), len(items), features, self._device)
+        broker.policy.inherit(self._policy)
+        self._users, self._items, self._features, self._broker = users, items, features, broker
 
-    def _mask(self, eligible: Any) -> Any:
+    def _require_room(self, feedback: int = 0, demand: int = 0) -> None:
+        policy, (_, users, items) = self._policy, self._policy.history.shape
+        pairs = min(len(policy.history.keys) + feedback, users * items)
+        require_room(Footprint(users, items, policy.rank, pairs, demand), self._device)
+
+    def _allowed(self, eligible: Any) -> Any:
         if not isinstance(eligible, dict):
             return eligible
-        mask = np.ones((len(self._users), len(self._items)), dtype=bool)
-        for user, allowed in zip(self._users.places(list(eligible)), eligible.values(), strict=True):
-            mask[user] = False
-            mask[user, self._items.places(allowed)] = True
-        return mask
+        limited = self._users.places(list(eligible))
+        lists = [as_list(allowed) for allowed in eligible.values()]
+        items = self._items.places([item for allowed in lists for item in allowed])
+        return Allowed(limited, np.unique(np.repeat(limited, list(map(len, lists)) or 0) * len(self._items) + items))
 
 
 def _feature_rows(features: Any, ids: tuple[Id, ...]) -> np.ndarray:

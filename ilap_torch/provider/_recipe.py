@@ -11,7 +11,10 @@ from ilap_torch.core.devices import device_memory
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.core.memory import require_memory
 from ilap_torch.market import SOLVERS, numeric_array
-from ilap_torch.policies import ALGORITHMS, Policy, Problem, build_pricing, solver_bytes, state_bytes, working_bytes
+from ilap_torch.policies import ALGORITHMS, Broker, Footprint, Policy, Problem, build_pricing
+
+# An id, its place in a dictionary, and its part in an offer.
+_ID_BYTES = 250
 
 
 @dataclass(frozen=True)
@@ -51,13 +54,13 @@ class Recipe:
             check_choice("solver", solver, SOLVERS),
         )
 
-    def build(self, users: int, items: int, features: np.ndarray | None, device: torch.device) -> Policy:
-        """A policy that has seen nothing. An empty side gets one idle place, so that every tensor exists."""
+    def build(self, users: int, items: int, features: np.ndarray | None, device: torch.device) -> Broker:
+        """With a policy that has seen nothing. An empty side gets one idle place, so that every tensor exists."""
         users, items = max(users, 1), max(items, 1)
         if features is not None:
             features = np.pad(features, ((0, items - len(features)), (0, 0)))[None]
         rank = min(self.rank, users, items)
-        require_room(users, items, rank if features is None else max(rank, features.shape[2]), self.solver, device)
+        require_room(Footprint(users, items, rank if features is None else max(rank, features.shape[2])), device)
         options = dict(self.options)
         initial = options.get("initial_estimate")
         if isinstance(initial, torch.Tensor) and initial.ndim == 2:
@@ -66,7 +69,7 @@ class Recipe:
             options["initial_estimate"] = np.pad(initial.numpy(), growth, constant_values=float(initial.mean()))
         pricing = build_pricing(**self.pricing)
         problem = Problem(users, items, rank, self.noise, features, seed=self.seed, pricing=pricing, solver=self.solver)
-        return self.policy_class.build(problem, options).to(device)
+        return Broker(self.policy_class.build(problem, options)).to(device)
 
     def stored(self) -> dict[str, Any]:
         """Plain values. The class is stored by name, and a file never causes an import."""
@@ -83,12 +86,13 @@ class Recipe:
         return cls(ALGORITHMS.get(name) or custom, **stored)  # type: ignore[arg-type]
 
 
-def require_room(users: int, items: int, rank: int, solver: str, device: torch.device) -> None:
-    what, cure = (f"A market of {users:,} users and {items:,} items", "Split it, or leave out idle users and items.")
+def require_room(size: Footprint, device: torch.device) -> None:
+    what, cure = f"A market of {size},", "Split it, lower the rank, or leave out idle users and items."
+    ids = _ID_BYTES * (size.users + size.items)
     # Twice the state: growing, predicting and saving each hold a copy for a moment.
-    learning = 2 * state_bytes(users, items, torch.float32) + working_bytes(users, items, rank, torch.float32)
-    require_memory(solver_bytes(users, items, solver) + learning * (device.type == "cpu"), what, cure)
-    require_memory(learning, f"{what}, on {device},", cure, device_memory(device))
+    learning = 2 * size.state + size.working(device)
+    require_memory(ids + (learning if device.type == "cpu" else 2 * size.state), what, cure)
+    require_memory(learning, f"{what} on {device},", cure, device_memory(device))
 
 
 def _plain(options: dict[str, Any]) -> dict[str, Any]:

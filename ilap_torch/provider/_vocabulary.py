@@ -48,6 +48,10 @@ class Vocabulary:
         except TypeError:
             raise InputError(f"The {self.side} ids must be a flat sequence of text or whole numbers.") from None
 
+    def named(self, places: np.ndarray) -> list[Id]:
+        """The id at each position."""
+        return list(map(self.ids.__getitem__, places.tolist()))
+
     def counts(self, name: str, values: Any) -> np.ndarray:
         """Whole numbers in id order, from one number, a sequence or a mapping. Ids left out get 0."""
         if not is_mapping(values, len(self)):

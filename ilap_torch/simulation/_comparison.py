@@ -9,7 +9,9 @@ import torch
 from ilap_torch.core.devices import to_host
 from ilap_torch.core.seeding import stream
 from ilap_torch.data import Synthetic
-from ilap_torch.policies import Policy, Problem
+from ilap_torch.market import worth
+from ilap_torch.matrices import Batch
+from ilap_torch.policies import Broker, Policy, Problem
 from ilap_torch.simulation._environment import Environment, MarketRule
 
 _RANK, _NOISE, _INSTANCES, _WARM_START = 5, 0.2, 4, 0.3
@@ -42,23 +44,24 @@ def compare(
     worlds = [Environment(truth.means, MarketRule(), _NOISE, instance=k) for k, truth in enumerate(truths)]
     features = np.stack([truth.features for truth in truths])
     reference, subject = (
-        policy_class.build(Problem(*shape, _RANK, _NOISE, features, range(_INSTANCES), dtype=dtype), options)
+        Broker(policy_class.build(Problem(*shape, _RANK, _NOISE, features, range(_INSTANCES), dtype=dtype), options))
         for dtype in (torch.float64, torch.float32)
     )
     subject.to(device)
     markets, feedback = ([world.market(0) for world in worlds], [world.warm_start(_WARM_START) for world in worlds])
-    gaps, seconds, welfare = [], [], np.zeros(2)
+    gaps, seconds, gained = [], [], np.zeros(2)
     for round_number in range(1, rounds + 1):
-        reference.observe(feedback)
+        reference.policy.observe(feedback)
         expected = reference.offer(markets)
         started = perf_counter()
-        subject.observe(feedback)
+        subject.policy.observe(feedback)
         actual = subject.offer(markets)
         seconds.append(perf_counter() - started)
-        gaps.append(np.sqrt(np.mean((to_host(expected.belief.mean) - to_host(actual.belief.mean)) ** 2)))
+        first, second = (to_host(Batch.of(each.belief.mean).dense()) for each in (expected, actual))
+        gaps.append(np.sqrt(np.mean((first - second) ** 2)))
         for world, *offers in zip(worlds, expected.offers, actual.offers, strict=True):
-            welfare += [world.means[offer.allocation].sum() for offer in offers]
+            gained += [worth(world.truth, offer.allocation).sum() for offer in offers]
         feedback = [
             w.feedback(offer.allocation, round_number) for w, offer in zip(worlds, expected.offers, strict=True)
         ]
-    return Comparison(float(np.max(gaps)), float(abs(welfare[1] / welfare[0] - 1)), float(np.median(seconds)))
+    return Comparison(float(np.max(gaps)), float(abs(gained[1] / gained[0] - 1)), float(np.median(seconds)))

@@ -4,11 +4,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
+from ilap_torch.core.devices import with_float64
 from ilap_torch.core.errors import check_choice, check_number, check_whole
+from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.seeding import stream
-from ilap_torch.market import Allocation, Market, Offer, instability, rejected, solve, welfare, whole_numbers
+from ilap_torch.market import Allocation, Appraisal, Market, Offer, as_matrix, clear, whole_numbers, worth
 from ilap_torch.policies import Feedback
+
+# The warm start is drawn from this many pairs at a time, since NumPy may list all that it draws from.
+_WARM_BLOCK = 2**20
 
 
 @dataclass(frozen=True)
@@ -45,49 +51,56 @@ class Environment:
     """Everything about an instance depends on `seed`, `instance` and the round alone.
 
     `means` is Theta* [N, M]. `rewards` is "gaussian", with deviation `noise`, or "bernoulli".
+    Factors are scored on `device`, if it has float64. An array stays on the host, where it already is.
     """
 
-    means: np.ndarray
+    means: np.ndarray | LowRank
     rule: MarketRule
     noise: float
     rewards: str = "gaussian"
     seed: int = 0
     instance: int = 0
+    device: torch.device | str = "cpu"
 
     def __post_init__(self) -> None:
+        factored = isinstance(self.means, LowRank)
+        self.truth = as_matrix(self.means, with_float64(torch.device(self.device)) if factored else "cpu").kept()
         self._solved: tuple[float, np.ndarray] | None = None
 
     def market(self, round_number: int) -> Market:
         generator = stream(self.seed, self.instance, "market", round_number if self.rule.dynamic else 0)
-        return self.rule.draw(len(self.means), self.means.shape[1], generator)
+        return self.rule.draw(*self.truth.shape, generator)
 
     def warm_start(self, share: float) -> Feedback:
         """One reward each for a random `share` of the pairs."""
-        generator = stream(self.seed, self.instance, "warm start")
-        pairs = np.sort(generator.choice(self.means.size, round(share * self.means.size), replace=False))
-        return self.feedback(Allocation(*np.divmod(pairs, self.means.shape[1])), 0)
+        generator, (users, items), parts = stream(self.seed, self.instance, "warm start"), self.truth.shape, []
+        for first in range(0, users * items, _WARM_BLOCK):
+            end = min(first + _WARM_BLOCK, users * items)
+            count = round(share * end) - round(share * first)
+            parts.append(first + np.sort(generator.choice(end - first, count, replace=False)))
+        return self.feedback(Allocation(*np.divmod(np.concatenate(parts), items)), 0)
 
     def feedback(self, allocation: Allocation, round_number: int) -> Feedback:
         """Rewards for the allocated pairs, whether or not their users accept."""
-        generator, means = stream(self.seed, self.instance, "rewards", round_number), self.means[allocation]
+        generator, means = stream(self.seed, self.instance, "rewards", round_number), worth(self.truth, allocation)
         if self.rewards == "bernoulli":
             return Feedback(*allocation, (generator.random(len(means)) < means).astype(np.float64))
         return Feedback(*allocation, means + self.noise * generator.standard_normal(len(means)))
 
     def score(self, market: Market, offer: Offer) -> dict[str, float]:
         """The round's row of metrics."""
-        means, pairs = self.means, offer.allocation
+        appraisal = Appraisal(self.truth, market, offer.allocation)
         optimal_welfare, true_prices = self.optimum(market)
-        gained = welfare(means, pairs)
+        gained = appraisal.welfare()
         return {
             "optimal_welfare": optimal_welfare,
             "welfare": gained,
             "regret": max(optimal_welfare - gained, 0.0),
-            "instability": instability(means, market, pairs, offer.equilibrium_prices),
-            "regret_with_rejections": max(optimal_welfare - welfare(means, pairs, offer.prices), 0.0),
-            "instability_with_rejections": instability(means, market, pairs, offer.prices, may_reject=True),
-            "rejections": int(rejected(means, pairs, offer.prices).sum()),
-            "offers": len(pairs.users),
+            "instability": appraisal.instability(offer.equilibrium_prices),
+            "regret_with_rejections": max(optimal_welfare - appraisal.welfare(offer.prices), 0.0),
+            "instability_with_rejections": appraisal.instability(offer.prices, may_reject=True),
+            "rejections": int(appraisal.rejected(offer.prices).sum()),
+            "offers": len(offer.allocation.users),
             "offered_price": float(offer.prices.mean()),
             "equilibrium_price": float(offer.equilibrium_prices.mean()),
             "true_price": float(true_prices.mean()),
@@ -96,6 +109,6 @@ class Environment:
     def optimum(self, market: Market) -> tuple[float, np.ndarray]:
         """The greatest welfare in one of this instance's markets, and the lowest prices [M] that support it."""
         if self.rule.dynamic or self._solved is None:
-            solution = solve(self.means, market)
-            self._solved = welfare(self.means, solution.allocation), solution.prices()
+            cleared = clear(self.truth, market, stream(self.seed, self.instance, "optimum"))
+            self._solved = float(worth(self.truth, cleared.allocation).sum()), cleared.prices
         return self._solved

@@ -1,6 +1,7 @@
 """Instances that share one batched policy."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from time import perf_counter
 from typing import NamedTuple
 
@@ -9,8 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from ilap_torch.core.devices import to_host
+from ilap_torch.core.low_rank import LowRank
 from ilap_torch.market import Offer
-from ilap_torch.policies import Policy
+from ilap_torch.matrices import Batch, Factors, Values
+from ilap_torch.policies import Broker, Policy
 from ilap_torch.simulation._environment import Environment
 
 PHASES = ("learn", "solve", "price", "simulate")
@@ -24,43 +27,71 @@ class Played(NamedTuple):
     seconds: dict[str, float]
 
 
+class _Stopwatch:
+    """Seconds by phase. Time in a phase within another counts for the inner one alone."""
+
+    def __init__(self) -> None:
+        self.seconds = dict.fromkeys(PHASES, 0.0)
+
+    @contextmanager
+    def __call__(self, phase: str) -> Iterator[None]:
+        started, counted = perf_counter(), sum(self.seconds.values())
+        yield
+        self.seconds[phase] += perf_counter() - started - (sum(self.seconds.values()) - counted)
+
+
+class _Truth(nn.Module):
+    """The instances' true means on the policy's device and in its precision: their factors, or the arrays."""
+
+    def __init__(self, means: Sequence[np.ndarray | LowRank], dtype: torch.dtype) -> None:
+        super().__init__()
+        factors = [(each.user_factors, each.item_factors) for each in means if isinstance(each, LowRank)]
+        alike = len(factors) == len(means) and len({np.shape(items) for _, items in factors}) == 1
+        for number, part in enumerate(zip(*factors, strict=True) if alike else [means]):
+            stacked = torch.stack([torch.tensor(np.asarray(each), dtype=dtype) for each in part])
+            self.register_buffer(f"part{number}", stacked, persistent=False)
+
+    def errors(self, estimate: Values) -> Tensor:
+        """The root mean square of each instance's errors [B]."""
+        parts, errors = list(self.buffers()), []
+        for error in Batch.of(estimate) - (Factors(*parts).batch() if len(parts) == 2 else parts[0]):
+            norms = torch.stack([torch.linalg.vector_norm(block) for block in error.blocks(error.chunks())])
+            errors.append(torch.linalg.vector_norm(norms) / (error.shape[0] * error.shape[1]) ** 0.5)
+        return torch.stack(errors)
+
+
 class Group(nn.Module):
     """The only place where a policy and the truth meet. The policy is passed markets and rewards."""
 
-    truth: Tensor
-
     def __init__(self, policy: Policy, environments: Sequence[Environment]) -> None:
         super().__init__()
-        self.policy, self.environments = policy, environments
-        truth = torch.stack([torch.tensor(each.means, dtype=policy.problem.dtype) for each in environments])
-        self.register_buffer("truth", truth, persistent=False)
+        self.broker, self.environments = Broker(policy), environments
+        self.truth = _Truth([each.means for each in environments], policy.problem.dtype)
+
+    @property
+    def policy(self) -> Policy:
+        return self.broker.policy
 
     def warm_start(self, share: float) -> None:
         self.policy.observe([environment.warm_start(share) for environment in self.environments])
 
     def play(self, round_number: int) -> Played:
-        policy, environments = self.policy, self.environments
-        policy.seconds = dict.fromkeys(policy.seconds, 0.0)
-        started = perf_counter()
-        markets = [environment.market(round_number) for environment in environments]
-        offering = perf_counter()
-        offers, widths, belief = policy.offer(markets)
-        offer_seconds = perf_counter() - offering
-
-        errors = to_host(torch.linalg.vector_norm(belief.mean - self.truth, dim=(1, 2))) / np.sqrt(
-            self.truth[0].numel()
-        )
-        policy.observe(
-            [each.feedback(offer.allocation, round_number) for each, offer in zip(environments, offers, strict=True)]
-        )
-        scores = policy.problem.map(Environment.score, environments, markets, offers)
-        rows = [
-            {"instance": each.instance, "round": round_number, **score, "width": width, "error": float(error)}
-            for each, score, width, error in zip(environments, scores, widths, errors, strict=True)
-        ]
-        seconds = {
-            "learn": offer_seconds - sum(policy.seconds.values()),
-            **policy.seconds,
-            "simulate": perf_counter() - started - offer_seconds,
-        }
-        return Played(rows, offers, seconds)
+        policy, environments, watch = self.policy, self.environments, _Stopwatch()
+        with watch("simulate"):
+            markets = [environment.market(round_number) for environment in environments]
+            with watch("learn"):
+                offers, widths, belief = self.broker.offer(markets, watch)
+            errors = to_host(self.truth.errors(belief.mean))
+            del belief
+            policy.observe(
+                [
+                    each.feedback(offer.allocation, round_number)
+                    for each, offer in zip(environments, offers, strict=True)
+                ]
+            )
+            scores = policy.problem.map(Environment.score, environments, markets, offers)
+            rows = [
+                {"instance": each.instance, "round": round_number, **score, "width": width, "error": float(error)}
+                for each, score, width, error in zip(environments, scores, widths, errors, strict=True)
+            ]
+        return Played(rows, offers, watch.seconds)

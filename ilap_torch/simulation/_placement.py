@@ -9,7 +9,7 @@ import torch
 from ilap_torch.core.devices import device_memory, resolve_device
 from ilap_torch.core.errors import InputError, check_choice, check_whole
 from ilap_torch.core.memory import require_memory
-from ilap_torch.policies import Problem, solver_bytes, state_bytes, working_bytes
+from ilap_torch.policies import Footprint
 
 _DTYPES = {"32": torch.float32, "32-true": torch.float32, "64": torch.float64, "64-true": torch.float64}
 # On a CPU, batches gain nothing once they outgrow the cache.
@@ -51,31 +51,30 @@ class Placement:
     parked: bool
 
 
-def place(problem: Problem, device: torch.device, workers: int, group_size: int | None) -> Placement:
-    """Fit the instances into memory, or refuse. The group size does not depend on `workers`."""
-    users, items, instances = problem.users, problem.items, len(problem.instances)
-    state = state_bytes(users, items, problem.dtype)
-    working, solving = (
-        working_bytes(users, items, problem.rank, problem.dtype),
-        solver_bytes(users, items, problem.solver),
-    )
-    on_host = device.type == "cpu"
+def place(
+    size: Footprint, truth: int, instances: int, device: torch.device, workers: int, group_size: int | None
+) -> Placement:
+    """Fit instances of this `size`, each with a `truth` of so many numbers, into memory, or refuse.
+
+    The group size does not depend on `workers`.
+    """
+    users, items, on_host = size.users, size.items, device.type == "cpu"
+    # The truth is held in the policy's precision, and in float64.
+    state, working = size.state + truth * (size.itemsize + 8), size.working(device)
     room = int(device_memory(device) * _USABLE)
-    what = f"{users:,} users x {items:,} items"
     if group_size is None:
         largest = _CPU_PAIRS // (users * items) if on_host else room // (_IN_FLIGHT * (state + working))
         groups = max(ceil(instances / max(largest, 1)), _IN_FLIGHT)
         group_size = ceil(instances / groups)
     group_size = min(check_whole("group_size", group_size), instances)
 
-    # The host holds the truth in float64, and a second copy of the state while it writes a checkpoint.
-    held = instances * (8 * users * items + 2 * state)
-    cure = "Use fewer instances, users or items, or a smaller group_size."
-    each = group_size * (working + solving) if on_host else min(workers, group_size) * solving
-    require_memory(held + each, f"{instances:,} instances of {what}", cure)
+    # The host holds a second copy of the state while it writes a checkpoint.
+    held, each = instances * (state + size.state), group_size * working
+    cure = "Use fewer instances, users, items or rounds, or a smaller warm_start or group_size."
+    require_memory(held + each * on_host, f"{instances:,} instances of {size},", cure)
     if on_host:
         return Placement(group_size, max(min(workers, (room - held) // each), 1), parked=False)
     each = group_size * (state + working)
-    require_memory(each, f"On {device}, a group of {group_size:,} instances of {what}", cure, room)
+    require_memory(each, f"On {device}, a group of {group_size:,} instances of {size},", cure, room)
     in_flight = min(_IN_FLIGHT, room // each)
     return Placement(group_size, in_flight, parked=instances * state + in_flight * group_size * working > room)

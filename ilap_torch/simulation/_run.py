@@ -45,10 +45,17 @@ def run(config: dict[str, Any], folder: RunFolder, resume: bool = False, job: in
         stack.enter_context(_limited_threads(threads))
         stack.enter_context(quiet_lightning())
         setup = Setup(config, choose_dtype(options["precision"], device))
-        placement = place(setup.problem, device, workers, config["group_size"])
+        placement = place(
+            setup.footprint(rounds),
+            setup.truth_numbers(),
+            len(setup.problem.instances),
+            device,
+            workers,
+            config["group_size"],
+        )
         # On a CPU whole groups run side by side. On a GPU the host's cores go to the LPs.
         lp_map = stack.enter_context(_pool(1 if device.type == "cpu" else workers, threads))
-        groups = setup.groups(placement.group_size, lp_map)
+        groups = setup.groups(placement.group_size, lp_map, "cpu" if placement.parked else device)
         group_map = stack.enter_context(_pool(min(placement.in_flight, len(groups)), threads))
         simulation, stop = Simulation(groups, group_map, placement.parked), StopOnSignal()
         recorder = Recorder(folder, simulation, every if options["enable_checkpointing"] else None)

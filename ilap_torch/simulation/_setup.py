@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from math import ceil
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any, TypeVar
@@ -11,10 +12,11 @@ import numpy as np
 import torch
 
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_rank, check_whole
+from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.seeding import stream
-from ilap_torch.data import Dataset, load_array
+from ilap_torch.data import Dataset, Synthetic, load_array
 from ilap_torch.market import SOLVERS
-from ilap_torch.policies import Policy, Problem, build_pricing
+from ilap_torch.policies import Footprint, Policy, Problem, build_pricing
 from ilap_torch.simulation._environment import Environment, MarketRule
 from ilap_torch.simulation._group import Group
 
@@ -55,14 +57,26 @@ class Setup:
         check_rank("rank", rank, users, items)
         self.problem = replace(problem, users=users, items=items)
 
-    def groups(self, size: int, lp_map: Callable[..., Iterable[Any]]) -> list[Group]:
-        """Fresh policies with their environments, on the CPU."""
+    def footprint(self, rounds: int) -> Footprint:
+        """One instance's, at the last round, if every offer until then is of a new pair."""
+        users, items, rule = self.problem.users, self.problem.items, self.rule
+        demand = ceil(users * rule.activity) * min(int(rule.demand), items)
+        pairs = min(ceil(self.warm_start * users * items) + rounds * demand, users * items)
+        return Footprint(users, items, self.problem.rank, pairs, demand, self.problem.dtype.itemsize)
+
+    def truth_numbers(self) -> int:
+        """How many numbers one instance's truth holds."""
+        users, items = self.dataset.shape
+        return (users + items) * self.dataset.rank if type(self.dataset) is Synthetic else users * items
+
+    def groups(self, size: int, lp_map: Callable[..., Iterable[Any]], device: torch.device | str) -> list[Group]:
+        """Fresh policies on the CPU, with environments that score on `device`."""
         problem, groups = self.problem, []
         for first in problem.instances[::size]:
             instances = problem.instances[first : first + size]
             truths = [self.dataset.truth(problem.rank, stream(problem.seed, k, "truth")) for k in instances]
             environments = [
-                Environment(truth.means, self.rule, self.noise, self.rewards, problem.seed, instance)
+                Environment(truth.means, self.rule, self.noise, self.rewards, problem.seed, instance, device)
                 for truth, instance in zip(truths, instances, strict=True)
             ]
             environments[0].market(1)  # Capacities that do not fit the items fail here, before any work.
@@ -78,7 +92,10 @@ def fingerprint(groups: Iterable[Group]) -> list[float]:
     """A few sums that tell one truth from another, but not from itself on a machine that rounds otherwise."""
     means = next(iter(groups)).environments[0].means
     probe = stream(0, 0, "fingerprint")
-    return (probe.standard_normal((3, len(means))) @ means @ probe.standard_normal(means.shape[1])).tolist()
+    left, right = probe.standard_normal((3, means.shape[0])), probe.standard_normal(means.shape[1])
+    if isinstance(means, LowRank):
+        return (left @ means.user_factors @ (right @ means.item_factors)).tolist()
+    return (left @ means @ right).tolist()
 
 
 def _options(section: dict[str, Any]) -> dict[str, Any]:

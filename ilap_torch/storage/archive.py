@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from ilap_torch.core.errors import InputError
+from ilap_torch.storage._migration import migrate
 from ilap_torch.storage.files import FORMAT_VERSION, check_version, write_atomically
 
 
@@ -19,7 +20,7 @@ def save(path: Path, kind: str, content: dict[str, Any]) -> None:
 
 
 def load(path: Path, kind: str) -> dict[str, Any]:
-    """Read what `save` wrote, onto the CPU."""
+    """Read what `save` wrote, in this release or an earlier one, onto the CPU."""
     if not path.is_file():
         raise InputError(f"There is no {kind} at {path}. Check the path.")
     try:
@@ -35,4 +36,7 @@ def load(path: Path, kind: str) -> dict[str, Any]:
     if not isinstance(content, dict) or content.get("kind") != kind:
         raise InputError(f"{path} is not a {kind}. Check the path.")
     check_version(path, content.get("format_version"))
-    return content
+    try:
+        return migrate(content)
+    except (AttributeError, KeyError, TypeError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged: its parts do not fit together. Restore it from a copy.") from error

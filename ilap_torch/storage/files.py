@@ -9,7 +9,7 @@ from pathlib import Path
 from ilap_torch.core.errors import InputError
 
 # Of saved providers, checkpoints and run folders. Raising it needs a migration and new test fixtures.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @contextmanager
@@ -41,7 +41,7 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 
 def check_version(path: Path, version: object) -> None:
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{path} has format version {version}, and this release reads version {FORMAT_VERSION}. Upgrade ilap-torch."
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade ilap-torch."
         )

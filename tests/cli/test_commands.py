@@ -72,6 +72,14 @@ def test_offers_with_demands_features_and_newcomers(ilap, market, algorithm):
     assert "no feedback yet, such as 'roof'" in result.err
 
 
+@pytest.mark.parametrize("terminal", [False, True])
+def test_long_work_shows_progress_on_a_terminal_alone(ilap, market, monkeypatch, terminal):
+    monkeypatch.setattr("ilap_torch.core.progress._PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    result = ilap(*market)
+    assert ("Learning:" in result.err, "Learning" in result.out) == (terminal, False)
+
+
 def test_offer_mistakes(ilap, market):
     assert "features" in ilap(*market, "--algorithm", "cx_bayes", fails=True).err
     Path("features.csv").write_text("bar,1\n")

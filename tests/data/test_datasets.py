@@ -26,13 +26,21 @@ def cache(tmp_path, monkeypatch):
 
 
 def test_synthetic_factors():
-    means, features = Synthetic(30, 20, 4).truth(4, np.random.default_rng(0))
+    factors, features = Synthetic(30, 20, 4).truth(4, np.random.default_rng(0))
+    means = np.asarray(factors)
     assert np.linalg.norm(features, axis=1) == pytest.approx(1)
     assert np.linalg.norm(np.linalg.lstsq(features, means.T)[0], axis=0) == pytest.approx(1)
     assert (np.linalg.matrix_rank(means), means.min() >= 0, means.max() <= 1) == (4, True, True)
     for rank in (2, 8):
         other = Synthetic(30, 20, 4).truth(rank, np.random.default_rng(0))
-        assert (other.features.shape, other.means.tolist()) == ((20, rank), means.tolist())
+        assert (other.features.shape, np.asarray(other.means).tolist()) == ((20, rank), means.tolist())
+
+
+def test_features_of_a_large_truth_come_from_its_factors_alone(monkeypatch):
+    whole = Synthetic(30, 20, 4).truth(2, np.random.default_rng(0)).features
+    monkeypatch.setattr("ilap_torch.data._truth._DENSE_SVD", 0)
+    monkeypatch.delattr("ilap_torch.core.low_rank.LowRank.__array__")
+    assert np.abs(Synthetic(30, 20, 4).truth(2, np.random.default_rng(0)).features) == pytest.approx(np.abs(whole))
 
 
 def test_the_densest_block_passes_over_a_busy_loner_and_averages_repeats():

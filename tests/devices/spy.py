@@ -1,39 +1,65 @@
-"""Run a policy on the meta device, which has shapes but no data, as a stand-in for a GPU."""
+"""A stand-in for a GPU: tensors that say they are on the meta device, and keep their numbers out of reach."""
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map
 
 aten = torch.ops.aten
 # These read the device's memory or wait for it, without an explicit transfer.
 WAITING = {aten._local_scalar_dense, aten._linalg_check_errors, aten._linalg_eigh, aten.is_nonzero, aten.equal}
+# These wait to learn the size of their result.
+SIZED = {aten.nonzero, aten.unique_consecutive, aten._unique2, aten.masked_select}
+
+
+class Remote(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, numbers):
+        layout = {"strides": numbers.stride(), "storage_offset": numbers.storage_offset()}
+        remote = cls._make_wrapper_subclass(cls, numbers.shape, **layout, dtype=numbers.dtype, device="meta")
+        remote.numbers = numbers
+        return remote
+
+    @classmethod
+    def __torch_dispatch__(cls, operation, types, arguments=(), options=None):
+        raise AssertionError(f"{operation} ran outside a DeviceSpy")
 
 
 class DeviceSpy(TorchDispatchMode):
-    """Refuses to mix devices, counts crossings, and answers a read with made-up values."""
+    """Does the device's work on the CPU. It refuses to mix devices, and notes the size of each crossing."""
 
     def __init__(self):
         super().__init__()
-        self.reads = self.writes = self.waits = self.operations = 0
+        self.reads, self.writes, self.waits, self.sizings = [], [], 0, 0
         self.used, self.dtypes = set(), set()
 
     def __torch_dispatch__(self, operation, types, arguments=(), options=None):
-        options = options or {}
+        options = dict(options or {})
         tensors = [leaf for leaf in tree_leaves((arguments, options)) if isinstance(leaf, torch.Tensor)]
-        on_device = any(tensor.is_meta for tensor in tensors)
-        target = options.get("device")
-        if operation is aten._to_copy.default and target is not None and (target.type == "meta") != on_device:
-            if on_device:
-                self.reads += 1
-                return torch.rand(arguments[0].shape, dtype=arguments[0].dtype)
-            self.writes += 1
-        elif on_device:
+        starts = any(tensor.is_meta for tensor in tensors)
+        ends = starts if options.get("device") is None else options["device"].type == "meta"
+        if not (starts or ends):
+            return operation(*arguments, **options)
+        if operation is aten._to_copy.default and starts != ends:
+            (self.writes if ends else self.reads).append(arguments[0].numel())
+        else:
             # Like CUDA, accept a host tensor only as a scalar.
             assert all(tensor.is_meta or tensor.ndim == 0 for tensor in tensors), f"{operation} mixes devices"
-            self.operations += 1
             self.used.add(operation)
             self.dtypes.update(tensor.dtype for tensor in tensors)
             self.waits += operation.overloadpacket in WAITING
-            if operation is aten._local_scalar_dense.default:
-                return 1.0
-        return operation(*arguments, **options)
+            self.sizings += operation.overloadpacket in SIZED
+        if options.get("device") is not None:
+            options["device"] = torch.device("cpu")
+        arguments, options = tree_map(lambda each: getattr(each, "numbers", each), (arguments, options))
+        result = operation(*arguments, **options)
+        changed = {
+            id(each.numbers): each for each in tensors if isinstance(each, Remote) and operation._schema.is_mutable
+        }
+
+        def placed(each):
+            if not (ends and isinstance(each, torch.Tensor)):
+                return each
+            return changed[id(each)] if id(each) in changed else Remote(each)
+
+        return tree_map(placed, result)

@@ -4,19 +4,24 @@ from functools import cache
 from importlib.resources import files
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 import yaml
 
 from ilap_torch import InputError
 from ilap_torch.learning import Metric
-from ilap_torch.policies import ALGORITHMS, CxIlap, Problem, state_bytes, working_bytes
+from ilap_torch.market import Allocation, Cleared, Market, _finish, clear
+from ilap_torch.market._lists import Lister
+from ilap_torch.matrices import Product
+from ilap_torch.policies import ALGORITHMS, CxIlap, Footprint
 from ilap_torch.simulation import MarketRule, _placement, compare
 from ilap_torch.simulation._placement import choose_device, choose_dtype, place
 from tests.devices.spy import DeviceSpy, aten
-from tests.support import make_group, play
+from tests.support import LargestArray, make_group, play, streamed
 
 CPU = torch.device("cpu")
+NO_TRADE = Cleared(Allocation(np.zeros(0, dtype=int), np.zeros(0, dtype=int)), np.zeros(12), np.zeros(12))
 VARIANTS = [
     (algorithm, {"steps": 2, **options})
     for algorithm in ("cx_ilap", "lr_ilap")
@@ -26,26 +31,34 @@ VARIANTS = [
 
 @pytest.fixture(autouse=True)
 def _few_cold_sweeps(monkeypatch):
-    """Meta kernels are slow."""
+    """The spy is slow."""
     for constant in ("_estimators._COLD_SWEEPS", "_bayes._COLD_SWEEPS", "_bayes._COLD_STEPS"):
         monkeypatch.setattr(f"ilap_torch.policies.{constant}", 2)
 
 
-def spied_round(algorithm, options=None, instances=2, demand=1):
-    """The second round of a whole group: markets, offers, feedback and metrics."""
+def small_group(algorithm, options=None, demand=1):
     rule = MarketRule(True, 0.8, demand)
-    group = make_group(
-        algorithm, (8, 6), instances, rule=rule, warm=1, options=options, noise=None, dtype=torch.float32
-    )
-    group.to("meta")
-    for round_number in (1, 2):
-        with DeviceSpy() as spy:
-            group.play(round_number)
+    return make_group(algorithm, (24, 12), rule=rule, warm=0.5, options=options, noise=None, dtype=torch.float32)
+
+
+def spied_round(algorithm, options=None, demand=1):
+    """The second round of a whole group: markets, offers, feedback and metrics."""
+    group = small_group(algorithm, options, demand)
+    with DeviceSpy():
+        group.to("meta").play(1)
+    with DeviceSpy() as spy:
+        spy.rows = group.play(2).rows
     return spy
 
 
+def spied_learning(algorithm, options=None):
+    """Everything but the clearing, whose steps depend on the values."""
+    with mock.patch("ilap_torch.market._exchange.clear", lambda *_, **__: NO_TRADE):
+        return spied_round(algorithm, options)
+
+
 def crossings(spy):
-    return spy.reads, spy.writes, spy.waits
+    return len(spy.reads), len(spy.writes), spy.waits + spy.sizings
 
 
 @cache
@@ -69,26 +82,78 @@ def missing_on(backend, spy):
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
-def test_a_round_stays_on_its_device_and_crosses_it_a_few_times(algorithm):
-    spy = spied_round(algorithm, demand=2)
-    assert spy.operations > 20
-    assert (spy.reads <= 5, spy.writes <= 5, spy.waits) == (True, True, 0)
-    assert torch.float64 not in spy.dtypes
+@pytest.mark.parametrize(("stream", "demand"), [(False, 1), (False, 2), (True, 2)])
+def test_a_round_stays_on_its_device(algorithm, stream, demand, monkeypatch):
+    if stream:
+        streamed(monkeypatch, block=100, spare=2)
+    spy = spied_round(algorithm, demand=demand)
+    assert len(spy.used) > 20
+    assert (spy.waits, torch.float64 in spy.dtypes) == (0, False)
     assert missing_on("CUDA", spy) == missing_on("MPS", spy) == set()
-    assert crossings(spied_round(algorithm, instances=5, demand=2)) == crossings(spy)
+    errors = play(small_group(algorithm, demand=demand), 2).error[2:]
+    assert [row["error"] for row in spy.rows] == pytest.approx(errors.tolist(), rel=0.05)
 
 
 @pytest.mark.parametrize(("algorithm", "options"), VARIANTS)
 def test_gradient_loops_never_cross(algorithm, options):
-    short, long = spied_round(algorithm, options), spied_round(algorithm, options | {"steps": 5})
+    short, long = spied_learning(algorithm, options), spied_learning(algorithm, options | {"steps": 5})
     assert crossings(short) == crossings(long)
     assert missing_on("CUDA", long) == set()
     assert missing_on("MPS", long) <= {aten._linalg_eigh}
 
 
-def test_each_further_lp_costs_one_read_and_one_write():
-    two, four = (crossings(spied_round("lr_ilap", {"alternations": count, "sweeps": count})) for count in (2, 4))
-    assert (four[0] - two[0], four[1] - two[1], four[2]) == (2, 2, 0)
+def test_sweeps_never_cross():
+    assert crossings(spied_learning("lr_ilap", {"sweeps": 1})) == crossings(spied_learning("lr_ilap", {"sweeps": 4}))
+
+
+def spied_clearing(monkeypatch, users, items, block, demand=1):
+    """Returns the spy, and how many undecided pairs each exact solve was given."""
+    rng, undecided, solve = np.random.default_rng(0), [], _finish.solve_undecided
+    sides = [torch.tensor(rng.normal(size=(size, 8)), dtype=torch.float32) for size in (users, items)]
+    market = Market(rng.integers(1, 2 * demand * users // items, items), np.full(users, demand))
+
+    def counted(problem, *others):
+        undecided.append(len(problem.users))
+        return solve(problem, *others)
+
+    with DeviceSpy():
+        values = Product(*(side.to("meta") for side in sides))
+    with monkeypatch.context() as patch, DeviceSpy() as spy:
+        patch.setattr("ilap_torch.matrices._matrix._GPU_BLOCK", block)
+        patch.setattr(_finish, "solve_undecided", counted)
+        cleared = clear(values, market, rng)
+    assert cleared.prices == pytest.approx(clear(Product(*sides), market, rng).prices, abs=1e-4)
+    return spy, undecided
+
+
+@pytest.mark.parametrize(
+    ("users", "items", "block", "demand"), [(20_000, 100, 2**18, 1), (20_000, 100, 2**18, 3), (600, 300, 2**18, 1)]
+)
+def test_clearing_reads_only_users_items_and_undecided_pairs(monkeypatch, users, items, block, demand):
+    spy, undecided = spied_clearing(monkeypatch, users, items, block, demand)
+    assert max(undecided) <= 60 * items
+    for crossed in (spy.reads, spy.writes):
+        assert (
+            sum(crossed)
+            <= 4 * demand * users + (20 + 4 * len(undecided)) * items + 5 * sum(undecided)
+            < users * items / 2
+        )
+    assert (spy.waits, torch.float64 in spy.dtypes) == (0, False)
+    assert missing_on("CUDA", spy) == missing_on("MPS", spy) == set()
+
+
+def test_a_pass_over_the_blocks_waits_no_more_for_being_long(monkeypatch):
+    def waits(block):
+        streamed(monkeypatch, block, spare=2)
+        policy = small_group("lr_bayes").policy
+        with DeviceSpy():
+            scores = policy.to("meta").scores(policy.believe())[0]
+            lister = Lister(scores, Market(np.full(12, 2), np.ones(24, dtype=int)), np.random.default_rng(0))
+        with DeviceSpy() as spy:
+            lister.best(lister.everybody, lister.noise.new_zeros(12), 2)
+        return crossings(spy)
+
+    assert waits(12) == waits(144)
 
 
 def test_the_eigensolver_goes_by_the_cpu_on_mps_and_in_batches(monkeypatch):
@@ -109,24 +174,27 @@ def planted(mistake):
 
     def flawed(policy):
         belief = believe(policy)
-        mistake(belief.mean)
+        mistake(belief.fit.factors.users)
         return belief
 
     return mock.patch.object(CxIlap, "believe", flawed)
 
 
 def test_planted_mistakes_are_caught():
-    reads, writes, waits = crossings(spied_round("cx_ilap"))
-    with planted(lambda mean: mean + torch.zeros(6)), pytest.raises(AssertionError, match="mixes devices"):
+    reads, writes, waits = crossings(spied_learning("cx_ilap"))
+    with planted(lambda rows: rows + torch.zeros(3)), pytest.raises(AssertionError, match="mixes devices"):
         spied_round("cx_ilap")
-    with planted(lambda mean: mean.cpu().to(mean.device).sum().item()):
-        assert crossings(spied_round("cx_ilap")) == (reads + 1, writes + 1, waits + 1)
-    with planted(lambda mean: mean.double().sum()):
+    with planted(lambda rows: rows.cpu().to(rows.device).sum().item()):
+        assert crossings(spied_learning("cx_ilap")) == (reads + 1, writes + 1, waits + 1)
+    with planted(lambda rows: rows.double().sum()):
         assert torch.float64 in spied_round("cx_ilap").dtypes
-    with planted(lambda mean: torch.linalg.eigh(mean.mT @ mean)):
+    with planted(lambda rows: torch.linalg.eigh(rows.mT @ rows)):
         assert missing_on("MPS", spied_round("cx_ilap")) == {aten._linalg_eigh}
-    with planted(lambda mean: mean.copy_(mean.to(torch.float8_e5m2)) if mean.dtype == torch.float32 else None):
+    with planted(lambda rows: rows.copy_(rows.to(torch.float8_e5m2)) if rows.dtype == torch.float32 else None):
         assert not compare(CxIlap, CPU).agrees
+    with LargestArray() as largest:
+        assert Product(torch.ones(300, 1), torch.ones(200, 1)).dense().shape == np.ones((300, 200)).shape
+    assert min(largest.tensor_bytes, largest.host_bytes) >= 4 * 300 * 200
 
 
 @pytest.mark.parametrize("algorithm", ["cx_ilap", "lr_ilap", "cx_bayes"])
@@ -160,14 +228,16 @@ def test_jobs_take_the_gpus_in_turn(gpus):
         choose_dtype(64, torch.device("mps"))
 
 
-@pytest.mark.parametrize(("megabytes", "parked"), [(8000, False), (60, True), (15, True)])
+@pytest.mark.parametrize(("megabytes", "parked"), [(8000, False), (60, True), (25, True)])
 def test_groups_fit_the_device(monkeypatch, megabytes, parked):
     monkeypatch.setattr(_placement, "device_memory", lambda device: megabytes * 10**6)
-    problem = Problem(250, 200, 20, instances=range(20))
-    placement = place(problem, torch.device("cuda"), 4, None)
-    state, working = state_bytes(250, 200, problem.dtype), working_bytes(250, 200, 20, problem.dtype)
+    size = Footprint(250, 200, 20, pairs=50_000, demand=250)
+    placement = place(size, 0, 20, torch.device("cuda"), 4, None)
     busy = placement.group_size * placement.in_flight
-    assert busy * working + (busy if placement.parked else 20) * state <= megabytes * 10**6
+    assert (
+        busy * size.working(torch.device("cuda")) + (busy if placement.parked else 20) * size.state <= megabytes * 10**6
+    )
     assert placement.parked == parked
-    with pytest.raises(InputError, match="GB of memory"):
-        place(Problem(25_000, 20_000, 20), torch.device("cuda"), 4, None)
+    for large in (size._replace(users=10**6), size._replace(pairs=10**8), Footprint(10**5, 10**3, 1, demand=10**8)):
+        with pytest.raises(InputError, match="GB of memory"):
+            place(large, 0, 1, torch.device("cuda"), 4, None)

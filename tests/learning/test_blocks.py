@@ -55,7 +55,20 @@ def region_around(metric, centre, shared, radius=2.0):
 def test_gram_and_leverages_by_hand(dtype):
     metric = Metric(torch.tensor([[[1, 2, 1]]], dtype=dtype), torch.tensor([[[1, 0], [0, 1], [1, 1]]], dtype=dtype))
     assert metric.gram[0, 0].numpy() == pytest.approx(np.array([[2, 1], [1, 3]]), rel=1e-4)
-    assert metric.leverages()[0, 0].numpy() == pytest.approx([3 / 5, 2 / 5, 3 / 5], rel=1e-4)
+    assert metric.leverages().batch().dense()[0, 0].numpy() == pytest.approx([3 / 5, 2 / 5, 3 / 5], rel=1e-4)
+
+
+@pytest.mark.parametrize("block", [20, 2**19])
+def test_solves_draws_and_inverses_are_those_of_numpy(monkeypatch, draw, block):
+    monkeypatch.setattr("ilap_torch.matrices._matrix._CPU_BLOCK", block)
+    weights, partners, rows = draw(2, 11, 7).abs(), draw(2, 7, 4), draw(2, 11, 4)
+    metric = Metric(weights, partners, torch.eye(4).expand(2, 4, 4).double())
+    gram = np.einsum("bui,bir,bis->burs", weights, partners, partners) + np.eye(4)
+    assert metric.solve(rows).numpy() == pytest.approx(np.linalg.solve(gram, rows.numpy()[..., None])[..., 0])
+    assert metric.spread(rows).numpy() == pytest.approx(
+        np.linalg.solve(np.linalg.cholesky(gram).mT, rows.numpy()[..., None])[..., 0]
+    )
+    assert metric.mean_inverse().numpy() == pytest.approx(np.linalg.inv(gram).mean(1))
 
 
 def test_dependent_features_factorise_and_nan_stays_nan():

@@ -3,7 +3,6 @@ import pytest
 import torch
 
 from ilap_torch.learning import (
-    Factors,
     Gradient,
     Preconditioned,
     UnitBall,
@@ -13,9 +12,10 @@ from ilap_torch.learning import (
     raise_both,
     raise_users,
 )
-from ilap_torch.market import Market, solve
+from ilap_torch.market import solve_market
+from ilap_torch.matrices import Factors, OnPairs, Pairs
 from ilap_torch.policies import Cucb, CxRwe, Feedback, Problem
-from tests.support import make_group
+from tests.support import dense, make_group
 
 
 def observed(policy, *rows):
@@ -32,6 +32,26 @@ def test_history_by_hand(dtype):
     assert history.means().tolist() == [[[0, 3], [0, 2]]]
     assert history.scatter.item() == pytest.approx(8)
     assert history.mean_reward().item() == pytest.approx((11 + 0.5) / (5 + 1))
+
+
+def test_a_history_is_the_tally_of_all_rewards_however_they_come():
+    rng = np.random.default_rng(0)
+    policy, counts, sums, squares = (
+        Cucb(problem=Problem(7, 5, 1, instances=range(3), dtype=torch.float64)),
+        *np.zeros((3, 3, 7, 5)),
+    )
+    for _ in range(12):
+        batch = [
+            Feedback(rng.integers(7, size=k), rng.integers(5, size=k), rng.random(k)) for k in rng.integers(6, size=3)
+        ]
+        policy.observe(batch)
+        for instance, (users, items, rewards) in enumerate(batch):
+            for table, numbers in ((counts, 1), (sums, rewards), (squares, rewards**2)):
+                np.add.at(table[instance], (users, items), numbers)
+    history = policy.history
+    assert history.keys.tolist() == np.flatnonzero(counts).tolist()
+    assert (history.counts.numpy(), history.sums.numpy()) == (pytest.approx(counts), pytest.approx(sums))
+    assert history.scatter.numpy() == pytest.approx((squares - sums**2 / counts.clip(1)).sum((1, 2)))
 
 
 @pytest.mark.parametrize("repeats", [1, 3])
@@ -52,7 +72,7 @@ def test_contextual_estimate_is_the_papers_least_squares(options):
     problem = Problem(1, 5, 2, features=features[None], dtype=torch.float64)
     policy = observed(CxRwe(problem=problem, gamma=0.25, initial_estimate=initial, **options), *rows)
     design, response = np.vstack([features[[1, 1, 4]], 0.5 * features]), [0.7, 0.1, 0.5, *(0.5 * initial[0])]
-    assert policy.believe().mean[0, 0].numpy() == pytest.approx(features @ np.linalg.lstsq(design, response)[0])
+    assert dense(policy.believe().mean)[0, 0].numpy() == pytest.approx(features @ np.linalg.lstsq(design, response)[0])
 
 
 @pytest.mark.parametrize("optimizer", [Preconditioned(), Gradient(100)])
@@ -62,8 +82,11 @@ def test_low_rank_estimate_with_equal_weights_is_a_shrunk_svd(optimizer, ridge):
     left, right = np.linalg.qr(rng.normal(size=(8, 4)))[0], np.linalg.qr(rng.normal(size=(6, 4)))[0]
     targets = torch.tensor(left * [5, 3, 1, 0.5] @ right.T)[None]
     start = Factors(torch.zeros(1, 8, 2).double(), torch.tensor(rng.normal(size=(1, 6, 2))))
-    fit = fit_both(torch.ones_like(targets), targets, start, optimizer, torch.full((1, 1, 1), ridge), 60)
-    assert fit.matrix[0].numpy() == pytest.approx(left * [5 - ridge, 3 - ridge, 0, 0] @ right.T, abs=1e-5)
+    weights = OnPairs(Pairs(torch.arange(48), (1, 8, 6)), torch.ones(48).double())
+    fit = fit_both(weights, targets, start, optimizer, torch.full((1, 1, 1), ridge), 60)
+    assert dense(fit.factors.batch())[0].numpy() == pytest.approx(
+        left * [5 - ridge, 3 - ridge, 0, 0] @ right.T, abs=1e-5
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -81,19 +104,19 @@ def test_alternation_stays_in_the_set_and_never_falls(seed, contextual, kind):
     else:
         fit, improve = fit_both(weights, targets, start, optimizer, radius / 20, 5), raise_both
 
-    market = Market(np.full(9, 2), np.full(12, 2))
+    weights = weights.to_dense()
     factors, allocation, objective = fit.factors, torch.ones_like(weights), []
     for _ in range(6):
-        before = (allocation * factors.matrix()).sum()
+        before = (allocation * dense(factors.batch())).sum()
         factors = improve(fit, factors, allocation, radius, optimizer)
-        matrix = factors.matrix()
+        matrix = dense(factors.batch())
         assert (allocation * matrix).sum() >= before - 1e-7
-        used = (weights * (matrix - fit.matrix) ** 2).sum(2)
+        used = (weights * (matrix - dense(fit.factors.batch())) ** 2).sum(2)
         assert (used.max() if contextual else used.sum()) <= radius.item() * (1 + 1e-6)
         if kind == "bounded":
             assert (factors.users.norm(dim=2) if contextual else matrix.abs()).max() <= 1 + 1e-6
         allocation = torch.zeros_like(weights)
-        allocation[0][solve(matrix[0].numpy(), market).allocation] = 1
+        allocation[0][solve_market(matrix[0], 2, 2).allocation] = 1
         objective.append((allocation * matrix).sum().item())
     assert np.diff(objective).min() > -1e-7
     assert objective[-1] > objective[0] + 0.1

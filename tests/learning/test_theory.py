@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from ilap_torch.learning import ContextualTheory, LowRankTheory
-from tests.support import make_group, play
+from tests.support import dense, make_group, play
 
 CONSTANTS = {"users": 4, "items": 9, "rank": 2, "noise": 0.5, "gamma": 1, "initial_error": 3, "max_active": 2}
 CONSTANTS |= {"delta": 0.1, "alpha": 0.01}
@@ -32,9 +32,10 @@ def test_low_rank_formulas_by_hand():
 def share_always_covered(algorithm, **options):
     group = make_group(algorithm, (8, 6), instances=30, true_rank=2, options={"horizon": 40, **options})
     policy, covered = group.policy, torch.ones(30, dtype=torch.bool)
+    truth = torch.stack([world.truth.dense() for world in group.environments])
     for _ in range(40):
         belief = policy.believe()
-        used = ((policy.history.counts + policy.gamma) * (group.truth - belief.mean) ** 2).sum(2)
+        used = ((policy.history.counts + policy.gamma) * (truth - dense(belief.mean)) ** 2).sum(2)
         distance = used.amax(1) if policy.needs_features else used.sum(1)
         covered &= distance <= policy.squared_radius(belief.noise_variance).flatten()
         play(group, 1)

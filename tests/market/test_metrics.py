@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ilap_torch.market import Allocation, Market, Offer, instability
+from ilap_torch.market import Allocation, Appraisal, Market, Offer, as_matrix
 from ilap_torch.simulation import Environment, MarketRule
 
 VALUES = np.array([[0.9, 0.2, 0.5], [0.6, 0.3, 0.1]])
@@ -27,5 +27,8 @@ def test_a_round_by_hand():
 def test_instability_counts_each_users_demand_and_only_eligible_items():
     nothing, free = Allocation(np.zeros(0, dtype=int), np.zeros(0, dtype=int)), np.zeros(3)
     capacities = np.ones(3, dtype=int)
-    assert instability(VALUES, Market(capacities, np.array([2, 0])), nothing, free) == pytest.approx(1.4)
-    assert instability(VALUES, Market(capacities, np.array([2, 9]), VALUES < 0.9), nothing, free) == pytest.approx(1.7)
+    for market, best in (
+        (Market(capacities, np.array([2, 0])), 1.4),
+        (Market(capacities, np.array([2, 9]), VALUES < 0.9), 1.7),
+    ):
+        assert Appraisal(as_matrix(VALUES), market, nothing).instability(free) == pytest.approx(best)

@@ -1,13 +1,26 @@
 import itertools
+from collections import Counter
 
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import linprog
+from scipy.optimize import linear_sum_assignment, linprog
+from scipy.sparse import coo_matrix, csr_array
 
-from ilap_torch import InputError, solve_market
-from ilap_torch.market import Allocation, Market, _solver, expected_prices, solve, welfare
-from tests.support import assert_feasible
+from ilap_torch import InputError, LowRank, solve_market
+from ilap_torch.market import Market, _circulation, _clearing, _estimate, _finish, as_matrix, clear, expected_prices
+from ilap_torch.market._exact import Answer
+from ilap_torch.matrices import Dense
+from tests.support import assert_feasible, masked, streamed
+
+# What to change, so that even small markets take each route.
+ROUTES = {
+    "whole": {},
+    "listed": {"_clearing._TINY": 0},
+    "sinkhorn": {"_clearing._TINY": 0, "_clearing._FEW_PAIRS": 0, "_sinkhorn._SPARE": 1, "_sinkhorn._BIDDERS": 1},
+    "streamed": None,
+    "stalled": {"_finish._QUICK_SOLVES": 0, "_circulation._PATIENCE": 2, "_circulation._FEW_UNITS": 0},
+}
 
 
 def awkward_market(seed, users, items):
@@ -30,27 +43,31 @@ def solved(values, market, **options):
     return solve_market(values, market.capacities, market.demands, market.eligible, **options)
 
 
-def best_surplus(values, market, prices):
-    surplus = np.maximum(market.masked(values) - prices, 0)
-    return sum(sum(sorted(row, reverse=True)[:demand]) for row, demand in zip(surplus, market.demands, strict=True))
+def dense_optimum(values, market):
+    """The LP as the paper writes it, with none of our code."""
+    (users, items), scale = values.shape, np.abs(values).max() or 1
+    sums = np.vstack([np.repeat(np.eye(users), items, axis=1), np.tile(np.eye(items), users)])
+    gains, limits = np.maximum(masked(values, market), 0) / scale, np.append(market.demands, market.capacities)
+    options = {"dual_feasibility_tolerance": 1e-10}
+    return -scale * linprog(-gains.ravel(), csr_array(sums), limits, bounds=(0, 1), options=options).fun
 
 
 def assert_equilibrium(values, market, result):
     """By weak duality, a feasible allocation that meets the dual's value is optimal."""
     assert_feasible(np.nonzero(result.allocation), market)
     assert (result.prices >= 0).all()
-    dual = best_surplus(values, market, result.prices) + result.prices @ market.capacities
+    surplus = -np.sort(-np.maximum(masked(values, market) - result.prices, 0))
+    dual = surplus[np.arange(values.shape[1]) < market.demands[:, None]].sum() + result.prices @ market.capacities
     assert result.welfare == pytest.approx(values[result.allocation].sum())
     assert result.welfare == pytest.approx(dual, rel=1e-9, abs=1e-10 * np.abs(values).max())
 
 
-@pytest.fixture(params=["assignment", "square", "flow"])
+@pytest.fixture(params=ROUTES)
 def route(request, monkeypatch):
-    """Sends even small markets down each fast route."""
-    if request.param != "assignment":
-        monkeypatch.setattr(_solver, "_SMALL_ASSIGNMENT", 0)
-    if request.param == "flow":
-        monkeypatch.setattr(_solver, "_LARGEST_SQUARE", 0)
+    if request.param in ("streamed", "stalled"):
+        streamed(monkeypatch, block=64, spare=1)
+    for name, value in (ROUTES[request.param] or {}).items():
+        monkeypatch.setattr(f"ilap_torch.market.{name}", value)
 
 
 @pytest.mark.parametrize(
@@ -64,7 +81,7 @@ def route(request, monkeypatch):
     ],
 )
 @pytest.mark.parametrize("solver", ["auto", "linprog"])
-def test_prices_by_hand(values, capacities, lowest, highest, solver):
+def test_prices_by_hand(values, capacities, lowest, highest, solver, route):
     assert solve_market(values, capacities, solver=solver).prices == pytest.approx(lowest)
     assert solve_market(values, capacities, prices="highest", solver=solver).prices == pytest.approx(highest)
 
@@ -84,11 +101,42 @@ def test_agrees_with_brute_force(route):
 def test_agrees_with_the_dense_lp_and_is_stable(route):
     for seed in range(100):
         values, market = awkward_market(seed, 60, 25)
+        best = dense_optimum(values, market)
         for which in ("lowest", "highest"):
             fast, dense = (solved(values, market, prices=which), solved(values, market, prices=which, solver="linprog"))
             assert_equilibrium(values, market, fast)
-            assert fast.welfare == pytest.approx(dense.welfare, rel=1e-9, abs=0)
+            assert (fast.welfare, dense.welfare) == pytest.approx((best, best), rel=1e-9, abs=0)
             assert fast.prices == pytest.approx(dense.prices, abs=1e-8 * np.abs(values).max())
+
+
+def test_tiny_blocks_and_lists_reach_every_branch(monkeypatch):
+    streamed(monkeypatch, block=64, spare=1)
+    monkeypatch.setattr(_finish, "_QUICK_SOLVES", 5)
+    monkeypatch.setattr(_estimate, "_LEAST_SAMPLE", 8)
+    monkeypatch.setattr(_circulation, "_PATIENCE", 2)
+    monkeypatch.setattr(_circulation, "_FEW_UNITS", 0)
+    seen = Counter()
+
+    def watch(owner, name, events):
+        real = getattr(owner, name)
+
+        def watched(*arguments):
+            result = real(*arguments)
+            seen.update(event for event, happened in events(arguments, result).items() if happened)
+            return result
+
+        monkeypatch.setattr(owner, name, watched)
+
+    watch(_finish.Finish, "_list_again", lambda _, relisted: {"listed again": relisted})
+    watch(
+        _finish, "solve_undecided", lambda given, answer: {"recentred": answer.stuck.any(), "slow": given[2] == np.inf}
+    )
+    watch(_estimate._Search, "settle", lambda given, _: {"sampled": given[1] < given[0].lister.size})
+    watch(_circulation.Network, "_round_costs", lambda *_: {"rounded": True})
+    for seed in range(1000, 1040):
+        values, market = awkward_market(seed, 200, 16)
+        assert solved(values, market).welfare == pytest.approx(dense_optimum(values, market), rel=1e-9, abs=0)
+    assert set(seen) == {"listed again", "recentred", "slow", "sampled", "rounded"}
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -97,10 +145,27 @@ def test_large_markets_close_the_duality_gap(seed):
     assert_equilibrium(values, market, solved(values, market))
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("kind", ["scarce", "plentiful", "popular", "identical", "newcomers", "constant"])
+def test_hard_markets_are_streamed_exactly(kind, dtype):
+    rng, users, items = np.random.default_rng(0), 6000, 100
+    tastes, traits = rng.random((users, 4)), rng.random((items, 4))
+    capacities = rng.integers(0, {"scarce": 3, "plentiful": 1000}.get(kind, 120), items)
+    traits[:3] += 2 * (kind == "popular")
+    tastes[: {"identical": users, "newcomers": 2000, "constant": users}.get(kind, 0)] = 0.5
+    traits[: items * (kind == "constant")] = 0.5
+    values, market = torch.tensor(tastes @ traits.T).to(dtype), Market(capacities, np.ones(users, dtype=int))
+    allocation, prices, _ = clear(Dense(values), market, rng)
+    values = values.double().numpy()
+    assert_feasible(allocation, market)
+    dual = np.maximum(values - prices, 0).max(axis=1).sum() + prices @ capacities
+    assert values[allocation].sum() == pytest.approx(dual, rel=1e-6 if dtype == torch.float32 else 1e-11)
+
+
 @pytest.mark.parametrize("seed", range(20))
-def test_prices_are_the_ends_of_the_dual_optima(seed):
+def test_prices_are_the_ends_of_the_dual_optima(seed, route):
     rng = np.random.default_rng(seed)
-    values, capacities, demands = rng.random((5, 4)), rng.integers(1, 3, 4), rng.integers(1, 3, 5)
+    values, capacities, demands = rng.random((5, 4)), rng.integers(1, 3, 4), rng.integers(1, 2 + seed % 2, 5)
     # The dual's variables: a utility for each user, a price for each item, a rent for each pair.
     cover = np.hstack([np.repeat(np.eye(5), 4, axis=0), np.tile(np.eye(4), (5, 1)), np.eye(20)])
     cost = np.concatenate([demands, capacities, np.ones(20)])
@@ -114,22 +179,65 @@ def test_prices_are_the_ends_of_the_dual_optima(seed):
 def test_no_hint_changes_the_optimum(route):
     rng = np.random.default_rng(0)
     values, market = rng.random((50, 20)), Market(rng.integers(1, 4, 20), np.ones(50, dtype=int))
-    best = solved(values, market, solver="linprog").welfare
-    for hint in (rng.random(20), np.full(20, 1e6), solve(values, market).hint):
-        assert welfare(values, solve(values, market, hint).allocation) == pytest.approx(best)
+    matrix = as_matrix(values)
+    for hint in (rng.random(20), np.full(20, 1e6), clear(matrix, market, rng).hint):
+        assert values[clear(matrix, market, rng, hint).allocation].sum() == pytest.approx(dense_optimum(values, market))
 
 
-def test_the_certificate_refuses_a_poor_allocation(monkeypatch):
-    monkeypatch.setattr(_solver, "assign", lambda *_: Allocation(np.array([0, 1]), np.array([1, 0])))
+@pytest.mark.parametrize(
+    ("taken", "price"),
+    [(lambda gains: gains == gains.min(), 0), (lambda gains: gains > 0, 0), (lambda gains: gains < 0, 2.0**46)],
+)
+def test_the_certificate_refuses_a_wrong_answer(monkeypatch, taken, price):
+    """One leaves envy, one oversells, and one leaves a priced seat unsold."""
+
+    def wrong(problem, *_):
+        return Answer(taken(problem.gains), np.full(1, price), np.full(1, price), np.zeros(1, dtype=bool))
+
+    monkeypatch.setattr(_clearing, "_TINY", 0)
+    monkeypatch.setattr(_finish, "solve_undecided", wrong)
     with pytest.raises(RuntimeError, match="certificate"):
-        solve_market([[5, 1], [3, 2]], 1)
+        solve_market([[5], [3]], 1)
+
+
+def test_a_wrong_assignment_is_caught_and_put_right(monkeypatch):
+    monkeypatch.setattr(
+        "ilap_torch.market._whole.linear_sum_assignment", lambda table, maximize: linear_sum_assignment(table)
+    )
+    monkeypatch.setattr(_clearing, "assign", lambda problem, prices: problem.gains == problem.gains.min())
+    assert solve_market([[5, 1], [3, 2]], 1).welfare == 7
+
+
+def test_factors_and_sparse_values_give_what_the_dense_matrix_does(route):
+    for seed in range(15):
+        rng = np.random.default_rng(seed)
+        tastes, traits, demands = rng.normal(size=(40, 3)), rng.normal(size=(12, 3)), rng.integers(0, 2 + seed % 3, 40)
+        values, stored = tastes @ traits.T, rng.random((40, 12)) < rng.random((40, 1))
+        eligible = rng.random((40, 12)) < 0.8 if seed % 2 else None
+        allowed = stored if eligible is None else stored & eligible
+        for given, mask in ((LowRank(torch.tensor(tastes), traits), eligible), (csr_array(values * stored), allowed)):
+            result = solve_market(given, 2, demands, eligible, device="cpu")
+            assert_equilibrium(values, Market(np.full(12, 2), demands, mask), result)
+            assert result.prices == pytest.approx(solve_market(values, 2, demands, mask, solver="linprog").prices)
+
+
+def test_a_vast_sparse_market_is_never_made_dense():
+    users = np.arange(1000) * 1000
+    values = coo_matrix((np.r_[1.0:1001], (users, users // 2000)), shape=(10**6, 10**6))
+    result = solve_market(values, 1, np.bincount(users, minlength=10**6))
+    assert (result.users.tolist(), result.items.tolist()) == (users[1::2].tolist(), list(range(500)))
+    assert result.prices[:501] == pytest.approx([*range(1, 1000, 2), 0])
+    with pytest.raises(InputError, match="`users` and `items`"):
+        _ = result.allocation
 
 
 def test_takes_tensors_and_empty_markets_and_ignores_what_is_masked():
     assert solve_market(torch.tensor([[1.0, 2.0]], requires_grad=True), torch.tensor([1, 1])).welfare == 2
     assert solve_market(np.zeros((0, 3)), 1).prices.tolist() == [0, 0, 0]
-    assert solve_market(np.zeros((3, 0)), 1).welfare == 0
-    assert solve_market([[np.nan, 2]], 1, eligible=[[False, True]]).welfare == 2
+    assert solve_market(np.zeros((3, 0)), 1).welfare == solve_market(csr_array((3, 2)), 1).welfare == 0
+    assert solve_market(LowRank(np.zeros((3, 0)), np.zeros((2, 0))), 1).welfare == 0
+    for values in ([[np.nan, 2]], csr_array([[np.nan, 2]])):
+        assert solve_market(values, 1, eligible=[[False, True]]).welfare == 2
 
 
 @pytest.mark.parametrize(
@@ -137,13 +245,20 @@ def test_takes_tensors_and_empty_markets_and_ignores_what_is_masked():
     [
         ({"values": [[np.nan]]}, "NaN"),
         ({"values": [[np.inf]]}, "finite"),
+        ({"values": csr_array([[0, np.nan]])}, r"values\[0, 1\] is nan"),
+        ({"values": LowRank([[1.0]], [[np.inf]])}, r"item_factors\[0, 0\] is inf"),
+        ({"values": LowRank([[1e200]], [[1e200]])}, "overflow"),
+        ({"values": LowRank([[1, 2]], [[1]])}, "shapes"),
         ({"values": [1, 2]}, "matrix"),
         ({"capacities": -1}, "negative"),
         ({"capacities": [1.5]}, "whole"),
         ({"demands": [1, 1]}, "demands"),
         ({"eligible": [[1, 0]]}, "eligible"),
         ({"prices": "middle"}, "lowest"),
+        ({"device": "abacus"}, "Unknown device"),
         ({"values": np.broadcast_to(1.0, (10**6, 10**6))}, "GB"),
+        ({"values": LowRank(np.ones((10**6, 1)), np.ones((10**5, 1))), "solver": "linprog"}, "solver=linprog"),
+        ({"values": LowRank(np.ones((10**6, 1)), np.ones((10**5, 1))), "demands": 10**5}, "lower the demands"),
     ],
 )
 def test_bad_input(arguments, message):
@@ -151,12 +266,25 @@ def test_bad_input(arguments, message):
         solve_market(**{"values": [[1]], "capacities": 1} | arguments)
 
 
+def logit_demand(values, prices, blur):
+    odds = np.exp((values - prices) / blur)
+    return (odds / (1 + odds.sum(axis=1, keepdims=True))).sum(axis=0)
+
+
 def test_expected_prices_make_logit_demand_meet_capacity():
-    values = np.random.default_rng(0).random((40, 5))
-    market = Market(np.array([3, 4, 5, 0, 60]), np.ones(40, dtype=int))
-    solution = solve(values, market)
-    prices = expected_prices(values, market, solution.allocation, solution.prices(), 0.1)
-    odds = np.exp((values - prices) / 0.1)[:, [0, 1, 2, 4]]
-    demand = (odds / (1 + odds.sum(axis=1, keepdims=True))).sum(axis=0)
-    assert demand[:3] == pytest.approx([3, 4, 5], abs=0.05)
-    assert prices[3:].tolist() == [solution.prices()[3], 0]
+    rng = np.random.default_rng(0)
+    values, market = rng.random((40, 5)), Market(np.array([3, 4, 5, 0, 60]), np.ones(40, dtype=int))
+    allocation, start, _ = clear(as_matrix(values), market, rng)
+    prices = expected_prices(as_matrix(values), market, rng, allocation, start, 0.1)
+    assert logit_demand(values[:, [0, 1, 2, 4]], prices[[0, 1, 2, 4]], 0.1)[:3] == pytest.approx([3, 4, 5], abs=0.05)
+    assert prices[3:].tolist() == [start[3], 0]
+
+
+@pytest.mark.parametrize("users", [4000, 12000])
+def test_expected_prices_from_short_lists_and_a_sample_nearly_do(users):
+    rng = np.random.default_rng(0)
+    values, market = rng.random((users, 150)), Market(np.full(150, users // 200), np.ones(users, dtype=int))
+    allocation, start, _ = clear(as_matrix(values + 0.2 * rng.random(150)), market, rng)
+    prices = expected_prices(as_matrix(values), market, rng, allocation, start, 0.05)
+    before, after = (np.abs(logit_demand(values, each, 0.05) / (users // 200) - 1).mean() for each in (start, prices))
+    assert after < 0.2 < 0.5 < before

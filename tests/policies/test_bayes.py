@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ilap_torch import Provider
-from tests.support import make_group, play
+from tests.support import dense, make_group, play
 
 
 def own_model(algorithm, rng, users=150, items=60, rank=4):
@@ -74,4 +74,4 @@ def test_the_bonus_ends_at_the_horizon():
     group = make_group("cx_bayes", options={"horizon": 3})
     play(group, 3)
     belief = group.policy.believe()
-    assert group.policy.scores(belief).equal(belief.mean)
+    assert dense(group.policy.scores(belief)).equal(dense(belief.mean))

@@ -6,17 +6,19 @@ import numpy as np
 import pytest
 import torch
 
-from ilap_torch import InputError
+from ilap_torch import InputError, Provider
 from ilap_torch.market import Market
 from ilap_torch.policies import ALGORITHMS, PRICINGS, build_pricing
 from ilap_torch.simulation import MarketRule
-from tests.support import assert_feasible, make_group, play
+from tests.support import LargestArray, assert_feasible, dense, make_group, play, streamed
 
 pytestmark = pytest.mark.parametrize("algorithm", ALGORITHMS)
 
 
 @pytest.mark.parametrize("pricing", PRICINGS)
-def test_offers_are_feasible_in_any_market(algorithm, pricing):
+def test_offers_are_feasible_in_any_market(algorithm, pricing, monkeypatch):
+    if pricing == "risk":
+        streamed(monkeypatch, block=16, spare=1)
     rng = np.random.default_rng(0)
     group = make_group(algorithm, (9, 6), warm=0, noise=None, pricing=build_pricing(pricing), dtype=torch.float32)
     for round_number in range(1, 16):
@@ -28,7 +30,7 @@ def test_offers_are_feasible_in_any_market(algorithm, pricing):
             )
             for _ in range(2)
         ]
-        offers = group.policy.offer(markets).offers
+        offers = group.broker.offer(markets).offers
         for offer, market in zip(offers, markets, strict=True):
             assert_feasible(offer.allocation, market)
             assert ((offer.prices >= 0) & (offer.prices <= offer.equilibrium_prices)).all()
@@ -52,20 +54,61 @@ def test_regret_falls(algorithm, warm, request):
     assert regret.iloc[-20:].mean() < 0.75 * regret.iloc[:3].mean()
 
 
-def test_a_seed_repeats_and_a_state_dict_holds_everything(algorithm):
+@pytest.mark.parametrize("stream", [False, True])
+def test_a_seed_repeats_and_a_state_dict_holds_everything(algorithm, stream, monkeypatch):
+    if stream:
+        streamed(monkeypatch, block=64, spare=2)
     first, second, third = (make_group(algorithm, rule=MarketRule(True, 0.5)) for _ in range(3))
     assert play(first, 5).equals(play(second, 5))
-    third.policy.load_state_dict(copy.deepcopy(first.policy.state_dict()))
+    third.broker.load_state_dict(copy.deepcopy(first.broker.state_dict()))
     assert play(first, 5).equals(play(third, 5))
 
 
 def test_instances_in_a_batch_do_not_mix(algorithm):
-    alone, together = (make_group(algorithm, instances=count).policy.believe().mean[0] for count in (1, 3))
+    alone, together = (dense(make_group(algorithm, instances=count).policy.believe().mean)[0] for count in (1, 3))
     assert alone.numpy() == pytest.approx(together.numpy(), abs=1e-8)
 
 
+def test_blocks_and_single_pairs_give_the_same_belief(algorithm, monkeypatch):
+    whole = make_group(algorithm, warm=0.3).policy.believe()
+    streamed(monkeypatch, block=40, spare=1)
+    parts, (users, items) = (
+        make_group(algorithm, warm=0.3).policy.believe(),
+        torch.tensor(np.indices((20, 15))).flatten(1),
+    )
+    for expected, actual in ((whole.mean, parts.mean), (whole.deviation, parts.deviation)):
+        assert dense(actual).numpy() == pytest.approx(dense(expected).numpy(), abs=1e-7)
+        assert actual[1].at(users, items).numpy() == pytest.approx(dense(expected)[1].flatten().numpy(), abs=1e-7)
+
+
+@pytest.mark.parametrize("demand", [1, 2])
+def test_no_round_makes_a_users_by_items_array(algorithm, demand, monkeypatch):
+    """Not even of single bytes, in torch or in NumPy. The rounds include the simulator's truth and metrics."""
+    users, items = 2000, 3000
+    for constant in ("_estimators._COLD_SWEEPS", "_bayes._COLD_SWEEPS", "_bayes._COLD_STEPS"):
+        monkeypatch.setattr(f"ilap_torch.policies.{constant}", 2)
+    monkeypatch.setattr("ilap_torch.matrices._matrix._CPU_BLOCK", 2**17)
+    monkeypatch.setattr("ilap_torch.market._expected._LISTINGS", 10)
+    rule = MarketRule(activity=0.25, demand=demand)
+    with LargestArray() as largest:
+        play(make_group(algorithm, (users, items), 1, rule=rule, warm=0.005, dtype=torch.float32), 2)
+    assert 10**5 < largest.tensor_bytes < users * items
+    assert 10**5 < largest.host_bytes < 4 * users * items
+
+
+@pytest.mark.parametrize(("users", "items"), [(40, 10), (4000, 200)])
+def test_scarce_seats_go_by_seeded_chance_among_like_users(algorithm, users, items):
+    def winners(seed):
+        provider = Provider(users, items, algorithm, 2, np.ones((items, 1)), seed=seed, device="cpu")
+        return provider.offer(users // items // 4).users
+
+    drawn = [winners(seed) for seed in range(8 if users == 40 else 2)]
+    assert winners(0) == drawn[0] != drawn[1]
+    assert np.concatenate(drawn).mean() / users == pytest.approx(0.5, abs=0.12)
+
+
 def test_uncertainty_falls_with_data(algorithm):
-    little, much = (make_group(algorithm, warm=warm).policy.believe().deviation.mean() for warm in (0.1, 1))
+    little, much = (dense(make_group(algorithm, warm=warm).policy.believe().deviation).mean() for warm in (0.1, 1))
     assert 0 < much < little
 
 

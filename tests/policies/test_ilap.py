@@ -5,27 +5,27 @@ import pytest
 import torch
 
 from ilap_torch.learning import raise_users
-from ilap_torch.market import Market, instability
-from ilap_torch.policies import CxIr, Problem
+from ilap_torch.market import Appraisal, Market, as_matrix
+from ilap_torch.policies import Broker, CxIr, Problem
 from ilap_torch.simulation import MarketRule
-from tests.support import make_group, play
+from tests.support import dense, make_group, play
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_one_lp_finds_the_joint_maximum_and_prices_the_optimistic_matrix(seed):
     policy = make_group("cx_ilap", (4, 4), 1, true_rank=2, warm=0.5, seed=seed).policy
     market = Market(np.ones(4, dtype=int), np.ones(4, dtype=int))
-    [offer], _, belief = policy.offer([market])
+    [offer], _, belief = Broker(policy).offer([market])
 
     def optimistic(items):
         allocation = torch.eye(4, dtype=torch.float64)[None, list(items)]
         radius = policy.squared_radius(belief.noise_variance)
-        matrix = raise_users(belief.fit, belief.fit.factors, allocation, radius, policy.blocks).matrix()
+        matrix = raise_users(belief.fit, belief.fit.factors, allocation, radius, policy.blocks).batch().dense()
         return (allocation * matrix).sum().item(), matrix[0].numpy()
 
     value, matrix = optimistic(offer.allocation.items)
     assert value == pytest.approx(max(optimistic(items)[0] for items in itertools.permutations(range(4))))
-    assert instability(matrix, market, offer.allocation, offer.equilibrium_prices) < 1e-9
+    assert Appraisal(as_matrix(matrix), market, offer.allocation).instability(offer.equilibrium_prices) < 1e-9
 
 
 @pytest.mark.parametrize(("algorithm", "options"), [("cx_ilap", {"search": "alternate"}), ("lr_ilap", {})])
@@ -59,7 +59,7 @@ def test_a_cold_start_in_float32_survives_its_nearly_dependent_factors():
 def test_ir_ignores_capacity_then_counts_the_losers_as_zeros():
     problem = Problem(5, 2, 2, noise=0.1, features=np.eye(2)[None], dtype=torch.float64)
     policy = CxIr(problem=problem, gamma=1.0, initial_estimate=np.tile([0.9, 0.6], (5, 1)))
-    [offer] = policy.offer([Market(np.array([2, 5]), np.ones(5, dtype=int))]).offers
+    [offer] = Broker(policy).offer([Market(np.array([2, 5]), np.ones(5, dtype=int))]).offers
     assert (offer.allocation.items.tolist(), offer.prices.tolist()) == ([0, 0], [0, 0])
     expected = np.where(np.isin(range(5), offer.allocation.users), 0.9, 0.45)
-    assert policy.believe().mean[0, :, 0].numpy() == pytest.approx(expected)
+    assert dense(policy.believe().mean)[0, :, 0].numpy() == pytest.approx(expected)

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from ilap_torch import InputError, Provider, solve_market
-from ilap_torch.policies import ALGORITHMS
+from ilap_torch.policies import ALGORITHMS, Belief, Policy
 from tests.support import make_group
 
 USERS, ITEMS = ["007", "7", 7, "NA", "e", "f"], ["window", "bar", "patio", "booth"]
@@ -149,6 +149,37 @@ def test_a_refused_call_changes_nothing(call, message):
 def test_bad_arguments(arguments, message):
     with pytest.raises(InputError, match=message):
         Provider(**{"users": 3, "items": 3} | arguments)
+
+
+def test_lists_of_eligible_items_are_the_same_as_a_mask():
+    lists, mask = {"7": ["bar", "booth", "bar"], "NA": [], "f": "patio"}, np.ones((6, 4), dtype=bool)
+    mask[1], mask[3], mask[5] = [0, 1, 0, 1], 0, [0, 0, 1, 0]
+    listed, masked = (restaurant().offer(9, 4, each) for each in (lists, mask))
+    assert (listed.users, listed.items) == (masked.users, masked.items)
+    assert len(listed.users) == mask.sum()
+    assert len(restaurant().offer(9, 4, {}).users) == 24
+
+
+def test_refusals_count_the_feedback_and_the_demand_but_not_the_pairs(monkeypatch):
+    monkeypatch.setattr("ilap_torch.core.memory.host_memory", lambda: 10**9)
+    provider = Provider(50_000, 5_000, rank=2, device="cpu")
+    with pytest.raises(InputError, match="a demand of 50,000,000"):
+        provider.offer(1, 1000)
+    with pytest.raises(InputError, match="feedback on 8,000,000 pairs"):
+        provider.observe(*np.zeros((3, 8_000_000), dtype=int))
+    assert provider.noise == pytest.approx(0.2)
+    for option, message in (({"bounded": True}, "bounded=false"), ({"solver": "linprog"}, "solver=auto")):
+        with pytest.raises(InputError, match=message):
+            Provider(50_000, 5_000, rank=2, device="cpu", **option)
+
+
+def test_a_policy_that_wants_dense_arrays_of_a_vast_market_is_told():
+    class Dense(Policy):
+        def believe(self):
+            return Belief(self.history.means())
+
+    with pytest.raises(InputError, match="pair_counts"):
+        Provider(300_000, 300_000, Dense, rank=1, device="cpu").offer(0, 0)
 
 
 def test_the_callers_default_dtype_does_not_matter():

@@ -1,0 +1,24 @@
+"""A matrix given by its factors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class LowRank:
+    """The users x items matrix `user_factors @ item_factors.T`, which is never formed unless asked for.
+
+    The factors are arrays or tensors, [N, R] and [M, R].
+    """
+
+    user_factors: Any
+    item_factors: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.user_factors), len(self.item_factors)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.user_factors, dtype) @ np.asarray(self.item_factors, dtype).T

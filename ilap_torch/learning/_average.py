@@ -1,0 +1,60 @@
+"""A moving average of low-rank matrices, without the matrix."""
+
+import torch
+from torch import Tensor, nn
+
+from ilap_torch.learning._table import PairTable
+from ilap_torch.matrices import Factors, Pairs
+
+# The sum is cut back to its rank once it has this many terms.
+_MOST_TERMS = 8
+
+
+class Average(nn.Module):
+    """Exact on the pairs with feedback, and of at most this `rank` elsewhere.
+
+    Both parts matter: an average of many fits follows each pair's own rewards more closely than a low rank can.
+    Between `resume` and `suspend`, `entries` [K] are the values of the pairs.
+    """
+
+    users: Tensor
+    items: Tensor
+
+    def __init__(self, shape: tuple[int, int, int], rank: int, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.known = PairTable(shape, dtype, "entries", "pull")
+        self.register_buffer("users", torch.zeros(shape[0], shape[1], rank, dtype=dtype))
+        self.register_buffer("items", torch.zeros(shape[0], shape[2], rank, dtype=dtype))
+
+    def resume(self, pairs: Pairs) -> Tensor:
+        """Go on with these pairs, which include the earlier ones. Returns the `pull` [K] that was left, or 0."""
+        keys, entries, pull = self.known.read()
+        places = torch.searchsorted(pairs.keys, keys)
+        new = pairs.keys.new_ones(len(pairs), dtype=torch.bool).index_fill_(0, places, False).nonzero()[:, 0]
+        guesses = Pairs(pairs.keys.index_select(0, new), pairs.shape).dots(self.users, self.items)
+        self.entries = guesses.new_empty(len(pairs)).scatter_(0, places, entries).scatter_(0, new, guesses)
+        self._terms = [Factors(self.users, self.items)]
+        return torch.zeros_like(self.entries).scatter_(0, places, pull)
+
+    def add(self, term: Factors, entries: Tensor, weight: float = 1.0) -> None:
+        """Add a matrix, whose `entries` on the pairs are given."""
+        if len(self._terms) >= _MOST_TERMS:
+            self._compress()
+        self._terms.append(term.scaled(weight))
+        self.entries.add_(entries, alpha=weight)
+
+    def scale(self, weight: float) -> None:
+        self._terms = [term.scaled(weight) for term in self._terms]
+        self.entries.mul_(weight)
+
+    def suspend(self, pairs: Pairs, pull: Tensor) -> tuple[Factors, Tensor]:
+        """Store the average, with some number for each pair. Returns its two parts."""
+        self._compress()
+        [factors], entries = self._terms, self.entries
+        del self._terms, self.entries
+        self.users, self.items = factors
+        self.known.replace(pairs.keys, entries, pull)
+        return factors, entries
+
+    def _compress(self) -> None:
+        self._terms = [Factors.plus(*self._terms).truncated(self.users.shape[2])]

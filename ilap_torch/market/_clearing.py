@@ -1,0 +1,102 @@
+"""Clear one market exactly: short lists, smoothed prices, an exact finish and a certificate."""
+
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ilap_torch.core.devices import to_device, to_host
+from ilap_torch.core.memory import require_memory
+from ilap_torch.market._assignment import assign
+from ilap_torch.market._dense import solve_dense
+from ilap_torch.market._estimate import Estimate, estimate
+from ilap_torch.market._exact import Proposal
+from ilap_torch.market._finish import Finish
+from ilap_torch.market._groups import select
+from ilap_torch.market._lists import Lister
+from ilap_torch.market._market import Allocation, Market
+from ilap_torch.market._sinkhorn import list_near_equilibrium
+from ilap_torch.market._whole import solve_whole
+from ilap_torch.matrices import Matrix
+
+SOLVERS = ("auto", "linprog")
+# With demands of one and at most this many users times seats, a market is solved whole.
+_TINY = 120_000
+# With at most this many pairs, all of them are listed.
+_FEW_PAIRS = 4096
+# With demands of one and at most this many users and seats, an assignment is quicker than a flow.
+_FEW_SEATS = 3000
+_LINPROG_BYTES = 1200
+
+
+class Cleared(NamedTuple):
+    """An optimal allocation, equilibrium `prices` [M], and a `hint` [M] that speeds up the next, similar market."""
+
+    allocation: Allocation
+    prices: np.ndarray
+    hint: np.ndarray
+
+
+def clear(
+    values: Matrix,
+    market: Market,
+    generator: np.random.Generator,
+    hint: np.ndarray | None = None,
+    solver: str = "auto",
+    highest: bool = False,
+) -> Cleared:
+    """Maximise <X, values> in a market whose constraints are already checked. `generator` breaks the ties.
+
+    The answer is certified: at the prices no user gains more than rounding error by another choice, and no
+    priced seat is unsold.
+    """
+    require_solver(solver, *values.shape)
+    lister, free = Lister(values, market, generator), np.zeros(values.shape[1])
+    if not (lister.size and lister.most_wanted):
+        return Cleared(Allocation(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)), free, free)
+    capacities, block = lister.market.capacities, lister.block
+    tiny = lister.most_wanted == 1 and lister.size * max(capacities.sum(), lister.items) <= _TINY
+    if (
+        tiny
+        and block is not None
+        and solver == "auto"
+        and not highest
+        and (whole := solve_whole(to_host(block), capacities, generator))
+    ):
+        users, items, prices = whole
+        users = to_host(lister.order)[users]
+        return Cleared(Allocation(np.sort(users), items[np.argsort(users)]), prices, prices)
+    start, propose = _start(lister, None if hint is None else to_device(hint, values), solver)
+    finish, next_hint = Finish(lister, start, propose), to_host(start.prices)
+    del start
+    finish.run(highest)
+    return Cleared(allocated(lister, *select(finish.held, finish.users, finish.items)), finish.prices, next_hint)
+
+
+def _start(lister: Lister, hint: Tensor | None, solver: str) -> tuple[Estimate, Proposal | None]:
+    """A small market leaves every listed pair undecided, and may have a quicker exact method than the flow."""
+    seats, everybody, free = lister.market.capacities.sum(), lister.everybody, lister.noise.new_zeros(lister.items)
+    few = lister.most_wanted == 1 and lister.size + seats <= _FEW_SEATS
+    if solver == "linprog" or lister.size * lister.items <= _FEW_PAIRS or not seats:
+        prices, lists = free, lister.best(everybody, free, lister.items if seats else 0)
+    elif few and lister.block is not None:
+        prices, lists = list_near_equilibrium(lister, lister.block, hint)
+    else:
+        return estimate(lister, hint), None
+    places = torch.arange(len(lists.users), device=free.device)
+    propose = solve_dense if solver == "linprog" else assign if few else None
+    return Estimate(lists, prices, prices, inf, places[:0], places), propose
+
+
+def require_solver(solver: str, users: int, items: int) -> None:
+    if solver == "linprog":
+        what = f"solver=linprog holds every pair, so a market of {users:,} users and {items:,} items"
+        require_memory(users * items * _LINPROG_BYTES, what, "Use solver=auto, which is as exact.")
+
+
+def allocated(lister: Lister, users: Tensor, items: Tensor) -> Allocation:
+    """A lister's pairs, on the host and under the market's own numbers."""
+    keys = (lister.order.index_select(0, users) * lister.items + items).sort().values
+    return Allocation(*np.divmod(to_host(keys), lister.items))

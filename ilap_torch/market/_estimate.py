@@ -1,0 +1,189 @@
+"""Prices close enough to equilibrium that nearly every user's choice is plain."""
+
+from math import inf
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ilap_torch.core.devices import to_host
+from ilap_torch.market._groups import maxima, minima, select
+from ilap_torch.market._lists import Lister, Lists
+from ilap_torch.market._smoothing import SmoothMarket
+
+# The first sample has at least this many users for each item, and each later one is so many times larger.
+_FIRST_CROWD = 4
+_LEAST_SAMPLE = 256
+_GROWTH = 6
+# Items listed beyond a user's demand. With few users an item, prices are less sure and lists must be longer.
+_SPARE = 8
+_SPARE_IF_THIN = 14
+_BIDDERS = 10
+_MOST_LISTINGS = 30
+_MOST_HOLDS = 4
+_MOST_SPREADS = 3
+# Pairs that a user keeps from one listing to the next, for each item wanted.
+_KEPT = 6
+# Cooling ends when this many pairs for each item are torn.
+_TORN = 8
+_MOST_COOLINGS = 24
+# A choice is plain when it wins by this many temperatures.
+_MARGIN = 6.0
+
+
+class Estimate(NamedTuple):
+    """The `lists` made at the prices `listed_at`, and better `prices`, which may be off by about `error`.
+
+    `firm` and `torn` are places in the lists: of the pairs that are surely taken, and of those in doubt.
+    """
+
+    lists: Lists
+    listed_at: Tensor
+    prices: Tensor
+    error: float
+    firm: Tensor
+    torn: Tensor
+
+
+def spare_items(lister: Lister) -> int:
+    return _SPARE if lister.size >= _FIRST_CROWD * _GROWTH * lister.items else _SPARE_IF_THIN
+
+
+def estimate(lister: Lister, hint: Tensor | None) -> Estimate:
+    """List and balance on growing samples of the users, then cool the last market until few of them are torn."""
+    sizes = [lister.size]
+    while sizes[0] >= 2 * (first := max(_FIRST_CROWD * lister.items, _LEAST_SAMPLE)):
+        sizes.insert(0, max(sizes[0] // _GROWTH, first))
+    search = _Search(lister, hint)
+    for size in sizes:
+        search.settle(size)
+    search.spread_crowds()
+    market, depth = search.market, search.depth
+    temperature = _cool(market, depth / 10, search.jitter, lister.items)
+    error = max(_MARGIN * temperature, depth / 30)
+    return Estimate(search.lists, search.listed_at, market.prices, error, torch.cat(market.firm), market.places)
+
+
+class _Search:
+    """Lists and prices, each improved in turn.
+
+    Lists are made under noise of scale `heat`, which follows the prices' error: were it less, like users would
+    all list the few items that happen to be too cheap. `depth` is how far prices may move before lists are stale.
+    """
+
+    lists: Lists
+    listed_at: Tensor
+    depth: float
+    market: SmoothMarket
+
+    def __init__(self, lister: Lister, hint: Tensor | None) -> None:
+        self.lister, self.prices = lister, lister.noise.new_zeros(lister.items) if hint is None else hint
+        self._top, self._spread = lister.scale()
+        # The least noise that parts tied items, and a jitter that is too small to cause envy.
+        self._least = self._top * max(8 * torch.finfo(self.prices.dtype).eps, 2.0**-32)
+        self.jitter = self._least / 32
+        self.heat = max(self._spread / 2 if hint is None else 0, self._least)
+        self._reheat = self._spread / 64
+
+    def settle(self, size: int) -> None:
+        """Go on until the lists of the first `size` users hold at the prices that balance them."""
+        lister, kept, holds = self.lister, None, 0
+        bidders = 0 if lister.block is None else _BIDDERS
+        self._size, self._moved = size, 0.0
+        for _ in range(_MOST_LISTINGS):
+            heat, self.listed_at = self.heat, self.prices
+            lists = lister.best(lister.everybody[:size], self.prices, spare_items(lister), heat, bidders=bidders)
+            clearance = _typical(self._clearances(lists, self.prices))
+            self.depth = depth = max(clearance, 3 * heat)
+            noisy = heat > clearance / 8
+            self.lists = _joined(lists, kept, lister.items) if kept else lists
+            misplaced = self._balance(0.004 if noisy or kept else 0.02)
+            clearance = _typical(self._clearances(self.lists, self.prices - self._shift))
+            if misplaced > 0.1:
+                # The lists do not reach the prices that are needed.
+                self.heat = min(max(4 * heat, depth / 2, self._reheat), self._top)
+            elif misplaced > 0.01 and clearance < heat and holds < _MOST_HOLDS:
+                self.heat, holds = 2 * heat, holds + 1
+            else:
+                self.heat = max(self._moved / 4, heat / 4, self._least)
+                deep = clearance > max(8 * heat, depth / 2) or depth < 10 * self._least
+                if deep and self._moved < depth / 3:
+                    break
+            kept, self._reheat = _in_use(lister, self.lists, self.market.shares), 0.0
+        self._reheat = 0.0
+
+    def spread_crowds(self) -> None:
+        """List again, under more noise, a minority of like users whom the last move has left with stale lists."""
+        lister, heat = self.lister, 2 * self._moved
+        for _ in range(_MOST_SPREADS):
+            stale = self._clearances(self.lists, self.prices - self._shift).nan_to_num_(0, 0, -1) < 0
+            [users] = select(stale, lister.everybody)
+            if len(users) < max(lister.size / 200, 2 * spare_items(lister)) or heat < 4 * self._least:
+                break
+            old, kept = (
+                self.lists,
+                _in_use(lister, self.lists, self.market.shares.masked_fill(~stale[self.lists.users], 1)),
+            )
+            fresh = lister.best(users, self.prices, spare_items(lister), heat)
+            self.lists = _joined(fresh._replace(cutoffs=old.cutoffs.masked_fill(stale, inf)), kept, lister.items)
+            self._balance(0.004)
+            heat /= 3
+
+    def _balance(self, tolerance: float) -> float:
+        """Returns the share of the demand that is misplaced."""
+        lister, (users, items, values, _), prices = self.lister, self.lists, self.prices
+        supply = lister.capacities.to(prices.dtype) * (self._size / lister.size)
+        market = SmoothMarket(users, items, values - prices.index_select(0, items), lister.demands, supply, prices)
+        # Without it, like users would stay torn at any temperature.
+        market.surplus.add_(lister.noise.index_select(0, users + items), alpha=self.jitter)
+        seats = max(float(to_host(torch.minimum(supply.sum(), market.demands.sum()))), 1)
+        market.level()
+        misplaced = market.balance(self.depth / 10, max(2 * self.depth, 4 * self._moved), 16, tolerance * seats)
+        self._shift = market.moves.median()
+        # Large items are few, and must not hide the others.
+        weights = supply.clamp(max=supply.median() * 2 + 1)
+        self._moved = float(to_host((market.last_move - market.last_move.median()).abs() @ weights / weights.sum()))
+        self.market, self.prices = market, market.prices
+        return misplaced / seats
+
+    def _clearances(self, lists: Lists, prices: Tensor) -> Tensor:
+        """How far each user's best surplus lies above the cutoff."""
+        surplus, cutoffs = lists.values - prices.index_select(0, lists.items), lists.cutoffs[: self._size]
+        # A list that holds every item has no cutoff.
+        if to_host(cutoffs.isneginf().any()):
+            cutoffs = torch.where(cutoffs.isneginf(), minima(lists.users, surplus, self._size).clamp_(max=0), cutoffs)
+        best = maxima(lists.users, surplus, self._size)
+        return best.masked_fill_(best == -inf, torch.nan) - cutoffs
+
+
+def _typical(numbers: Tensor) -> float:
+    return float(to_host(numbers.nanmedian().nan_to_num_(0, 0, 0)))
+
+
+def _in_use(lister: Lister, lists: Lists, shares: Tensor) -> list[Tensor]:
+    """A few pairs for each user, drawn by their shares. With them, new lists cannot be worse than the old."""
+    luck = lister.noise.roll(int(lister.generator.integers(len(lister.noise)))).neg_().exp_()
+    return select(_KEPT * shares > luck.index_select(0, lists.users + lists.items), *lists[:3])
+
+
+def _joined(lists: Lists, more: list[Tensor], width: int) -> Lists:
+    users, items, values = (torch.cat(column) for column in zip(lists[:3], more, strict=True))
+    keys, order = (users * width + items).sort(stable=True)
+    [order] = select(keys.diff(prepend=keys[:1] - 1) > 0, order)
+    return Lists(
+        users.index_select(0, order), items.index_select(0, order), values.index_select(0, order), lists.cutoffs
+    )
+
+
+def _cool(market: SmoothMarket, temperature: float, least: float, items: int) -> float:
+    """Drop the users whose choice is plain, and balance the others at a third of the temperature, in turn."""
+    for step in range(_MOST_COOLINGS):
+        before = len(market.places)
+        market.narrow(_MARGIN)
+        if len(market.places) <= _TORN * items or temperature < least / 1000:
+            break
+        temperature /= 3
+        # Where pairs tie, prices follow the temperature in a straight line.
+        guess = market.last_move / 3 if step and len(market.places) > 0.7 * before else None
+        market.balance(temperature, 3 * _MARGIN * temperature, 12, max(0.05 * items, market.size / 200), guess)
+    return temperature

@@ -1,0 +1,60 @@
+"""The greatest few entries in each row of a block."""
+
+from math import inf
+
+import torch
+from torch import Tensor
+
+# A quick cutoff is given up if it lists this many times the length that was asked for.
+_OVERLONG = 3
+
+
+def shortlist(block: Tensor, length: int, quick: bool, bidders: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows and columns of at least `length` entries of each row, and a cutoff [n] that bounds its others.
+
+    The `quick` way costs a third as much on a CPU, but lists more, and nothing that ties with the cutoff.
+    With `bidders`, about so many entries of each column join them: those least short of their row's greatest.
+    The block may be overwritten.
+    """
+    count, width = block.shape
+    if width <= length:
+        return *_divided(torch.arange(count * width, device=block.device), width), block.new_full((count,), -inf)
+    best, wanted = block.new_zeros(()), None
+    if bidders and count >= 4 * bidders:
+        best = block.amax(1).clamp_(min=0)
+        groups = block.sub_(best[:, None])[: count - count % (2 * bidders)].unflatten(0, (2 * bidders, -1))
+        wanted = block > groups.amax(1).kthvalue(bidders, dim=0).values
+    if quick and width >= 4 * length:
+        cutoff = _middle_maximum(block, length)
+        places = _places_above(block, cutoff[:, None], wanted)
+        if len(places) <= _OVERLONG * (length * count + bidders * width):
+            return *_divided(places, width), cutoff + best
+    top, columns = block.topk(length + 1)
+    if wanted is None:
+        return torch.arange(count, device=block.device).repeat_interleave(length), columns[:, :-1].flatten(), top[:, -1]
+    return *_divided(wanted.scatter_(1, columns[:, :-1], True).flatten().nonzero()[:, 0], width), top[:, -1] + best
+
+
+def _middle_maximum(block: Tensor, length: int) -> Tensor:
+    """The middle one of the maxima of 2 `length` groups of columns, so that `length` entries lie above it."""
+    (count, width), groups = block.shape, 2 * length
+    grouped = block[:, : width - width % groups].view(count, 1, -1, groups).permute(0, 3, 1, 2)
+    return torch.nn.functional.max_pool2d(grouped, (1, width // groups)).flatten(1).kthvalue(length).values
+
+
+def _places_above(block: Tensor, cutoff: Tensor, wanted: Tensor | None) -> Tensor:
+    """The flat places of the few entries above the cutoff or `wanted`. NaN is among them, to be found later."""
+    flags = block.new_zeros(-(-block.numel() // 8) * 8, dtype=torch.bool)
+    listed = torch.le(block, cutoff, out=flags[: block.numel()].view(block.shape)).logical_not_()
+    if wanted is not None:
+        listed |= wanted
+    # `nonzero` is slow, so it gets eight flags at a time.
+    words = flags.view(torch.int64)
+    busy = words.nonzero()[:, 0]
+    places = words.index_select(0, busy).view(torch.bool).nonzero()[:, 0]
+    return busy.index_select(0, places >> 3).mul_(8).add_(places & 7)
+
+
+def _divided(places: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    rows = places.div(width, rounding_mode="trunc")
+    return rows, places.sub_(rows, alpha=width)

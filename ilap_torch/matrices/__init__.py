@@ -1,0 +1,23 @@
+"""Users x items matrices that are never held whole: sets of pairs, and values that come in blocks of rows."""
+
+from ilap_torch.matrices._batch import Batch, Values
+from ilap_torch.matrices._factors import Factors
+from ilap_torch.matrices._matrix import Dense, Mapped, Matrix, Product, block_rows
+from ilap_torch.matrices._operators import OnPairs, Operator
+from ilap_torch.matrices._pairs import Pairs
+from ilap_torch.matrices._sparse import Sparse
+
+__all__ = [
+    "Batch",
+    "Dense",
+    "Factors",
+    "Mapped",
+    "Matrix",
+    "OnPairs",
+    "Operator",
+    "Pairs",
+    "Product",
+    "Sparse",
+    "Values",
+    "block_rows",
+]

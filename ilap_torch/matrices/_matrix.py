@@ -1,0 +1,115 @@
+"""One instance's value for every pair, computed a block of users at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+# Numbers in a block. A CPU is quickest when they stay in its cache, and a GPU when there are many.
+_CPU_BLOCK = 2**19
+_GPU_BLOCK = 2**25
+
+
+def block_rows(width: int, device: torch.device) -> int:
+    """How many rows of this width make a block."""
+    return max((_CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK) // max(width, 1), 1)
+
+
+class Matrix:
+    """A matrix of `shape` [N, M]. A subclass writes `blocks`, and `at` if it has a quicker way."""
+
+    def __init__(self, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> None:
+        self.shape, self.dtype, self.device = (shape[0], shape[1]), dtype, device
+
+    def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
+        """The rows [n, M] of each chunk of users [n], in new tensors that the caller may change.
+
+        All chunks are named at once, so that a GPU is waited for once at most.
+        """
+        raise NotImplementedError
+
+    def at(self, users: Tensor, items: Tensor) -> Tensor:
+        """The values [K] of these pairs."""
+        blocks = zip(self.blocks(self.chunks(users)), self.chunks(items), strict=True)
+        return torch.cat([block.gather(1, chosen[:, None])[:, 0] for block, chosen in blocks])
+
+    def chunks(self, users: Tensor | None = None) -> Sequence[Tensor]:
+        """These users, by default all, in chunks whose rows make a block."""
+        users = torch.arange(self.shape[0], device=self.device) if users is None else users
+        return users.split(block_rows(self.shape[1], self.device))
+
+    def candidates(self, users: Tensor) -> Iterator[tuple[Tensor, Tensor | None, Tensor]]:
+        """Chunks of these users [n], each with some items [n, W] and their values [n, W].
+
+        Every item that is left out is worth minus infinity. None stands for all items, in order.
+        """
+        chunks = self.chunks(users)
+        return ((chunk, None, block) for chunk, block in zip(chunks, self.blocks(chunks), strict=True))
+
+    def dense(self) -> Tensor:
+        return torch.cat(list(self.blocks(self.chunks())))
+
+    def kept(self) -> "Matrix":
+        """The same values, computed once and for all if they make one block."""
+        return Dense(self.dense()) if self.shape[0] <= block_rows(self.shape[1], self.device) else self
+
+
+class Dense(Matrix):
+    def __init__(self, values: Tensor) -> None:
+        super().__init__(values.shape, values.dtype, values.device)
+        self.values = values
+
+    def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
+        return (self.values.index_select(0, users) for users in chunks)
+
+    def at(self, users: Tensor, items: Tensor) -> Tensor:
+        return self.values[users, items]
+
+    def kept(self) -> Matrix:
+        return self
+
+
+class Product(Matrix):
+    """left @ right^T, of [N, R] and [M, R]."""
+
+    def __init__(self, left: Tensor, right: Tensor) -> None:
+        super().__init__((len(left), len(right)), left.dtype, left.device)
+        self._left, self._right = left, right
+
+    def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
+        columns = self._right.T.contiguous()
+        return (self._left.index_select(0, users) @ columns for users in chunks)
+
+    def at(self, users: Tensor, items: Tensor) -> Tensor:
+        return dots(self._left, self._right, users, items)
+
+
+class Mapped(Matrix):
+    """A `formula` of other matrices' values, pair by pair. It may overwrite its arguments."""
+
+    def __init__(self, formula: Callable[..., Tensor], *parts: Matrix) -> None:
+        super().__init__(parts[0].shape, parts[0].dtype, parts[0].device)
+        self._formula, self._parts = formula, parts
+
+    def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
+        return map(self._formula, *(part.blocks(chunks) for part in self._parts))
+
+    def at(self, users: Tensor, items: Tensor) -> Tensor:
+        return self._formula(*(part.at(users, items) for part in self._parts))
+
+
+class MappedRows(Mapped):
+    """The same for a formula that needs whole rows."""
+
+    at = Matrix.at
+
+
+def dots(left: Tensor, right: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """The entries [K] of left @ right^T in these rows and columns."""
+    left, right = left.contiguous(), right.contiguous()
+    # Two gathered tables must share the cache.
+    size, ones = block_rows(4 * left.shape[1], left.device), left.new_ones(left.shape[1])
+    entries = left.new_empty(len(rows))
+    for some, its, out in zip(rows.split(size), columns.split(size), entries.split(size), strict=True):
+        torch.mv(left.index_select(0, some).mul_(right.index_select(0, its)), ones, out=out)
+    return entries

@@ -1,0 +1,66 @@
+"""Matrices in which a few pairs stand out. Their `pairs` are those of one instance."""
+
+from collections.abc import Iterator, Sequence
+from math import inf
+
+import torch
+from torch import Tensor
+
+from ilap_torch.matrices._matrix import Matrix, block_rows
+from ilap_torch.matrices._pairs import Pairs
+
+
+class Patched(Matrix):
+    """`base`, but on the pairs these `numbers` [K], plus any `share` [K] of the base."""
+
+    def __init__(self, base: Matrix, pairs: Pairs, numbers: Tensor, share: Tensor | None) -> None:
+        super().__init__(base.shape, base.dtype, base.device)
+        self._base, self._pairs, self._numbers, self._share = base, pairs, numbers, share
+
+    def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
+        for block, (pairs, places) in zip(self._base.blocks(chunks), self._pairs.within(chunks), strict=True):
+            flat, patch = block.view(-1), self._numbers.index_select(0, pairs)
+            if self._share is not None:
+                patch.addcmul_(self._share.index_select(0, pairs), flat.index_select(0, places))
+            flat.scatter_(0, places, patch)
+            yield block
+
+    def at(self, users: Tensor, items: Tensor) -> Tensor:
+        keys, pairs, base = users * self.shape[1] + items, self._pairs, self._base.at(users, items)
+        if self._share is None:
+            return pairs.look_up(self._numbers, keys, base)
+        return base.mul_(pairs.look_up(self._share, keys, 1)).add_(pairs.look_up(self._numbers, keys, 0))
+
+
+class Sparse(Matrix):
+    """The `values` [K] of the pairs. The others have each user's `fill` [N], or without one are not eligible."""
+
+    def __init__(self, pairs: Pairs, values: Tensor, fill: Tensor | None = None) -> None:
+        super().__init__(pairs.shape[1:], values.dtype, values.device)
+        self._pairs, self._values, self._stored_only = pairs, values, fill is None
+        self._fill = values.new_full(self.shape[:1], -inf) if fill is None else fill
+
+    def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
+        for users, (pairs, places) in zip(chunks, self._pairs.within(chunks), strict=True):
+            block = self._fill.index_select(0, users)[:, None].repeat(1, self.shape[1])
+            block.view(-1).scatter_(0, places, self._values.index_select(0, pairs))
+            yield block
+
+    def at(self, users: Tensor, items: Tensor) -> Tensor:
+        return self._pairs.look_up(self._values, users * self.shape[1] + items, self._fill.index_select(0, users))
+
+    def candidates(self, users: Tensor) -> Iterator[tuple[Tensor, Tensor | None, Tensor]]:
+        """Only the stored pairs, so that the time does not grow with the items."""
+        if not self._stored_only or not len(self._pairs):
+            yield from super().candidates(users)
+            return
+        starts = self._pairs.starts.long()
+        lengths = starts.diff()
+        # Rows of like length go together, or one long row would pad all the others.
+        tiers = lengths.index_select(0, users).clamp(min=1).float().log2().ceil()
+        for tier in tiers.unique().cpu().tolist():
+            steps = torch.arange(min(2 ** int(tier), self.shape[1]), device=self.device)
+            for chunk in users[tiers == tier].split(block_rows(len(steps), self.device)):
+                pairs = (starts[chunk, None] + steps).clamp_(max=len(self._pairs) - 1)
+                values = self._values[pairs].masked_fill_(steps >= lengths[chunk, None], -inf)
+                yield chunk, self._pairs.columns[pairs].long(), values
