@@ -21,7 +21,7 @@ _SPARE_IF_THIN = 14
 _BIDDERS = 10
 _MOST_LISTINGS = 30
 _MOST_HOLDS = 4
-_MOST_SPREADS = 3
+_MOST_CROWD_LISTINGS = 5
 # Pairs that a user keeps from one listing to the next, for each item wanted.
 _KEPT = 6
 # Cooling ends when this many pairs for each item are torn.
@@ -57,7 +57,7 @@ def estimate(lister: Lister, hint: Tensor | None) -> Estimate:
     search = _Search(lister, hint)
     for size in sizes:
         search.settle(size)
-    search.spread_crowds()
+    search.settle_crowd()
     market, depth = search.market, search.depth
     temperature = _cool(market, depth / 10, search.jitter, lister.items)
     error = max(_MARGIN * temperature, depth / 30)
@@ -97,7 +97,7 @@ class _Search:
             self.depth = depth = max(clearance, 3 * heat)
             noisy = heat > clearance / 8
             self.lists = _joined(lists, kept, lister.items) if kept else lists
-            misplaced = self._balance(0.004 if noisy or kept else 0.02)
+            misplaced = self._balance(0.004 if noisy or kept else 0.01)
             clearance = _typical(self._clearances(self.lists, self.prices - self._shift))
             if misplaced > 0.1:
                 # The lists do not reach the prices that are needed.
@@ -112,22 +112,22 @@ class _Search:
             kept, self._reheat = _in_use(lister, self.lists, self.market.shares), 0.0
         self._reheat = 0.0
 
-    def spread_crowds(self) -> None:
-        """List again, under more noise, a minority of like users whom the last move has left with stale lists."""
-        lister, heat = self.lister, 2 * self._moved
-        for _ in range(_MOST_SPREADS):
-            stale = self._clearances(self.lists, self.prices - self._shift).nan_to_num_(0, 0, -1) < 0
-            [users] = select(stale, lister.everybody)
-            if len(users) < max(lister.size / 200, 2 * spare_items(lister)) or heat < 4 * self._least:
-                break
-            old, kept = (
-                self.lists,
-                _in_use(lister, self.lists, self.market.shares.masked_fill(~stale[self.lists.users], 1)),
-            )
-            fresh = lister.best(users, self.prices, spare_items(lister), heat)
-            self.lists = _joined(fresh._replace(cutoffs=old.cutoffs.masked_fill(stale, inf)), kept, lister.items)
+    def settle_crowd(self) -> None:
+        """The same for a minority of like users, whose lists go stale at a move that leaves the typical one sound."""
+        lister, heat = self.lister, max(2 * self._moved, self.depth / 8)
+        stale = self._clearances(self.lists, self.prices - self._shift).nan_to_num_(0, 0, -1) < 0
+        [users] = select(stale, lister.everybody)
+        if len(users) < max(lister.size / 100, 2 * spare_items(lister)) or self.depth < 10 * self._least:
+            return
+        cutoffs = self.lists.cutoffs.masked_fill(stale, inf)
+        for _ in range(_MOST_CROWD_LISTINGS):
+            shares = self.market.shares.masked_fill(~stale.index_select(0, self.lists.users), 1)
+            kept, fresh = _in_use(lister, self.lists, shares), lister.best(users, self.prices, spare_items(lister), heat)
+            self.lists, self.depth = _joined(fresh._replace(cutoffs=cutoffs), kept, lister.items), min(self.depth, 3 * heat)
             self._balance(0.004)
-            heat /= 3
+            if _typical(self._clearances(fresh, self.prices - self._shift)) > heat or heat < 4 * self._least:
+                break
+            heat /= 4
 
     def _balance(self, tolerance: float) -> float:
         """Returns the share of the demand that is misplaced."""

@@ -12,12 +12,16 @@ from torch import nn
 
 from ilap_torch.core.devices import to_device
 from ilap_torch.core.seeding import stream
-from ilap_torch.market._clearing import allocated, clear
+from ilap_torch.market._clearing import Cleared, allocated, clear
 from ilap_torch.market._expected import expected_prices
 from ilap_torch.market._groups import ranks, select
 from ilap_torch.market._lists import Lister
 from ilap_torch.market._market import Allocation, Market
-from ilap_torch.matrices import Batch, Matrix, Values
+from ilap_torch.matrices import Batch, Jittered, Matrix, Values
+
+# A market of more pairs gets noise of this scale on its scores, whose own scale is 0..1.
+_LARGE = 2**19
+_JITTER = 1e-4
 
 # Is entered, with the name of a phase, around the work of that phase.
 Watch = Callable[[str], AbstractContextManager[Any]]
@@ -67,7 +71,7 @@ class Auction:
         exchange, step = self.exchange, self._step
         hints = exchange.hints.get(step, [None] * len(self.markets))
         with self.watch("solve"):
-            cleared = self._each(partial(clear, solver=exchange.solver), values, f"ties {step}", hints)
+            cleared = self._each(partial(_clear_jittered, solver=exchange.solver), values, f"ties {step}", hints)
         exchange.hints[step], self._step = np.stack([each.hint for each in cleared]), step + 1
         return [Outcome(each.allocation, each.prices) for each in cleared]
 
@@ -88,6 +92,17 @@ class Auction:
         exchange = self.exchange
         generators = [stream(exchange.seed, instance, purpose, self.round) for instance in exchange.instances]
         return list(exchange.map(function, Batch.of(values), self.markets, generators, *more))
+
+
+def _clear_jittered(
+    values: Matrix, market: Market, generator: np.random.Generator, hint: np.ndarray | None, solver: str
+) -> Cleared:
+    """Before users are known, their scores tie or nearly do, which in a large market takes long to settle exactly."""
+    users, items = values.shape
+    if market.active * items > _LARGE:
+        noise = _JITTER * generator.standard_exponential(users + items, dtype=np.float32)
+        values = Jittered(values, to_device(noise, values))
+    return clear(values, market, generator, hint, solver)
 
 
 def _ration(values: Matrix, market: Market, generator: np.random.Generator) -> tuple[Allocation, Allocation]:

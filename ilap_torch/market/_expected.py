@@ -20,10 +20,10 @@ _LOG_LIMIT = 25.0
 _SPARE = 10
 _LISTINGS = 240
 # A large market is judged by a sample of this many users for each item.
-_CROWD = 24
+_CROWD = 12
 _LEAST_SAMPLE = 4096
 # An item that the sample holds fewer seats of moves with the others.
-_LEAST_SEATS = 4
+_LEAST_SEATS = 3
 _REACH = 12
 _MOST_LISTINGS = 5
 _STEPS = 6

@@ -75,6 +75,8 @@ class Finish:
             due = slow or calm or (doubtful and solves % _PATIENCE == 0)
             if relisted := due and self._list_again(review, solves):
                 review = self._review(to_host(review.prices))
+            if stuck.any() and solves % 2 == 0 and self._seek_buyers(review, stuck):
+                review = self._review(to_host(review.prices))
             if calm and not review.envious:
                 break
             if slow and not relisted:
@@ -170,6 +172,19 @@ class Finish:
         self.undecided.index_fill_(0, select(chosen, places)[0], True)
         return torch.where(troubled, 2 * quotas, quotas)
 
+    def _seek_buyers(self, review: _Review, stuck: np.ndarray) -> bool:
+        """List the best bidders for the stuck items that have seats unsold. Returns whether there are such items.
+
+        Otherwise their prices would fall for want of listed buyers, until every list was stale.
+        """
+        lister, prices = self.lister, review.prices
+        unsold = stuck * (lister.market.capacities - to_host(sums(self.items, self.held.int(), lister.items)))
+        if unsold.max() <= 0:
+            return False
+        found = lister.bidders(to_device(np.flatnonzero(unsold > 0), prices), review.stakes, int(unsold.max()) + _QUOTA)
+        self._add(*found, self.users >= 0)
+        return True
+
     def _list_again(self, review: _Review, solves: int) -> bool:
         """Give new lists to the users who would rather have an unlisted item. Returns whether there are any."""
         lister, prices, limits = self.lister, review.prices, review.stakes.clamp(min=0) + self._tolerances
@@ -196,18 +211,19 @@ class Finish:
         self._cutoffs = torch.where(unsure, fresh.cutoffs.masked_fill(fresh.cutoffs > limits, inf), self._cutoffs)
         self._listing.masked_fill_(unsure, len(self._listed_at))
         self._listed_at.append(prices)
-        self._replace(unsure, *(torch.cat(column) for column in zip(*found, strict=True)))
+        users, items, values = (torch.cat(column) for column in zip(*found, strict=True))
+        self._add(users, items, values, self.held | self.undecided | ~unsure.index_select(0, self.users))
         return True
 
-    def _replace(self, renewed: Tensor, users: Tensor, items: Tensor, values: Tensor) -> None:
-        """Swap the `renewed` [n] users' lists for these pairs, but keep whatever is held or undecided."""
-        theirs, in_use, width = renewed.index_select(0, self.users), self.held | self.undecided, self.lister.items
-        kept_users, kept_items = select(theirs & in_use, self.users, self.items)
+    def _add(self, users: Tensor, items: Tensor, values: Tensor, keep: Tensor) -> None:
+        """List these pairs too, and of the present ones only those to `keep` [K]."""
+        width, theirs = self.lister.items, keep.new_zeros(self.lister.size).index_fill_(0, users, True)
+        kept_users, kept_items = select(keep & theirs.index_select(0, self.users), self.users, self.items)
         known = torch.cat([(kept_users * width + kept_items).sort().values, users.new_full((1,), 2**62)])
         keys = users * width + items
         new = select(known.index_select(0, torch.searchsorted(known, keys)) != keys, users, items, values)
-        new += [renewed.new_zeros(len(new[0]))] * 2
-        old = select(in_use | ~theirs, self.users, self.items, self.values, self.held, self.undecided)
+        new += [keep.new_zeros(len(new[0]))] * 2
+        old = select(keep, self.users, self.items, self.values, self.held, self.undecided)
         self.users, self.items, self.values, self.held, self.undecided = map(torch.cat, zip(old, new, strict=True))
         self._measure()
 

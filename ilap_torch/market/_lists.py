@@ -125,6 +125,21 @@ class Lister:
         users, items = select(behind > -inf, users, items)
         return users, items
 
+    def bidders(self, items: Tensor, stakes: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The users, items and values of the `count` highest bids for each of these items, and perhaps more.
+
+        `stakes` [n] is what each user must give up for another item.
+        """
+        chunks, parts = self.values.chunks(self._rows), []
+        each = -(-2 * count // len(chunks)) + 1
+        for users, block in zip(self.values.chunks(self.everybody), self.values.blocks(chunks), strict=True):
+            values = block.index_select(1, items)
+            rows = (values - stakes.index_select(0, users)[:, None]).topk(min(each, len(users)), dim=0).indices
+            parts.append((users[rows].flatten(), items.repeat(len(rows)), values.gather(0, rows).flatten()))
+        users, items, values = (torch.cat(column) for column in zip(*parts, strict=True))
+        users, items, values = select(values > 0, users, items, values)
+        return users, items, values
+
     def bids(self, stakes: Tensor) -> Tensor:
         """The most [M] that anybody would pay for each item, given what each user [n] must give up for it."""
         bids = stakes.new_zeros(self.items)

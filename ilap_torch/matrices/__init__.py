@@ -2,6 +2,7 @@
 
 from ilap_torch.matrices._batch import Batch, Values
 from ilap_torch.matrices._factors import Factors
+from ilap_torch.matrices._jittered import Jittered
 from ilap_torch.matrices._matrix import Dense, Mapped, Matrix, Product, block_rows
 from ilap_torch.matrices._operators import OnPairs, Operator
 from ilap_torch.matrices._pairs import Pairs
@@ -11,6 +12,7 @@ __all__ = [
     "Batch",
     "Dense",
     "Factors",
+    "Jittered",
     "Mapped",
     "Matrix",
     "OnPairs",

@@ -1,0 +1,19 @@
+"""Values with a little noise on each pair, held as one number for each user and each item."""
+
+from collections.abc import Iterator, Sequence
+
+from torch import Tensor
+
+from ilap_torch.matrices._matrix import Matrix
+
+
+class Jittered(Matrix):
+    """`base` plus `noise` [N + M], of which user u's row takes the stretch that begins at u."""
+
+    def __init__(self, base: Matrix, noise: Tensor) -> None:
+        super().__init__(base.shape, base.dtype, base.device)
+        self._base, self._rows = base, noise.unfold(0, base.shape[1], 1)
+
+    def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
+        for users, block in zip(chunks, self._base.blocks(chunks), strict=True):
+            yield block.add_(self._rows[users])
