@@ -78,7 +78,7 @@ class LargestArray(TorchDispatchMode):
     def __torch_dispatch__(self, operation, types, arguments=(), options=None):
         result = operation(*arguments, **options or {})
         for each in result if isinstance(result, tuple | list) else [result]:
-            if isinstance(each, torch.Tensor):
+            if isinstance(each, torch.Tensor) and each.layout == torch.strided:
                 self.tensor_bytes = max(self.tensor_bytes, each.untyped_storage().nbytes())
         return result
 

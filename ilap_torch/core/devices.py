@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.memory import host_memory
+from ilap_torch.core.memory import host_memory, prefer_huge_pages
+
+prefer_huge_pages()
 
 
 class Placed(Protocol):

@@ -30,9 +30,7 @@ class Average(nn.Module):
         """Go on with these pairs, which include the earlier ones. Returns the `pull` [K] that was left, or 0."""
         keys, entries, pull = self.known.read()
         places = torch.searchsorted(pairs.keys, keys)
-        new = pairs.keys.new_ones(len(pairs), dtype=torch.bool).index_fill_(0, places, False).nonzero()[:, 0]
-        guesses = Pairs(pairs.keys.index_select(0, new), pairs.shape).dots(self.users, self.items)
-        self.entries = guesses.new_empty(len(pairs)).scatter_(0, places, entries).scatter_(0, new, guesses)
+        self.entries = pairs.dots(self.users, self.items).scatter_(0, places, entries)
         self._terms = [Factors(self.users, self.items)]
         return torch.zeros_like(self.entries).scatter_(0, places, pull)
 

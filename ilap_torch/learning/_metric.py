@@ -118,7 +118,8 @@ class Metric:
         shape, rows = (len(self.partners), count or self._packed.shape[1]), None
         for number, stack in enumerate(stacks):
             rows = stack.new_empty(shape[0] * shape[1], len(stack)) if rows is None else rows
-            rows[number * self._chunk : (number + 1) * self._chunk] = stack.T
+            # In two dimensions torch would transpose on one thread.
+            rows[None, number * self._chunk : (number + 1) * self._chunk] = stack.T[None]
         assert rows is not None
         return rows.unflatten(0, shape)
 

@@ -14,9 +14,10 @@ from ilap_torch.market._smoothing import SmoothMarket
 # The first sample has at least this many users for each item, and each later one is so many times larger.
 _FIRST_CROWD = 4
 _LEAST_SAMPLE = 256
-_GROWTH = 6
+_GROWTH = 10
 # Items listed beyond a user's demand. With few users an item, prices are less sure and lists must be longer.
-_SPARE = 8
+_SPARE = 7
+_THIN = 24
 _SPARE_IF_THIN = 14
 _BIDDERS = 10
 _MOST_LISTINGS = 30
@@ -46,7 +47,7 @@ class Estimate(NamedTuple):
 
 
 def spare_items(lister: Lister) -> int:
-    return _SPARE if lister.size >= _FIRST_CROWD * _GROWTH * lister.items else _SPARE_IF_THIN
+    return _SPARE if lister.size >= _THIN * lister.items else _SPARE_IF_THIN
 
 
 def estimate(lister: Lister, hint: Tensor | None) -> Estimate:
@@ -108,6 +109,7 @@ class _Search:
                 self.heat = max(self._moved / 4, heat / 4, self._least)
                 deep = clearance > max(8 * heat, depth / 2) or depth < 10 * self._least
                 if deep and self._moved < depth / 3:
+                    self.heat = max(self.heat / 4, self._least)
                     break
             kept, self._reheat = _in_use(lister, self.lists, self.market.shares), 0.0
         self._reheat = 0.0

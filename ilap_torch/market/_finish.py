@@ -191,12 +191,16 @@ class Finish:
         falls = (torch.stack(self._listed_at) - prices).masked_fill_(lister.capacities == 0, -inf).amax(1)
         unsure = self._cutoffs + falls.index_select(0, self._listing) > limits
         [users] = select(unsure, lister.everybody)
-        if len(users):
-            # Most prove content, which takes less finding out than a list.
-            above = self.values - prices.index_select(0, self.items) > limits.index_select(0, self.users)
-            accounted = sums(self.users, (above & self.held).long(), lister.size)
-            unsure = lister.count_above(users, prices, limits) > accounted
-            [users] = select(unsure, lister.everybody)
+        if not len(users):
+            return False
+        self._listing.masked_fill_(unsure, len(self._listed_at))
+        self._listed_at.append(prices)
+        self._cutoffs = torch.where(unsure, limits, self._cutoffs)
+        # Most prove content, which takes less finding out than a list.
+        holders, items, values = select(self.held, self.users, self.items, self.values)
+        above = values - prices.index_select(0, items) > limits.index_select(0, holders)
+        unsure = lister.count_above(users, prices, limits) > sums(holders, above.long(), lister.size)
+        [users] = select(unsure, lister.everybody)
         if not len(users):
             return False
         spare = spare_items(lister) + solves
@@ -209,8 +213,6 @@ class Finish:
             calm = (fresh.cutoffs <= limits).index_select(0, fresh.users)
             found = [select(calm, *fresh[:3]), lister.best(flooded, prices, spare, heat, quick=False)[:3]]
         self._cutoffs = torch.where(unsure, fresh.cutoffs.masked_fill(fresh.cutoffs > limits, inf), self._cutoffs)
-        self._listing.masked_fill_(unsure, len(self._listed_at))
-        self._listed_at.append(prices)
         users, items, values = (torch.cat(column) for column in zip(*found, strict=True))
         self._add(users, items, values, self.held | self.undecided | ~unsure.index_select(0, self.users))
         return True

@@ -130,10 +130,10 @@ class Lister:
 
         `stakes` [n] is what each user must give up for another item.
         """
-        chunks, parts = self.values.chunks(self._rows), []
+        chunks, parts = self.values.chunks(self._rows.sort().values), []
         each = -(-2 * count // len(chunks)) + 1
-        for users, block in zip(self.values.chunks(self.everybody), self.values.blocks(chunks), strict=True):
-            values = block.index_select(1, items)
+        for chunk, block in zip(chunks, self.values.blocks(chunks), strict=True):
+            users, values = self._numbers.index_select(0, chunk), block.index_select(1, items)
             rows = (values - stakes.index_select(0, users)[:, None]).topk(min(each, len(users)), dim=0).indices
             parts.append((users[rows].flatten(), items.repeat(len(rows)), values.gather(0, rows).flatten()))
         users, items, values = (torch.cat(column) for column in zip(*parts, strict=True))
@@ -163,7 +163,8 @@ class Lister:
                 [tier] = select((demands > fewer) & (demands <= most), users)
             if not len(tier):
                 continue
-            blocks = self.values.candidates(self._rows.index_select(0, tier))
+            # In the matrix's own order, whatever belongs to the users of a block lies together.
+            blocks = self.values.candidates(self._rows.index_select(0, tier).sort().values)
             count = -(-len(tier) // block_rows(self.items, users.device))
             for chunk, items, values in progress(blocks, "Clearing", count):
                 numbers, surplus = self._numbers.index_select(0, chunk), values
@@ -174,7 +175,7 @@ class Lister:
     def _shaken(self, block: Tensor, users: Tensor, heat: Tensor | float) -> Tensor:
         if not isinstance(heat, Tensor) and not heat:
             return block
-        # Any stretch of the noise will do, since the users are in a random order.
+        # A stretch drawn by chance, so that no user's noise goes by the order of a file.
         first = int(self.generator.integers(self.size - len(users) + 1))
         noise = self.noise[first : first + len(users) + block.shape[1] - 1].unfold(0, block.shape[1], 1)
         if isinstance(heat, Tensor):

@@ -16,4 +16,4 @@ class Jittered(Matrix):
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
         for users, block in zip(chunks, self._base.blocks(chunks), strict=True):
-            yield block.add_(self._rows[users])
+            yield block.add_(self._rows.index_select(0, users))

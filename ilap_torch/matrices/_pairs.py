@@ -1,13 +1,17 @@
 """Some of the pairs of a batch of matrices, and the sums and products over them."""
 
+import warnings
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from ilap_torch.matrices._matrix import dots
+
+# Columns are summed over this many rows at a time, whose numbers then stay in the cache.
+_TILE = 8192
 
 
 class Pairs:
@@ -49,14 +53,22 @@ class Pairs:
 
     @cached_property
     def _by_column(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The order of the pairs by column [K], their rows in that order, and where each column starts."""
-        columns, order = self.columns.sort(stable=True)
-        firsts = torch.arange(self.shape[0] * self.shape[2] + 1, dtype=columns.dtype, device=columns.device)
-        return order.int(), self.rows.index_select(0, order), torch.searchsorted(columns, firsts, out_int32=True)
+        """The order of the pairs by tile and column [K], their rows in that order, and where each such group starts."""
+        (instances, rows, columns), groups = self.shape, self.columns
+        height = max(_TILE, 4 * columns)
+        tiles = -(-rows // height)
+        if tiles > 1:
+            numbers = torch.arange(instances * rows, device=groups.device)
+            offsets = ((numbers % rows) // height + numbers // rows * (tiles - 1)) * columns
+            groups = offsets.int().index_select(0, self.rows).add_(groups)
+        groups, order = groups.sort(stable=True)
+        firsts = torch.arange(instances * tiles * columns + 1, dtype=groups.dtype, device=groups.device)
+        return order.int(), self.rows.index_select(0, order), torch.searchsorted(groups, firsts, out_int32=True)
 
     def lengths(self) -> tuple[Tensor, Tensor]:
         """How many pairs each row has [B, N, 1], and each column [B, M, 1]."""
-        return self.starts.diff().view(self.shape[0], -1, 1), self._by_column[2].diff().view(self.shape[0], -1, 1)
+        instances, _, columns = self.shape
+        return self.starts.diff().view(instances, -1, 1), self._by_column[2].diff().view(instances, -1, columns, 1).sum(1)
 
     def in_column_order(self, numbers: Tensor) -> Tensor:
         return numbers.index_select(0, self._by_column[0])
@@ -67,11 +79,19 @@ class Pairs:
 
     def column_products(self, numbers: Tensor, table: Tensor) -> Tensor:
         """Its transpose times `table` [B, N, D], as [B, M, D]. The numbers are `in_column_order`."""
-        return _bags(*self._by_column[1:], numbers, table)
+        tiles = _bags(*self._by_column[1:], numbers, table).unflatten(1, (-1, self.shape[2]))
+        return tiles.sum(1) if tiles.shape[1] > 1 else tiles[:, 0]
 
     def dots(self, left: Tensor, right: Tensor) -> Tensor:
         """The entries [K] of left @ right^T, from [B, N, D] and [B, M, D]."""
-        return dots(left.flatten(0, 1), right.flatten(0, 1), self.rows, self.columns)
+        left, right = left.flatten(0, 1).contiguous(), right.flatten(0, 1).contiguous()
+        if left.device.type != "cpu" or not len(self):
+            return dots(left, right, self.rows, self.columns)
+        # Five times as quick as gathering both sides.
+        _hush_csr()
+        zeros, shape = left.new_zeros(len(self)), (len(left), len(right))
+        pattern = torch.sparse_csr_tensor(self.starts, self.columns, zeros, shape, check_invariants=False)
+        return torch.sparse.sampled_addmm(pattern, left, right.T, beta=0).values()
 
     def of_rows(self, each: Tensor) -> Tensor:
         """One number for each row [B, N, 1], as one for each pair [K]."""
@@ -114,17 +134,37 @@ class Pairs:
         places = (torch.searchsorted(self.keys, keys) if places is None else places).clamp(max=len(self) - 1)
         return torch.where(self.keys.index_select(0, places) == keys, numbers.index_select(0, places), otherwise)
 
-    def within(self, chunks: Sequence[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each chunk of rows: which pairs lie in it, and their flat places in its block [n, M]."""
-        firsts = [self.starts.index_select(0, rows) for rows in chunks]
-        lengths = [self.starts[1:].index_select(0, rows) - first for rows, first in zip(chunks, firsts, strict=True)]
-        sizes = torch.stack([length.sum() for length in lengths]).cpu().tolist()
-        for rows, first, length, size in zip(chunks, firsts, lengths, sizes, strict=True):
-            owners = torch.repeat_interleave(length, output_size=size)
-            pairs = (first + length - length.cumsum(0)).index_select(0, owners)
-            pairs += torch.arange(size, device=pairs.device)
-            moves = (torch.arange(len(rows), device=rows.device) - rows) * self.shape[2]
-            yield pairs, self.keys.index_select(0, pairs).add_(moves.index_select(0, owners))
+    def within(self, chunks: Sequence[Tensor], *numbers: Tensor) -> Iterator[list[Tensor]]:
+        """For each chunk of rows: the flat places of its pairs in its block [n, M], and their share of the `numbers`."""
+        if not len(chunks[0]):
+            yield [each[:0] for each in (self.keys, *numbers)]
+            return
+        rows, edges = torch.cat(list(chunks)), torch.tensor([0, *map(len, chunks)]).cumsum(0).to(self.keys.device)
+        firsts = self.starts.index_select(0, rows)
+        lengths = self.starts[1:].index_select(0, rows) - firsts
+        facts = [lengths.cumsum(0).index_select(0, edges[1:] - 1), (rows.diff() == 1).all()[None], rows[:1], firsts[:1]]
+        *ends, unbroken, row, offset = torch.cat([fact.long() for fact in facts]).cpu().tolist()
+        place = 0
+        for chunk, begin, end in zip(chunks, [0, *ends], ends, strict=False):
+            if unbroken:
+                keys, *theirs = (each[offset + begin : offset + end] for each in (self.keys, *numbers))
+                yield [keys - (row + place) * self.shape[2], *theirs]
+            else:
+                first, length = (each[place : place + len(chunk)] for each in (firsts, lengths))
+                owners = torch.repeat_interleave(length, output_size=end - begin)
+                pairs = (first + length - length.cumsum(0)).index_select(0, owners)
+                pairs += torch.arange(end - begin, device=pairs.device)
+                moves = (torch.arange(len(chunk), device=chunk.device) - chunk) * self.shape[2]
+                keys, *theirs = (each.index_select(0, pairs) for each in (self.keys, *numbers))
+                yield [keys.add_(moves.index_select(0, owners)), *theirs]
+            place += len(chunk)
+
+
+@cache
+def _hush_csr() -> None:
+    """torch warns once, at the first CSR tensor, that they are in beta."""
+    with warnings.catch_warnings(action="ignore"):
+        torch.zeros(1, 1, device="cpu").to_sparse_csr()
 
 
 def _bags(members: Tensor, starts: Tensor, weights: Tensor, table: Tensor) -> Tensor:

@@ -18,11 +18,11 @@ class Patched(Matrix):
         self._base, self._pairs, self._numbers, self._share = base, pairs, numbers, share
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
-        for block, (pairs, places) in zip(self._base.blocks(chunks), self._pairs.within(chunks), strict=True):
-            flat, patch = block.view(-1), self._numbers.index_select(0, pairs)
-            if self._share is not None:
-                patch.addcmul_(self._share.index_select(0, pairs), flat.index_select(0, places))
-            flat.scatter_(0, places, patch)
+        numbers = [self._numbers] if self._share is None else [self._numbers, self._share]
+        patches = self._pairs.within(chunks, *numbers)
+        for block, (places, patch, *share) in zip(self._base.blocks(chunks), patches, strict=True):
+            flat = block.view(-1)
+            flat.scatter_(0, places, patch.addcmul(share[0], flat.index_select(0, places)) if share else patch)
             yield block
 
     def at(self, users: Tensor, items: Tensor) -> Tensor:
@@ -41,9 +41,9 @@ class Sparse(Matrix):
         self._fill = values.new_full(self.shape[:1], -inf) if fill is None else fill
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
-        for users, (pairs, places) in zip(chunks, self._pairs.within(chunks), strict=True):
+        for users, (places, values) in zip(chunks, self._pairs.within(chunks, self._values), strict=True):
             block = self._fill.index_select(0, users)[:, None].repeat(1, self.shape[1])
-            block.view(-1).scatter_(0, places, self._values.index_select(0, pairs))
+            block.view(-1).scatter_(0, places, values)
             yield block
 
     def at(self, users: Tensor, items: Tensor) -> Tensor:
