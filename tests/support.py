@@ -54,8 +54,8 @@ def streamed(monkeypatch, block, spare):
     """Make a small market take the large ones' route, with blocks of so many numbers and short lists."""
     for kind in ("CPU", "GPU"):
         monkeypatch.setattr(f"ilap_torch.matrices._matrix._{kind}_BLOCK", block)
-    for limit in ("_TINY", "_FEW_PAIRS", "_FEW_SEATS"):
-        monkeypatch.setattr(f"ilap_torch.market._clearing.{limit}", 0)
+    for limit in ("_whole._TINY", "_clearing._FEW_PAIRS", "_clearing._FEW_SEATS", "_exchange._LARGE"):
+        monkeypatch.setattr(f"ilap_torch.market.{limit}", 0)
     for length in ("_estimate._SPARE", "_estimate._SPARE_IF_THIN"):
         monkeypatch.setattr(f"ilap_torch.market.{length}", spare)
     monkeypatch.setattr("ilap_torch.market._expected._LISTINGS", 0)

@@ -18,12 +18,10 @@ from ilap_torch.market._groups import select
 from ilap_torch.market._lists import Lister
 from ilap_torch.market._market import Allocation, Market
 from ilap_torch.market._sinkhorn import list_near_equilibrium
-from ilap_torch.market._whole import solve_whole
+from ilap_torch.market._whole import solve_if_tiny
 from ilap_torch.matrices import Matrix
 
 SOLVERS = ("auto", "linprog")
-# With demands of one and at most this many users times seats, a market is solved whole.
-_TINY = 120_000
 # With at most this many pairs, all of them are listed.
 _FEW_PAIRS = 4096
 # With demands of one and at most this many users and seats, an assignment is quicker than a flow.
@@ -45,33 +43,24 @@ def clear(
     generator: np.random.Generator,
     hint: np.ndarray | None = None,
     solver: str = "auto",
-    highest: bool = False,
+    which: str = "lowest",
 ) -> Cleared:
     """Maximise <X, values> in a market whose constraints are already checked. `generator` breaks the ties.
 
     The answer is certified: at the prices no user gains more than rounding error by another choice, and no
-    priced seat is unsold.
+    priced seat is unsold. `which` prices: the "lowest", the "highest" or "any".
     """
     require_solver(solver, *values.shape)
-    lister, free = Lister(values, market, generator), np.zeros(values.shape[1])
-    if not (lister.size and lister.most_wanted):
+    if not market.wanted:
+        free = np.zeros(values.shape[1])
         return Cleared(Allocation(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)), free, free)
-    capacities, block = lister.market.capacities, lister.block
-    tiny = lister.most_wanted == 1 and lister.size * max(capacities.sum(), lister.items) <= _TINY
-    if (
-        tiny
-        and block is not None
-        and solver == "auto"
-        and not highest
-        and (whole := solve_whole(to_host(block), capacities, generator))
-    ):
-        users, items, prices = whole
-        users = to_host(lister.order)[users]
-        return Cleared(Allocation(np.sort(users), items[np.argsort(users)]), prices, prices)
+    if solver == "auto" and which != "highest" and (whole := solve_if_tiny(values, market, generator)):
+        return Cleared(whole[0], whole[1], whole[1])
+    lister = Lister(values, market, generator)
     start, propose = _start(lister, None if hint is None else to_device(hint, values), solver)
     finish, next_hint = Finish(lister, start, propose), to_host(start.prices)
     del start
-    finish.run(highest)
+    finish.run(which)
     return Cleared(allocated(lister, *select(finish.held, finish.users, finish.items)), finish.prices, next_hint)
 
 
@@ -87,7 +76,7 @@ def _start(lister: Lister, hint: Tensor | None, solver: str) -> tuple[Estimate, 
         return estimate(lister, hint), None
     places = torch.arange(len(lists.users), device=free.device)
     propose = solve_dense if solver == "linprog" else assign if few else None
-    return Estimate(lists, prices, prices, inf, places[:0], places), propose
+    return Estimate(lists, prices, prices, inf, inf, places[:0], places), propose
 
 
 def require_solver(solver: str, users: int, items: int) -> None:

@@ -76,7 +76,7 @@ def solve_market(
 
     matrix = as_matrix(values, device)
     try:
-        cleared = clear(matrix, market, stream(0, 0, "ties"), solver=solver, highest=prices == "highest")
+        cleared = clear(matrix, market, stream(0, 0, "ties"), solver=solver, which=prices)
     except FloatingPointError:
         raise InputError("The values overflow. They must be finite; scale them down.") from None
     return Equilibrium(

@@ -33,7 +33,9 @@ _MARGIN = 6.0
 
 
 class Estimate(NamedTuple):
-    """The `lists` made at the prices `listed_at`, and better `prices`, which may be off by about `error`.
+    """The `lists` made at the prices `listed_at`, and better `prices`, most of them within `error`.
+
+    A few, of items with few takers, may be off by an `outlier` or more.
 
     `firm` and `torn` are places in the lists: of the pairs that are surely taken, and of those in doubt.
     """
@@ -42,6 +44,7 @@ class Estimate(NamedTuple):
     listed_at: Tensor
     prices: Tensor
     error: float
+    outlier: float
     firm: Tensor
     torn: Tensor
 
@@ -61,8 +64,15 @@ def estimate(lister: Lister, hint: Tensor | None) -> Estimate:
     search.settle_crowd()
     market, depth = search.market, search.depth
     temperature = _cool(market, depth / 10, search.jitter, lister.items)
-    error = max(_MARGIN * temperature, depth / 30)
-    return Estimate(search.lists, search.listed_at, market.prices, error, torch.cat(market.firm), market.places)
+    return Estimate(
+        search.lists,
+        search.listed_at,
+        market.prices,
+        _MARGIN * temperature,
+        depth / 10,
+        torch.cat(market.firm),
+        market.places,
+    )
 
 
 class _Search:
@@ -124,8 +134,14 @@ class _Search:
         cutoffs = self.lists.cutoffs.masked_fill(stale, inf)
         for _ in range(_MOST_CROWD_LISTINGS):
             shares = self.market.shares.masked_fill(~stale.index_select(0, self.lists.users), 1)
-            kept, fresh = _in_use(lister, self.lists, shares), lister.best(users, self.prices, spare_items(lister), heat)
-            self.lists, self.depth = _joined(fresh._replace(cutoffs=cutoffs), kept, lister.items), min(self.depth, 3 * heat)
+            kept, fresh = (
+                _in_use(lister, self.lists, shares),
+                lister.best(users, self.prices, spare_items(lister), heat),
+            )
+            self.lists, self.depth = (
+                _joined(fresh._replace(cutoffs=cutoffs), kept, lister.items),
+                min(self.depth, 3 * heat),
+            )
             self._balance(0.004)
             if _typical(self._clearances(fresh, self.prices - self._shift)) > heat or heat < 4 * self._least:
                 break
@@ -187,5 +203,5 @@ def _cool(market: SmoothMarket, temperature: float, least: float, items: int) ->
         temperature /= 3
         # Where pairs tie, prices follow the temperature in a straight line.
         guess = market.last_move / 3 if step and len(market.places) > 0.7 * before else None
-        market.balance(temperature, 3 * _MARGIN * temperature, 12, max(0.05 * items, market.size / 200), guess)
+        market.balance(temperature, 3 * _MARGIN * temperature, 12, max(0.05 * items, market.size / 1500), guess)
     return temperature

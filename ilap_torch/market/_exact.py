@@ -31,7 +31,7 @@ Proposal = Callable[[Undecided, np.ndarray], np.ndarray]
 
 
 class Answer(NamedTuple):
-    """The pairs `taken` [K], `prices` [M] that support them, the lowest or highest such, and the `stuck` items."""
+    """The pairs `taken` [K], `prices` [M] that support them, the lowest, highest or any such, and the `stuck` items."""
 
     taken: np.ndarray
     prices: np.ndarray
@@ -42,10 +42,10 @@ class Answer(NamedTuple):
 def solve_undecided(
     problem: Undecided,
     prices: np.ndarray,
-    reach: float,
+    reach: np.ndarray,
     held: np.ndarray,
     floor: np.ndarray | None,
-    highest: bool,
+    which: str,
     propose: Proposal | None,
 ) -> Answer:
     """The pairs of greatest welfare, moving the `prices` [M] no more than it takes.
@@ -55,7 +55,7 @@ def solve_undecided(
     `held` is the answer to prefer in a tie. `floor` is its lowest prices on fewer pairs, if those are known.
     """
     nowhere = np.zeros(len(prices), dtype=bool)
-    if floor is not None and not highest:
+    if floor is not None and which == "lowest":
         # New pairs mostly raise a few prices and change nothing else.
         lowest, supported = _lowest_prices(problem, held, floor, _FEW_RAISES)
         if supported:
@@ -63,12 +63,12 @@ def solve_undecided(
     if propose:
         held = propose(problem, prices)
         prices, supported = _lowest_prices(problem, held, 0 * prices, len(prices) + 1)
-        if supported and not highest:
+        if supported and which != "highest":
             return Answer(held, prices, prices, nowhere)
-    return _cheapest_flow(problem, prices, reach, held, highest)
+    return _cheapest_flow(problem, prices, reach, held, which)
 
 
-def _cheapest_flow(problem: Undecided, prices: np.ndarray, reach: float, held: np.ndarray, highest: bool) -> Answer:
+def _cheapest_flow(problem: Undecided, prices: np.ndarray, reach: np.ndarray, held: np.ndarray, which: str) -> Answer:
     """Flow runs from a hub to a user, to an item and back: directly, or beyond capacity by way of a shop."""
     users, items, gains, demands, capacities, sold = problem
     low, high = np.maximum(prices - reach, 0), np.minimum(prices + reach, 2 * GRID)
@@ -95,13 +95,13 @@ def _cheapest_flow(problem: Undecided, prices: np.ndarray, reach: float, held: n
     taken, prices = network.flow[: len(users)] > 0, read_prices()
     spare = capacities - sold - np.bincount(items[taken], minlength=len(prices))
     stuck = (spare < 0) | ((spare > 0) & (prices > 0))
-    if stuck.any():
+    if stuck.any() or which == "any":
         return Answer(taken, prices, prices, stuck)
     # The box has done its work.
     first = len(users) + len(demands)
     network.add_costs(first + np.arange(2 * len(prices)), np.concatenate([-low, 2 * GRID - high]))
     low, high = 0 * low, np.full_like(high, 2 * GRID)
-    network.stretch(hub, -1 if highest else 1)
+    network.stretch(hub, -1 if which == "highest" else 1)
     return Answer(taken, prices, read_prices(), stuck)
 
 

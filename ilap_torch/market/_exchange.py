@@ -66,12 +66,14 @@ class Auction:
     watch: Watch = unwatched
     _step: int = 0
 
-    def clear(self, values: Values) -> list[Outcome]:
-        """The allocations of greatest value, with their lowest equilibrium prices."""
+    def clear(self, values: Values, which: str = "lowest") -> list[Outcome]:
+        """The allocations of greatest value, with their lowest equilibrium prices, or more quickly "any"."""
         exchange, step = self.exchange, self._step
         hints = exchange.hints.get(step, [None] * len(self.markets))
         with self.watch("solve"):
-            cleared = self._each(partial(_clear_jittered, solver=exchange.solver), values, f"ties {step}", hints)
+            cleared = self._each(
+                partial(_clear_jittered, solver=exchange.solver, which=which), values, f"ties {step}", hints
+            )
         exchange.hints[step], self._step = np.stack([each.hint for each in cleared]), step + 1
         return [Outcome(each.allocation, each.prices) for each in cleared]
 
@@ -95,14 +97,14 @@ class Auction:
 
 
 def _clear_jittered(
-    values: Matrix, market: Market, generator: np.random.Generator, hint: np.ndarray | None, solver: str
+    values: Matrix, market: Market, generator: np.random.Generator, hint: np.ndarray | None, solver: str, which: str
 ) -> Cleared:
     """Before users are known, their scores tie or nearly do, which in a large market takes long to settle exactly."""
     users, items = values.shape
     if market.active * items > _LARGE:
         noise = _JITTER * generator.standard_exponential(users + items, dtype=np.float32)
         values = Jittered(values, to_device(noise, values))
-    return clear(values, market, generator, hint, solver)
+    return clear(values, market, generator, hint, solver, which)
 
 
 def _ration(values: Matrix, market: Market, generator: np.random.Generator) -> tuple[Allocation, Allocation]:

@@ -45,7 +45,7 @@ class Finish:
     """Holds the listed pairs [K], which of them are `held`, and which are `undecided` and so left to the host."""
 
     def __init__(self, lister: Lister, start: Estimate, propose: Proposal | None) -> None:
-        self.lister, self._propose, self._error = lister, propose, start.error
+        self.lister, self._propose, self._errors = lister, propose, (start.error, start.outlier)
         self.users, self.items, self.values, self._cutoffs = start.lists
         nothing = torch.zeros_like(self.users, dtype=torch.bool)
         self.held, self.undecided = nothing.index_fill(0, start.firm, True), nothing.index_fill_(0, start.torn, True)
@@ -56,16 +56,17 @@ class Finish:
         self._shuffle = lister.generator.permutation(lister.items)
         self._measure()
 
-    def run(self, highest: bool) -> None:
-        """Leave an optimal allocation in `held`, and its lowest or highest prices in `prices`."""
-        lister, supporting, reach, floor = self.lister, self.prices, self._error, None
+    def run(self, which: str) -> None:
+        """Leave an optimal allocation in `held`, and its lowest, highest or any prices in `prices`."""
+        lister, supporting, floor, (error, outlier) = self.lister, self.prices, None, self._errors
+        reach = np.full(lister.items, error)
         quotas = lister.capacities.new_full((lister.items,), _QUOTA)
         for solves in count(1):
             slow = solves > _QUICK_SOLVES
             if slow:
                 self.undecided.fill_(True)
-                reach, floor = inf, None
-            supporting, self.prices, stuck = self._solve(supporting, reach, floor, highest)
+                reach[:], floor = inf, None
+            supporting, self.prices, stuck = self._solve(supporting, reach, floor, which)
             review, doubtful = self._review(self.prices), bool(stuck.any())
             if review.envious and (supporting != self.prices).any():
                 # Either the allocation is wrong, or only the extreme prices have gone too far.
@@ -81,11 +82,15 @@ class Finish:
                 break
             if slow and not relisted:
                 raise RuntimeError("The allocation failed its certificate: the exact solve left envy.")
-            reach, floor = reach * (_GROWTH if stuck.any() else 1), None if doubtful else self.prices
+            floor = None if doubtful else self.prices
+            if stuck.any():
+                # The others follow at a distance, since a whole chain of items may have to move.
+                reach = np.where(stuck, np.maximum(_GROWTH * reach, outlier), 1.5 * reach)
+                reach = np.maximum(reach, reach.max() * min(stuck.mean() * 4, 0.25))
             if self._propose:
                 self.undecided.fill_(True)
             else:
-                quotas = self._admit(review, reach, to_device(stuck, self.values), quotas)
+                quotas = self._admit(review, to_device(reach, self.values), to_device(stuck, self.values), quotas)
         self._check_stock()
         if not (stocked := self.lister.market.capacities > 0).all():
             # An item without capacity has no highest price. It gets the lowest that turns everybody away.
@@ -99,7 +104,7 @@ class Finish:
         self._tolerances = (4 * torch.finfo(tops.dtype).eps * tops).clamp_(min=4 * self._unit)
 
     def _solve(
-        self, prices: np.ndarray, reach: float, floor: np.ndarray | None, highest: bool
+        self, prices: np.ndarray, reach: np.ndarray, floor: np.ndarray | None, which: str
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Settle the undecided pairs near these prices. Returns the rest of the `Answer`."""
         lister, places = self.lister, self.undecided.nonzero()[:, 0]
@@ -120,8 +125,8 @@ class Finish:
         problem = Undecided(np.cumsum(first) - 1, labels[what], gains, wanted[first], capacities, sold[shuffle])
         centre, floor = (None if p is None else np.rint(p[shuffle] / self._unit).clip(0, GRID) for p in (prices, floor))
         assert centre is not None
-        steps, propose = np.ceil(reach / self._unit), self._propose if len(who) else None
-        taken, prices, extreme, stuck = solve_undecided(problem, centre, steps, holds > 0, floor, highest, propose)
+        steps, propose = np.ceil(reach[shuffle] / self._unit), self._propose if len(who) else None
+        taken, prices, extreme, stuck = solve_undecided(problem, centre, steps, holds > 0, floor, which, propose)
 
         outcome = np.empty_like(taken)
         outcome[order] = taken
@@ -143,13 +148,13 @@ class Finish:
         worst = torch.where(wanting, -rivals, inf).scatter_reduce_(0, holders, slack.index_select(0, places), "amin")
         return _Review(prices, stakes, slack, not to_host((worst >= -self._tolerances).all()))
 
-    def _admit(self, review: _Review, reach: float, stuck: Tensor, quotas: Tensor) -> Tensor:
-        """Make undecided the pairs within `reach` of changing sides: of each item, only the nearest.
+    def _admit(self, review: _Review, reach: Tensor, stuck: Tensor, quotas: Tensor) -> Tensor:
+        """Make undecided the pairs within `reach` [M] of changing sides: of each item, only the nearest.
 
         An item that is `stuck` or envied gets its quota [M] of them. Returns the next quotas.
         """
         lister, tolerances = self.lister, self._tolerances
-        near = review.slack < reach
+        near = review.slack < reach.index_select(0, self.items)
         places = torch.arange(len(near), device=near.device)
         places, users, items, held, slack, known = select(
             near, places, self.users, self.items, self.held, review.slack, self.undecided

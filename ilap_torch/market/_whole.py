@@ -3,24 +3,46 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from ilap_torch.core.devices import to_device, to_host
+from ilap_torch.market._market import Allocation, Market
+from ilap_torch.matrices import Matrix
+
+# Users times seats.
+_TINY = 120_000
 # Rounding error, as a share of the greatest value.
 _TOLERANCE = 1e-13
 
 
-def solve_whole(
-    values: np.ndarray, capacities: np.ndarray, generator: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """The users and items of an optimal assignment, and its lowest prices [M]; None if those do not certify it."""
-    values = np.maximum(values, 0, dtype=np.float64)
-    if not (top := values.max()) < np.inf:
+def solve_if_tiny(
+    values: Matrix, market: Market, generator: np.random.Generator
+) -> tuple[Allocation, np.ndarray] | None:
+    """An optimal allocation and its lowest prices [M]. None if the market is not tiny, or they fail to prove it."""
+    active = np.flatnonzero(market.demands)
+    capacities = np.minimum(market.capacities, len(active) + 1)
+    if market.demands.max() > 1 or len(active) * max(capacities.sum(), len(capacities)) > _TINY:
+        return None
+    # Users and seats are in a random order, or the first would win every tie.
+    active, seats = (
+        generator.permutation(active),
+        generator.permutation(np.repeat(np.arange(len(capacities)), capacities)),
+    )
+    table = np.maximum(to_host(next(market.masked(values).blocks([to_device(active, values)]))), 0, dtype=np.float64)
+    if not table.max() < np.inf:
         raise FloatingPointError("The values to allocate on contain NaN or infinity.")
-    seats = generator.permutation(np.repeat(np.arange(len(capacities)), np.minimum(capacities, len(values))))
-    users, chairs = linear_sum_assignment(values.take(seats, axis=1), maximize=True)
-    gains = values[users, seats[chairs]]
-    users, items, gains = users[gains > 0], seats[chairs[gains > 0]], gains[gains > 0]
+    users, chairs = linear_sum_assignment(table.take(seats, axis=1), maximize=True)
+    order = np.argsort(active[users])
+    order = order[table[users, seats[chairs]][order] > 0]
+    users, items = users[order], seats[chairs[order]]
+    prices = _lowest_prices(table, capacities, users, items)
+    return None if prices is None else (Allocation(active[users], items), prices)
 
-    # Bellman-Ford: raise the prices until nobody envies.
-    prices, tolerance = np.delete(values, users, axis=0).max(axis=0, initial=0), _TOLERANCE * top
+
+def _lowest_prices(
+    values: np.ndarray, capacities: np.ndarray, users: np.ndarray, items: np.ndarray
+) -> np.ndarray | None:
+    """Raise the prices until nobody envies, by Bellman-Ford."""
+    gains, tolerance = values[users, items], _TOLERANCE * values.max()
+    prices = np.delete(values, users, axis=0).max(axis=0, initial=0)
     bidding = np.arange(len(users))
     for _ in range(len(capacities) + 1):
         stakes = gains[bidding] - prices[items[bidding]]
@@ -30,5 +52,5 @@ def solve_whole(
         if not len(bidding):
             unsold = np.bincount(items, minlength=len(prices)) < capacities
             certified = (prices[items] <= gains + tolerance).all() and not prices[unsold].any()
-            return (users, items, prices) if certified else None
+            return prices if certified else None
     return None

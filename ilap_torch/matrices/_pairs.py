@@ -68,7 +68,9 @@ class Pairs:
     def lengths(self) -> tuple[Tensor, Tensor]:
         """How many pairs each row has [B, N, 1], and each column [B, M, 1]."""
         instances, _, columns = self.shape
-        return self.starts.diff().view(instances, -1, 1), self._by_column[2].diff().view(instances, -1, columns, 1).sum(1)
+        return self.starts.diff().view(instances, -1, 1), self._by_column[2].diff().view(instances, -1, columns, 1).sum(
+            1
+        )
 
     def in_column_order(self, numbers: Tensor) -> Tensor:
         return numbers.index_select(0, self._by_column[0])
@@ -135,7 +137,7 @@ class Pairs:
         return torch.where(self.keys.index_select(0, places) == keys, numbers.index_select(0, places), otherwise)
 
     def within(self, chunks: Sequence[Tensor], *numbers: Tensor) -> Iterator[list[Tensor]]:
-        """For each chunk of rows: the flat places of its pairs in its block [n, M], and their share of the `numbers`."""
+        """For each chunk of rows: the flat places of its pairs in its block [n, M], and their `numbers`."""
         if not len(chunks[0]):
             yield [each[:0] for each in (self.keys, *numbers)]
             return

@@ -99,11 +99,9 @@ class Ilap(LeastSquares):
         active = to_device(np.stack([market.demands > 0 for market in auction.markets]), like).to(like.dtype)[..., None]
         radius = self.squared_radius(belief.noise_variance, active.sum(1, keepdim=True))
         factors = self.improve(fit, fit.factors, Factors(active, torch.ones_like(fit.factors.items[..., :1])), radius)
-        outcomes = auction.clear(factors.batch())
         for _ in range(1, self.alternations):
-            factors = self.improve(fit, factors, self._chosen(outcomes), radius)
-            outcomes = auction.clear(factors.batch())
-        return outcomes
+            factors = self.improve(fit, factors, self._chosen(auction.clear(factors.batch(), "any")), radius)
+        return auction.clear(factors.batch())
 
     def _chosen(self, outcomes: Sequence[Outcome]) -> OnPairs:
         """The allocations as X [B, N, M]."""

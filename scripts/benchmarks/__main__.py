@@ -7,12 +7,14 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import readers, rounds, solvers
+from benchmarks import large, readers, rounds, solvers
 from benchmarks.harness import Bench
 from ilap_torch import InputError
 from ilap_torch.data import Matrix, MovieLens
 
 SECTIONS = {
+    "large": large.markets,
+    "million": large.largest_markets,
     "rounds": rounds.against_the_dense_lp,
     "solver": solvers.against_peers,
     "scaling": rounds.scaling,

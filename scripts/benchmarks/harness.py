@@ -49,10 +49,10 @@ def measured(work: Callable[[], Any]) -> tuple[float, float]:
     """The seconds that `work` takes, and its peak megabytes beyond what this process held before."""
     before, started = psutil.Process().memory_info().rss, perf_counter()
     work()
-    return perf_counter() - started, (_peak_bytes() - before) / 1e6
+    return perf_counter() - started, (peak_bytes() - before) / 1e6
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     if sys.platform != "linux":
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     # On Linux, getrusage would include the parent's peak.

@@ -54,12 +54,12 @@ def against_the_dense_lp(bench: Bench) -> None:
     _setting(
         bench,
         "synthetic_static",
-        synthetic,
+        np.asarray(synthetic),
         ["experiment=synthetic_static", "instances=20", "rounds=100"],
         20,
         (40, 15),
     )
-    _setting(bench, "movielens", np.load(bench.movielens()), on_matrix(bench.movielens()), 1, (60, 25))
+    _setting(bench, "movielens", np.load(bench.movielens()), on_matrix(bench.movielens()), 1, (130, 60))
 
 
 def _setting(
@@ -102,4 +102,4 @@ def demands(bench: Bench) -> None:
     for algorithm in ("cx_ilap", "lr_ilap"):
         chosen = [*on_matrix(bench.movielens()), f"algorithm={algorithm}", "rounds=100"]
         one, three = (run(bench, f"movielens demand {d} {algorithm}", *chosen, f"market.demand={d}") for d in (1, 3))
-        bench.record(f"{algorithm}: movielens with demands of 3 against 1", three.seconds / one.seconds, at_most=5)
+        bench.record(f"{algorithm}: movielens with demands of 3 against 1", three.seconds / one.seconds, at_most=3)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from time import perf_counter
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -15,7 +16,9 @@ from threadpoolctl import threadpool_limits
 from benchmarks.harness import Bench
 from ilap_torch.core.seeding import stream
 from ilap_torch.data import Dataset, Matrix, Synthetic
-from ilap_torch.market import Market, Solution, solve, welfare
+from ilap_torch.market import Cleared, Market, clear
+from ilap_torch.matrices import Dense
+from ilap_torch.matrices import Matrix as Values
 from ilap_torch.policies import CxIlap, Problem
 from ilap_torch.simulation import Environment, Group, MarketRule
 
@@ -68,13 +71,14 @@ def race(dataset: Dataset, rounds: int, every: int, with_dense: bool) -> float:
     policy = CxIlap(problem=Problem(*dataset.shape, 20, 0.2, truth.features[None]))
     group, times = Group(policy, [Environment(truth.means, MarketRule(), 0.2)]), defaultdict(list)
 
-    def timed(values: np.ndarray, market: Market, hint: np.ndarray | None, solver: str) -> Solution:
+    def timed(matrix: Values, market: Market, *options: Any) -> Cleared:
+        scores = Dense(matrix.dense())
         started = perf_counter()
-        solution = solve(values, market, hint, solver)
-        solution.prices()
+        cleared = clear(scores, market, *options)
         if policy.round % every == 0:
             times["ours, with prices"].append(perf_counter() - started)
-            ours = welfare(values.astype(np.float64), solution.allocation)
+            values = scores.values.numpy()
+            ours = values[cleared.allocation].sum(dtype=np.float64)
             sampled = with_dense and policy.round % (rounds // 2) == 0
             for name, peer in {"POT": pot, "OR-Tools": or_tools, **({"linprog": dense} if sampled else {})}.items():
                 started = perf_counter()
@@ -82,11 +86,11 @@ def race(dataset: Dataset, rounds: int, every: int, with_dense: bool) -> float:
                 times[name].append(perf_counter() - started)
                 if abs(theirs - ours) > 1e-6 * ours:
                     raise RuntimeError(f"In round {policy.round + 1}, {name} finds {theirs} and we find {ours}.")
-        return solution
+        return cleared
 
     group.warm_start(0.06)
     torch.set_num_threads(1)
-    with threadpool_limits(1), mock.patch("ilap_torch.policies._policy.solve", timed):
+    with threadpool_limits(1), mock.patch("ilap_torch.market._exchange.clear", timed):
         for round_number in range(1, rounds + 1):
             group.play(round_number)
     means = {name: float(np.mean(each)) for name, each in times.items()}

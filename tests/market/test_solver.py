@@ -16,8 +16,8 @@ from tests.support import assert_feasible, masked, streamed
 # What to change, so that even small markets take each route.
 ROUTES = {
     "whole": {},
-    "listed": {"_clearing._TINY": 0},
-    "sinkhorn": {"_clearing._TINY": 0, "_clearing._FEW_PAIRS": 0, "_sinkhorn._SPARE": 1, "_sinkhorn._BIDDERS": 1},
+    "listed": {"_whole._TINY": 0},
+    "sinkhorn": {"_whole._TINY": 0, "_clearing._FEW_PAIRS": 0, "_sinkhorn._SPARE": 1, "_sinkhorn._BIDDERS": 1},
     "streamed": None,
     "stalled": {"_finish._QUICK_SOLVES": 0, "_circulation._PATIENCE": 2, "_circulation._FEW_UNITS": 0},
 }
@@ -129,7 +129,9 @@ def test_tiny_blocks_and_lists_reach_every_branch(monkeypatch):
 
     watch(_finish.Finish, "_list_again", lambda _, relisted: {"listed again": relisted})
     watch(
-        _finish, "solve_undecided", lambda given, answer: {"recentred": answer.stuck.any(), "slow": given[2] == np.inf}
+        _finish,
+        "solve_undecided",
+        lambda given, answer: {"recentred": answer.stuck.any(), "slow": np.isinf(given[2]).all()},
     )
     watch(_estimate._Search, "settle", lambda given, _: {"sampled": given[1] < given[0].lister.size})
     watch(_circulation.Network, "_round_costs", lambda *_: {"rounded": True})
@@ -181,7 +183,9 @@ def test_no_hint_changes_the_optimum(route):
     values, market = rng.random((50, 20)), Market(rng.integers(1, 4, 20), np.ones(50, dtype=int))
     matrix = as_matrix(values)
     for hint in (rng.random(20), np.full(20, 1e6), clear(matrix, market, rng).hint):
-        assert values[clear(matrix, market, rng, hint).allocation].sum() == pytest.approx(dense_optimum(values, market))
+        allocation, prices, _ = clear(matrix, market, rng, hint, which="any")
+        dual = np.maximum(values - prices, 0).max(axis=1).sum() + prices @ market.capacities
+        assert [values[allocation].sum(), dual] == pytest.approx([dense_optimum(values, market)] * 2)
 
 
 @pytest.mark.parametrize(
@@ -194,7 +198,7 @@ def test_the_certificate_refuses_a_wrong_answer(monkeypatch, taken, price):
     def wrong(problem, *_):
         return Answer(taken(problem.gains), np.full(1, price), np.full(1, price), np.zeros(1, dtype=bool))
 
-    monkeypatch.setattr(_clearing, "_TINY", 0)
+    monkeypatch.setattr("ilap_torch.market._whole._TINY", 0)
     monkeypatch.setattr(_finish, "solve_undecided", wrong)
     with pytest.raises(RuntimeError, match="certificate"):
         solve_market([[5], [3]], 1)

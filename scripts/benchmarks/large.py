@@ -1,0 +1,129 @@
+"""Live rounds of a `Provider` in large markets, and one large `solve_market` beside POT.
+
+The unit is a pass: one blockwise product of the true factors with each row's maximum, which is the least that
+looking at every pair can cost.
+"""
+
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch.profiler import ProfilerActivity, profile
+
+from benchmarks.harness import Bench, isolated, peak_bytes
+from benchmarks.solvers import pot
+from ilap_torch import LowRank, Provider, solve_market
+from ilap_torch.core.seeding import stream
+from ilap_torch.data import Synthetic
+from ilap_torch.market import Market
+
+_RANK = 10
+_LATER_ROUNDS = 3
+
+
+class Rounds(NamedTuple):
+    """Seconds of a pass, of the first round and of a later one; peak memory; and the last offers' true mean."""
+
+    unit: float
+    first: float
+    later: float
+    gigabytes: float
+    reward: float
+
+
+class _World:
+    def __init__(self, users: int, items: int, algorithm: str, ratings: int, demand: int) -> None:
+        self.rng, self.demand = stream(1, 0, "large"), demand
+        self.truth, features = Synthetic(users, items, _RANK).truth(_RANK, self.rng)
+        self.capacities = self.rng.integers(1, 2 * demand * users // items, items)
+        self.provider = Provider(users, items, algorithm, _RANK, features if algorithm.startswith("cx") else None)
+        for _ in range(ratings):
+            self.rate(np.arange(users), self.rng.integers(items, size=users))
+
+    def rate(self, users: np.ndarray, items: np.ndarray) -> None:
+        self.means = np.einsum("kr,kr->k", self.truth.user_factors[users], self.truth.item_factors[items])
+        self.provider.observe(users, items, self.means + 0.2 * self.rng.standard_normal(len(users)))
+
+    def round_seconds(self) -> float:
+        started = perf_counter()
+        offer = self.provider.offer(self.capacities, self.demand)
+        self.rate(np.array(offer.users), np.array(offer.items))
+        return perf_counter() - started
+
+    def pass_seconds(self) -> float:
+        users, items = (torch.tensor(side).float() for side in (self.truth.user_factors, self.truth.item_factors))
+        started = perf_counter()
+        for block in users.split(2**19 // len(items)):
+            (block @ items.T).amax(1)
+        return perf_counter() - started
+
+
+def _play(users: int, items: int, algorithm: str, ratings: int, demand: int) -> Rounds:
+    """The unit is timed between the rounds, so that a busy machine slows both alike."""
+    world, units, seconds = _World(users, items, algorithm, ratings, demand), [], []
+    for _ in range(1 + _LATER_ROUNDS):
+        seconds.append(world.round_seconds())
+        units += [world.pass_seconds() for _ in range(3)]
+    return Rounds(np.median(units), seconds[0], np.mean(seconds[1:]), peak_bytes() / 1e9, world.means.mean())
+
+
+def _rounds(users: int, items: int, algorithm: str, ratings: int = 20, demand: int = 1) -> tuple[str, Rounds]:
+    label = f"{users:,} x {items:,} {algorithm}{', no feedback' * (not ratings)}{f', demand {demand}' * (demand > 1)}"
+    timed = isolated(_play, users, items, algorithm, ratings, demand)
+    print(
+        f"{label:<40} pass {timed.unit:.3f} s, first round {timed.first:.1f} s, later {timed.later:.2f} s, "
+        f"{timed.gigabytes:.2f} GB, mean reward {timed.reward:.3f}",
+        flush=True,
+    )
+    return label, timed
+
+
+def _record(bench: Bench, label: str, timed: Rounds, later: int, gigabytes: float) -> None:
+    bench.record(f"{label}: first round, passes", timed.first / timed.unit, at_most=600)
+    bench.record(f"{label}: later round, passes", timed.later / timed.unit, at_most=later)
+    bench.record(f"{label}: GB", timed.gigabytes, at_most=gigabytes)
+
+
+def _share_outside_torch() -> float:
+    """Of later rounds' time, all that is not within a torch operation."""
+    world = _World(200_000, 1000, "lr_bayes", 20, 1)
+    world.round_seconds()
+    with profile(activities=[ProfilerActivity.CPU]) as recording:
+        seconds = sum(world.round_seconds() for _ in range(_LATER_ROUNDS))
+    inside = sum(event.cpu_time_total for event in recording.events() if event.cpu_parent is None) / 1e6
+    return 1 - inside / seconds
+
+
+def _against_pot() -> float:
+    users, items, rng = 50_000, 1000, stream(1, 0, "large")
+    truth = Synthetic(users, items, _RANK).truth(_RANK, rng).means
+    market, values = Market(rng.integers(1, 2 * users // items, items), np.ones(users, dtype=int)), np.asarray(truth)
+    assert isinstance(truth, LowRank)
+    started = perf_counter()
+    ours = solve_market(truth, market.capacities, device="cpu").welfare
+    between = perf_counter()
+    theirs = pot(values, market)
+    seconds = between - started, perf_counter() - between
+    if abs(ours - theirs) > 1e-9 * ours:
+        raise RuntimeError(f"POT finds {theirs} and we find {ours}.")
+    print("50,000 x 1,000 from cold: solve_market {:.2f} s, POT {:.1f} s".format(*seconds), flush=True)
+    return seconds[1] / seconds[0]
+
+
+def markets(bench: Bench) -> None:
+    for algorithm, later in (("lr_bayes", 100), ("cx_bayes", 100), ("cx_ilap", 100), ("lr_ilap", 150)):
+        label, single = _rounds(20_000, 1000, algorithm)
+        _record(bench, label, single, later, 1)
+        _record(bench, *_rounds(20_000, 1000, algorithm, ratings=0), 600, 1)
+        label, triple = _rounds(20_000, 1000, algorithm, demand=3)
+        bench.record(f"{label}: a later round against demand 1", triple.later / single.later, at_most=3)
+    bench.record("50,000 x 1,000: solve_market's speed against POT", isolated(_against_pot), 10)
+    bench.record(
+        "200,000 x 1,000 lr_bayes: share of a round outside torch", isolated(_share_outside_torch), at_most=0.15
+    )
+
+
+def largest_markets(bench: Bench) -> None:
+    _record(bench, *_rounds(200_000, 5000, "lr_bayes"), 150, 3)
+    _record(bench, *_rounds(1_000_000, 1000, "lr_bayes"), 70, 5)
