@@ -44,7 +44,8 @@ def resolve_device(name: str | torch.device) -> torch.device:
 def device_memory(device: torch.device) -> int:
     """Bytes that work on this device may use."""
     if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
+        # What this process holds already is counted by whoever asks.
+        return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
     return torch.mps.recommended_max_memory() if device.type == "mps" else host_memory()
 
 

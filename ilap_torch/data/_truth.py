@@ -27,6 +27,10 @@ class Dataset:
         """One instance, with features for a learner of this `rank`."""
         raise NotImplementedError(f"{type(self).__name__} must define truth().")
 
+    def truth_size(self) -> int:
+        """How many numbers one instance's means take."""
+        return self.shape[0] * self.shape[1]
+
 
 class Synthetic(Dataset):
     """A new matrix of this `rank` for each instance, from random factors of length 1."""
@@ -43,6 +47,9 @@ class Synthetic(Dataset):
         # Surplus features are noise, which is all that a rank set too high can add.
         surplus = generator.standard_normal((self.shape[1], rank - self.rank)) / np.sqrt(2 * self.rank)
         return Truth(means, np.hstack([item_factors, surplus]))
+
+    def truth_size(self) -> int:
+        return sum(self.shape) * self.rank
 
     def _factors(self, count: int, generator: np.random.Generator) -> np.ndarray:
         if self.rank == 1:

@@ -56,6 +56,4 @@ class Residual(nn.Module):
         trust = (history.pair_counts * pairs.of_instances(self.share)).add_(1).reciprocal_()
         variance = Factors.constant(own, pairs.shape).plus(*variances).batch()
         variance = variance.patched(pairs, (trust * (1 - trust)).mul_(pairs.of_instances(own)), trust.square())
-        return Belief(
-            mean.batch().patched(pairs, history.pair_means().lerp_(entries, trust)).kept(), variance.map(root).kept()
-        )
+        return Belief(mean.batch().patched(pairs, history.pair_means().lerp_(entries, trust)), variance.map(root))

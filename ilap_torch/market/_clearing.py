@@ -55,7 +55,8 @@ def clear(
         free = np.zeros(values.shape[1])
         return Cleared(Allocation(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)), free, free)
     if solver == "auto" and which != "highest" and (whole := solve_if_tiny(values, market, generator)):
-        return Cleared(whole[0], whole[1], whole[1])
+        allocation, prices = whole
+        return Cleared(allocation, prices, prices)
     lister = Lister(values, market, generator)
     start, propose = _start(lister, None if hint is None else to_device(hint, values), solver)
     finish, next_hint = Finish(lister, start, propose), to_host(start.prices)

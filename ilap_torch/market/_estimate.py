@@ -17,9 +17,11 @@ _LEAST_SAMPLE = 256
 _GROWTH = 10
 # Items listed beyond a user's demand. With few users an item, prices are less sure and lists must be longer.
 _SPARE = 7
-_THIN = 24
 _SPARE_IF_THIN = 14
+_THIN = 24
+# In a market of one block, each item is also listed by about so many users.
 _BIDDERS = 10
+# Limits on the search. What it leaves undone, the finish puts right.
 _MOST_LISTINGS = 30
 _MOST_HOLDS = 4
 _MOST_CROWD_LISTINGS = 5
@@ -64,15 +66,8 @@ def estimate(lister: Lister, hint: Tensor | None) -> Estimate:
     search.settle_crowd()
     market, depth = search.market, search.depth
     temperature = _cool(market, depth / 10, search.jitter, lister.items)
-    return Estimate(
-        search.lists,
-        search.listed_at,
-        market.prices,
-        _MARGIN * temperature,
-        depth / 10,
-        torch.cat(market.firm),
-        market.places,
-    )
+    errors, firm = (_MARGIN * temperature, depth / 10), torch.cat(market.firm)
+    return Estimate(search.lists, search.listed_at, market.prices, *errors, firm, market.places)
 
 
 class _Search:
@@ -114,6 +109,7 @@ class _Search:
                 # The lists do not reach the prices that are needed.
                 self.heat = min(max(4 * heat, depth / 2, self._reheat), self._top)
             elif misplaced > 0.01 and clearance < heat and holds < _MOST_HOLDS:
+                # Among ties, what is misplaced now would be out of reach at less heat.
                 self.heat, holds = 2 * heat, holds + 1
             else:
                 self.heat = max(self._moved / 4, heat / 4, self._least)
@@ -134,14 +130,10 @@ class _Search:
         cutoffs = self.lists.cutoffs.masked_fill(stale, inf)
         for _ in range(_MOST_CROWD_LISTINGS):
             shares = self.market.shares.masked_fill(~stale.index_select(0, self.lists.users), 1)
-            kept, fresh = (
-                _in_use(lister, self.lists, shares),
-                lister.best(users, self.prices, spare_items(lister), heat),
-            )
-            self.lists, self.depth = (
-                _joined(fresh._replace(cutoffs=cutoffs), kept, lister.items),
-                min(self.depth, 3 * heat),
-            )
+            kept = _in_use(lister, self.lists, shares)
+            fresh = lister.best(users, self.prices, spare_items(lister), heat)
+            self.lists = _joined(fresh._replace(cutoffs=cutoffs), kept, lister.items)
+            self.depth = min(self.depth, 3 * heat)
             self._balance(0.004)
             if _typical(self._clearances(fresh, self.prices - self._shift)) > heat or heat < 4 * self._least:
                 break
@@ -188,9 +180,7 @@ def _joined(lists: Lists, more: list[Tensor], width: int) -> Lists:
     users, items, values = (torch.cat(column) for column in zip(lists[:3], more, strict=True))
     keys, order = (users * width + items).sort(stable=True)
     [order] = select(keys.diff(prepend=keys[:1] - 1) > 0, order)
-    return Lists(
-        users.index_select(0, order), items.index_select(0, order), values.index_select(0, order), lists.cutoffs
-    )
+    return Lists(users[order], items[order], values[order], lists.cutoffs)
 
 
 def _cool(market: SmoothMarket, temperature: float, least: float, items: int) -> float:

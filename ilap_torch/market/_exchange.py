@@ -103,7 +103,7 @@ def _clear_jittered(
     users, items = values.shape
     if market.active * items > _LARGE:
         noise = _JITTER * generator.standard_exponential(users + items, dtype=np.float32)
-        values = Jittered(values, to_device(noise, values))
+        values = Jittered(values, to_device(noise, values), to_device(generator.permutation(users), values))
     return clear(values, market, generator, hint, solver, which)
 
 

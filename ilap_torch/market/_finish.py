@@ -59,8 +59,7 @@ class Finish:
     def run(self, which: str) -> None:
         """Leave an optimal allocation in `held`, and its lowest, highest or any prices in `prices`."""
         lister, supporting, floor, (error, outlier) = self.lister, self.prices, None, self._errors
-        reach = np.full(lister.items, error)
-        quotas = lister.capacities.new_full((lister.items,), _QUOTA)
+        reach, quotas = np.full(lister.items, error), torch.full_like(lister.capacities, _QUOTA)
         for solves in count(1):
             slow = solves > _QUICK_SOLVES
             if slow:
@@ -108,9 +107,7 @@ class Finish:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Settle the undecided pairs near these prices. Returns the rest of the `Answer`."""
         lister, places = self.lister, self.undecided.nonzero()[:, 0]
-        users, items, values, held = (
-            c.index_select(0, places) for c in (self.users, self.items, self.values, self.held)
-        )
+        users, items, values, held = (each[places] for each in (self.users, self.items, self.values, self.held))
         firm = (self.held & ~self.undecided).int()
         wants = lister.demands.index_select(0, users) - sums(self.users, firm, lister.size).index_select(0, users)
         pairs = to_host(torch.stack([users, items, wants, held.long()]))
@@ -165,9 +162,9 @@ class Finish:
         chosen = (slack + tolerances).clamp_(max=0) == worst.index_select(0, items)
         # Pairs that tie or are envied are taken by chance, so that they link many items.
         slack.addcmul_(luck, tolerances, value=0.01)
-        ranked = ranks(
-            2 * items + held, torch.where(slack < 0, slack * luck, slack).masked_fill_(known, inf), 2 * lister.items
-        )
+        urgency = torch.where(slack < 0, slack * luck, slack).masked_fill_(known, inf)
+        ranked = ranks(2 * items + held, urgency, 2 * lister.items)
+        # Each envied item also takes one of the pairs that envy it most.
         chosen &= luck == maxima(items, luck * chosen, lister.items).index_select(0, items)
         chosen = (chosen | (ranked < torch.where(troubled, quotas, 1).index_select(0, items))) & ~known
         # A pair can change sides only together with the one that its user would swap for it.
@@ -203,7 +200,7 @@ class Finish:
         self._cutoffs = torch.where(unsure, limits, self._cutoffs)
         # Most prove content, which takes less finding out than a list.
         holders, items, values = select(self.held, self.users, self.items, self.values)
-        above = values - prices.index_select(0, items) > limits.index_select(0, holders)
+        above = values - prices.index_select(0, items) > (limits + self._tolerances).index_select(0, holders)
         unsure = lister.count_above(users, prices, limits) > sums(holders, above.long(), lister.size)
         [users] = select(unsure, lister.everybody)
         if not len(users):

@@ -130,12 +130,21 @@ class Lister:
 
         `stakes` [n] is what each user must give up for another item.
         """
-        chunks, parts = self.values.chunks(self._rows.sort().values), []
-        each = -(-2 * count // len(chunks)) + 1
-        for chunk, block in zip(chunks, self.values.blocks(chunks), strict=True):
-            users, values = self._numbers.index_select(0, chunk), block.index_select(1, items)
-            rows = (values - stakes.index_select(0, users)[:, None]).topk(min(each, len(users)), dim=0).indices
-            parts.append((users[rows].flatten(), items.repeat(len(rows)), values.gather(0, rows).flatten()))
+        wanted, parts = torch.zeros_like(self.capacities, dtype=torch.bool).index_fill_(0, items, True), []
+        for _, users, stored, block, _ in self._blocks(self.everybody):
+            if stored is not None:
+                parts.append(
+                    select(
+                        wanted[stored].flatten(),
+                        users.repeat_interleave(block.shape[1]),
+                        stored.flatten(),
+                        block.flatten(),
+                    )
+                )
+                continue
+            values, each = block.index_select(1, items), min(2 * count * len(users) // self.size + 2, len(users))
+            rows = (values - stakes.index_select(0, users)[:, None]).topk(each, dim=0).indices
+            parts.append([users[rows].flatten(), items.repeat(each), values.gather(0, rows).flatten()])
         users, items, values = (torch.cat(column) for column in zip(*parts, strict=True))
         users, items, values = select(values > 0, users, items, values)
         return users, items, values

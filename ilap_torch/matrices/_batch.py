@@ -6,20 +6,26 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from ilap_torch.matrices._matrix import Dense, Mapped, MappedRows, Matrix
+from ilap_torch.matrices._matrix import Dense, Mapped, MappedRows, Matrix, is_one_block
 from ilap_torch.matrices._pairs import Pairs
-from ilap_torch.matrices._sparse import Patched
+from ilap_torch.matrices._sparse import Patched, patch
 
 
 class Batch:
-    """Stands for a tensor [B, N, M]. It adds, subtracts and multiplies as one does."""
+    """Stands for a tensor [B, N, M]. It adds, subtracts and multiplies as one does.
 
-    def __init__(self, matrices: Iterable[Matrix]) -> None:
-        self._matrices = tuple(matrices)
+    Matrices that make one block each are worked out at once, for all instances together.
+    """
+
+    def __init__(self, matrices: Iterable[Matrix], held: Tensor | None = None) -> None:
+        self._matrices, self._held = tuple(matrices), held
 
     @classmethod
     def of(cls, values: "Values") -> "Batch":
-        return cls(map(Dense, values.detach())) if isinstance(values, Tensor) else values
+        if not isinstance(values, Tensor):
+            return values
+        values = values.detach()
+        return cls(map(Dense, values), values if is_one_block(values.shape, values.device) else None)
 
     def __iter__(self) -> Iterator[Matrix]:
         return iter(self._matrices)
@@ -29,18 +35,23 @@ class Batch:
 
     def map(self, formula: Callable[..., Tensor], *others: "Values", by_rows: bool = False) -> "Batch":
         """A formula of these values and the others', which it may overwrite. `by_rows` gives it whole rows."""
-        kind = MappedRows if by_rows else Mapped
-        return Batch(kind(formula, *parts) for parts in zip(self, *map(Batch.of, others), strict=True))
+        parts = [self, *map(Batch.of, others)]
+        if all(part._held is not None for part in parts):
+            rows = formula(*(part.dense().flatten(0, 1) for part in parts))
+            return Batch.of(rows.unflatten(0, (len(self._matrices), -1)))
+        return Batch((MappedRows if by_rows else Mapped)(formula, *each) for each in zip(*parts, strict=True))
 
     def patched(self, pairs: Pairs, numbers: Tensor, share: Tensor | None = None) -> "Batch":
         """On these pairs, `numbers` [K] instead, plus any `share` [K] of the present values."""
+        if self._held is not None:
+            return Batch.of(patch(self.dense(), pairs.keys, numbers, share))
         shares = [None] * len(pairs.sizes) if share is None else share.split(pairs.sizes)
         return Batch(map(Patched, self, pairs.instances, numbers.split(pairs.sizes), shares))
 
-    def kept(self) -> "Batch":
-        return Batch(matrix.kept() for matrix in self)
-
     def dense(self) -> Tensor:
+        """A new tensor, which the caller may change."""
+        if self._held is not None:
+            return self._held.clone(memory_format=torch.contiguous_format)
         return torch.stack([matrix.dense() for matrix in self])
 
     def __add__(self, other: "Values | float") -> "Batch":

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ilap_torch.matrices._batch import Batch
-from ilap_torch.matrices._matrix import Product
+from ilap_torch.matrices._matrix import Product, is_one_block
 
 
 class Factors(NamedTuple):
@@ -36,6 +36,8 @@ class Factors(NamedTuple):
         return Factors(self.users, self.items * weight)
 
     def batch(self) -> Batch:
+        if is_one_block((self.users.shape[1], self.items.shape[1]), self.users.device):
+            return Batch.of(self.users @ self.items.mT)
         return Batch(map(Product, self.users, self.items))
 
     def truncated(self, rank: int) -> "Factors":

@@ -8,12 +8,15 @@ from ilap_torch.matrices._matrix import Matrix
 
 
 class Jittered(Matrix):
-    """`base` plus `noise` [N + M], of which user u's row takes the stretch that begins at u."""
+    """`base` plus `noise` [N + M], of which each user's row takes the stretch from that user's start [N].
 
-    def __init__(self, base: Matrix, noise: Tensor) -> None:
+    Stretches that overlap share their luck, so the starts should be in a random order.
+    """
+
+    def __init__(self, base: Matrix, noise: Tensor, starts: Tensor) -> None:
         super().__init__(base.shape, base.dtype, base.device)
-        self._base, self._rows = base, noise.unfold(0, base.shape[1], 1)
+        self._base, self._starts, self._rows = base, starts, noise.unfold(0, base.shape[1], 1)
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
         for users, block in zip(chunks, self._base.blocks(chunks), strict=True):
-            yield block.add_(self._rows.index_select(0, users))
+            yield block.add_(self._rows.index_select(0, self._starts.index_select(0, users)))

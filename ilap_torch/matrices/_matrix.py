@@ -15,6 +15,11 @@ def block_rows(width: int, device: torch.device) -> int:
     return max((_CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK) // max(width, 1), 1)
 
 
+def is_one_block(shape: Sequence[int], device: torch.device) -> bool:
+    """Whether a matrix of this shape [..., N, M] is small enough to hold."""
+    return shape[-2] <= block_rows(shape[-1], device)
+
+
 class Matrix:
     """A matrix of `shape` [N, M]. A subclass writes `blocks`, and `at` if it has a quicker way."""
 
@@ -51,7 +56,7 @@ class Matrix:
 
     def kept(self) -> "Matrix":
         """The same values, computed once and for all if they make one block."""
-        return Dense(self.dense()) if self.shape[0] <= block_rows(self.shape[1], self.device) else self
+        return Dense(self.dense()) if is_one_block(self.shape, self.device) else self
 
 
 class Dense(Matrix):

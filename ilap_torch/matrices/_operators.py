@@ -1,11 +1,16 @@
 """Matrices [B, N, M] that are only ever multiplied by a table of a few columns."""
 
+from copy import copy
 from functools import cached_property
+from math import prod
 from typing import Protocol
 
 from torch import Tensor
 
+from ilap_torch.matrices._matrix import is_one_block
 from ilap_torch.matrices._pairs import Pairs
+
+_WELL_FILLED = 0.08
 
 
 class Operator(Protocol):
@@ -20,22 +25,28 @@ class Operator(Protocol):
 class OnPairs:
     """`numbers` [K] on some pairs, plus `everywhere`: nothing, a number for each instance, or a matrix [N, M]."""
 
-    def __init__(self, pairs: Pairs, numbers: Tensor, everywhere: Tensor | None = None, flipped: bool = False) -> None:
-        self.pairs, self.numbers, self.everywhere, self._flipped = pairs, numbers, everywhere, flipped
+    def __init__(self, pairs: Pairs, numbers: Tensor, everywhere: Tensor | None = None) -> None:
+        self.pairs, self.numbers, self.everywhere, self._flipped = pairs, numbers, everywhere, False
+        # A small matrix that is well filled is quicker held whole.
+        filled = is_one_block(pairs.shape, numbers.device) and len(pairs) > _WELL_FILLED * prod(pairs.shape)
+        self._held = pairs.dense(numbers) if filled else None
 
     @cached_property
     def mT(self) -> "OnPairs":
-        everywhere = self.everywhere
-        if everywhere is not None and everywhere.ndim == 2:
-            everywhere = everywhere.mT
-        return OnPairs(self.pairs, self.numbers, everywhere, not self._flipped)
+        flipped = copy(self)
+        flipped._flipped = not self._flipped
+        if self.everywhere is not None and self.everywhere.ndim == 2:
+            flipped.everywhere = self.everywhere.mT
+        return flipped
 
     @cached_property
     def _in_column_order(self) -> Tensor:
         return self.pairs.in_column_order(self.numbers)
 
     def __matmul__(self, table: Tensor) -> Tensor:
-        if self._flipped:
+        if self._held is not None:
+            product = (self._held.mT if self._flipped else self._held) @ table
+        elif self._flipped:
             product = self.pairs.column_products(self._in_column_order, table)
         else:
             product = self.pairs.row_products(self.numbers, table)

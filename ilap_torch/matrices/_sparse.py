@@ -10,6 +10,13 @@ from ilap_torch.matrices._matrix import Matrix, block_rows
 from ilap_torch.matrices._pairs import Pairs
 
 
+def patch(block: Tensor, places: Tensor, numbers: Tensor, share: Tensor | None = None) -> Tensor:
+    """Put the numbers in these flat places, plus any share of what was there."""
+    flat = block.view(-1)
+    flat.scatter_(0, places, numbers if share is None else numbers.addcmul(share, flat.index_select(0, places)))
+    return block
+
+
 class Patched(Matrix):
     """`base`, but on the pairs these `numbers` [K], plus any `share` [K] of the base."""
 
@@ -20,10 +27,8 @@ class Patched(Matrix):
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
         numbers = [self._numbers] if self._share is None else [self._numbers, self._share]
         patches = self._pairs.within(chunks, *numbers)
-        for block, (places, patch, *share) in zip(self._base.blocks(chunks), patches, strict=True):
-            flat = block.view(-1)
-            flat.scatter_(0, places, patch.addcmul(share[0], flat.index_select(0, places)) if share else patch)
-            yield block
+        for block, theirs in zip(self._base.blocks(chunks), patches, strict=True):
+            yield patch(block, *theirs)
 
     def at(self, users: Tensor, items: Tensor) -> Tensor:
         keys, pairs, base = users * self.shape[1] + items, self._pairs, self._base.at(users, items)

@@ -47,7 +47,7 @@ def run(config: dict[str, Any], folder: RunFolder, resume: bool = False, job: in
         setup = Setup(config, choose_dtype(options["precision"], device))
         placement = place(
             setup.footprint(rounds),
-            setup.truth_numbers(),
+            setup.dataset.truth_size(),
             len(setup.problem.instances),
             device,
             workers,

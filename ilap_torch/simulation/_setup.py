@@ -14,7 +14,7 @@ import torch
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_rank, check_whole
 from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.seeding import stream
-from ilap_torch.data import Dataset, Synthetic, load_array
+from ilap_torch.data import Dataset, load_array
 from ilap_torch.market import SOLVERS
 from ilap_torch.policies import Footprint, Policy, Problem, build_pricing
 from ilap_torch.simulation._environment import Environment, MarketRule
@@ -63,11 +63,6 @@ class Setup:
         demand = ceil(users * rule.activity) * min(int(rule.demand), items)
         pairs = min(ceil(self.warm_start * users * items) + rounds * demand, users * items)
         return Footprint(users, items, self.problem.rank, pairs, demand, self.problem.dtype.itemsize)
-
-    def truth_numbers(self) -> int:
-        """How many numbers one instance's truth holds."""
-        users, items = self.dataset.shape
-        return (users + items) * self.dataset.rank if type(self.dataset) is Synthetic else users * items
 
     def groups(self, size: int, lp_map: Callable[..., Iterable[Any]], device: torch.device | str) -> list[Group]:
         """Fresh policies on the CPU, with environments that score on `device`."""

@@ -175,7 +175,7 @@ def planted(mistake):
     def flawed(policy):
         belief = believe(policy)
         mistake(belief.fit.factors.users)
-        return belief
+        return type(belief)(belief.fit, belief.noise_variance)
 
     return mock.patch.object(CxIlap, "believe", flawed)
 

@@ -1,5 +1,6 @@
 import itertools
 from collections import Counter
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from scipy.sparse import coo_matrix, csr_array
 from ilap_torch import InputError, LowRank, solve_market
 from ilap_torch.market import Market, _circulation, _clearing, _estimate, _finish, as_matrix, clear, expected_prices
 from ilap_torch.market._exact import Answer
+from ilap_torch.market._lists import Lister
 from ilap_torch.matrices import Dense
 from tests.support import assert_feasible, masked, streamed
 
@@ -134,11 +136,26 @@ def test_tiny_blocks_and_lists_reach_every_branch(monkeypatch):
         lambda given, answer: {"recentred": answer.stuck.any(), "slow": np.isinf(given[2]).all()},
     )
     watch(_estimate._Search, "settle", lambda given, _: {"sampled": given[1] < given[0].lister.size})
+    watch(_estimate._Search, "settle_crowd", lambda given, _: {"crowd": given[0].lists.cutoffs.isposinf().any()})
     watch(_circulation.Network, "_round_costs", lambda *_: {"rounded": True})
     for seed in range(1000, 1040):
         values, market = awkward_market(seed, 200, 16)
-        assert solved(values, market).welfare == pytest.approx(dense_optimum(values, market), rel=1e-9, abs=0)
-    assert set(seen) == {"listed again", "recentred", "slow", "sampled", "rounded"}
+        given = csr_array(values) if seed % 2 and market.eligible is None else values
+        assert solved(given, market).welfare == pytest.approx(dense_optimum(values, market), rel=1e-9, abs=0)
+    assert set(seen) == {"listed again", "recentred", "slow", "sampled", "rounded", "crowd"}
+
+
+@pytest.mark.parametrize("form", [np.asarray, csr_array])
+def test_an_item_that_nobody_lists_finds_its_buyers(monkeypatch, form):
+    streamed(monkeypatch, block=64, spare=1)
+    monkeypatch.setattr(_estimate, "_MOST_LISTINGS", 1)
+    rng = np.random.default_rng(0)
+    values, market = rng.random((120, 12)), Market(np.full(12, 8), np.ones(120, dtype=int))
+    hint = solved(values, market).prices + 5 * (np.arange(12) == 3)
+    with mock.patch.object(Lister, "bidders", autospec=True, side_effect=Lister.bidders) as bidders:
+        allocation = clear(as_matrix(form(values)), market, rng, hint).allocation
+    assert 3 in bidders.call_args_list[0].args[1]
+    assert values[allocation].sum() == pytest.approx(dense_optimum(values, market))
 
 
 @pytest.mark.parametrize("seed", range(10))
