@@ -8,7 +8,6 @@ from ilap_torch.learning._belief import Belief
 from ilap_torch.learning._history import GUESSED_REWARD, History, total
 from ilap_torch.learning._metric import Metric
 from ilap_torch.learning._residual import Residual
-from ilap_torch.learning._stacks import Factorised
 from ilap_torch.matrices import Factors, OnPairs
 
 # The variance of mean rewards on the scale 0..1, before any feedback.
@@ -63,10 +62,12 @@ class HierarchicalRegression(nn.Module):
             uncertainty = self._learn_biases(weights.mT.sums().mT, OnPairs(pairs, precisions * errors).mT.sums().mT)
             errors -= pairs.of_columns((self.biases - before).mT)
             self._learn_prior(offsets, metric.mean_inverse())
-            ones, squares = torch.ones_like(offsets[..., :1]), OnPairs(pairs, precisions.square())
+            ones = torch.ones_like(offsets[..., :1])
             variances = [metric.leverages(), Factors(ones, uncertainty.mT)]
-            explained = sum(total((squares @ part.items).mul_(part.users)) for part in variances)
-            self.residual.learn(pairs, precisions, errors, explained)
+            if self.residual.enabled:
+                squares = OnPairs(pairs, precisions.square())
+                explained = sum(total((squares @ part.items).mul_(part.users)) for part in variances)
+                self.residual.learn(pairs, precisions, errors, explained)
         fitted = Factors(offsets, features).plus(Factors(ones, shared + self.biases.mT))
         return self.residual.belief(fitted, pairs.dots(*fitted), variances, history, noise)
 
@@ -101,4 +102,8 @@ class HierarchicalRegression(nn.Module):
 
 
 def _inverse(covariance: Tensor) -> Tensor:
-    return Factorised(covariance.permute(1, 2, 0).clone()).inverse().permute(2, 0, 1)
+    """Without waiting for the device: a failure shows up as NaN, which the solver refuses."""
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    half = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return (half.mT @ half).masked_fill_(failed[:, None, None] != 0, torch.nan)

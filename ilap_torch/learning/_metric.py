@@ -21,19 +21,20 @@ _NO_EIGH = "mps"
 class _Triangle(NamedTuple):
     """The upper triangle of a symmetric matrix, packed into a vector."""
 
-    rows: Tensor
-    columns: Tensor
+    left: Tensor  # [R, P]: a vector times this gives the first factor of each packed number of its outer product
+    right: Tensor
     entries: Tensor  # where each packed number lies in the flat matrix
     places: Tensor  # where each entry of the flat matrix lies in the vector
     copies: Tensor  # how often each packed number occurs in the matrix
 
 
 @cache
-def _triangle(rank: int, device: torch.device) -> _Triangle:
+def _triangle(rank: int, dtype: torch.dtype, device: torch.device) -> _Triangle:
     rows, columns = torch.triu_indices(rank, rank)
-    places = torch.empty(rank, rank, dtype=torch.int64)
+    places, identity = torch.empty(rank, rank, dtype=torch.int64), torch.eye(rank, dtype=dtype)
     places[rows, columns] = places[columns, rows] = torch.arange(len(rows))
-    parts = rows, columns, rows * rank + columns, places.flatten(), 1 + (rows != columns)
+    copies = (1 + (rows != columns)).to(dtype)
+    parts = identity[:, rows], identity[:, columns], rows * rank + columns, places.flatten(), copies
     return _Triangle(*(part.to(device) for part in parts))
 
 
@@ -49,16 +50,13 @@ class Metric:
     def __init__(self, weights: OnPairs | Tensor, partners: Tensor, prior: Tensor | None = None) -> None:
         self.weights, self.partners = weights, partners
         count, rank = partners.shape[1:]
-        self._triangle = triangle = _triangle(rank, partners.device)
+        self._triangle = triangle = _triangle(rank, partners.dtype, partners.device)
         self._chunk = 4 * block_rows(rank**2, partners.device)
         # One product gives all the Gram matrices, and their symmetry halves it.
-        self._outer = self._rows(
-            (
-                stack.index_select(0, triangle.rows).mul_(stack.index_select(0, triangle.columns))
-                for stack in self._stacks(partners)
-            ),
-            count,
-        )
+        self._outer = partners @ triangle.left
+        flat = partners.flatten(0, 1), self._outer.flatten(0, 1)
+        for some, outer in zip(*(each.split(self._chunk // 4) for each in flat), strict=True):
+            outer.mul_(some @ triangle.right)
         self._packed = weights @ self._outer
         if prior is not None:
             self._packed += prior.flatten(1).index_select(1, triangle.entries)[:, None]
@@ -97,9 +95,9 @@ class Metric:
     def _inverse(self) -> Tensor:
         """G^-1, packed, with each number times its copies."""
         entries, copies = self._triangle.entries, self._triangle.copies[:, None]
-        return self._rows(
-            stack.inverse().flatten(0, 1).index_select(0, entries).mul_(copies) for stack in self._factors
-        )
+        stacks = (stack.inverse().flatten(0, 1).index_select(0, entries).mul_(copies) for stack in self._factors)
+        # It is only ever multiplied, for which one stack need not be turned.
+        return next(stacks).T.unflatten(0, self._packed.shape[:2]) if len(self._factors) == 1 else self._rows(stacks)
 
     def _grams(self) -> Iterator[Tensor]:
         rounding = torch.finfo(self._packed.dtype).eps
@@ -111,13 +109,15 @@ class Metric:
 
     def _stacks(self, rows: Tensor) -> Iterator[Tensor]:
         """Copies [D, n] of a few rows [B, N, D] at a time, so that temporaries stay in the cache."""
-        return (some.T.clone(memory_format=torch.contiguous_format) for some in rows.flatten(0, 1).split(self._chunk))
+        whole = len(rows) * rows.shape[1] <= self._chunk
+        parts = [rows.permute(2, 0, 1)] if whole else rows.flatten(0, 1).T.split(self._chunk, dim=1)
+        return (some.clone(memory_format=torch.contiguous_format).flatten(1) for some in parts)
 
-    def _rows(self, stacks: Iterable[Tensor], count: int | None = None) -> Tensor:
-        """The reverse of `_stacks`, for `count` rows in each instance: by default N."""
-        shape, rows = (len(self.partners), count or self._packed.shape[1]), None
+    def _rows(self, stacks: Iterable[Tensor]) -> Tensor:
+        """The reverse of `_stacks`."""
+        shape, rows = self._packed.shape[:2], None
         for number, stack in enumerate(stacks):
-            rows = stack.new_empty(shape[0] * shape[1], len(stack)) if rows is None else rows
+            rows = stack.new_empty(shape.numel(), len(stack)) if rows is None else rows
             # In two dimensions torch would transpose on one thread.
             rows[None, number * self._chunk : (number + 1) * self._chunk] = stack.T[None]
         assert rows is not None

@@ -34,16 +34,15 @@ class Residual(nn.Module):
         return torch.div(counts, variances, out=variances)
 
     def learn(self, pairs: Pairs, precisions: Tensor, errors: Tensor, explained: Tensor | float = 0.0) -> None:
-        """One step of MacKay's fixed point for tau^2, from the model's `errors`, which it overwrites.
+        """One step of MacKay's fixed point for tau^2, if `enabled`. It overwrites the model's `errors`.
 
         `explained` [B, 1, 1] is the sum of the model's own variances times the squared precisions.
         """
-        if self.enabled:
-            # One typical observation on both sides keeps the step at 1 while there is no data.
-            anchor = pairs.greatest(precisions).clamp(min=1)
-            expected = (pairs.totals(precisions) - explained).clamp(min=0)
-            step = (pairs.totals(errors.mul_(precisions).square_()) + anchor) / (expected + anchor)
-            self.share = (self.share * step.clamp(0.5, 2)).clamp(min=_LEAST)
+        # One typical observation on both sides keeps the step at 1 while there is no data.
+        anchor = pairs.greatest(precisions).clamp(min=1)
+        expected = (pairs.totals(precisions) - explained).clamp(min=0)
+        step = (pairs.totals(errors.mul_(precisions).square_()) + anchor) / (expected + anchor)
+        self.share = (self.share * step.clamp(0.5, 2)).clamp(min=_LEAST)
 
     def belief(
         self, mean: Factors, entries: Tensor, variances: list[Factors], history: History, noise: Tensor

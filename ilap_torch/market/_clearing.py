@@ -13,8 +13,9 @@ from ilap_torch.market._assignment import assign
 from ilap_torch.market._dense import solve_dense
 from ilap_torch.market._estimate import Estimate, estimate
 from ilap_torch.market._exact import Proposal
-from ilap_torch.market._finish import Finish
+from ilap_torch.market._finish import finish
 from ilap_torch.market._groups import select
+from ilap_torch.market._ledger import Ledger
 from ilap_torch.market._lists import Lister
 from ilap_torch.market._market import Allocation, Market
 from ilap_torch.market._sinkhorn import list_near_equilibrium
@@ -50,7 +51,6 @@ def clear(
     The answer is certified: at the prices no user gains more than rounding error by another choice, and no
     priced seat is unsold. `which` prices: the "lowest", the "highest" or "any".
     """
-    require_solver(solver, *values.shape)
     if not market.wanted:
         free = np.zeros(values.shape[1])
         return Cleared(Allocation(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)), free, free)
@@ -59,10 +59,10 @@ def clear(
         return Cleared(allocation, prices, prices)
     lister = Lister(values, market, generator)
     start, propose = _start(lister, None if hint is None else to_device(hint, values), solver)
-    finish, next_hint = Finish(lister, start, propose), to_host(start.prices)
-    del start
-    finish.run(which)
-    return Cleared(allocated(lister, *select(finish.held, finish.users, finish.items)), finish.prices, next_hint)
+    ledger, estimated, errors = Ledger(lister, start), to_host(start.prices), (start.error, start.outlier)
+    del start  # The ledger replaces its lists as it goes, which must free them.
+    prices = finish(ledger, estimated, errors, which, propose)
+    return Cleared(allocated(lister, *select(ledger.held, ledger.users, ledger.items)), prices, estimated)
 
 
 def _start(lister: Lister, hint: Tensor | None, solver: str) -> tuple[Estimate, Proposal | None]:

@@ -118,7 +118,7 @@ class _Search:
                     self.heat = max(self.heat / 4, self._least)
                     break
             kept, self._reheat = _in_use(lister, self.lists, self.market.shares), 0.0
-        self._reheat = 0.0
+        self._reheat = 0.0  # Only the very first lists can be so far out.
 
     def settle_crowd(self) -> None:
         """The same for a minority of like users, whose lists go stale at a move that leaves the typical one sound."""

@@ -1,21 +1,17 @@
 """Prices for users whose choices are a little random."""
 
-from math import inf
-
 import numpy as np
 import torch
-from torch import Tensor
 
 from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.market._lists import Lister
 from ilap_torch.market._market import Allocation, Market
-from ilap_torch.market._sinkhorn import balance_block
+from ilap_torch.market._sinkhorn import balance_block, balance_several
 from ilap_torch.market._smoothing import SmoothMarket
 from ilap_torch.matrices import Matrix
 
 # Of Sinkhorn, where the market is one block.
 _ITERATIONS = 24
-_LOG_LIMIT = 25.0
 # Lists are this long at least, and longer if it takes that for each item to be listed so many times.
 _SPARE = 10
 _LISTINGS = 240
@@ -52,29 +48,11 @@ def expected_prices(
         if lister.most_wanted == 1:
             prices, _ = balance_block(lister.block, supply, prices, blur, _ITERATIONS)
         else:
-            prices = _balance_several(lister.block, lister.demands, supply, prices, blur)
+            prices = balance_several(lister.block, lister.demands, supply, prices, blur, _ITERATIONS // 2)
         moved = to_host(prices)
     else:
         moved = _on_lists(lister, allocation, unsold, start, blur)
     return np.where(unsold, 0, np.where(stocked, moved, start))
-
-
-def _balance_several(block: Tensor, demands: Tensor, supply: Tensor, prices: Tensor, blur: float) -> Tensor:
-    """Logistic shares keep a user from taking an item twice. Each side's levels take Newton steps in turn."""
-    surplus = (block - prices.masked_fill(supply == 0, inf)) / blur
-    levels = surplus.topk(int(to_host(demands.max()))).values.gather(1, demands[:, None] - 1).clamp_(min=0)
-    odds = surplus.sub_(levels).clamp_(-_LOG_LIMIT, _LOG_LIMIT).exp_()
-    # Each side's sum, its target, and how far its level may still fall.
-    sides = [(1, demands[:, None], levels), (0, supply[None], prices[None] / blur)]
-    for _ in range(_ITERATIONS // 2):
-        for axis, target, room in sides:
-            shares = odds / (odds + 1)
-            load = shares.sum(axis, keepdim=True)
-            slope = load - shares.square_().sum(axis, keepdim=True)
-            fall = (1.5 * (target - load) / (slope + 0.2)).clamp_(-2, 2).minimum(room)
-            room -= fall
-            odds.mul_(fall.exp_()).clamp_(min=1e-15)
-    return sides[1][2][0] * blur
 
 
 def _on_lists(lister: Lister, allocation: Allocation, unsold: np.ndarray, start: np.ndarray, blur: float) -> np.ndarray:

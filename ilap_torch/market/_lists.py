@@ -11,9 +11,9 @@ from torch import Tensor
 from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.progress import progress
 from ilap_torch.market._groups import select
-from ilap_torch.market._market import Market
+from ilap_torch.market._market import Market, require_sound
 from ilap_torch.market._shortlist import shortlist
-from ilap_torch.matrices import Dense, Matrix, block_rows
+from ilap_torch.matrices import Dense, Matrix, block_rows, is_one_block
 
 
 class Lists(NamedTuple):
@@ -32,18 +32,15 @@ class Lister:
     """
 
     def __init__(self, values: Matrix, market: Market, generator: np.random.Generator) -> None:
-        self.values = market.masked(values)
-        order, items = generator.permutation(np.flatnonzero(market.demands)), values.shape[1]
-        demands = np.minimum(market.demands[order], items)
-        # One spare seat keeps an item that can never sell out from looking sold out.
-        capacities = np.minimum(market.capacities, len(order) + 1)
-        self.market, self.generator = Market(capacities, demands), generator
+        self.values, self.generator = market.masked(values), generator
+        order, self.market = market.shuffled(generator)
+        capacities, demands, items = self.market.capacities, self.market.demands, values.shape[1]
         self.size, self.items, self.most_wanted = len(order), items, int(demands.max(initial=0))
         self.order, self.demands, self.capacities = (to_device(each, values) for each in (order, demands, capacities))
         self.everybody = torch.arange(self.size, device=values.device)
         # A market that makes one block is computed once.
         self.block, self._rows = None, self.order
-        if 0 < self.size <= block_rows(items, values.device):
+        if self.size and is_one_block((self.size, items), values.device):
             self.block = next(self.values.blocks([self.order]))
             self.values, self._rows = Dense(self.block), self.everybody
         self._numbers = self.order.new_empty(self.values.shape[0]).scatter_(0, self._rows, self.everybody)
@@ -91,8 +88,7 @@ class Lister:
         del parts
         useful = (values > 0) & (self._closed.index_select(0, items) == 0)
         sound, whole = to_host(torch.stack([(values < inf).all() & ~cutoffs.isnan().any(), useful.all()]))
-        if not sound:
-            raise FloatingPointError("The values to allocate on contain NaN or infinity.")
+        require_sound(sound)
         users, items, values = (users, items, values) if whole else select(useful, users, items, values)
         return Lists(users, items, values, cutoffs)
 
@@ -104,9 +100,8 @@ class Lister:
         counts = torch.zeros_like(self.everybody)
         for _, numbers, _, _, surplus in self._blocks(users, prices):
             surplus = surplus.amax(1, keepdim=True) if self.most_wanted == 1 else surplus
-            counts.scatter_(
-                0, numbers, (surplus > limits.index_select(0, numbers)[:, None]).sum(1, dtype=torch.int32).long()
-            )
+            above = surplus > limits.index_select(0, numbers)[:, None]
+            counts.scatter_(0, numbers, above.sum(1, dtype=torch.int32).long())
         return counts
 
     def favourites(self) -> tuple[Tensor, Tensor]:
@@ -120,8 +115,7 @@ class Lister:
             columns = columns if items is None else items.gather(1, columns)
             parts.append((numbers[:, None].expand_as(columns), columns, best.masked_fill_(~wanted, -inf)))
         users, items, behind = (torch.cat([each.flatten() for each in column]) for column in zip(*parts, strict=True))
-        if to_host(behind.isnan().any()):
-            raise FloatingPointError("The values to allocate on contain NaN or infinity.")
+        require_sound(not to_host(behind.isnan().any()))
         users, items = select(behind > -inf, users, items)
         return users, items
 
@@ -133,14 +127,8 @@ class Lister:
         wanted, parts = torch.zeros_like(self.capacities, dtype=torch.bool).index_fill_(0, items, True), []
         for _, users, stored, block, _ in self._blocks(self.everybody):
             if stored is not None:
-                parts.append(
-                    select(
-                        wanted[stored].flatten(),
-                        users.repeat_interleave(block.shape[1]),
-                        stored.flatten(),
-                        block.flatten(),
-                    )
-                )
+                pairs = users.repeat_interleave(block.shape[1]), stored.flatten(), block.flatten()
+                parts.append(select(wanted[stored].flatten(), *pairs))
                 continue
             values, each = block.index_select(1, items), min(2 * count * len(users) // self.size + 2, len(users))
             rows = (values - stakes.index_select(0, users)[:, None]).topk(each, dim=0).indices

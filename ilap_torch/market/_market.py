@@ -62,6 +62,13 @@ class Market:
         """How many items they want in all."""
         return int(np.minimum(self.demands, len(self.capacities)).sum())
 
+    def shuffled(self, generator: np.random.Generator) -> tuple[np.ndarray, "Market"]:
+        """The users with demand in a random order, and their market without its eligibility or needless excess."""
+        order = generator.permutation(np.flatnonzero(self.demands))
+        # One spare seat keeps an item that can never sell out from looking sold out.
+        capacities = np.minimum(self.capacities, len(order) + 1)
+        return order, Market(capacities, np.minimum(self.demands[order], len(capacities)))
+
     def masked(self, values: Matrix) -> Matrix:
         """`values` with minus infinity for the pairs that are not eligible."""
         if self.eligible is None:
@@ -74,6 +81,11 @@ class Market:
         else:
             mask = Dense(to_device(self.eligible, values))
         return Mapped(lambda block, allowed: block.masked_fill_(~allowed, -np.inf), values, mask)
+
+
+def require_sound(finite: Any) -> None:
+    if not finite:
+        raise FloatingPointError("The values to allocate on contain NaN or infinity.")
 
 
 def _mask(eligible: Any, users: int, items: int) -> np.ndarray:

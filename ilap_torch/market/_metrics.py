@@ -28,23 +28,26 @@ class Appraisal:
         """The value of the allocated pairs; given `prices`, of those that users accept."""
         return float(self._gains.sum() if prices is None else self._gains[~self.rejected(prices)].sum())
 
-    def instability(self, prices: np.ndarray, may_reject: bool = False) -> float:
-        """The surplus that users could have at these prices, less the surplus that they get."""
-        received = self._gains - prices[self._items]
-        if may_reject:
-            received = np.maximum(received, 0)
-        return max(self._best_surplus(prices) - float(received.sum()), 0.0)
+    def instabilities(self, binding: np.ndarray, optional: np.ndarray) -> tuple[float, float]:
+        """The surplus that users could have, less the surplus that they get, at each of two sets of prices.
 
-    def _best_surplus(self, prices: np.ndarray) -> float:
-        values, active = self._values, np.flatnonzero(self._market.demands)
-        depth = min(int(self._market.demands.max(initial=0)), len(prices))
+        At the `optional` ones, users reject what is not worth its price.
+        """
+        received = self._gains - np.stack([binding, optional])[:, self._items]
+        missed = self._best_surpluses(binding, optional) - [received[0].sum(), np.maximum(received[1], 0).sum()]
+        return max(float(missed[0]), 0.0), max(float(missed[1]), 0.0)
+
+    def _best_surpluses(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """At both sets of prices [2], in one pass over the values."""
+        values, demands = self._values, self._market.demands
+        active, depth = np.flatnonzero(demands), min(int(demands.max(initial=0)), len(first))
         if not depth:
-            return 0.0
-        chunks, asking = values.chunks(to_device(active, values)), to_device(prices, values)
-        surpluses = (block.sub_(asking) for block in self._market.masked(values).blocks(chunks))
-        if depth == 1:
-            return float(to_host(torch.cat([block.amax(1) for block in surpluses]).clamp_(min=0).sum()))
-        last = values.chunks(to_device(np.minimum(self._market.demands[active], depth) - 1, values))
-        running = (block.topk(depth).values.clamp_(min=0).cumsum_(1) for block in surpluses)
-        best = [totals.gather(1, place[:, None]) for totals, place in zip(running, last, strict=True)]
-        return float(to_host(torch.cat(best).sum()))
+            return np.zeros(2)
+        steps, best = to_device(np.stack([first, second - first]), values).unbind(), []
+        for block in self._market.masked(values).blocks(values.chunks(to_device(active, values))):
+            surpluses = (block.sub_(step) for step in steps)
+            best.append([each.amax(1, keepdim=True) if depth == 1 else each.topk(depth).values for each in surpluses])
+        table = torch.cat([part for side in zip(*best, strict=True) for part in side]).clamp_(min=0).view(2, -1, depth)
+        if depth > 1:
+            table *= torch.arange(depth, device=table.device) < to_device(demands[active, None], values)
+        return to_host(table.sum((1, 2)))

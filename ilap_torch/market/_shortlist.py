@@ -7,6 +7,8 @@ from torch import Tensor
 
 # A quick cutoff is given up if it lists this many times the length that was asked for.
 _OVERLONG = 3
+# torch takes maxima down a multiple of this many columns ten times as quickly as down others.
+_LANES = 32
 
 
 def shortlist(block: Tensor, length: int, quick: bool, bidders: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -36,15 +38,19 @@ def shortlist(block: Tensor, length: int, quick: bool, bidders: int) -> tuple[Te
 
 
 def _middle_maximum(block: Tensor, length: int) -> Tensor:
-    """The middle one of the maxima of 2 `length` groups of columns, so that `length` entries lie above it."""
-    (count, width), groups = block.shape, 2 * length
-    grouped = block[:, : width - width % groups].view(count, 1, -1, groups).permute(0, 3, 1, 2)
-    return torch.nn.functional.max_pool2d(grouped, (1, width // groups)).flatten(1).kthvalue(length).values
+    """Of the maxima of 2 `length` or more groups of columns, the one that has `length` others above it."""
+    width, groups = block.shape[1], -(-2 * length // _LANES) * _LANES
+    groups = groups if groups <= width else 2 * length
+    maxima = block[:, : width - width % groups].unflatten(1, (-1, groups)).amax(1)
+    if groups >= 4 * length:
+        maxima = torch.maximum(*maxima.chunk(2, dim=1))
+    return maxima.kthvalue(maxima.shape[1] - length).values
 
 
 def _places_above(block: Tensor, cutoff: Tensor, wanted: Tensor | None) -> Tensor:
     """The flat places of the few entries above the cutoff or `wanted`. NaN is among them, to be found later."""
-    flags = block.new_zeros(-(-block.numel() // 8) * 8, dtype=torch.bool)
+    flags = block.new_empty(-(-block.numel() // 8) * 8, dtype=torch.bool)
+    flags[-8:].zero_()
     listed = torch.le(block, cutoff, out=flags[: block.numel()].view(block.shape)).logical_not_()
     if wanted is not None:
         listed |= wanted

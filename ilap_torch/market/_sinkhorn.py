@@ -1,4 +1,4 @@
-"""Prices and lists for a small market with demands of one, by Sinkhorn's iterations on its one block of values.
+"""Prices and lists for a small market, by Sinkhorn's iterations on its one block of values.
 
 There, two matrix-vector products cost less than the bookkeeping of a Newton step on short lists.
 """
@@ -70,3 +70,23 @@ def balance_block(
     excess.masked_fill_((scales >= ceiling) & (excess < 0), 0)
     misplaced = float(to_host(excess.abs_().sum() / seats.sum().clamp_(max=len(block))))
     return prices.sub(scales.log_(), alpha=temperature).clamp_(min=0).masked_fill_(closed, 0), misplaced
+
+
+def balance_several(
+    block: Tensor, demands: Tensor, supply: Tensor, prices: Tensor, temperature: float, iterations: int
+) -> Tensor:
+    """Logistic shares keep a user from taking an item twice. Each side's levels take Newton steps in turn."""
+    surplus = (block - prices.masked_fill(supply == 0, inf)) / temperature
+    levels = surplus.topk(int(to_host(demands.max()))).values.gather(1, demands[:, None] - 1).clamp_(min=0)
+    odds = surplus.sub_(levels).clamp_(-_LOG_LIMIT, _LOG_LIMIT).exp_()
+    # Each side's sum, its target, and how far its level may still fall.
+    sides = [(1, demands[:, None], levels), (0, supply[None], prices[None] / temperature)]
+    for _ in range(iterations):
+        for axis, target, room in sides:
+            shares = odds / (odds + 1)
+            load = shares.sum(axis, keepdim=True)
+            slope = load - shares.square_().sum(axis, keepdim=True)
+            fall = (1.5 * (target - load) / (slope + 0.2)).clamp_(-2, 2).minimum(room)
+            room -= fall
+            odds.mul_(fall.exp_()).clamp_(min=1e-15)
+    return sides[1][2][0] * temperature

@@ -32,7 +32,7 @@ def checked_values(values: Any, device: torch.device) -> np.ndarray | LowRank | 
     if issparse(values):
         if values.dtype.kind not in "biuf":
             raise InputError(f"values must be real numbers, not {values.dtype}.")
-        values = csr_array(values.astype(np.float64), copy=True)
+        values = csr_array(values.astype(np.float64))
         values.sum_duplicates()
     return values
 

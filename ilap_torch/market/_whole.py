@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ilap_torch.core.devices import to_device, to_host
-from ilap_torch.market._market import Allocation, Market
+from ilap_torch.market._market import Allocation, Market, require_sound
 from ilap_torch.matrices import Matrix
 
 # Users times seats.
@@ -17,18 +17,16 @@ def solve_if_tiny(
     values: Matrix, market: Market, generator: np.random.Generator
 ) -> tuple[Allocation, np.ndarray] | None:
     """An optimal allocation and its lowest prices [M]. None if the market is not tiny, or they fail to prove it."""
-    active = np.flatnonzero(market.demands)
-    capacities = np.minimum(market.capacities, len(active) + 1)
-    if market.demands.max() > 1 or len(active) * max(capacities.sum(), len(capacities)) > _TINY:
+    if market.demands.max() > 1 or market.active * len(market.capacities) > _TINY:
         return None
     # Users and seats are in a random order, or the first would win every tie.
-    active, seats = (
-        generator.permutation(active),
-        generator.permutation(np.repeat(np.arange(len(capacities)), capacities)),
-    )
+    active, trimmed = market.shuffled(generator)
+    capacities = trimmed.capacities
+    if len(active) * capacities.sum() > _TINY:
+        return None
+    seats = generator.permutation(np.repeat(np.arange(len(capacities)), capacities))
     table = np.maximum(to_host(next(market.masked(values).blocks([to_device(active, values)]))), 0, dtype=np.float64)
-    if not table.max() < np.inf:
-        raise FloatingPointError("The values to allocate on contain NaN or infinity.")
+    require_sound(table.max() < np.inf)
     users, chairs = linear_sum_assignment(table.take(seats, axis=1), maximize=True)
     order = np.argsort(active[users])
     order = order[table[users, seats[chairs]][order] > 0]

@@ -5,6 +5,7 @@ from typing import TypeAlias
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from ilap_torch.matrices._matrix import Dense, Mapped, MappedRows, Matrix, is_one_block
 from ilap_torch.matrices._pairs import Pairs
@@ -34,10 +35,11 @@ class Batch:
         return self._matrices[instance]
 
     def map(self, formula: Callable[..., Tensor], *others: "Values", by_rows: bool = False) -> "Batch":
-        """A formula of these values and the others', which it may overwrite. `by_rows` gives it whole rows."""
+        """A formula of these values, which it may overwrite, and the others'. `by_rows` gives it whole rows."""
         parts = [self, *map(Batch.of, others)]
-        if all(part._held is not None for part in parts):
-            rows = formula(*(part.dense().flatten(0, 1) for part in parts))
+        held = [part._held for part in parts if part._held is not None]
+        if len(held) == len(parts):
+            rows = formula(*(each.flatten(0, 1) for each in (self.dense(), *held[1:])))
             return Batch.of(rows.unflatten(0, (len(self._matrices), -1)))
         return Batch((MappedRows if by_rows else Mapped)(formula, *each) for each in zip(*parts, strict=True))
 
@@ -53,6 +55,13 @@ class Batch:
         if self._held is not None:
             return self._held.clone(memory_format=torch.contiguous_format)
         return torch.stack([matrix.dense() for matrix in self])
+
+    def norms(self) -> Tensor:
+        """The root of each instance's sum of squares [B]."""
+        if self._held is not None:
+            return vector_norm(self._held, dim=(1, 2))
+        by_block = [torch.stack(list(map(vector_norm, matrix.blocks(matrix.chunks())))) for matrix in self]
+        return vector_norm(torch.stack(by_block), dim=1)
 
     def __add__(self, other: "Values | float") -> "Batch":
         return self._combined(Tensor.add_, other)

@@ -2,15 +2,12 @@
 
 from copy import copy
 from functools import cached_property
-from math import prod
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
-from ilap_torch.matrices._matrix import is_one_block
 from ilap_torch.matrices._pairs import Pairs
-
-_WELL_FILLED = 0.08
 
 
 class Operator(Protocol):
@@ -27,14 +24,16 @@ class OnPairs:
 
     def __init__(self, pairs: Pairs, numbers: Tensor, everywhere: Tensor | None = None) -> None:
         self.pairs, self.numbers, self.everywhere, self._flipped = pairs, numbers, everywhere, False
-        # A small matrix that is well filled is quicker held whole.
-        filled = is_one_block(pairs.shape, numbers.device) and len(pairs) > _WELL_FILLED * prod(pairs.shape)
-        self._held = pairs.dense(numbers) if filled else None
+        self._held: Tensor | None = None
+        if pairs.fill_a_block:
+            self._held = self.to_dense()
 
     @cached_property
     def mT(self) -> "OnPairs":
         flipped = copy(self)
         flipped._flipped = not self._flipped
+        if self._held is not None:
+            flipped._held = self._held.mT
         if self.everywhere is not None and self.everywhere.ndim == 2:
             flipped.everywhere = self.everywhere.mT
         return flipped
@@ -45,8 +44,9 @@ class OnPairs:
 
     def __matmul__(self, table: Tensor) -> Tensor:
         if self._held is not None:
-            product = (self._held.mT if self._flipped else self._held) @ table
-        elif self._flipped:
+            # Laid out by column, which is quicker, and is how Gram matrices are wanted.
+            return torch.bmm(table.mT, self._held.mT).mT
+        if self._flipped:
             product = self.pairs.column_products(self._in_column_order, table)
         else:
             product = self.pairs.row_products(self.numbers, table)
@@ -62,6 +62,8 @@ class OnPairs:
         return self @ self.numbers.new_ones(instances, rows if self._flipped else columns, 1)
 
     def to_dense(self) -> Tensor:
+        if self._held is not None:
+            return self._held
         dense = self.pairs.dense(self.numbers)
         dense = dense.mT if self._flipped else dense
-        return dense if self.everywhere is None else dense + self.everywhere
+        return dense if self.everywhere is None else dense.add_(self.everywhere)

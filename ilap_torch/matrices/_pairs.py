@@ -3,15 +3,21 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from functools import cache, cached_property
+from math import prod
+from threading import Lock
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from ilap_torch.matrices._matrix import dots
+from ilap_torch.matrices._matrix import dots, is_one_block
 
 # Columns are summed over this many rows at a time, whose numbers then stay in the cache.
 _TILE = 8192
+# The share of its pairs above which a small matrix is quicker held whole.
+_WELL_FILLED = 0.08
+# The warning filters belong to all threads.
+_FILTERS = Lock()
 
 
 class Pairs:
@@ -26,6 +32,10 @@ class Pairs:
 
     def __len__(self) -> int:
         return len(self.keys)
+
+    @cached_property
+    def fill_a_block(self) -> bool:
+        return is_one_block(self.shape, self.keys.device) and len(self) > _WELL_FILLED * prod(self.shape)
 
     @cached_property
     def starts(self) -> Tensor:
@@ -68,9 +78,8 @@ class Pairs:
     def lengths(self) -> tuple[Tensor, Tensor]:
         """How many pairs each row has [B, N, 1], and each column [B, M, 1]."""
         instances, _, columns = self.shape
-        return self.starts.diff().view(instances, -1, 1), self._by_column[2].diff().view(instances, -1, columns, 1).sum(
-            1
-        )
+        by_tile = self._by_column[2].diff().view(instances, -1, columns, 1)
+        return self.starts.diff().view(instances, -1, 1), by_tile.sum(1)
 
     def in_column_order(self, numbers: Tensor) -> Tensor:
         return numbers.index_select(0, self._by_column[0])
@@ -86,6 +95,8 @@ class Pairs:
 
     def dots(self, left: Tensor, right: Tensor) -> Tensor:
         """The entries [K] of left @ right^T, from [B, N, D] and [B, M, D]."""
+        if self.fill_a_block:
+            return torch.bmm(left, right.mT).view(-1).index_select(0, self.keys)
         left, right = left.flatten(0, 1).contiguous(), right.flatten(0, 1).contiguous()
         if left.device.type != "cpu" or not len(self):
             return dots(left, right, self.rows, self.columns)
@@ -165,7 +176,7 @@ class Pairs:
 @cache
 def _hush_csr() -> None:
     """torch warns once, at the first CSR tensor, that they are in beta."""
-    with warnings.catch_warnings(action="ignore"):
+    with _FILTERS, warnings.catch_warnings(action="ignore"):
         torch.zeros(1, 1, device="cpu").to_sparse_csr()
 
 

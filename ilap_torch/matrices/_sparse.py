@@ -47,9 +47,7 @@ class Sparse(Matrix):
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
         for users, (places, values) in zip(chunks, self._pairs.within(chunks, self._values), strict=True):
-            block = self._fill.index_select(0, users)[:, None].repeat(1, self.shape[1])
-            block.view(-1).scatter_(0, places, values)
-            yield block
+            yield patch(self._fill.index_select(0, users)[:, None].repeat(1, self.shape[1]), places, values)
 
     def at(self, users: Tensor, items: Tensor) -> Tensor:
         return self._pairs.look_up(self._values, users * self.shape[1] + items, self._fill.index_select(0, users))

@@ -92,13 +92,14 @@ class Environment:
         appraisal = Appraisal(self.truth, market, offer.allocation)
         optimal_welfare, true_prices = self.optimum(market)
         gained = appraisal.welfare()
+        instability, with_rejections = appraisal.instabilities(offer.equilibrium_prices, offer.prices)
         return {
             "optimal_welfare": optimal_welfare,
             "welfare": gained,
             "regret": max(optimal_welfare - gained, 0.0),
-            "instability": appraisal.instability(offer.equilibrium_prices),
+            "instability": instability,
             "regret_with_rejections": max(optimal_welfare - appraisal.welfare(offer.prices), 0.0),
-            "instability_with_rejections": appraisal.instability(offer.prices, may_reject=True),
+            "instability_with_rejections": with_rejections,
             "rejections": int(appraisal.rejected(offer.prices).sum()),
             "offers": len(offer.allocation.users),
             "offered_price": float(offer.prices.mean()),

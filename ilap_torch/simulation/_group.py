@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from math import prod
 from time import perf_counter
 from typing import NamedTuple
 
@@ -53,11 +54,9 @@ class _Truth(nn.Module):
 
     def errors(self, estimate: Values) -> Tensor:
         """The root mean square of each instance's errors [B]."""
-        parts, errors = list(self.buffers()), []
-        for error in Batch.of(estimate) - (Factors(*parts).batch() if len(parts) == 2 else parts[0]):
-            norms = torch.stack([torch.linalg.vector_norm(block) for block in error.blocks(error.chunks())])
-            errors.append(torch.linalg.vector_norm(norms) / (error.shape[0] * error.shape[1]) ** 0.5)
-        return torch.stack(errors)
+        parts = list(self.buffers())
+        errors = Batch.of(estimate) - (Factors(*parts).batch() if len(parts) == 2 else parts[0])
+        return errors.norms() / prod(errors[0].shape) ** 0.5
 
 
 class Group(nn.Module):
@@ -83,12 +82,8 @@ class Group(nn.Module):
                 offers, widths, belief = self.broker.offer(markets, watch)
             errors = to_host(self.truth.errors(belief.mean))
             del belief
-            policy.observe(
-                [
-                    each.feedback(offer.allocation, round_number)
-                    for each, offer in zip(environments, offers, strict=True)
-                ]
-            )
+            played = zip(environments, offers, strict=True)
+            policy.observe([each.feedback(offer.allocation, round_number) for each, offer in played])
             scores = policy.problem.map(Environment.score, environments, markets, offers)
             rows = [
                 {"instance": each.instance, "round": round_number, **score, "width": width, "error": float(error)}

@@ -12,8 +12,8 @@ from ilap_torch.core.memory import require_memory
 from ilap_torch.policies import Footprint
 
 _DTYPES = {"32": torch.float32, "32-true": torch.float32, "64": torch.float64, "64-true": torch.float64}
-# On a CPU, batches gain nothing once they outgrow the cache.
-_CPU_PAIRS = 250_000
+# On a CPU, larger batches make fewer calls, for which threads contend, but gain nothing once they outgrow the cache.
+_CPU_PAIRS = 1_000_000
 # While one group's LPs run on the host, the other keeps the device busy.
 _IN_FLIGHT = 2
 # The rest is left to the allocator and to libraries' workspaces.

@@ -31,4 +31,4 @@ def test_instability_counts_each_users_demand_and_only_eligible_items():
         (Market(capacities, np.array([2, 0])), 1.4),
         (Market(capacities, np.array([2, 9]), VALUES < 0.9), 1.7),
     ):
-        assert Appraisal(as_matrix(VALUES), market, nothing).instability(free) == pytest.approx(best)
+        assert Appraisal(as_matrix(VALUES), market, nothing).instabilities(free, free) == pytest.approx((best, best))

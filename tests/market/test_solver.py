@@ -11,6 +11,7 @@ from scipy.sparse import coo_matrix, csr_array
 from ilap_torch import InputError, LowRank, solve_market
 from ilap_torch.market import Market, _circulation, _clearing, _estimate, _finish, as_matrix, clear, expected_prices
 from ilap_torch.market._exact import Answer
+from ilap_torch.market._ledger import Ledger
 from ilap_torch.market._lists import Lister
 from ilap_torch.matrices import Dense
 from tests.support import assert_feasible, masked, streamed
@@ -129,7 +130,7 @@ def test_tiny_blocks_and_lists_reach_every_branch(monkeypatch):
 
         monkeypatch.setattr(owner, name, watched)
 
-    watch(_finish.Finish, "_list_again", lambda _, relisted: {"listed again": relisted})
+    watch(Ledger, "list_again", lambda _, relisted: {"listed again": relisted})
     watch(
         _finish,
         "solve_undecided",

@@ -25,7 +25,8 @@ def test_one_lp_finds_the_joint_maximum_and_prices_the_optimistic_matrix(seed):
 
     value, matrix = optimistic(offer.allocation.items)
     assert value == pytest.approx(max(optimistic(items)[0] for items in itertools.permutations(range(4))))
-    assert Appraisal(as_matrix(matrix), market, offer.allocation).instability(offer.equilibrium_prices) < 1e-9
+    appraisal = Appraisal(as_matrix(matrix), market, offer.allocation)
+    assert appraisal.instabilities(offer.equilibrium_prices, offer.prices)[0] < 1e-9
 
 
 @pytest.mark.parametrize(("algorithm", "options"), [("cx_ilap", {"search": "alternate"}), ("lr_ilap", {})])
