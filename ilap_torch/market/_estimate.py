@@ -17,10 +17,11 @@ _LEAST_SAMPLE = 256
 _GROWTH = 10
 # Items listed beyond a user's demand. With few users an item, prices are less sure and lists must be longer.
 _SPARE = 7
-_SPARE_IF_THIN = 14
+_SPARE_IF_THIN = 11
 _THIN = 24
-# In a market of one block, each item is also listed by about so many users.
-_BIDDERS = 10
+# Each item is also listed by some users who nearly want it. Else one whose price is far out would be lost to view.
+_LEAST_BIDDERS = 10
+_MOST_BIDDERS = 80
 # Limits on the search. What it leaves undone, the finish puts right.
 _MOST_LISTINGS = 30
 _MOST_HOLDS = 4
@@ -94,7 +95,7 @@ class _Search:
     def settle(self, size: int) -> None:
         """Go on until the lists of the first `size` users hold at the prices that balance them."""
         lister, kept, holds = self.lister, None, 0
-        bidders = 0 if lister.block is None else _BIDDERS
+        bidders = min(max(4 * size // lister.items, _LEAST_BIDDERS), _MOST_BIDDERS)
         self._size, self._moved = size, 0.0
         for _ in range(_MOST_LISTINGS):
             heat, self.listed_at = self.heat, self.prices
@@ -193,5 +194,5 @@ def _cool(market: SmoothMarket, temperature: float, least: float, items: int) ->
         temperature /= 3
         # Where pairs tie, prices follow the temperature in a straight line.
         guess = market.last_move / 3 if step and len(market.places) > 0.7 * before else None
-        market.balance(temperature, 3 * _MARGIN * temperature, 12, max(0.05 * items, market.size / 1500), guess)
+        market.balance(temperature, 3 * _MARGIN * temperature, 12, max(0.02 * items, market.size / 1500), guess)
     return temperature

@@ -73,13 +73,16 @@ class Lister:
 
         Noise of scale `heat`, one number or one for each user [n], shuffles the items that nearly tie, so that
         like users list different ones. A `quick` list leaves out the items that tie with its cutoff. Each item is
-        also listed by about so many of a block's `bidders` for it: the users who come closest to wanting it.
+        also listed by about so many `bidders` for it: those of a block who come closest to wanting it.
         """
-        parts, cutoffs = [], prices.new_full((self.size,), inf)
+        parts, cutoffs, waiting = [], prices.new_full((self.size,), inf), len(users)
         quick = quick and prices.device.type == "cpu"
         for demand, numbers, items, values, surplus in self._blocks(users, prices, heat):
             length = demand + demand // 2 + spare
-            rows, columns, cutoff = shortlist(surplus, length, quick, bidders)
+            # Each block in turn brings its share, and one at least.
+            share = -(-bidders * len(numbers) // waiting)
+            bidders, waiting = bidders - share, waiting - len(numbers)
+            rows, columns, cutoff = shortlist(surplus, length, quick, share)
             places = rows * values.shape[1] + columns
             columns = columns if items is None else items.view(-1).index_select(0, places)
             parts.append((numbers.index_select(0, rows), columns, values.view(-1).index_select(0, places)))
