@@ -6,8 +6,8 @@ from torch import Tensor, nn
 from ilap_torch.learning._table import PairTable
 from ilap_torch.matrices import Factors, Pairs
 
-# The sum is cut back to its rank once it has this many terms.
-_MOST_TERMS = 8
+# The sum is cut back to its rank once it has grown to this many times that.
+_MOST_GROWTH = 7
 
 
 class Average(nn.Module):
@@ -36,7 +36,7 @@ class Average(nn.Module):
 
     def add(self, term: Factors, entries: Tensor, weight: float = 1.0) -> None:
         """Add a matrix, whose `entries` on the pairs are given."""
-        if len(self._terms) >= _MOST_TERMS:
+        if sum(each.users.shape[2] for each in self._terms) >= _MOST_GROWTH * self.users.shape[2]:
             self._compress()
         self._terms.append(term.scaled(weight))
         self.entries.add_(entries, alpha=weight)

@@ -77,8 +77,8 @@ class GibbsFactorisation(nn.Module):
                 rate = 1 / kept if restart else _RATE
                 average.scale(1 - rate)
                 # Conditional means carry less sampling noise than draws.
-                for term in (self._product(users.mean, self.items), self._product(users.draw, items.mean)):
-                    average.add(term, pairs.dots(*term), rate / 2)
+                term = self._product(users.mean, self.items).plus(self._product(users.draw, items.mean))
+                average.add(term, pairs.dots(*term), rate / 2)
             self._advance(users.draw, items.draw)
             if self.residual.enabled:
                 errors = pairs.dots(*self._product(self.users, self.items)).sub_(means)
