@@ -16,9 +16,17 @@ instances: 5
 rank: 20
 noise: 0.2
 rewards: gaussian
+typos: 0.0
 warm_start: 0.06
+features: null
+feature_share: 1.0
 seed: 0
 solver: auto
+
+drift:
+  every: null
+  items: 0.5
+  users: 0.0
 
 out: null
 resume: null

@@ -78,18 +78,21 @@ def _report(parser: ArgumentParser) -> None:
 def _offer(parser: ArgumentParser) -> None:
     parser.epilog = f"{_TABLES}\nPrices are in the units of the rewards. Notes go to standard error."
     add = parser.add_argument
-    add("feedback", type=Path, metavar="FEEDBACK", help="a table of user, item, reward")
+    add("feedback", type=Path, metavar="FEEDBACK", help="a table of user, item, reward, and perhaps a time")
     add("--capacities", type=Path, required=True, metavar="FILE", help="item, capacity; items left out get 0")
     add("--demands", type=Path, metavar="FILE", help="user, demand; users left out get 0 (default: 1 for all)")
-    add("--features", type=Path, metavar="FILE", help="item, numbers; the cx_ algorithms need it")
-    add("--algorithm", metavar="NAME", help="default: lr_ilap, or cx_ilap with --features")
+    add("--features", type=Path, metavar="FILE", help="item, then numbers, categories or dates")
+    add("--user-features", type=Path, metavar="FILE", help="the same for users")
+    add("--algorithm", default="bayes", metavar="NAME", help="default: bayes")
+    add("--likelihood", choices=("auto", "real", "binary", "amount"), help="the kind of rewards (default: auto)")
     add("--pricing", choices=("paper", "equilibrium", "risk"), help="default: the algorithm's own")
     add("--rank", type=int, metavar="R", help="default: 20, or less in a small market")
     add("--noise", type=float, metavar="SD", help="the deviation of a reward (default: estimated)")
-    add("--max-reward", type=float, metavar="X", help="the top of the scale (default: the largest reward)")
+    add("--max-reward", type=float, metavar="X", help="the top of the scale (default: the largest usual reward)")
     add("--seed", type=int, default=0, metavar="N", help="default: 0")
     add("--device", default="auto", metavar="D", help="auto, cpu, cuda, cuda:K or mps")
-    _reading(parser, {"capacity": "ITEM,CAPACITY", "demand": "USER,DEMAND", "feature": "ITEM,X,..."})
+    tables = {"capacity": "ITEM,CAPACITY", "demand": "USER,DEMAND", "feature": "ITEM,X,..."}
+    _reading(parser, tables | {"user-feature": "USER,X,..."})
 
 
 def _inspect(parser: ArgumentParser) -> None:

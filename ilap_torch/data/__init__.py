@@ -2,7 +2,7 @@
 
 from ilap_torch.data._datasets import Matrix, MovieLens, RatingsTable, Yelp, load_array
 from ilap_torch.data._download import fetch_movielens
-from ilap_torch.data._truth import Dataset, Fixed, Synthetic, Truth
+from ilap_torch.data._truth import Dataset, Fixed, Synthetic, Truth, diluted, svd_features
 
 __all__ = [
     "Dataset",
@@ -13,6 +13,8 @@ __all__ = [
     "Synthetic",
     "Truth",
     "Yelp",
+    "diluted",
     "fetch_movielens",
     "load_array",
+    "svd_features",
 ]

@@ -85,3 +85,11 @@ def svd_features(means: np.ndarray | LowRank, rank: int) -> np.ndarray:
     singular[singular < 1e-6 * singular[0]] = 0
     features = right[:rank].T * np.sqrt(singular[:rank])
     return features / max(np.linalg.norm(features, axis=1).max(), 1e-300)
+
+
+def diluted(features: np.ndarray, share: float, generator: np.random.Generator) -> np.ndarray:
+    """Features [M, R] with the same means and variances, which explain only this share of the given ones."""
+    if share == 1:
+        return features
+    centre, noise = features.mean(0), features.std(0) * generator.standard_normal(features.shape)
+    return centre + np.sqrt(share) * (features - centre) + np.sqrt(1 - share) * noise

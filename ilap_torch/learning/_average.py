@@ -26,6 +26,16 @@ class Average(nn.Module):
         self.register_buffer("users", torch.zeros(shape[0], shape[1], rank, dtype=dtype))
         self.register_buffer("items", torch.zeros(shape[0], shape[2], rank, dtype=dtype))
 
+    def reset(self, factors: Factors) -> None:
+        self.users, self.items = factors
+        self.known.replace(*(each[:0] for each in self.known.read()))
+
+    def at(self, pairs: Pairs) -> tuple[Tensor, Tensor]:
+        """The stored values [K] of any pairs, and their `pull`, or 0."""
+        (_, entries, pull), known = self.known.read(), self.known.pairs
+        places, elsewhere = torch.searchsorted(known.keys, pairs.keys), pairs.dots(self.users, self.items)
+        return known.look_up(entries, pairs.keys, elsewhere, places), known.look_up(pull, pairs.keys, 0, places)
+
     def resume(self, pairs: Pairs) -> Tensor:
         """Go on with these pairs, which include the earlier ones. Returns the `pull` [K] that was left, or 0."""
         keys, entries, pull = self.known.read()
@@ -40,6 +50,9 @@ class Average(nn.Module):
             self._compress()
         self._terms.append(term.scaled(weight))
         self.entries.add_(entries, alpha=weight)
+
+    def forget(self) -> None:
+        self._terms, self.entries = [], torch.zeros_like(self.entries)
 
     def scale(self, weight: float) -> None:
         self._terms = [term.scaled(weight) for term in self._terms]

@@ -12,6 +12,7 @@ from ilap_torch.learning._belief import Belief
 from ilap_torch.learning._history import GUESSED_REWARD, History
 from ilap_torch.learning._metric import Metric
 from ilap_torch.learning._residual import Residual
+from ilap_torch.learning._side import partners, product
 from ilap_torch.matrices import Factors, OnPairs
 
 # Before any feedback, on the scale 0..1: the deviation of a bias, and of the factors' product.
@@ -77,11 +78,11 @@ class GibbsFactorisation(nn.Module):
                 rate = 1 / kept if restart else _RATE
                 average.scale(1 - rate)
                 # Conditional means carry less sampling noise than draws.
-                term = self._product(users.mean, self.items).plus(self._product(users.draw, items.mean))
+                term = product(self.level, users.mean, self.items).plus(product(self.level, users.draw, items.mean))
                 average.add(term, pairs.dots(*term), rate / 2)
             self._advance(users.draw, items.draw)
             if self.residual.enabled:
-                errors = pairs.dots(*self._product(self.users, self.items)).sub_(means)
+                errors = pairs.dots(*product(self.level, self.users, self.items)).sub_(means)
                 self.residual.learn(pairs, weights.numbers, errors)
         assert users and items
         # The two conditional variances are far steadier than the spread of a few draws.
@@ -103,11 +104,11 @@ class GibbsFactorisation(nn.Module):
 
     def _catch_up(self, weights: OnPairs, news: Tensor, users: _Conditional, items: _Conditional) -> None:
         """Move the average by a Newton step on the new feedback, which it would otherwise trail for rounds."""
-        pairs, partners = weights.pairs, users.metric.partners
-        step = Factors(users.metric.solve(OnPairs(pairs, news) @ partners), partners)
+        pairs, others = weights.pairs, users.metric.partners
+        step = Factors(users.metric.solve(OnPairs(pairs, news) @ others), others)
         self.average.add(step, entries := pairs.dots(*step))
-        left, partners = OnPairs(pairs, news.addcmul_(weights.numbers, entries, value=-1)), items.metric.partners
-        step = Factors(partners, items.metric.solve(left.mT @ partners))
+        left, others = OnPairs(pairs, news.addcmul_(weights.numbers, entries, value=-1)), items.metric.partners
+        step = Factors(others, items.metric.solve(left.mT @ others))
         self.average.add(step, pairs.dots(*step))
 
     def _advance(self, users: Tensor, items: Tensor) -> None:
@@ -121,22 +122,8 @@ class GibbsFactorisation(nn.Module):
             variances.append((side.square().sum(1) + _GUESS_WEIGHT * self.guess) / freedom)
         self.users, self.items, self.variances = users, items, torch.stack(variances)
 
-    def _product(self, users: Tensor, items: Tensor) -> Factors:
-        """The model's values, with the level and the biases among the factors."""
-        return Factors(
-            torch.cat([users[..., :1] + self.level, _partners(users)], dim=2),
-            torch.cat([torch.ones_like(items[..., :1]), items], dim=2),
-        )
-
-
-def _partners(side: Tensor) -> Tensor:
-    """What the other side's bias and factors are multiplied by."""
-    partners = side.clone()
-    partners[..., 0] = 1
-    return partners
-
 
 def _conditional(weights: OnPairs, targets: OnPairs, other: Tensor, variances: Tensor, normals: Tensor) -> _Conditional:
-    metric = Metric(weights, _partners(other), torch.diag_embed(1 / variances))
+    metric = Metric(weights, partners(other), torch.diag_embed(1 / variances))
     mean = metric.solve(targets @ metric.partners)
     return _Conditional(metric, mean, mean + metric.spread(normals))

@@ -23,12 +23,13 @@ _DENSE_ARRAYS = 8
 
 
 class Tally(NamedTuple):
-    """Some rewards: ascending flat `keys` [K], their `counts` and `sums`, and the `scatter` about their means."""
+    """Some rewards: ascending flat `keys` [K], their `counts`, `sums`, `scatter` about their means and `zeros`."""
 
     keys: Tensor
     counts: Tensor
     sums: Tensor
     scatter: Tensor
+    zeros: Tensor
 
 
 class History(PairTable):
@@ -41,8 +42,8 @@ class History(PairTable):
     pair_sums: Tensor
     scatter: Tensor
 
-    def __init__(self, instances: int, users: int, items: int, dtype: torch.dtype) -> None:
-        super().__init__((instances, users, items), dtype, "pair_counts", "pair_sums")
+    def __init__(self, instances: int, users: int, items: int, dtype: torch.dtype, *more: str) -> None:
+        super().__init__((instances, users, items), dtype, "pair_counts", "pair_sums", *more)
         self.register_buffer("scatter", torch.zeros(instances, dtype=dtype))
 
     def pair_means(self) -> Tensor:
@@ -63,21 +64,24 @@ class History(PairTable):
 
     def add(self, tally: Tally) -> None:
         """Merge in more rewards."""
-        keys, counts, sums, scatter = tally
+        keys, counts, sums = tally[:3]
         places, size = torch.searchsorted(self.keys, keys), len(self.keys)
         known, before = (self.pairs.look_up(each, keys, 0, places) for each in (self.pair_counts, self.pair_sums))
-        shift = before / known.clamp(min=1) - sums / counts
-        scatter = scatter + shift.square() * known * counts / (known + counts)
-        self.scatter = self.scatter + Pairs(keys, self.shape).totals(scatter).flatten()
+        self.scatter = self.scatter + Pairs(keys, self.shape).totals(added_scatter(known, before, tally)).flatten()
+        merged = keys, known + counts, before + sums, *self._merged(tally, places)
 
         # Each pair moves up by the number of new ones before it.
         new = known == 0
         places += new.cumsum(0) - new.long()
         old = new.new_ones(size + int(new.sum().cpu())).scatter_(0, places, ~new)
-        columns = zip(self.read(), (keys, known + counts, before + sums), strict=True)
+        columns = zip(self.read(), merged, strict=True)
         self.replace(
             *(kept.new_empty(len(old)).masked_scatter_(old, kept).scatter_(0, places, more) for kept, more in columns)
         )
+
+    def _merged(self, tally: Tally, places: Tensor) -> list[Tensor]:
+        """The new numbers of the tally's pairs in a subclass's columns."""
+        return []
 
     def mean_reward(self) -> Tensor:
         """The mean of all rewards [B, 1, 1]."""
@@ -113,6 +117,12 @@ class History(PairTable):
             device_memory(numbers.device),
         )
         return self.pairs.dense(numbers)
+
+
+def added_scatter(counts: Tensor, sums: Tensor, tally: Tally) -> Tensor:
+    """How much the scatter of pairs with these counts and sums [K] grows by the tally."""
+    shift = sums / counts.clamp(min=1e-20) - tally.sums / tally.counts
+    return tally.scatter + shift.square() * counts * tally.counts / (counts + tally.counts)
 
 
 def total(values: Tensor) -> Tensor:

@@ -53,10 +53,7 @@ class Metric:
         self._triangle = triangle = _triangle(rank, partners.dtype, partners.device)
         self._chunk = 4 * block_rows(rank**2, partners.device)
         # One product gives all the Gram matrices, and their symmetry halves it.
-        self._outer = partners @ triangle.left
-        flat = partners.flatten(0, 1), self._outer.flatten(0, 1)
-        for some, outer in zip(*(each.split(self._chunk // 4) for each in flat), strict=True):
-            outer.mul_(some @ triangle.right)
+        self._outer = outer_products(partners)
         self._packed = weights @ self._outer
         if prior is not None:
             self._packed += prior.flatten(1).index_select(1, triangle.entries)[:, None]
@@ -85,6 +82,10 @@ class Metric:
     def leverages(self) -> Factors:
         """Each partner's squared length in each row's G^-1 norm [B, N, M]."""
         return Factors(self._inverse, self._outer)
+
+    def variances(self) -> Tensor:
+        """The diagonal of G^-1 [B, N, R]."""
+        return self._inverse.index_select(2, self._triangle.places[:: self.partners.shape[2] + 1])
 
     def mean_inverse(self) -> Tensor:
         """The mean of G^-1 over the rows [B, R, R]."""
@@ -135,6 +136,17 @@ class Metric:
             )
             self._eigen = torch.maximum(values, torch.finfo(gram.dtype).eps * values[..., -1:]), vectors
         return self._eigen
+
+
+def outer_products(rows: Tensor) -> Tensor:
+    """Each row's product with itself, packed as in `Metric.leverages`."""
+    rank = rows.shape[2]
+    triangle = _triangle(rank, rows.dtype, rows.device)
+    products = rows @ triangle.left
+    chunks = (each.flatten(0, 1).split(block_rows(rank**2, rows.device)) for each in (rows, products))
+    for some, theirs in zip(*chunks, strict=True):
+        theirs.mul_(some @ triangle.right)
+    return products
 
 
 def root(variances: Tensor) -> Tensor:

@@ -58,12 +58,16 @@ class Exchange(nn.Module):
 
 @dataclass
 class Auction:
-    """One round at an exchange: each instance's market, and the ways to allocate in it."""
+    """One round at an exchange: each instance's market, and the ways to allocate in it.
+
+    `scales` are those of the instances' scores, if not 1.
+    """
 
     exchange: Exchange
     markets: Sequence[Market]
     round: int
     watch: Watch = unwatched
+    scales: Sequence[float] = ()
     _step: int = 0
 
     def clear(self, values: Values, which: str = "lowest") -> list[Outcome]:
@@ -72,7 +76,11 @@ class Auction:
         hints = exchange.hints.get(step, [None] * len(self.markets))
         with self.watch("solve"):
             cleared = self._each(
-                partial(_clear_jittered, solver=exchange.solver, which=which), values, f"ties {step}", hints
+                partial(_clear_jittered, solver=exchange.solver, which=which),
+                values,
+                f"ties {step}",
+                hints,
+                self.scales or [1] * len(self.markets),
             )
         exchange.hints[step], self._step = np.stack([each.hint for each in cleared]), step + 1
         return [Outcome(each.allocation, each.prices) for each in cleared]
@@ -97,12 +105,18 @@ class Auction:
 
 
 def _clear_jittered(
-    values: Matrix, market: Market, generator: np.random.Generator, hint: np.ndarray | None, solver: str, which: str
+    values: Matrix,
+    market: Market,
+    generator: np.random.Generator,
+    hint: np.ndarray | None,
+    scale: float,
+    solver: str,
+    which: str,
 ) -> Cleared:
     """Before users are known, their scores tie or nearly do, which in a large market takes long to settle exactly."""
     users, items = values.shape
     if market.active * items > _LARGE:
-        noise = _JITTER * generator.standard_exponential(users + items, dtype=np.float32)
+        noise = _JITTER * scale * generator.standard_exponential(users + items, dtype=np.float32)
         values = Jittered(values, to_device(noise, values), to_device(generator.permutation(users), values))
     return clear(values, market, generator, hint, solver, which)
 

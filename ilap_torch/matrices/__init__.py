@@ -3,7 +3,7 @@
 from ilap_torch.matrices._batch import Batch, Values
 from ilap_torch.matrices._factors import Factors
 from ilap_torch.matrices._jittered import Jittered
-from ilap_torch.matrices._matrix import Dense, Mapped, Matrix, Product, block_rows, is_one_block
+from ilap_torch.matrices._matrix import Dense, Mapped, MappedRows, Matrix, Product, block_rows, is_one_block
 from ilap_torch.matrices._operators import OnPairs, Operator
 from ilap_torch.matrices._pairs import Pairs
 from ilap_torch.matrices._sparse import Sparse
@@ -14,6 +14,7 @@ __all__ = [
     "Factors",
     "Jittered",
     "Mapped",
+    "MappedRows",
     "Matrix",
     "OnPairs",
     "Operator",

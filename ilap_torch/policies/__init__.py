@@ -2,13 +2,15 @@
 
 from ilap_torch.learning import Belief
 from ilap_torch.policies._baselines import Cucb, CxIr, CxRwe, LrIr, LrRwe
-from ilap_torch.policies._bayes import CxBayes, LrBayes
+from ilap_torch.policies._bayes import Bayes
 from ilap_torch.policies._broker import Broker, Decision
 from ilap_torch.policies._feedback import Feedback
 from ilap_torch.policies._footprint import Footprint
+from ilap_torch.policies._gaussian import CxBayes, LrBayes
 from ilap_torch.policies._ilap import CxIlap, Ilap, LrIlap
 from ilap_torch.policies._policy import Policy, Problem
 from ilap_torch.policies._pricing import PRICINGS, Pricing, build_pricing
+from ilap_torch.policies._screen import usual_top
 
 ALGORITHMS: dict[str, type[Policy]] = {
     "cx_ilap": CxIlap,
@@ -20,11 +22,13 @@ ALGORITHMS: dict[str, type[Policy]] = {
     "cucb": Cucb,
     "cx_bayes": CxBayes,
     "lr_bayes": LrBayes,
+    "bayes": Bayes,
 }
 
 __all__ = [
     "ALGORITHMS",
     "PRICINGS",
+    "Bayes",
     "Belief",
     "Broker",
     "Cucb",
@@ -44,4 +48,5 @@ __all__ = [
     "Pricing",
     "Problem",
     "build_pricing",
+    "usual_top",
 ]

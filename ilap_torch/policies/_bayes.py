@@ -1,143 +1,163 @@
-"""Policies that learn their prior from all users, and allocate on the posterior."""
+"""`bayes`: one policy for ratings, clicks and money, with or without features, in a market that may change."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import starmap
 from math import sqrt
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ilap_torch.core.devices import to_device, to_host
-from ilap_torch.core.errors import check_choice, check_number, check_whole
-from ilap_torch.core.seeding import stream
-from ilap_torch.learning import Belief, GibbsFactorisation, HierarchicalRegression
+from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
+from ilap_torch.core.progress import progress
+from ilap_torch.learning import Belief, Evidence, Factorisation, Link, Links, Log, Logit, Posterior, Watchman, appetite
 from ilap_torch.market import Auction, Outcome
-from ilap_torch.matrices import Batch, Values, block_rows
-from ilap_torch.policies._features import whitened, with_constant
+from ilap_torch.matrices import Batch, MappedRows, Values
+from ilap_torch.policies._features import standardised
+from ilap_torch.policies._feedback import Feedback, tally
+from ilap_torch.policies._linked import LinkedBelief, Optimism
 from ilap_torch.policies._policy import Policy
+from ilap_torch.policies._posterior import Bayesian
+from ilap_torch.policies._screen import Screen
 
-# EM steps and Gibbs sweeps when the last round's state is no guide.
-_COLD_STEPS = 10
-_COLD_SWEEPS = 40
-# The typical deviation is that of about this many users.
-_SAMPLE = 256
-
-
-class Bayes(Policy):
-    """Allocates on the posterior mean plus a bonus.
-
-    Options:
-        exploration: the bonus in the long run, in deviations. It starts at twice that.
-        patience: the round by which half of that extra has gone.
-        sharpness: above 0, favours a user's least known items beyond their deviation.
-        horizon: the last round, if it is known. The bonus then fades to nothing by that round.
-        smoothing: the blur on users' choices when setting prices, in deviations. 0 keeps the LP's prices.
-        residual: whether each pair may depart from the model.
-    """
-
-    default_pricing: ClassVar[str] = "risk"
-    # Prices answer to each user's truly best item, whose value lies about this many deviations above its mean.
-    price_optimism: ClassVar[float] = 1.25
-
-    exploration: float = 1.0
-    patience: float = 60.0
-    sharpness: float = 0.5
-    horizon: int | None = None
-    smoothing: float = 0.2
-    residual: bool = True
-
-    def prepare(self) -> None:
-        for option in ("exploration", "patience", "sharpness", "smoothing"):
-            check_number(option, getattr(self, option), 0)
-        check_choice("residual", self.residual, (False, True))
-        if self.horizon is not None:
-            check_whole("horizon", self.horizon)
-
-    def scores(self, belief: Belief) -> Values:
-        if self.horizon is None:
-            weight = 1 + self.patience / (self.patience + self.round + 1)
-        else:
-            weight = 1.6 * sqrt(max(1 - self.round / self.horizon, 0))
-
-        def score(mean: Tensor, deviation: Tensor) -> Tensor:
-            sharpened = _power(deviation / deviation.mean(1, keepdim=True), self.sharpness)
-            return mean.addcmul_(deviation, sharpened, value=self.exploration * weight)
-
-        return Batch.of(belief.mean).map(score, belief.deviation, by_rows=True)
-
-    def allocate(self, belief: Belief, auction: Auction) -> list[Outcome]:
-        outcomes = super().allocate(belief, auction)
-        if not self.smoothing:
-            return outcomes
-        users, device = self.problem.users, self.history.scatter.device
-        sample = torch.arange(
-            0, users, -(-users // min(_SAMPLE, block_rows(self.problem.items, device))), device=device
-        )
-        typical = torch.stack([next(matrix.blocks([sample])).mean() for matrix in Batch.of(belief.deviation)])
-        blurs = (self.smoothing * to_host(typical)).tolist()
-        return auction.blurred(belief.mean + self.price_optimism * belief.deviation, outcomes, blurs)
+# With no more users and items than this, a new chain can afford to run longer.
+_FEW_ROWS = 10_000
 
 
-class CxBayes(Bayes):
-    """Known item features, and a Gaussian prior on the users that is learnt from all of them.
+class Bayes(Bayesian):
+    """Factors whose prior comes from any features, behind a link that fits the rewards.
 
     Options:
-        shrinkage: how far the prior's covariance is pulled toward a sphere, in users for each dimension.
-    """
-
-    needs_features: ClassVar[bool] = True
-    price_optimism: ClassVar[float] = 1.5
-
-    exploration: float = 0.95
-    shrinkage: float = 0.1
-
-    def prepare(self) -> None:
-        super().prepare()
-        check_number("shrinkage", self.shrinkage, 0, exclusive=True)
-        features = self.problem.features
-        assert features is not None
-        features = with_constant(whitened(features))
-        self.model = HierarchicalRegression(
-            torch.tensor(features, dtype=self.problem.dtype), self.shrinkage, self.residual
-        )
-
-    def believe(self) -> Belief:
-        return self.model(self.history, self.noise_variance(), _COLD_STEPS if self.mostly_new_data() else 1)
-
-
-class LrBayes(Bayes):
-    """Matrix factorisation with biases and a learnt variance for each dimension.
-
-    Options:
+        likelihood: "real", "binary", "amount", or "auto" to go by the rewards so far.
+        screening: whether outliers are left out.
+        relearning: whether a user or item that has changed is learnt afresh.
+        taper: above 0, later factors are expected to matter less, as suits a rank that is only an upper bound.
         sweeps: the Gibbs sweeps in a round.
     """
 
-    # Conditional variances leave out what the two sides are unsure of together.
-    widening: ClassVar[float] = 1.1
+    takes_features: ClassVar[bool] = True
 
-    exploration: float = 0.8
-    sharpness: float = 0.25
+    likelihood: str = "auto"
+    screening: bool = True
+    relearning: bool = True
+    taper: float = 0.0
     sweeps: int = 2
 
     def prepare(self) -> None:
         super().prepare()
-        self.sweeps = check_whole("sweeps", self.sweeps)
-        self.model = GibbsFactorisation(self.history, self.problem.rank, self.residual)
+        check_choice("likelihood", self.likelihood, ("auto", "real", "binary", "amount"))
+        check_number("taper", self.taper, 0, 4)
+        for option in ("screening", "relearning"):
+            check_choice(option, getattr(self, option), (False, True))
+        self.sweeps, problem = check_whole("sweeps", self.sweeps), self.problem
+        self.history: Evidence = Evidence(*self.history.shape, problem.dtype)
+        self.screens = [Screen(self.likelihood, 1 / problem.unit) for _ in problem.instances]
+        described = (standardised(each) for each in (problem.user_features, problem.features))
+        features = [None if each is None else torch.tensor(each, dtype=problem.dtype) for each in described]
+        self._widths = [0 if each is None else each.shape[2] for each in features]
+        self.model = Factorisation(self.history, problem.rank, features, self.taper, problem.noise, self.residual)
+        self.watchman = Watchman(self.history)
+        # Whether the chain began on so few rewards that their scale was unknown.
+        self._tentative = True
+
+    def check(self, rewards: np.ndarray) -> None:
+        if self.likelihood in ("binary", "amount"):
+            unit, binary = self.problem.unit, self.likelihood == "binary"
+            for place in np.flatnonzero((rewards != 0) & (rewards != 1 / unit) if binary else rewards < 0)[:1]:
+                raise InputError(
+                    f"The reward at position {place} is {rewards[place] * unit:g}, but likelihood={self.likelihood} "
+                    f"takes {'only 0 and 1' if binary else 'nothing below 0'}. Correct it, or use likelihood=auto."
+                )
+
+    def observe(self, batch: Sequence[Feedback]) -> None:
+        for feedback in batch:
+            self.check(feedback.rewards)
+        self._observed += sum(len(feedback.rewards) for feedback in batch)
+        again = np.array([screen.on_probation and self.screening for screen in self.screens])
+        if self.screening:
+            batch = [screen.admit(feedback) for screen, feedback in zip(self.screens, batch, strict=True)]
+        else:
+            for screen, feedback in zip(self.screens, batch, strict=True):
+                screen.count(feedback.rewards)
+        rewards, repeated = tally(batch, self.history), to_device(again[:, None, None], self.history.scatter)
+        if self.relearning and self.model.links == self._links():
+            self.watchman(self.model, self.history, rewards, ~repeated)
+        if again.any():
+            self.history.clear(repeated)
+        self.record(rewards)
+
+    def replay(self, batches: Sequence[Sequence[Feedback]]) -> None:
+        for number, batch in enumerate(progress(batches, "Replaying")):
+            if number and self.relearning:
+                self._posterior(f"replay {number}")
+                self._digested = self._observed
+            self.observe(batch)
+        self._digested = 0
 
     def believe(self) -> Belief:
-        problem, restart = self.problem, self.mostly_new_data()
-        draws = [stream(problem.seed, instance, "gibbs", self.round) for instance in problem.instances]
+        return LinkedBelief(self._posterior("chain"), self.model.links, self.ceilings())
 
-        def normals() -> Tensor:
-            drawn = np.empty((len(draws), problem.users + problem.items, 1 + problem.rank), dtype=np.float32)
-            for draw, out in zip(draws, drawn, strict=True):
-                draw.standard_normal(dtype=np.float32, out=out)
-            return to_device(drawn, self.history.scatter)
+    def _posterior(self, purpose: str) -> Posterior:
+        model, links, restart = self.model, self._links(), self.mostly_new_data()
+        fresh, rows = links != model.links or (restart and self._tentative), model.users.size + model.items.size
+        if fresh:
+            model.reset(self.history, links)
+            self._tentative = any(screen.on_probation for screen in self.screens)
+        normals, sweeps, restart = self.chain(rows, self.sweeps, restart or fresh, purpose)
+        longer = fresh and not self._tentative and rows <= _FEW_ROWS
+        posterior = model(self.history, normals, 3 * sweeps if longer else sweeps, restart)
+        self.watchman.expect(posterior)
+        return posterior
 
-        sweeps = max(self.sweeps, _COLD_SWEEPS) if restart else self.sweeps
-        return self.model(self.history, self.noise_variance(), normals, sweeps, restart)
+    def _links(self, names: Sequence[str] | None = None) -> Links:
+        """Those of these names, or else those that the rewards now call for."""
+        links = {link.name: link for link in (Link(), Logit(1 / self.problem.unit), Log())}
+        return Links(
+            map(links.__getitem__, [each.verdict.likelihood for each in self.screens] if names is None else names)
+        )
 
+    def scores(self, belief: Belief) -> Values:
+        assert isinstance(belief, LinkedBelief)
+        posterior = belief.posterior
+        weight = self.exploration * (1 if self.horizon is None else 1.4 * sqrt(max(1 - self.round / self.horizon, 0)))
+        deviations, teach, last, sharpness, lifts = appetite(posterior, self.model.items, self.history.pair_weights)
+        numbers = to_host(torch.cat([weight * teach, weight * last, sharpness, posterior.spread], dim=2))[:, 0]
+        formulas = (
+            Optimism._make([link, *each, top, weight * lift.T])
+            for link, each, top, lift in zip(self.model.links, numbers.tolist(), self.ceilings(), lifts, strict=True)
+        )
+        return Batch(starmap(MappedRows, zip(formulas, posterior.mean, deviations, strict=True)))
 
-def _power(base: Tensor, exponent: float) -> Tensor:
-    """In place. Two square roots take a fifth of the time of a general power."""
-    return base.sqrt_().sqrt_() if exponent == 0.25 else base.pow_(exponent)
+    def ceilings(self) -> list[float]:
+        return [screen.ceiling for screen in self.screens]
+
+    def allocate(self, belief: Belief, auction: Auction) -> list[Outcome]:
+        scales = [2 * screen.typical or 1 for screen in self.screens]
+        return super().allocate(belief, replace(auction, scales=scales))
+
+    def noise_variance(self) -> Tensor:
+        return self.model.reward_variance(self.history) if self.model.links else super().noise_variance()
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return super().get_extra_state() | {
+            "screens": [screen.stored() for screen in self.screens],
+            "links": [link.name for link in self.model.links],
+            "tentative": self._tentative,
+        }
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state)
+        for screen, stored in zip(self.screens, state["screens"], strict=True):
+            screen.restore(stored)
+        self.model.links, self._tentative = self._links(state["links"]), state["tentative"]
+
+    def inherit(self, smaller: Policy) -> None:
+        assert isinstance(smaller, Bayes)
+        if (smaller.rank, smaller._widths) == (self.rank, self._widths):
+            super().inherit(smaller)
+        else:
+            self.history.inherit(smaller.history)
+            self.set_extra_state(smaller.get_extra_state() | {"digested": 0, "links": []})

@@ -17,6 +17,9 @@ class Feedback(NamedTuple):
     items: np.ndarray
     rewards: np.ndarray
 
+    def some(self, chosen: np.ndarray) -> "Feedback":
+        return Feedback(*(each[chosen] for each in self))
+
 
 def flat_keys(batch: Sequence[Feedback | Allocation], history: History) -> np.ndarray:
     """The places of all instances' pairs in a flat [B, N, M]."""
@@ -30,9 +33,10 @@ def tally(batch: Sequence[Feedback], history: History) -> Tally:
     """The rewards by pair, beside the history. Merging repeats here keeps the device's sums deterministic."""
     keys, rewards = flat_keys(batch, history), np.concatenate([feedback.rewards for feedback in batch])
     if (keys[1:] > keys[:-1]).all():
-        statistics = [np.ones(len(keys)), rewards, np.zeros(len(keys))]
+        statistics = [np.ones(len(keys)), rewards, np.zeros(len(keys)), rewards == 0]
     else:
         keys, place = np.unique(keys, return_inverse=True)
         counts, sums = np.bincount(place), np.bincount(place, rewards)
         statistics = [counts, sums, np.bincount(place, (rewards - (sums / counts)[place]) ** 2)]
+        statistics.append(np.bincount(place, rewards == 0))
     return Tally(to_device(keys, history.scatter), *to_device(np.stack(statistics, dtype=float), history.scatter))

@@ -26,6 +26,8 @@ class Problem:
     Attributes:
         noise: the deviation of a reward, or None to estimate it.
         features: [B, M, R] item features, if any are known.
+        user_features: [B, N, D] likewise, for a policy that `takes_features`.
+        unit: what a reward of 1 is in the caller's own units.
         instances: the instances' numbers, which with `seed` name their random streams.
         pricing: None for the policy's own default.
         map: applies a function to each instance's LP; a pool's `map` solves them side by side.
@@ -42,6 +44,8 @@ class Problem:
     solver: str = "auto"
     dtype: torch.dtype = torch.float32
     map: Callable[..., Iterable[Any]] = map
+    user_features: np.ndarray | None = None
+    unit: float = 1.0
 
 
 @dataclass_transform(eq_default=False, kw_only_default=True)
@@ -64,6 +68,8 @@ class Policy(_WithOptions):
     problem: Problem
 
     needs_features: ClassVar[bool] = False
+    # Whether it uses any features of users and items that there are, and can do without.
+    takes_features: ClassVar[bool] = False
     default_pricing: ClassVar[str] = "equilibrium"
     # What a belief's deviation is multiplied by before it is shown to a user.
     widening: ClassVar[float] = 1.0
@@ -108,10 +114,17 @@ class Policy(_WithOptions):
         """Each instance's allocation and equilibrium prices."""
         return auction.clear(self.scores(belief))
 
+    def check(self, rewards: np.ndarray) -> None:
+        """Raise `InputError` if these rewards cannot be observed."""
+
     def observe(self, batch: Sequence[Feedback]) -> None:
         """Take each instance's rewards."""
         self._observed += sum(len(feedback.rewards) for feedback in batch)
         self.record(tally(batch, self.history))
+
+    def replay(self, batches: Sequence[Sequence[Feedback]]) -> None:
+        """Take rewards in the order of their times, which matters only to a policy that looks for change."""
+        self.observe([Feedback(*map(np.concatenate, zip(*each, strict=True))) for each in zip(*batches, strict=True)])
 
     def record(self, rewards: Tally) -> None:
         self.history.add(rewards)

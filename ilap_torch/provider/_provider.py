@@ -1,6 +1,7 @@
 """`Provider`: one policy behind the caller's own ids and reward scale."""
 
 import copy
+import logging
 from dataclasses import dataclass
 from numbers import Integral
 from os import PathLike
@@ -14,13 +15,18 @@ from ilap_torch.core.devices import resolve_device
 from ilap_torch.core.errors import InputError, check_number, check_rank
 from ilap_torch.market import Allocation, Allowed, Market, numeric_array, worth
 from ilap_torch.matrices import Batch
-from ilap_torch.policies import Feedback, Footprint, Policy
+from ilap_torch.policies import Bayes, Belief, Broker, Feedback, Footprint, Policy
+from ilap_torch.provider._features import Features
 from ilap_torch.provider._recipe import Recipe, require_room
-from ilap_torch.provider._vocabulary import Id, Vocabulary, as_list, is_mapping
+from ilap_torch.provider._vocabulary import Id, Vocabulary, as_list
 from ilap_torch.storage import archive
 
+logger = logging.getLogger(__name__)
+# A log with times is learnt in at most this many steps.
+_STEPS = 64
 # A reward this many times `max_reward` is no noise, and would swamp float32 sums for good.
 _WILDEST_REWARD = 1e4
+_MEANINGS = {"real": "numbers with Gaussian noise", "binary": "0 or 1", "amount": "amounts with zeros or a long tail"}
 
 
 class _AtMost(int):
@@ -47,6 +53,14 @@ class Prediction(NamedTuple):
     deviation: np.ndarray
 
 
+class Rewards(NamedTuple):
+    """`users[k]` gave `items[k]` the reward `rewards[k]`."""
+
+    users: list[Id]
+    items: list[Id]
+    rewards: np.ndarray
+
+
 class Provider:
     """Learns what users like, and decides who is offered which item at what price.
 
@@ -55,12 +69,14 @@ class Provider:
     Args:
         users, items: ids (text or whole numbers), or counts for the ids 0..n-1.
         algorithm: a name, as in `ilap run`, or a `Policy` subclass.
-        rank: the number of factors that the lr_ algorithms learn.
+        rank: the number of factors that bayes and the lr_ algorithms learn.
         item_features: [M, R], or a mapping from item id. The cx_ algorithms need them.
+        user_features: the same for users. Only bayes takes them, and for it either kind may hold categories, dates
+            and gaps.
         noise: the deviation of a reward, in reward units. None estimates it.
         max_reward: the top of the reward scale. Zero is the value of getting nothing.
         pricing: "paper", "equilibrium" or "risk". None for the algorithm's own.
-        options: the algorithm's and the pricing rule's, such as `exploration` or `risk`.
+        options: the algorithm's and the pricing rule's, such as `likelihood`, `exploration` or `risk`.
     """
 
     def __init__(
@@ -75,12 +91,15 @@ class Provider:
         seed: int = 0,
         device: str | torch.device = "auto",
         *,
+        user_features: Any = None,
         pricing: Any = None,
         solver: str = "auto",
         **options: Any,
     ) -> None:
         self._device = resolve_device(device)
         self._unit = check_number("max_reward", max_reward, 0, exclusive=True)
+        if rank is _DEFAULT_RANK and algorithm in ("bayes", Bayes):
+            options.setdefault("taper", 2.5)
         self._recipe = Recipe.checked(algorithm, rank, noise, seed, pricing, solver, options, self._unit)
         # Counts may be huge, so they are sized up before their ids are made.
         sizes = [max(int(side), 1) if isinstance(side, Integral) else 1 for side in (users, items)]
@@ -88,8 +107,9 @@ class Provider:
         self._users, self._items = Vocabulary("user", users), Vocabulary("item", items)
         if rank is not _DEFAULT_RANK and self._users and self._items:
             check_rank("rank", rank, len(self._users), len(self._items))
-        self._features = None if item_features is None else _feature_rows(item_features, self._items.ids)
-        self._broker = self._recipe.build(len(self._users), len(self._items), self._features, self._device)
+        policy_class = self._recipe.policy_class
+        self._features = Features.checked(policy_class, self._users, user_features, self._items, item_features)
+        self._broker = self._build(self._users, self._items, self._features)
 
     @property
     def _policy(self) -> Policy:
@@ -108,10 +128,28 @@ class Provider:
     @property
     def noise(self) -> float:
         """The deviation of a reward, as given or as estimated so far."""
-        return float(self._policy.noise_variance().sqrt()) * self._unit
+        # bayes learns it along with the rest.
+        policy = self._ahead()[0] if isinstance(self._policy, Bayes) else self._policy
+        return float(policy.noise_variance().sqrt()) * self._unit
 
-    def observe(self, user_ids: Any, item_ids: Any, rewards: Any) -> None:
-        """Record rewards, from logs or fresh, for any pairs. A repeated pair is a repeated observation."""
+    @property
+    def likelihood(self) -> str:
+        """How the rewards are taken: "real", or for bayes also "binary" or "amount"."""
+        return self._policy.screens[0].verdict.likelihood if isinstance(self._policy, Bayes) else "real"
+
+    @property
+    def outliers(self) -> Rewards:
+        """The rewards that bayes is leaving out."""
+        if not isinstance(self._policy, Bayes):
+            return Rewards([], [], np.zeros(0))
+        users, items, rewards = self._policy.screens[0].outliers
+        return Rewards(self._users.named(users), self._items.named(items), rewards * self._unit)
+
+    def observe(self, user_ids: Any, item_ids: Any, rewards: Any, *, times: Any = None) -> None:
+        """Record rewards, from logs or fresh, for any pairs. A repeated pair is a repeated observation.
+
+        With `times`, which are numbers or dates, bayes learns them in that order, and so notices changes among them.
+        """
         users, items = self._users.places(user_ids), self._items.places(item_ids)
         rewards = np.atleast_1d(numeric_array("rewards", rewards))
         if not users.shape == items.shape == rewards.shape:
@@ -119,13 +157,41 @@ class Provider:
                 f"There are {len(users)} user ids, {len(items)} item ids and rewards of shape {rewards.shape}. "
                 "They must be of the same length."
             )
-        for place in np.flatnonzero(~(np.abs(rewards) <= _WILDEST_REWARD * self._unit))[:1]:
+        wild = ~(np.abs(rewards) <= _WILDEST_REWARD * self._unit)
+        if isinstance(self._policy, Bayes) and self._policy.screening and wild.sum() < len(wild) / 10:
+            wild = ~np.isfinite(rewards / self._unit)
+        for place in np.flatnonzero(wild)[:1]:
             raise InputError(
                 f"The reward at position {place} is {rewards[place]}. Rewards must be finite, not NaN, and on "
                 f"the scale of max_reward={self._unit:g}. Leave out the pairs that have no feedback."
             )
         self._require_room(feedback=len(rewards))
-        self._policy.observe([Feedback(users, items, rewards / self._unit)])
+        feedback, before = Feedback(users, items, rewards / self._unit), self._verdicts()
+        self._policy.check(feedback.rewards)
+        if times is None:
+            self._policy.observe([feedback])
+        else:
+            self._policy.replay([[feedback.some(step)] for step in _in_order(times, len(users))])
+        self._tell(*before)
+
+    def _verdicts(self) -> tuple[str | None, int]:
+        """The likelihood, once there are rewards to choose it by, and the number of outliers."""
+        if not isinstance(self._policy, Bayes) or not len(self._policy.history.keys):
+            return None, 0
+        return self.likelihood, len(self._policy.screens[0].outliers.rewards)
+
+    def _tell(self, likelihood_before: str | None, outliers_before: int) -> None:
+        likelihood, count = self._verdicts()
+        if likelihood != likelihood_before and self._recipe.options["likelihood"] == "auto":
+            logger.info("Taking the rewards as %s (likelihood %s)", _MEANINGS[self.likelihood], likelihood)
+        # Only as their number doubles, or a long life would be all notes.
+        if count.bit_length() > outliers_before.bit_length():
+            users, items, rewards = self.outliers
+            logger.warning(
+                "Leaving out %d of the rewards as outliers, such as %g from %r for %r. "
+                "If they are right, raise the top of the reward scale to cover them.",
+                *(count, rewards[-1], users[-1], items[-1]),
+            )
 
     def offer(self, capacities: Any, demands: Any = 1, eligible: Any = None) -> Offers:
         """Allocate and price one round.
@@ -156,30 +222,21 @@ class Provider:
         users, items = self._users.places(user_ids), self._items.places(item_ids)
         if len(users) != len(items) and 1 not in (len(users), len(items)):
             raise InputError(f"There are {len(users)} user ids and {len(items)} item ids. Give one of each a pair.")
-        # Believing moves a policy on, but leaves its history alone.
-        history, pairs = self._policy.history, Allocation(*np.broadcast_arrays(users, items))
-        belief = copy.deepcopy(self._policy, {id(history): history}).believe()
+        pairs, (_, belief) = Allocation(*np.broadcast_arrays(users, items)), self._ahead()
         mean = worth(Batch.of(belief.mean)[0], pairs).astype(np.float64)
         spread = worth(Batch.of(belief.deviation)[0], pairs) if belief.has_deviation else np.full_like(mean, np.nan)
         return Prediction(mean * self._unit, spread.astype(np.float64) * self._policy.widening * self._unit)
 
-    def add_users(self, ids: Any) -> None:
-        """Add users after the present ones."""
-        self._grow(self._users.extended(ids), self._items, self._features)
+    def add_users(self, ids: Any, features: Any = None) -> None:
+        """Add users after the present ones. Only bayes takes `features`."""
+        users, first = self._users.extended(ids), len(self._users)
+        self._grow(users, self._items, self._features.with_users(type(self._policy), users, features, first))
 
     def add_items(self, ids: Any, features: Any = None) -> None:
         """Add items after the present ones. They need `features` if the algorithm does."""
-        items, known = self._items.extended(ids), self._features
-        added = items.ids[len(self._items) :]
-        if not added:
-            return
-        if not self._policy.needs_features or known is None:
-            self._grow(self._users, items, None)
-            return
-        rows = None if features is None else _feature_rows(features, added)
-        if rows is None or rows.shape[1] != known.shape[1]:
-            raise InputError(f"New items need {known.shape[1]} features each, as the present ones have.")
-        self._grow(self._users, items, np.vstack([known, rows]))
+        items, first = self._items.extended(ids), len(self._items)
+        if len(items) > first:
+            self._grow(self._users, items, self._features.with_items(type(self._policy), items, features, first))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write everything to one file, atomically."""
@@ -188,7 +245,7 @@ class Provider:
             "max_reward": self._unit,
             "users": self.users,
             "items": self.items,
-            "features": None if self._features is None else torch.tensor(self._features),
+            **self._features.stored(),
             "broker": self._broker.state_dict(),
         }
         archive.save(Path(path), "saved provider", content)
@@ -204,16 +261,23 @@ class Provider:
         try:
             provider._recipe, provider._unit = (Recipe.restored(saved["recipe"], algorithm), saved["max_reward"])
             provider._users, provider._items = (Vocabulary("user", saved["users"]), Vocabulary("item", saved["items"]))
-            provider._features = None if saved["features"] is None else saved["features"].numpy()
-            sizes = len(provider._users), len(provider._items)
-            provider._broker = provider._recipe.build(*sizes, provider._features, provider._device)
+            provider._features = Features.restored(saved)
+            provider._broker = provider._build(provider._users, provider._items, provider._features)
             provider._broker.load_state_dict(saved["broker"])
         except (KeyError, TypeError, RuntimeError) as error:
             raise InputError(f"{path} is damaged: its parts do not fit together. Restore it from a copy.") from error
         return provider
 
-    def _grow(self, users: Vocabulary, items: Vocabulary, features: np.ndarray | None) -> None:
-        broker = self._recipe.build(len(users), len(items), features, self._device)
+    def _ahead(self) -> tuple[Policy, Belief]:
+        """What the next offer will believe, and a copy of the policy. Believing leaves the history alone."""
+        policy = copy.deepcopy(self._policy, {id(self._policy.history): self._policy.history})
+        return policy, policy.believe()
+
+    def _build(self, users: Vocabulary, items: Vocabulary, features: Features) -> Broker:
+        return self._recipe.build(len(users), len(items), *features.matrices(), self._unit, self._device)
+
+    def _grow(self, users: Vocabulary, items: Vocabulary, features: Features) -> None:
+        broker = self._build(users, items, features)
         broker.policy.inherit(self._policy)
         self._users, self._items, self._features, self._broker = users, items, features, broker
 
@@ -231,17 +295,13 @@ class Provider:
         return Allowed(limited, np.unique(np.repeat(limited, list(map(len, lists)) or 0) * len(self._items) + items))
 
 
-def _feature_rows(features: Any, ids: tuple[Id, ...]) -> np.ndarray:
-    """A row for each of these items."""
-    if hasattr(features, "loc") and is_mapping(features, len(ids)):
-        features = dict(zip(as_list(features.index), features.to_numpy(), strict=True))
-    if isinstance(features, dict):
-        if missing := [name for name in ids if name not in features]:
-            raise InputError(f"Item {missing[0]!r} has no features. Give a row for every item.")
-        features = [numeric_array("item features", features[name]) for name in ids]
-    rows = numeric_array("item features", features)
-    if rows.ndim != 2 or len(rows) != len(ids) or not rows.shape[1]:
-        raise InputError(f"Item features must have one row for each of {len(ids)} items, not shape {rows.shape}.")
-    for row in np.flatnonzero(~np.isfinite(rows).all(axis=1))[:1]:
-        raise InputError(f"The features of item {ids[row]!r} contain NaN or infinity. They must be finite.")
-    return rows.copy()
+def _in_order(times: Any, count: int) -> list[np.ndarray]:
+    """The places of `count` rewards, in steps of about equal size from the earliest. Equal times stay together."""
+    from ilap_torch.provider._attributes import moments
+
+    times = moments(times)
+    if len(times) != count:
+        raise InputError(f"There are {count} rewards and {len(times)} times. They must be of the same length.")
+    order = np.argsort(times, kind="stable")
+    starts = np.unique(np.searchsorted(times[order], times[order[:: max(-(-count // _STEPS), 1)]]))
+    return np.split(order, starts[1:])

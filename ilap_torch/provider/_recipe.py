@@ -54,13 +54,24 @@ class Recipe:
             check_choice("solver", solver, SOLVERS),
         )
 
-    def build(self, users: int, items: int, features: np.ndarray | None, device: torch.device) -> Broker:
+    def build(
+        self,
+        users: int,
+        items: int,
+        user_features: np.ndarray | None,
+        features: np.ndarray | None,
+        unit: float,
+        device: torch.device,
+    ) -> Broker:
         """With a policy that has seen nothing. An empty side gets one idle place, so that every tensor exists."""
         users, items = max(users, 1), max(items, 1)
         if features is not None:
             features = np.pad(features, ((0, items - len(features)), (0, 0)))[None]
+        if user_features is not None:
+            user_features = user_features[None]
         rank = min(self.rank, users, items)
-        require_room(Footprint(users, items, rank if features is None else max(rank, features.shape[2])), device)
+        widest = rank if features is None or self.policy_class.takes_features else max(rank, features.shape[2])
+        require_room(Footprint(users, items, widest), device)
         options = dict(self.options)
         initial = options.get("initial_estimate")
         if isinstance(initial, torch.Tensor) and initial.ndim == 2:
@@ -69,6 +80,7 @@ class Recipe:
             options["initial_estimate"] = np.pad(initial.numpy(), growth, constant_values=float(initial.mean()))
         pricing = build_pricing(**self.pricing)
         problem = Problem(users, items, rank, self.noise, features, seed=self.seed, pricing=pricing, solver=self.solver)
+        problem = replace(problem, user_features=user_features, unit=unit)
         return Broker(self.policy_class.build(problem, options)).to(device)
 
     def stored(self) -> dict[str, Any]:

@@ -13,9 +13,17 @@ from ilap_torch.core.errors import InputError
 from ilap_torch.storage.run_folder import OPERATIONAL, RunFolder, flattened
 
 logger = logging.getLogger(__name__)
-_SETTING = ("dataset.name", "dataset.path", "dataset.users", "dataset.items", "market.dynamic")
+_SETTING = (
+    "dataset.name",
+    "dataset.path",
+    "dataset.users",
+    "dataset.items",
+    "market.dynamic",
+    "rewards",
+    "drift.every",
+)
 # Runs that agree on these face the same markets, so their instances can be paired.
-_WORLD = ("dataset.", "market.", "seed", "noise", "rewards", "warm_start")
+_WORLD = ("dataset.", "market.", "drift.", "seed", "noise", "rewards", "typos", "warm_start")
 # Keys that follow another unless the user sets them.
 _FOLLOWERS = {
     "algorithm.rank": "rank",
@@ -100,8 +108,9 @@ def _load(folder: RunFolder, root: Path) -> Run:
 
 
 def _title(config: dict[str, Any]) -> str:
-    name, path, users, items, dynamic = (config.get(key) for key in _SETTING)
+    name, path, users, items, dynamic, rewards, season = (config.get(key) for key in _SETTING)
     parts = [f"{name} ({Path(path).name})" if path else name, "dynamic" if dynamic else "static"]
+    parts += [f"{rewards} rewards"] * (rewards != "gaussian") + [f"changing every {season}"] * (season is not None)
     return ", ".join(map(str, [*parts, f"{users} x {items}"] if users and items else parts))
 
 

@@ -17,6 +17,7 @@ _COLOURS = {
     "cx_ir": "#44AA99",
     "lr_ir": "#999933",
     "cucb": "#DDCC77",
+    "bayes": "#000000",
 }
 # From Okabe and Ito's scheme, for users' own policies.
 _OTHERS = ("#D55E00", "#0072B2", "#E69F00", "#555555")

@@ -1,6 +1,6 @@
 """One simulated instance: its markets, its noisy rewards, and the scores of an offer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,11 @@ from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.seeding import stream
 from ilap_torch.market import Allocation, Appraisal, Market, Offer, as_matrix, clear, whole_numbers, worth
 from ilap_torch.policies import Feedback
+from ilap_torch.simulation._drift import Drift
 
+REWARDS = ("gaussian", "bernoulli", "long_tailed")
+# The share of long-tailed rewards that are not zero.
+_SPENDING = 0.7
 # The warm start is drawn from this many pairs at a time, since NumPy may list all that it draws from.
 _WARM_BLOCK = 2**20
 
@@ -50,7 +54,8 @@ class MarketRule:
 class Environment:
     """Everything about an instance depends on `seed`, `instance` and the round alone.
 
-    `means` is Theta* [N, M]. `rewards` is "gaussian", with deviation `noise`, or "bernoulli".
+    `means` is Theta* [N, M] in the first round, and `present` in the latest. `noise` is the deviation of a
+    "gaussian" reward, or of the logarithm of a "long_tailed" one. The share `typos` of the rewards is typed twice.
     Factors are scored on `device`, if it has float64. An array stays on the host, where it already is.
     """
 
@@ -61,10 +66,24 @@ class Environment:
     seed: int = 0
     instance: int = 0
     device: torch.device | str = "cpu"
+    drift: Drift = field(default_factory=Drift)
+    typos: float = 0.0
 
     def __post_init__(self) -> None:
-        factored = isinstance(self.means, LowRank)
-        self.truth = as_matrix(self.means, with_float64(torch.device(self.device)) if factored else "cpu").kept()
+        self._season = 0
+        self._become(self.means)
+
+    def advance(self, round_number: int) -> bool:
+        """Make the changes that have come by this round. Returns whether there were any."""
+        seasons = range(self._season + 1, self.drift.season(round_number) + 1)
+        for season in seasons:
+            self._become(self.drift.changed(self.present, stream(self.seed, self.instance, "drift", season)))
+            self._season = season
+        return bool(seasons)
+
+    def _become(self, means: np.ndarray | LowRank) -> None:
+        self.present, factored = means, isinstance(means, LowRank)
+        self.truth = as_matrix(means, with_float64(torch.device(self.device)) if factored else "cpu").kept()
         self._solved: tuple[float, np.ndarray] | None = None
 
     def market(self, round_number: int) -> Market:
@@ -83,9 +102,18 @@ class Environment:
     def feedback(self, allocation: Allocation, round_number: int) -> Feedback:
         """Rewards for the allocated pairs, whether or not their users accept."""
         generator, means = stream(self.seed, self.instance, "rewards", round_number), worth(self.truth, allocation)
+        rewards = self._draw(means, generator)
+        if self.typos:
+            rewards *= np.where(generator.random(len(means)) < self.typos, 11, 1)
+        return Feedback(*allocation, rewards)
+
+    def _draw(self, means: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         if self.rewards == "bernoulli":
-            return Feedback(*allocation, (generator.random(len(means)) < means).astype(np.float64))
-        return Feedback(*allocation, means + self.noise * generator.standard_normal(len(means)))
+            return (generator.random(len(means)) < means).astype(np.float64)
+        if self.rewards == "long_tailed":
+            luck = generator.lognormal(-(self.noise**2) / 2, self.noise, len(means))
+            return means * luck * (generator.random(len(means)) < _SPENDING) / _SPENDING
+        return means + self.noise * generator.standard_normal(len(means))
 
     def score(self, market: Market, offer: Offer) -> dict[str, float]:
         """The round's row of metrics."""

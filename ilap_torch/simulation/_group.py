@@ -77,6 +77,10 @@ class Group(nn.Module):
     def play(self, round_number: int) -> Played:
         policy, environments, watch = self.policy, self.environments, _Stopwatch()
         with watch("simulate"):
+            changes = [environment.advance(round_number) for environment in environments]
+            if any(changes):
+                truth = _Truth([each.present for each in environments], policy.problem.dtype)
+                self.truth = truth.to(policy.history.scatter.device)
             markets = [environment.market(round_number) for environment in environments]
             with watch("learn"):
                 offers, widths, belief = self.broker.offer(markets, watch)

@@ -14,10 +14,11 @@ import torch
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_rank, check_whole
 from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.seeding import stream
-from ilap_torch.data import Dataset, load_array
+from ilap_torch.data import Dataset, diluted, load_array, svd_features
 from ilap_torch.market import SOLVERS
 from ilap_torch.policies import Footprint, Policy, Problem, build_pricing
-from ilap_torch.simulation._environment import Environment, MarketRule
+from ilap_torch.simulation._drift import Drift
+from ilap_torch.simulation._environment import REWARDS, Environment, MarketRule
 from ilap_torch.simulation._group import Group
 
 Built = TypeVar("Built")
@@ -30,21 +31,28 @@ class Setup:
         if config["noise"] is None:
             raise InputError("noise is the simulated noise. To make the policy learn it, set algorithm.noise=null.")
         self.noise = check_number("noise", config["noise"], 0)
-        self.rewards = check_choice("rewards", config["rewards"], ("gaussian", "bernoulli"))
+        self.rewards = check_choice("rewards", config["rewards"], REWARDS)
         self.warm_start = check_number("warm_start", config["warm_start"], 0, 1)
         self.rule = _call("market", MarketRule, _options(config["market"]))
+        self.drift = _call("drift", Drift, config["drift"])
+        self.typos = check_number("typos", config["typos"], 0, 1)
+        self.feature_share = check_number("feature_share", config["feature_share"], 0, 1)
 
         self.policy_class = _resolve("algorithm", config["algorithm"], Policy)
         self.options = _options(config["algorithm"])
         rank, noise = check_whole("rank", self.options.pop("rank")), self.options.pop("noise")
+        self.described = "items" if self.policy_class.needs_features else "none"
+        if self.policy_class.takes_features:
+            given = config["features"] or ("items" if config["dataset"].get("features") else "none")
+            self.described = check_choice("features", given, ("none", "items", "users", "both"))
         if isinstance(self.options.get("initial_estimate"), str):
             self.options["initial_estimate"] = load_array(Path(self.options["initial_estimate"]))
         problem = Problem(
             users=0,
             items=0,
             rank=rank,
-            # The noise of a reward of 0 or 1 is not the `noise` key, so a policy has to learn it.
-            noise=None if noise is None or self.rewards == "bernoulli" else check_number("noise", noise, 0),
+            # The deviation of any other reward is not the `noise` key, so a policy has to learn it.
+            noise=None if noise is None or self.rewards != "gaussian" else check_number("noise", noise, 0),
             instances=range(check_whole("instances", config["instances"])),
             seed=check_whole("seed", config["seed"], 0),
             pricing=build_pricing(config["pricing"].get("name"), **_options(config["pricing"])),
@@ -71,16 +79,32 @@ class Setup:
             instances = problem.instances[first : first + size]
             truths = [self.dataset.truth(problem.rank, stream(problem.seed, k, "truth")) for k in instances]
             environments = [
-                Environment(truth.means, self.rule, self.noise, self.rewards, problem.seed, instance, device)
+                Environment(
+                    truth.means,
+                    self.rule,
+                    self.noise,
+                    self.rewards,
+                    problem.seed,
+                    instance,
+                    device,
+                    self.drift,
+                    self.typos,
+                )
                 for truth, instance in zip(truths, instances, strict=True)
             ]
             environments[0].market(1)  # Capacities that do not fit the items fail here, before any work.
-            features = np.stack([truth.features for truth in truths]) if self.policy_class.needs_features else None
-            policy = self.policy_class.build(
-                replace(problem, instances=instances, features=features, map=lp_map), self.options
-            )
-            groups.append(Group(policy, environments))
+            own = replace(problem, instances=instances, map=lp_map)
+            if self.described in ("items", "both"):
+                own = replace(own, features=self._diluted([truth.features for truth in truths], instances, "item"))
+            if self.described in ("users", "both"):
+                features = [svd_features(_transposed(truth.means), problem.rank) for truth in truths]
+                own = replace(own, user_features=self._diluted(features, instances, "user"))
+            groups.append(Group(self.policy_class.build(own, self.options), environments))
         return groups
+
+    def _diluted(self, features: list[np.ndarray], instances: Iterable[int], side: str) -> np.ndarray:
+        draws = (stream(self.problem.seed, instance, f"{side} features") for instance in instances)
+        return np.stack([diluted(each, self.feature_share, draw) for each, draw in zip(features, draws, strict=True)])
 
 
 def fingerprint(groups: Iterable[Group]) -> list[float]:
@@ -91,6 +115,10 @@ def fingerprint(groups: Iterable[Group]) -> list[float]:
     if isinstance(means, LowRank):
         return (left @ means.user_factors @ (right @ means.item_factors)).tolist()
     return (left @ means @ right).tolist()
+
+
+def _transposed(means: np.ndarray | LowRank) -> np.ndarray | LowRank:
+    return LowRank(means.item_factors, means.user_factors) if isinstance(means, LowRank) else means.T
 
 
 def _options(section: dict[str, Any]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import io
 import json
 from collections.abc import Iterable
+from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,13 @@ COLUMNS = (
 # Prefixes of the config keys that say how long and where a run goes on, rather than what it simulates.
 OPERATIONAL = ("rounds", "checkpoint_every", "workers", "threads", "group_size", "trainer.")
 _SECTIONS = ("algorithm", "dataset", "market", "pricing", "trainer")
+# Keys that older runs lack, with the values that those runs had in effect.
+_LATER_KEYS = {
+    "typos": 0.0,
+    "features": None,
+    "feature_share": 1.0,
+    "drift": {"every": None, "items": 0.5, "users": 0.0},
+}
 
 
 @dataclass(frozen=True)
@@ -83,7 +91,7 @@ class RunFolder:
         if not whole:
             raise InputError(f"{self.config} is damaged, or is not a run's config. Restore it from a copy.")
         check_version(self.config, version)
-        return config
+        return config | {key: deepcopy(value) for key, value in _LATER_KEYS.items() if key not in config}
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         text = json.dumps({"format_version": FORMAT_VERSION, **summary}, indent=2)

@@ -6,6 +6,7 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from ilap_torch import __version__
@@ -83,11 +84,56 @@ def test_long_work_shows_progress_on_a_terminal_alone(ilap, market, monkeypatch,
 def test_offer_mistakes(ilap, market):
     assert "features" in ilap(*market, "--algorithm", "cx_bayes", fails=True).err
     Path("features.csv").write_text("bar,1\n")
-    assert "no row for '-window'" in ilap(*market, "--features", "features.csv", fails=True).err
+    assert (
+        "no row for '-window'" in ilap(*market, "--features", "features.csv", "--algorithm", "cx_ilap", fails=True).err
+    )
     Path("feedback.csv").write_text("user,item,reward\n")
     assert "--demands" in ilap(*market, fails=True).err
     Path("demands.csv").write_text("ann,1\n")
     assert len(offers(ilap(*market, "--demands", "demands.csv"))) == 1
+
+
+def test_the_default_learns_from_features_of_any_kind_on_both_sides(ilap):
+    """The young like Thai food and the old like Greek. The last two users and items have no feedback."""
+    ages = {f"u{k}": (20 + k, 70 - k)[k % 2] for k in range(22)}
+    foods = {f"t{k}": ("thai", "greek")[k % 2] for k in range(12)}
+    log = [f"u{u},t{t},{5 - 3 * ((u + t) % 2) - u % 3 / 4}\n" for u in range(20) for t in range(10)]
+    Path("log.csv").write_text("".join([*log, "u0,t0,55\n"]))
+    Path("seats.csv").write_text("t10,1\nt11,1\n")
+    Path("wants.csv").write_text("u20,1\nu21,1\n")
+    people = "".join(f"{u};{age},5;{'' if age % 4 else '13.02.2020'}\n" for u, age in ages.items() if u != "u3")
+    Path("people.csv").write_text(f"customer;age;joined\n{people}")
+    Path("tables.csv").write_text("id,name,food\nshut,,thai\n" + "".join(f"{t},No {t},{f}\n" for t, f in foods.items()))
+    features = "--features", "tables.csv", "--user-features", "people.csv"
+    result = ilap("offer", "log.csv", "--capacities", "seats.csv", "--demands", "wants.csv", *features)
+    assert [row[:2] for row in offers(result)] == [("u20", "t10"), ("u21", "t11")]
+    for note in (
+        "Taking 5 as the top",
+        "likelihood real",
+        "such as 55 from 'u0'",
+        "1 users have no features",
+        "free text",
+    ):
+        assert note in result.err
+    Path("people.csv").write_text("nobody,1\n")
+    assert "no row for any user" in ilap("offer", "log.csv", "--capacities", "seats.csv", *features, fails=True).err
+    assert (
+        "only 0 and 1"
+        in ilap("offer", "log.csv", "--capacities", "seats.csv", "--likelihood", "binary", fails=True).err
+    )
+
+
+def test_a_log_with_times_is_learnt_in_their_order(ilap):
+    """The window was the better table until the last few days, whose rows come first."""
+    rng, rows = np.random.default_rng(0), []
+    for day in range(28, 0, -1):
+        means = {"window": 4.5 if day < 25 else 1.5, "bar": 3.5, "patio": 2.5, "booth": 1.5}
+        rows += [(f"u{k},{item},{rng.normal(mean, 0.3):.1f}", day) for k in range(12) for item, mean in means.items()]
+    Path("seats.csv").write_text("window,12\nbar,12\n")
+    Path("timed.csv").write_text("user,item,stars,date\n" + "".join(f"{row},{day}/02/2024\n" for row, day in rows))
+    Path("plain.csv").write_text("".join(f"{row}\n" for row, _ in rows))
+    for log, best in (("timed.csv", "bar"), ("plain.csv", "window")):
+        assert {item for _, item, _ in offers(ilap("offer", log, "--capacities", "seats.csv"))} == {best}
 
 
 def test_offers_on_raw_movielens(ilap, movielens):

@@ -1,5 +1,6 @@
 """What can be checked about a GPU without one. Each check is also shown a planted mistake."""
 
+from dataclasses import replace
 from functools import cache
 from importlib.resources import files
 from unittest import mock
@@ -15,7 +16,7 @@ from ilap_torch.market import Allocation, Cleared, Market, _finish, clear
 from ilap_torch.market._lists import Lister
 from ilap_torch.matrices import Product
 from ilap_torch.policies import ALGORITHMS, CxIlap, Footprint
-from ilap_torch.simulation import MarketRule, _placement, compare
+from ilap_torch.simulation import Group, MarketRule, _placement, compare
 from ilap_torch.simulation._placement import choose_device, choose_dtype, place
 from tests.devices.spy import DeviceSpy, aten
 from tests.support import LargestArray, make_group, play, streamed
@@ -32,7 +33,7 @@ VARIANTS = [
 @pytest.fixture(autouse=True)
 def _few_cold_sweeps(monkeypatch):
     """The spy is slow."""
-    for constant in ("_estimators._COLD_SWEEPS", "_bayes._COLD_SWEEPS", "_bayes._COLD_STEPS"):
+    for constant in ("_estimators._COLD_SWEEPS", "_posterior._COLD_SWEEPS", "_gaussian._COLD_STEPS"):
         monkeypatch.setattr(f"ilap_torch.policies.{constant}", 2)
 
 
@@ -102,8 +103,30 @@ def test_gradient_loops_never_cross(algorithm, options):
     assert missing_on("MPS", long) <= {aten._linalg_eigh}
 
 
-def test_sweeps_never_cross():
-    assert crossings(spied_learning("lr_ilap", {"sweeps": 1})) == crossings(spied_learning("lr_ilap", {"sweeps": 4}))
+@pytest.mark.parametrize("algorithm", ["lr_ilap", "bayes"])
+def test_sweeps_never_cross(algorithm):
+    """A chain's random numbers come from the host, and are not waited for."""
+    short, long = (crossings(spied_learning(algorithm, {"sweeps": count})) for count in (1, 3))
+    assert long == (short[0], short[1] + 2 * (algorithm == "bayes"), short[2])
+
+
+def test_every_link_of_bayes_stays_on_its_device():
+    def rounds(device):
+        group = small_group("bayes")
+        for world, rewards in zip(group.environments, ("bernoulli", "long_tailed"), strict=True):
+            world.rewards, world.noise = rewards, 1.0
+        problem = replace(group.policy.problem, user_features=np.random.default_rng(0).normal(size=(2, 24, 2)))
+        group = Group(ALGORITHMS["bayes"].build(problem, {}), group.environments).to(device)
+        group.warm_start(1)
+        errors = play(group, 2).error.tolist()
+        assert [link.name for link in group.policy.model.links] == ["binary", "amount"]
+        return errors
+
+    with DeviceSpy() as spy:
+        errors = rounds("meta")
+    assert errors == pytest.approx(rounds("cpu"), rel=0.05)
+    assert (spy.waits, torch.float64 in spy.dtypes) == (0, False)
+    assert missing_on("CUDA", spy) == missing_on("MPS", spy) == set()
 
 
 def spied_clearing(monkeypatch, users, items, block, demand=1):

@@ -70,6 +70,16 @@ def test_the_chains_average_does_not_trail_fresh_feedback():
     assert provider.predict(0, range(60)).mean.mean() == pytest.approx(means[0].mean() + 0.3, abs=0.05)
 
 
+@pytest.mark.parametrize("algorithm", ["bayes", "cx_bayes", "lr_bayes"])
+def test_doubt_does_not_lift_prices_past_the_top_of_the_scale(algorithm):
+    """Ratings that no model explains, and crowd toward the top. Nobody would pay more than that."""
+    rng = np.random.default_rng(0)
+    provider = Provider(200, 20, algorithm, 2, rng.normal(size=(20, 2)), noise=0.05, device="cpu")
+    users, items = np.nonzero(rng.random((200, 20)) < 0.3)
+    provider.observe(users, items, rng.beta(1, 0.4, len(users)))
+    assert 0.8 < provider.offer(5).equilibrium_prices.mean() < 1.08
+
+
 def test_the_bonus_ends_at_the_horizon():
     group = make_group("cx_bayes", options={"horizon": 3})
     play(group, 3)

@@ -85,7 +85,7 @@ def test_blocks_and_single_pairs_give_the_same_belief(algorithm, monkeypatch):
 def test_no_round_makes_a_users_by_items_array(algorithm, demand, monkeypatch):
     """Not even of single bytes, in torch or in NumPy. The rounds include the simulator's truth and metrics."""
     users, items = 2000, 3000
-    for constant in ("_estimators._COLD_SWEEPS", "_bayes._COLD_SWEEPS", "_bayes._COLD_STEPS"):
+    for constant in ("_estimators._COLD_SWEEPS", "_posterior._COLD_SWEEPS", "_gaussian._COLD_STEPS"):
         monkeypatch.setattr(f"ilap_torch.policies.{constant}", 2)
     monkeypatch.setattr("ilap_torch.matrices._matrix._CPU_BLOCK", 2**17)
     monkeypatch.setattr("ilap_torch.market._expected._LISTINGS", 10)

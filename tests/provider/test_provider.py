@@ -237,3 +237,14 @@ def test_damaged_newer_and_hostile_files_are_refused(tmp_path):
     with pytest.raises(InputError):
         Provider.load(path)
     assert not marker.exists()
+
+
+def test_bayes_predicts_raw_movielens(movielens):
+    users, items, stars, _ = np.loadtxt(movielens / "u.data", dtype=int).T
+    held = np.random.default_rng(0).permutation(len(stars)) < len(stars) // 5
+    provider = Provider(range(1, 944), range(1, 1683), "bayes", max_reward=5, device="cpu")
+    provider.observe(users[~held], items[~held], stars[~held])
+    mean, deviation = provider.predict(users[held], items[held])
+    errors = mean - stars[held]
+    assert np.sqrt(np.mean(errors**2)) < 0.91
+    assert 0.87 < np.mean(np.abs(errors) < 1.645 * np.hypot(deviation, provider.noise)) < 0.93

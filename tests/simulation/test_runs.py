@@ -11,8 +11,11 @@ import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_session_start_info_plugin_data
 
+from ilap_torch import LowRank
+from ilap_torch.data import diluted
+from ilap_torch.market import Allocation
 from ilap_torch.policies import ALGORITHMS, build_pricing
-from ilap_torch.simulation import MarketRule, _run
+from ilap_torch.simulation import Drift, Environment, MarketRule, _run
 from tests.data.test_datasets import yelp_folder
 from tests.support import ROOT, TINY, make_group, play
 
@@ -65,6 +68,50 @@ def test_markets_are_drawn_as_in_the_paper():
     assert MarketRule(activity=0).draw(5, 3, rng).capacities.tolist() == [1, 1, 1]
 
 
+@pytest.mark.parametrize("form", [np.asarray, lambda factors: factors])
+def test_drift_changes_its_share_on_time_however_the_round_is_reached(form):
+    rng = np.random.default_rng(0)
+    means = form(LowRank(rng.random((6, 2)), rng.random((10, 2))))
+    walked, jumped = (Environment(means, MarketRule(), 0.1, drift=Drift(3, 0.4)) for _ in range(2))
+    seen = [np.asarray(means)]
+    for round_number in range(1, 8):
+        walked.advance(round_number)
+        seen.append(walked.truth.dense().numpy())
+    assert (np.abs(np.diff(seen, axis=0)) > 1e-9).any(1).sum(1).tolist() == [0, 0, 0, 4, 0, 0, 4]
+    jumped.advance(7)
+    assert jumped.truth.dense().equal(walked.truth.dense())
+
+
+def test_long_tails_typos_and_diluted_features_are_as_described():
+    pairs = Allocation(*np.zeros((2, 100_000), dtype=int))
+    rewards = Environment(np.array([[0.4]]), MarketRule(), 0.8, "long_tailed").feedback(pairs, 1).rewards
+    assert (rewards.mean(), np.mean(rewards == 0)) == pytest.approx((0.4, 0.3), abs=0.01)
+    assert np.log(rewards[rewards > 0]).std() == pytest.approx(0.8, abs=0.01)
+    rewards = Environment(np.array([[0.4]]), MarketRule(), 0, typos=0.1).feedback(pairs, 1).rewards
+    assert (rewards.max(), rewards.mean()) == pytest.approx((4.4, 0.8), abs=0.02)
+    features = np.random.default_rng(0).normal(3, 2, (20_000, 1))
+    told = diluted(features, 0.3, np.random.default_rng(1))
+    assert (np.corrcoef(features.T, told.T)[0, 1] ** 2, told.std()) == pytest.approx((0.3, 2), abs=0.03)
+
+
+@pytest.mark.parametrize("rewards", ["gaussian", "bernoulli", "long_tailed"])
+def test_bayes_resumes_exactly_in_a_changing_market(ilap, rewards):
+    common = [
+        *TINY,
+        "rank=3",
+        "algorithm=bayes",
+        f"rewards={rewards}",
+        "features=both",
+        "feature_share=0.5",
+        "drift.every=7",
+    ]
+    ilap("run", *common, "rounds=30", "out=whole")
+    ilap("run", *common, "rounds=17", "out=halves")
+    ilap("run", "resume=halves", "rounds=30")
+    assert Path("halves/metrics.csv").read_bytes() == Path("whole/metrics.csv").read_bytes()
+    assert metrics("whole").query("instance == 0").true_price.nunique() > 1
+
+
 def test_pools_and_parking_change_no_result(ilap, monkeypatch):
     with ThreadPoolExecutor(3) as pool:
         assert play(make_group("lr_bayes", map=pool.map), 5).equals(play(make_group("lr_bayes"), 5))
@@ -112,6 +159,8 @@ def test_every_config_composes_and_runs(ilap, choice):
         "market.capacities=[0,1,2,3,0,1,2,3] market.demand=2 warm_start=0",
         "algorithm=lr_bayes rewards=bernoulli algorithm.rank=4",
         "algorithm=cx_bayes noise=0",
+        "algorithm=bayes noise=0 features=users",
+        "algorithm=bayes rewards=bernoulli algorithm.likelihood=binary",
         "algorithm.noise=null algorithm.initial_estimate=initial.npy",
         "trainer.logger=false trainer.enable_checkpointing=false trainer.deterministic=false",
     ],
@@ -127,7 +176,7 @@ def test_options_run(ilap, overrides):
     ("overrides", "message"),
     [
         ("rouns=5", "Unknown config key 'rouns'"),
-        ("algorithm=best", "Choose from cucb"),
+        ("algorithm=best", "Choose from bayes, cucb"),
         ("+algorithm.gama=1", "no option 'gama'"),
         ("+market.size=1", "size"),
         ("trainer.speed=1", "trainer.speed"),

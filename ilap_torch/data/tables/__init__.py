@@ -2,7 +2,7 @@
 
 from ilap_torch.data.tables._ids import natural_order, spreadsheet_safe
 from ilap_torch.data.tables._options import ReadOptions
-from ilap_torch.data.tables._read import Keyed, Ratings, read_counts, read_features, read_ratings
+from ilap_torch.data.tables._read import Keyed, Ratings, read_attributes, read_counts, read_features, read_ratings
 from ilap_torch.data.tables._unpack import ARCHIVE_ERRORS
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "Ratings",
     "ReadOptions",
     "natural_order",
+    "read_attributes",
     "read_counts",
     "read_features",
     "read_ratings",

@@ -7,7 +7,7 @@ import pandas as pd
 from ilap_torch.core.errors import InputError
 from ilap_torch.data.tables._numbers import looks_numeric
 from ilap_torch.data.tables._options import Grid, ReadOptions
-from ilap_torch.data.tables._roles import INCIDENTAL, Role, simplified
+from ilap_torch.data.tables._roles import INCIDENTAL, INDEXES, Role, simplified
 
 # How far down a header may be.
 _HEAD_ROWS = 50
@@ -16,10 +16,17 @@ _MISSING = frozenset({"", "na", "nan", "null", "none", "inf", "infinity"})
 
 
 class Layout:
-    """Picks one column for each of `roles`; with `open_ended`, also every other column of numbers."""
+    """Picks one column for each of `roles`; with `open_ended`, also every other column of numbers, or `of_any_kind`.
 
-    def __init__(self, grid: Grid, roles: Sequence[Role], open_ended: bool, options: ReadOptions) -> None:
+    After `body`, `spare` holds the other columns, and `names` every column's simplified header.
+    """
+
+    def __init__(
+        self, grid: Grid, roles: Sequence[Role], open_ended: bool, options: ReadOptions, of_any_kind: bool = False
+    ) -> None:
         self.grid, self.roles, self.open_ended, self.options = grid, roles, open_ended, options
+        self.of_any_kind, self.spare = of_any_kind, pd.DataFrame()
+        self.names: dict[int, str] = {}
         self.chosen = options.column_list()
         self.cure = f"Choose the {self._wanted()} columns with {options.spell('columns')}, by name or position."
         if (self.chosen and (len(self.chosen) > len(roles)) != open_ended) or 0 < len(self.chosen) < len(roles):
@@ -42,8 +49,10 @@ class Layout:
         present = [column for column in cells if filled[column] or (header and header[column])]
 
         columns = self._pick(header, present, cells, line)
+        self.spare = cells[[column for column in present if column not in columns]]
+        self.names = {column: simplified(header[column]) if header else "" for column in present}
         if not self.chosen:
-            self._check_widths(header, [column for column in present if column not in columns], cells)
+            self._check_widths(header, list(self.spare), cells)
         labels = [role.label for role in self.roles] + ["feature"] * (len(columns) - len(self.roles))
         shown = [repr(header[column]) if header and header[column] else f"column {column + 1}" for column in columns]
         grid.notes.append(", ".join(f"{label} = {name}" for label, name in list(zip(labels, shown, strict=True))[:6]))
@@ -109,7 +118,7 @@ class Layout:
         spare = [column for column in present if column not in picked.values()]
         missing = [role for role in self.roles if role not in picked]
         if header and (len(spare) > len(missing)) and not (self.open_ended and missing):
-            spare = [column for column in spare if names[column] not in INCIDENTAL]
+            spare = [column for column in spare if names[column] not in (INDEXES if self.of_any_kind else INCIDENTAL)]
         if len(spare) < len(missing) or (header and missing and len(spare) > len(missing) and not self.open_ended):
             raise self.grid.error(line, f"cannot tell which column holds the {missing[-1].label}. {self.cure}")
         picked.update(zip(missing, spare, strict=False))
@@ -131,6 +140,8 @@ class Layout:
 
     def _features(self, columns: list[int], cells: pd.DataFrame, line: int) -> list[int]:
         """The columns with any number near the top; the others are labels."""
+        if self.of_any_kind and columns:
+            return columns
         numeric = [column for column in columns if cells[column].head(_HEAD_ROWS).map(looks_numeric).any()]
         if not numeric:
             raise self.grid.error(line, f"found no column of numbers. {self.cure}")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from ilap_torch.core.errors import InputError
 from ilap_torch.data.tables import _roles as roles
@@ -14,21 +15,24 @@ from ilap_torch.data.tables._ids import parse_ids
 from ilap_torch.data.tables._layout import Layout
 from ilap_torch.data.tables._numbers import looks_numeric, parse_numbers
 from ilap_torch.data.tables._options import Grid, ReadOptions
+from ilap_torch.data.tables._times import find_times, readings
 
 logger = logging.getLogger(__name__)
 Table = TypeVar("Table")
 _DEFAULTS = ReadOptions()
 _TOTALS = ("total", "totals", "grandtotal", "sum")
+_GAPS = ["", "na", "n/a", "#n/a", "nan", "null", "-", "?"]
 
 
 class Ratings(NamedTuple):
-    """The distinct ids, and for each row [K] the index of its user and its item, and its reward."""
+    """The distinct ids, and for each row [K] the index of its user and its item, its reward and perhaps its time."""
 
     user_ids: list[str]
     item_ids: list[str]
     users: np.ndarray
     items: np.ndarray
     rewards: np.ndarray
+    times: np.ndarray | None = None
 
 
 class Keyed(NamedTuple):
@@ -45,15 +49,17 @@ class Keyed(NamedTuple):
         return self.numbers[[places[name] for name in ids]]
 
 
-def read_ratings(path: str | Path, options: ReadOptions = _DEFAULTS) -> Ratings:
-    """Read user, item, reward. A repeated pair is a repeated observation."""
+def read_ratings(path: str | Path, options: ReadOptions = _DEFAULTS, timed: bool = False) -> Ratings:
+    """Read user, item, reward, and if `timed` any column of times. A repeated pair is a repeated observation."""
 
     def parse(grid: Grid) -> Ratings:
-        cells = Layout(grid, (roles.USER, roles.ITEM, roles.REWARD), False, options).body()
+        layout = Layout(grid, (roles.USER, roles.ITEM, roles.REWARD), False, options)
+        cells = layout.body()
         rewards = parse_numbers(grid, cells.iloc[:, 2:], "reward", options)[:, 0]
         user_ids, users = parse_ids(grid, cells.iloc[:, 0], "user")
         item_ids, items = parse_ids(grid, cells.iloc[:, 1], "item")
-        return Ratings(user_ids, item_ids, users, items, rewards)
+        times = find_times(grid, layout.spare, layout.names) if timed else None
+        return Ratings(user_ids, item_ids, users, items, rewards, times)
 
     return _read(path, 3, options, parse)
 
@@ -82,6 +88,39 @@ def read_features(path: str | Path, options: ReadOptions = _DEFAULTS) -> Keyed:
     return _read(path, 2, options, parse)
 
 
+def read_attributes(path: str | Path, side: str, options: ReadOptions = _DEFAULTS) -> pd.DataFrame:
+    """Read a "user" or an "item" and its features: numbers, dates or text, with gaps. The ids are the index."""
+
+    def parse(grid: Grid) -> pd.DataFrame:
+        layout = Layout(grid, (roles.USER_KEY if side == "user" else roles.ITEM_KEY,), True, options, of_any_kind=True)
+        cells = layout.body()
+        if cells.empty:
+            raise InputError(f"{grid.source} has no rows. It needs an id and a feature on each.")
+        ids, first = _distinct(grid, cells.iloc[:, 0], side)
+        table = cells.iloc[:, 1:]
+        table = table.mask(table.apply(lambda column: column.str.lower().isin(_GAPS)))
+        # A typo among numbers is refused, rather than making categories of them all.
+        numeric = [name for name in table if table[name].dropna().head(1000).map(looks_numeric).mean() > 0.5]
+        columns = {name: _dates_or_text(grid, table[name]) for name in table if name not in numeric}
+        if numeric:
+            numbers = parse_numbers(grid, table[numeric].fillna("0"), "feature", options)
+            columns |= pd.DataFrame(numbers, table.index, numeric).mask(table[numeric].isna()).items()
+        table = pd.DataFrame(columns).iloc[first].set_axis(ids)
+        # An order that does not depend on the file's.
+        table = table[sorted(table, key=lambda name: table[name].head(100).map(str).tolist())]
+        return table.set_axis([f"{layout.names.get(name) or 'column'} ({name + 1})" for name in table], axis=1)
+
+    return _read(path, 2, options, parse)
+
+
+def _dates_or_text(grid: Grid, cells: pd.Series) -> pd.Series:
+    dates = readings(cells.dropna())
+    if len(dates) > 1:
+        line = (dates[0] != dates[1]).idxmax()
+        raise grid.error(line, f"in {cells[line]!r} the day may come first or second. Write dates as 2024-12-31.")
+    return dates[0].reindex(cells.index) if dates else cells.astype("category")
+
+
 def _keyed(
     grid: Grid, columns: Sequence[roles.Role], what: str, options: ReadOptions
 ) -> tuple[list[str], np.ndarray, np.ndarray]:
@@ -97,12 +136,18 @@ def _keyed(
     ):
         grid.notes.append(f"skipped the total at line {cells.index[-1]}")
         cells, numbers = cells.iloc[:-1], numbers[:-1]
-    ids, places = parse_ids(grid, cells.iloc[:, 0], columns[0].label)
+    ids, first = _distinct(grid, cells.iloc[:, 0], columns[0].label)
+    return ids, numbers[first], cells.index.to_numpy()[first]
+
+
+def _distinct(grid: Grid, cells: pd.Series, what: str) -> tuple[list[str], np.ndarray]:
+    """The ids, which must not repeat, and the row of each."""
+    ids, places = parse_ids(grid, cells, what)
     first = np.unique(places, return_index=True)[1]
     for row in np.setdiff1d(np.arange(len(places)), first)[:1]:
         earlier = cells.index[first[places[row]]]
         raise grid.error(cells.index[row], f"{ids[places[row]]!r} is already on line {earlier}. Keep one row.")
-    return ids, numbers[first], cells.index.to_numpy()[first]
+    return ids, first
 
 
 def _read(path: str | Path, width: int, options: ReadOptions, parse: Callable[[Grid], Table]) -> Table:

@@ -38,4 +38,5 @@ CAPACITY = Role("capacity", _tiers("capacity capacities", "seat slot stock suppl
 DEMAND = Role("demand", _tiers("demand", "quantity count wanted"), numeric=True)
 
 # Columns that come with exports and never hold a role.
-INCIDENTAL = frozenset({"", "index", "unnamed0", "timestamp", "time", "date", "datetime"})
+INDEXES = frozenset({"", "index", "unnamed0"})
+INCIDENTAL = INDEXES | {"timestamp", "time", "date", "datetime"}

@@ -1,0 +1,15 @@
+# @package _global_
+defaults:
+  - override /pricing: risk
+
+algorithm:
+  _target_: ilap_torch.policies.Bayes
+  likelihood: auto
+  screening: true
+  relearning: true
+  exploration: 1.0
+  horizon: null
+  smoothing: 0.2
+  residual: true
+  taper: 0.0
+  sweeps: 2

@@ -1,0 +1,79 @@
+"""Dates and times as people write them, and the column of a log that holds them."""
+
+import numpy as np
+import pandas as pd
+
+from ilap_torch.data.tables._options import Grid
+
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_CLOCK = r"(?:,? +(?P<hour>\d\d?)[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d))?(?: ?(?P<half>[ap]m))?)?"
+_PART = r"\d\d?|[a-z]{3,9}"
+_YEAR_FIRST = rf"(?P<year>\d{{4}})[-./](?P<first>\d\d?)[-./](?P<next>\d\d?){_CLOCK}"
+_YEAR_LAST = rf"(?P<first>{_PART})[-./ ]+(?P<next>{_PART})[-./, ]+(?P<year>\d{{4}}|\d\d){_CLOCK}"
+# Headers of a column of numbers that count time.
+_COUNTERS = frozenset({"timestamp", "unixreviewtime", "ts", "round", "day", "week", "year", "period", "date"})
+# Seconds since 1970 in the years 1980 to 2100.
+_EPOCH_RANGE = (3e8, 4e9)
+
+
+def readings(cells: pd.Series) -> list[pd.Series]:
+    """Each way to read all of these cells as dates: none, one, or two if the day may come first or second."""
+    if not cells.head(100).str.contains(r"[-./ ].*[-./ ]").all():
+        return []
+    codes, distinct = cells.factorize()
+    text = pd.Series(distinct)
+    found = []
+    if len(text) and text.str.match(r"\d{4}-\d\d-\d\d").all():
+        found = [pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce").dt.tz_localize(None)]
+    elif len(text) and (text := text.str.lower().str.replace("\u202f", " ")).str.fullmatch(_YEAR_FIRST).all():
+        found = [_assembled(text.str.extract(_YEAR_FIRST), "first", "next")]
+    elif len(text) and text.str.fullmatch(_YEAR_LAST).all():
+        parts = text.str.extract(_YEAR_LAST)
+        found = [_assembled(parts, "next", "first"), _assembled(parts, "first", "next")]
+    found = [each for each in found if each.notna().all()]
+    found = found[:1] if len(found) == 2 and found[0].equals(found[1]) else found
+    return [each.iloc[codes].set_axis(cells.index) for each in found]
+
+
+def _assembled(parts: pd.DataFrame, month: str, day: str) -> pd.Series:
+    numbers = parts.apply(pd.to_numeric, errors="coerce")
+    named = parts[month].str[:3].map({name: number for number, name in enumerate(_MONTHS, start=1)})
+    year, clock = numbers["year"], numbers[["hour", "minute", "second"]].fillna(0)
+    clock["hour"] = clock["hour"].mask(parts["half"].notna(), clock["hour"] % 12 + 12 * (parts["half"] == "pm"))
+    year = year.mask(year < 100, year + np.where(year < 69, 2000, 1900))
+    fields = clock.assign(year=year, month=numbers[month].fillna(named), day=numbers[day])
+    return pd.to_datetime(fields, errors="coerce")
+
+
+def find_times(grid: Grid, spare: pd.DataFrame, names: dict[int, str]) -> np.ndarray | None:
+    """Numbers [K] in time order, from the first of a log's `spare` columns that holds times.
+
+    A log is of use without them, so doubt gets a note rather than an error.
+    """
+    timely = [column for column in spare if names[column] in _COUNTERS or names[column].endswith(("time", "edat"))]
+    for column in sorted(spare, key=lambda column: column not in timely):
+        cells, label = spare[column], f"column {column + 1}"
+        filled = cells[cells != ""]
+        options = [each.astype("datetime64[us]").astype("int64") for each in readings(filled)]
+        if not options and (column in timely or not names[column]):
+            options = _counted(filled, names[column] in _COUNTERS)
+        if len(options) == 2 and not options[0].rank().equals(options[1].rank()):
+            options = [each for each in options if each.is_monotonic_increasing or each.is_monotonic_decreasing]
+            if not options:
+                grid.notes.append(f"ignored the dates in {label}, whose day may come first or second: write 2024-12-31")
+                return None
+        if options:
+            gaps = len(cells) - len(filled)
+            grid.notes.append(f"time = {label}" + f" ({gaps} rows without one follow the row above)" * bool(gaps))
+            return options[0].reindex(cells.index).ffill().bfill().to_numpy(np.float64)
+        if len(filled) and column in timely:
+            grid.notes.append(f"{label} holds no times that can be read, such as 2024-12-31")
+    return None
+
+
+def _counted(cells: pd.Series, named: bool) -> list[pd.Series]:
+    """Numbers are times if their column is `named` so, or if they could be seconds or milliseconds since 1970."""
+    if not len(cells) or not cells.str.fullmatch(r"\d+(?:[.,]\d*)?").all():
+        return []
+    numbers = cells.str.replace(",", ".").astype("float64[pyarrow]").astype(float)
+    return [numbers] if named or any((numbers / unit).between(*_EPOCH_RANGE).all() for unit in (1, 1000)) else []

@@ -1,0 +1,71 @@
+"""How much to explore, judged from the evidence alone, so that no count of rounds is needed."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ilap_torch.learning._history import total
+from ilap_torch.learning._metric import outer_products
+from ilap_torch.learning._model import Posterior
+from ilap_torch.learning._side import Side
+from ilap_torch.matrices import Batch, Factors, OnPairs, Pairs
+
+# A bonus is _EAGERNESS * (doubt / noise)^1.5 deviations, within these bounds.
+_EAGERNESS, _LEAST, _MOST = 8.5, 0.5, 1.2
+# Doubt along directions that item features have made known is soon settled, and gets this many deviations more.
+_DESCRIBED = 1.1
+# Users who have come seldom may not come again. With so many rewards a user, each of those counts half.
+_LOYALTY, _LOYALTY_IF_DESCRIBED = 10, 40
+# The weight of a residual's variance, which teaches nothing about other pairs.
+_OWN = 0.5
+# The power that favours a user's least known items, where features explain all of the items.
+_SHARPNESS = 0.5
+# The factors of the two terms that grow without bound.
+_PERSISTENCE, _CURIOSITY = 0.3, 0.7
+# The deviation that an untried item may yet have, as a share of the latent spread.
+_UNTRIED = 0.15
+
+
+class Appetite(NamedTuple):
+    """A bonus is `teach` plus `last` [B, 1, 1] times the `deviations`, plus each item's `lift` [B, M, 1].
+
+    `teach` is for what a reward can still teach. `last` grows with the rewards for each pair, so that no doubt lasts.
+    """
+
+    deviations: Batch
+    teach: Tensor
+    last: Tensor
+    sharpness: Tensor
+    lift: Tensor
+
+
+def appetite(posterior: Posterior, items: Side, counts: Tensor) -> Appetite:
+    """`counts` [K] are those of the posterior's pairs."""
+    pairs, of_users = posterior.pairs, posterior.of_users
+    each = pairs.totals(counts) / total((pairs.lengths()[0] > 0).to(counts.dtype)).clamp(min=1) + 0.01
+    ratio = sum(doubt.mean(1, keepdim=True) for doubt in posterior.doubts) / (posterior.noise + posterior.residual)
+    teach = (_EAGERNESS * ratio * ratio.sqrt()).clamp(min=_LEAST).mul(each / (each + _LOYALTY)).clamp(max=_MOST)
+    last, sharpness = _PERSISTENCE * (each / pairs.shape[2]).clamp(min=1).log().sqrt(), torch.zeros_like(each)
+    if items.regression:
+        known = items.prior_means()
+        known[..., 0] = 0
+        stress = (_DESCRIBED / (teach + last)).square() * each / (each + _LOYALTY_IF_DESCRIBED)
+        outer = outer_products(known)
+        outer = pad(outer, (0, of_users.items.shape[2] - outer.shape[2]))
+        of_users = Factors(of_users.users, of_users.items + stress * outer)
+        sharpness = _SHARPNESS * items.explained()[..., 1:2]
+    deviations = posterior.deviation(_OWN * posterior.residual, of_users, posterior.of_items)
+    lift = neglect(pairs, counts, ((_UNTRIED + last) * posterior.spread).square(), posterior.noise)
+    return Appetite(deviations, teach, last, sharpness, lift)
+
+
+def neglect(pairs: Pairs, counts: Tensor, prior: Tensor | float, noise: Tensor) -> Tensor:
+    """A bonus for each item [B, M, 1] that has had less than an even share of the rewards, as in the MOSS rule.
+
+    It grows until the item is tried. It rests on a `prior` variance that is not learnt, and so cannot fade.
+    """
+    of_items = OnPairs(pairs, counts).mT.sums()
+    shortfall = (of_items.mean(1, keepdim=True) / (of_items + 1)).clamp_(min=1).log_()
+    return _CURIOSITY * (shortfall / (1 / prior + of_items / noise)).sqrt()

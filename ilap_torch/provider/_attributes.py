@@ -1,0 +1,183 @@
+"""Features of any kind, for a policy that can do without them: numbers, dates and categories, with gaps."""
+
+import logging
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from pandas.api.types import infer_dtype
+
+from ilap_torch.core.errors import InputError
+from ilap_torch.core.memory import require_memory
+from ilap_torch.provider._vocabulary import Id, Vocabulary, as_list
+
+logger = logging.getLogger(__name__)
+# Only the commonest categories of a column get a number each.
+_MOST_CATEGORIES = 64
+# For each encoded number, with the copies that standardising makes.
+_BYTES = 40
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+_ISO_DATE = r"\d{4}-\d\d-\d\d(?:[T ].*)?"
+
+
+class Attributes:
+    """A `table` with a row for each of one side's ids. It never changes: adding rows gives a new one.
+
+    Its columns hold floats, UTC times or categories of text, and later rows must keep to each one's kind. They are
+    encoded from all the rows at once, so that it makes no difference which ids came first.
+    """
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self.table = table
+
+    def extended(self, features: Any, vocabulary: Vocabulary) -> "Attributes":
+        """With rows for the ids that `vocabulary` has gained. Those that `features` leaves out get gaps."""
+        known, side = self.table, vocabulary.side
+        if features is None:
+            return Attributes(known.reindex(pd.RangeIndex(len(vocabulary))))
+        added = self._named(_rows(features, vocabulary, len(known)), side)
+        columns = {}
+        for name in known.columns if len(known.columns) else added.columns:
+            what = f"The {side} feature {name!r}"
+            old = known[name].dropna() if name in known else pd.Series()
+            new = _typed(added[name].dropna(), what, _kind(old)) if name in added else pd.Series()
+            if len(old) and len(new) and _kind(old) != _kind(new):
+                raise InputError(f"{what} holds {_kind(old)}, but the new {side}s have {_kind(new)} there.")
+            parts = [part for part in (old, new) if len(part)]
+            column = pd.concat(parts) if parts else pd.Series(dtype=float)
+            column = column.astype("category") if _kind(column) == "text" else column
+            columns[name] = column.reindex(pd.RangeIndex(len(vocabulary)))
+            if not len(old) and _kind(column) == "text" and len(column) > 10 and column.is_unique:
+                logger.info("%s is free text, or differs for every %s, so it is of no use", what, side)
+        return Attributes(pd.DataFrame(columns, pd.RangeIndex(len(vocabulary))))
+
+    def _named(self, added: pd.DataFrame, side: str) -> pd.DataFrame:
+        """Columns without names go by position."""
+        names = list(self.table.columns)
+        if names and list(added.columns) == list(range(added.shape[1])) and added.shape[1]:
+            if added.shape[1] != len(names):
+                raise InputError(f"New {side}s need {len(names)} features each, as the present ones have.")
+            return added.set_axis(names, axis=1)
+        added = added.set_axis([name if type(name) is int else str(name) for name in as_list(added.columns)], axis=1)
+        for name in added.columns[added.columns.duplicated()][:1]:
+            raise InputError(f"The {side} feature {name!r} is given twice. Keep one column of it.")
+        for name in [name for name in added.columns if names and name not in names][:1]:
+            raise InputError(f"Unknown {side} feature {name!r}. The present {side}s have {', '.join(map(str, names))}.")
+        return added
+
+    def matrix(self) -> np.ndarray | None:
+        """Finite numbers [n, D], or None if there are none. A gap gets the median, and a flag of its own."""
+        parts: list[np.ndarray] = []
+        for _, column in self.table.items():
+            if _kind(column) == "text":
+                counts = np.bincount(column.cat.codes.to_numpy(np.int64) + 1)[1:]
+                # A category of one tells nothing about another.
+                common = np.argsort(-counts, kind="stable")[: min(_MOST_CATEGORIES, (counts > 1).sum())]
+                parts += [column.cat.codes.to_numpy() == code for code in np.sort(common)]
+            elif column.notna().any():
+                numbers = _numbers(column)
+                gaps = np.isnan(numbers)
+                parts += [np.where(gaps, np.nanmedian(numbers), numbers)] + [gaps] * bool(gaps.any())
+        what = f"{len(self.table):,} rows of {len(parts):,} features"
+        require_memory(_BYTES * len(self.table) * len(parts), what, "Leave out some columns, or merge categories.")
+        return np.column_stack(parts).astype(np.float64, copy=False) if parts else None
+
+    def stored(self) -> list[dict[str, Any]]:
+        """Tensors and plain values."""
+        columns = []
+        for name, column in self.table.items():
+            text = _kind(column) == "text"
+            numbers = column.cat.codes.to_numpy() if text else _numbers(column)
+            categories = column.cat.categories.tolist() if text else None
+            columns.append({"name": name, "kind": _kind(column), "numbers": torch.tensor(numbers), "of": categories})
+        return columns
+
+    @classmethod
+    def restored(cls, stored: Sequence[Mapping[str, Any]], count: int) -> "Attributes":
+        columns = {}
+        for column in stored:
+            numbers = column["numbers"].numpy()
+            if column["kind"] == "text":
+                numbers = pd.Categorical.from_codes(numbers, column["of"])
+            columns[column["name"]] = pd.to_datetime(numbers, unit="s") if column["kind"] == "dates" else numbers
+        return cls(pd.DataFrame(columns, pd.RangeIndex(count)))
+
+
+def moments(values: Any) -> np.ndarray:
+    """Numbers [K] in the order of these times, which are numbers, dates or ISO 8601 text."""
+    column = pd.Series(values.tolist() if isinstance(values, torch.Tensor) else values).reset_index(drop=True)
+    for place in np.flatnonzero(column.isna())[:1]:
+        raise InputError(f"The time at position {place} is missing. Give one for every reward, or none.")
+    column = _typed(column, "A time", None)
+    if _kind(column) == "text":
+        raise InputError("Times must all be numbers, dates, or text such as 2024-12-31.")
+    return _numbers(column, "us")
+
+
+def _rows(features: Any, vocabulary: Vocabulary, first: int) -> pd.DataFrame:
+    """The features of the ids from place `first` on, indexed by place."""
+    side, count = vocabulary.side, len(vocabulary) - first
+    labels: list[Id] | None = None
+    if isinstance(features, Mapping):
+        labels, features = as_list(list(features)), list(features.values())
+        features = [dict(row) if isinstance(row, Mapping | pd.Series) else as_list(row) for row in features]
+    elif isinstance(features, pd.DataFrame | pd.Series):
+        labels = as_list(features.index)
+        if labels == list(range(count)) and set(labels) != set(vocabulary.ids[first:]):
+            labels = None
+    elif isinstance(features, torch.Tensor):
+        features = features.detach().cpu().double().numpy()
+    if isinstance(features, list | tuple) and len({len(row) for row in features if isinstance(row, list | tuple)}) > 1:
+        raise InputError(f"The rows of {side} features differ in length. Put None for a gap.")
+    try:
+        table = pd.DataFrame(features)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The {side} features must be a matrix, a frame or a mapping from id: {error}") from None
+    if labels is None:
+        if len(table) != count:
+            raise InputError(f"The {side} features must have one row for each of {count} {side}s, not {len(table)}.")
+        return table.set_axis(pd.RangeIndex(first, first + count))
+    try:
+        table = table.set_axis(pd.Index(vocabulary.places(labels)))
+    except InputError as error:
+        raise InputError(f"Features were given for an id that is not there. {error}") from None
+    for place in table.index[table.index.duplicated()][:1]:
+        raise InputError(f"The {side} {vocabulary.ids[place]!r} has two rows of features. Keep one.")
+    return table[table.index >= first]
+
+
+def _typed(column: pd.Series, what: str, known: str | None) -> pd.Series:
+    """A column without gaps as floats, times or text. It stays text if that is its `known` kind."""
+    found = infer_dtype(column)
+    if known != "text":
+        if found == "string" and pd.to_numeric(column, errors="coerce").notna().all():
+            column, found = pd.to_numeric(column), "floating"
+        if found in ("timedelta", "timedelta64"):
+            return pd.to_timedelta(column).dt.total_seconds()
+        if found in _NUMBERS:
+            if np.isinf(column := column.astype(float)).any():
+                raise InputError(f"{what} is infinite. It must be finite, or NaN for a gap.")
+            return column
+        if found.startswith("date") or (found == "string" and column.str.fullmatch(_ISO_DATE).all()):
+            try:
+                return pd.to_datetime(column, utc=True, format="ISO8601").dt.tz_localize(None)
+            except ValueError as error:
+                raise InputError(f"{what} is no real date: {str(error).splitlines()[0]}") from None
+    return (column.map(_label) if found != "string" else column).astype(str)
+
+
+def _label(value: Hashable) -> str:
+    """A gap among whole numbers makes floats of them, which are still the same categories."""
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def _kind(column: pd.Series) -> str | None:
+    return {"f": "numbers", "M": "dates"}.get(column.dtype.kind, "text") if len(column) else None
+
+
+def _numbers(column: pd.Series, unit: str = "s") -> np.ndarray:
+    if _kind(column) != "dates":
+        return column.to_numpy(np.float64)
+    return np.where(column.isna(), np.nan, column.to_numpy(f"datetime64[{unit}]").astype(np.int64))

@@ -1,0 +1,90 @@
+import logging
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ilap_torch import InputError
+from ilap_torch.data.tables import read_attributes, read_ratings
+
+
+@pytest.fixture
+def written(tmp_path):
+    def write(text):
+        (tmp_path / "table.csv").write_text(text)
+        return tmp_path / "table.csv"
+
+    return write
+
+
+def log(header, times):
+    return f"user;item;rating;{header}\n" * bool(header) + "".join(f"u{k};a;3;{time}\n" for k, time in enumerate(times))
+
+
+@pytest.mark.parametrize(
+    ("header", "times"),
+    [
+        ("date", ["2024-03-01", "2023-12-31", "2024-01-13"]),
+        ("created_at", ["2024-01-01T10:00:00Z", "2024-01-01T11:00:00+05:00", "2024-01-01 09:00:00"]),
+        ("Timestamp", ["3/1/2024 1:05 PM", "12/31/2023 9:00 AM", "3/1/2024 12:30 AM"]),
+        ("Date", ["01.03.24", "31.12.23", "13.01.24"]),
+        ("Visit date", ["1-Mar-2024", "31-Dec-2023", "2-Jan-2024"]),
+        ("when", ["March 1, 2024", "December 31, 2023", "January 2, 2024"]),
+        ("date", ["2024/3/1", "2023/12/31", "2024/1/2"]),
+        ("round", ["10", "2", "9"]),
+        ("", ["881250949", "878887116", "880606923"]),
+    ],
+)
+def test_times_give_the_order(written, header, times):
+    assert np.argsort(read_ratings(written(log(header, times)), timed=True).times).tolist() == [1, 2, 0]
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "note"),
+    [
+        ("date", ["01/02/2024", "02/01/2024", "01/03/2024"], "first or second"),
+        ("time", ["12", "7", "30"], "holds no times"),
+        ("date", ["2024-01-01", "soon", "2024-01-02"], "holds no times"),
+        ("", ["12", "7", "30"], "no header"),
+    ],
+)
+def test_doubtful_times_are_left_out(written, header, times, note, caplog):
+    with caplog.at_level(logging.INFO, "ilap_torch"):
+        assert read_ratings(written(log(header, times)), timed=True).times is None
+    assert note in caplog.text
+
+
+def test_a_sorted_log_settles_day_and_month_and_a_gap_follows_the_row_above(written):
+    times = read_ratings(written(log("date", ["05/01/2024", "", "03/02/2024", "04/02/2024"])), timed=True).times
+    assert (np.diff(times) / 86_400e6).tolist() == [0, 29, 1]
+
+
+def test_a_date_and_a_clock_time_in_two_columns_go_by_the_date(written):
+    text = "user,item,rating,time,date\nu,a,1,09:00,2024-01-02\nu,a,1,18:00,2024-01-01\n"
+    assert np.argsort(read_ratings(written(text), timed=True).times).tolist() == [1, 0]
+
+
+def test_attributes_keep_their_kinds_and_gaps(written):
+    table = read_attributes(
+        written("age;user;date;town\n1,5;b;13.01.2020;1984\nn/a;NA;;Rome\n3;a;1.2.2020;Oslo\n"), "user"
+    )
+    expected = {
+        "age (1)": [np.nan, 3, 1.5],
+        "date (3)": pd.to_datetime([None, "2020-02-01", "2020-01-13"]),
+        "town (4)": pd.Categorical(["Rome", "Oslo", "1984"]),
+    }
+    pd.testing.assert_frame_equal(table[list(expected)], pd.DataFrame(expected, ["NA", "a", "b"]), check_dtype=False)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("a,1\nb,2\nc,3x\n", "line 4: the feature '3x' is not a number"),
+        ("a,01/02/2020\nb,03/04/2020\n", "line 2: .* first or second"),
+        ("a,x\na,y\n", "already on line 2"),
+        ("", "no rows"),
+    ],
+)
+def test_bad_attributes_are_refused(written, rows, message):
+    with pytest.raises(InputError, match=message):
+        read_attributes(written(f"item,feature\n{rows}"), "item")

@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from scipy.linalg import block_diag
+from scipy.optimize import minimize_scalar
+from scipy.special import expit
+
+from ilap_torch.learning import Evidence, Link, Links, Log, Logit, Metric, _regression
+from ilap_torch.policies._feedback import Feedback, tally
+
+# Each link, some rewards, and their log chance at a latent value, with a dispersion of 1.
+CASES = [
+    (Link(), [0.2, 1.4, 0.5], lambda rewards, z: stats.norm.logpdf(rewards, z)),
+    (Logit(), [0, 1, 0, 0], lambda rewards, z: stats.bernoulli.logpmf(rewards, expit(z))),
+    (Logit(0.2), [0.2, 0.2], lambda rewards, z: stats.bernoulli.logpmf(np.sign(rewards), expit(z))),
+    (Log(), [0, 35, 2.5], lambda rewards, z: stats.expon.logpdf(rewards, scale=np.exp(z))),
+    (Log(), [0, 0], lambda rewards, z: stats.expon.logpdf(rewards, scale=np.exp(z))),
+]
+
+
+def numbers(*values):
+    return [torch.tensor([value], dtype=torch.float64) for value in values]
+
+
+@pytest.mark.parametrize(("link", "rewards", "log_chance"), CASES)
+@pytest.mark.parametrize("start", [-9, 0, 9])
+def test_reweighting_finds_the_posterior_mode(link, rewards, log_chance, start):
+    centre, variance = -0.5, 1.5
+    mode = minimize_scalar(lambda z: (z - centre) ** 2 / variance / 2 - log_chance(rewards, z).sum(), (-3, 3)).x
+    latent, mean, count = numbers(start, np.mean(rewards), len(rewards))
+    for _ in range(200):
+        working, weight = link.working(latent, mean, count)
+        latent = latent.lerp((working * weight + centre / variance) / (weight + 1 / variance), 0.5)
+    assert float(latent) == pytest.approx(mode, abs=1e-5)
+
+
+@pytest.mark.parametrize(("link", "rewards", "log_chance"), [CASES[0], CASES[1], CASES[3]])
+def test_a_rewards_weight_is_its_fisher_information(link, rewards, log_chance):
+    [best] = latent = link.latent(*numbers(np.mean(rewards)))
+    assert float(link.mean(latent.clone())) == pytest.approx(np.mean(rewards))
+    curvature = np.diff([log_chance(rewards, float(best) + step).mean() for step in (-1e-3, 0, 1e-3)], 2) / 1e-6
+    assert Links([link]).information(latent).numpy() == pytest.approx(-curvature, rel=1e-3)
+
+
+@pytest.mark.parametrize(("link", "rewards", "log_chance"), CASES[:3])
+def test_the_fit_of_known_values_differs_as_their_log_chances_do(link, rewards, log_chance):
+    fits = [float(link.fit(*numbers(z, 0, np.mean(rewards), len(rewards), 1))) for z in (0.3, -1)]
+    assert fits[0] - fits[1] == pytest.approx((log_chance(rewards, 0.3) - log_chance(rewards, -1)).sum())
+
+
+def test_the_feature_regression_is_generalised_least_squares(monkeypatch):
+    """The reference writes out the covariance of all rewards, with every row integrated out."""
+    monkeypatch.setattr(_regression, "_STEPS", 30)
+    rng, (rows, others, width, rank) = np.random.default_rng(0), (9, 6, 3, 2)
+    features, partners = rng.normal(size=(rows, width)), rng.normal(size=(others, 1 + rank))
+    weights = rng.integers(0, 3, (rows, others)) * 4.0
+    rewards, variances = rng.normal(size=(rows, others)), np.array([0.3, 0.2, 0.05])
+    regression = _regression.FeatureRegression(torch.tensor(features)[None], rank)
+    regression.reset(torch.tensor(variances)[None, None])
+    prior = sum(regression.prior_variances()).numpy().ravel()
+
+    users, items = np.nonzero(weights)
+    of_rows = np.einsum("ku,kr->kur", np.eye(rows)[users], partners[items]).reshape(len(users), -1)
+    spreading, own = np.kron(features, np.eye(1 + rank)), block_diag(*[np.diag(variances)] * rows)
+    design, covariance = of_rows @ spreading, of_rows @ own @ of_rows.T + np.diag(1 / weights[users, items])
+    pull = np.linalg.solve(covariance + design * prior @ design.T, rewards[users, items])
+    coefficients = prior * (design.T @ pull)
+
+    tensors = [torch.tensor(each)[None] for each in (weights, partners, np.diag(1 / variances), weights * rewards)]
+    means, _ = regression(
+        Metric(*tensors[:3]),
+        tensors[3] @ tensors[1],
+        torch.tensor(variances),
+        torch.zeros_like(regression.coefficients),
+    )
+    assert regression.coefficients.numpy().ravel() == pytest.approx(coefficients, abs=1e-8)
+    assert means.numpy().ravel() == pytest.approx(spreading @ coefficients + own @ of_rows.T @ pull, abs=1e-8)
+    exact = np.linalg.inv(design.T @ np.linalg.solve(covariance, design) + np.diag(1 / prior)).diagonal()
+    assert regression.uncertainty.numpy().ravel() == pytest.approx(exact, rel=0.35)
+
+
+def test_a_discount_changes_the_weights_and_keeps_the_history():
+    evidence = Evidence(1, 1, 2, torch.float64)
+
+    def add(items, rewards):
+        evidence.add(tally([Feedback(np.zeros(len(items), dtype=int), np.array(items), np.array(rewards))], evidence))
+
+    add([0, 0, 1, 1], [1.0, 3, 0, 4])
+    evidence.discount(torch.tensor([True, False]), 0.5)
+    add([0, 1], [8.0, 5])
+    # The first pair has 1 and 3 at a quarter each, and 8 in full.
+    expected = [[1.5, 3], [6, 3], [25 / 4 + 9 / 4 + 4, 9 + 1 + 4], [0, 1]]
+    assert torch.stack(evidence.weighted(Links([Link()]))).numpy() == pytest.approx(np.array(expected))
+    assert (evidence.pair_counts.tolist(), evidence.pair_sums.tolist()) == ([3, 3], [12, 9])
