@@ -15,7 +15,7 @@ liking = np.clip(3 + 0.7 * rng.normal(size=(40, 2)) @ rng.normal(size=(2, 6)), 1
 
 with tempfile.TemporaryDirectory() as folder:
     state = Path(folder, "restaurant.ilap")
-    Provider(diners[:30], tables, algorithm="lr_bayes", max_reward=5).save(state)
+    Provider(diners[:30], tables, algorithm="bayes", max_reward=5).save(state)
 
     served = possible = 0.0
     for night in range(1, 61):

@@ -13,17 +13,17 @@ from ilap_torch.learning._side import Side
 from ilap_torch.matrices import Batch, Factors, OnPairs, Pairs
 
 # A bonus is _EAGERNESS * (doubt / noise)^1.5 deviations, within these bounds.
-_EAGERNESS, _LEAST, _MOST = 8.5, 0.5, 1.2
+_EAGERNESS, _LEAST, _MOST = 6.0, 0.5, 1.2
 # Doubt along directions that item features have made known is soon settled, and gets this many deviations more.
 _DESCRIBED = 1.1
 # Users who have come seldom may not come again. With so many rewards a user, each of those counts half.
-_LOYALTY, _LOYALTY_IF_DESCRIBED = 10, 40
+_LOYALTY, _LOYALTY_IF_DESCRIBED = 10, 80
 # The weight of a residual's variance, which teaches nothing about other pairs.
 _OWN = 0.5
 # The power that favours a user's least known items, where features explain all of the items.
 _SHARPNESS = 0.5
 # The factors of the two terms that grow without bound.
-_PERSISTENCE, _CURIOSITY = 0.3, 0.7
+_PERSISTENCE, _CURIOSITY = 0.2, 0.7
 # The deviation that an untried item may yet have, as a share of the latent spread.
 _UNTRIED = 0.15
 

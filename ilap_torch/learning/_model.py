@@ -16,7 +16,7 @@ from ilap_torch.learning._side import Conditional, Side, partners, product
 from ilap_torch.matrices import Batch, Factors, OnPairs, Pairs
 
 # Guesses, as shares of the latent spread: the deviations of a bias, the factors' product, a residual and the noise.
-_BIAS, _PRODUCT, _RESIDUAL, _NOISE = 0.25, 0.5, 0.16, 0.77
+_BIAS, _PRODUCT, _RESIDUAL, _NOISE = 0.25, 0.72, 0.16, 0.77
 # How many rewards the guesses of the residual and of the noise are worth.
 _RESIDUAL_WEIGHT, _NOISE_WEIGHT = 2, 10
 # Less noise than this share of the spread would leave float32 nothing of the prior.

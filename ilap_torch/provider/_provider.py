@@ -99,7 +99,7 @@ class Provider:
         self._device = resolve_device(device)
         self._unit = check_number("max_reward", max_reward, 0, exclusive=True)
         if rank is _DEFAULT_RANK and algorithm in ("bayes", Bayes):
-            options.setdefault("taper", 2.5)
+            options.setdefault("taper", 3.0)
         self._recipe = Recipe.checked(algorithm, rank, noise, seed, pricing, solver, options, self._unit)
         # Counts may be huge, so they are sized up before their ids are made.
         sizes = [max(int(side), 1) if isinstance(side, Integral) else 1 for side in (users, items)]

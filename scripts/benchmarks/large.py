@@ -79,8 +79,8 @@ def _rounds(users: int, items: int, algorithm: str, ratings: int = 20, demand: i
     return label, timed
 
 
-def _record(bench: Bench, label: str, timed: Rounds, later: int, gigabytes: float) -> None:
-    bench.record(f"{label}: first round, passes", timed.first / timed.unit, at_most=600)
+def _record(bench: Bench, label: str, timed: Rounds, later: int, gigabytes: float, first: int = 600) -> None:
+    bench.record(f"{label}: first round, passes", timed.first / timed.unit, at_most=first)
     bench.record(f"{label}: later round, passes", timed.later / timed.unit, at_most=later)
     bench.record(f"{label}: GB", timed.gigabytes, at_most=gigabytes)
 
@@ -127,3 +127,4 @@ def markets(bench: Bench) -> None:
 def largest_markets(bench: Bench) -> None:
     _record(bench, *_rounds(200_000, 5000, "lr_bayes"), 150, 3)
     _record(bench, *_rounds(1_000_000, 1000, "lr_bayes"), 70, 5)
+    _record(bench, *_rounds(1_000_000, 1000, "bayes"), 105, 7.5, 900)
