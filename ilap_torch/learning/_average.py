@@ -51,6 +51,13 @@ class Average(nn.Module):
         self._terms.append(term.scaled(weight))
         self.entries.add_(entries, alpha=weight)
 
+    def release(self, rows: Tensor, columns: Tensor) -> None:
+        """Drop the `pull` of these rows [B, N, 1] and columns [B, M, 1]."""
+        known = self.known
+        known.pull = known.get_buffer("pull").masked_fill(
+            known.pairs.of_rows(rows) | known.pairs.of_columns(columns), 0
+        )
+
     def forget(self) -> None:
         self._terms, self.entries = [], torch.zeros_like(self.entries)
 

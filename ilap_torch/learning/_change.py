@@ -109,3 +109,5 @@ class Watchman(nn.Module):
         explained = torch.logaddexp(as_before + (-chances).log1p(), with_new_item + chances.log())
         changed_users, _ = self.users(surprise(with_new_user - explained).sums(), count)
         evidence.discount(evidence.pairs.of_rows(changed_users) | evidence.pairs.of_columns(changed_items), _KEPT)
+        # Undoing the pull of rewards that no longer hold a row in place would fling it far past its prior.
+        model.average.release(changed_users, changed_items)

@@ -23,6 +23,8 @@ _RESIDUAL_WEIGHT, _NOISE_WEIGHT = 2, 10
 _LEAST_NOISE = 0.02
 # The weight of each sweep in the moving average.
 _RATE = 0.1
+# In deviations of a reward plus spreads. Unbounded steps on rows that have little past can feed on their own errors.
+_MOST_NEWS = 3
 
 
 class Posterior(NamedTuple):
@@ -102,7 +104,10 @@ class Factorisation(nn.Module):
             before = self.items.draw
             users, items = self._draw(weights, means, normals())
             if sweep == 0 and not restart:
-                self._catch_up(weights, (means - average.entries).mul_(weights.numbers).sub_(pull), users, items)
+                news = (means - average.entries).mul_(weights.numbers).sub_(pull)
+                most = weights.numbers.sqrt().addcmul_(weights.numbers, pairs.of_instances(spread)).mul_(_MOST_NEWS)
+                self._catch_up(weights, news.clamp_(-most, most), users, items)
+                del news, most
             kept = sweep + 1 - sweeps // 2
             if restart and kept == 1:
                 average.forget()

@@ -10,7 +10,8 @@ from scipy.special import expit
 
 from ilap_torch import InputError, Provider
 from ilap_torch.policies import Bayes, Feedback, Problem, usual_top
-from tests.support import dense
+from ilap_torch.simulation import Group, MarketRule
+from tests.support import dense, make_group, play
 
 
 def bayes(users, items, **options):
@@ -185,6 +186,16 @@ def test_a_still_market_forgets_next_to_nothing(kind):
     provider = bayes(*means.shape, rank=3, max_reward=KINDS[kind][2])
     provider.observe(*log, times=np.arange(12_000))
     assert provider._policy.history.pair_weights.sum() > 0.97 * 12_000
+
+
+def test_a_storm_of_false_alarms_leaves_the_estimate_bounded():
+    """Unscreened typos under a noise that is given, and far too small for them, keep wiping out items' pasts."""
+    worlds = make_group("cucb", (200, 50), 3, 5, MarketRule(True, 0.5)).environments
+    for world in worlds:
+        world.typos = 0.01
+    group = Group(Bayes.build(Problem(200, 50, 5, 0.2, instances=range(3)), {"screening": False}), worlds)
+    group.warm_start(0.06)
+    assert play(group, 50).error.max() < 2
 
 
 def test_the_bonus_goes_by_the_evidence_and_not_by_the_round():
