@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from ilap_torch.learning._table import PairTable
-from ilap_torch.matrices import Factors, Pairs
+from ilap_torch.matrices import Factors, OnPairs, Pairs
 
 # The sum is cut back to its rank once it has grown to this many times that.
 _MOST_GROWTH = 7
@@ -50,6 +50,15 @@ class Average(nn.Module):
             self._compress()
         self._terms.append(term.scaled(weight))
         self.entries.add_(entries, alpha=weight)
+
+    def correct(self, weights: OnPairs, errors: Tensor, step: Factors) -> None:
+        """Take a `step` against these weighted `errors` [K], which it updates, but never past their least squares."""
+        pairs, entries = weights.pairs, weights.pairs.dots(*step)
+        weighted = weights.numbers * entries
+        size = (pairs.totals(errors * entries) / pairs.totals(weighted * entries).clamp(min=1e-30)).clamp(0, 1)
+        each = pairs.of_instances(size)
+        errors.addcmul_(weighted, each, value=-1)
+        self.add(Factors(step.users, step.items * size), entries.mul_(each))
 
     def release(self, rows: Tensor, columns: Tensor) -> None:
         """Drop the `pull` of these rows [B, N, 1] and columns [B, M, 1]."""

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from ilap_torch.learning._evidence import Evidence
 from ilap_torch.learning._history import Tally, total
+from ilap_torch.learning._links import Link
 from ilap_torch.learning._model import Factorisation, Posterior
 from ilap_torch.learning._side import Side, partners, product
 from ilap_torch.matrices import OnPairs, Pairs
@@ -75,7 +76,7 @@ class Watchman(nn.Module):
         Only the `judged` instances [B, 1, 1] are looked at.
         """
         new, rewards = Pairs(tally.keys, evidence.shape), evidence.weighted(model.links, tally)
-        noise, residual = new.of_instances(model.noise), new.of_instances(model.residual)
+        noise, residual = new.of_instances(_believable_noise(model, evidence)), new.of_instances(model.residual)
         users, items, doubts = (
             model.users,
             model.items,
@@ -111,3 +112,14 @@ class Watchman(nn.Module):
         evidence.discount(evidence.pairs.of_rows(changed_users) | evidence.pairs.of_columns(changed_items), _KEPT)
         # Undoing the pull of rewards that no longer hold a row in place would fling it far past its prior.
         model.average.release(changed_users, changed_items)
+        users.release(changed_users)
+        items.release(changed_items)
+
+
+def _believable_noise(model: Factorisation, evidence: Evidence) -> Tensor:
+    """Too small a noise makes a change of every surprise, and each such alarm hides the rewards that would raise it.
+
+    So the whole history's noise is a floor. It counts by half, since true changes add to it.
+    """
+    least = torch.maximum(model.noise, evidence.noise_variance() / 2)
+    return model.links.each(lambda link: [least if link == Link() else model.noise])[0]

@@ -4,26 +4,22 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ilap_torch.learning._history import total
-from ilap_torch.learning._metric import outer_products
 from ilap_torch.learning._model import Posterior
 from ilap_torch.learning._side import Side
-from ilap_torch.matrices import Batch, Factors, OnPairs, Pairs
+from ilap_torch.matrices import Batch, OnPairs, Pairs
 
 # A bonus is _EAGERNESS * (doubt / noise)^1.5 deviations, within these bounds.
-_EAGERNESS, _LEAST, _MOST = 6.0, 0.5, 1.2
-# Doubt along directions that item features have made known is soon settled, and gets this many deviations more.
-_DESCRIBED = 1.1
-# Users who have come seldom may not come again. With so many rewards a user, each of those counts half.
-_LOYALTY, _LOYALTY_IF_DESCRIBED = 10, 80
-# The weight of a residual's variance, which teaches nothing about other pairs.
-_OWN = 0.5
+_EAGERNESS, _LEAST, _MOST = 8.0, 0.5, 1.5
+# The lower bound where features explain all of the items, since doubt about a user is then soon settled.
+_LEAST_IF_DESCRIBED = 1.15
+# Users who have come seldom may not come again. With so many rewards a user, the bonus counts half.
+_LOYALTY = 10
 # The power that favours a user's least known items, where features explain all of the items.
 _SHARPNESS = 0.5
 # The factors of the two terms that grow without bound.
-_PERSISTENCE, _CURIOSITY = 0.2, 0.7
+_PERSISTENCE, _CURIOSITY = 0.1, 0.7
 # The deviation that an untried item may yet have, as a share of the latent spread.
 _UNTRIED = 0.15
 
@@ -43,22 +39,15 @@ class Appetite(NamedTuple):
 
 def appetite(posterior: Posterior, items: Side, counts: Tensor) -> Appetite:
     """`counts` [K] are those of the posterior's pairs."""
-    pairs, of_users = posterior.pairs, posterior.of_users
+    pairs = posterior.pairs
     each = pairs.totals(counts) / total((pairs.lengths()[0] > 0).to(counts.dtype)).clamp(min=1) + 0.01
     ratio = sum(doubt.mean(1, keepdim=True) for doubt in posterior.doubts) / (posterior.noise + posterior.residual)
-    teach = (_EAGERNESS * ratio * ratio.sqrt()).clamp(min=_LEAST).mul(each / (each + _LOYALTY)).clamp(max=_MOST)
-    last, sharpness = _PERSISTENCE * (each / pairs.shape[2]).clamp(min=1).log().sqrt(), torch.zeros_like(each)
-    if items.regression:
-        known = items.prior_means()
-        known[..., 0] = 0
-        stress = (_DESCRIBED / (teach + last)).square() * each / (each + _LOYALTY_IF_DESCRIBED)
-        outer = outer_products(known)
-        outer = pad(outer, (0, of_users.items.shape[2] - outer.shape[2]))
-        of_users = Factors(of_users.users, of_users.items + stress * outer)
-        sharpness = _SHARPNESS * items.explained()[..., 1:2]
-    deviations = posterior.deviation(_OWN * posterior.residual, of_users, posterior.of_items)
+    described = items.explained()[..., 1:2] if items.regression else torch.zeros_like(each)
+    teach = torch.maximum(_EAGERNESS * ratio * ratio.sqrt(), _LEAST + (_LEAST_IF_DESCRIBED - _LEAST) * described)
+    teach = (teach * each / (each + _LOYALTY)).clamp(max=_MOST)
+    last = _PERSISTENCE * (each / pairs.shape[2]).clamp(min=1).log().sqrt()
     lift = neglect(pairs, counts, ((_UNTRIED + last) * posterior.spread).square(), posterior.noise)
-    return Appetite(deviations, teach, last, sharpness, lift)
+    return Appetite(posterior.deviation(), teach, last, _SHARPNESS * described, lift)
 
 
 def neglect(pairs: Pairs, counts: Tensor, prior: Tensor | float, noise: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from ilap_torch.learning._belief import Belief
 from ilap_torch.learning._history import GUESSED_REWARD, History
 from ilap_torch.learning._metric import Metric
 from ilap_torch.learning._residual import Residual
-from ilap_torch.learning._side import partners, product
+from ilap_torch.learning._side import partners, product, unexplained
 from ilap_torch.matrices import Factors, OnPairs
 
 # Before any feedback, on the scale 0..1: the deviation of a bias, and of the factors' product.
@@ -93,14 +93,10 @@ class GibbsFactorisation(nn.Module):
 
     def _draw(self, weights: OnPairs, means: Tensor, normals: Tensor) -> tuple[_Conditional, _Conditional]:
         pairs, (user_normals, item_normals) = weights.pairs, normals.split(list(weights.pairs.shape[1:]), dim=1)
-
-        def targets(biases: Tensor) -> OnPairs:
-            return OnPairs(pairs, torch.sub(means, biases, out=biases).mul_(weights.numbers))
-
-        unexplained = targets(pairs.of_columns(self.level + self.items[..., :1]))
-        users = _conditional(weights, unexplained, self.items, self.variances[0], user_normals)
-        unexplained = targets(pairs.of_rows(self.level + users.draw[..., :1]))
-        return users, _conditional(weights.mT, unexplained.mT, users.draw, self.variances[1], item_normals)
+        targets = unexplained(weights, means, pairs.of_columns(self.level + self.items[..., :1]))
+        users = _conditional(weights, targets, self.items, self.variances[0], user_normals)
+        targets = unexplained(weights, means, pairs.of_rows(self.level + users.draw[..., :1]))
+        return users, _conditional(weights.mT, targets.mT, users.draw, self.variances[1], item_normals)
 
     def _catch_up(self, weights: OnPairs, news: Tensor, users: _Conditional, items: _Conditional) -> None:
         """Move the average by a Newton step on the new feedback, which it would otherwise trail for rounds."""

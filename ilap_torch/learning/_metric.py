@@ -53,7 +53,7 @@ class Metric:
         self._triangle = triangle = _triangle(rank, partners.dtype, partners.device)
         self._chunk = 4 * block_rows(rank**2, partners.device)
         # One product gives all the Gram matrices, and their symmetry halves it.
-        self._outer = outer_products(partners)
+        self._outer = _outer_products(partners)
         self._packed = weights @ self._outer
         if prior is not None:
             self._packed += prior.flatten(1).index_select(1, triangle.entries)[:, None]
@@ -138,7 +138,7 @@ class Metric:
         return self._eigen
 
 
-def outer_products(rows: Tensor) -> Tensor:
+def _outer_products(rows: Tensor) -> Tensor:
     """Each row's product with itself, packed as in `Metric.leverages`."""
     rank = rows.shape[2]
     triangle = _triangle(rank, rows.dtype, rows.device)

@@ -11,8 +11,8 @@ from ilap_torch.learning._average import Average
 from ilap_torch.learning._evidence import Evidence, Weighted
 from ilap_torch.learning._history import GUESSED_REWARD
 from ilap_torch.learning._links import Link, Links, Logit
-from ilap_torch.learning._metric import root
-from ilap_torch.learning._side import Conditional, Side, partners, product
+from ilap_torch.learning._residual import deviation
+from ilap_torch.learning._side import Conditional, Side, partners, product, unexplained
 from ilap_torch.matrices import Batch, Factors, OnPairs, Pairs
 
 # Guesses, as shares of the latent spread: the deviations of a bias, the factors' product, a residual and the noise.
@@ -23,6 +23,8 @@ _RESIDUAL_WEIGHT, _NOISE_WEIGHT = 2, 10
 _LEAST_NOISE = 0.02
 # The weight of each sweep in the moving average.
 _RATE = 0.1
+# The overrelaxation of a settled chain. In a new one, it would start the draws too close to their means.
+_SWING = 0.85
 # In deviations of a reward plus spreads. Unbounded steps on rows that have little past can feed on their own errors.
 _MOST_NEWS = 3
 
@@ -40,12 +42,8 @@ class Posterior(NamedTuple):
     noise: Tensor  # of a typical reward, on the latent scale
     spread: Tensor  # the deviation of all rewards, on the latent scale
 
-    def deviation(self, residual: Tensor, *variances: Factors) -> Batch:
-        """The root of these variances' sum, less what each pair's own rewards have settled."""
-        pairs, trust = self.pairs, self.trust
-        variance = Factors.constant(residual, pairs.shape).plus(*variances).batch()
-        own = (trust * (1 - trust)).mul_(pairs.of_instances(residual))
-        return variance.patched(pairs, own, trust.square()).map(root)
+    def deviation(self) -> Batch:
+        return deviation(self.pairs, self.trust, self.residual, [self.of_users, self.of_items])
 
 
 class Factorisation(nn.Module):
@@ -73,7 +71,7 @@ class Factorisation(nn.Module):
         super().__init__()
         (instances, users, items), dtype = evidence.shape, evidence.scatter.dtype
         self.taper, self.known, self.has_residuals = taper, known, residuals
-        self.links = Links()
+        self.links, self.swing = Links(), _SWING
         self.users = Side(instances, users, rank, dtype, features[0])
         self.items = Side(instances, items, rank, dtype, features[1])
         self.average = Average(evidence.shape, 2 + rank, dtype)
@@ -102,7 +100,7 @@ class Factorisation(nn.Module):
             means, weights = self._working(pairs, latent, rewards)
             users = items = None  # Frees the last sweep's factorisations.
             before = self.items.draw
-            users, items = self._draw(weights, means, normals())
+            users, items = self._draw(weights, means, normals(), 0 if restart else self.swing)
             if sweep == 0 and not restart:
                 news = (means - average.entries).mul_(weights.numbers).sub_(pull)
                 most = weights.numbers.sqrt().addcmul_(weights.numbers, pairs.of_instances(spread)).mul_(_MOST_NEWS)
@@ -145,25 +143,19 @@ class Factorisation(nn.Module):
         later = product(self.level, users.draw.lerp(users.mean, 2 / 3), items.mean).scaled(0.75)
         return later.plus(product(self.level, users.mean, items_before).scaled(0.25))
 
-    def _draw(self, weights: OnPairs, means: Tensor, normals: Tensor) -> tuple[Conditional, Conditional]:
+    def _draw(self, weights: OnPairs, means: Tensor, normals: Tensor, swing: float) -> tuple[Conditional, Conditional]:
         pairs, (user_normals, item_normals) = weights.pairs, normals.split([self.users.size, self.items.size], dim=1)
-
-        def targets(biases: Tensor) -> OnPairs:
-            return OnPairs(pairs, torch.sub(means, biases, out=biases).mul_(weights.numbers))
-
-        unexplained = targets(pairs.of_columns(self.level + self.items.draw[..., :1]))
-        users = self.users(weights, unexplained, self.items.draw, user_normals)
-        unexplained = targets(pairs.of_rows(self.level + self.users.draw[..., :1]))
-        return users, self.items(weights.mT, unexplained.mT, self.users.draw, item_normals)
+        targets = unexplained(weights, means, pairs.of_columns(self.level + self.items.draw[..., :1]))
+        users = self.users(weights, targets, self.items.draw, user_normals, swing)
+        targets = unexplained(weights, means, pairs.of_rows(self.level + self.users.draw[..., :1]))
+        return users, self.items(weights.mT, targets.mT, self.users.draw, item_normals, swing)
 
     def _catch_up(self, weights: OnPairs, news: Tensor, users: Conditional, items: Conditional) -> None:
         """Move the average by a Newton step on the new feedback. Items go first, as they change more often."""
         pairs, others = weights.pairs, partners(self.users.mean)
-        step = Factors(others, items.metric.solve(OnPairs(pairs, news).mT @ others))
-        self.average.add(step, entries := pairs.dots(*step))
-        left, others = OnPairs(pairs, news.addcmul_(weights.numbers, entries, value=-1)), partners(self.items.mean)
-        step = Factors(users.metric.solve(left @ others), others)
-        self.average.add(step, pairs.dots(*step))
+        self.average.correct(weights, news, Factors(others, items.metric.solve(OnPairs(pairs, news).mT @ others)))
+        others = partners(self.items.mean)
+        self.average.correct(weights, news, Factors(users.metric.solve(OnPairs(pairs, news) @ others), others))
 
     def _learn_noise(
         self, weights: OnPairs, errors: Tensor, own: Tensor, latent: Tensor, rewards: Weighted, spread: Tensor
@@ -190,6 +182,8 @@ class Factorisation(nn.Module):
 
     def reward_variance(self, evidence: Evidence) -> Tensor:
         """Of a reward about its pair's mean [B, 1, 1]. Where that depends on the mean, it is at the typical one."""
+        if self.links.straight:
+            return self.noise
         level = self._scale(evidence)[0]
         return self.links.each(lambda link: [link.squared_slope(level)])[0] * self.noise / self.links.information(level)
 

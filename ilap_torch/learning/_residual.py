@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ilap_torch.learning._belief import Belief
 from ilap_torch.learning._history import History
 from ilap_torch.learning._metric import root
-from ilap_torch.matrices import Factors, Pairs
+from ilap_torch.matrices import Batch, Factors, Pairs
 
 # tau^2 at the start and at its least, as shares of the noise variance. From zero it could not grow back.
 _INITIAL = 0.02
@@ -51,8 +51,17 @@ class Residual(nn.Module):
 
         Their mean is `entries` [K] on the pairs with feedback, and their variance is the sum of the `variances`.
         """
-        pairs, own = history.pairs, self.share * noise
+        pairs = history.pairs
         trust = (history.pair_counts * pairs.of_instances(self.share)).add_(1).reciprocal_()
-        variance = Factors.constant(own, pairs.shape).plus(*variances).batch()
-        variance = variance.patched(pairs, (trust * (1 - trust)).mul_(pairs.of_instances(own)), trust.square())
-        return Belief(mean.batch().patched(pairs, history.pair_means().lerp_(entries, trust)), variance.map(root))
+        spread = deviation(pairs, trust, self.share * noise, variances)
+        return Belief(mean.batch().patched(pairs, history.pair_means().lerp_(entries, trust)), spread)
+
+
+def deviation(pairs: Pairs, trust: Tensor, residual: Tensor, variances: list[Factors]) -> Batch:
+    """Of the true means, from the `residual`'s variance [B, 1, 1] and the model's own `variances`.
+
+    On the `pairs`, the model's value keeps the share `trust` [K], and their rewards have settled the rest.
+    """
+    variance = Factors.constant(residual, pairs.shape).plus(*variances).batch()
+    own = (trust * (1 - trust)).mul_(pairs.of_instances(residual))
+    return variance.patched(pairs, own, trust.square()).map(root)

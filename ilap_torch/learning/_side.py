@@ -1,5 +1,6 @@
 """The users, or the items, in a Gibbs chain. A row holds a bias and then R factors."""
 
+from math import sqrt
 from typing import NamedTuple
 
 import torch
@@ -42,23 +43,34 @@ class Side(nn.Module):
         if self.regression:
             self.regression.reset(guess)
         self.variances = guess
-        self.draw, self.mean = self.prior_means().clone(), self.prior_means().clone()
+        self.draw, self.mean = self.prior_means(), self.prior_means()
+
+    def release(self, rows: Tensor) -> None:
+        """Start the draws of these `rows` [B, N, 1] from their prior means again."""
+        self.draw = torch.where(rows, self.prior_means(), self.draw)
 
     def prior_means(self) -> Tensor:
         return self.regression.prior_means() if self.regression else torch.zeros_like(self.draw)
 
-    def forward(self, weights: OnPairs, targets: OnPairs, other: Tensor, normals: Tensor) -> Conditional:
-        """Draw the rows, given the `other` side's. `targets` are what is left to explain, times the `weights`."""
+    def forward(self, weights: OnPairs, targets: OnPairs, other: Tensor, normals: Tensor, swing: float) -> Conditional:
+        """Draw the rows, given the `other` side's. `targets` are what is left to explain, times the `weights`.
+
+        A `swing` in 0..1 is Adler's overrelaxation: the new draw leans that far to the opposite side of the mean from
+        the last one. Its distribution is the same, but the two draws' errors largely cancel in an average.
+        """
         metric = Metric(weights, partners(other), torch.diag_embed(1 / self.variances[:, 0]))
         moments, count = targets @ metric.partners, self.draw.shape[1]
         if not self.regression:
             self.mean = metric.solve(moments)
-            self.draw = metric.spread(normals).add_(self.mean)
+            self._swing(metric.spread(normals), swing)
             return Conditional(metric, self.mean)
         self.mean, shift = self.regression(metric, moments, self.variances, normals[:, count:])
         drawn_means = metric.solve(shift / self.variances).add_(self.mean)
-        self.draw = metric.spread(normals[:, :count]).add_(drawn_means)
+        self._swing(metric.spread(normals[:, :count]).add_(drawn_means).sub_(self.mean), swing)
         return Conditional(metric, drawn_means.sub_(shift).sub_(self.prior_means()))
+
+    def _swing(self, departures: Tensor, swing: float) -> None:
+        self.draw = departures.mul_(sqrt(1 - swing**2)).add_(self.mean, alpha=1 + swing).sub_(self.draw, alpha=swing)
 
     def learn(self, conditional: Conditional, seen: Tensor, guess: Tensor) -> Tensor:
         """Learn the prior from the rows that have been `seen` [B, N, 1], since the others would only slow it.
@@ -100,6 +112,11 @@ def partners(rows: Tensor) -> Tensor:
     rows = rows.clone()
     rows[..., 0] = 1
     return rows
+
+
+def unexplained(weights: OnPairs, means: Tensor, biases: Tensor) -> OnPairs:
+    """The pairs' `means` less their `biases` [K], which it overwrites, times their weights."""
+    return OnPairs(weights.pairs, torch.sub(means, biases, out=biases).mul_(weights.numbers))
 
 
 def product(level: Tensor, users: Tensor, items: Tensor) -> Factors:

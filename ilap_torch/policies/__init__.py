@@ -10,7 +10,7 @@ from ilap_torch.policies._gaussian import CxBayes, LrBayes
 from ilap_torch.policies._ilap import CxIlap, Ilap, LrIlap
 from ilap_torch.policies._policy import Policy, Problem
 from ilap_torch.policies._pricing import PRICINGS, Pricing, build_pricing
-from ilap_torch.policies._screen import usual_top
+from ilap_torch.policies._screen import Screen, usual_top
 
 ALGORITHMS: dict[str, type[Policy]] = {
     "cx_ilap": CxIlap,
@@ -47,6 +47,7 @@ __all__ = [
     "Policy",
     "Pricing",
     "Problem",
+    "Screen",
     "build_pricing",
     "usual_top",
 ]

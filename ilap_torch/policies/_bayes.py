@@ -106,9 +106,9 @@ class Bayes(Bayesian):
         if fresh:
             model.reset(self.history, links)
             self._tentative = any(screen.on_probation for screen in self.screens)
-        normals, sweeps, restart = self.chain(rows, self.sweeps, restart or fresh, purpose)
+        normals, sweeps = self.chain(rows, self.sweeps, restart or fresh, purpose)
         longer = fresh and not self._tentative and rows <= _FEW_ROWS
-        posterior = model(self.history, normals, 3 * sweeps if longer else sweeps, restart)
+        posterior = model(self.history, normals, 3 * sweeps if longer else sweeps, restart or fresh)
         self.watchman.expect(posterior)
         return posterior
 
@@ -146,6 +146,7 @@ class Bayes(Bayesian):
             "screens": [screen.stored() for screen in self.screens],
             "links": [link.name for link in self.model.links],
             "tentative": self._tentative,
+            "swing": self.model.swing,
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
@@ -153,6 +154,8 @@ class Bayes(Bayesian):
         for screen, stored in zip(self.screens, state["screens"], strict=True):
             screen.restore(stored)
         self.model.links, self._tentative = self._links(state["links"]), state["tentative"]
+        # A file without it holds a plain Gibbs chain.
+        self.model.swing = state.get("swing", 0.0)
 
     def inherit(self, smaller: Policy) -> None:
         assert isinstance(smaller, Bayes)

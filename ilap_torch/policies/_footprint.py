@@ -20,9 +20,9 @@ class Footprint(NamedTuple):
 
     @property
     def state(self) -> int:
-        """What stays from round to round: up to two histories, and four sets of factors."""
+        """What stays from round to round: two tables of pairs, with up to eight columns, and four sets of factors."""
         factors = 4 * (self.users + self.items) * (self.rank + 2)
-        return 2 * self.pairs * (8 + 2 * self.itemsize) + factors * self.itemsize
+        return self.pairs * (2 * 8 + 8 * self.itemsize) + factors * self.itemsize
 
     def working(self, device: torch.device) -> int:
         """What a round needs besides: the pairs' indices and temporaries, Gram matrices, blocks and short lists."""

@@ -97,8 +97,9 @@ class LrBayes(Scheduled):
         self.model = GibbsFactorisation(self.history, self.problem.rank, self.residual)
 
     def believe(self) -> Belief:
-        chain = self.chain(self.problem.users + self.problem.items, self.sweeps, self.mostly_new_data(), "gibbs")
-        return self.model(self.history, self.noise_variance(), *chain)
+        restart = self.mostly_new_data()
+        normals, sweeps = self.chain(self.problem.users + self.problem.items, self.sweeps, restart, "gibbs")
+        return self.model(self.history, self.noise_variance(), normals, sweeps, restart)
 
 
 def _power(base: Tensor, exponent: float) -> Tensor:

@@ -19,11 +19,10 @@ class LinkedBelief(Belief):
 
     def __init__(self, posterior: Posterior, links: Links, tops: Sequence[float]) -> None:
         self.posterior = posterior
-        deviation = partial(posterior.deviation, posterior.residual, posterior.of_users, posterior.of_items)
         if links.straight:
-            super().__init__(posterior.mean, deviation)
+            super().__init__(posterior.mean, posterior.deviation)
         else:
-            parts = links, tops, posterior.mean, deviation()
+            parts = links, tops, posterior.mean, posterior.deviation()
             super().__init__(_through(_mean, *parts), partial(_through, _deviation, *parts))
 
 

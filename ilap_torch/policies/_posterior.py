@@ -69,8 +69,8 @@ class Bayesian(Policy):
         """The most that a mean reward can be in each instance."""
         return [1.0] * len(self.problem.instances)
 
-    def chain(self, rows: int, sweeps: int, restart: bool, purpose: str) -> tuple[Callable[[], Tensor], int, bool]:
-        """What a Gibbs chain needs for this round: a source of normals [B, rows, 1 + R], its sweeps, and `restart`."""
+    def chain(self, rows: int, sweeps: int, restart: bool, purpose: str) -> tuple[Callable[[], Tensor], int]:
+        """What a Gibbs chain needs for this round: a source of normals [B, rows, 1 + R], and its sweeps."""
         problem = self.problem
         draws = [stream(problem.seed, instance, purpose, self.round) for instance in problem.instances]
 
@@ -80,7 +80,7 @@ class Bayesian(Policy):
                 draw.standard_normal(dtype=np.float32, out=out)
             return to_device(drawn, self.history.scatter)
 
-        return normals, max(sweeps, _COLD_SWEEPS) if restart else sweeps, restart
+        return normals, max(sweeps, _COLD_SWEEPS) if restart else sweeps
 
 
 def _hoped_for(optimism: float, top: float, mean: Tensor, deviation: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from ilap_torch.core.devices import resolve_device
 from ilap_torch.core.errors import InputError, check_number, check_rank
 from ilap_torch.market import Allocation, Allowed, Market, numeric_array, worth
 from ilap_torch.matrices import Batch
-from ilap_torch.policies import Bayes, Belief, Broker, Feedback, Footprint, Policy
+from ilap_torch.policies import Bayes, Belief, Broker, Feedback, Footprint, Policy, Screen
 from ilap_torch.provider._features import Features
 from ilap_torch.provider._recipe import Recipe, require_room
 from ilap_torch.provider._vocabulary import Id, Vocabulary, as_list
@@ -116,6 +116,10 @@ class Provider:
         return self._broker.policy
 
     @property
+    def _screen(self) -> Screen | None:
+        return self._policy.screens[0] if isinstance(self._policy, Bayes) else None
+
+    @property
     def users(self) -> list[Id]:
         """The user ids, in order."""
         return list(self._users.ids)
@@ -129,20 +133,20 @@ class Provider:
     def noise(self) -> float:
         """The deviation of a reward, as given or as estimated so far."""
         # bayes learns it along with the rest.
-        policy = self._ahead()[0] if isinstance(self._policy, Bayes) else self._policy
+        policy = self._ahead()[0] if self._screen else self._policy
         return float(policy.noise_variance().sqrt()) * self._unit
 
     @property
     def likelihood(self) -> str:
         """How the rewards are taken: "real", or for bayes also "binary" or "amount"."""
-        return self._policy.screens[0].verdict.likelihood if isinstance(self._policy, Bayes) else "real"
+        return self._screen.verdict.likelihood if self._screen else "real"
 
     @property
     def outliers(self) -> Rewards:
         """The rewards that bayes is leaving out."""
-        if not isinstance(self._policy, Bayes):
+        if not self._screen:
             return Rewards([], [], np.zeros(0))
-        users, items, rewards = self._policy.screens[0].outliers
+        users, items, rewards = self._screen.outliers
         return Rewards(self._users.named(users), self._items.named(items), rewards * self._unit)
 
     def observe(self, user_ids: Any, item_ids: Any, rewards: Any, *, times: Any = None) -> None:
@@ -158,7 +162,7 @@ class Provider:
                 "They must be of the same length."
             )
         wild = ~(np.abs(rewards) <= _WILDEST_REWARD * self._unit)
-        if isinstance(self._policy, Bayes) and self._policy.screening and wild.sum() < len(wild) / 10:
+        if self._screen and self._policy.screening and wild.sum() < len(wild) / 10:
             wild = ~np.isfinite(rewards / self._unit)
         for place in np.flatnonzero(wild)[:1]:
             raise InputError(
@@ -176,9 +180,9 @@ class Provider:
 
     def _verdicts(self) -> tuple[str | None, int]:
         """The likelihood, once there are rewards to choose it by, and the number of outliers."""
-        if not isinstance(self._policy, Bayes) or not len(self._policy.history.keys):
+        if not self._screen or not len(self._policy.history.keys):
             return None, 0
-        return self.likelihood, len(self._policy.screens[0].outliers.rewards)
+        return self.likelihood, len(self._screen.outliers.rewards)
 
     def _tell(self, likelihood_before: str | None, outliers_before: int) -> None:
         likelihood, count = self._verdicts()

@@ -7,6 +7,8 @@ from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
 from ilap_torch.learning import Evidence, Link, Links, Log, Logit, Metric, _regression
+from ilap_torch.learning._side import Side
+from ilap_torch.matrices import OnPairs, Pairs
 from ilap_torch.policies._feedback import Feedback, tally
 
 # Each link, some rewards, and their log chance at a latent value, with a dispersion of 1.
@@ -93,3 +95,15 @@ def test_a_discount_changes_the_weights_and_keeps_the_history():
     expected = [[1.5, 3], [6, 3], [25 / 4 + 9 / 4 + 4, 9 + 1 + 4], [0, 1]]
     assert torch.stack(evidence.weighted(Links([Link()]))).numpy() == pytest.approx(np.array(expected))
     assert (evidence.pair_counts.tolist(), evidence.pair_sums.tolist()) == ([3, 3], [12, 9])
+
+
+def test_overrelaxed_draws_keep_the_posterior_and_lean_against_each_other():
+    """Each of many rows has a prior of N(0, 1) on its bias and one reward of 1 with precision 3: N(3/4, 1/4)."""
+    rows, generator = 20_000, torch.Generator().manual_seed(0)
+    side, pairs = Side(1, rows, 1, torch.float32, None), Pairs(torch.arange(rows), (1, rows, 1))
+    weights, draws = OnPairs(pairs, torch.full((rows,), 3.0)), []
+    for swing in (0, 0.8, 0.8, 0.8):
+        side(weights, weights, torch.zeros(1, 1, 2), torch.randn(1, rows, 2, generator=generator), swing)
+        draws.append(side.draw[0, :, 0].numpy())
+    assert (draws[-1].mean(), draws[-1].var()) == pytest.approx((0.75, 0.25), abs=0.01)
+    assert np.corrcoef(draws[-2:])[0, 1] == pytest.approx(-0.8, abs=0.01)

@@ -188,14 +188,15 @@ def test_a_still_market_forgets_next_to_nothing(kind):
     assert provider._policy.history.pair_weights.sum() > 0.97 * 12_000
 
 
-def test_a_storm_of_false_alarms_leaves_the_estimate_bounded():
-    """Unscreened typos under a noise that is given, and far too small for them, keep wiping out items' pasts."""
-    worlds = make_group("cucb", (200, 50), 3, 5, MarketRule(True, 0.5)).environments
+@pytest.mark.parametrize("noise", [0.2, None])
+def test_wild_rewards_leave_the_estimate_bounded(noise):
+    """Unscreened typos set off false alarms, which leave rows with little past to hold them in place."""
+    worlds = make_group("cucb", (200, 50), 5, 5, MarketRule(True, 0.5)).environments
     for world in worlds:
         world.typos = 0.01
-    group = Group(Bayes.build(Problem(200, 50, 5, 0.2, instances=range(3)), {"screening": False}), worlds)
+    group = Group(Bayes.build(Problem(200, 50, 5, noise, instances=range(5)), {"screening": False}), worlds)
     group.warm_start(0.06)
-    assert play(group, 50).error.max() < 2
+    assert play(group, 50).error.max() < 0.7
 
 
 def test_the_bonus_goes_by_the_evidence_and_not_by_the_round():
