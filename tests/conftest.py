@@ -40,6 +40,24 @@ def ilap(capsys, tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def saved(tmp_path):
+    """Writes text or bytes to a file with no extension."""
+
+    def save(content):
+        (tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / "table"
+
+    return save
+
+
+@pytest.fixture
+def notes(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("ilap_torch"), "propagate", True)
+    caplog.set_level(logging.INFO, "ilap_torch")
+    return caplog
+
+
+@pytest.fixture
 def movielens():
     if "ILAP_MOVIELENS_DIR" not in os.environ:
         pytest.skip("ILAP_MOVIELENS_DIR does not name the ml-100k folder")

@@ -4,6 +4,9 @@ users: null
 items: null
 features: null
 threshold: null
+layout: null
+scale: null
+missing: null
 columns: null
 encoding: null
 decimal: null

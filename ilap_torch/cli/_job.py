@@ -15,6 +15,7 @@ from ilap_torch.core.errors import InputError, check_choice
 from ilap_torch.storage.run_folder import OPERATIONAL, RunFolder, flattened, summary_table
 
 PATH_KEYS = ("out", "resume", "dataset.path", "dataset.features")
+RANK_KEYS = ("rank", "algorithm.rank", "dataset.rank")
 
 
 class Refused(BaseException):
@@ -43,6 +44,7 @@ def _simulate(composed: DictConfig, hydra: Any) -> None:
     config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
     out, resume, existing = (config.pop(key) for key in ("out", "resume", "existing"))
     check_choice("existing", existing, ("refuse", "resume"))
+    fit_rank = not set(RANK_KEYS) & set(_overridden(config, hydra.overrides.task))
 
     if resume:
         if out not in (None, resume):
@@ -55,7 +57,12 @@ def _simulate(composed: DictConfig, hydra: Any) -> None:
         folder = RunFolder(Path(out) if out else home / fresh_folder(config["algorithm"]["name"]))
         resume = existing == "resume" and folder.config.exists()
         if resume:
-            config = _resumed(folder, config, list(flattened(config)), data_may_move=False)
+            config = _resumed(
+                folder,
+                config,
+                [key for key in flattened(config) if not (fit_rank and key in RANK_KEYS)],
+                data_may_move=False,
+            )
 
     if not (resume and folder.read_config()["rounds"] == config["rounds"] and folder.read_summary()):
         # Imported late: torch and Lightning take seconds, and a finished run needs neither.
@@ -64,7 +71,7 @@ def _simulate(composed: DictConfig, hydra: Any) -> None:
         # As under `python -m`, a policy's module may lie in the working directory.
         if str(home) not in sys.path:
             sys.path.append(str(home))
-        run(config, folder, bool(resume), hydra.job.num if sweeping else 0)
+        run(config, folder, bool(resume), hydra.job.num if sweeping else 0, fit_rank)
     print(
         f"Done: {folder.path}" if sweeping else f"{summary_table([folder])}\nResults are in {folder.path}", flush=True
     )

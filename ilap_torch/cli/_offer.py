@@ -1,9 +1,6 @@
 """`ilap offer`."""
 
-import csv
-import io
 import logging
-import sys
 from argparse import Namespace
 from collections.abc import Sequence
 
@@ -11,16 +8,18 @@ import numpy as np
 import pandas as pd
 
 from ilap_torch.cli._inspect import read_options
+from ilap_torch.cli._output import print_pairs
 from ilap_torch.core.errors import InputError
+from ilap_torch.core.ids import lookalikes
 from ilap_torch.core.progress import showing_progress
 from ilap_torch.data.tables import (
     Keyed,
+    Ratings,
     natural_order,
     read_attributes,
     read_counts,
     read_features,
     read_ratings,
-    spreadsheet_safe,
 )
 
 logger = logging.getLogger(__name__)
@@ -30,6 +29,9 @@ def execute(options: Namespace) -> None:
     feedback = read_ratings(options.feedback, read_options(options), timed=options.algorithm == "bayes")
     capacities = read_counts(options.capacities, "capacity", read_options(options, "capacity-columns"))
     demands = options.demands and read_counts(options.demands, "demand", read_options(options, "demand-columns"))
+    _require_unswapped(feedback, capacities, "items", options)
+    if demands:
+        _require_unswapped(feedback, demands, "users", options)
     users = _joined(feedback.user_ids, demands, "users", options.demands)
     items = _joined(feedback.item_ids, capacities, "items", options.capacities)
     if not users:
@@ -63,16 +65,25 @@ def execute(options: Namespace) -> None:
         provider.observe(user_ids[feedback.users], item_ids[feedback.items], rewards, times=feedback.times)
         offer = provider.offer(_mapping(capacities), _mapping(demands) if demands else 1)
 
-    prices = dict(zip(items, offer.prices, strict=True))
-    # Ids must come out as they went in, whatever the terminal's encoding.
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")
-    plain, quoted = (csv.writer(sys.stdout, lineterminator="\n", quoting=q) for q in (csv.QUOTE_MINIMAL, csv.QUOTE_ALL))
-    plain.writerow(["user", "item", "price"])
-    for user, item in zip(map(str, offer.users), map(str, offer.items), strict=True):
-        # Some spreadsheets split on these too, which would expose a formula inside an id.
-        writer = quoted if set(user + item) & set(";\t") else plain
-        writer.writerow([spreadsheet_safe(user), spreadsheet_safe(item), f"{prices[item]:.6g}"])
+    prices = dict(zip(provider.items, offer.prices, strict=True))
+    print_pairs(
+        "price", ((user, item, f"{prices[item]:.6g}") for user, item in zip(offer.users, offer.items, strict=True))
+    )
+
+
+def _require_unswapped(feedback: Ratings, listed: Keyed, side: str, options: Namespace) -> None:
+    """Stop if a table of one side's ids fits the feedback's other side far better."""
+    ids, (own, other) = set(listed.ids), map(set, feedback[:2] if side == "users" else feedback[1::-1])
+    crossed = len(ids & other) > max(2 * len(ids & own), len(ids) / 2)
+    if all(map(str.isdigit, ids)):
+        # Numbers serve as ids on both sides, so only the very same ones tell.
+        crossed = crossed and not feedback.named and len(ids & other) >= 0.9 * len(ids | other)
+    if crossed and not options.columns:
+        cure = "Name its columns with --columns, such as 2,1,3" if feedback.layout == "long" else "Give each user a row"
+        raise InputError(
+            f"The users and items in {options.feedback} seem to be swapped: {min(ids & other)!r} is listed among the "
+            f"{side} elsewhere. {cure}."
+        )
 
 
 def _features(options: Namespace, side: str, ids: Sequence[str]) -> pd.DataFrame | np.ndarray | None:
@@ -101,7 +112,10 @@ def _joined(rated: Sequence[str], table: Keyed | None, side: str, source: object
     ):
         if ids:
             logger.info("%s: %d %s %s, such as %r", source, len(ids), side, remark, min(ids))
-    return sorted({*rated, *table.ids}, key=natural_order)
+    joined = sorted({*rated, *table.ids}, key=natural_order)
+    for pair in lookalikes(joined)[:1]:
+        logger.info("%s: %r and %r look alike, but are different %s", source, *pair, side)
+    return joined
 
 
 def _mapping(table: Keyed) -> dict[str, float]:

@@ -98,6 +98,7 @@ def _offer(parser: ArgumentParser) -> None:
 def _inspect(parser: ArgumentParser) -> None:
     parser.epilog = f"{_TABLES}\nNotes on what was detected go to standard error."
     parser.add_argument("file", type=Path, metavar="FILE", help="a table of user, item, reward, or a MovieLens folder")
+    parser.add_argument("--rows", action="store_true", help="print the ratings as they were read, as CSV")
     _reading(parser, {})
 
 
@@ -107,6 +108,9 @@ def _doctor(parser: ArgumentParser) -> None:
 
 def _reading(parser: ArgumentParser, other_tables: dict[str, str]) -> None:
     add = parser.add_argument_group("for files that are ambiguous").add_argument
+    add("--layout", choices=("long", "wide", "choices"), help="a row for each pair, or a user's ratings or choices")
+    add("--scale", metavar="SCALE", help="numbers, ranks (1 is the best), or words as in good=2,bad=0")
+    add("--missing", metavar="X", help="a value that stands for no rating, such as 0 or 99")
     add("--columns", metavar="USER,ITEM,REWARD", help="the columns' names, or their positions from 1")
     for table, columns in other_tables.items():
         add(f"--{table}-columns", metavar=columns, help=f"the same for the {table} table")

@@ -55,7 +55,7 @@ class RatingsTable(Fixed):
         **reading: Any,
     ) -> None:
         options = replace(_READING, **reading)
-        table = read_ratings(_existing(path, "a table of user, item, reward"), options)
+        table = read_ratings(_existing(path, "a table of user, item, reward"), options).only_rated()
         block = densest_block(table.users, table.items, table.rewards, users, items)
         known = _features(features, [table.item_ids[item] for item in block.items], replace(options, columns=None))
         super().__init__(_completed(block.ratings, threshold), known)
@@ -65,7 +65,9 @@ class MovieLens(RatingsTable):
     """MovieLens from a folder, zip or ratings file; without a `path`, a download of this `version`."""
 
     def __init__(self, path: str | None, version: str = "ml-100k", **block: Any) -> None:
-        super().__init__(fetch_movielens(version) if path is None else path, **block)
+        super().__init__(
+            fetch_movielens(version) if path is None else path, **{"layout": "long", "scale": "numbers", **block}
+        )
 
 
 class Yelp(Fixed):

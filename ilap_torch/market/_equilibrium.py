@@ -1,6 +1,6 @@
 """`solve_market`: one market whose values are known."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from ilap_torch.core.memory import require_memory
 from ilap_torch.core.seeding import stream
 from ilap_torch.market._clearing import SOLVERS, clear, require_solver
 from ilap_torch.market._footprint import clearing_bytes
+from ilap_torch.market._labels import aligned, unlabelled
 from ilap_torch.market._market import Market
 from ilap_torch.market._metrics import worth
 from ilap_torch.market._values import as_matrix, checked_values, require_finite
@@ -50,11 +51,12 @@ def solve_market(
     """Find the allocation of greatest welfare, and prices at which no user wants another.
 
     Maximises <X, values> over 0/1 matrices X whose row sums are at most `demands` and whose column
-    sums are at most `capacities`. Pairs of no positive value are never allocated.
+    sums are at most `capacities`. Pairs of no positive value are never allocated. Frames and series go by their
+    labels, and the result by the positions in `values`.
 
     Args:
         values: [N, M], what each item is worth to each user: an array, a `LowRank`, or a SciPy sparse matrix,
-            in which a pair that is not stored is not eligible.
+            in which a pair that is not stored is not eligible. Nor is a masked one.
         capacities: a whole number, or [M] of them.
         demands: a whole number, or [N] of them. A user gets an item at most once.
         eligible: [N, M], false for the pairs that must not be allocated. Their values are ignored.
@@ -65,10 +67,15 @@ def solve_market(
     check_choice("prices", prices, ("lowest", "highest"))
     check_choice("solver", solver, SOLVERS)
     device = with_float64(resolve_device(device))
+    values, user_labels, item_labels, missing = unlabelled(values)
     values = checked_values(values, device)
     users, items = values.shape
     require_solver(solver, users, items)
-    market = Market.checked(users, items, capacities, demands, eligible)
+    market = Market.checked(
+        users, items, *aligned(values.shape, user_labels, item_labels, capacities, demands, eligible)
+    )
+    if missing is not None:
+        market = replace(market, eligible=~missing & (True if market.eligible is None else market.eligible))
     require_finite(values, market.eligible)
     needed = clearing_bytes(market.active, items, market.wanted, 8)
     what = f"Clearing {market.active:,} users who want {market.wanted:,} items in all"

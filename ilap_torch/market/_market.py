@@ -8,6 +8,7 @@ import torch
 
 from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.errors import InputError
+from ilap_torch.core.frames import as_pandas, is_pandas
 from ilap_torch.matrices import Dense, Mapped, Matrix, Pairs, Sparse
 
 # No market has more users or items, so larger capacities and demands mean the same as this one.
@@ -101,10 +102,14 @@ def _mask(eligible: Any, users: int, items: int) -> np.ndarray:
 
 
 def numeric_array(name: str, values: Any) -> np.ndarray:
-    """Turn a number, list, array or tensor on any device into a float64 array."""
+    """Turn a number, list, array or tensor on any device into a float64 array. What is masked becomes NaN."""
     if hasattr(values, "detach"):
         values = values.detach().cpu().double().numpy()
     try:
+        if isinstance(values, np.ma.MaskedArray):
+            return np.ma.filled(values.astype(np.float64), np.nan)
+        if is_pandas(values := as_pandas(values)):
+            return values.to_numpy(np.float64, na_value=np.nan)
         return np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers in rows of equal length: {error}") from None

@@ -1,7 +1,7 @@
-"""Features of any kind, for a policy that can do without them: numbers, dates and categories, with gaps."""
+"""Features of any kind: numbers, dates, categories and lists, with gaps."""
 
 import logging
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,11 @@ import torch
 from pandas.api.types import infer_dtype
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.memory import require_memory
+from ilap_torch.core.frames import has_labels, indexed
+from ilap_torch.data.tables import as_factors, as_numbers, encoded, is_free_text
 from ilap_torch.provider._vocabulary import Id, Vocabulary, as_list
 
 logger = logging.getLogger(__name__)
-# Only the commonest categories of a column get a number each.
-_MOST_CATEGORIES = 64
-# For each encoded number, with the copies that standardising makes.
-_BYTES = 40
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
 _ISO_DATE = r"\d{4}-\d\d-\d\d(?:[T ].*)?"
 
@@ -49,8 +46,8 @@ class Attributes:
             column = pd.concat(parts) if parts else pd.Series(dtype=float)
             column = column.astype("category") if _kind(column) == "text" else column
             columns[name] = column.reindex(pd.RangeIndex(len(vocabulary)))
-            if not len(old) and _kind(column) == "text" and len(column) > 10 and column.is_unique:
-                logger.info("%s is free text, or differs for every %s, so it is of no use", what, side)
+            if not len(old) and _kind(column) == "text" and len(column) > 2 and is_free_text(columns[name]):
+                logger.info("%s is free text, or sets no %ss apart from others, so it is left out", what, side)
         return Attributes(pd.DataFrame(columns, pd.RangeIndex(len(vocabulary))))
 
     def _named(self, added: pd.DataFrame, side: str) -> pd.DataFrame:
@@ -68,28 +65,23 @@ class Attributes:
         return added
 
     def matrix(self) -> np.ndarray | None:
-        """Finite numbers [n, D], or None if there are none. A gap gets the median, and a flag of its own."""
-        parts: list[np.ndarray] = []
-        for _, column in self.table.items():
-            if _kind(column) == "text":
-                counts = np.bincount(column.cat.codes.to_numpy(np.int64) + 1)[1:]
-                # A category of one tells nothing about another.
-                common = np.argsort(-counts, kind="stable")[: min(_MOST_CATEGORIES, (counts > 1).sum())]
-                parts += [column.cat.codes.to_numpy() == code for code in np.sort(common)]
-            elif column.notna().any():
-                numbers = _numbers(column)
-                gaps = np.isnan(numbers)
-                parts += [np.where(gaps, np.nanmedian(numbers), numbers)] + [gaps] * bool(gaps.any())
-        what = f"{len(self.table):,} rows of {len(parts):,} features"
-        require_memory(_BYTES * len(self.table) * len(parts), what, "Leave out some columns, or merge categories.")
-        return np.column_stack(parts).astype(np.float64, copy=False) if parts else None
+        """Finite numbers [n, D], or None if there are none. A category of one tells nothing about another."""
+        numbers = encoded(self.table, len(self.table), least=2)
+        return numbers if numbers.shape[1] else None
+
+    def factors(self, basis: int) -> np.ndarray:
+        """For a policy whose features cannot change in number, in the encoding of the first `basis` rows."""
+        factors = as_factors(self.table, basis)
+        if factors.shape[1] == 1:
+            raise InputError("The item features are all free text, or the same for every item. Give some others.")
+        return factors
 
     def stored(self) -> list[dict[str, Any]]:
         """Tensors and plain values."""
         columns = []
         for name, column in self.table.items():
             text = _kind(column) == "text"
-            numbers = column.cat.codes.to_numpy() if text else _numbers(column)
+            numbers = column.cat.codes.to_numpy() if text else as_numbers(column)
             categories = column.cat.categories.tolist() if text else None
             columns.append({"name": name, "kind": _kind(column), "numbers": torch.tensor(numbers), "of": categories})
         return columns
@@ -113,20 +105,19 @@ def moments(values: Any) -> np.ndarray:
     column = _typed(column, "A time", None)
     if _kind(column) == "text":
         raise InputError("Times must all be numbers, dates, or text such as 2024-12-31.")
-    return _numbers(column, "us")
+    return as_numbers(column, "us")
 
 
 def _rows(features: Any, vocabulary: Vocabulary, first: int) -> pd.DataFrame:
     """The features of the ids from place `first` on, indexed by place."""
     side, count = vocabulary.side, len(vocabulary) - first
     labels: list[Id] | None = None
+    features = indexed(features, vocabulary.ids)
     if isinstance(features, Mapping):
         labels, features = as_list(list(features)), list(features.values())
         features = [dict(row) if isinstance(row, Mapping | pd.Series) else as_list(row) for row in features]
     elif isinstance(features, pd.DataFrame | pd.Series):
-        labels = as_list(features.index)
-        if labels == list(range(count)) and set(labels) != set(vocabulary.ids[first:]):
-            labels = None
+        labels = as_list(features.index) if has_labels(features.index, vocabulary.ids[first:]) else None
     elif isinstance(features, torch.Tensor):
         features = features.detach().cpu().double().numpy()
     if isinstance(features, list | tuple) and len({len(row) for row in features if isinstance(row, list | tuple)}) > 1:
@@ -168,16 +159,12 @@ def _typed(column: pd.Series, what: str, known: str | None) -> pd.Series:
     return (column.map(_label) if found != "string" else column).astype(str)
 
 
-def _label(value: Hashable) -> str:
+def _label(value: Any) -> str:
     """A gap among whole numbers makes floats of them, which are still the same categories."""
+    if isinstance(value, list | tuple | set | frozenset | np.ndarray):
+        return "|".join(sorted(map(_label, value)))
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
 def _kind(column: pd.Series) -> str | None:
     return {"f": "numbers", "M": "dates"}.get(column.dtype.kind, "text") if len(column) else None
-
-
-def _numbers(column: pd.Series, unit: str = "s") -> np.ndarray:
-    if _kind(column) != "dates":
-        return column.to_numpy(np.float64)
-    return np.where(column.isna(), np.nan, column.to_numpy(f"datetime64[{unit}]").astype(np.int64))

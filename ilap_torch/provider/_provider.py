@@ -2,6 +2,8 @@
 
 import copy
 import logging
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from os import PathLike
@@ -13,6 +15,7 @@ import torch
 
 from ilap_torch.core.devices import resolve_device
 from ilap_torch.core.errors import InputError, check_number, check_rank
+from ilap_torch.core.frames import is_pandas, matrix_in_order, side_by_side
 from ilap_torch.market import Allocation, Allowed, Market, numeric_array, worth
 from ilap_torch.matrices import Batch
 from ilap_torch.policies import Bayes, Belief, Broker, Feedback, Footprint, Policy, Screen
@@ -26,6 +29,8 @@ logger = logging.getLogger(__name__)
 _STEPS = 64
 # A reward this many times `max_reward` is no noise, and would swamp float32 sums for good.
 _WILDEST_REWARD = 1e4
+# Noise alone seldom takes a reward this many times `max_reward`.
+_FAR_ABOVE = 2
 _MEANINGS = {"real": "numbers with Gaussian noise", "binary": "0 or 1", "amount": "amounts with zeros or a long tail"}
 
 
@@ -64,15 +69,15 @@ class Rewards(NamedTuple):
 class Provider:
     """Learns what users like, and decides who is offered which item at what price.
 
-    A call that raises `InputError` has changed nothing.
+    A call that raises `InputError` has changed nothing. Frames and series go by their labels.
 
     Args:
         users, items: ids (text or whole numbers), or counts for the ids 0..n-1.
         algorithm: a name, as in `ilap run`, or a `Policy` subclass.
         rank: the number of factors that bayes and the lr_ algorithms learn.
-        item_features: [M, R], or a mapping from item id. The cx_ algorithms need them.
-        user_features: the same for users. Only bayes takes them, and for it either kind may hold categories, dates
-            and gaps.
+        item_features: [M, R], or a mapping from item id. A frame may hold categories, lists and dates.
+            The cx_ algorithms need them.
+        user_features: the same for users. Only bayes takes them, and for it either kind may have gaps.
         noise: the deviation of a reward, in reward units. None estimates it.
         max_reward: the top of the reward scale. Zero is the value of getting nothing.
         pricing: "paper", "equilibrium" or "risk". None for the algorithm's own.
@@ -154,13 +159,28 @@ class Provider:
 
         With `times`, which are numbers or dates, bayes learns them in that order, and so notices changes among them.
         """
+        user_ids, item_ids, rewards, times = side_by_side(
+            user_ids=user_ids, item_ids=item_ids, rewards=rewards, times=times
+        )
         users, items = self._users.places(user_ids), self._items.places(item_ids)
+        given = ~np.ma.getmaskarray(rewards) if isinstance(rewards, np.ma.MaskedArray) else slice(None)
         rewards = np.atleast_1d(numeric_array("rewards", rewards))
         if not users.shape == items.shape == rewards.shape:
             raise InputError(
                 f"There are {len(users)} user ids, {len(items)} item ids and rewards of shape {rewards.shape}. "
                 "They must be of the same length."
             )
+        steps = None if times is None else _steps(times, len(users))[given]
+        feedback, before = self._checked(Feedback(users[given], items[given], rewards[given])), self._verdicts()
+        if steps is None:
+            self._policy.observe([feedback])
+        else:
+            self._policy.replay([[feedback.some(steps == step)] for step in np.unique(steps)] or [[feedback]])
+        self._tell(*before)
+
+    def _checked(self, feedback: Feedback) -> Feedback:
+        """On the policy's scale."""
+        rewards = feedback.rewards
         wild = ~(np.abs(rewards) <= _WILDEST_REWARD * self._unit)
         if self._screen and self._policy.screening and wild.sum() < len(wild) / 10:
             wild = ~np.isfinite(rewards / self._unit)
@@ -170,13 +190,11 @@ class Provider:
                 f"the scale of max_reward={self._unit:g}. Leave out the pairs that have no feedback."
             )
         self._require_room(feedback=len(rewards))
-        feedback, before = Feedback(users, items, rewards / self._unit), self._verdicts()
-        self._policy.check(feedback.rewards)
-        if times is None:
-            self._policy.observe([feedback])
-        else:
-            self._policy.replay([[feedback.some(step)] for step in _in_order(times, len(users))])
-        self._tell(*before)
+        self._policy.check(rewards / self._unit)
+        if (rewards > _FAR_ABOVE * self._unit).sum() > np.count_nonzero(rewards) / 4:
+            message = f"Many rewards are far above max_reward={self._unit:g}. Set it to the top of their scale."
+            warnings.warn(message, stacklevel=3)
+        return feedback._replace(rewards=rewards / self._unit)
 
     def _verdicts(self) -> tuple[str | None, int]:
         """The likelihood, once there are rewards to choose it by, and the number of outliers."""
@@ -223,6 +241,7 @@ class Provider:
 
         One user may stand against many items, or one item against many users.
         """
+        user_ids, item_ids = side_by_side(user_ids=user_ids, item_ids=item_ids)
         users, items = self._users.places(user_ids), self._items.places(item_ids)
         if len(users) != len(items) and 1 not in (len(users), len(items)):
             raise InputError(f"There are {len(users)} user ids and {len(items)} item ids. Give one of each a pair.")
@@ -291,21 +310,21 @@ class Provider:
         require_room(Footprint(users, items, policy.rank, pairs, demand), self._device)
 
     def _allowed(self, eligible: Any) -> Any:
-        if not isinstance(eligible, dict):
-            return eligible
+        if is_pandas(eligible) and eligible.ndim == 1:
+            eligible = eligible.to_dict()
+        if not isinstance(eligible, Mapping):
+            return matrix_in_order(eligible, self._users.ids, self._items.ids, "eligible")
         limited = self._users.places(list(eligible))
         lists = [as_list(allowed) for allowed in eligible.values()]
         items = self._items.places([item for allowed in lists for item in allowed])
         return Allowed(limited, np.unique(np.repeat(limited, list(map(len, lists)) or 0) * len(self._items) + items))
 
 
-def _in_order(times: Any, count: int) -> list[np.ndarray]:
-    """The places of `count` rewards, in steps of about equal size from the earliest. Equal times stay together."""
+def _steps(times: Any, count: int) -> np.ndarray:
+    """Each of `count` rewards' step, which are of about equal size from the earliest. Equal times stay together."""
     from ilap_torch.provider._attributes import moments
 
     times = moments(times)
     if len(times) != count:
         raise InputError(f"There are {count} rewards and {len(times)} times. They must be of the same length.")
-    order = np.argsort(times, kind="stable")
-    starts = np.unique(np.searchsorted(times[order], times[order[:: max(-(-count // _STEPS), 1)]]))
-    return np.split(order, starts[1:])
+    return np.searchsorted(np.sort(times)[:: max(-(-count // _STEPS), 1)], times, side="right")

@@ -1,13 +1,15 @@
 """The caller's ids for users or items, and their positions."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from ilap_torch.core.errors import InputError, check_whole
+from ilap_torch.core.frames import has_labels, indexed, is_pandas, one_column
+from ilap_torch.core.ids import canonical
 from ilap_torch.market import whole_numbers
 
 Id = str | int
@@ -40,13 +42,24 @@ class Vocabulary:
         ids = as_list(ids)
         try:
             return np.fromiter(map(self._places.__getitem__, ids), np.int64, len(ids))
-        except KeyError as error:
-            name = error.args[0]
-            twin = next((known for known in self.ids if str(known) == str(name)), None)
-            cure = f"Add it with add_{self.side}s first." if twin is None else f"Its type differs from {twin!r}."
-            raise InputError(f"Unknown {self.side} {name!r}. {cure}") from None
+        except KeyError:
+            return self._retyped_places(ids)
         except TypeError:
             raise InputError(f"The {self.side} ids must be a flat sequence of text or whole numbers.") from None
+
+    def _retyped_places(self, ids: list[Any]) -> np.ndarray:
+        """Allowing for accents and spaces that were typed another way."""
+        known = {_typed(name): place for name, place in self._places.items()} | self._places
+        try:
+            return np.array(
+                [known[name if isinstance(name, Hashable) and name in known else _typed(name)] for name in ids],
+                dtype=np.int64,
+            )
+        except KeyError as error:
+            name = error.args[0]
+            twin = next((each for each in self.ids if str(each) == str(name)), None)
+            cure = f"Add it with add_{self.side}s first." if twin is None else f"Its type differs from {twin!r}."
+            raise InputError(f"Unknown {self.side} {name!r}. {cure}") from None
 
     def named(self, places: np.ndarray) -> list[Id]:
         """The id at each position."""
@@ -54,11 +67,14 @@ class Vocabulary:
 
     def counts(self, name: str, values: Any) -> np.ndarray:
         """Whole numbers in id order, from one number, a sequence or a mapping. Ids left out get 0."""
-        if not is_mapping(values, len(self)):
+        values = one_column(indexed(values, self.ids), name)
+        if not (isinstance(values, Mapping) or (is_pandas(values) and has_labels(values.index, self.ids))):
             return whole_numbers(name, values, len(self))
         counts = np.zeros(len(self), dtype=np.int64)
         pairs = list(values.items())
         places = self.places([key for key, _ in pairs])
+        if len(set(places)) < len(places):
+            raise InputError(f"{name} has {self.ids[np.bincount(places).argmax()]!r} twice. Keep one.")
         try:
             counts[places] = whole_numbers(name, [value for _, value in pairs], len(pairs))
         except InputError:
@@ -80,15 +96,15 @@ class Vocabulary:
                 raise InputError(f"A {self.side} id must be text or a whole number, not {name!r}.")
 
 
+def _typed(name: Any) -> Any:
+    return canonical(name) if isinstance(name, str) else str(name) if not isinstance(name, Hashable) else name
+
+
 def as_list(values: Any) -> list[Any]:
     """A sequence, array or tensor as a list of plain values. A single value stands for a list of one."""
+    values = one_column(values, "A list of ids")
     if hasattr(values, "tolist"):
         values = values.tolist()
     elif isinstance(values, list | tuple) and values and hasattr(values[0], "tolist"):
         values = [value.tolist() if hasattr(value, "tolist") else value for value in values]
     return list(values) if isinstance(values, Iterable) and not isinstance(values, str | bytes) else [values]
-
-
-def is_mapping(values: Any, length: int) -> bool:
-    """pandas objects count, unless their index merely numbers all `length` places."""
-    return isinstance(values, Mapping) or (hasattr(values, "loc") and list(values.index) != list(range(length)))

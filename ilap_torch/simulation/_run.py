@@ -26,8 +26,10 @@ from ilap_torch.storage.run_folder import RunFolder
 logger = logging.getLogger(__name__)
 
 
-def run(config: dict[str, Any], folder: RunFolder, resume: bool = False, job: int = 0) -> None:
+def run(config: dict[str, Any], folder: RunFolder, resume: bool = False, job: int = 0, fit_rank: bool = False) -> None:
     """Simulate up to `config["rounds"]`. `job` is the run's number in its sweep.
+
+    With `fit_rank`, a rank too high for the market is lowered rather than refused.
 
     Raises SystemExit, after a checkpoint, if a signal stops the run.
     """
@@ -44,7 +46,7 @@ def run(config: dict[str, Any], folder: RunFolder, resume: bool = False, job: in
     with ExitStack() as stack:
         stack.enter_context(_limited_threads(threads))
         stack.enter_context(quiet_lightning())
-        setup = Setup(config, choose_dtype(options["precision"], device))
+        setup = Setup(config, choose_dtype(options["precision"], device), fit_rank)
         placement = place(
             setup.footprint(rounds),
             setup.dataset.truth_size(),
@@ -68,7 +70,7 @@ def run(config: dict[str, Any], folder: RunFolder, resume: bool = False, job: in
         if rounds < simulation.round:
             raise InputError(f"{folder.path} has played {simulation.round} rounds. Set rounds to that or more.")
         stack.enter_context(stop)
-        config = {**config, "group_size": placement.group_size}
+        config = {**setup.config, "group_size": placement.group_size}
         folder.write_config(config)
         recorder.rewind()
         if trainer.logger:

@@ -25,9 +25,12 @@ Built = TypeVar("Built")
 
 
 class Setup:
-    """Checks the config and loads the data set. Nothing is simulated or written yet."""
+    """Checks the config and loads the data set. Nothing is simulated or written yet.
 
-    def __init__(self, config: dict[str, Any], dtype: torch.dtype) -> None:
+    With `fit_rank`, `config` comes out with no rank that is too high for the market.
+    """
+
+    def __init__(self, config: dict[str, Any], dtype: torch.dtype, fit_rank: bool = False) -> None:
         if config["noise"] is None:
             raise InputError("noise is the simulated noise. To make the policy learn it, set algorithm.noise=null.")
         self.noise = check_number("noise", config["noise"], 0)
@@ -60,10 +63,13 @@ class Setup:
             dtype=dtype,
         )
 
+        # A synthetic truth needs its rank before it has a shape, and a file has no shape until it is read.
+        config = _within(config, config["dataset"].get("users"), config["dataset"].get("items")) if fit_rank else config
         self.dataset = _call("dataset", _resolve("dataset", config["dataset"], Dataset), _options(config["dataset"]))
         users, items = self.dataset.shape
-        check_rank("rank", rank, users, items)
-        self.problem = replace(problem, users=users, items=items)
+        self.config = _within(config, users, items) if fit_rank else config
+        rank = check_rank("rank", self.config["algorithm"]["rank"], users, items)
+        self.problem = replace(problem, users=users, items=items, rank=rank)
 
     def footprint(self, rounds: int) -> Footprint:
         """One instance's, at the last round, if every offer until then is of a new pair."""
@@ -115,6 +121,19 @@ def fingerprint(groups: Iterable[Group]) -> list[float]:
     if isinstance(means, LowRank):
         return (left @ means.user_factors @ (right @ means.item_factors)).tolist()
     return (left @ means @ right).tolist()
+
+
+def _within(config: dict[str, Any], *sizes: Any) -> dict[str, Any]:
+    """With no rank above any of these sizes, as far as they are known."""
+
+    def lowered(section: dict[str, Any]) -> dict[str, Any]:
+        if not isinstance(section.get("rank"), int):
+            return section
+        return section | {
+            "rank": min([section["rank"], *(size for size in sizes if isinstance(size, int) and size > 0)])
+        }
+
+    return lowered(config) | {name: lowered(config[name]) for name in ("algorithm", "dataset")}
 
 
 def _transposed(means: np.ndarray | LowRank) -> np.ndarray | LowRank:

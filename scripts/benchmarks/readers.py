@@ -46,6 +46,18 @@ def tables(bench: Bench) -> None:
             _show(f"{rows:,} rows, {extension}", seconds[rows, extension], megabytes, path)
     bench.record("a million ratings in the slowest of those formats, seconds", max(seconds.values()), at_most=5)
     bench.record("a table: ten times the rows, time", seconds[10**6, "csv"] / seconds[10**5, "csv"], at_most=12)
+    _wide_sheets(bench)
+
+
+def _wide_sheets(bench: Bench) -> None:
+    costs, path = [], bench.scratch / "wide.csv"
+    for users in (2000, 20_000):
+        stars = np.random.default_rng(0).integers(1, 6, (users, 500))
+        pd.DataFrame(stars).add_prefix("item ").rename_axis("user").to_csv(path)
+        costs.append(isolated(_read_table, path))
+        _show(f"a sheet of {users:,} x 500", *costs[-1], path)
+    for cost, small, large in zip(("time", "memory"), *costs, strict=True):
+        bench.record(f"a wide sheet: ten times the cells, {cost}", large / small, at_most=12)
 
 
 def yelp(bench: Bench) -> None:

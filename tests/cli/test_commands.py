@@ -45,7 +45,8 @@ def test_help_and_import_load_nothing_heavy():
 def test_inspect(ilap):
     Path("ratings.csv").write_text("User;Item;Rating\n007;a;0\n7;a;4,5\n7;a;1,5\n")
     result = ilap("inspect", "ratings.csv")
-    assert json.loads(result.out) == {"users": 2, "items": 1, "ratings": 3, "min": 0, "max": 4.5, "mean": 2}
+    summary = {"users": 2, "items": 1, "ratings": 3, "min": 0, "max": 4.5, "mean": 2}
+    assert json.loads(result.out) == summary | {"layout": "long", "scale": "numbers"}
     assert "decimal commas" in result.err
     assert "does not exist" in ilap("inspect", "absent.csv", fails=True).err
 

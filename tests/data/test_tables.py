@@ -3,8 +3,8 @@ import gzip
 import io
 import itertools
 import json
-import logging
 import lzma
+import unicodedata
 import zipfile
 
 import numpy as np
@@ -67,6 +67,9 @@ FORMS = {
     "csv": text,
     "tsv": lambda h, r: text(h, r, "\t"),
     "double colon": lambda h, r: text(None, r, "::"),
+    "markdown": lambda h, r: "```\n" + text(h, [["---"] * len(h), *r], " | ", " |\n") + "```\n",
+    "units": lambda h, r: text(h, [["id", *["(1-5)"] * (len(h) - 1)], *r]),
+    "decomposed accents": lambda h, r: unicodedata.normalize("NFD", text(h, r)).replace("t 2", "t\u00a02"),
     "pipes": lambda h, r: text(h, r, "|"),
     "no header": lambda h, r: text(None, r),
     "no last line end": lambda h, r: text(h, r).rstrip(),
@@ -104,15 +107,6 @@ FORMS = {
     "xz": lambda h, r: lzma.compress(text(h, r).encode()),
     "zip": lambda h, r: zipped({"table.csv": text(h, r), "__MACOSX/._table.csv": "x"}),
 }
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        (tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / "table"
-
-    return save
 
 
 @pytest.mark.parametrize("kind", TABLES)
@@ -167,10 +161,10 @@ def test_ambiguity_names_the_option_that_settles_it(saved, content, message, opt
 @pytest.mark.parametrize(
     ("kind", "content", "message"),
     [
-        ("ratings", "user,item,rating\n\na,b,1\nc,d,\n", "line 4.*missing"),
+        ("ratings", "user,item,rating\n\na,b,1\nc,,2\n", "line 4.*missing"),
         ("ratings", "user,item,rating\na,b,1\n,d,2\n", "line 3.*user is missing"),
         ("ratings", "user,item,rating\na,b,1\nTotal\n", "line 3"),
-        ("ratings", "a,b,NaN\nc,d,2\n", "line 1.*not a number"),
+        ("ratings", "a,b,inf\nc,d,2\n", "line 1.*not a number"),
         ("ratings", "a,b,five\na,d,2\n", "line 1.*not a number"),
         ("ratings", "a,b,1e999\n", "line 1.*too large"),
         ("ratings", "user,item,rating\na,b,4\nc,d,4,5\n", "line 3.*number of cells"),
@@ -179,7 +173,7 @@ def test_ambiguity_names_the_option_that_settles_it(saved, content, message, opt
         ("ratings", 'a,b,1\n"c,d,2\ne,f,3\n', "line 2.*quote"),
         ("ratings", 'a,b,1\n"c,d,2\ne",f,3\n', "line 2.*quote"),
         ("ratings", '{"user": 1, "item": 2, "rating": 3}\n{"user": 1,\n', "line 2.*JSON"),
-        ("ratings", '{"user": 1, "item": 2, "rating": 3}\n\n{"user": 1, "item": 2}\n', "line 3.*missing"),
+        ("ratings", '{"user": 1, "item": 2, "rating": 3}\n\n{"user": 1, "rating": 2}\n', "line 3.*missing"),
         ("ratings", gzip.compress(b"a,b,1\n" * 50)[:-9], "damaged"),
         ("ratings", '// export\n{"user": 1, "item": 2, "rating": 3}\n', "line 1.*JSON"),
         ("ratings", b"PAR1\0\0", "damaged"),
@@ -202,11 +196,9 @@ def test_grouped_digits_and_numbered_features(saved):
     assert read("features", saved(",0,1\na,1,2\n")) == read("features", saved("item,0,1\na,1,2\n")) == [("a", 1, 2)]
 
 
-def test_a_row_of_totals_is_no_item(saved, caplog, monkeypatch):
-    monkeypatch.setattr(logging.getLogger("ilap_torch"), "propagate", True)
-    caplog.set_level(logging.INFO, "ilap_torch")
+def test_a_row_of_totals_is_no_item(saved, notes):
     assert read("capacity", saved("a,1\nb,2\nTotal,3\n")) == [("a", 1), ("b", 2)]
-    assert "skipped the total at line 3" in caplog.text
+    assert "skipped the total at line 3" in notes.text
     assert len(read("capacity", saved("a,1\nb,2\nTotal,4\n"))) == 3
 
 

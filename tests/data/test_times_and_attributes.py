@@ -66,12 +66,12 @@ def test_a_date_and_a_clock_time_in_two_columns_go_by_the_date(written):
 
 def test_attributes_keep_their_kinds_and_gaps(written):
     table = read_attributes(
-        written("age;user;date;town\n1,5;b;13.01.2020;1984\nn/a;NA;;Rome\n3;a;1.2.2020;Oslo\n"), "user"
+        written("age;user;date;town\n1,5;b;13.01.2020;1984\nn/a;NA;;Rome\n3;a;1.2.2020;Rome\n"), "user"
     )
     expected = {
         "age (1)": [np.nan, 3, 1.5],
         "date (3)": pd.to_datetime([None, "2020-02-01", "2020-01-13"]),
-        "town (4)": pd.Categorical(["Rome", "Oslo", "1984"]),
+        "town (4)": pd.Categorical(["Rome", "Rome", "1984"]),
     }
     pd.testing.assert_frame_equal(table[list(expected)], pd.DataFrame(expected, ["NA", "a", "b"]), check_dtype=False)
 

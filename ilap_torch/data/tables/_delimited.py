@@ -21,13 +21,13 @@ _BYTES_PER_CELL = 40
 
 
 def parse_delimited(source: str, text: str, width: int, options: ReadOptions, notes: list[str]) -> Grid:
-    """Split the text into cells. A row of data has at least `width` of them."""
+    """Split the text into cells. A row of data should have at least `width` of them."""
     candidates = [options.delimiter, *_DELIMITERS] if options.delimiter else list(_DELIMITERS)
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):
         candidates, text = [declared[1]], text[declared.end() - 1 :]
     sample = [line for line in text[:1_000_000].split("\n") if re.search(r"\w", line)][:_SAMPLE_LINES]
-    delimiter = max(candidates, key=lambda candidate: _fit(sample, candidate, width))
-    if not _fit(sample, delimiter, width)[1]:
+    delimiter = _best_fit(sample, candidates, width) or _best_fit(sample, candidates, 2)
+    if not delimiter:
         raise InputError(
             f"{source}, line 1: found no rows of {width} or more columns. "
             f"If the columns are split by an unusual character, name it with {options.spell('delimiter')}."
@@ -52,6 +52,13 @@ def parse_delimited(source: str, text: str, width: int, options: ReadOptions, no
         cells.index += np.cumsum(breaks) - breaks
         notes.append(f"quoted cells span several lines, first at line {cells.index[np.argmax(breaks > 0)]}")
     return Grid(source, cells, delimiter=delimiter, notes=notes)
+
+
+def _best_fit(sample: list[str], candidates: list[str], width: int) -> str | None:
+    """One that splits only a few lines may be punctuation in a comment."""
+    fits = {candidate: _fit(sample, candidate, width) for candidate in candidates}
+    most = max(split for _, split in fits.values())
+    return max((each for each in fits if fits[each][1] > most / 4), key=fits.__getitem__, default=None)
 
 
 def _fit(sample: list[str], delimiter: str, width: int) -> tuple[int, int]:

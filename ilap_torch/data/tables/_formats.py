@@ -17,11 +17,14 @@ from ilap_torch.core.errors import InputError
 from ilap_torch.data.tables._decode import decode
 from ilap_torch.data.tables._delimited import parse_delimited
 from ilap_torch.data.tables._options import Grid, ReadOptions
+from ilap_torch.data.tables._preflib import is_preflib, parse_preflib
 from ilap_torch.data.tables._unpack import require_room, unpack
 
 # A zip that `unpack` left closed, or Excel's older container.
 _WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _JSON = re.compile(r'\s*(\[\s*|[#/`].*\s*)?\{\s*["}]|\s*\[\s*\[|\s*\[[^\n]*,[^\n]*\][ \t]*(\n|$)')
+_UNNAMED = re.compile(r"__index_level_\d+__")
+_FENCE = re.compile(r"^ *(```|~~~)[`~]* *\w* *$", re.MULTILINE)
 # What a typed cell takes as text, to size a Parquet file.
 _BYTES_PER_CELL = 5
 
@@ -38,6 +41,11 @@ def read_grids(path: Path, width: int, options: ReadOptions) -> list[Grid]:
         raise InputError(f"{source} is damaged: {error}. Copy or export it again.") from error
     notes: list[str] = []
     text = decode(source, content, options, notes)
+    if "```" in text or "~~~" in text:
+        text, fences = _FENCE.subn("", text)
+        notes += ["skipped a Markdown fence"] * bool(fences)
+    if is_preflib(text):
+        return [parse_preflib(source, text, notes)]
     if not text.strip():
         return [Grid(source, pd.DataFrame())]
     if _JSON.match(text):
@@ -49,11 +57,15 @@ def _parquet(source: str, content: bytes) -> Grid:
     file = pq.ParquetFile(pa.BufferReader(content))
     require_room(source, file.metadata.num_rows * file.metadata.num_columns * _BYTES_PER_CELL)
     table = file.read()
-    # pandas stores an unnamed index as a column.
-    names = [name for name in table.column_names if not name.startswith("__index_level_")]
+    # pandas stores its index last. Unnamed numbers beside a column of text are only what filtering left of a count.
+    index = [name for name in (table.schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]
+    names = [name for name in table.column_names if name not in index]
+    has_text = any("string" in str(table[name].type) for name in names)
+    counts = [name for name in index if _UNNAMED.match(name) and has_text and pa.types.is_integer(table[name].type)]
+    names = [name for name in index if name not in counts] + names
     cells = pd.DataFrame({place: _arrow_text(table[name]) for place, name in enumerate(names)})
     cells.index += 1
-    return Grid(source, cells, names, notes=["Parquet"])
+    return Grid(source, cells, [_UNNAMED.sub("", name) for name in names], notes=["Parquet"])
 
 
 def _arrow_text(column: pa.ChunkedArray) -> pd.Series:
@@ -76,7 +88,9 @@ def _sheets(source: str, content: bytes, options: ReadOptions) -> list[Grid]:
         names = [str(options.sheet)]
     grids = []
     for name in names:
-        rows = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        sheet = workbook.get_sheet_by_name(name)
+        require_room(source, (sheet.total_height + 1) * (sheet.total_width + 1) * _BYTES_PER_CELL)
+        rows = sheet.to_python(skip_empty_area=False)
         if rows:
             cells = pd.DataFrame({place: _as_text(column) for place, column in enumerate(zip(*rows, strict=True))})
             cells.index += 1

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from ilap_torch.core.ids import canonical, lookalikes
 from ilap_torch.data.tables._options import Grid
 
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
@@ -24,8 +25,10 @@ def parse_ids(grid: Grid, cells: pd.Series, what: str) -> tuple[list[str], np.nd
     ):
         if wrong.any():
             raise grid.error(cells.index[wrong[codes].argmax()], problem)
-    typed = [text[1:] if text[0] == "'" and _FORMULA.match(text) else text for text in distinct.tolist()]
+    typed = [canonical(text[1:] if text[0] == "'" and _FORMULA.match(text) else text) for text in distinct.tolist()]
     ids = sorted(set(typed), key=natural_order)
+    if alike := lookalikes(ids):
+        grid.notes.append(f"kept apart {len(alike)} {what}s that look like others, such as %r and %r" % alike[0])
     return ids, pd.Index(ids, dtype="str").get_indexer(typed)[codes]
 
 

@@ -26,43 +26,63 @@ def looks_numeric(cell: str) -> bool:
     return bool(_EITHER.fullmatch(cell)) or cell.lower() in _TRUTH_VALUES
 
 
+def roughly(cell: str) -> float:
+    """A cell's number if any comma is its decimal mark, or NaN."""
+    if not looks_numeric(cell):
+        return np.nan
+    text = re.sub(_SPACES, "", cell.replace("\u2212", "-").lower()).replace(",", ".")
+    return float(_TRUTH_VALUES.get(text) or text.replace(".", "", max(text.count(".") - 1, 0)))
+
+
 def parse_numbers(grid: Grid, cells: pd.DataFrame, what: str, options: ReadOptions) -> np.ndarray:
-    """The cells [K, C] as finite floats. The cells that can be read only one way settle the others."""
-    codes, distinct = pd.concat([cells[column] for column in cells]).factorize()
-    typed = pd.Series(distinct)
-    text = typed.str.replace("\u2212", "-").str.lower().replace(_TRUTH_VALUES)
+    """The cells [K, C] as finite floats."""
+    distinct = Distinct(grid, cells)
+    distinct.refuse(distinct.text == "", f"the {what} is missing. Fill it in, or remove the row.")
+    cure = f"Correct or remove the row, or pick another column with {options.spell('columns')}."
+    return distinct.spread(distinct.numbers(what, options, distinct.text == "", cure))
 
-    def refuse(wrong: pd.Series | np.ndarray, problem: str) -> None:
+
+class Distinct:
+    """The distinct `text` of some cells [K, C], in lower case, so that each is parsed once."""
+
+    def __init__(self, grid: Grid, cells: pd.DataFrame) -> None:
+        self.grid, self.cells = grid, cells
+        self.codes, distinct = pd.concat([cells[column] for column in cells], ignore_index=True).factorize()
+        self.text = pd.Series(distinct).str.normalize("NFC").str.replace("\u00a0", " ").str.lower()
+
+    def spread(self, numbers: np.ndarray) -> np.ndarray:
+        """For each cell, the number of its text."""
+        return numbers[self.codes].reshape(self.cells.shape[::-1]).T
+
+    def refuse(self, wrong: pd.Series | np.ndarray, problem: str) -> None:
         if wrong.any():
-            places = np.asarray(wrong)[codes].reshape(-1, len(cells))
-            row = places.any(axis=0).argmax()
-            cell = cells.iloc[row, places[:, row].argmax()]
-            raise grid.error(cells.index[row], problem.format(repr(cell[:40])))
+            row, column = np.argwhere(self.spread(np.asarray(wrong)))[0]
+            raise self.grid.error(self.cells.index[row], problem.format(repr(self.cells.iloc[row, column][:40])))
 
-    as_point, as_comma = text.str.fullmatch(_POINT), text.str.fullmatch(_COMMA)
-    refuse(text == "", f"the {what} is missing. Fill it in, or remove the row.")
-    refuse(
-        ~(as_point | as_comma),
-        f"the {what} {{}} is not a number. Correct or remove the row, or pick another column with "
-        f"{options.spell('columns')}.",
-    )
-    comma = as_comma & ~as_point
-    doubtful = as_point & as_comma & text.str.contains("[.,]")
-    if doubtful.any():
-        has_comma, has_point = comma.any(), (as_point & ~as_comma).any()
-        if options.decimal:
-            comma |= doubtful & (options.decimal == "comma")
-        elif has_comma and not has_point:
-            comma |= doubtful
-        elif has_comma or not has_point:
-            # A point is a decimal point, unless semicolons or other cells hint at a comma locale.
-            refuse(
-                doubtful & (text.str.contains(",") | has_comma | (grid.delimiter == ";")),
-                f"{{}} may be a decimal or a number of thousands. Set {options.spell('decimal')} to point or comma.",
-            )
-    if comma.any():
-        grid.notes.append("decimal commas")
-        text = text.mask(comma, text.str.replace(".", "").str.replace(",", "."))
-    numbers = text.str.replace(f",|{_SPACES}|^\\+", "", regex=True).astype("float64[pyarrow]").to_numpy(np.float64)
-    refuse(~np.isfinite(numbers), f"the {what} {{}} is too large. Correct or remove the row.")
-    return numbers[codes].reshape(cells.shape[1], len(cells)).T
+    def numbers(self, what: str, options: ReadOptions, skipped: pd.Series, cure: str) -> np.ndarray:
+        """Finite floats, but NaN for the `skipped`. The cells that can be read only one way settle the others."""
+        grid, refuse = self.grid, self.refuse
+        text = self.text.mask(skipped, "0").str.replace("\u2212", "-").replace(_TRUTH_VALUES)
+        as_point, as_comma = text.str.fullmatch(_POINT), text.str.fullmatch(_COMMA)
+        refuse(~(as_point | as_comma), f"the {what} {{}} is not a number. {cure}")
+        comma = as_comma & ~as_point
+        doubtful = as_point & as_comma & text.str.contains("[.,]")
+        if doubtful.any():
+            has_comma, has_point = comma.any(), (as_point & ~as_comma).any()
+            if options.decimal:
+                comma |= doubtful & (options.decimal == "comma")
+            elif has_comma and not has_point:
+                comma |= doubtful
+            elif has_comma or not has_point:
+                # A point is a decimal point, unless semicolons or other cells hint at a comma locale.
+                refuse(
+                    doubtful & (text.str.contains(",") | has_comma | (grid.delimiter == ";")),
+                    "{} may be a decimal or a number of thousands. "
+                    f"Set {options.spell('decimal')} to point or comma.",
+                )
+        if comma.any():
+            grid.notes.append("decimal commas")
+            text = text.mask(comma, text.str.replace(".", "").str.replace(",", "."))
+        numbers = text.str.replace(f",|{_SPACES}|^\\+", "", regex=True).astype("float64[pyarrow]").to_numpy(np.float64)
+        refuse(~np.isfinite(numbers), f"the {what} {{}} is too large. Correct or remove the row.")
+        return np.where(skipped, np.nan, numbers)

@@ -1,42 +1,92 @@
 """The columns that each kind of table needs, and the names that people give them."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
-_USERS = "user customer client member guest diner student person buyer reviewer visitor account u"
-_ITEMS = "item movie product business restaurant course table seat slot film book venue place resource i"
+_USERS = "user|customer|client|member|guest|diner|student|person|buyer|reviewer|visitor|account|u"
+_MORE_USERS = "participant|respondent|attendee|applicant|employee|volunteer|pupil|voter|rater|player"
+_ITEMS = "item|movie|product|business|restaurant|course|table|seat|slot|film|book|venue|place|resource|i"
+_MORE_ITEMS = "paper|submission|project|club|workshop|session|topic|shift|joke|artist|song|track|game|anime|recipe"
+_EMAIL = "(your)?email(address)?"
+_HEADS = "capacity|enroll?ment|size|student|people|person|participant|attendee|guest|seat|slot|place|spot|count|load"
+_LIMIT = "max|maximum|limit|cap|quota"
 
 
 @dataclass(frozen=True)
 class Role:
-    """A column's job. `names` are its usual headers in tiers, the surest first."""
+    """A column's job. `names` are patterns of its simplified headers in tiers, the surest first.
+
+    A `vague` name will do only where no other column could be meant, and one that is `never` its name will not at all.
+    """
 
     label: str
-    names: tuple[frozenset[str], ...]
-    numeric: bool = False
+    names: tuple[str, ...]
+    vague: str | None = None
+    never: str | None = None
+
+    def matches(self, names: Sequence[str]) -> list[int]:
+        """The columns in the surest tier that has any."""
+        tiers = ([column for column, name in enumerate(names) if is_named(name, tier)] for tier in self.names)
+        return next(filter(None, tiers), [])
 
 
 def simplified(name: str) -> str:
-    """A header without case, punctuation or a bracketed unit."""
-    return re.sub(r"[\W_]", "", re.sub(r"(?<=\w)\s*[(\[].*", "", name).casefold())
+    """A header without case, punctuation, a bracketed unit or RecBole's type."""
+    return re.sub(r"[\W_]", "", re.sub(r"(?<=\w)\s*[(\[].*|:(token|float)(_seq)?$", "", name).casefold())
 
 
-def _tiers(*tiers: str) -> tuple[frozenset[str], ...]:
-    return tuple(frozenset(word + plural for word in tier.split() for plural in ("", "s")) for tier in tiers)
+@lru_cache(maxsize=10_000)
+def is_named(name: str, pattern: str | None) -> bool:
+    """Whether a simplified header fits, in the singular or the plural."""
+    return pattern is not None and re.fullmatch(f"({pattern})s?", name) is not None
 
 
-def _id_role(words: str, *short: str) -> Role:
-    label = words.split()[0]
-    with_id, with_name = (" ".join(word + end for word in words.split()) for end in ("id", "name"))
-    return Role(label, _tiers(f"{label}id", label, with_id, words, *short, with_name))
+def _id_names(words: str, more: str, own: str, *short: str) -> tuple[str, ...]:
+    label = words.partition("|")[0]
+    first = f"{label}id", label, f"({words})id", words, *short, f"({words})name"
+    return *first, f"({more})id|{own}", f"({words}|{more})(number|no|code)", more, f"({more})(name|title)"
 
-
-USER, ITEM = _id_role(_USERS), _id_role(_ITEMS)
-USER_KEY, ITEM_KEY = _id_role(_USERS, "id", "name"), _id_role(_ITEMS, "id", "name")
-REWARD = Role("reward", _tiers("reward rating", "star score feedback grade", "value rate"), numeric=True)
-CAPACITY = Role("capacity", _tiers("capacity capacities", "seat slot stock supply quantity count"), numeric=True)
-DEMAND = Role("demand", _tiers("demand", "quantity count wanted"), numeric=True)
 
 # Columns that come with exports and never hold a role.
-INDEXES = frozenset({"", "index", "unnamed0"})
-INCIDENTAL = INDEXES | {"timestamp", "time", "date", "datetime"}
+INDEXES = "|index|unnamed0"
+TIMES = (
+    "timestamp|time|date|datetime|(start|end|completion|lastmodified|submission)(time|date)|(submitted|created)(at)?"
+)
+INCIDENTAL = f"{INDEXES}|{TIMES}"
+COMMENTS = ".*(comment|remark|reason).*|note|why.*|anythingelse.*"
+FREE_TEXT = f"{COMMENTS}|(movie|item|book|product)?title|description|url"
+TOTALS = "(grand|sub)?total|sum|summe|gesamt|average|avg|mean"
+# What a sheet with a row for each user may say of them beside their ratings.
+PERSONAL = "(first|last|family|given|sur)name|age|gender|sex|year|grade|class|group|cohort|phone(number)?|zip|postcode"
+
+USER = Role("user", (*_id_names(_USERS, _MORE_USERS, "uid"), _EMAIL), never=TIMES)
+ITEM = Role("item", (*_id_names(_ITEMS, _MORE_ITEMS, "iid|asin|isbn|sku"), "parentasin"))
+USER_KEY = Role("user", (*_id_names(_USERS, _MORE_USERS, "uid", "id", "name"), _EMAIL))
+ITEM_KEY = Role("item", (*_id_names(_ITEMS, _MORE_ITEMS, "iid|asin|isbn|sku", "id", "name"), "parentasin", "room"))
+# A form's own `id` numbers its answers, so it comes last.
+PERSON = Role("user", (*USER.names, "(your|full)?name", "rowlabel", "(response)?id"))
+
+RATINGS = "reward|rating", "star|score|feedback|grade", "value|rate", f"overall|(my|user|{_ITEMS}|{_MORE_ITEMS})rating"
+RANKS = "(my|user|student|preference|choice)?(rank|ranking)(order)?|choice(number|order)?|preferenceorder"
+REWARD = Role("reward", (*RATINGS, f"{RANKS}|bid|priority|preference|pref"), never=f"{TIMES}|.*time|(.*review|row)?id")
+CAPACITY = Role(
+    "capacity",
+    (
+        "capacity|capacities",
+        f"seat|slot|stock|supply|({_LIMIT})(({_HEADS})s?)*|({_HEADS}|class|room|{_ITEMS})s?({_LIMIT}|capacity)",
+        "(available|free|open|total|numberof)?(seat|place|spot|slot)s?(available|left|remaining)?",
+        "quantity|count",
+    ),
+    vague="count",
+    never="min.*|.*(enrolled|registered|booked|taken|used|waitlist|headcount).*|current.*|enroll?ment|price|cost",
+)
+DEMAND = Role(
+    "demand",
+    ("demand", f"quantity|wanted|({_LIMIT})({_ITEMS}|{_MORE_ITEMS}|load|review)?", "count"),
+    vague="count",
+    never="min.*|age",
+)
+# Columns of numbers that nobody would take for a capacity or a demand.
+NO_COUNTS = f"{INCIDENTAL}|price|cost|year|age|credit|room|floor|.*id"

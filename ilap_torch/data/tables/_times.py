@@ -45,7 +45,7 @@ def _assembled(parts: pd.DataFrame, month: str, day: str) -> pd.Series:
     return pd.to_datetime(fields, errors="coerce")
 
 
-def find_times(grid: Grid, spare: pd.DataFrame, names: dict[int, str]) -> np.ndarray | None:
+def find_times(grid: Grid, spare: pd.DataFrame, names: list[str]) -> np.ndarray | None:
     """Numbers [K] in time order, from the first of a log's `spare` columns that holds times.
 
     A log is of use without them, so doubt gets a note rather than an error.

@@ -1,0 +1,95 @@
+"""Frames and series mean their labels. pandas is imported only for a caller who brings one."""
+
+import re
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ilap_torch.core.errors import InputError
+
+_ID_HEADER = re.compile(r"(.*[\W_])?(id|user|item)s?|(user|item|movie)id", re.IGNORECASE)
+
+
+def as_pandas(values: Any) -> Any:
+    """A Polars or Arrow frame or column as a pandas one. Anything else comes back as it is."""
+    if is_pandas(values) or not (hasattr(values, "__arrow_c_stream__") or hasattr(values, "__arrow_c_array__")):
+        return values
+    import pyarrow as pa
+
+    column = pa.chunked_array(values) if hasattr(values, "__arrow_c_stream__") else pa.chunked_array([pa.array(values)])
+    return (pa.Table.from_struct_array(column) if pa.types.is_struct(column.type) else column).to_pandas()
+
+
+def is_pandas(values: Any) -> bool:
+    return hasattr(values, "iloc")
+
+
+def is_frame(values: Any) -> bool:
+    return is_pandas(values) and values.ndim == 2
+
+
+def is_numbered(labels: Any) -> bool:
+    """Whether these labels are the ones that pandas makes up: 0, 1, 2 and so on."""
+    return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
+
+
+def has_labels(labels: Any, ids: Sequence[Hashable]) -> bool:
+    """Labels that merely number all the ids are positions, unless they are those ids."""
+    return not (len(labels) == len(ids) and is_numbered(labels)) or set(ids) == set(range(len(ids)))
+
+
+def indexed(values: Any, ids: Sequence[Hashable] | None = None) -> Any:
+    """As `as_pandas`, but a frame with no labels of its own takes them from a first column of ids."""
+    values = as_pandas(values)
+    if not (is_frame(values) and values.shape[1] > 1 and is_numbered(values.index)):
+        return values
+    first = values.iloc[:, 0]
+    named = first.dtype.kind in "iuO" and _ID_HEADER.fullmatch(str(first.name))
+    text = len(first) and isinstance(first.iloc[0], str) and (ids is None or first.isin(ids).all())
+    return values.iloc[:, 1:].set_axis(first.tolist()) if named or text else values
+
+
+def one_column(values: Any, name: str) -> Any:
+    """As `as_pandas`, but a frame gives its only column."""
+    values = as_pandas(values)
+    if is_frame(values) and values.shape[1] != 1:
+        raise InputError(f"{name} must be one column, not a frame of {values.shape[1]}. Pick it.")
+    return values.iloc[:, 0] if is_frame(values) else values
+
+
+def in_order(values: Any, ids: Sequence[Hashable], name: str, axis: int = 0, absent: int | None = None) -> Any:
+    """A pandas object with a row, or a column, for each id in turn. Ids that it lacks get `absent`, if given."""
+    labels, part = values.axes[axis], ("row", "column")[axis]
+    if not has_labels(labels, ids):
+        return values
+    for label in labels[labels.duplicated()][:1].tolist():
+        raise InputError(f"{name} has two {part}s for {label!r}. Keep one.")
+    for label in labels[~labels.isin(ids)][:1].tolist():
+        raise InputError(f"{name} has a {part} for {label!r}, which is none of the ids, such as {list(ids[:3])}.")
+    if absent is None and len(labels) < len(set(ids)):
+        raise InputError(f"{name} has no {part} for {next(each for each in ids if each not in labels)!r}. Add it.")
+    return values.reindex(list(ids), axis=axis, **({} if absent is None else {"fill_value": absent}))
+
+
+def matrix_in_order(values: Any, users: Sequence[Hashable], items: Sequence[Hashable], name: str) -> Any:
+    """A frame with the users' rows and the items' columns, in turn. Anything else comes back as it is."""
+    values = indexed(values, users)
+    return in_order(in_order(values, users, name), items, name, axis=1) if is_frame(values) else values
+
+
+def side_by_side(**columns: Any) -> list[Any]:
+    """Columns of one table. The series among them are put in the order of the first one's labels."""
+    aligned = {name: one_column(values, name) for name, values in columns.items()}
+    series = {name: values for name, values in aligned.items() if is_pandas(columns[name]) and len(values) > 1}
+    for name, values in series.items():
+        reference, labels = next(iter(series.values())).index, values.index
+        if labels.equals(reference) or len(labels) != len(reference):
+            continue
+        if labels.is_unique and reference.is_unique and labels.isin(reference).all():
+            aligned[name] = values.reindex(reference)
+        elif not (is_numbered(labels) or is_numbered(reference)):
+            raise InputError(
+                f"{next(iter(series))} and {name} have different labels. To pair them by position, pass `.to_numpy()`."
+            )
+    return list(aligned.values())

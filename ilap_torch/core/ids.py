@@ -1,0 +1,22 @@
+"""Ids that are the same but for how they were typed, and ids that only look the same."""
+
+import unicodedata
+from collections.abc import Iterable
+
+_INVISIBLE = str.maketrans({"\u00a0": " ", "\u2007": " ", "\u202f": " ", "\u200b": None})
+
+
+def canonical(name: str) -> str:
+    """With composed accents and plain spaces."""
+    return name if name.isascii() else unicodedata.normalize("NFC", name.translate(_INVISIBLE))
+
+
+def lookalikes(names: Iterable[str]) -> list[tuple[str, str]]:
+    """The pairs of these distinct ids that differ only in case, width or a final full stop."""
+    seen: dict[str, str] = {}
+    pairs = []
+    for name in names:
+        first = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().removesuffix("."), name)
+        if first != name:
+            pairs.append((first, name))
+    return pairs

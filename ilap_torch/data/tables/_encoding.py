@@ -1,0 +1,72 @@
+"""From typed columns to numbers. A column holds floats, times, or categories, which may be lists as in `a|b`."""
+
+import re
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from ilap_torch.core.memory import require_memory
+
+# Only the commonest labels of a column get a number each.
+_MOST_LABELS = 64
+# For each encoded number, with the copies that standardising makes.
+_BYTES = 40
+# In free text, at most this share of the labels occur twice.
+_SHARED = 0.2
+
+
+def encoded(table: pd.DataFrame, basis: int, least: int) -> np.ndarray:
+    """Finite numbers [n, D], in an encoding that the first `basis` rows settle.
+
+    A label gets a flag if it occurs at `least` so often. A gap gets the median, and a flag of its own.
+    """
+    parts: list[np.ndarray] = []
+    for _, column in table.items():
+        if column.dtype == "category":
+            counts = Counter() if is_free_text(column[:basis]) else _label_counts(column[:basis])
+            common = sorted(sorted(counts), key=counts.__getitem__, reverse=True)[:_MOST_LABELS]
+            lists = [_labels(text) for text in column.cat.categories] if common else []
+            for label in sorted(label for label in common if counts[label] >= least):
+                parts.append(np.array([*(label in each for each in lists), False])[column.cat.codes])
+        elif column[:basis].notna().any():
+            numbers = as_numbers(column)
+            gaps = np.isnan(numbers)
+            parts += [np.where(gaps, np.nanmedian(numbers[:basis]), numbers)] + [gaps] * bool(gaps[:basis].any())
+    what = f"{len(table):,} rows of {len(parts):,} features"
+    require_memory(_BYTES * len(table) * len(parts), what, "Leave out some columns, or merge categories.")
+    return np.column_stack(parts).astype(np.float64, copy=False) if parts else np.zeros((len(table), 0))
+
+
+def as_factors(table: pd.DataFrame, basis: int) -> np.ndarray:
+    """For a policy that takes features as the items' factors: standardised, and with a constant."""
+    numbers = encoded(table, basis, least=1)
+    centre, spread = numbers[:basis].mean(0), numbers[:basis].std(0)
+    varied = spread > 1e-12 * np.abs(centre)
+    return np.column_stack([(numbers - centre)[:, varied] / spread[varied], np.ones(len(table))])
+
+
+def is_free_text(column: pd.Series) -> bool:
+    """Whether these categories say nothing of one row that holds for some others, and not for all."""
+    counts = np.array(list(_label_counts(column).values()))
+    constant = column.nunique(dropna=False) == 1
+    return bool(constant or counts[counts > 1].sum() <= _SHARED * counts.sum())
+
+
+def as_numbers(column: pd.Series, unit: str = "s") -> np.ndarray:
+    """Times count from 1970."""
+    if column.dtype.kind != "M":
+        return column.to_numpy(np.float64)
+    return np.where(column.isna(), np.nan, column.to_numpy(f"datetime64[{unit}]").astype(np.int64))
+
+
+def _label_counts(column: pd.Series) -> Counter[str]:
+    counts: Counter[str] = Counter()
+    for text, count in column.value_counts(sort=False).items():
+        for label in _labels(text) if count else ():
+            counts[label] += count
+    return counts
+
+
+def _labels(text: str) -> set[str]:
+    return {label.strip() for label in re.split("[|;,]", text)} - {""}
