@@ -46,8 +46,11 @@ def indexed(values: Any, ids: Sequence[Hashable] | None = None) -> Any:
         return values
     first = values.iloc[:, 0]
     named = first.dtype.kind in "iuO" and _ID_HEADER.fullmatch(str(first.name))
-    text = len(first) and isinstance(first.iloc[0], str) and (ids is None or first.isin(ids).all())
-    return values.iloc[:, 1:].set_axis(first.tolist()) if named or text else values
+    if not (len(first) and (named or isinstance(first.iloc[0], str))):
+        return values
+    # A column such as `category_id` is a feature, which shows by its repeats or by holding other numbers.
+    fits = ids is None or (first.is_unique and first.isin(ids).sum() > min(len(first), len(ids)) / 2)
+    return values.iloc[:, 1:].set_axis(first.tolist()) if fits else values
 
 
 def one_column(values: Any, name: str) -> Any:

@@ -176,6 +176,9 @@ def test_two_plausible_readings_get_a_question(saved, content, flag, options, ex
     [
         ("Name,a,b,c\np,1,2,3\nq,3,1,2\n", {}, "may be ranks"),
         ("Name,Course 1,Course 2,Course 3\np,4,7,9\nq,7,4,2\n", {}, "--layout"),
+        ("p,4,x,2,1\nq,4,1,2,3\nr,5,3,3,2\ns,1,2,3,3\n", {}, "--layout"),
+        ("Name,Priority,a,b,c\np,,4,4,2\nq,2,1,1,5\n", {}, "--layout"),
+        ("Name,a (priority),b (priority),c (priority)\np,1,1,3\nq,2,2,3\n", {}, "--scale"),
         ("Course,ann,bo,cy\nart,5,,3\nlaw,3,1,3\n", {}, "--layout"),
         ("Name,a,b,c\np,1,,3\nq,3,4x,2\nr,1,1,1\n", {"layout": "wide"}, "line 3.*'4x'"),
         ("Name,a,b,c\np,1,,3\nq,3,4,2,5\n", {"layout": "wide"}, "line 3.*no header"),

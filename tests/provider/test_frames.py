@@ -82,6 +82,13 @@ def test_frames_of_any_library_carry_their_ids_in_a_column(frame):
     assert solve_market(values, frame({"item": ["b", "a"], "seats": [2, 0]})).welfare == 4
 
 
+def test_a_feature_that_is_called_an_id_stays_a_feature():
+    features = pd.DataFrame({"genre_id": [1, 1, 0], "one": 1.0})
+    provider = Provider(1, 3, "cx_ilap", item_features=features)
+    provider.observe([0, 0], [0, 2], [0.9, 0.1])
+    assert np.diff(provider.predict(0, [1, 2]).mean) < -0.3
+
+
 def test_a_masked_value_is_no_value():
     assert solve_market(pd.DataFrame([[None, 1], [2, 9]], dtype="Int64"), 1, eligible=[[1, 1], [1, 0]]).welfare == 3
     masked, plain = Provider(1, 1, "cucb"), Provider(1, 1, "cucb")

@@ -57,14 +57,14 @@ def _by_header(rows: UserRows, names_a_pair: bool) -> str | None:
         return "long"
     if (rewards or (items and roles.USER.matches(names))) and len(rows.others) == 2:
         return "long"
-    if _could_be_numbered_items(rows, rated):
+    if rewards or _could_be_numbered_items(rows, rated):
         return None
     if all(table.title(column).isdigit() for column in rated) or _has_gaps(rows, rated[:1]):
         return "wide"
     # Three columns of numbers could be a pair and its reward, and so could four with an index or a column of text.
     counted = rows.person is None or not table.title(rows.person) or len(rated) < len(rows.others)
     few = len(rated) <= 2 + counted and not _has_gaps(rows, rated[:-1]) and not _holds_words(rows, rated[0])
-    return "wide" if not few and not rewards and _alike(rows, rated) else None
+    return "wide" if not few and _alike(rows, rated) else None
 
 
 def _lists_items(rows: UserRows) -> bool:
@@ -88,7 +88,10 @@ def _seldom_repeat(rows: UserRows, columns: list[int]) -> bool:
 def _without_header(rows: UserRows) -> str | None:
     """It is long unless it could be a matrix, which nothing in such a file can settle."""
     columns = rows.table.present[1:]
-    if len(columns) < 2 or not all(rows.words.is_value(cell) for column in columns for cell in rows.sample(column)):
+    # A typo must not make a matrix pass for triples.
+    least = 1 if len(columns) == 2 else 0.5
+    shares = (np.mean([*map(rows.words.is_value, rows.sample(column))] or [True]) for column in columns)
+    if len(columns) < 2 or any(share < least for share in shares):
         return "long"
     if len(columns) >= _MOST_IN_A_PAIR or _holds_words(rows, columns[0]):
         return None

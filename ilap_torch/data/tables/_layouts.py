@@ -1,5 +1,6 @@
 """The three layouts of ratings. Each gives the same thing: who said what of which item."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -64,11 +65,8 @@ def wide(grid: Grid, options: ReadOptions, timed: bool) -> Entries:
     table = sheet.table
     columns = sheet.chosen[1:] or sheet.asked or _rated(sheet)
     user_ids, users = _users(sheet, columns)
-    questions = [bracketed(table.title(column))[0] if column in sheet.asked else "" for column in columns]
     if table.header:
-        names = [
-            bracketed(table.title(column))[1] if column in sheet.asked else table.title(column) for column in columns
-        ]
+        names = [bracketed(table.title(each))[1] if each in sheet.asked else table.title(each) for each in columns]
     else:
         names = [str(column - (-1 if sheet.person is None else sheet.person)) for column in columns]
         grid.notes.append("items count from 1")
@@ -79,7 +77,7 @@ def wide(grid: Grid, options: ReadOptions, timed: bool) -> Entries:
     rows, places = np.nonzero(~np.isnan(numbers))
     _note_gaps(grid, numbers.size - len(rows), "cells")
     entries = users[rows], items[places], numbers[rows, places], rows
-    return Entries(table, user_ids, item_ids, *entries, " ".join(dict.fromkeys(questions)), scale)
+    return Entries(table, user_ids, item_ids, *entries, _said_of_all(table, columns), scale)
 
 
 def choices(grid: Grid, options: ReadOptions, timed: bool) -> Entries:
@@ -100,6 +98,14 @@ def choices(grid: Grid, options: ReadOptions, timed: bool) -> Entries:
     return Entries(
         table, user_ids, item_ids, users[rows[best]], items[best], places[best] + 1.0, rows[best], "", "ranks"
     )
+
+
+def _said_of_all(table: Table, columns: list[int]) -> str:
+    """A form's questions, or else the words that every header has, such as "rank"."""
+    titles = [table.title(column) for column in columns]
+    if all(bracketed(title)[1] for title in titles):
+        return " ".join(dict.fromkeys(bracketed(title)[0] for title in titles))
+    return " ".join(sorted(set.intersection(*(set(re.findall(r"[^\W_]+", title)) for title in titles))))
 
 
 def _rated(sheet: UserRows) -> list[int]:

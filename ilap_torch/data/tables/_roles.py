@@ -55,7 +55,7 @@ TIMES = (
     "timestamp|time|date|datetime|(start|end|completion|lastmodified|submission)(time|date)|(submitted|created)(at)?"
 )
 INCIDENTAL = f"{INDEXES}|{TIMES}"
-COMMENTS = ".*(comment|remark|reason).*|note|why.*|anythingelse.*"
+COMMENTS = ".*(comment|remark).*|note|reason(for.*)?|why.*|anythingelse.*"
 FREE_TEXT = f"{COMMENTS}|(movie|item|book|product)?title|description|url"
 TOTALS = "(grand|sub)?total|sum|summe|gesamt|average|avg|mean"
 # What a sheet with a row for each user may say of them beside their ratings.

@@ -38,7 +38,8 @@ class UserRows:
             (place for place, row in enumerate(rows[:HEAD_ROWS]) if sum(map(bool, row)) > min(2, widest - 2)), 0
         )
         start = max(start, below_titles(grid))
-        has_header = (_heads_choices if layout == "choices" else _heads_items)(rows[start], rows[start + 1 :], words)
+        row, below = rows[start], rows[start + 1 :]
+        has_header = _heads_choices(row, below) if layout == "choices" else _heads_items(row, below, words)
         if not has_header:
             # In a sparse matrix, a row of one or two cells is data.
             data = (place for place, row in enumerate(rows) if layout == "wide" and any(map(words.is_value, row)))
@@ -109,7 +110,7 @@ class UserRows:
     def _numbers_the_rows(self, first: int, others: list[int]) -> bool:
         """Whether a first column of numbers holds ids rather than ratings."""
         cells = self.table.cells[first]
-        if not (cells.is_unique and cells.str.isdigit().all()):
+        if not (len(cells) and cells.is_unique and cells.str.isdecimal().all()):
             return False
         sizes = [abs(self.words.size(cell)) for column in others[:HEAD_ROWS] for cell in self.sample(column)]
         numbers = cells.map(int).to_numpy()
@@ -153,9 +154,8 @@ def surely_a_choice(title: str) -> bool:
 
 
 def _listed(table: Table, columns: list[int]) -> str:
-    return ", ".join(map(table.shown, columns[:_MOST_SHOWN])) + f" and {len(columns) - _MOST_SHOWN} more" * (
-        len(columns) > _MOST_SHOWN
-    )
+    more = len(columns) - _MOST_SHOWN
+    return ", ".join(map(table.shown, columns[:_MOST_SHOWN])) + (f" and {more} more" if more > 0 else "")
 
 
 def _choice(title: str) -> int | None:
@@ -181,7 +181,7 @@ def _names_the_users(row: list[str]) -> bool:
     return any(len(names[column]) > 1 for column in roles.PERSON.matches(names))
 
 
-def _heads_choices(row: list[str], below: list[list[str]], _: Words) -> bool:
+def _heads_choices(row: list[str], below: list[list[str]]) -> bool:
     """Without familiar names, a row is a header if none of its cells is chosen below."""
     if any(map(_choice, row)) or _names_the_users(row):
         return True
@@ -194,19 +194,21 @@ def _heads_items(row: list[str], below: list[list[str]], words: Words) -> bool:
     first = min(column for each in (row, *below) for column, cell in enumerate(each) if cell)
     corner, *rest = row[first:]
     names = [cell for cell in rest if cell]
-    if (
-        below
-        and sum(bool(_choice(cell)) and not any(_choice(each[k]) for each in below) for k, cell in enumerate(row)) > 1
-    ):
+    # "1st choice" may be a rating too, but not if it is the only one in its column.
+    headings = [k for k, cell in enumerate(row) if _choice(cell) and not any(_choice(each[k]) for each in below)]
+    if below and len(headings) > 1:
         return True
     texts = [k for k, cell in enumerate(row) if k > first and not (words.is_value(cell) or words.is_gap(cell))]
-    # Beside a number, text is a header only above ratings. Otherwise it is the item in a row for each pair.
+    numbers = set(filter(words.is_value, names))
+    if texts and not numbers:
+        return True
+    # Beside numbers, text may also be the item in a row for each pair, or a typo in a row of ratings.
     over_ratings = ([words.is_value(each[k]) for each in below if each[k]] for k in texts)
-    if texts and (not any(map(words.is_value, names)) or any(sum(each) > 0.9 * len(each) for each in over_ratings)):
+    if any(sum(each) > 0.9 * len(each) for each in over_ratings) and not any(map(numbers.intersection, below)):
         return True
     if _names_the_users([corner]):
         return all(each[first] != corner for each in below)
-    if not below or len(set(names)) < len(names) or words.is_value(corner) or not all(map(str.isdigit, names)):
+    if not below or len(set(names)) < len(names) or words.is_value(corner) or not all(map(str.isdecimal, names)):
         return False
     covered = all(row[column] for each in below for column, cell in enumerate(each) if cell and column > first)
     ids = [each[first] for each in below]
