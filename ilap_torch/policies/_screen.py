@@ -22,6 +22,8 @@ _FOLD = 10
 _SKEW = 1.8
 # So few exceptions do not change the kind of the rewards.
 _RARE = 0.01
+# Rewards of which this share are exactly 1 are small counts, whose noise grows too slowly for `amount`.
+_ONES = 0.2
 
 
 class Verdict(NamedTuple):
@@ -109,7 +111,7 @@ class Screen:
         first, third, far = self._quantiles(0.25, 0.75, 0.95)
         skewed = count >= 10 and high > 2 * middle and high - middle > _SKEW * (1 + 30 / count) * (middle - low)
         # Two clusters may be skewed too, but have no tail.
-        long_tailed = skewed and far - third > third - first
+        long_tailed = skewed and far - third > third - first and self._successes < _ONES * count
         mostly_zero = self._zeros > 1.5 * count
         if asked == "real" or (
             asked == "auto" and (below[len(_SIZES) - 1] > _RARE * count or not (long_tailed or mostly_zero))

@@ -333,3 +333,9 @@ def test_a_refused_call_changes_nothing(call, message):
 def test_bad_arguments(arguments, message):
     with pytest.raises(InputError, match=message):
         Provider(**{"users": 2, "items": 2, "algorithm": "bayes"} | arguments)
+
+
+def test_small_counts_are_not_taken_for_amounts():
+    rng, provider = np.random.default_rng(0), bayes(50, 20, max_reward=10)
+    provider.observe(*np.indices((50, 20)).reshape(2, -1), rng.poisson(rng.lognormal(0.5, 0.8, 1000)))
+    assert provider.likelihood == "real"

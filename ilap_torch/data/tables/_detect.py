@@ -98,7 +98,7 @@ def _without_header(rows: UserRows) -> str | None:
     if len(rows.table.cells) == 1 and len(columns) == 2:
         return "long"
     if len(columns) > 2:
-        return None if _alike(rows, columns) else "long"
+        return None if _alike(rows, columns) and not _sorted_pairs(rows) else "long"
     users, (items, rewards) = rows.table.cells[rows.table.present[0]], (_sizes(rows, column) for column in columns)
     if not (len(items) and len(rewards)) or (len(items) > 20 and (rewards % 1).any() and not (items % 1).any()):
         return "long"
@@ -111,6 +111,13 @@ def _without_header(rows: UserRows) -> str | None:
     a_third_item = on_the_scale(first) and bool((np.diff(first) < 0).any())
     a_second_item = (on_the_scale(items) and _alike(rows, columns)) or _has_gaps(rows, columns[:1]) or (items % 1).any()
     return None if a_second_item and (users.is_unique or a_third_item or (first % 1 > 0).any()) else "long"
+
+
+def _sorted_pairs(rows: UserRows) -> bool:
+    """Whether the first two columns are in the order of a sorted log, in which a user has several items."""
+    users, items = (_sizes(rows, column) for column in rows.table.present[:2])
+    pairs = list(zip(users, items, strict=False))
+    return len(users) == len(items) > 2 and len(set(users)) < len(users) and pairs == sorted(set(pairs))
 
 
 def _sizes(rows: UserRows, column: int) -> np.ndarray:

@@ -18,6 +18,7 @@ def _pattern(mark: str, group: str) -> str:
 
 _POINT, _COMMA = _pattern(r"\.", ","), _pattern(",", r"\.")
 _EITHER = re.compile(f"{_POINT}|{_COMMA}")
+_HUGE = 1e300
 _TRUTH_VALUES = {"true": "1", "false": "0"}
 
 
@@ -31,7 +32,8 @@ def roughly(cell: str) -> float:
     if not looks_numeric(cell):
         return np.nan
     text = re.sub(_SPACES, "", cell.replace("\u2212", "-").lower()).replace(",", ".")
-    return float(_TRUTH_VALUES.get(text) or text.replace(".", "", max(text.count(".") - 1, 0)))
+    number = float(_TRUTH_VALUES.get(text) or text.replace(".", "", max(text.count(".") - 1, 0)))
+    return max(-_HUGE, min(number, _HUGE))
 
 
 def parse_numbers(grid: Grid, cells: pd.DataFrame, what: str, options: ReadOptions) -> np.ndarray:

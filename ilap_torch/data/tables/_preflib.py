@@ -40,7 +40,7 @@ def parse_preflib(source: str, text: str, notes: list[str]) -> Grid:
             orders.append([names.get(item.strip(), item.strip()) for item in order[2].split(",")])
     width = max(map(len, orders), default=0)
     require_room(source, sum(counts) * (1 + width) * _BYTES_PER_CELL)
-    cells = pd.DataFrame(orders, lines, range(1, width + 1), dtype="str").fillna("")
+    cells = pd.DataFrame([each + [""] * (width - len(each)) for each in orders], lines, range(1, width + 1), "str")
     cells = cells.loc[cells.index.repeat(counts)]
     cells.insert(0, 0, [str(voter + 1) for voter in range(len(cells))])
     header = ["voter", *(f"choice {place + 1}" for place in range(width))]
