@@ -73,7 +73,8 @@ def execute(options: Namespace) -> None:
 
 def _require_unswapped(feedback: Ratings, listed: Keyed, side: str, options: Namespace) -> None:
     """Stop if a table of one side's ids fits the feedback's other side far better."""
-    ids, (own, other) = set(listed.ids), map(set, feedback[:2] if side == "users" else feedback[1::-1])
+    ids, users, items = set(listed.ids), set(feedback.user_ids), set(feedback.item_ids)
+    own, other = (users, items) if side == "users" else (items, users)
     crossed = len(ids & other) > max(2 * len(ids & own), len(ids) / 2)
     if all(map(str.isdigit, ids)):
         # Numbers serve as ids on both sides, so only the very same ones tell.

@@ -9,6 +9,8 @@ import numpy as np
 from ilap_torch.core.errors import InputError
 
 _ID_HEADER = re.compile(r"(.*[\W_])?(id|user|item)s?|(user|item|movie)id", re.IGNORECASE)
+# With no ids to compare, "power users" or "menu item" may as well head values.
+_SURE_ID_HEADER = re.compile(r"(.*[\W_]|user|item|movie)?ids?|users?|items?", re.IGNORECASE)
 
 
 def as_pandas(values: Any) -> Any:
@@ -45,12 +47,17 @@ def indexed(values: Any, ids: Sequence[Hashable] | None = None) -> Any:
     if not (is_frame(values) and values.shape[1] > 1 and is_numbered(values.index)):
         return values
     first = values.iloc[:, 0]
-    named = first.dtype.kind in "iuO" and _ID_HEADER.fullmatch(str(first.name))
+    named = first.dtype.kind in "iuO" and (_SURE_ID_HEADER if ids is None else _ID_HEADER).fullmatch(str(first.name))
     if not (len(first) and (named or isinstance(first.iloc[0], str))):
         return values
     # A column such as `category_id` is a feature, which shows by its repeats or by holding other numbers.
     fits = ids is None or (first.is_unique and first.isin(ids).sum() > min(len(first), len(ids)) / 2)
     return values.iloc[:, 1:].set_axis(first.tolist()) if fits else values
+
+
+def plain_name(name: Hashable) -> int | str:
+    """A column's name as it is compared and saved."""
+    return name if type(name) is int else str(name)
 
 
 def one_column(values: Any, name: str) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ilap_torch.core.frames import in_order, indexed, is_frame, is_numbered, is_pandas, matrix_in_order, one_column
+from ilap_torch.core.frames import in_order, indexed, is_frame, is_numbered, is_pandas, one_column
 from ilap_torch.core.low_rank import LowRank
 
 Labels = Sequence[Hashable] | None
@@ -43,7 +43,9 @@ def aligned(
     if is_pandas(capacities) or is_frame(eligible):
         items = _settled(shape[1], items, of_columns, capacities.index if is_pandas(capacities) else None)
         capacities = in_order(capacities, items, "capacities", absent=0) if is_pandas(capacities) else capacities
-    return capacities, demands, matrix_in_order(eligible, users or (), items or (), "eligible")
+    if is_frame(eligible):
+        eligible = in_order(in_order(eligible, users or (), "eligible"), items or (), "eligible", axis=1)
+    return capacities, demands, eligible
 
 
 def _rows(values: Any) -> Labels:

@@ -10,7 +10,7 @@ import torch
 from pandas.api.types import infer_dtype
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.frames import has_labels, indexed
+from ilap_torch.core.frames import has_labels, indexed, plain_name
 from ilap_torch.data.tables import as_factors, as_numbers, encoded, is_free_text
 from ilap_torch.provider._vocabulary import Id, Vocabulary, as_list
 
@@ -57,7 +57,7 @@ class Attributes:
             if added.shape[1] != len(names):
                 raise InputError(f"New {side}s need {len(names)} features each, as the present ones have.")
             return added.set_axis(names, axis=1)
-        added = added.set_axis([name if type(name) is int else str(name) for name in as_list(added.columns)], axis=1)
+        added = added.set_axis(list(map(plain_name, as_list(added.columns))), axis=1)
         for name in added.columns[added.columns.duplicated()][:1]:
             raise InputError(f"The {side} feature {name!r} is given twice. Keep one column of it.")
         for name in [name for name in added.columns if names and name not in names][:1]:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.frames import has_labels, in_order, indexed, is_frame, is_pandas
+from ilap_torch.core.frames import has_labels, in_order, indexed, is_frame, is_pandas, plain_name
 from ilap_torch.market import numeric_array
 from ilap_torch.policies import Policy
 from ilap_torch.provider._vocabulary import Id, Vocabulary, as_list
@@ -42,11 +42,7 @@ class Features:
         of_items = _as_frame(of_items, items)
         if is_frame(of_items) and not _all_numbers(of_items):
             return cls(basis=len(items))._with_attributes(items, of_items, 0)
-        names = (
-            [name if isinstance(name, int) else str(name) for name in of_items.columns.tolist()]
-            if is_frame(of_items)
-            else None
-        )
+        names = list(map(plain_name, of_items.columns.tolist())) if is_frame(of_items) else None
         return cls(_feature_rows(of_items, items.ids), names=names)
 
     def with_users(self, policy_class: type[Policy], users: Vocabulary, features: Any, first: int) -> "Features":
@@ -64,8 +60,7 @@ class Features:
         if self.items and features is not None:
             return self._with_attributes(items, features, first)
         if self.names and is_frame(features) and features.shape[1] == len(self.names):
-            named = features.rename(columns=lambda name: name if isinstance(name, int) else str(name))
-            features = in_order(named, self.names, "features", axis=1)
+            features = in_order(features.rename(columns=plain_name), self.names, "features", axis=1)
         rows = None if features is None else _feature_rows(features, items.ids[first:])
         if rows is None or rows.shape[1] != self.numbers.shape[1]:
             width = self.items.table.shape[1] if self.items else self.numbers.shape[1]

@@ -89,6 +89,11 @@ def test_a_feature_that_is_called_an_id_stays_a_feature():
     assert np.diff(provider.predict(0, [1, 2]).mean) < -0.3
 
 
+@pytest.mark.parametrize(("header", "welfare"), [("menu item", 10), ("power_users", 10), ("student_id", 3)])
+def test_a_first_column_of_whole_numbers_holds_values_unless_it_is_headed_as_ids(header, welfare):
+    assert solve_market(pd.DataFrame({header: [7, 5], "other": [1, 3]}), 1).welfare == welfare
+
+
 def test_a_masked_value_is_no_value():
     assert solve_market(pd.DataFrame([[None, 1], [2, 9]], dtype="Int64"), 1, eligible=[[1, 1], [1, 0]]).welfare == 3
     masked, plain = Provider(1, 1, "cucb"), Provider(1, 1, "cucb")

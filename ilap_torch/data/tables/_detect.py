@@ -47,7 +47,7 @@ def _by_header(rows: UserRows, names_a_pair: bool) -> str | None:
         return "choices" if _lists_items(rows) else None
     if rows.asked:
         return "wide"
-    rated = [column for column in rows.others if rows.has_values(column) or not rows.sample(column)]
+    rated = rows.rated
     if len(rated) < 2 or (rows.person is not None and not table.cells[rows.person].is_unique):
         return "long"
     if rows.person in items:

@@ -14,7 +14,6 @@ from ilap_torch.data.tables._options import Grid, ReadOptions
 from ilap_torch.data.tables._rows import UserRows
 from ilap_torch.data.tables._scales import Words
 from ilap_torch.data.tables._table import Table, bracketed
-from ilap_torch.data.tables._times import find_times
 
 # Peak memory for each cell of a sheet with a row for each user.
 _BYTES_PER_CELL = 120
@@ -24,6 +23,7 @@ class Entries(NamedTuple):
     """For each entry [K]: its user and item among the ids, its number, and its row of the `table`.
 
     `title` is what the header says of the numbers, and `scale` is None if nothing has settled it yet.
+    `spare` are a log's other columns, which may hold its times.
     """
 
     table: Table
@@ -35,10 +35,10 @@ class Entries(NamedTuple):
     rows: np.ndarray
     title: str
     scale: str | None
-    times: np.ndarray | None = None
+    spare: tuple[int, ...] = ()
 
 
-def long(grid: Grid, options: ReadOptions, timed: bool) -> Entries:
+def long(grid: Grid, options: ReadOptions) -> Entries:
     """A row for each pair."""
     columns = Columns(PAIR, options)
     table = columns.table(grid)
@@ -50,16 +50,13 @@ def long(grid: Grid, options: ReadOptions, timed: bool) -> Entries:
     if len(numbers) and not len(rows) and table.header and columns.named_row(grid) is None:
         raise table.error(f"there is no rating under {table.shown(reward)}. {columns.cure}")
     _note_gaps(grid, len(numbers) - len(rows), "rows")
-    spare = table.cells[[column for column in table.present if column not in picked]]
-    times = find_times(grid, spare, table.names) if timed else None
+    spare = tuple(column for column in table.present if column not in picked)
     rated = rows if len(rows) < len(numbers) else slice(None)
     entries = users[rated], items[rated], numbers[rated, 0], rows
-    return Entries(
-        table, user_ids, item_ids, *entries, table.title(reward), scale, None if times is None else times[rows]
-    )
+    return Entries(table, user_ids, item_ids, *entries, table.title(reward), scale, spare)
 
 
-def wide(grid: Grid, options: ReadOptions, timed: bool) -> Entries:
+def wide(grid: Grid, options: ReadOptions) -> Entries:
     """A row for each user, and a column for each item."""
     sheet = UserRows.of(grid, options)
     table = sheet.table
@@ -80,7 +77,7 @@ def wide(grid: Grid, options: ReadOptions, timed: bool) -> Entries:
     return Entries(table, user_ids, item_ids, *entries, _said_of_all(table, columns), scale)
 
 
-def choices(grid: Grid, options: ReadOptions, timed: bool) -> Entries:
+def choices(grid: Grid, options: ReadOptions) -> Entries:
     """A row for each user, which lists items from best to worst."""
     sheet = UserRows.of(grid, options, "choices")
     table = sheet.table
@@ -110,10 +107,7 @@ def _said_of_all(table: Table, columns: list[int]) -> str:
 
 def _rated(sheet: UserRows) -> list[int]:
     """All but the columns of text. If there are no others, their words may be ratings."""
-    if not sheet.table.header:
-        return sheet.others
-    rated = [column for column in sheet.others if sheet.has_values(column) or not sheet.sample(column)]
-    return rated if any(map(sheet.sample, rated)) else sheet.others
+    return sheet.rated if sheet.table.header and any(map(sheet.sample, sheet.rated)) else sheet.others
 
 
 def _users(sheet: UserRows, columns: list[int]) -> tuple[list[str], np.ndarray]:

@@ -10,6 +10,7 @@ from ilap_torch.data.tables._detect import detect_layout
 from ilap_torch.data.tables._options import DEFAULTS, Grid, ReadOptions
 from ilap_torch.data.tables._read import read_table
 from ilap_torch.data.tables._scales import detect_scale, worth_of_ranks
+from ilap_torch.data.tables._times import find_times
 
 _LAYOUTS = {"long": _layouts.long, "wide": _layouts.wide, "choices": _layouts.choices}
 
@@ -32,7 +33,8 @@ class Ratings(NamedTuple):
 
     def only_rated(self) -> "Ratings":
         """Without the ids that have no rating."""
-        (users, of_users), (items, of_items) = (np.unique(each, return_inverse=True) for each in self[2:4])
+        users, of_users = np.unique(self.users, return_inverse=True)
+        items, of_items = np.unique(self.items, return_inverse=True)
         user_ids, item_ids = [self.user_ids[user] for user in users], [self.item_ids[item] for item in items]
         return self._replace(user_ids=user_ids, item_ids=item_ids, users=of_users, items=of_items)
 
@@ -45,8 +47,10 @@ def read_ratings(path: str | Path, options: ReadOptions = DEFAULTS, timed: bool 
             return Ratings([], [], np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
         layout = grid.layout or options.layout or detect_layout(grid, options)
         grid.notes.append(f"layout {layout}")
-        entries = _LAYOUTS[layout](grid, options, timed)
+        entries = _LAYOUTS[layout](grid, options)
         table, rewards = entries.table, entries.numbers
+        times = find_times(grid, table.cells[list(entries.spare)], table.names) if timed else None
+        times = None if times is None else times[entries.rows]
         scale = entries.scale or detect_scale(
             grid, table.line, entries.title, entries.rows if layout == "wide" else entries.users, rewards, options
         )
@@ -56,7 +60,9 @@ def read_ratings(path: str | Path, options: ReadOptions = DEFAULTS, timed: bool 
         elif scale == "numbers" and options.missing is None:
             _note_fillers(grid, rewards, layout, options)
         named = bool(options.column_list() or _roles.USER.matches(table.names))
-        return Ratings(*entries[1:5], rewards, entries.times, layout, scale, named)
+        return Ratings(
+            entries.user_ids, entries.item_ids, entries.users, entries.items, rewards, times, layout, scale, named
+        )
 
     return read_table(path, 2 if options.layout in ("wide", "choices") else 3, options, parse)
 

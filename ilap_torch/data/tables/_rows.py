@@ -131,6 +131,11 @@ class UserRows:
             column for column in columns if not roles.is_named(table.names[column], aside) or _is_sign(table, column)
         ]
 
+    @cached_property
+    def rated(self) -> list[int]:
+        """Those of the others that hold ratings, or nothing yet."""
+        return [column for column in self.others if self.has_values(column) or not self.sample(column)]
+
     def note_the_rest(self, used: list[int]) -> None:
         """Say which columns were read. Cells beyond the header may be parts of others, so they stop the reading."""
         table, notes = self.table, self.table.grid.notes

@@ -25,7 +25,8 @@ class Words:
     """What the cells of a rating may hold besides numbers."""
 
     def __init__(self, options: ReadOptions) -> None:
-        self.options, self.worth = options, options.words() or _ANSWERS
+        self.options, self.given = options, options.words()
+        self.worth = self.given or _ANSWERS
         # A sheet has few distinct cells, and is asked about each many times.
         self.size = cache(self._size)
         self.gaps = (GAPS | set(options.missing_list())) - set(self.worth)
@@ -44,7 +45,7 @@ class Words:
     def numbers(self, grid: Grid, cells: pd.DataFrame) -> tuple[np.ndarray, str | None]:
         """The cells [K, C] as numbers with NaN for gaps, and their scale if words or the user have settled it."""
         options, distinct = self.options, Distinct(grid, cells)
-        text, given = distinct.text, options.words()
+        text, given = distinct.text, self.given
         gaps, worded, placed = text.isin(self.gaps), text.isin(self.worth), text.str.fullmatch(_PLACE.pattern)
         scale, worth = None if given else options.scale, text[worded].map(self.worth)
         if given or (worded.any() and scale is None and not text[~(gaps | worded)].map(looks_numeric).any()):
