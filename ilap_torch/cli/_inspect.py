@@ -23,7 +23,9 @@ def execute(options: Namespace) -> None:
         raise InputError(f"{options.file} has no ratings. It needs rows of user, item, reward.")
     if options.rows:
         rows = zip(table.users.tolist(), table.items.tolist(), rewards.tolist(), strict=True)
-        print_pairs("reward", ((table.user_ids[u], table.item_ids[i], repr(r).removesuffix(".0")) for u, i, r in rows))
+        print_pairs(
+            ["reward"], ((table.user_ids[u], table.item_ids[i], repr(r).removesuffix(".0")) for u, i, r in rows)
+        )
         return
     counts = {"users": len(table.user_ids), "items": len(table.item_ids), "ratings": len(rewards)}
     sizes = {"min": rewards.min(), "max": rewards.max(), "mean": fsum(rewards) / len(rewards)}

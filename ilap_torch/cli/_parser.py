@@ -26,6 +26,14 @@ examples:
   ilap run algorithm=lr_ilap --cfg job"""
 
 _TABLES = "Tables are CSV, TSV, ::, JSON Lines, Parquet or xlsx, plain or compressed."
+_TERM_TABLES = {
+    "capacity": "ITEM,CAPACITY",
+    "demand": "USER,DEMAND",
+    "minimum": "ITEM,MINIMUM",
+    "eligible": "USER,ITEM",
+    "exclude": "USER,ITEM",
+}
+_FEATURE_TABLES = {"feature": "ITEM,X,...", "user-feature": "USER,X,..."}
 
 
 def parse(arguments: Sequence[str]) -> Namespace:
@@ -41,8 +49,10 @@ def parse(arguments: Sequence[str]) -> Namespace:
         ("run", "Simulate a market, or sweep over settings.", _run),
         ("report", "Make figures, tables and report.html from runs.", _report),
         ("offer", "Print the next offers for a real market, as CSV: user,item,price.", _offer),
+        ("solve", "Print the best allocation for stated values, as CSV: user,item,price.", _solve),
+        ("evaluate", "Measure how well a model predicts held-out feedback, as JSON.", _evaluate),
         ("inspect", "Show how a ratings file is read, as JSON.", _inspect),
-        ("doctor", "Run every policy on the CPU and on a device, and compare.", _doctor),
+        ("doctor", "Run every policy on the CPU and on a device, and compare.", _device),
     ):
         add_arguments(
             commands.add_parser(name, help=summary, description=summary, formatter_class=RawDescriptionHelpFormatter)
@@ -78,21 +88,59 @@ def _report(parser: ArgumentParser) -> None:
 def _offer(parser: ArgumentParser) -> None:
     parser.epilog = f"{_TABLES}\nPrices are in the units of the rewards. Notes go to standard error."
     add = parser.add_argument
-    add("feedback", type=Path, metavar="FEEDBACK", help="a table of user, item, reward, and perhaps a time")
+    add("file", type=Path, metavar="FEEDBACK", help="a table of user, item, reward, and perhaps a time")
+    _terms(parser)
+    add("--no-repeats", action="store_true", help="offer no pair that has feedback")
+    add("--pricing", choices=("paper", "equilibrium", "risk"), help="default: the algorithm's own")
+    _learning(parser)
+    _reading(parser, _TERM_TABLES | _FEATURE_TABLES)
+
+
+def _solve(parser: ArgumentParser) -> None:
+    parser.epilog = f"{_TABLES}\nA pair with no value is not eligible. Ties go by --seed. Notes go to standard error."
+    parser.add_argument("file", type=Path, metavar="VALUES", help="a table of user, item, value, or of ranked choices")
+    _terms(parser)
+    _seed_and_device(parser)
+    _reading(parser, _TERM_TABLES)
+
+
+def _evaluate(parser: ArgumentParser) -> None:
+    parser.epilog = f"{_TABLES}\nThis measures prediction, and not what is gained by acting on it."
+    add = parser.add_argument
+    add("file", type=Path, metavar="FEEDBACK", help="a table of user, item, reward, and perhaps a time")
+    add("--holdout", type=float, default=0.2, metavar="SHARE", help="of the rewards, to predict (default: 0.2)")
+    add("--split", choices=("time", "random"), help="default: time, if the log has times")
+    _learning(parser)
+    _reading(parser, _FEATURE_TABLES)
+
+
+def _terms(parser: ArgumentParser) -> None:
+    add = parser.add_argument
     add("--capacities", type=Path, required=True, metavar="FILE", help="item, capacity; items left out get 0")
     add("--demands", type=Path, metavar="FILE", help="user, demand; users left out get 0 (default: 1 for all)")
+    add("--minimums", type=Path, metavar="FILE", help="item, the least that must be given out")
+    add("--fill", action="store_true", help="meet as much demand as possible, and only then maximise welfare")
+    add("--eligible", type=Path, metavar="FILE", help="user, item; a user who is listed may have only those items")
+    add("--exclude", type=Path, metavar="FILE", help="user, item; pairs that must not be allocated")
+    add("--details", action="store_true", help="add the columns expected and deviation")
+    add("--report", type=Path, metavar="FILE.html", help="write a page about this round")
+
+
+def _learning(parser: ArgumentParser) -> None:
+    add = parser.add_argument
     add("--features", type=Path, metavar="FILE", help="item, then numbers, categories or dates")
     add("--user-features", type=Path, metavar="FILE", help="the same for users")
     add("--algorithm", default="bayes", metavar="NAME", help="default: bayes")
     add("--likelihood", choices=("auto", "real", "binary", "amount"), help="the kind of rewards (default: auto)")
-    add("--pricing", choices=("paper", "equilibrium", "risk"), help="default: the algorithm's own")
     add("--rank", type=int, metavar="R", help="default: 20, or less in a small market")
     add("--noise", type=float, metavar="SD", help="the deviation of a reward (default: estimated)")
     add("--max-reward", type=float, metavar="X", help="the top of the scale (default: the largest usual reward)")
-    add("--seed", type=int, default=0, metavar="N", help="default: 0")
-    add("--device", default="auto", metavar="D", help="auto, cpu, cuda, cuda:K or mps")
-    tables = {"capacity": "ITEM,CAPACITY", "demand": "USER,DEMAND", "feature": "ITEM,X,..."}
-    _reading(parser, tables | {"user-feature": "USER,X,..."})
+    _seed_and_device(parser)
+
+
+def _seed_and_device(parser: ArgumentParser) -> None:
+    parser.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    _device(parser)
 
 
 def _inspect(parser: ArgumentParser) -> None:
@@ -102,7 +150,7 @@ def _inspect(parser: ArgumentParser) -> None:
     _reading(parser, {})
 
 
-def _doctor(parser: ArgumentParser) -> None:
+def _device(parser: ArgumentParser) -> None:
     parser.add_argument("--device", default="auto", metavar="D", help="auto, cpu, cuda, cuda:K or mps")
 
 

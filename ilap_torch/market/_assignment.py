@@ -16,7 +16,7 @@ def assign(problem: Undecided, prices: np.ndarray) -> np.ndarray:
     To make the problem square, each user gets a column for staying out, and each seat a row for staying empty.
     When a user takes a seat, those two are left for each other.
     """
-    users, items, gains, demands, capacities, _ = problem
+    users, items, gains, demands, capacities, *_ = problem
     stock = np.minimum(capacities, np.bincount(items, minlength=len(capacities)))
     count, seats, copies = len(demands), stock.sum(), stock[items]
     pairs = np.repeat(np.arange(len(users)), copies)

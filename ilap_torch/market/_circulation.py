@@ -101,6 +101,11 @@ class Network:
         self._reduced[self._backward[arcs]] -= changes
         self._reduced[self._reverse[self._backward[arcs]]] += changes
 
+    def loosen(self, arcs: np.ndarray, extra: float) -> None:
+        """For `stretch` alone: more flow on these arcs costs `extra`, and less is impossible."""
+        self._reduced[self._reverse[self._backward[arcs]]] += extra
+        self._reduced[self._backward[arcs]] = np.inf
+
     def stretch(self, root: int, direction: int) -> None:
         """Raise (1) or lower (-1) every potential as far from the root's as this flow allows."""
         distances, _, roots = self._search(np.array([root]), direction)

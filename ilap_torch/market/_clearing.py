@@ -11,6 +11,7 @@ from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.memory import require_memory
 from ilap_torch.market._assignment import assign
 from ilap_torch.market._dense import solve_dense
+from ilap_torch.market._duties import Duties
 from ilap_torch.market._estimate import Estimate, estimate
 from ilap_torch.market._exact import Proposal
 from ilap_torch.market._finish import finish
@@ -49,26 +50,36 @@ def clear(
     """Maximise <X, values> in a market whose constraints are already checked. `generator` breaks the ties.
 
     The answer is certified: at the prices no user gains more than rounding error by another choice, and no
-    priced seat is unsold. `which` prices: the "lowest", the "highest" or "any".
+    priced seat is unsold. `which` prices: the "lowest", the "highest" or "any". Minimums must be feasible.
     """
     if not market.wanted:
         free = np.zeros(values.shape[1])
         return Cleared(Allocation(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)), free, free)
-    if solver == "auto" and which != "highest" and (whole := solve_if_tiny(values, market, generator)):
+    plain = solver == "auto" and which != "highest" and not market.has_duties
+    if plain and (whole := solve_if_tiny(values, market, generator)):
         allocation, prices = whole
         return Cleared(allocation, prices, prices)
-    lister = Lister(values, market, generator)
-    start, propose = _start(lister, None if hint is None else to_device(hint, values), solver)
-    ledger, estimated, errors = Ledger(lister, start), to_host(start.prices), (start.error, start.outlier)
-    del start  # The ledger replaces its lists as it goes, which must free them.
-    prices = finish(ledger, estimated, errors, which, propose)
-    return Cleared(allocated(lister, *select(ledger.held, ledger.users, ledger.items)), prices, estimated)
+    duties = Duties(values, market)
+    for premium in duties.premiums():
+        lister = Lister(values, market, generator, premium)
+        guess = None if hint is None else to_device(np.maximum(hint + lister.reserves, 0), values)
+        start, propose = _start(lister, guess, solver)
+        ledger, estimated, errors = Ledger(lister, start), to_host(start.prices), (start.error, start.outlier)
+        del start  # The ledger replaces its lists as it goes, which must free them.
+        prices = finish(ledger, estimated, errors, "any" if market.fill else which, propose)
+        if not premium or duties.are_met(ledger.loads()):
+            break
+    if market.fill and which != "any":
+        ledger.forbid_leaving()
+        prices = finish(ledger, prices, errors, which, propose)
+    allocation = allocated(lister, *select(ledger.held, ledger.users, ledger.items))
+    return Cleared(allocation, prices - lister.reserves, estimated - lister.reserves.astype(estimated.dtype))
 
 
 def _start(lister: Lister, hint: Tensor | None, solver: str) -> tuple[Estimate, Proposal | None]:
     """A small market leaves every listed pair undecided, and may have a quicker exact method than the flow."""
     seats, everybody, free = lister.market.capacities.sum(), lister.everybody, lister.noise.new_zeros(lister.items)
-    few = lister.most_wanted == 1 and lister.size + seats <= _FEW_SEATS
+    few = lister.most_wanted == 1 and lister.size + seats <= _FEW_SEATS and not lister.premium
     if solver == "linprog" or lister.size * lister.items <= _FEW_PAIRS or not seats:
         prices, lists = free, lister.best(everybody, free, lister.items if seats else 0)
     elif few and lister.block is not None:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ilap_torch.core.devices import to_host
+from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.market._groups import maxima, minima, select
 from ilap_torch.market._lists import Lister, Lists
-from ilap_torch.market._smoothing import SmoothMarket
+from ilap_torch.market._smoothing import Reserve, SmoothMarket
 
 # The first sample has at least this many users for each item, and each later one is so many times larger.
 _FIRST_CROWD = 4
@@ -84,7 +84,7 @@ class _Search:
     market: SmoothMarket
 
     def __init__(self, lister: Lister, hint: Tensor | None) -> None:
-        self.lister, self.prices = lister, lister.noise.new_zeros(lister.items) if hint is None else hint
+        self.lister, self.prices = lister, to_device(lister.reserves, lister.values) if hint is None else hint
         self._top, self._spread = lister.scale()
         # The least noise that parts tied items, and a jitter that is too small to cause envy.
         self._least = self._top * max(8 * torch.finfo(self.prices.dtype).eps, 2.0**-32)
@@ -144,7 +144,13 @@ class _Search:
         """Returns the share of the demand that is misplaced."""
         lister, (users, items, values, _), prices = self.lister, self.lists, self.prices
         supply = lister.capacities.to(prices.dtype) * (self._size / lister.size)
-        market = SmoothMarket(users, items, values - prices.index_select(0, items), lister.demands, supply, prices)
+        reserve = None
+        if lister.reserves.any():
+            optional = (lister.market.capacities - lister.minimums) * (self._size / lister.size)
+            reserve = Reserve(to_device(optional, prices), to_device(lister.reserves, prices))
+        surplus = values - prices.index_select(0, items)
+        market = SmoothMarket(users, items, surplus, lister.demands, supply, prices, reserve)
+        del surplus
         # Without it, like users would stay torn at any temperature.
         market.surplus.add_(lister.noise.index_select(0, users + items), alpha=self.jitter)
         seats = max(float(to_host(torch.minimum(supply.sum(), market.demands.sum()))), 1)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ilap_torch.core.devices import to_device, to_host
-from ilap_torch.market._exact import GRID, Proposal, Undecided, solve_undecided
+from ilap_torch.market._exact import GRID, Premium, Proposal, Undecided, solve_undecided
 from ilap_torch.market._groups import maxima, minima, ranks, select, sums
 from ilap_torch.market._ledger import Ledger, Review
 
@@ -69,7 +69,11 @@ def finish(
     ledger.check_stock(prices)
     stocked = lister.market.capacities > 0
     # An item without capacity has no highest price. It gets the lowest that turns everybody away.
-    return prices if stocked.all() else np.where(stocked, prices, to_host(lister.bids(review.stakes.clamp(min=0))))
+    return (
+        prices
+        if stocked.all()
+        else np.where(stocked, prices, to_host(lister.bids(review.stakes.clamp(min=ledger.leaving))))
+    )
 
 
 class _Host:
@@ -100,7 +104,7 @@ class _Host:
 
     def _problem(self, places: Tensor) -> tuple[Undecided, np.ndarray, np.ndarray]:
         """The pairs in these places, which of them are held, and the order that they were put in."""
-        ledger, lister, shuffle = self._ledger, self._ledger.lister, self._shuffle
+        ledger, lister, shuffle, unit = self._ledger, self._ledger.lister, self._shuffle, self._ledger.unit
         columns = ledger.users, ledger.items, ledger.values, ledger.held
         users, items, values, held = (each.index_select(0, places) for each in columns)
         holders, goods = select(ledger.held & ~ledger.undecided, ledger.users, ledger.items)
@@ -111,9 +115,13 @@ class _Host:
         order = np.argsort(pairs[0] * lister.items + self._labels.take(pairs[1]))
         who, what, wanted, holds = pairs.take(order, axis=1)
         first = np.diff(who, prepend=-1) > 0
-        gains = np.rint(to_host(values).take(order).astype(np.float64) / ledger.unit)
+        gains = np.rint(to_host(values).take(order).astype(np.float64) / unit)
         stock = lister.market.capacities[shuffle], sold[shuffle]
-        return Undecided(np.cumsum(first) - 1, self._labels[what], gains, wanted[first], *stock), holds > 0, order
+        premium = None
+        if lister.premium:
+            premium = Premium(lister.minimums[shuffle], lister.reserves[shuffle] / unit, ledger.joining / unit)
+        problem = Undecided(np.cumsum(first) - 1, self._labels[what], gains, wanted[first], *stock, premium)
+        return problem, holds > 0, order
 
 
 def _admit(ledger: Ledger, review: Review, reach: Tensor, stuck: Tensor, quotas: Tensor) -> Tensor:

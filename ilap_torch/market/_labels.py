@@ -29,23 +29,19 @@ def unlabelled(values: Any) -> tuple[Any, Labels, Labels, np.ndarray | None]:
 
 
 def aligned(
-    shape: tuple[int, ...], users: Labels, items: Labels, capacities: Any, demands: Any, eligible: Any
-) -> tuple[Any, Any, Any]:
-    """The constraints in the order of the values. A user or an item that a series leaves out gets 0."""
-    eligible = indexed(eligible, users)
-    of_rows, of_columns = eligible.axes if is_frame(eligible) else (None, None)
-    capacities, demands = (
-        one_column(indexed(each), name) for each, name in ((capacities, "capacities"), (demands, "demands"))
-    )
-    if is_pandas(demands) or is_frame(eligible):
-        users = _settled(shape[0], users, of_rows, demands.index if is_pandas(demands) else None)
-        demands = in_order(demands, users, "demands", absent=0) if is_pandas(demands) else demands
-    if is_pandas(capacities) or is_frame(eligible):
-        items = _settled(shape[1], items, of_columns, capacities.index if is_pandas(capacities) else None)
-        capacities = in_order(capacities, items, "capacities", absent=0) if is_pandas(capacities) else capacities
-    if is_frame(eligible):
-        eligible = in_order(in_order(eligible, users or (), "eligible"), items or (), "eligible", axis=1)
-    return capacities, demands, eligible
+    shape: tuple[int, ...], users: Labels, items: Labels, given: dict[str, Any]
+) -> tuple[dict[str, Any], Sequence[Hashable]]:
+    """The `given` constraints in the order of the values, and the items' labels. What a series leaves out gets 0."""
+    eligible = indexed(given["eligible"], users)
+    axes = eligible.axes if is_frame(eligible) else (None, None)
+    lined_up = {name: one_column(indexed(each), name) for name, each in given.items() if name != "eligible"}
+    for axis, labels, names in ((0, users, ["demands"]), (1, items, ["capacities", "minimums"])):
+        series = {name: lined_up[name] for name in names if is_pandas(lined_up[name])}
+        if series or is_frame(eligible):
+            labels = _settled(shape[axis], labels, axes[axis], *(each.index for each in series.values()))
+            lined_up |= {name: in_order(each, labels, name, absent=0) for name, each in series.items()}
+            eligible = in_order(eligible, labels, "eligible", axis) if is_frame(eligible) else eligible
+    return lined_up | {"eligible": eligible}, labels or range(shape[1])
 
 
 def _rows(values: Any) -> Labels:

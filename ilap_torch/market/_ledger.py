@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.market._estimate import Estimate, spare_items
-from ilap_torch.market._exact import GRID
+from ilap_torch.market._exact import GRID, misfits
 from ilap_torch.market._groups import maxima, minima, select, sums
 from ilap_torch.market._lists import Lister
 
@@ -34,16 +34,25 @@ class Ledger:
     """Holds the listed pairs [K], which of them are `held`, and which are `undecided` and so left to the host.
 
     `unit` is that of the host's grid, and `tolerances` [n] is how far rounding may take each user's surpluses.
+    A user would give up an item whose surplus is below `leaving`, and add one whose surplus is above `joining`.
     """
 
     def __init__(self, lister: Lister, start: Estimate) -> None:
-        self.lister = lister
+        self.lister, self.leaving, self.joining = lister, 0.0, 0.0
         self.users, self.items, self.values, self._cutoffs = start.lists
         nothing = torch.zeros_like(self.users, dtype=torch.bool)
         self.held, self.undecided = nothing.index_fill(0, start.firm, True), nothing.index_fill_(0, start.torn, True)
         # Each user's cutoff holds at one of these sets of prices.
         self._listed_at, self._listing = [start.listed_at], torch.zeros_like(lister.everybody)
         self._measure()
+
+    def forbid_leaving(self) -> None:
+        """From here on, prices need not keep anybody from walking away, nor make up for the bonus of `fill`."""
+        self.leaving, self.joining = -inf, self.lister.bonus
+
+    def loads(self) -> np.ndarray:
+        """How many [M] of each item are held."""
+        return to_host(sums(self.items, self.held.int(), self.lister.items))
 
     def review(self, asking: np.ndarray) -> Review:
         users, held, size, prices = self.users, self.held, self.lister.size, to_device(asking, self.values)
@@ -52,12 +61,13 @@ class Ledger:
         holders, enjoyed = users.index_select(0, places), surplus.index_select(0, places)
         wanting = sums(holders, torch.ones_like(holders), size) < self.lister.demands
         stakes = minima(holders, enjoyed, size)
-        stakes = torch.where(wanting, stakes.clamp(max=0), stakes)
-        rivals = maxima(users, surplus.index_fill_(0, places, -inf), size, at_least=0)
+        stakes = torch.where(wanting, stakes.clamp(max=self.joining), stakes)
+        rivals = maxima(users, surplus.index_fill_(0, places, -inf), size, at_least=self.leaving)
         slack = stakes.index_select(0, users).sub_(surplus)
         slack.scatter_(0, places, enjoyed - rivals.index_select(0, holders))
         # Whoever envies holds something that is beaten, or has room for something worth its price.
-        worst = torch.where(wanting, -rivals, inf).scatter_reduce_(0, holders, slack.index_select(0, places), "amin")
+        worst = torch.where(wanting, self.joining - rivals, inf)
+        worst.scatter_reduce_(0, holders, slack.index_select(0, places), "amin")
         return Review(prices, stakes, slack, not to_host((worst >= -self.tolerances).all()))
 
     def seek_buyers(self, review: Review, stuck: np.ndarray) -> bool:
@@ -66,7 +76,8 @@ class Ledger:
         Otherwise their prices would fall for want of listed buyers, until every list was stale.
         """
         lister, prices = self.lister, review.prices
-        unsold = stuck * (lister.market.capacities - to_host(sums(self.items, self.held.int(), lister.items)))
+        due = np.where(to_host(prices) > lister.reserves, lister.market.capacities, lister.minimums)
+        unsold = stuck * (due - self.loads())
         if unsold.max() <= 0:
             return False
         found = lister.bidders(
@@ -77,7 +88,7 @@ class Ledger:
 
     def list_again(self, review: Review, solves: int) -> bool:
         """Give new lists to the users who would rather have an unlisted item. Returns whether there are any."""
-        lister, prices, limits = self.lister, review.prices, review.stakes.clamp(min=0) + self.tolerances
+        lister, prices, limits = self.lister, review.prices, review.stakes.clamp(min=self.leaving) + self.tolerances
         falls = (torch.stack(self._listed_at) - prices).masked_fill_(lister.capacities == 0, -inf).amax(1)
         unsure = self._cutoffs + falls.index_select(0, self._listing) > limits
         [users] = select(unsure, lister.everybody)
@@ -120,15 +131,14 @@ class Ledger:
         self._measure()
 
     def check_stock(self, prices: np.ndarray) -> None:
-        """The rest of the certificate: no limit is exceeded, and no priced seat is unsold."""
-        lister, held = self.lister, self.held.int()
-        spare = lister.market.capacities - to_host(sums(self.items, held, lister.items))
-        greedy = to_host((sums(self.users, held, lister.size) > lister.demands).any())
-        if greedy or (spare < 0).any() or prices[spare > 0].any():
+        """The rest of the certificate: no limit is exceeded, and each item sells what it should at its price."""
+        lister = self.lister
+        greedy = to_host((sums(self.users, self.held.int(), lister.size) > lister.demands).any())
+        if greedy or misfits(self.loads(), prices, lister.market.capacities, lister.minimums, lister.reserves).any():
             raise RuntimeError("The allocation failed its certificate: it does not fit the capacities and demands.")
 
     def _measure(self) -> None:
-        tops = maxima(self.users, self.values, self.lister.size, at_least=0)
+        tops = maxima(self.users, self.values, self.lister.size, at_least=self.lister.premium)
         # A power of two, so that rescaling is exact.
         self.unit = ldexp(1 / GRID, max(frexp(float(to_host(tops.amax())))[1], -900))
         self.tolerances = (4 * torch.finfo(tops.dtype).eps * tops).clamp_(min=4 * self.unit)

@@ -13,7 +13,7 @@ from ilap_torch.core.progress import progress
 from ilap_torch.market._groups import select
 from ilap_torch.market._market import Market, require_sound
 from ilap_torch.market._shortlist import shortlist
-from ilap_torch.matrices import Dense, Matrix, block_rows, is_one_block
+from ilap_torch.matrices import ByItem, Dense, Matrix, block_rows, is_one_block
 
 
 class Lists(NamedTuple):
@@ -28,12 +28,17 @@ class Lists(NamedTuple):
 class Lister:
     """A market on its device. Only users with demand are in it, and they are numbered in a random order.
 
-    So the first few are a fair sample, and no tie goes by the order of a file.
+    So the first few are a fair sample, and no tie goes by the order of a file. Its values and prices include
+    any `premium` for the market's duties: the `bonus` for filling, and the items' `reserves` [M].
     """
 
-    def __init__(self, values: Matrix, market: Market, generator: np.random.Generator) -> None:
-        self.values, self.generator = market.masked(values), generator
+    def __init__(self, values: Matrix, market: Market, generator: np.random.Generator, premium: float = 0.0) -> None:
+        self.values, self.generator, self.premium = market.masked(values), generator, premium
         order, self.market = market.shuffled(generator)
+        self.minimums = np.zeros_like(market.capacities) if market.minimums is None else market.minimums
+        self.bonus, self.reserves = premium * market.fill, premium * (self.minimums > 0)
+        if premium:
+            self.values = ByItem(Tensor.add_, self.values, to_device(self.bonus + self.reserves, values))
         capacities, demands, items = self.market.capacities, self.market.demands, values.shape[1]
         self.size, self.items, self.most_wanted = len(order), items, int(demands.max(initial=0))
         self.order, self.demands, self.capacities = (to_device(each, values) for each in (order, demands, capacities))
@@ -54,10 +59,10 @@ class Lister:
 
     def scale(self) -> tuple[float, float]:
         """The greatest of a few users' values, and how widely the positive ones spread."""
-        _, _, values = next(self.values.candidates(self._rows[:16]))
-        positive = to_host(values).astype(np.float64)
+        _, items, values = next(self.values.candidates(self._rows[:16]))
+        positive = to_host(values) - self.reserves[slice(None) if items is None else to_host(items)]
         positive = positive[(positive > 0) & (positive < inf)]
-        top = max(float(positive.max(initial=0)), torch.finfo(values.dtype).tiny ** 0.5)
+        top = max(float(positive.max(initial=0)), torch.finfo(values.dtype).tiny ** 0.5) + self.reserves.max()
         return top, top * float((positive / top).std()) if positive.size else 0.0
 
     def best(

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array, issparse
 
 from ilap_torch.core.devices import to_device, to_host
-from ilap_torch.core.errors import InputError
+from ilap_torch.core.errors import InputError, check_choice
 from ilap_torch.core.frames import as_pandas, is_pandas
-from ilap_torch.matrices import Dense, Mapped, Matrix, Pairs, Sparse
+from ilap_torch.matrices import Dense, Mapped, Matrix, Pairs, Patched, Sparse
 
 # No market has more users or items, so larger capacities and demands mean the same as this one.
 _UNLIMITED = 2**31 - 1
@@ -40,18 +41,41 @@ class Allowed(NamedTuple):
 
 @dataclass(frozen=True)
 class Market:
-    """Capacities [M], demands [N], and which pairs may be allocated: a mask [N, M], lists, or None for all."""
+    """Capacities [M], demands [N], and which pairs may be allocated: a mask [N, M], lists, or None for all.
+
+    Whatever `eligible` says, the `excluded` pairs may not be. Each set of them is ascending flat keys, or `Pairs`.
+    A market's duties are the items' `minimums` [M], and to `fill` as much demand as it can.
+    """
 
     capacities: np.ndarray
     demands: np.ndarray
     eligible: np.ndarray | Allowed | None = None
+    excluded: tuple[np.ndarray | Pairs, ...] = ()
+    minimums: np.ndarray | None = None
+    fill: bool = False
 
     @classmethod
-    def checked(cls, users: int, items: int, capacities: Any, demands: Any, eligible: Any) -> "Market":
+    def checked(
+        cls,
+        users: int,
+        items: int,
+        capacities: Any,
+        demands: Any,
+        eligible: Any,
+        minimums: Any = None,
+        fill: bool = False,
+    ) -> "Market":
         """Build a market from a caller's numbers or arrays, or say what is wrong with them."""
         if eligible is not None and not isinstance(eligible, Allowed):
-            eligible = _mask(eligible, users, items)
-        return cls(whole_numbers("capacities", capacities, items), whole_numbers("demands", demands, users), eligible)
+            eligible = _stored(eligible, users, items) if issparse(eligible) else _mask(eligible, users, items)
+        counts = whole_numbers("capacities", capacities, items), whole_numbers("demands", demands, users)
+        minimums = whole_numbers("minimums", 0 if minimums is None else minimums, items)
+        fill = bool(check_choice("fill", fill, (False, True)))
+        return cls(*counts, eligible, (), minimums if minimums.any() else None, fill)
+
+    @property
+    def has_duties(self) -> bool:
+        return self.fill or self.minimums is not None
 
     @property
     def active(self) -> int:
@@ -68,10 +92,15 @@ class Market:
         order = generator.permutation(np.flatnonzero(self.demands))
         # One spare seat keeps an item that can never sell out from looking sold out.
         capacities = np.minimum(self.capacities, len(order) + 1)
-        return order, Market(capacities, np.minimum(self.demands[order], len(capacities)))
+        demands = np.minimum(self.demands[order], len(capacities))
+        return order, Market(capacities, demands, minimums=self.minimums, fill=self.fill)
 
     def masked(self, values: Matrix) -> Matrix:
         """`values` with minus infinity for the pairs that are not eligible."""
+        for each in self.excluded:
+            pairs = each if isinstance(each, Pairs) else Pairs(to_device(each, values), (1, *values.shape))
+            barred = torch.full((1,), -np.inf, dtype=values.dtype, device=values.device)
+            values = Patched(values, pairs, barred.expand(len(pairs)), None)
         if self.eligible is None:
             return values
         mask: Matrix
@@ -89,15 +118,33 @@ def require_sound(finite: Any) -> None:
         raise FloatingPointError("The values to allocate on contain NaN or infinity.")
 
 
+def flat_keys_of(matrix: csr_array) -> np.ndarray:
+    """Those of its stored pairs. They ascend if it has no duplicates."""
+    return np.repeat(np.arange(matrix.shape[0]) * matrix.shape[1], np.diff(matrix.indptr)) + matrix.indices
+
+
+def _stored(eligible: Any, users: int, items: int) -> Allowed:
+    """A pair that is stored twice is no mistake, but one that is stored as false is not eligible."""
+    if eligible.shape != (users, items) or not np.isin(eligible.tocoo().data, (0, 1)).all():
+        raise _misfit(eligible.shape, users, items)
+    matrix = csr_array(eligible.astype(bool))
+    matrix.sum_duplicates()
+    return Allowed(np.arange(users), flat_keys_of(matrix)[matrix.data])
+
+
+def _misfit(shape: tuple[int, ...], users: int, items: int) -> InputError:
+    return InputError(
+        f"eligible must hold true or false for each of {users} users x {items} items; it has shape {shape}."
+    )
+
+
 def _mask(eligible: Any, users: int, items: int) -> np.ndarray:
     if isinstance(eligible, torch.Tensor) and eligible.dtype == torch.bool:
         eligible = to_host(eligible)
     # As numbers, a large mask would take eight times the memory.
     mask = eligible if type(eligible) is np.ndarray and eligible.dtype == bool else numeric_array("eligible", eligible)
     if mask.shape != (users, items) or not (mask.dtype == bool or np.isin(mask, (0, 1)).all()):
-        raise InputError(
-            f"eligible must hold true or false for each of {users} users x {items} items; it has shape {mask.shape}."
-        )
+        raise _misfit(mask.shape, users, items)
     return mask.astype(bool, copy=False)
 
 

@@ -13,6 +13,13 @@ def worth(values: Matrix, allocation: Allocation) -> np.ndarray:
     return to_host(values.at(to_device(allocation.users, values), to_device(allocation.items, values)))
 
 
+def choice_ranks(values: Matrix, market: Market, allocation: Allocation) -> np.ndarray:
+    """Each allocated pair's place [K] among its user's eligible items, from 1. Items that tie share the better one."""
+    users, items = (values.chunks(to_device(each, values)) for each in allocation)
+    blocks = zip(market.masked(values).blocks(users), items, strict=True)
+    return 1 + to_host(torch.cat([(block > block.gather(1, own[:, None])).sum(1) for block, own in blocks]))
+
+
 class Appraisal:
     """An allocation as users with these `values` see it. Prices are [M]."""
 

@@ -23,6 +23,24 @@ _BACKTRACKS = 4
 _STALLED = 0.9
 # An item has lost its takers when this share of it is unsold.
 _STARVED = 0.9
+# A price within this many temperatures of a limit is at it.
+_NEAR = 1e-3
+
+
+class Reserve(NamedTuple):
+    """So many `seats` [M] of the supply are not sold below these `prices` [M]."""
+
+    seats: Tensor
+    prices: Tensor
+
+
+class _Side(NamedTuple):
+    """For a step that takes no price across its reserve: the `excess`, the seats `withheld`, and its limits [M]."""
+
+    excess: Tensor
+    withheld: Tensor | float
+    low: Tensor
+    high: Tensor
 
 
 class _Trial(NamedTuple):
@@ -49,8 +67,17 @@ class SmoothMarket:
     # How far one `balance` cuts the price of an item that nobody lists, in temperatures.
     blind_cut = 8.0
 
-    def __init__(self, users: Tensor, items: Tensor, surplus: Tensor, demands: Tensor, supply: Tensor, start: Tensor):
-        self.items, self.surplus, self.supply, self.start = items, surplus, supply, start
+    def __init__(
+        self,
+        users: Tensor,
+        items: Tensor,
+        surplus: Tensor,
+        demands: Tensor,
+        supply: Tensor,
+        start: Tensor,
+        reserve: Reserve | None = None,
+    ) -> None:
+        self.items, self.surplus, self.supply, self.start, self._reserve = items, surplus, supply, start, reserve
         self.places = torch.arange(len(users), device=users.device)
         self.firm = [self.places[:0]]
         self.moves = torch.zeros_like(start)
@@ -65,10 +92,14 @@ class SmoothMarket:
 
     def level(self) -> None:
         """Shift all prices alike, until only as many users want a seat as there are, or the spare seats are free."""
-        seats, wanted = to_host(torch.stack([self.supply.sum(), self.demands.sum()])).tolist()
-        prices = self.prices
-        ascending, order = prices.masked_fill(self.supply <= 0, inf).sort()
-        spare = self.supply.index_select(0, order).cumsum(0) < seats - wanted
+        room, supply, optional = self.prices, self.supply, self.supply
+        if self._reserve:
+            below = room < self._reserve.prices * (1 - 8 * torch.finfo(room.dtype).eps)
+            room = (room - self._reserve.prices * ~below).clamp_(min=0)
+            supply, optional = supply - self._reserve.seats * below, self._reserve.seats * ~below
+        seats, wanted = to_host(torch.stack([supply.sum(), self.demands.sum()])).tolist()
+        ascending, order = room.masked_fill(optional <= 0, inf).sort()
+        spare = optional.index_select(0, order).cumsum(0) < seats - wanted
         shift = -ascending.masked_fill_(spare, inf).amin().nan_to_num_(posinf=0)
         if seats < wanted:
             if self._single:
@@ -77,7 +108,7 @@ class SmoothMarket:
                 chosen = (self.surplus - self._floors.index_select(0, self.users))[self._chosen()]
             if seats < len(chosen):
                 shift = torch.maximum(shift, chosen.topk(int(seats) + 1, sorted=False).values.amin())
-        held = (-shift - prices).clamp_(min=0)
+        held = (-shift - room).clamp_(min=0)
         self.moves, self._floors = self.moves + shift + held, self._floors + shift
         self.surplus = self.surplus - held.index_select(0, self.items)
 
@@ -92,27 +123,40 @@ class SmoothMarket:
         low = (-(self.start + self.moves) / temperature).clamp_(-high, 0)
         first = torch.zeros_like(low) if guess is None else torch.maximum(guess / temperature, low).clamp_(max=high)
         trial, stride, misplaced = self._try(scaled, first, self._levels / temperature), min(high, 3.0), [inf] * 3
-        revived = False
+        revived, ceiling = False, torch.full_like(low, high)
         for _ in range(steps):
-            excess = trial.excess.masked_fill((trial.prices <= low) & (trial.excess < 0), 0)
+            side = self._side(trial, temperature, low, ceiling)
+            excess = side.excess.masked_fill((trial.prices <= low) & (side.excess < 0), 0)
             excess.masked_fill_((trial.prices >= high) & (excess > 0), 0)
-            starved = excess < -_STARVED * self.supply.clamp(min=1e-3)
+            starved = excess < -_STARVED * (self.supply - side.withheld).clamp_(min=1e-3)
             left, starving = to_host(torch.stack([excess.abs().sum(), starved.sum()])).tolist()
             if starving and not revived:
-                trial, revived = self._revived(scaled, trial, starved, low), True
+                trial, revived = self._revived(scaled, trial, starved, side), True
                 continue
             misplaced.append(left)
             if not tolerance < left < _STALLED * misplaced[-4]:
                 break
             direction = self._newton(trial, excess, stride)
-            direction = torch.maximum(trial.prices + direction, low).clamp_(max=high) - trial.prices
-            trial, share = self._search(scaled, trial, direction)
+            direction = (trial.prices + direction).clamp_(side.low, side.high) - trial.prices
+            trial, share = self._search(scaled, trial, direction, side.withheld)
             stride, revived = min(3 * stride, high) if share == 1 else max(stride * share, 1.0), False
+        excess = self._side(trial, temperature, low, ceiling).excess
         self.moves = self.moves.add(trial.prices, alpha=temperature)
         self.surplus = self.surplus.sub(trial.prices.index_select(0, self.items), alpha=temperature)
         self.last_move, self._levels, self.shares = trial.prices * temperature, trial.levels * temperature, trial.shares
-        free = self.start + self.moves <= 1e-3 * temperature
-        return float(to_host(trial.excess.masked_fill(free & (trial.excess < 0), 0).abs().sum()))
+        free = self.start + self.moves <= _NEAR * temperature
+        return float(to_host(excess.masked_fill(free & (excess < 0), 0).abs().sum()))
+
+    def _side(self, trial: _Trial, temperature: float, low: Tensor, high: Tensor) -> _Side:
+        """At its reserve price, an item sells as many of the reserved seats as are wanted."""
+        if not self._reserve:
+            return _Side(trial.excess, 0.0, low, high)
+        seats, kink = self._reserve.seats, (self._reserve.prices - self.start - self.moves) / temperature
+        at = (trial.prices - kink).abs() <= _NEAR
+        below = torch.where(at, trial.excess + seats < 0, trial.prices < kink)
+        excess = torch.where(at & ~below, trial.excess.clamp(min=0), trial.excess + seats * below)
+        kink = torch.where(at, trial.prices, kink).clamp_(low, high)
+        return _Side(excess, seats * below, torch.where(below, low, kink), torch.where(below, kink, high))
 
     def narrow(self, margin: float) -> None:
         """Drop the pairs that the last `balance` had surely taken or left, by `margin` temperatures."""
@@ -177,18 +221,20 @@ class SmoothMarket:
                     levels = levels.add(change.clamp_(-2, 2)).clamp_(min=floors)
         return _Trial(prices, shares, levels, floors, sums(self.items, shares, len(prices)) - self.supply)
 
-    def _revived(self, scaled: tuple[Tensor, Tensor], trial: _Trial, starved: Tensor, low: Tensor) -> _Trial:
+    def _revived(self, scaled: tuple[Tensor, Tensor], trial: _Trial, starved: Tensor, side: _Side) -> _Trial:
         """Cut the prices of the items that have lost their takers. Newton has no slope to follow there."""
         users, items, surplus = select(starved.index_select(0, self.items), self.users, self.items, scaled[0])
-        sharpness = 1 if self._single else 2
+        sharpness, low, supply = 1 if self._single else 2, side.low, self.supply - side.withheld
         surplus = sharpness * (surplus - trial.prices.index_select(0, items) - trial.levels.index_select(0, users))
         best = maxima(items, surplus, len(low))
         odds = sums(items, (surplus - best.index_select(0, items)).clamp_(min=-_LOG_LIMIT).exp_(), len(low))
         # An item that nobody has listed must fall until somebody does.
-        cut = torch.where(odds > 0, trial.prices - ((self.supply / odds).log_() - best) / sharpness, -self.blind_cut)
+        cut = torch.where(odds > 0, trial.prices - ((supply / odds).log_() - best) / sharpness, -self.blind_cut)
         return self._try(scaled, torch.where(starved, cut.clamp_(low, trial.prices), trial.prices), trial.levels)
 
-    def _search(self, scaled: tuple[Tensor, Tensor], start: _Trial, direction: Tensor) -> tuple[_Trial, float]:
+    def _search(
+        self, scaled: tuple[Tensor, Tensor], start: _Trial, direction: Tensor, withheld: Tensor | float
+    ) -> tuple[_Trial, float]:
         """Go as far along `direction` as the dual falls, judged by its slope, which rounding spares."""
         share, levels, drift = 1.0, start.levels, None
         if not self._single:
@@ -198,7 +244,7 @@ class SmoothMarket:
         for _ in range(_BACKTRACKS):
             guess = levels if drift is None else levels.sub(drift, alpha=share)
             trial = self._try(scaled, start.prices.add(direction, alpha=share), guess)
-            before, after = to_host(torch.stack([start.excess, trial.excess]) @ direction).tolist()
+            before, after = to_host(torch.stack([start.excess, trial.excess]).add_(withheld) @ direction).tolist()
             if after >= -0.5 * abs(before):
                 break
             share *= max(abs(before) / (abs(before) - after), 0.2)

@@ -1,5 +1,6 @@
 """A caller's values, in any of their forms, as a matrix on a device."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ilap_torch.core.devices import device_memory, to_device
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.memory import require_memory
-from ilap_torch.market._market import numeric_array
+from ilap_torch.market._market import Allowed, Market, flat_keys_of, numeric_array
 from ilap_torch.matrices import Dense, Matrix, Pairs, Product, Sparse
 
 # A float64 copy, and the flags of the check that it is finite.
@@ -37,6 +38,41 @@ def checked_values(values: Any, device: torch.device) -> np.ndarray | LowRank | 
     return values
 
 
+def with_eligibility(
+    values: np.ndarray | LowRank | csr_array, market: Market, missing: np.ndarray | None
+) -> tuple[np.ndarray | LowRank | csr_array, Market]:
+    """Eligibility in the form that suits the values. Dense ones get a mask, which rules out the `missing` too.
+
+    Sparse ones lose the pairs that are ruled out, so that the time does not grow with users x items.
+    """
+    eligible, items = market.eligible, values.shape[1]
+    if isinstance(values, np.ndarray):
+        if isinstance(eligible, Allowed):
+            mask = np.ones(values.shape, dtype=bool)
+            mask[eligible.limited] = False
+            mask.flat[eligible.keys] = True
+            eligible = mask
+        if missing is not None:
+            eligible = ~missing & (True if eligible is None else eligible)
+        return values, replace(market, eligible=eligible)
+    if isinstance(values, LowRank):
+        return values, market
+    keys = flat_keys_of(values)
+    kept = np.ones(len(keys), dtype=bool) if eligible is None else _permits(eligible, keys, items)
+    for excluded in market.excluded:
+        assert isinstance(excluded, np.ndarray)
+        kept &= ~np.isin(keys, excluded)
+    if not kept.all():
+        values = csr_array((values.data[kept], np.divmod(keys[kept], items)), shape=values.shape)
+    return values, replace(market, eligible=None, excluded=())
+
+
+def _permits(eligible: np.ndarray | Allowed, keys: np.ndarray, items: int) -> np.ndarray:
+    if isinstance(eligible, Allowed):
+        return np.isin(keys, eligible.keys) | ~np.isin(keys // items, eligible.limited)
+    return eligible[np.divmod(keys, items)]
+
+
 def require_finite(values: np.ndarray | LowRank | csr_array, eligible: Any) -> None:
     """Pairs that a mask rules out may hold anything."""
     if isinstance(values, LowRank):
@@ -45,8 +81,6 @@ def require_finite(values: np.ndarray | LowRank | csr_array, eligible: Any) -> N
         users, items = np.nonzero(~np.isfinite(values) & (True if eligible is None else eligible))
     else:
         users, items = (each[~np.isfinite(values.data)] for each in values.tocoo().coords)
-        if eligible is not None:
-            users, items = users[eligible[users, items]], items[eligible[users, items]]
     if len(users):
         raise InputError(
             f"values[{users[0]}, {items[0]}] is {values[users[0], items[0]]}. Values must be finite, "
@@ -66,9 +100,7 @@ def as_matrix(values: np.ndarray | LowRank | csr_array, device: torch.device | s
     if not issparse(values):
         return Dense(placed(values))
     assert isinstance(values, csr_array)
-    users, items = values.shape
-    keys = np.repeat(np.arange(users) * items, np.diff(values.indptr)) + values.indices
-    return Sparse(Pairs(to_device(keys, like), (1, users, items)), placed(values.data))
+    return Sparse(Pairs(to_device(flat_keys_of(values), like), (1, *values.shape)), placed(values.data))
 
 
 def _checked_factors(values: LowRank) -> LowRank:

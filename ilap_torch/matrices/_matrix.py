@@ -109,6 +109,21 @@ class MappedRows(Mapped):
     at = Matrix.at
 
 
+class ByItem(Matrix):
+    """A `formula` of a matrix's values, which it may overwrite, and of their items' `numbers` [M]."""
+
+    def __init__(self, formula: Callable[[Tensor, Tensor], Tensor], base: Matrix, numbers: Tensor) -> None:
+        super().__init__(base.shape, base.dtype, base.device)
+        self._formula, self._base, self._numbers = formula, base, numbers
+
+    def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
+        return (self._formula(block, self._numbers) for block in self._base.blocks(chunks))
+
+    def candidates(self, users: Tensor) -> Iterator[tuple[Tensor, Tensor | None, Tensor]]:
+        for chunk, items, values in self._base.candidates(users):
+            yield chunk, items, self._formula(values, self._numbers if items is None else self._numbers[items])
+
+
 def dots(left: Tensor, right: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
     """The entries [K] of left @ right^T in these rows and columns."""
     left, right = left.contiguous(), right.contiguous()

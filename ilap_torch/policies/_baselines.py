@@ -1,6 +1,7 @@
 """The baselines of the paper's section 4."""
 
 from math import log, sqrt
+from typing import ClassVar
 
 import numpy as np
 
@@ -63,6 +64,8 @@ class Interactive(LeastSquares):
     Options:
         exploration: the bonus, in deviations.
     """
+
+    clears: ClassVar[bool] = False
 
     exploration: float = 0.35
 

@@ -39,6 +39,8 @@ class Broker(nn.Module):
     def offer(self, markets: Sequence[Market], watch: Watch = unwatched) -> Decision:
         """Play one round in each instance's market."""
         policy = self.policy
+        if not policy.clears and any(market.has_duties for market in markets):
+            raise InputError("This algorithm shares out seats by lot, so it has no minimums or fill. Choose another.")
         belief = policy.believe()
         if self.pricing.needs_deviation and not belief.has_deviation:
             raise InputError("pricing=risk needs a policy whose belief has a deviation. Use pricing=paper.")

@@ -70,6 +70,8 @@ class Policy(_WithOptions):
     needs_features: ClassVar[bool] = False
     # Whether it uses any features of users and items that there are, and can do without.
     takes_features: ClassVar[bool] = False
+    # Whether it allocates by the LP, and so can meet minimums and fill.
+    clears: ClassVar[bool] = True
     default_pricing: ClassVar[str] = "equilibrium"
     # What a belief's deviation is multiplied by before it is shown to a user.
     widening: ClassVar[float] = 1.0

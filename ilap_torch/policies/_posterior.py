@@ -53,7 +53,7 @@ class Bayesian(Policy):
 
     def allocate(self, belief: Belief, auction: Auction) -> list[Outcome]:
         outcomes = super().allocate(belief, auction)
-        if not self.smoothing:
+        if not self.smoothing or any(market.has_duties for market in auction.markets):
             return outcomes
         users, device = self.problem.users, self.history.scatter.device
         sample = torch.arange(

@@ -42,8 +42,9 @@ class Pricing:
         return 0.0
 
     def offered(self, prices: np.ndarray, quote: Quote) -> np.ndarray:
-        """The offered prices [M] for these equilibrium `prices` [M]."""
-        return np.maximum(prices - self.discount(quote), -np.inf if self.floor is None else self.floor)
+        """The offered prices [M] for these equilibrium `prices` [M]. The floor does not take away a subsidy."""
+        floor = -np.inf if self.floor is None else np.where(prices < 0, np.minimum(prices, self.floor), self.floor)
+        return np.maximum(prices - self.discount(quote), floor)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """The live interface: the caller's ids in, offers out."""
 
+from ilap_torch.provider._details import detailed_offer
+from ilap_torch.provider._evaluation import evaluate
 from ilap_torch.provider._provider import Offers, Prediction, Provider, Rewards
 
-__all__ = ["Offers", "Prediction", "Provider", "Rewards"]
+__all__ = ["Offers", "Prediction", "Provider", "Rewards", "detailed_offer", "evaluate"]

@@ -3,8 +3,7 @@
 import copy
 import logging
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
@@ -14,14 +13,15 @@ import numpy as np
 import torch
 
 from ilap_torch.core.devices import resolve_device
-from ilap_torch.core.errors import InputError, check_number, check_rank
-from ilap_torch.core.frames import is_pandas, matrix_in_order, side_by_side
-from ilap_torch.market import Allocation, Allowed, Market, numeric_array, worth
-from ilap_torch.matrices import Batch
-from ilap_torch.policies import Bayes, Belief, Broker, Feedback, Footprint, Policy, Screen
+from ilap_torch.core.errors import InputError, check_choice, check_number, check_rank
+from ilap_torch.core.frames import side_by_side
+from ilap_torch.market import Allocation, Market, numeric_array, require_feasible, worth
+from ilap_torch.matrices import Batch, Pairs
+from ilap_torch.policies import Bayes, Belief, Broker, Decision, Feedback, Footprint, Policy, Screen
+from ilap_torch.provider._eligibility import allowed, excluded_keys, places_of_pairs
 from ilap_torch.provider._features import Features
 from ilap_torch.provider._recipe import Recipe, require_room
-from ilap_torch.provider._vocabulary import Id, Vocabulary, as_list
+from ilap_torch.provider._vocabulary import Id, Vocabulary
 from ilap_torch.storage import archive
 
 logger = logging.getLogger(__name__)
@@ -215,20 +215,39 @@ class Provider:
                 *(count, rewards[-1], users[-1], items[-1]),
             )
 
-    def offer(self, capacities: Any, demands: Any = 1, eligible: Any = None) -> Offers:
+    def offer(
+        self,
+        capacities: Any,
+        demands: Any = 1,
+        eligible: Any = None,
+        *,
+        minimums: Any = None,
+        fill: bool = False,
+        excluded: tuple[Any, Any] | None = None,
+        repeats: bool = True,
+    ) -> Offers:
         """Allocate and price one round.
 
         Args:
-            capacities, demands: a number, a sequence in id order, or a mapping in which absent ids get 0.
-            eligible: bool [N, M], or a mapping from user to the items allowed; absent users may have any.
+            capacities, demands, minimums: a number, a sequence in id order, or a mapping in which absent ids get 0.
+                An item that is held at its minimum may have a negative price.
+            eligible: bool [N, M], dense or sparse, or a mapping from user to the items allowed; absent users may
+                have any.
+            fill: meet as much demand as possible, and only then maximise welfare.
+            excluded: (user_ids, item_ids) of pairs that are not eligible.
+            repeats: false rules out every pair that has feedback.
         """
         users, items = self._users, self._items
         counts = items.counts("capacities", capacities), users.counts("demands", demands)
-        market = Market.checked(len(users), len(items), *counts, self._allowed(eligible))
+        minimums = None if minimums is None else items.counts("minimums", minimums)
+        market = Market.checked(len(users), len(items), *counts, allowed(eligible, users, items), minimums, fill)
+        barred = [] if check_choice("repeats", repeats, (False, True)) else self._rated()
+        barred += [] if excluded is None else [excluded_keys(excluded, users, items)]
+        market = replace(market, excluded=tuple(barred))
+        require_feasible(market, items.ids, self._device)
         if not (users and items):
             return Offers([], [], np.zeros(len(items)), np.zeros(len(items)))
-        self._require_room(demand=market.wanted)
-        [offer] = self._broker.offer([market]).offers
+        [offer] = self._decide(market).offers
         return Offers(
             users.named(offer.allocation.users),
             items.named(offer.allocation.items),
@@ -236,16 +255,26 @@ class Provider:
             offer.equilibrium_prices * self._unit,
         )
 
+    def _rated(self) -> list[Pairs | np.ndarray]:
+        """The pairs with feedback, of which the outliers are not in the history."""
+        rated: list[Pairs | np.ndarray] = [self._policy.history.pairs]
+        if self._screen and len((outliers := self._screen.outliers).rewards):
+            rated.append(np.unique(outliers.users * len(self._items) + outliers.items))
+        return rated
+
+    def _decide(self, market: Market) -> Decision:
+        self._require_room(demand=market.wanted)
+        return self._broker.offer([market])
+
     def predict(self, user_ids: Any, item_ids: Any) -> Prediction:
         """What the next offer will assume about these pairs. Asking does not change that offer.
 
         One user may stand against many items, or one item against many users.
         """
-        user_ids, item_ids = side_by_side(user_ids=user_ids, item_ids=item_ids)
-        users, items = self._users.places(user_ids), self._items.places(item_ids)
-        if len(users) != len(items) and 1 not in (len(users), len(items)):
-            raise InputError(f"There are {len(users)} user ids and {len(items)} item ids. Give one of each a pair.")
-        pairs, (_, belief) = Allocation(*np.broadcast_arrays(users, items)), self._ahead()
+        pairs = Allocation(*places_of_pairs(user_ids, item_ids, self._users, self._items))
+        return self._prediction(self._ahead()[1], pairs)
+
+    def _prediction(self, belief: Belief, pairs: Allocation) -> Prediction:
         mean = worth(Batch.of(belief.mean)[0], pairs).astype(np.float64)
         spread = worth(Batch.of(belief.deviation)[0], pairs) if belief.has_deviation else np.full_like(mean, np.nan)
         return Prediction(mean * self._unit, spread.astype(np.float64) * self._policy.widening * self._unit)
@@ -308,16 +337,6 @@ class Provider:
         policy, (_, users, items) = self._policy, self._policy.history.shape
         pairs = min(len(policy.history.keys) + feedback, users * items)
         require_room(Footprint(users, items, policy.rank, pairs, demand), self._device)
-
-    def _allowed(self, eligible: Any) -> Any:
-        if is_pandas(eligible) and eligible.ndim == 1:
-            eligible = eligible.to_dict()
-        if not isinstance(eligible, Mapping):
-            return matrix_in_order(eligible, self._users.ids, self._items.ids, "eligible")
-        limited = self._users.places(list(eligible))
-        lists = [as_list(allowed) for allowed in eligible.values()]
-        items = self._items.places([item for allowed in lists for item in allowed])
-        return Allowed(limited, np.unique(np.repeat(limited, list(map(len, lists)) or 0) * len(self._items) + items))
 
 
 def _steps(times: Any, count: int) -> np.ndarray:

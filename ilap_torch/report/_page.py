@@ -4,16 +4,14 @@ import base64
 import csv
 import io
 import warnings
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import pandas as pd
 
-from ilap_torch import __version__
 from ilap_torch.data.tables import spreadsheet_safe
 from ilap_torch.report._figures import figures
+from ilap_torch.report._html import write_page
 from ilap_torch.report._runs import Setting, load_settings
 from ilap_torch.report._statistics import curves, paired_differences, totals
 from ilap_torch.report._style import colour
@@ -21,8 +19,7 @@ from ilap_torch.storage.files import write_atomically, writing
 from ilap_torch.storage.run_folder import TOTALS
 
 
-def write_report(root: Path, out: Path) -> Path:
-    """Report on every run below `root`, and return the page's path."""
+def write_files(root: Path, out: Path) -> Path:
     settings, skipped = load_settings(root)
     with writing(out):
         out.mkdir(parents=True, exist_ok=True)
@@ -34,12 +31,8 @@ def write_report(root: Path, out: Path) -> Path:
         _write_table(out / f"{name}.csv", pd.concat([section[name] for section in sections]))
     _write_table(out / "curves.csv", pd.concat(map(curves, settings)))
 
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    template = environment.from_string((files("ilap_torch.report") / "report.html").read_text("utf-8"))
-    page = template.render(
-        sections=sections, skipped=skipped, headings=TOTALS, colour=colour, number=_number, version=__version__
-    )
-    write_atomically(out / "report.html", page.encode())
+    page = {"sections": sections, "skipped": skipped, "headings": TOTALS, "colour": colour, "number": _number}
+    write_page(out / "report.html", "report.html", **page)
     return out / "report.html"
 
 

@@ -24,9 +24,25 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
+def require_writable(path: Path) -> None:
+    """Find out before long work that `write_atomically` would fail, or replace what it must not."""
+    with writing(path):
+        if path.exists() and not path.is_file():
+            raise InputError(f"Could not write {path}: it is a folder or a device. Name a file.")
+        if path.exists():
+            path.open("ab").close()
+        partial = _beside(path)
+        partial.touch(exist_ok=False)
+        partial.unlink()
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+
+
 def write_atomically(path: Path, content: bytes) -> None:
     """Replace `path` in one step, once all of `content` is on disk."""
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    partial = _beside(path)
     with writing(path):
         try:
             with partial.open("xb") as file:

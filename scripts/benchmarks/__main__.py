@@ -15,6 +15,7 @@ from ilap_torch.data import Matrix, MovieLens
 SECTIONS = {
     "large": large.markets,
     "million": large.largest_markets,
+    "constraints": large.constraints,
     "rounds": rounds.against_the_dense_lp,
     "solver": solvers.against_peers,
     "scaling": rounds.scaling,

@@ -5,7 +5,7 @@ looking at every pair can cost.
 """
 
 from time import perf_counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -37,9 +37,16 @@ class _World:
         self.rng, self.demand = stream(1, 0, "large"), demand
         self.truth, features = Synthetic(users, items, _RANK).truth(_RANK, self.rng)
         self.capacities = self.rng.integers(1, 2 * demand * users // items, items)
+        self.terms: dict[str, Any] = {}
         self.provider = Provider(users, items, algorithm, _RANK, features if algorithm.startswith("cx") else None)
         for _ in range(ratings):
             self.rate(np.arange(users), self.rng.integers(items, size=users))
+
+    def constrain(self, kind: str) -> None:
+        """With seats to spare, so that minimums bind. They are half the capacity of every other item."""
+        self.capacities = self.capacities * 3 // 2
+        minimums = self.capacities // 2 * (np.arange(len(self.capacities)) % 2)
+        self.terms = {"plain": {}, "minimums": {"minimums": minimums}, "no repeats": {"repeats": False}}[kind]
 
     def rate(self, users: np.ndarray, items: np.ndarray) -> None:
         self.means = np.einsum("kr,kr->k", self.truth.user_factors[users], self.truth.item_factors[items])
@@ -47,7 +54,8 @@ class _World:
 
     def round_seconds(self) -> float:
         started = perf_counter()
-        offer = self.provider.offer(self.capacities, self.demand)
+        offer = self.provider.offer(self.capacities, self.demand, **self.terms)
+        self.subsidised = int((offer.prices < 0).sum())
         self.rate(np.array(offer.users), np.array(offer.items))
         return perf_counter() - started
 
@@ -95,6 +103,14 @@ def _share_outside_torch() -> float:
     return 1 - inside / seconds
 
 
+def _constrained(algorithm: str, kind: str) -> tuple[float, float, float, int]:
+    """Seconds of the first round and of a later one, peak gigabytes, and the items with a negative price."""
+    world = _World(200_000, 1000, algorithm, 20, 1)
+    world.constrain(kind)
+    first, *later = (world.round_seconds() for _ in range(1 + _LATER_ROUNDS))
+    return first, np.mean(later), peak_bytes() / 1e9, world.subsidised
+
+
 def _against_pot() -> float:
     users, items, rng = 50_000, 1000, stream(1, 0, "large")
     truth = Synthetic(users, items, _RANK).truth(_RANK, rng).means
@@ -122,6 +138,16 @@ def markets(bench: Bench) -> None:
     bench.record(
         "200,000 x 1,000 lr_bayes: share of a round outside torch", isolated(_share_outside_torch), at_most=0.15
     )
+
+
+def constraints(bench: Bench) -> None:
+    for algorithm in ("bayes", "cx_ilap"):
+        figures = {kind: isolated(_constrained, algorithm, kind) for kind in ("plain", "minimums", "no repeats")}
+        for kind, each in figures.items():
+            label = f"200,000 x 1,000 {algorithm}, {kind}"
+            print("{:<40} first {:.1f} s, later {:.1f} s, {:.2f} GB, {} subsidised".format(label, *each), flush=True)
+            for place, measure in enumerate(("first round", "later round", "memory") * (kind != "plain")):
+                bench.record(f"{label}: {measure} against plain", each[place] / figures["plain"][place], at_most=2)
 
 
 def largest_markets(bench: Bench) -> None:

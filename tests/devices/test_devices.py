@@ -12,9 +12,9 @@ import yaml
 
 from ilap_torch import InputError
 from ilap_torch.learning import Metric
-from ilap_torch.market import Allocation, Cleared, Market, _finish, clear
+from ilap_torch.market import Allocation, Cleared, Market, _finish, clear, require_feasible
 from ilap_torch.market._lists import Lister
-from ilap_torch.matrices import Product
+from ilap_torch.matrices import Dense, Product
 from ilap_torch.policies import ALGORITHMS, CxIlap, Footprint
 from ilap_torch.simulation import Group, MarketRule, _placement, compare
 from ilap_torch.simulation._placement import choose_device, choose_dtype, place
@@ -125,6 +125,23 @@ def test_every_link_of_bayes_stays_on_its_device():
     with DeviceSpy() as spy:
         errors = rounds("meta")
     assert errors == pytest.approx(rounds("cpu"), rel=0.05)
+    assert (spy.waits, torch.float64 in spy.dtypes) == (0, False)
+    assert missing_on("CUDA", spy) == missing_on("MPS", spy) == set()
+
+
+def test_minimums_fill_and_exclusions_stay_on_their_device(monkeypatch):
+    streamed(monkeypatch, block=400, spare=2)
+    rng = np.random.default_rng(0)
+    values, market = (
+        torch.tensor(rng.normal(size=(80, 12)), dtype=torch.float32),
+        Market.checked(80, 12, 9, 1, None, 6, True),
+    )
+    market = replace(market, excluded=(np.arange(5 * 12),))
+    with DeviceSpy() as spy:
+        require_feasible(market, range(12), torch.device("meta"))
+        cleared = clear(Dense(values.to("meta")), market, rng)
+    assert cleared.prices == pytest.approx(clear(Dense(values), market, rng).prices, abs=1e-4)
+    assert len(cleared.allocation.users) == 75 and cleared.prices.min() < 0
     assert (spy.waits, torch.float64 in spy.dtypes) == (0, False)
     assert missing_on("CUDA", spy) == missing_on("MPS", spy) == set()
 

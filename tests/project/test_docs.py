@@ -33,7 +33,9 @@ def run_command(ilap, line):
         arguments += ["dataset.users=100", "dataset.items=80"]
     if arguments[0] == "run" and "--cfg" not in arguments:
         arguments += ["rounds=3" if "resume=" in line else "rounds=2", "instances=2"]
-    assert ilap(*arguments).out
+    printed = ilap(*arguments).out
+    assert printed
+    return printed
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
@@ -48,7 +50,9 @@ def test_examples_run(ilap, monkeypatch, page):
             exec(code, {})
         elif language == "bash":
             for line in code.replace("\\\n", " ").splitlines():
-                run_command(ilap, line)
+                printed = run_command(ilap, line)
+        elif language == "text" and code.startswith("user,item"):
+            assert printed == code
 
 
 def test_the_nightly_example_learns(capsys):

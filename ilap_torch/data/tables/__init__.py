@@ -8,6 +8,7 @@ from ilap_torch.data.tables._encoding import as_factors, as_numbers, encoded, is
 from ilap_torch.data.tables._ids import natural_order, spreadsheet_safe
 from ilap_torch.data.tables._keyed import Keyed, read_attributes, read_counts, read_features
 from ilap_torch.data.tables._options import ReadOptions
+from ilap_torch.data.tables._pairs import read_pairs
 from ilap_torch.data.tables._ratings import Ratings, read_ratings
 from ilap_torch.data.tables._unpack import ARCHIVE_ERRORS
 
@@ -24,6 +25,7 @@ __all__ = [
     "read_attributes",
     "read_counts",
     "read_features",
+    "read_pairs",
     "read_ratings",
     "spreadsheet_safe",
 ]

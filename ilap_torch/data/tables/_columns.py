@@ -1,10 +1,12 @@
 """A table whose columns each have a role: find its header, and pick them."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
 
 import pandas as pd
 
 from ilap_torch.core.errors import InputError
+from ilap_torch.data.tables._ids import as_id
 from ilap_torch.data.tables._numbers import looks_numeric
 from ilap_torch.data.tables._options import HEAD_ROWS, Grid, ReadOptions
 from ilap_torch.data.tables._roles import INCIDENTAL, INDEXES, NO_COUNTS, REWARD, Role, is_named, simplified
@@ -16,10 +18,15 @@ _MISSING = frozenset({"", "na", "nan", "null", "none", "inf", "infinity"})
 
 
 class Columns:
-    """Picks one column for each of `roles`, and if `open_ended` also all the others."""
+    """Picks one column for each of `roles`, and if `open_ended` also all the others.
 
-    def __init__(self, roles: Sequence[Role], options: ReadOptions, open_ended: bool = False) -> None:
-        self.roles, self.options, self.open_ended = roles, options, open_ended
+    In a table of known `ids`, a first row with unfamiliar names is no header if it could be a row of them, mistyped.
+    """
+
+    def __init__(
+        self, roles: Sequence[Role], options: ReadOptions, open_ended: bool = False, ids: Collection[str] = ()
+    ) -> None:
+        self.roles, self.options, self.open_ended, self.ids = roles, options, open_ended, ids
         self.chosen, flag = options.column_list(), options.spell("columns")
         wanted = ", ".join([role.label for role in roles] + ["feature"] * open_ended)
         self.cure = f"Choose the {wanted} columns with {flag}, by name or position."
@@ -62,6 +69,8 @@ class Columns:
 
     def _is_unknown_header(self, row: list[str], below: pd.DataFrame) -> bool:
         """Whether a first row with unfamiliar names is a header, rather than data."""
+        if self.ids and (below.empty or self._resembles_ids([cell for cell in row if cell])):
+            return False
         if self.open_ended and not row[0] and _could_name_features(row):
             return True
         filled = {column: cell for column, cell in enumerate(row) if cell}
@@ -72,6 +81,12 @@ class Columns:
             return False
         recurs = (below[list(filled)] == list(filled.values())).sum(axis=1)
         return not recurs.between(1, len(filled) - 1).any()
+
+    def _resembles_ids(self, cells: list[str]) -> bool:
+        if any(role.matches(list(map(simplified, cells))) for role in self.roles):
+            return any(as_id(cell) in self.ids for cell in cells)
+        known = {name.casefold() for name in self.ids}
+        return any(as_id(cell).casefold() in known or re.search(r"[\d@]", cell) for cell in cells)
 
     def _detect(self, table: Table) -> list[int]:
         header, names = table.header, table.names

@@ -16,6 +16,10 @@ def spreadsheet_safe(text: str) -> str:
     return f"'{text}" if _FORMULA.match(text) else text
 
 
+def as_id(cell: str) -> str:
+    return canonical(cell[1:] if cell[0] == "'" and _FORMULA.match(cell) else cell)
+
+
 def parse_ids(grid: Grid, cells: pd.Series, what: str) -> tuple[list[str], np.ndarray]:
     """The distinct ids in natural order, which row order does not affect, and each row's place among them."""
     codes, distinct = cells.factorize()
@@ -25,7 +29,7 @@ def parse_ids(grid: Grid, cells: pd.Series, what: str) -> tuple[list[str], np.nd
     ):
         if wrong.any():
             raise grid.error(cells.index[wrong[codes].argmax()], problem)
-    typed = [canonical(text[1:] if text[0] == "'" and _FORMULA.match(text) else text) for text in distinct.tolist()]
+    typed = list(map(as_id, distinct.tolist()))
     ids = sorted(set(typed), key=natural_order)
     if alike := lookalikes(ids):
         grid.notes.append(f"kept apart {len(alike)} {what}s that look like others, such as %r and %r" % alike[0])

@@ -1,4 +1,4 @@
-"""Tables with a row for each id: capacities, demands and features."""
+"""Tables with a row for each id: capacities, minimums, demands and features."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -37,12 +37,17 @@ class Keyed(NamedTuple):
 
 
 def read_counts(path: str | Path, what: str, options: ReadOptions = DEFAULTS) -> Keyed:
-    """Read an item and its "capacity", or a user and their "demand"."""
-    wanted = {"capacity": (roles.ITEM_KEY, roles.CAPACITY), "demand": (roles.USER_KEY, roles.DEMAND)}[what]
+    """Read an item and its "capacity" or "minimum", or a user and their "demand"."""
+    count = next(role for role in (roles.CAPACITY, roles.MINIMUM, roles.DEMAND) if role.label == what)
+    wanted = roles.USER_KEY if count == roles.DEMAND else roles.ITEM_KEY, count
 
     def parse(grid: Grid) -> Keyed:
         table, (key, column) = _picked(grid, Columns(wanted, options), what)
-        counts = parse_numbers(grid, table.cells[[column]], what, options)[:, 0]
+        cells = table.cells[[column]]
+        if count == roles.MINIMUM and (gaps := cells[column].str.lower().isin(_GAPS)).any():
+            grid.notes.append(f"{gaps.sum()} items have no minimum")
+            cells = cells.mask(gaps, "0", axis=0)
+        counts = parse_numbers(grid, cells, what, options)[:, 0]
         for place in np.flatnonzero((counts < 0) | (counts % 1 != 0))[:1]:
             problem = f"a {what} must be whole and not negative; found {counts[place]:g}."
             raise grid.error(table.cells.index[place], problem)

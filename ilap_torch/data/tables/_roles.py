@@ -10,7 +10,10 @@ _MORE_USERS = "participant|respondent|attendee|applicant|employee|volunteer|pupi
 _ITEMS = "item|movie|product|business|restaurant|course|table|seat|slot|film|book|venue|place|resource|i"
 _MORE_ITEMS = "paper|submission|project|club|workshop|session|topic|shift|joke|artist|song|track|game|anime|recipe"
 _EMAIL = "(your)?email(address)?"
-_HEADS = "capacity|enroll?ment|size|student|people|person|participant|attendee|guest|seat|slot|place|spot|count|load"
+_HEADS = (
+    "capacity|enroll?ment|size|student|people|person|participant|attendee|guest|seat|slot|place|spot|count|load"
+    "|review(er)?"
+)
 _LIMIT = "max|maximum|limit|cap|quota"
 
 
@@ -81,6 +84,11 @@ CAPACITY = Role(
     ),
     vague="count",
     never="min.*|.*(enrolled|registered|booked|taken|used|waitlist|headcount).*|current.*|enroll?ment|price|cost",
+)
+MINIMUM = Role(
+    "minimum",
+    ("minimum|min", f"(min|minimum)(({_HEADS})s?)*|({_HEADS}|class)s?(min|minimum|needed|required)", "atleast|quorum"),
+    never="max.*|limit|price|cost",
 )
 DEMAND = Role(
     "demand",

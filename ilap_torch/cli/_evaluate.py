@@ -1,0 +1,56 @@
+"""`ilap evaluate`."""
+
+import json
+import logging
+from argparse import Namespace
+
+import numpy as np
+
+from ilap_torch.cli._inspect import read_options
+from ilap_torch.cli._learner import feature_tables, taught_provider
+from ilap_torch.core.errors import InputError, check_number, check_whole
+from ilap_torch.core.progress import showing_progress
+from ilap_torch.core.seeding import stream
+from ilap_torch.data.tables import Ratings, read_ratings
+
+logger = logging.getLogger(__name__)
+
+
+def execute(options: Namespace) -> None:
+    share = check_number("--holdout", options.holdout, 0, 1, exclusive=True)
+    log = read_ratings(options.file, read_options(options), timed=True)
+    features = feature_tables(options, log.user_ids, log.item_ids)
+    split = options.split or ("time" if log.times is not None and np.ptp(log.times) else "random")
+    if not 0 < (count := round(share * len(log.rewards))) < len(log.rewards):
+        raise InputError(f"{options.file} has {len(log.rewards)} rewards, which are too few to hold out {share:g} of.")
+    hidden = _latest(log, count, options.file) if split == "time" else _by_chance(log, count, options.seed)
+
+    # Imported late, so that a mistake in a file is reported without waiting for torch.
+    from ilap_torch.policies import Feedback
+    from ilap_torch.provider import evaluate
+
+    feedback = Feedback(log.users, log.items, log.rewards)
+    # A random split asks about the past too, which learning in time order would partly forget.
+    shown, times = feedback.some(~hidden), None if log.times is None or split == "random" else log.times[~hidden]
+    with showing_progress():
+        provider = taught_provider(options, log._replace(**shown._asdict(), times=times), **features)
+        result = evaluate(provider, shown, feedback.some(hidden))
+    logger.info(
+        "The model predicts these rewards %s each item's mean reward does. "
+        "This measures prediction, and not what is gained by acting on it.",
+        "better than" if result.beats_baseline else "no better than",
+    )
+    print(json.dumps(result._asdict() | {"split": split}))
+
+
+def _latest(log: Ratings, count: int, source: object) -> np.ndarray:
+    """Which rewards [K] are about the last `count`. Equal times stay together."""
+    if log.times is None or not np.ptp(log.times):
+        raise InputError(f"{source} has no times that differ. Add a column of them, or use --split random.")
+    moments, sizes = np.unique(log.times, return_counts=True)
+    later = len(log.times) - sizes.cumsum()[:-1]
+    return log.times > moments[np.abs(later - count).argmin()]
+
+
+def _by_chance(log: Ratings, count: int, seed: int) -> np.ndarray:
+    return stream(check_whole("--seed", seed, 0), 0, "holdout").permutation(len(log.rewards)) < count

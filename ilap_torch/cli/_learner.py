@@ -1,0 +1,66 @@
+"""A provider from a command's options."""
+
+import logging
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ilap_torch.cli._inspect import read_options
+from ilap_torch.core.errors import InputError
+from ilap_torch.data.tables import Ratings, read_attributes, read_features
+
+if TYPE_CHECKING:
+    from ilap_torch.provider import Provider
+
+logger = logging.getLogger(__name__)
+
+
+def feature_tables(options: Namespace, users: Sequence[str], items: Sequence[str]) -> dict[str, Any]:
+    """As `Provider`'s arguments."""
+    return {"item_features": _features(options, "item", items), "user_features": _features(options, "user", users)}
+
+
+def taught_provider(options: Namespace, feedback: Ratings, **arguments: Any) -> "Provider":
+    """One for the feedback's ids, which has observed it."""
+    # Imported late, so that a mistake in a file is reported without waiting for torch.
+    from ilap_torch.policies import usual_top
+    from ilap_torch.provider import Provider
+
+    max_reward, rewards = options.max_reward, feedback.rewards
+    if max_reward is None:
+        max_reward = (usual_top(rewards) if options.algorithm == "bayes" else np.abs(rewards).max(initial=0)) or 1.0
+        logger.info("Taking %g as the top of the reward scale; --max-reward overrides that", max_reward)
+    provider = Provider(
+        feedback.user_ids,
+        feedback.item_ids,
+        options.algorithm,
+        noise=options.noise,
+        max_reward=max_reward,
+        seed=options.seed,
+        device=options.device,
+        **arguments,
+        **{name: value for name in ("rank", "likelihood") if (value := getattr(options, name)) is not None},
+    )
+    user_ids, item_ids = (np.array(ids, dtype=object) for ids in (feedback.user_ids, feedback.item_ids))
+    times = feedback.times if options.algorithm == "bayes" else None
+    provider.observe(user_ids[feedback.users], item_ids[feedback.items], rewards, times=times)
+    return provider
+
+
+def _features(options: Namespace, side: str, ids: Sequence[str]) -> pd.DataFrame | np.ndarray | None:
+    """One side's, for the ids in the market. A table may well describe others too."""
+    path, flag = (options.features, "feature") if side == "item" else (options.user_features, "user-feature")
+    if path is None:
+        return None
+    reading = read_options(options, f"{flag}-columns")
+    if side == "item" and options.algorithm != "bayes":
+        return read_features(path, reading).rows(ids, path)
+    table = read_attributes(path, side, reading)
+    if missing := set(ids) - set(table.index):
+        if len(missing) == len(ids):
+            raise InputError(f"{path} has no row for any {side}. Its ids are like {table.index[0]!r}, not {ids[0]!r}.")
+        logger.info("%s: %d %ss have no features, such as %r", path, len(missing), side, min(missing))
+    return table[table.index.isin(ids)]

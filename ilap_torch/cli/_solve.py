@@ -1,0 +1,62 @@
+"""`ilap solve`."""
+
+import logging
+from argparse import Namespace
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from ilap_torch.cli._inspect import read_options
+from ilap_torch.cli._publisher import Publisher
+from ilap_torch.cli._terms import read_terms
+from ilap_torch.core.errors import InputError
+from ilap_torch.core.progress import showing_progress
+from ilap_torch.data.tables import Ratings, read_ratings
+
+logger = logging.getLogger(__name__)
+
+
+def execute(options: Namespace) -> None:
+    with Publisher(options) as publisher, showing_progress():
+        stated = read_ratings(options.file, read_options(options))
+        if not len(stated.rewards):
+            raise InputError(f"{options.file} has no values. It needs rows of user, item, value.")
+        terms = read_terms(options, stated, stated=True)
+        users, items = terms.ratings.user_ids, terms.ratings.item_ids
+        values = _matrix(terms.ratings, options.file)
+
+        # Imported late, so that a mistake in a file is reported without waiting for torch.
+        from ilap_torch.core.devices import resolve_device, with_float64
+        from ilap_torch.market import Allocation, Offer, equilibrium, with_eligibility
+        from ilap_torch.report import Round
+
+        values, market = with_eligibility(values, terms.market(), None)
+        result = equilibrium(values, market, items, options.seed, with_float64(resolve_device(options.device)))
+        pairs = Allocation(result.users, result.items)
+        worth, ranks = _worth_and_ranks(values, *pairs)
+        offer = Offer(pairs, result.prices, result.prices)
+        publisher.publish(Round(users, items, market, offer, worth, np.zeros_like(worth), ranks, stated=True))
+    if unserved := market.active - len(np.unique(result.users)):
+        spare = not market.fill and len(result.users) < market.capacities.sum()
+        logger.info("%d of %d users get nothing%s", unserved, market.active, "; --fill may place more" * bool(spare))
+
+
+def _matrix(stated: Ratings, source: object) -> csr_array:
+    """A value of 0 is stored, since its pair is eligible."""
+    shape = len(stated.user_ids), len(stated.item_ids)
+    keys, pairs, counts = np.unique(stated.users * shape[1] + stated.items, return_inverse=True, return_counts=True)
+    users, items = np.divmod(keys, shape[1])
+    for pair in np.flatnonzero(counts > 1)[:1]:
+        example = stated.user_ids[users[pair]], stated.item_ids[items[pair]]
+        message = "%s: %d pairs have several values, such as %r and %r, and get the mean of them"
+        logger.warning(message, source, (counts > 1).sum(), *example)
+    return csr_array((np.bincount(pairs, stated.rewards) / counts, (users, items)), shape=shape)
+
+
+def _worth_and_ranks(values: csr_array, users: np.ndarray, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """These pairs' values [K], and their places among their users' own. Items that tie share the better place."""
+    rows, columns = (each.astype(np.int64) for each in values.tocoo().coords)
+    places = np.searchsorted(rows * values.shape[1] + columns, users * values.shape[1] + items)
+    ranks = pd.Series(values.data).groupby(rows).rank(method="min", ascending=False).to_numpy(np.int64)
+    return values.data[places], ranks[places]

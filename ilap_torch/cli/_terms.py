@@ -1,0 +1,131 @@
+"""The tables that set a round's terms: capacities, demands, minimums, and who may have what."""
+
+import logging
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ilap_torch.cli._inspect import read_options
+from ilap_torch.core.errors import InputError
+from ilap_torch.core.ids import lookalikes
+from ilap_torch.data.tables import Keyed, Ratings, natural_order, read_counts, read_pairs
+
+if TYPE_CHECKING:
+    from ilap_torch.market import Market
+
+logger = logging.getLogger(__name__)
+Listed = tuple[np.ndarray, np.ndarray]
+
+
+class Terms(NamedTuple):
+    """The `ratings` under the ids of the whole market, and all else by place among those."""
+
+    ratings: Ratings
+    capacities: np.ndarray
+    demands: np.ndarray | int
+    minimums: np.ndarray | None
+    eligible: Listed | None
+    excluded: Listed | None
+    fill: bool
+
+    def market(self, repeats: bool = True) -> "Market":
+        from ilap_torch.market import Allowed, Market
+
+        ratings, users, items = self.ratings, len(self.ratings.user_ids), len(self.ratings.item_ids)
+
+        def keys(pairs: Listed) -> np.ndarray:
+            return np.unique(pairs[0] * items + pairs[1])
+
+        allowed = self.eligible and Allowed(np.unique(self.eligible[0]), keys(self.eligible))
+        market = Market.checked(users, items, self.capacities, self.demands, allowed, self.minimums, self.fill)
+        barred = self.excluded, None if repeats else (ratings.users, ratings.items)
+        return replace(market, excluded=tuple(keys(pairs) for pairs in barred if pairs))
+
+
+def read_terms(options: Namespace, ratings: Ratings, stated: bool) -> Terms:
+    """Values that are `stated` are all there will be, so ids that do not match up are mistakes rather than news."""
+    capacities = read_counts(options.capacities, "capacity", read_options(options, "capacity-columns"))
+    demands = options.demands and read_counts(options.demands, "demand", read_options(options, "demand-columns"))
+    _require_unswapped(ratings, capacities, "items", options)
+    if demands:
+        _require_unswapped(ratings, demands, "users", options)
+    users = _joined(ratings.user_ids, demands, "user", options.demands, stated)
+    items = _joined(ratings.item_ids, capacities, "item", options.capacities, stated)
+    if not users:
+        raise InputError(f"{options.file} has no ratings, so no user is known. List the users with --demands.")
+    of_users, of_items = _places(ratings.user_ids, users), _places(ratings.item_ids, items)
+    ratings = ratings._replace(
+        user_ids=users, item_ids=items, users=of_users[ratings.users], items=of_items[ratings.items]
+    )
+    minimums = options.minimums and read_counts(options.minimums, "minimum", read_options(options, "minimum-columns"))
+    eligible, excluded = (
+        path and read_pairs(path, users, items, read_options(options, f"{flag}-columns"))
+        for flag, path in (("eligible", options.eligible), ("exclude", options.exclude))
+    )
+    return Terms(
+        ratings,
+        _spread(capacities, items, options.capacities),
+        _spread(demands, users, options.demands) if demands else 1,
+        minimums and _spread(minimums, items, options.minimums),
+        eligible,
+        excluded,
+        options.fill,
+    )
+
+
+def _places(some: Sequence[str], ids: Sequence[str]) -> np.ndarray:
+    return pd.Index(ids, dtype="str").get_indexer(some).astype(np.int64)
+
+
+def _spread(table: Keyed, ids: Sequence[str], source: object) -> np.ndarray:
+    """A number for each id. Those that the table leaves out get 0."""
+    places, numbers = _places(table.ids, ids), np.zeros(len(ids))
+    for row in np.flatnonzero(places < 0)[:1]:
+        raise InputError(
+            f"{source}: {table.ids[row]!r} is not in this market, whose items are like {ids[0]!r}. "
+            "Correct it, or remove the row."
+        )
+    numbers[places] = table.numbers
+    return numbers
+
+
+def _require_unswapped(feedback: Ratings, listed: Keyed, side: str, options: Namespace) -> None:
+    """Stop if a table of one side's ids fits the feedback's other side far better."""
+    ids, users, items = set(listed.ids), set(feedback.user_ids), set(feedback.item_ids)
+    own, other = (users, items) if side == "users" else (items, users)
+    crossed = len(ids & other) > max(2 * len(ids & own), len(ids) / 2)
+    if all(map(str.isdigit, ids)):
+        # Numbers serve as ids on both sides, so only the very same ones tell.
+        crossed = crossed and not feedback.named and len(ids & other) >= 0.9 * len(ids | other)
+    if crossed and not options.columns:
+        cure = "Name its columns with --columns, such as 2,1,3" if feedback.layout == "long" else "Give each user a row"
+        raise InputError(
+            f"The users and items in {options.file} seem to be swapped: {min(ids & other)!r} is listed among the "
+            f"{side} elsewhere. {cure}."
+        )
+
+
+def _joined(rated: Sequence[str], table: Keyed | None, side: str, source: object, stated: bool) -> list[str]:
+    """The ids in the ratings or in the table. Those in only one are worth a note: they may be misspelt."""
+    if table is None:
+        return list(rated)
+    unrated, unlisted = set(table.ids) - set(rated), set(rated) - set(table.ids)
+    if stated and unrated and unlisted:
+        raise InputError(
+            f"{source}: the {side} {min(unrated)!r} has no values, and {min(unlisted)!r} has values but is not listed. "
+            f"Spell each {side} alike in both files, and list with 0 those that are to be left out."
+        )
+    for ids, remark in (
+        (unrated, "have no values, and are left out" if stated else "have no feedback yet"),
+        (unlisted, f"with {'values' if stated else 'feedback'} are not listed, and get no offers"),
+    ):
+        if ids:
+            logger.info("%s: %d %ss %s, such as %r", source, len(ids), side, remark, min(ids))
+    joined = sorted({*rated, *table.ids}, key=natural_order)
+    for pair in lookalikes(joined)[:1]:
+        logger.info("%s: %r and %r look alike, but are different %ss", source, *pair, side)
+    return joined

@@ -1,0 +1,28 @@
+"""A round together with the belief behind it, for the command's details and its report."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ilap_torch.market import Market, Offer, choice_ranks
+from ilap_torch.matrices import Batch
+from ilap_torch.provider._provider import Prediction, Provider
+
+
+class Details(NamedTuple):
+    """An offer in reward units. For its pairs [K]: what is expected, and their `ranks` among their users' choices."""
+
+    offer: Offer
+    prediction: Prediction
+    ranks: np.ndarray | None
+
+
+def detailed_offer(provider: Provider, market: Market, ranked: bool) -> Details:
+    """One round in a market that is known to be feasible."""
+    [offer], _, belief = provider._decide(market)
+    pairs, unit = offer.allocation, provider._unit
+    return Details(
+        Offer(pairs, offer.prices * unit, offer.equilibrium_prices * unit),
+        provider._prediction(belief, pairs),
+        choice_ranks(Batch.of(belief.mean)[0], market, pairs) if ranked else None,
+    )

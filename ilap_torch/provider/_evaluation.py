@@ -1,0 +1,65 @@
+"""How well a provider predicts rewards that it was not shown."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from ilap_torch.policies import Feedback
+from ilap_torch.provider._provider import Provider
+
+_TAIL = 0.05
+# The spread of amounts is that of at most this many shown rewards.
+_SAMPLE = 100_000
+# The model is better than the baseline if it wins by this many standard errors.
+_SURE = 2
+
+
+class Evaluation(NamedTuple):
+    """The baseline is each item's mean reward. `coverage_90` is None for a policy that has no deviations."""
+
+    rmse: float
+    baseline_rmse: float
+    coverage_90: float | None
+    held_out: int
+    beats_baseline: bool
+
+
+def evaluate(provider: Provider, shown: Feedback, held_out: Feedback) -> Evaluation:
+    """The provider has observed the rewards that were `shown`. Users and items are given by their places."""
+    count, rewards = len(held_out.rewards), held_out.rewards
+    sample = shown.some(np.arange(0, len(shown.rewards), -(-len(shown.rewards) // _SAMPLE)))
+    users, items = (np.array(ids, dtype=object) for ids in (provider.users, provider.items))
+    means, deviations = provider.predict(
+        users[np.append(held_out.users, sample.users)], items[np.append(held_out.items, sample.items)]
+    )
+    (means, fitted), deviations = np.split(means, [count]), deviations[:count]
+    errors = (means - rewards) ** 2
+    baseline = (_item_means(shown, len(items))[held_out.items] - rewards) ** 2
+    gains = baseline - errors
+    beats = count > 1 and gains.mean() > _SURE * gains.std(ddof=1) / np.sqrt(count)
+
+    if provider.likelihood == "binary":
+        below, upto = np.where(rewards > 0, 1 - means, 0), np.where(rewards > 0, 1, 1 - means)
+    elif provider.likelihood == "amount":
+        ratios = np.sort(sample.rewards / fitted)
+        below, upto = (np.searchsorted(ratios, rewards / means, side) / len(ratios) for side in ("left", "right"))
+    else:
+        below = upto = ndtr((rewards - means) / np.hypot(deviations, provider.noise))
+    coverage = None if np.isnan(deviations).any() else float(covered(below, upto).mean())
+    return Evaluation(float(np.sqrt(errors.mean())), float(np.sqrt(baseline.mean())), coverage, count, bool(beats))
+
+
+def covered(below: np.ndarray, upto: np.ndarray) -> np.ndarray:
+    """How much of each reward [K] lies in the middle 90%, from the chances of less, and of no more.
+
+    A value that has a chance of its own, such as no click, may lie there in part.
+    """
+    inside = upto.clip(_TAIL, 1 - _TAIL) - below.clip(_TAIL, 1 - _TAIL)
+    return np.divide(inside, upto - below, out=1.0 * (np.abs(upto - 0.5) <= 0.5 - _TAIL), where=upto > below)
+
+
+def _item_means(shown: Feedback, items: int) -> np.ndarray:
+    """An item with no rewards gets the mean of all."""
+    counts, sums = np.bincount(shown.items, minlength=items), np.bincount(shown.items, shown.rewards, items)
+    return np.where(counts > 0, sums / np.maximum(counts, 1), shown.rewards.mean())

@@ -1,0 +1,96 @@
+"""One real round, and the page that shows it to its organiser."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ilap_torch.market import Market, Offer
+from ilap_torch.report._html import write_page
+
+# A list that is too long to show whole is cut to a sample, so that the page stays small. Totals count everybody.
+_MOST_ROWS, _SAMPLE_ROWS = 2000, 200
+_CHOICES = ("First choice", "Second choice", "Third choice", "A later choice", "Nothing")
+
+
+@dataclass(frozen=True)
+class Round:
+    """The ids, and for the offer's pairs [K] their `expected` values, `deviations` and `ranks` from 1.
+
+    The values were `stated` by the users, or else estimated. Only the page needs the ranks.
+    """
+
+    users: Sequence[str]
+    items: Sequence[str]
+    market: Market
+    offer: Offer
+    expected: np.ndarray
+    deviations: np.ndarray
+    ranks: np.ndarray | None
+    stated: bool
+
+    def write_page(self, path: Path, notes: Sequence[str]) -> None:
+        assert self.ranks is not None
+        market, (users, items) = self.market, self.offer.allocation
+        got, loads = np.bincount(users, minlength=len(self.users)), np.bincount(items, minlength=len(self.items))
+        unserved = np.flatnonzero((got == 0) & (market.demands > 0))
+        best = np.full(len(self.users), len(_CHOICES) - 1)
+        np.minimum.at(best, users, np.minimum(self.ranks, len(_CHOICES) - 1) - 1)
+        write_page(
+            path,
+            "round.html",
+            stated=self.stated,
+            market=market,
+            placed=len(users),
+            seats=int(market.capacities.sum()),
+            full=int(((loads == market.capacities) & (loads > 0)).sum()),
+            open_items=int(np.count_nonzero(market.capacities)),
+            short=int(((got > 0) & (got < market.demands)).sum()),
+            mean_value=self.expected.mean() if len(users) else None,
+            choices=zip(_CHOICES, np.bincount(best[market.demands > 0], minlength=len(_CHOICES)).tolist(), strict=True),
+            items=self._item_rows(loads),
+            item_count=len(self.items),
+            bound=market.fill or (market.minimums is not None and ((loads == market.minimums) & (loads > 0)).any()),
+            subsidised=bool((self.offer.prices < 0).any()),
+            pairs=self._pair_rows(self.ranks),
+            unserved=[self.users[user] for user in _cut(unserved)],
+            unserved_count=len(unserved),
+            notes=notes,
+            number=_number,
+        )
+
+    def _item_rows(self, loads: np.ndarray) -> list[dict[str, Any]]:
+        """By price, and then by how full they are. If there are too many, those whose prices are furthest from zero."""
+        market, offer = self.market, self.offer
+        prices, full = offer.equilibrium_prices, loads / np.maximum(market.capacities, 1)
+        shown = _cut(np.argsort(-np.abs(prices), kind="stable"))
+        return [
+            {
+                "name": self.items[item],
+                "load": int(loads[item]),
+                "capacity": int(market.capacities[item]),
+                "minimum": 0 if market.minimums is None else int(market.minimums[item]),
+                "price": offer.prices[item],
+                "gain": max(prices[item], 0),
+            }
+            for item in shown[np.lexsort((-full[shown], -prices[shown]))]
+        ]
+
+    def _pair_rows(self, ranks: np.ndarray) -> list[tuple[str, str, int, float]]:
+        columns = (_cut(each).tolist() for each in (*self.offer.allocation, ranks, self.expected))
+        return [
+            (self.users[user], self.items[item], rank, value) for user, item, rank, value in zip(*columns, strict=True)
+        ]
+
+
+def _cut(rows: np.ndarray) -> np.ndarray:
+    return rows if len(rows) <= _MOST_ROWS else rows[:_SAMPLE_ROWS]
+
+
+def _number(value: float) -> str:
+    """Whole numbers in full, and others to about three digits."""
+    if abs(value) >= 100 or value == round(value):
+        return f"{round(value):,}".replace("-", "\u2212")
+    return np.format_float_positional(value, 3, fractional=False, trim="-").replace("-", "\u2212")
