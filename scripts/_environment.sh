@@ -10,8 +10,10 @@ prepare() {
     if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
         echo "Installing into $venv ..." >&2
         [ -x "$venv/bin/pip" ] || "${PYTHON:-python3}" -m venv "$venv"
-        "$venv/bin/python" -m pip install --quiet --constraint "$root/scripts/constraints.txt" \
+        "$venv/bin/python" -m pip install --quiet --no-compile --constraint "$root/scripts/constraints.txt" \
             --editable "$root${extra:+[$extra]}" >&2
+        # pip would compile on one core, and the libraries' own tests too. Some ship files that do not compile.
+        "$venv/bin/python" -m compileall -qq -j 0 -x 'site-packages/.*/(tests?|rllib)/' "$venv/lib" > /dev/null 2>&1 || true
         echo "$wanted" > "$stamp"
     fi
     export PATH="$venv/bin:$PATH"

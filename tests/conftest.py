@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 from pathlib import Path
@@ -18,6 +19,8 @@ class Result(NamedTuple):
 @pytest.fixture(scope="session", autouse=True)
 def _one_thread_and_a_private_cache(tmp_path_factory):
     torch.set_num_threads(1)
+    # The libraries' objects live on, and need not be searched for garbage again and again.
+    gc.freeze()
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("ILAP_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
         yield
