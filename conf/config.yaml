@@ -30,7 +30,7 @@ drift:
 
 out: null
 resume: null
-existing: refuse
+existing: null
 checkpoint_every: 100
 
 workers: null
@@ -46,7 +46,7 @@ algorithm:
 dataset:
   name: ${hydra:runtime.choices.dataset}
 
-# Any other argument of Lightning's Trainer can be set too.
+# Most other arguments of Lightning's Trainer can be set too.
 trainer:
   accelerator: auto
   devices: auto
@@ -62,6 +62,9 @@ hydra:
   sweep:
     subdir: ${hydra.job.num}-${algorithm.name}
   output_subdir: null
+  callbacks:
+    launcher:
+      _target_: ilap_torch.cli._launchers.PrepareLauncher
   job:
     name: ilap
     chdir: false

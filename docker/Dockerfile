@@ -14,7 +14,7 @@ COPY pyproject.toml README.md LICENSE /
 COPY conf /conf
 COPY ilap_torch /ilap_torch
 
-# On Linux, PyPI's torch carries the CUDA libraries. The host supplies only the driver.
+# On Linux, PyPI's torch carries the CUDA libraries. The host supplies only the driver: 580 or later, for CUDA 13.
 FROM base AS cuda
 RUN pip install --constraint /src/constraints.txt torch
 COPY --from=source / /src/

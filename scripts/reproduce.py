@@ -11,9 +11,10 @@ import time
 from pathlib import Path
 
 from ilap_torch import InputError
+from ilap_torch.core.signals import handling, leave
 from ilap_torch.data import fetch_movielens
 
-ALGORITHMS = "cx_ilap,lr_ilap,cx_bayes,lr_bayes,cx_rwe,lr_rwe,cx_ir,lr_ir,cucb"
+ALGORITHMS = "cx_ilap,lr_ilap,bayes,cx_bayes,lr_bayes,cx_rwe,lr_rwe,cx_ir,lr_ir,cucb"
 SETTINGS = ("synthetic_static", "synthetic_dynamic", "movielens", "yelp")
 
 
@@ -44,12 +45,18 @@ def data_overrides(setting: str, options: argparse.Namespace) -> list[str]:
 
 
 def ilap(*arguments: str) -> int:
-    with subprocess.Popen([sys.executable, "-m", "ilap_torch", *arguments]) as process:
-        try:
-            return process.wait()
-        except KeyboardInterrupt:
-            # The run got the Ctrl-C too. Let it write its checkpoint.
-            sys.exit(process.wait() or 130)
+    """Exits, once the runs have saved, if a signal stops the command."""
+    received = []
+
+    def pass_on(number: int, frame: object) -> None:
+        received.append(number)
+        process.send_signal(number)
+
+    with subprocess.Popen([sys.executable, "-m", "ilap_torch", *arguments]) as process, handling(pass_on):
+        status = process.wait()
+    if received:
+        leave(received[0])
+    return status
 
 
 def main() -> int:
@@ -57,7 +64,7 @@ def main() -> int:
     out = options.out or Path("runs/reproduce-quick" if options.quick else "runs/reproduce")
     shared = ["instances=2", "rounds=30"] if options.quick else ["instances=20"]
     shared += [] if options.launcher == "basic" else [f"launcher={options.launcher}"]
-    shared += ["existing=resume", "hydra.sweep.subdir=${algorithm.name}", *options.overrides]
+    shared += ["hydra.sweep.subdir=${algorithm.name}", *options.overrides]
     if not any(override.startswith("algorithm=") for override in shared):
         shared.append(f"algorithm={ALGORITHMS}")
 

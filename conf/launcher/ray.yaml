@@ -9,9 +9,6 @@ existing: resume
 hydra:
   launcher:
     ray:
-      init:
-        # The launcher would set a size here, and Ray refuses one when it joins a cluster.
-        object_store_memory: null
       remote:
         num_cpus: 1
         num_gpus: 0

@@ -1,13 +1,17 @@
 """The `ilap` command. Each subcommand's module is imported only when it runs, so help is instant."""
 
+import gc
 import logging
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from ilap_torch.cli._parser import parse
 from ilap_torch.core.errors import InputError
+from ilap_torch.core.signals import handling, leave
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -15,7 +19,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parse(sys.argv[1:] if arguments is None else arguments)
     show_notes()
     try:
-        status = import_module(f"ilap_torch.cli._{options.command}").execute(options)
+        # As process 1 of a container, a program ignores the signals that it has no handler for.
+        with handling(leave, [signal.SIGTERM]):
+            status = load(f"ilap_torch.cli._{options.command}").execute(options)
         sys.stdout.flush()
         return status or 0
     except InputError as error:
@@ -27,6 +33,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # The reader has seen enough, as `head` does. Keep Python from trying again at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+
+
+def load(name: str) -> ModuleType:
+    """Import a module. The libraries' objects live on, so searching them for garbage would only waste seconds."""
+    if name not in sys.modules and gc.isenabled():
+        gc.disable()
+        try:
+            import_module(name)
+            gc.freeze()
+        finally:
+            gc.enable()
+    return import_module(name)
 
 
 def show_notes() -> None:

@@ -1,31 +1,102 @@
 """`ilap doctor`."""
 
+import os
+import platform
+import subprocess
+import sys
+import traceback
 from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
 
 import torch
 from threadpoolctl import threadpool_limits
 
-from ilap_torch import __version__
-from ilap_torch.core.devices import resolve_device
-from ilap_torch.policies import ALGORITHMS
-from ilap_torch.simulation import compare
+from ilap_torch.core.devices import kernel_fault, resolve_device
+from ilap_torch.core.memory import host_memory
+from ilap_torch.policies import ALGORITHMS, Policy
+from ilap_torch.simulation import LargeMarket, compare, versions
+
+_LARGE = (100_000, 1000)
+_SETTINGS = ("CUDA_VISIBLE_DEVICES", "PYTORCH_CUDA_ALLOC_CONF", "NVIDIA_TF32_OVERRIDE", "PYTORCH_ENABLE_MPS_FALLBACK")
 
 
 def execute(options: Namespace) -> int:
-    device = resolve_device(options.device)
-    print(f"ilap {__version__}, torch {torch.__version__}. Each policy in float32, against float64 on the CPU.\n")
+    print(*_machine(), sep="\n", flush=True)
+    # Unlike a run, the doctor is there for the GPU, so it takes MPS and does not fall back.
+    has_gpu = torch.cuda.device_count() or torch.backends.mps.is_available()
+    device = resolve_device("gpu" if options.device == "auto" and has_gpu else options.device)
+    devices = list(dict.fromkeys([torch.device("cpu"), device]))
+
+    print("\nEach policy in float32, against float64 on the CPU.")
     print(f"{'policy':<10}{'device':<8}{'estimate gap':>13}{'welfare gap':>13}{'ms a round':>12}")
-    failures = 0
-    for name, policy_class in ALGORITHMS.items():
-        for each in dict.fromkeys([torch.device("cpu"), device]):
-            try:
-                with threadpool_limits(1):
-                    result = compare(policy_class, each)
-                passed = result.agrees
-                line = f"{result.estimate_gap:>13.1e}{result.welfare_gap:>13.1e}{1000 * result.seconds:>12.1f}"
-            except (RuntimeError, TypeError, FloatingPointError) as error:
-                passed, line = False, f"{type(error).__name__}: {error}"
-            failures += not passed
-            print(f"{name:<10}{each!s:<8}{line}  {'ok' if passed else 'FAILED'}", flush=True)
-    print(f"\n{failures} checks failed." if failures else f"\nAll policies pass on {device}.")
-    return int(failures > 0)
+    passes = [
+        _check(f"{name:<10}{each!s:<8}", partial(_policy, policy_class, each))
+        for name, policy_class in ALGORITHMS.items()
+        for each in devices
+    ]
+
+    print(
+        "\nClearing {:,} users and {:,} items in float32, against float64 on the CPU. Seconds by phase.".format(*_LARGE)
+    )
+    print(
+        f"{'device':<8}{'welfare gap':>12}{'price gap':>11}", *(f"{phase:>12}" for phase in LargeMarket.PHASES), sep=""
+    )
+    market = LargeMarket(*_LARGE)
+    passes += [_check(f"{each!s:<8}", partial(_clearing, market, each)) for each in devices]
+
+    print(f"\nAll checks pass on {device}." if all(passes) else f"\n{passes.count(False)} checks failed.")
+    return int(not all(passes))
+
+
+def _check(label: str, measure: Callable[[], tuple[bool, str]]) -> bool:
+    try:
+        passed, line = measure()
+    except Exception:
+        print(f"{label}FAILED")
+        traceback.print_exc(limit=-4, file=sys.stdout)
+        return False
+    print(f"{label}{line}  {'ok' if passed else 'FAILED'}", flush=True)
+    return passed
+
+
+def _policy(policy_class: type[Policy], device: torch.device) -> tuple[bool, str]:
+    with threadpool_limits(1):
+        result = compare(policy_class, device)
+    return result.agrees, f"{result.estimate_gap:>13.1e}{result.welfare_gap:>13.1e}{1000 * result.seconds:>12.1f}"
+
+
+def _clearing(market: LargeMarket, device: torch.device) -> tuple[bool, str]:
+    result = market.clear_on(device)
+    times = "".join(f"{seconds:>12.2f}" for seconds in result.seconds.values())
+    return result.agrees, f"{result.welfare_gap:>12.1e}{result.price_gap:>11.1e}{times}"
+
+
+def _machine() -> Iterator[str]:
+    yield ", ".join(f"{package} {version}" for package, version in versions().items())
+    yield (
+        f"{platform.platform()}; {os.cpu_count()} cores ({torch.backends.cpu.get_cpu_capability()}), "
+        f"of which torch uses {torch.get_num_threads()}; {host_memory() / 1e9:.0f} GB"
+    )
+    yield (
+        f"torch is built for CUDA {torch.version.cuda or 'none'}; driver: {_driver()}; "
+        f"MPS: {'yes' if torch.backends.mps.is_available() else 'no'}"
+    )
+    yield from (f"{name}={os.environ[name]}" for name in _SETTINGS if name in os.environ)
+    if count := torch.cuda.device_count():
+        yield f"Kernels for: {' '.join(torch.cuda.get_arch_list())}"
+    for index in range(count):
+        about = "unknown"
+        with suppress(Exception):
+            gpu = torch.cuda.get_device_properties(index)
+            about = f"{gpu.name}, sm_{gpu.major}{gpu.minor}, {gpu.total_memory / 1e9:.0f} GB"
+        yield f"cuda:{index}: {about}; {kernel_fault(torch.device('cuda', index)) or 'runs a kernel'}"
+
+
+def _driver() -> str:
+    query = ["nvidia-smi", "--query-gpu=driver_version", "--format=csv,noheader"]
+    try:
+        return subprocess.check_output(query, text=True, timeout=20).partition("\n")[0]
+    except (OSError, subprocess.SubprocessError):
+        return "none found"

@@ -2,6 +2,8 @@
 
 import itertools
 import sys
+from collections.abc import Callable
+from copy import deepcopy
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,8 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from ilap_torch.cli import show_notes
+from ilap_torch.cli import load, show_notes
+from ilap_torch.cli._launchers import Refused, hide_unreserved_gpus
 from ilap_torch.core.errors import InputError, check_choice
 from ilap_torch.storage.run_folder import OPERATIONAL, RunFolder, flattened, summary_table
 
@@ -18,23 +21,33 @@ PATH_KEYS = ("out", "resume", "dataset.path", "dataset.features")
 RANK_KEYS = ("rank", "algorithm.rank", "dataset.rank")
 
 
-class Refused(BaseException):
-    """Carries a single run's `InputError` past Hydra, which would add a message of its own."""
-
-
-def job(composed: DictConfig) -> None:
-    """Hydra's task function. It may run in another process, or on another machine."""
+def job(composed: DictConfig, stop_file: Path | None) -> None:
+    """Hydra's task. It may run in another process, or on another machine. A sweep stops by making `stop_file`."""
     show_notes()
     hydra = HydraConfig.get()
+    if hydra.mode != RunMode.MULTIRUN:
+        try:
+            folder, summary = _simulate(composed, hydra, bool)
+        except InputError as error:
+            raise Refused(error) from None
+        print(f"{summary_table({folder.path.name: summary})}\nResults are in {folder.path}", flush=True)
+        return
+    called_off = stop_file.exists if stop_file else bool
+    if called_off():
+        return
+    hide_unreserved_gpus(hydra.launcher)
     try:
-        _simulate(composed, hydra)
+        folder, summary = _simulate(composed, hydra, called_off)
     except InputError as error:
-        if hydra.mode == RunMode.MULTIRUN:
-            raise InputError(f"Job {hydra.job.num}: {error}") from None
-        raise Refused(error) from None
+        raise InputError(f"Job {hydra.job.num}: {error}") from None
+    if summary:
+        print(f"Done: {folder.path}", flush=True)
 
 
-def _simulate(composed: DictConfig, hydra: Any) -> None:
+def _simulate(
+    composed: DictConfig, hydra: Any, called_off: Callable[[], bool]
+) -> tuple[RunFolder, dict[str, Any] | None]:
+    """Returns the run's folder, and its summary if it has finished."""
     home, sweeping = Path(hydra.runtime.cwd), hydra.mode == RunMode.MULTIRUN
     # Absolute, so that the run can be resumed from anywhere.
     for key in (*PATH_KEYS, "algorithm.initial_estimate"):
@@ -43,38 +56,33 @@ def _simulate(composed: DictConfig, hydra: Any) -> None:
             OmegaConf.update(composed, key, str(home / Path(str(value)).expanduser()))
     config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
     out, resume, existing = (config.pop(key) for key in ("out", "resume", "existing"))
-    check_choice("existing", existing, ("refuse", "resume"))
-    fit_rank = not set(RANK_KEYS) & set(_overridden(config, hydra.overrides.task))
+    existing = check_choice("existing", existing or ("resume" if sweeping else "refuse"), ("refuse", "resume"))
+    keys, data_may_move = _overridden(config, hydra.overrides.task), bool(resume)
+    fit_rank = not set(RANK_KEYS) & set(keys)
 
     if resume:
         if out not in (None, resume):
             raise InputError("A resumed run stays in its folder. Leave out `out`, or copy the folder first.")
         folder = RunFolder(Path(resume))
-        config = _resumed(folder, config, _overridden(config, hydra.overrides.task), data_may_move=True)
     else:
         if out is None and (sweeping or hydra.run.dir != "."):
             out = hydra.runtime.output_dir
         folder = RunFolder(Path(out) if out else home / fresh_folder(config["algorithm"]["name"]))
         resume = existing == "resume" and folder.config.exists()
-        if resume:
-            config = _resumed(
-                folder,
-                config,
-                [key for key in flattened(config) if not (fit_rank and key in RANK_KEYS)],
-                data_may_move=False,
-            )
+        keys = [key for key in flattened(config) if not (fit_rank and key in RANK_KEYS)]
+    if resume:
+        stored = folder.read_config()
+        config = _resumed(folder, stored, config, keys, data_may_move)
+        if stored["rounds"] == config["rounds"] and (summary := folder.read_summary(stored["rounds"])):
+            return folder, summary
 
-    if not (resume and folder.read_config()["rounds"] == config["rounds"] and folder.read_summary()):
-        # Imported late: torch and Lightning take seconds, and a finished run needs neither.
-        from ilap_torch.simulation import run
+    # Imported late: torch and Lightning take seconds, and a finished run needs neither.
+    run = load("ilap_torch.simulation").run
 
-        # As under `python -m`, a policy's module may lie in the working directory.
-        if str(home) not in sys.path:
-            sys.path.append(str(home))
-        run(config, folder, bool(resume), hydra.job.num if sweeping else 0, fit_rank)
-    print(
-        f"Done: {folder.path}" if sweeping else f"{summary_table([folder])}\nResults are in {folder.path}", flush=True
-    )
+    # As under `python -m`, a policy's module may lie in the working directory.
+    if str(home) not in sys.path:
+        sys.path.append(str(home))
+    return folder, run(config, folder, bool(resume), hydra.job.num if sweeping else 0, fit_rank, called_off)
 
 
 def fresh_folder(name: str) -> Path:
@@ -94,19 +102,24 @@ def _overridden(config: dict[str, Any], overrides: list[str]) -> list[str]:
         "experiment": ["dataset.name", "market.dynamic"],
     }
     given = [override.partition("=")[0].lstrip("+~") for override in overrides]
-    return [key for name in given for key in marks.get(name, [name]) if key in flattened(config)]
+    names = [key for name in given for key in marks.get(name, [name])]
+    return [key for name in names for key in flattened(config) if f"{key}.".startswith(f"{name}.")]
 
 
-def _resumed(folder: RunFolder, wanted: dict[str, Any], keys: list[str], data_may_move: bool) -> dict[str, Any]:
-    """The run's own config, with those of `keys` that can change midway."""
-    config = folder.read_config()
+def _resumed(
+    folder: RunFolder, stored: dict[str, Any], wanted: dict[str, Any], keys: list[str], data_may_move: bool
+) -> dict[str, Any]:
+    """The run's `stored` config, with those of `keys` that can change midway."""
+    config = deepcopy(stored)
     before, after = flattened(config), flattened(wanted)
     for key in keys:
         if (key, after[key]) in (("group_size", None), ("algorithm.horizon", after["rounds"])):
             continue  # Left to follow the machine or `rounds`, and settled when the run began.
-        if key.startswith(OPERATIONAL) and key != "group_size":
-            section, _, name = key.rpartition(".")
-            (config[section] if section else config)[name] = after[key]
+        if key.startswith("trainer."):
+            name = key.split(".")[1]
+            config["trainer"][name] = wanted["trainer"][name]
+        elif key.startswith(OPERATIONAL) and key != "group_size":
+            config[key] = after[key]
         elif key == "dataset.path" and data_may_move and folder.checkpoint.exists():
             config["dataset"]["path"] = after[key]  # The checkpoint shows whether it is the same data.
         elif after[key] != before.get(key):

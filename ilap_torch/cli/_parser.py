@@ -52,7 +52,7 @@ def parse(arguments: Sequence[str]) -> Namespace:
         ("solve", "Print the best allocation for stated values, as CSV: user,item,price.", _solve),
         ("evaluate", "Measure how well a model predicts held-out feedback, as JSON.", _evaluate),
         ("inspect", "Show how a ratings file is read, as JSON.", _inspect),
-        ("doctor", "Run every policy on the CPU and on a device, and compare.", _device),
+        ("doctor", "Check a device against the CPU, with every policy and a large market.", _device),
     ):
         add_arguments(
             commands.add_parser(name, help=summary, description=summary, formatter_class=RawDescriptionHelpFormatter)

@@ -1,5 +1,6 @@
 """`ilap run`: hand the command line to Hydra, and its errors to the user."""
 
+import logging
 import os
 import re
 import sys
@@ -8,12 +9,17 @@ from pathlib import Path
 
 import hydra
 from hydra.errors import HydraException, MissingConfigException
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from ilap_torch.cli._job import PATH_KEYS, Refused, fresh_folder, job
+from ilap_torch.cli._job import PATH_KEYS, fresh_folder, job
+from ilap_torch.cli._launchers import Refused
+from ilap_torch.cli._sweep import stoppable, stopped_earlier
 from ilap_torch.core.errors import InputError
 from ilap_torch.storage.files import writing
 from ilap_torch.storage.run_folder import RunFolder, summary_table
+
+logger = logging.getLogger(__name__)
 
 _EXTRAS = {"joblib": "joblib", "ray": "ray", "submitit": "slurm"}
 
@@ -23,9 +29,6 @@ def execute(options: Namespace) -> None:
     if any(override.startswith("resume=") for override in overrides):
         # The run's own data set has this key, though the default one does not.
         overrides = [f"++{each}" if each.startswith("dataset.path=") else each for each in overrides]
-    if "hydra/launcher=ray" in overrides:
-        # As in conf/launcher/ray.yaml, without which the launcher cannot join a cluster.
-        overrides.insert(0, "++hydra.launcher.ray.init.object_store_memory=null")
     flags = ["--multirun"] * options.multirun + ["--resolve"] * options.resolve
     for flag, value in (("--cfg", options.cfg), ("--config-dir", options.config_dir)):
         flags += [flag, value] if value else []
@@ -37,16 +40,23 @@ def execute(options: Namespace) -> None:
     sweep = given.get("hydra.sweep.dir") or given.get("out", "")
     # An `out` that differs from job to job names each job's own folder.
     named = bool(sweep) and not re.search(r"\$\{|,", sweep)
-    folder = Path(sweep.strip("'\"")).expanduser() if named else fresh_folder("sweep")
+    if named:
+        folder = Path(sweep.strip("'\"")).expanduser()
+    elif earlier := stopped_earlier(options.overrides):
+        logger.info("Going on with the sweep that was stopped in %s. To start afresh, give an `out`.", earlier)
+        folder = earlier
+    else:
+        folder = fresh_folder("sweep")
     if "hydra.sweep.dir" not in given:
         overrides = [override for override in overrides if not (named and override.startswith("out="))]
         overrides.append(f"hydra.sweep.dir={_quoted(str(folder.resolve()))}")
     try:
-        with writing(folder):
-            _launch([*overrides, *flags])
+        with writing(folder), stoppable(folder, options.overrides) as stop_file:
+            _launch([*overrides, *flags], stop_file)
     finally:
         if runs := RunFolder.below(folder):
-            print(f"\n{summary_table(runs)}\nCompare them with: ilap report {folder}")
+            summaries = {run.path.name: run.read_summary(run.read_config()["rounds"]) for run in runs}
+            print(f"\n{summary_table(summaries)}\nCompare them with: ilap report {folder}")
 
 
 def _adapted(override: str, multirun: bool) -> str:
@@ -62,8 +72,11 @@ def _quoted(text: str) -> str:
     return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), text) + "'"
 
 
-def _launch(arguments: list[str]) -> None:
-    application = hydra.main("pkg://ilap_torch.conf", "config", version_base="1.3")(job)
+def _launch(arguments: list[str], stop_file: Path | None = None) -> None:
+    @hydra.main("pkg://ilap_torch.conf", "config", version_base="1.3")
+    def application(config: DictConfig) -> None:
+        job(config, stop_file)
+
     # Hydra reads sys.argv, and unless told otherwise prints errors its own way and exits.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     own_arguments, sys.argv = sys.argv, ["ilap", *arguments]

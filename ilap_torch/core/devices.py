@@ -1,5 +1,9 @@
 """Choose a torch device, and cross between it and the host."""
 
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Protocol
 
 import numpy as np
@@ -9,6 +13,7 @@ from torch import Tensor
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.memory import host_memory, prefer_huge_pages
 
+logger = logging.getLogger(__name__)
 prefer_huge_pages()
 
 
@@ -22,23 +27,70 @@ class Placed(Protocol):
     def device(self) -> torch.device: ...
 
 
-def resolve_device(name: str | torch.device) -> torch.device:
-    """The device called `name`: auto, cpu, gpu, cuda, cuda:K or mps. It must be present."""
+def resolve_device(name: str | torch.device, gpu: int | None = None) -> torch.device:
+    """The device called `name`: auto, cpu, gpu, cuda, cuda:K or mps. `gpu` is the K, where the name has none.
+
+    `auto` is a CUDA GPU that works, or else the CPU. MPS solves a batch one matrix at a time, so it must be named.
+    """
     name = str(name)
     present = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
-    if name in ("auto", "gpu"):
-        best = next(kind for kind, count in present.items() if count)
-        if name == "auto" or best != "cpu":
-            return torch.device(best)
-    kind, _, index = name.partition(":")
-    if kind not in (*present, "gpu") or (index and not index.isdigit()):
+    best = {"auto": "cuda" if present["cuda"] else "cpu", "gpu": "mps" if present["mps"] else "cuda"}
+    kind, _, number = best.get(name, name).partition(":")
+    if kind not in present or (number and not number.isdigit()):
         raise InputError(f"Unknown device {name!r}. Use auto, cpu, gpu, cuda, cuda:K or mps.")
-    if int(index or 0) >= present.get(kind, 0):
+    index = int(number) if number else gpu if kind == "cuda" else None
+    if (index or 0) >= present[kind]:
         raise InputError(
-            f"Device {name!r} is not available: torch {torch.__version__} sees {present['cuda']} CUDA GPUs "
-            "here. Choose cpu or auto, or install a build of torch for your GPU."
+            f"Device {name if gpu is None else f'cuda:{gpu}'!r} is not available: torch {torch.__version__} sees "
+            f"{present['cuda']} CUDA GPUs here. Choose cpu or auto, or install a build of torch for your GPU."
         )
-    return torch.device(name)
+    device = torch.device(kind if index is None else f"{kind}:{index}")
+    if kind == "cpu" or not (fault := kernel_fault(device)):
+        return device
+    cause = f"torch {torch.__version__} cannot compute on {device}: {fault}"
+    if name != "auto":
+        raise InputError(f"{cause}. Choose cpu, or install a build of torch for this GPU and its driver.")
+    _warn_once(f"Using the CPU, since {cause}. `ilap doctor` says more.")
+    return torch.device("cpu")
+
+
+@cache
+def kernel_fault(device: torch.device) -> str | None:
+    """What goes wrong when the device factorises a small matrix, if anything.
+
+    torch counts a GPU that it has no kernels or driver for. And CUDA loads its linear algebra on first use,
+    which crashes if two threads race to it, so this must come before any pool.
+    """
+    try:
+        matrices = 2 * torch.eye(2, device=device).expand(2, 2, 2)
+        factors = torch.linalg.cholesky_ex(matrices @ matrices).L
+        trace = torch.linalg.solve_triangular(factors, matrices, upper=False).sum().item()
+    except Exception as error:
+        return (str(error).strip() or repr(error)).partition("\n")[0].rstrip(".")
+    return None if abs(trace - 4) < 0.1 else "its arithmetic is wrong"
+
+
+@cache
+def _warn_once(message: str) -> None:
+    logger.warning(message)
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Set aside a program's choice of TF32, bfloat16 or autocast, which are too coarse for Gram matrices."""
+    with ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        try:
+            if (before := torch.get_float32_matmul_precision()) != "highest":
+                torch.set_float32_matmul_precision("highest")
+                stack.callback(torch.set_float32_matmul_precision, before)
+        except RuntimeError:
+            # The program has used torch's newer switches, one for each backend.
+            for backend in (getattr(torch.backends, name).matmul for name in ("cuda", "mkldnn")):
+                stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+                backend.fp32_precision = "ieee"
+        yield
 
 
 def device_memory(device: torch.device) -> int:

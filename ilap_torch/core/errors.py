@@ -1,7 +1,7 @@
 """The error for a user's mistake, and the checks of single values that raise it."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from numbers import Real
 from typing import Any
 
@@ -35,6 +35,13 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> Any:
     if value not in list(choices):
         raise InputError(f"{name} must be one of {', '.join(map(str, choices))}; not {value!r}.")
     return value
+
+
+def check_options(owner: str, given: Iterable[str], known: Collection[str]) -> None:
+    """Name an option that `owner` does not have."""
+    for option in given:
+        if option not in known:
+            raise InputError(f"{owner} has no option {option!r}. It has: {', '.join(known) or 'none'}.")
 
 
 def check_rank(name: str, rank: Any, users: int, items: int) -> int:

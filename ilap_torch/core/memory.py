@@ -1,6 +1,7 @@
 """Refuse work that cannot fit, before anything is allocated."""
 
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -8,13 +9,28 @@ import psutil
 
 from ilap_torch.core.errors import InputError
 
-_CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
+_OWN_GROUPS, _GROUP_TREE = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def host_memory() -> int:
-    """Bytes of memory in this machine, or in its container if that has less."""
-    limits = [path.read_text().strip() for path in _CONTAINER_LIMITS if path.exists()]
-    return min([psutil.virtual_memory().total, *(int(limit) for limit in limits if limit.isdigit())])
+    """Bytes of memory in this machine, or fewer if a container, Slurm or systemd limits this process."""
+    limits = [psutil.virtual_memory().total]
+    for file in _limit_files():
+        with suppress(OSError, ValueError):
+            limits.append(int(file.read_text()))
+    return min(limits)
+
+
+def _limit_files() -> Iterator[Path]:
+    """A limit may sit on the process's own control group or on any above it, in either version of the tree."""
+    try:
+        memberships = [line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, path in memberships:
+        if not controllers or "memory" in controllers.split(","):
+            own, name = Path(path.lstrip("/")), "memory.limit_in_bytes" if controllers else "memory.max"
+            yield from (_GROUP_TREE / controllers / group / name for group in (own, *own.parents))
 
 
 def prefer_huge_pages() -> None:

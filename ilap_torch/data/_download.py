@@ -23,5 +23,6 @@ def fetch_movielens(version: str) -> Path:
     except (OSError, ValueError) as error:
         cause = "its checksum is wrong" if "hash" in str(error) else type(error).__name__
         raise InputError(
-            f"Could not download {url} ({cause}). Fetch it yourself, and give the zip or its folder as dataset.path."
+            f"Could not download {url} ({cause}). Fetch it in a browser, "
+            "and give the zip or its folder as dataset.path."
         ) from error

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ilap_torch.core.devices import to_device, to_host
+from ilap_torch.core.stopwatch import profiled
 from ilap_torch.market._groups import maxima, minima, select
 from ilap_torch.market._lists import Lister, Lists
 from ilap_torch.market._smoothing import Reserve, SmoothMarket
@@ -56,6 +57,7 @@ def spare_items(lister: Lister) -> int:
     return _SPARE if lister.size >= _THIN * lister.items else _SPARE_IF_THIN
 
 
+@profiled("prices")
 def estimate(lister: Lister, hint: Tensor | None) -> Estimate:
     """List and balance on growing samples of the users, then cool the last market until few of them are torn."""
     sizes = [lister.size]

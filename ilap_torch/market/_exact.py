@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ilap_torch.core.stopwatch import profiled
 from ilap_torch.market._circulation import Network
 
 # Values of at most 1 become whole numbers whose sums stay exact in a float64.
@@ -51,6 +52,7 @@ class Answer(NamedTuple):
     stuck: np.ndarray
 
 
+@profiled("host LP")
 def solve_undecided(
     problem: Undecided,
     prices: np.ndarray,

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ilap_torch.core.devices import to_device, to_host
+from ilap_torch.core.stopwatch import profiled
 from ilap_torch.market._exact import GRID, Premium, Proposal, Undecided, solve_undecided
 from ilap_torch.market._groups import maxima, minima, ranks, select, sums
 from ilap_torch.market._ledger import Ledger, Review
@@ -26,6 +27,7 @@ _GROWTH = 4
 _PATIENCE = 4
 
 
+@profiled("certificate")
 def finish(
     ledger: Ledger, prices: np.ndarray, errors: tuple[float, float], which: str, propose: Proposal | None
 ) -> np.ndarray:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.progress import progress
+from ilap_torch.core.stopwatch import profiled
 from ilap_torch.market._groups import select
 from ilap_torch.market._market import Market, require_sound
 from ilap_torch.market._shortlist import shortlist
@@ -65,6 +66,7 @@ class Lister:
         top = max(float(positive.max(initial=0)), torch.finfo(values.dtype).tiny ** 0.5) + self.reserves.max()
         return top, top * float((positive / top).std()) if positive.size else 0.0
 
+    @profiled("short lists")
     def best(
         self,
         users: Tensor,
@@ -100,6 +102,7 @@ class Lister:
         users, items, values = (users, items, values) if whole else select(useful, users, items, values)
         return Lists(users, items, values, cutoffs)
 
+    @profiled("short lists")
     def count_above(self, users: Tensor, prices: Tensor, limits: Tensor) -> Tensor:
         """For each of these users, how many items offer more surplus than that user's limit. Both are [n].
 
@@ -112,6 +115,7 @@ class Lister:
             counts.scatter_(0, numbers, above.sum(1, dtype=torch.int32).long())
         return counts
 
+    @profiled("short lists")
     def favourites(self) -> tuple[Tensor, Tensor]:
         """As many of each user's best eligible items as the user demands, whatever they are worth."""
         parts = []
@@ -127,6 +131,7 @@ class Lister:
         users, items = select(behind > -inf, users, items)
         return users, items
 
+    @profiled("short lists")
     def bidders(self, items: Tensor, stakes: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """The users, items and values of the `count` highest bids for each of these items, and perhaps more.
 
@@ -145,6 +150,7 @@ class Lister:
         users, items, values = select(values > 0, users, items, values)
         return users, items, values
 
+    @profiled("short lists")
     def bids(self, stakes: Tensor) -> Tensor:
         """The most [M] that anybody would pay for each item, given what each user [n] must give up for it."""
         bids = stakes.new_zeros(self.items)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from ilap_torch.core.errors import InputError
+from ilap_torch.core.errors import InputError, check_options
 from ilap_torch.learning import Belief, History, PairTable, Tally
 from ilap_torch.market import Auction, Outcome
 from ilap_torch.matrices import Values
@@ -91,9 +91,7 @@ class Policy(_WithOptions):
     @classmethod
     def build(cls, problem: Problem, options: Mapping[str, Any]) -> Self:
         """Construct the policy from a user's options, naming any that it does not have."""
-        known = cls.defaults()
-        for option in options.keys() - known.keys():
-            raise InputError(f"This algorithm has no option {option!r}. It has: {', '.join(known) or 'none'}.")
+        check_options("This algorithm", options, cls.defaults())
         return cls(problem=problem, **options)
 
     @classmethod

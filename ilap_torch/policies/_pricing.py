@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from ilap_torch.core.errors import InputError, check_choice, check_number
+from ilap_torch.core.errors import check_choice, check_number, check_options
 
 
 class Quote(NamedTuple):
@@ -93,7 +93,5 @@ PRICINGS = {rule.name: rule for rule in (PaperPricing, Pricing, RiskPricing)}
 def build_pricing(name: str, **options: Any) -> Pricing:
     """The rule called `name`, with these options."""
     rule = PRICINGS[check_choice("pricing", name, PRICINGS)]
-    known = [field.name for field in fields(rule)]
-    for option in options.keys() - set(known):
-        raise InputError(f"pricing={name} has no option {option!r}. Its options are {', '.join(known)}.")
+    check_options(f"pricing={name}", options, [field.name for field in fields(rule)])
     return rule(**options)

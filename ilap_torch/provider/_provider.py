@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 
-from ilap_torch.core.devices import resolve_device
+from ilap_torch.core.devices import full_precision, resolve_device
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_rank
 from ilap_torch.core.frames import side_by_side
 from ilap_torch.market import Allocation, Market, numeric_array, require_feasible, worth
@@ -154,6 +154,7 @@ class Provider:
         users, items, rewards = self._screen.outliers
         return Rewards(self._users.named(users), self._items.named(items), rewards * self._unit)
 
+    @full_precision()
     def observe(self, user_ids: Any, item_ids: Any, rewards: Any, *, times: Any = None) -> None:
         """Record rewards, from logs or fresh, for any pairs. A repeated pair is a repeated observation.
 
@@ -193,7 +194,8 @@ class Provider:
         self._policy.check(rewards / self._unit)
         if (rewards > _FAR_ABOVE * self._unit).sum() > np.count_nonzero(rewards) / 4:
             message = f"Many rewards are far above max_reward={self._unit:g}. Set it to the top of their scale."
-            warnings.warn(message, stacklevel=3)
+            # The caller of `observe`, beyond its decorator.
+            warnings.warn(message, stacklevel=4)
         return feedback._replace(rewards=rewards / self._unit)
 
     def _verdicts(self) -> tuple[str | None, int]:
@@ -262,6 +264,7 @@ class Provider:
             rated.append(np.unique(outliers.users * len(self._items) + outliers.items))
         return rated
 
+    @full_precision()
     def _decide(self, market: Market) -> Decision:
         self._require_room(demand=market.wanted)
         return self._broker.offer([market])
@@ -274,6 +277,7 @@ class Provider:
         pairs = Allocation(*places_of_pairs(user_ids, item_ids, self._users, self._items))
         return self._prediction(self._ahead()[1], pairs)
 
+    @full_precision()
     def _prediction(self, belief: Belief, pairs: Allocation) -> Prediction:
         mean = worth(Batch.of(belief.mean)[0], pairs).astype(np.float64)
         spread = worth(Batch.of(belief.deviation)[0], pairs) if belief.has_deviation else np.full_like(mean, np.nan)
@@ -320,6 +324,7 @@ class Provider:
             raise InputError(f"{path} is damaged: its parts do not fit together. Restore it from a copy.") from error
         return provider
 
+    @full_precision()
     def _ahead(self) -> tuple[Policy, Belief]:
         """What the next offer will believe, and a copy of the policy. Believing leaves the history alone."""
         policy = copy.deepcopy(self._policy, {id(self._policy.history): self._policy.history})

@@ -96,7 +96,8 @@ def load_settings(root: Path) -> tuple[list[Setting], list[str]]:
 
 
 def _load(folder: RunFolder, root: Path) -> Run:
-    config, metrics = flattened(folder.read_config()), folder.read_metrics()
+    config = flattened(folder.read_config())
+    metrics = folder.read_metrics(config["instances"])
     if metrics.empty:
         raise InputError(f"{folder.path} is unfinished, and has not played a round yet.")
     try:
@@ -104,7 +105,7 @@ def _load(folder: RunFolder, root: Path) -> Run:
     except (OSError, ValueError):
         prices = None
     name = folder.path.relative_to(root).as_posix() if folder.path != root else root.resolve().name
-    return Run(name, config, metrics, folder.read_summary(), prices)
+    return Run(name, config, metrics, folder.read_summary(config["rounds"]), prices)
 
 
 def _title(config: dict[str, Any]) -> str:

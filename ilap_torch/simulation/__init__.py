@@ -4,6 +4,8 @@ from ilap_torch.simulation._comparison import compare
 from ilap_torch.simulation._drift import Drift
 from ilap_torch.simulation._environment import Environment, MarketRule
 from ilap_torch.simulation._group import Group
+from ilap_torch.simulation._large_market import LargeMarket
 from ilap_torch.simulation._run import run
+from ilap_torch.simulation._summary import versions
 
-__all__ = ["Drift", "Environment", "Group", "MarketRule", "compare", "run"]
+__all__ = ["Drift", "Environment", "Group", "LargeMarket", "MarketRule", "compare", "run", "versions"]

@@ -1,9 +1,7 @@
 """Instances that share one batched policy."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from math import prod
-from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +10,7 @@ from torch import Tensor, nn
 
 from ilap_torch.core.devices import to_host
 from ilap_torch.core.low_rank import LowRank
+from ilap_torch.core.stopwatch import Stopwatch
 from ilap_torch.market import Offer
 from ilap_torch.matrices import Batch, Factors, Values
 from ilap_torch.policies import Broker, Policy
@@ -26,19 +25,6 @@ class Played(NamedTuple):
     rows: list[dict[str, float]]
     offers: list[Offer]
     seconds: dict[str, float]
-
-
-class _Stopwatch:
-    """Seconds by phase. Time in a phase within another counts for the inner one alone."""
-
-    def __init__(self) -> None:
-        self.seconds = dict.fromkeys(PHASES, 0.0)
-
-    @contextmanager
-    def __call__(self, phase: str) -> Iterator[None]:
-        started, counted = perf_counter(), sum(self.seconds.values())
-        yield
-        self.seconds[phase] += perf_counter() - started - (sum(self.seconds.values()) - counted)
 
 
 class _Truth(nn.Module):
@@ -75,7 +61,7 @@ class Group(nn.Module):
         self.policy.observe([environment.warm_start(share) for environment in self.environments])
 
     def play(self, round_number: int) -> Played:
-        policy, environments, watch = self.policy, self.environments, _Stopwatch()
+        policy, environments, watch = self.policy, self.environments, Stopwatch()
         with watch("simulate"):
             changes = [environment.advance(round_number) for environment in environments]
             if any(changes):

@@ -1,11 +1,19 @@
 """A file that grows round by round, and can be cut back to a checkpoint."""
 
+import logging
 import os
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from time import sleep
+from typing import BinaryIO
 
 from ilap_torch.storage.files import writing
 
+logger = logging.getLogger(__name__)
+
+_PATIENCE_SECONDS = 600
 # A file's length and CRC at a checkpoint.
 Mark = tuple[int, int]
 START: Mark = (0, 0)
@@ -24,11 +32,11 @@ class Journal:
     def rewind(self, mark: Mark) -> None:
         self.length, self._checksum = mark
         if self.path.exists():
-            with writing(self.path):
-                os.truncate(self.path, self.length)
+            with self._opened() as file:
+                file.truncate(self.length)
 
     def write(self, content: bytes) -> None:
-        with writing(self.path), self.path.open("ab") as file:
+        with self._opened() as file:
             file.write(content)
         self.length += len(content)
         self._checksum = zlib.crc32(content, self._checksum)
@@ -36,6 +44,25 @@ class Journal:
     def mark(self) -> Mark:
         """Put what has been written on disk, since a checkpoint is about to rely on it."""
         if self.length:
-            with writing(self.path), self.path.open("ab") as file:
+            with self._opened() as file:
                 os.fsync(file.fileno())
         return self.length, self._checksum
+
+    @contextmanager
+    def _opened(self) -> Iterator[BinaryIO]:
+        with writing(self.path), self._open_when_free() as file:
+            yield file
+
+    def _open_when_free(self) -> BinaryIO:
+        """On Windows a spreadsheet locks the CSV that it shows. Giving up would lose the rounds since a checkpoint."""
+        waited = 0
+        while True:
+            try:
+                return self.path.open("ab")
+            except PermissionError:
+                if waited == _PATIENCE_SECONDS or not os.access(self.path, os.W_OK):
+                    raise
+            if not waited:
+                logger.warning("%s is open in another program. Close it there, and the run will go on.", self.path)
+            sleep(1)
+            waited += 1

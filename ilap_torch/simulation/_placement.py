@@ -22,16 +22,17 @@ _USABLE = 0.8
 
 def choose_device(accelerator: str, devices: Any, job: int) -> torch.device:
     """One device, never several copies of a run. The jobs of a sweep take the allowed GPUs in turn."""
+    gpu, count = None, torch.cuda.device_count()
+    if count and accelerator in ("auto", "gpu", "cuda"):
+        devices = count if devices in ("auto", -1) else devices
+        allowed = devices if isinstance(devices, list) and devices else range(check_whole("trainer.devices", devices))
+        indices = [check_whole("trainer.devices", index, 0) for index in allowed]
+        # One that is absent is refused in every job, and only the job's own is woken.
+        gpu = indices[job % len(indices)] if max(indices) < count else max(indices)
     try:
-        device = resolve_device(accelerator)
+        return resolve_device(accelerator, gpu)
     except InputError as error:
         raise InputError(f"trainer.accelerator={accelerator}: {error}") from None
-    if device.type != "cuda" or device.index is not None:
-        return device
-    if devices in ("auto", -1):
-        devices = torch.cuda.device_count()
-    indices = devices if isinstance(devices, list) and devices else range(check_whole("trainer.devices", devices))
-    return [resolve_device(f"cuda:{index}") for index in indices][job % len(indices)]
 
 
 def choose_dtype(precision: Any, device: torch.device) -> torch.dtype:
@@ -44,11 +45,15 @@ def choose_dtype(precision: Any, device: torch.device) -> torch.dtype:
 
 @dataclass(frozen=True)
 class Placement:
-    """Instances in a batch, batches at work together, and whether idle ones are `parked` on the host."""
+    """Instances in a batch, batches at work together, and whether idle ones are `parked` on the host.
+
+    `clearers` threads clear a batch's instances. On a CPU whole batches run side by side instead.
+    """
 
     group_size: int
     in_flight: int
     parked: bool
+    clearers: int = 1
 
 
 def place(
@@ -76,5 +81,6 @@ def place(
         return Placement(group_size, max(min(workers, (room - held) // each), 1), parked=False)
     each = group_size * (state + working)
     require_memory(each, f"On {device}, a group of {group_size:,} instances of {size},", cure, room)
-    in_flight = min(_IN_FLIGHT, room // each)
-    return Placement(group_size, in_flight, parked=instances * state + in_flight * group_size * working > room)
+    # MPS crashes when two threads drive it, and clearing is device work too.
+    in_flight, clearers = (1, 1) if device.type == "mps" else (min(_IN_FLIGHT, room // each), workers)
+    return Placement(group_size, in_flight, instances * state + in_flight * group_size * working > room, clearers)

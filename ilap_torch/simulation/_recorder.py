@@ -1,5 +1,6 @@
 """The callback that keeps a run's folder: its metrics, checkpoints and last prices."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from ilap_torch.simulation._setup import fingerprint
 from ilap_torch.storage import archive
 from ilap_torch.storage.files import write_atomically
 from ilap_torch.storage.run_folder import COLUMNS, RunFolder
+
+logger = logging.getLogger(__name__)
 
 _REPLAY = "Or delete checkpoint.ckpt, and the run will start again from its first round."
 
@@ -64,11 +67,14 @@ class Recorder(Callback):
         simulation = self.simulation
         if simulation.round == self._saved:
             return
-        self._write_prices()
-        if self.every:
-            marks = {"metrics": self.metrics.mark(), "events": self.events.mark()}
-            content = {**simulation.progress(), **marks, "fingerprint": fingerprint(simulation.groups)}
-            archive.save(self.folder.checkpoint, "checkpoint", content)
+        # The prices come first, since a resumed run could not make them again, but never cost the checkpoint.
+        try:
+            self._write_prices()
+        finally:
+            if self.every:
+                marks = {"metrics": self.metrics.mark(), "events": self.events.mark()}
+                content = {**simulation.progress(), **marks, "fingerprint": fingerprint(simulation.groups)}
+                archive.save(self.folder.checkpoint, "checkpoint", content)
         self._saved = simulation.round
 
     def _write_prices(self) -> None:
@@ -78,4 +84,10 @@ class Recorder(Callback):
             _, true_prices = each.optimum(each.market(simulation.round))
             prices = zip(true_prices, offer.equilibrium_prices, offer.prices, strict=True)
             lines += [f"{each.instance},{item},{a:.6g},{b:.6g},{c:.6g}\n" for item, (a, b, c) in enumerate(prices)]
-        write_atomically(self.folder.prices, "".join(lines).encode())
+        content, path = "".join(lines).encode(), self.folder.prices
+        try:
+            write_atomically(path, content)
+        except InputError:
+            spare = path.with_stem(f"prices-{simulation.round}")
+            write_atomically(spare, content)
+            logger.warning("Could not replace %s, which may be open elsewhere. The prices are in %s.", path, spare.name)

@@ -11,27 +11,34 @@ from filelock import FileLock, Timeout
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 from threadpoolctl import threadpool_limits
 
+from ilap_torch.core.devices import full_precision
 from ilap_torch.core.errors import InputError, check_whole
 from ilap_torch.simulation._module import Simulation
 from ilap_torch.simulation._placement import choose_device, choose_dtype, place
 from ilap_torch.simulation._recorder import Recorder
 from ilap_torch.simulation._setup import Setup
-from ilap_torch.simulation._signals import StopOnSignal
+from ilap_torch.simulation._signals import Stopper
 from ilap_torch.simulation._summary import summarise
 from ilap_torch.simulation._tensorboard import EventLogger
-from ilap_torch.simulation._trainer import build_trainer, quiet_lightning
+from ilap_torch.simulation._trainer import Rounds, build_trainer, check_trainer, quiet_lightning
 from ilap_torch.storage.files import writing
 from ilap_torch.storage.run_folder import RunFolder
 
 logger = logging.getLogger(__name__)
 
 
-def run(config: dict[str, Any], folder: RunFolder, resume: bool = False, job: int = 0, fit_rank: bool = False) -> None:
-    """Simulate up to `config["rounds"]`. `job` is the run's number in its sweep.
+def run(
+    config: dict[str, Any],
+    folder: RunFolder,
+    resume: bool = False,
+    job: int = 0,
+    fit_rank: bool = False,
+    called_off: Callable[[], bool] = bool,
+) -> dict[str, Any] | None:
+    """Simulate up to `config["rounds"]`. Returns the summary, or None if the run ends early.
 
-    With `fit_rank`, a rank too high for the market is lowered rather than refused.
-
-    Raises SystemExit, after a checkpoint, if a signal stops the run.
+    `job` is the run's number in its sweep, and `called_off` says whether that sweep is stopping. With `fit_rank`, a
+    rank too high for the market is lowered rather than refused. A signal takes its usual effect after a checkpoint.
     """
     rounds, every = (check_whole(key, config[key]) for key in ("rounds", "checkpoint_every"))
     options = config["trainer"]
@@ -46,6 +53,8 @@ def run(config: dict[str, Any], folder: RunFolder, resume: bool = False, job: in
     with ExitStack() as stack:
         stack.enter_context(_limited_threads(threads))
         stack.enter_context(quiet_lightning())
+        stack.enter_context(full_precision())
+        check_trainer(options, Rounds(1, rounds))
         setup = Setup(config, choose_dtype(options["precision"], device), fit_rank)
         placement = place(
             setup.footprint(rounds),
@@ -55,13 +64,13 @@ def run(config: dict[str, Any], folder: RunFolder, resume: bool = False, job: in
             workers,
             config["group_size"],
         )
-        # On a CPU whole groups run side by side. On a GPU the host's cores go to the LPs.
-        lp_map = stack.enter_context(_pool(1 if device.type == "cpu" else workers, threads))
+        lp_map = stack.enter_context(_pool(placement.clearers, threads))
         groups = setup.groups(placement.group_size, lp_map, "cpu" if placement.parked else device)
         group_map = stack.enter_context(_pool(min(placement.in_flight, len(groups)), threads))
-        simulation, stop = Simulation(groups, group_map, placement.parked), StopOnSignal()
+        simulation = Simulation(groups, group_map, placement.parked)
         recorder = Recorder(folder, simulation, every if options["enable_checkpointing"] else None)
-        trainer = build_trainer(options, device, EventLogger(recorder.events), [recorder, stop])
+        stopper = Stopper(recorder.save, called_off)
+        trainer = build_trainer(options, device, folder.path, EventLogger(recorder.events), [recorder, stopper])
 
         stack.enter_context(_claimed(folder, resume))
         if not (resume and recorder.restore()):
@@ -69,36 +78,26 @@ def run(config: dict[str, Any], folder: RunFolder, resume: bool = False, job: in
                 group.warm_start(setup.warm_start)
         if rounds < simulation.round:
             raise InputError(f"{folder.path} has played {simulation.round} rounds. Set rounds to that or more.")
-        stack.enter_context(stop)
+        remaining = Rounds(simulation.round + 1, rounds)
+        if 0 < len(remaining) < rounds:
+            check_trainer(options, remaining)
+        stack.enter_context(stopper.listening())
         config = {**setup.config, "group_size": placement.group_size}
         folder.write_config(config)
         recorder.rewind()
         if trainer.logger:
             trainer.logger.log_hyperparams(config)
-        if simulation.round < rounds:
+        if remaining and not stopper.stopped:
             with suppress(SIGTERMException):
-                trainer.fit(simulation, _Rounds(range(simulation.round + 1, rounds + 1)))
+                trainer.fit(simulation, remaining)
         recorder.save()
 
-        if simulation.round == rounds:
-            folder.write_summary(summarise(simulation, folder.read_metrics(), device))
-        else:
+        if simulation.round < rounds:
             logger.warning("Stopped after round %d. Go on with: ilap run resume=%s", simulation.round, folder.path)
-        if stop.received:
-            raise SystemExit(128 + stop.received)
-
-
-class _Rounds:
-    """Round numbers as a loader. Lightning would take a range for a collection of loaders."""
-
-    def __init__(self, numbers: range) -> None:
-        self._numbers = numbers
-
-    def __len__(self) -> int:
-        return len(self._numbers)
-
-    def __iter__(self) -> Iterator[int]:
-        return iter(self._numbers)
+            return None
+        summary = summarise(simulation, folder.read_metrics(config["instances"]), device)
+        folder.write_summary(summary)
+        return summary
 
 
 def _refuse_if_taken(folder: RunFolder) -> None:

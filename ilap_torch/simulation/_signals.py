@@ -1,32 +1,53 @@
-"""Let Ctrl-C and SIGTERM stop a run between rounds, where its state is whole."""
+"""Stop a run between rounds, where its state is whole."""
 
 import signal
-import threading
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 from pytorch_lightning import Callback, Trainer
 
+from ilap_torch.core.errors import InputError
+from ilap_torch.core.signals import StopRequest, handling, leave
 
-class StopOnSignal(Callback):
-    """A context in which `received` notes the signal. A second Ctrl-C stops at once."""
 
-    def __init__(self) -> None:
-        self.received: int | None = None
+class Stopper(Callback):
+    """Ends the loop on a signal, or once `called_off` says that the run's sweep is stopping."""
+
+    def __init__(self, save: Callable[[], None], called_off: Callable[[], bool]) -> None:
+        self._save, self._called_off = save, called_off
+        self._request, self._must_save = StopRequest(), False
         self._before: dict[int, Any] = {}
 
-    def __enter__(self) -> Self:
-        if threading.current_thread() is threading.main_thread():
-            self._before = {number: signal.signal(number, self._note) for number in (signal.SIGINT, signal.SIGTERM)}
-        return self
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Hold signals back. At the end, whoever handled the signal before gets it: submitit then requeues the job."""
+        with handling(self._note) as self._before:
+            yield
+        if (number := self._request.received) and not self._called_off():
+            earlier = self._before[number]
+            (earlier if callable(earlier) else leave)(number, None)
+            if not self._called_off():
+                raise InputError(f"{signal.Signals(number).name} stopped the run. Start it again to go on.")
 
-    def __exit__(self, *exception: object) -> None:
-        for number, handler in self._before.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+    @property
+    def stopped(self) -> bool:
+        return self._request.received is not None or self._called_off()
 
     def _note(self, number: int, frame: object) -> None:
-        self.received = number
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        if number == signal.SIGTERM and getattr(self._before[number], "__module__", "").startswith("submitit"):
+            # Slurm may send this ahead of its warning, and a job that ended now would not be requeued.
+            self._must_save = True
+        else:
+            self._request.note(number)
+
+    def on_train_start(self, *args: Any) -> None:
+        if self._before:
+            # Lightning has just added a handler, which would end the loop on any SIGTERM.
+            signal.signal(signal.SIGTERM, self._note)
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
-        if self.received:
-            trainer.should_stop = True
+        if self._must_save:
+            self._must_save = False
+            self._save()
+        trainer.should_stop |= self.stopped

@@ -18,6 +18,11 @@ _PACKAGES = ("torch", "numpy", "scipy", "pytorch-lightning", "hydra-core")
 _BOUND_POINTS = 40
 
 
+def versions() -> dict[str, str]:
+    own = {"ilap-torch": __version__, "python": platform.python_version()}
+    return own | {package: version(package) for package in _PACKAGES}
+
+
 def summarise(simulation: Simulation, metrics: pd.DataFrame, device: torch.device) -> dict[str, Any]:
     rounds = simulation.round
     totals = metrics.groupby("instance")[["optimal_welfare", "welfare", *TOTALS, "offers"]].sum()
@@ -29,11 +34,7 @@ def summarise(simulation: Simulation, metrics: pd.DataFrame, device: torch.devic
         "seconds_per_round": simulation.seconds["total"] / rounds,
         "thread_seconds_per_round": {phase: simulation.seconds[phase] / rounds for phase in PHASES},
         "device": str(device),
-        "versions": {
-            "ilap-torch": __version__,
-            "python": platform.python_version(),
-            **{package: version(package) for package in _PACKAGES},
-        },
+        "versions": versions(),
     }
     policy = simulation.groups[0].policy
     if isinstance(policy, Ilap) and policy.theory:

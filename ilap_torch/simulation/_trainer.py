@@ -3,23 +3,42 @@
 import inspect
 import logging
 import sys
+import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import torch
-from pytorch_lightning import Callback, Trainer
+from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.callbacks import TQDMProgressBar
 from pytorch_lightning.loggers import Logger
+from pytorch_lightning.loggers.logger import DummyLogger
 from pytorch_lightning.plugins.environments import LightningEnvironment
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
+from pytorch_lightning.profilers import AdvancedProfiler, PyTorchProfiler, SimpleProfiler
 
-from ilap_torch.core.errors import InputError
+from ilap_torch.core.errors import InputError, check_choice
 
 # The run reads these keys itself.
 _TAKEN = ("accelerator", "devices", "precision", "logger", "enable_checkpointing", "enable_progress_bar")
 _FIXED = ("callbacks", "plugins", "strategy", "num_nodes", "max_epochs", "min_epochs", "max_steps", "min_steps")
+# Keys for an optimizer, with the values that ask nothing of it.
+_FOR_OPTIMIZERS = {"gradient_clip_val": (None, 0), "accumulate_grad_batches": (1,)}
+_PROFILERS = {"simple": SimpleProfiler, "advanced": AdvancedProfiler, "pytorch": PyTorchProfiler}
+
+
+class Rounds:
+    """Round numbers as a loader. Lightning would take a range for a collection of loaders."""
+
+    def __init__(self, first: int, last: int) -> None:
+        self._numbers = range(first, last + 1)
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._numbers)
 
 
 class _RoundBar(TQDMProgressBar):
@@ -28,31 +47,70 @@ class _RoundBar(TQDMProgressBar):
         self.train_progress_bar.set_description("Rounds")
 
 
-def build_trainer(options: dict[str, Any], device: torch.device, logger: Logger, callbacks: list[Callback]) -> Trainer:
-    """`options` are the `trainer.*` keys."""
-    for key in options:
+class _Rehearsal(LightningModule):
+    """One empty round."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+
+    def configure_optimizers(self) -> None:
+        return None
+
+    def training_step(self, round_number: int, batch_index: int) -> None:
+        self.trainer.should_stop = True
+
+
+def check_trainer(options: dict[str, Any], rounds: Rounds) -> None:
+    """Refuse any of the `trainer.*` keys that would fail. Lightning checks many only once its loop has begun."""
+    extras = {key: value for key, value in options.items() if key not in _TAKEN}
+    for key, value in extras.items():
         if key in _FIXED:
             raise InputError(f"trainer.{key} cannot be set: a run is one process, and its length is `rounds`.")
+        if value not in _FOR_OPTIMIZERS.get(key, (value,)):
+            raise InputError(f"trainer.{key} cannot be set: the policies take their own steps, with no optimizer.")
         if key not in inspect.signature(Trainer).parameters:
             raise InputError(f"Unknown config key trainer.{key}: Lightning's Trainer has no such argument.")
+    if not extras:
+        return
+    quiet = {"enable_progress_bar": False, "default_root_dir": None}
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            trainer = build_trainer(options | quiet, torch.device("cpu"), Path(scratch), DummyLogger(), [])
+            trainer.fit(_Rehearsal(), rounds)
+        except InputError:
+            raise
+        except Exception as error:
+            given = " ".join(f"trainer.{key}={value}" for key, value in extras.items())
+            raise InputError(f"Lightning refuses {given}: {' '.join(str(error).split())}") from None
+
+
+def build_trainer(
+    options: dict[str, Any], device: torch.device, folder: Path, logger: Logger, callbacks: list[Callback]
+) -> Trainer:
+    """`options` are the `trainer.*` keys, and `folder` is the run's."""
     show_bar = sys.stdout.isatty() if options["enable_progress_bar"] is None else options["enable_progress_bar"]
+    show_bar = show_bar and not options.get("barebones")
     passed: dict[str, Any] = {"enable_model_summary": False}
     passed |= {key: value for key, value in options.items() if key not in _TAKEN}
-    try:
-        return Trainer(
-            accelerator=device.type,
-            devices=[device.index] if device.type == "cuda" and device.index is not None else 1,
-            # Under Slurm, Lightning would otherwise take the job's tasks for copies of this run.
-            plugins=[LightningEnvironment()],
-            max_epochs=1,
-            logger=logger if options["logger"] else False,
-            callbacks=[*callbacks, _RoundBar()] if show_bar else callbacks,
-            enable_progress_bar=show_bar,
-            enable_checkpointing=False,
-            **passed,
-        )
-    except (MisconfigurationException, TypeError, ValueError) as error:
-        raise InputError(f"Lightning refuses the trainer settings: {error}") from None
+    profiles = passed.pop("default_root_dir", None) or folder
+    if passed.get("profiler") is not None:
+        kind = _PROFILERS[check_choice("trainer.profiler", str(passed["profiler"]).lower(), _PROFILERS)]
+        passed["profiler"] = kind(str(profiles), "profile")
+    return Trainer(
+        accelerator=device.type,
+        devices=[device.index] if device.type == "cuda" and device.index is not None else 1,
+        # Under Slurm, Lightning would otherwise take the job's tasks for copies of this run,
+        plugins=[LightningEnvironment()],
+        # and resume from any hpc_ckpt_* file in the working directory.
+        default_root_dir=folder,
+        max_epochs=1,
+        logger=logger if options["logger"] else False,
+        callbacks=[*callbacks, _RoundBar()] if show_bar else callbacks,
+        enable_progress_bar=show_bar,
+        enable_checkpointing=False,
+        **passed,
+    )
 
 
 @contextmanager

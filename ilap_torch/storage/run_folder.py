@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Iterable
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
@@ -84,7 +84,10 @@ class RunFolder:
             raise InputError(f"{self.path} is not a run's folder: it has no config.yaml. Check the path.")
         try:
             config = yaml.safe_load(self.config.read_bytes())
-            whole = all(isinstance(config[key], dict) for key in _SECTIONS) and config["rounds"] > 0
+            whole = (
+                all(isinstance(config[key], dict) for key in _SECTIONS)
+                and min(config["rounds"], config["instances"]) > 0
+            )
             version = config.pop("format_version")
         except (OSError, yaml.YAMLError, KeyError, TypeError):
             whole = False
@@ -97,17 +100,17 @@ class RunFolder:
         text = json.dumps({"format_version": FORMAT_VERSION, **summary}, indent=2)
         write_atomically(self.summary, f"{text}\n".encode())
 
-    def read_summary(self) -> dict[str, Any] | None:
-        """The summary, or None if the run has rounds to go."""
+    def read_summary(self, rounds: int) -> dict[str, Any] | None:
+        """The summary, or None if the run has yet to reach the `rounds` of its config."""
         try:
             summary = json.loads(self.summary.read_bytes())
-            version, rounds = summary["format_version"], summary["rounds"]
+            version, played = summary["format_version"], summary["rounds"]
         except (OSError, ValueError, KeyError, TypeError):
             return None
         check_version(self.summary, version)
-        return summary if rounds == self.read_config()["rounds"] else None
+        return summary if played == rounds else None
 
-    def read_metrics(self) -> pd.DataFrame:
+    def read_metrics(self, instances: int) -> pd.DataFrame:
         """The rounds that all instances have finished. A live or killed run may end in half a row."""
         try:
             content = self.metrics.read_bytes()
@@ -116,14 +119,13 @@ class RunFolder:
         except (OSError, ValueError) as error:
             raise InputError(f"{self.metrics} is damaged ({error}). Restore it from a copy.") from error
         metrics = metrics.astype({"instance": int, "round": int})
-        return metrics[metrics.groupby("round")["round"].transform("size") == self.read_config()["instances"]]
+        return metrics[metrics.groupby("round")["round"].transform("size") == instances]
 
 
-def summary_table(folders: Iterable[RunFolder]) -> str:
+def summary_table(summaries: Mapping[str, dict[str, Any] | None]) -> str:
     """Cumulative figures as mean +- standard deviation over the instances, a line for each run."""
     rows = {}
-    for folder in folders:
-        name, summary = folder.path.name, folder.read_summary()
+    for name, summary in summaries.items():
         if summary is None:
             rows[f"{name} (unfinished)"] = dict.fromkeys([*TOTALS.values(), "s/round"], "")
         else:

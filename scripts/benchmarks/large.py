@@ -128,7 +128,7 @@ def _against_pot() -> float:
 
 
 def markets(bench: Bench) -> None:
-    for algorithm, later in (("lr_bayes", 100), ("cx_bayes", 100), ("cx_ilap", 100), ("lr_ilap", 150)):
+    for algorithm, later in (("lr_bayes", 100), ("cx_bayes", 100), ("cx_ilap", 100), ("lr_ilap", 150), ("bayes", 150)):
         label, single = _rounds(20_000, 1000, algorithm)
         _record(bench, label, single, later, 1)
         _record(bench, *_rounds(20_000, 1000, algorithm, ratings=0), 600, 1)

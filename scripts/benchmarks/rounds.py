@@ -74,6 +74,8 @@ def _setting(
         )
         bench.record(f"{name}: {structure}_ilap rounds of an instance in a dense LP", unit * instances / ilap, target)
         bench.record(f"{name}: a round of {structure}_bayes against {structure}_ilap", bayes / ilap, at_most=2)
+    general = run(bench, f"{name} bayes", *overrides, "algorithm=bayes").seconds
+    bench.record(f"{name}: a round of bayes against lr_bayes", general / bayes, at_most=1.5)
 
 
 def scaling(bench: Bench) -> None:

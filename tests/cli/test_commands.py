@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from ilap_torch import __version__
-from ilap_torch.policies import ALGORITHMS
+from ilap_torch.policies import ALGORITHMS, Policy
 from tests.support import ILAP
 
 # Three diners like the window best, and "=ann" likes it most.
@@ -148,7 +148,14 @@ def test_offers_on_raw_movielens(ilap, movielens):
 
 
 def test_doctor(ilap, monkeypatch):
-    assert ilap("doctor", "--device", "cpu").out.count(" ok\n") == len(ALGORITHMS)
-    assert "not available" in ilap("doctor", "--device", "cuda:99", fails=True).err
+    monkeypatch.setattr("ilap_torch.cli._doctor._LARGE", (8000, 100))
+    report = ilap("doctor", "--device", "cpu").out
+    assert report.count(" ok\n") == len(ALGORITHMS) + 1
+    assert all(fact in report for fact in (f"numpy {np.__version__}", "driver", "8,000 users", "host LP"))
+    failed = ilap("doctor", "--device", "cuda:99", fails=True)
+    assert ("not available" in failed.err, "driver" in failed.out) == (True, True)
+
+    monkeypatch.setattr("ilap_torch.cli._doctor.ALGORITHMS", {"cucb": ALGORITHMS["cucb"], "broken": Policy})
     monkeypatch.setattr("ilap_torch.simulation._comparison._LARGEST_ESTIMATE_GAP", 0)
-    assert "FAILED" in ilap("doctor", "--device", "cpu", fails=True).out
+    report = ilap("doctor", "--device", "cpu", fails=True).out
+    assert (report.count("FAILED"), "must define believe" in report, report.count(" ok\n")) == (2, True, 1)

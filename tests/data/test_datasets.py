@@ -115,6 +115,9 @@ def test_a_download_is_verified(tmp_path, monkeypatch, cache):
         assert MovieLens(None).shape == (2, 1)
         server.shutdown()
     assert MovieLens(None).shape == (2, 1)
+    (cache / "ml-100k.zip").unlink()
+    with pytest.raises(InputError, match=r"ml-100k\.zip \(ConnectionError\).*browser.*dataset\.path"):
+        MovieLens(None)
 
 
 def yelp_folder(path, broken=False):

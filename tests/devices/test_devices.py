@@ -10,14 +10,12 @@ import pytest
 import torch
 import yaml
 
-from ilap_torch import InputError
 from ilap_torch.learning import Metric
 from ilap_torch.market import Allocation, Cleared, Market, _finish, clear, require_feasible
 from ilap_torch.market._lists import Lister
 from ilap_torch.matrices import Dense, Product
-from ilap_torch.policies import ALGORITHMS, CxIlap, Footprint
-from ilap_torch.simulation import Group, MarketRule, _placement, compare
-from ilap_torch.simulation._placement import choose_device, choose_dtype, place
+from ilap_torch.policies import ALGORITHMS, CxIlap
+from ilap_torch.simulation import Group, MarketRule, compare
 from tests.devices.spy import DeviceSpy, aten
 from tests.support import LargestArray, make_group, play, streamed
 
@@ -251,33 +249,3 @@ def test_a_float32_chain_is_as_good_as_a_float64_one_over_a_long_run():
     )
     assert single.error == pytest.approx(double.error, rel=0.1)
     assert single.welfare == pytest.approx(double.welfare, rel=0.005)
-
-
-@pytest.fixture
-def gpus(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
-
-
-def test_jobs_take_the_gpus_in_turn(gpus):
-    assert [choose_device("gpu", "auto", job).index for job in range(4)] == [0, 1, 2, 0]
-    assert [choose_device("auto", [2, 1], job).index for job in range(3)] == [2, 1, 2]
-    assert choose_device("cpu", 4, 1) == CPU
-    with pytest.raises(InputError, match="cuda:3"):
-        choose_device("gpu", 4, 0)
-    with pytest.raises(InputError, match="MPS has no float64"):
-        choose_dtype(64, torch.device("mps"))
-
-
-@pytest.mark.parametrize(("megabytes", "parked"), [(8000, False), (60, True), (25, True)])
-def test_groups_fit_the_device(monkeypatch, megabytes, parked):
-    monkeypatch.setattr(_placement, "device_memory", lambda device: megabytes * 10**6)
-    size = Footprint(250, 200, 20, pairs=50_000, demand=250)
-    placement = place(size, 0, 20, torch.device("cuda"), 4, None)
-    busy = placement.group_size * placement.in_flight
-    assert (
-        busy * size.working(torch.device("cuda")) + (busy if placement.parked else 20) * size.state <= megabytes * 10**6
-    )
-    assert placement.parked == parked
-    for large in (size._replace(users=10**6), size._replace(pairs=10**8), Footprint(10**5, 10**3, 1, demand=10**8)):
-        with pytest.raises(InputError, match="GB of memory"):
-            place(large, 0, 1, torch.device("cuda"), 4, None)

@@ -4,14 +4,15 @@ import json
 from pathlib import Path
 
 import pytest
+import torch
 
 from ilap_torch import Provider
 from ilap_torch.core.devices import resolve_device
 from ilap_torch.policies import ALGORITHMS
-from ilap_torch.simulation import compare
+from ilap_torch.simulation import LargeMarket, compare
 from tests.support import TINY
 
-GPU = resolve_device("auto")
+GPU = resolve_device("gpu" if torch.cuda.device_count() or torch.backends.mps.is_available() else "cpu")
 pytestmark = pytest.mark.skipif(GPU.type == "cpu", reason="there is no GPU")
 
 
@@ -24,6 +25,10 @@ def test_the_gpu_follows_the_cpu(algorithm):
 @pytest.mark.parametrize("options", [{"optimizer": "gradient"}, {"bounded": True}])
 def test_the_other_optimizers(algorithm, options):
     assert compare(ALGORITHMS[algorithm], GPU, rounds=3, **options).agrees
+
+
+def test_the_gpu_clears_a_large_market_as_the_cpu_does():
+    assert LargeMarket(100_000, 1000).clear_on(GPU).agrees
 
 
 def test_a_run_resumes_on_the_gpu(ilap):

@@ -42,6 +42,7 @@ def run_command(ilap, line):
 def test_examples_run(ilap, monkeypatch, page):
     """On the architecture page, this adds a policy and a data set from outside the package."""
     monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr("ilap_torch.cli._doctor._LARGE", (8000, 100))
     for language, title, code in BLOCK.findall(page.read_text()):
         if title:
             Path(title).parent.mkdir(parents=True, exist_ok=True)

@@ -98,3 +98,35 @@ def test_what_a_resumed_run_refuses(ilap):
     np.save("means.npy", np.full((12, 8), 0.6))
     assert "data set has changed" in ilap("run", "resume=run", "rounds=8", fails=True).err
     ilap("run", "resume=run", "rounds=8", "dataset.path=moved.npy")
+
+
+def test_a_locked_price_list_costs_neither_the_checkpoint_nor_the_prices(ilap, monkeypatch):
+    ilap("run", *TINY, "out=whole")
+    replace = Path.replace
+
+    def unless_locked(source, target):
+        if target.name == "prices.csv":
+            raise PermissionError(13, "Permission denied")
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", unless_locked)
+    assert "prices-6.csv" in ilap("run", *TINY, "out=run").err
+    assert Path("run/prices-6.csv").read_bytes() == Path("whole/prices.csv").read_bytes()
+    assert Path("run/checkpoint.ckpt").exists()
+
+
+@pytest.mark.parametrize("seconds", [2, 1000])
+def test_a_run_waits_a_while_for_locked_metrics(ilap, monkeypatch, seconds):
+    ilap("run", *TINY, "out=whole")
+    ilap("run", *TINY, "rounds=3", "out=run")
+    waits, opened = [], Path.open
+
+    def unless_locked(path, mode="r", *arguments, **options):
+        if (path.name, mode) == ("metrics.csv", "ab") and len(waits) < seconds:
+            raise PermissionError(13, "Permission denied")
+        return opened(path, mode, *arguments, **options)
+
+    monkeypatch.setattr(Path, "open", unless_locked)
+    monkeypatch.setattr("ilap_torch.simulation._journal.sleep", waits.append)
+    assert ilap("run", "resume=run", "rounds=6", fails=seconds > 600).err.count("open in another program") == 1
+    assert (sum(waits), rows("run") == rows("whole")) == (min(seconds, 600), seconds < 600)
