@@ -52,13 +52,13 @@ class _Rehearsal(LightningModule):
 
     def __init__(self) -> None:
         super().__init__()
-        self.automatic_optimization = False
+        self.automatic_optimization = self.played = False
 
     def configure_optimizers(self) -> None:
         return None
 
     def training_step(self, round_number: int, batch_index: int) -> None:
-        self.trainer.should_stop = True
+        self.trainer.should_stop = self.played = True
 
 
 def check_trainer(options: dict[str, Any], rounds: Rounds) -> None:
@@ -77,7 +77,9 @@ def check_trainer(options: dict[str, Any], rounds: Rounds) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         try:
             trainer = build_trainer(options | quiet, torch.device("cpu"), Path(scratch), DummyLogger(), [])
-            trainer.fit(_Rehearsal(), rounds)
+            trainer.fit(rehearsal := _Rehearsal(), rounds)
+            if not rehearsal.played:
+                raise ValueError("No round would be played.")
         except InputError:
             raise
         except Exception as error:

@@ -8,6 +8,7 @@ import os
 import re
 import runpy
 import shlex
+import shutil
 import sys
 from pathlib import Path
 from pkgutil import resolve_name
@@ -54,6 +55,16 @@ def test_examples_run(ilap, monkeypatch, page):
                 printed = run_command(ilap, line)
         elif language == "text" and code.startswith("user,item"):
             assert printed == code
+
+
+def test_the_readmes_table_runs_on_the_examples(ilap):
+    shutil.copytree(ROOT / "docs/examples", ".", dirs_exist_ok=True)
+    commands = re.findall(r"\| `(ilap .+)` \|", PAGES[0].read_text())
+    assert len(commands) == 4
+    for command in commands:
+        run_command(ilap, command)
+    shown = {title: code for _, title, code in BLOCK.findall((ROOT / "docs/your-market.md").read_text())}
+    assert all(file.read_text() == shown[file.name] for file in Path().glob("*.csv"))
 
 
 def test_the_nightly_example_learns(capsys):

@@ -133,5 +133,6 @@ def test_an_accent_typed_another_way_is_the_same_id():
 def test_only_many_rewards_far_above_the_top_draw_a_warning():
     with warnings.catch_warnings(action="error"):
         Provider(1, 1, max_reward=5).observe([0] * 10, [0] * 10, [44, 6, 7] + [4] * 7)
-    with pytest.warns(UserWarning, match="max_reward=5"):
+    with pytest.warns(UserWarning, match="max_reward=5") as caught:
         Provider(1, 1, max_reward=5).observe([0] * 10, [0] * 10, [80, 60] + [0] * 8)
+    assert caught[0].filename == __file__
