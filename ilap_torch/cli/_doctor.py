@@ -37,13 +37,10 @@ def execute(options: Namespace) -> int:
         for each in devices
     ]
 
-    print(
-        "\nClearing {:,} users and {:,} items in float32, against float64 on the CPU. Seconds by phase.".format(*_LARGE)
-    )
-    print(
-        f"{'device':<8}{'welfare gap':>12}{'price gap':>11}", *(f"{phase:>12}" for phase in LargeMarket.PHASES), sep=""
-    )
-    market = LargeMarket(*_LARGE)
+    (users, items), market = _LARGE, LargeMarket(*_LARGE)
+    phases = "".join(f"{phase:>12}" for phase in market.PHASES)
+    print(f"\nClearing {users:,} users and {items:,} items in float32, against float64 on the CPU. Seconds by phase.")
+    print(f"{'device':<8}{'welfare gap':>12}{'price gap':>11}{phases}")
     passes += [_check(f"{each!s:<8}", partial(_clearing, market, each)) for each in devices]
 
     print(f"\nAll checks pass on {device}." if all(passes) else f"\n{passes.count(False)} checks failed.")

@@ -1,6 +1,7 @@
 """One Hydra job: settle its config and its folder, then simulate."""
 
 import itertools
+import logging
 import sys
 from collections.abc import Callable
 from copy import deepcopy
@@ -17,6 +18,8 @@ from ilap_torch.cli._launchers import Refused, hide_unreserved_gpus
 from ilap_torch.core.errors import InputError, check_choice
 from ilap_torch.storage.run_folder import OPERATIONAL, RunFolder, flattened, summary_table
 
+logger = logging.getLogger(__name__)
+
 PATH_KEYS = ("out", "resume", "dataset.path", "dataset.features")
 RANK_KEYS = ("rank", "algorithm.rank", "dataset.rank")
 
@@ -25,22 +28,18 @@ def job(composed: DictConfig, stop_file: Path | None) -> None:
     """Hydra's task. It may run in another process, or on another machine. A sweep stops by making `stop_file`."""
     show_notes()
     hydra = HydraConfig.get()
-    if hydra.mode != RunMode.MULTIRUN:
-        try:
-            folder, summary = _simulate(composed, hydra, bool)
-        except InputError as error:
-            raise Refused(error) from None
-        print(f"{summary_table({folder.path.name: summary})}\nResults are in {folder.path}", flush=True)
-        return
-    called_off = stop_file.exists if stop_file else bool
+    sweeping, called_off = hydra.mode == RunMode.MULTIRUN, lambda: stop_file is not None and stop_file.exists()
     if called_off():
         return
-    hide_unreserved_gpus(hydra.launcher)
+    if sweeping:
+        hide_unreserved_gpus(hydra.launcher)
     try:
         folder, summary = _simulate(composed, hydra, called_off)
     except InputError as error:
-        raise InputError(f"Job {hydra.job.num}: {error}") from None
-    if summary:
+        raise (InputError(f"Job {hydra.job.num}: {error}") if sweeping else Refused(error)) from None
+    if not sweeping:
+        print(f"{summary_table({folder.path.name: summary})}\nResults are in {folder.path}", flush=True)
+    elif summary:
         print(f"Done: {folder.path}", flush=True)
 
 
@@ -74,6 +73,7 @@ def _simulate(
         stored = folder.read_config()
         config = _resumed(folder, stored, config, keys, data_may_move)
         if stored["rounds"] == config["rounds"] and (summary := folder.read_summary(stored["rounds"])):
+            logger.info("%s had finished already.", folder.path)
             return folder, summary
 
     # Imported late: torch and Lightning take seconds, and a finished run needs neither.

@@ -33,7 +33,7 @@ def run(
     resume: bool = False,
     job: int = 0,
     fit_rank: bool = False,
-    called_off: Callable[[], bool] = bool,
+    called_off: Callable[[], bool] = lambda: False,
 ) -> dict[str, Any] | None:
     """Simulate up to `config["rounds"]`. Returns the summary, or None if the run ends early.
 
