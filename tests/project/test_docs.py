@@ -59,7 +59,7 @@ def test_examples_run(ilap, monkeypatch, page):
 
 def test_the_readmes_table_runs_on_the_examples(ilap):
     shutil.copytree(ROOT / "docs/examples", ".", dirs_exist_ok=True)
-    commands = re.findall(r"\| `(ilap .+)` \|", PAGES[0].read_text())
+    commands = re.findall(r"\| `(ilap [^`]+)` \|", PAGES[0].read_text())
     assert len(commands) == 4
     for command in commands:
         run_command(ilap, command)
