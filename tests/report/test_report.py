@@ -64,3 +64,16 @@ def test_the_growth_exponent_of_a_square_root():
 
 def test_no_runs(ilap):
     assert "no runs" in ilap("report", ".", fails=True).err
+
+
+def test_a_lone_run_beside_a_sweep(ilap):
+    ilap("run", *TINY, "instances=1", "out=runs/lone")
+    assert Path(ilap("report", "runs").out.strip()).exists()
+    assert pd.read_csv("runs/report/differences.csv").empty
+
+    ilap("run", "-m", *TINY, "market=dynamic", "algorithm=cx_ilap,cucb", "out=runs/sweep")
+    ilap("report", "runs")
+    totals = pd.read_csv("runs/report/totals.csv").set_index("folder").regret
+    differences = pd.read_csv("runs/report/differences.csv").set_index("metric").difference
+    assert totals["lone"] == pytest.approx(pd.read_csv("runs/lone/metrics.csv").regret.sum())
+    assert differences["regret"] == pytest.approx(totals["sweep/0-cx_ilap"] - totals["sweep/1-cucb"])
