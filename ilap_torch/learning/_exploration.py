@@ -12,10 +12,14 @@ from ilap_torch.matrices import Batch, OnPairs, Pairs
 
 # A bonus is _EAGERNESS * (doubt / noise)^1.5 deviations, within these bounds.
 _EAGERNESS, _LEAST, _MOST = 8.0, 0.5, 1.5
+# A long past promises a long future. Beyond so many rewards a user, the lower bound grows with their logarithm.
+_LONG_PAST, _GROWTH = 30, 0.15
 # The lower bound where features explain all of the items, since doubt about a user is then soon settled.
 _LEAST_IF_DESCRIBED = 1.15
 # Users who have come seldom may not come again. With so many rewards a user, the bonus counts half.
 _LOYALTY = 10
+# The factors' shares of the doubt at which a bonus may go half of the way to the top of the scale, and all of it.
+_HALF_OPEN, _ALL_OPEN = 0.5, 0.8
 # The power that favours a user's least known items, where features explain all of the items.
 _SHARPNESS = 0.5
 # The factors of the two terms that grow without bound.
@@ -27,13 +31,15 @@ _UNTRIED = 0.15
 class Appetite(NamedTuple):
     """A bonus is `teach` plus `last` [B, 1, 1] times the `deviations`, plus each item's `lift` [B, M, 1].
 
-    `teach` is for what a reward can still teach. `last` grows with the rewards for each pair, so that no doubt lasts.
+    `teach` is for what a reward can still teach, and may take the share `headroom` of the way to the top of a scale.
+    `last` grows with the rewards for each pair, so that no doubt lasts.
     """
 
     deviations: Batch
     teach: Tensor
     last: Tensor
     sharpness: Tensor
+    headroom: Tensor
     lift: Tensor
 
 
@@ -41,13 +47,18 @@ def appetite(posterior: Posterior, items: Side, counts: Tensor) -> Appetite:
     """`counts` [K] are those of the posterior's pairs."""
     pairs = posterior.pairs
     each = pairs.totals(counts) / total((pairs.lengths()[0] > 0).to(counts.dtype)).clamp(min=1) + 0.01
-    ratio = sum(doubt.mean(1, keepdim=True) for doubt in posterior.doubts) / (posterior.noise + posterior.residual)
+    doubt = torch.add(*(side.mean(1, keepdim=True) for side in posterior.doubts))
+    ratio = doubt / (posterior.noise + posterior.residual)
     described = items.explained()[..., 1:2] if items.regression else torch.zeros_like(each)
-    teach = torch.maximum(_EAGERNESS * ratio * ratio.sqrt(), _LEAST + (_LEAST_IF_DESCRIBED - _LEAST) * described)
+    least = _LEAST + _GROWTH * (each / _LONG_PAST).clamp(min=1).log()
+    teach = torch.maximum(_EAGERNESS * ratio * ratio.sqrt(), least + (_LEAST_IF_DESCRIBED - least) * described)
     teach = (teach * each / (each + _LOYALTY)).clamp(max=_MOST)
     last = _PERSISTENCE * (each / pairs.shape[2]).clamp(min=1).log().sqrt()
+    # Doubt about the factors is worth settling even near the top, since it bears on other pairs. A residual's is not.
+    opened = (doubt / (doubt + posterior.residual) - _HALF_OPEN) / (_ALL_OPEN - _HALF_OPEN)
+    headroom = (1 + opened.clamp(0, 1)) / 2
     lift = neglect(pairs, counts, ((_UNTRIED + last) * posterior.spread).square(), posterior.noise)
-    return Appetite(posterior.deviation(), teach, last, _SHARPNESS * described, lift)
+    return Appetite(posterior.deviation(), teach, last, _SHARPNESS * described, headroom, lift)
 
 
 def neglect(pairs: Pairs, counts: Tensor, prior: Tensor | float, noise: Tensor) -> Tensor:

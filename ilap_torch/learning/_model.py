@@ -11,6 +11,7 @@ from ilap_torch.learning._average import Average
 from ilap_torch.learning._evidence import Evidence, Weighted
 from ilap_torch.learning._history import GUESSED_REWARD
 from ilap_torch.learning._links import Link, Links, Logit
+from ilap_torch.learning._regression import regression
 from ilap_torch.learning._residual import deviation
 from ilap_torch.learning._side import Conditional, Side, partners, product, unexplained
 from ilap_torch.matrices import Batch, Factors, OnPairs, Pairs
@@ -72,8 +73,9 @@ class Factorisation(nn.Module):
         (instances, users, items), dtype = evidence.shape, evidence.scatter.dtype
         self.taper, self.known, self.has_residuals = taper, known, residuals
         self.links, self.swing = Links(), _SWING
-        self.users = Side(instances, users, rank, dtype, features[0])
-        self.items = Side(instances, items, rank, dtype, features[1])
+        priors = [None if each is None else regression(each, rank, taper > 0) for each in features]
+        self.users = Side(instances, users, rank, dtype, priors[0])
+        self.items = Side(instances, items, rank, dtype, priors[1])
         self.average = Average(evidence.shape, 2 + rank, dtype)
         for name in ("level", "noise", "residual"):
             self.register_buffer(name, torch.ones(instances, 1, 1, dtype=dtype))

@@ -17,6 +17,8 @@ _ALIGNED = 1.0
 _FEATURE_PULL = 1.0
 _COLUMN_PULL = 2.0
 _COMMON_PULL = 0.5
+# The precision of an aligned feature's common coefficient about its guess, as a share of that guess.
+_ALIGNMENT_PULL = 30.0
 
 
 class FeatureRegression(nn.Module):
@@ -54,6 +56,10 @@ class FeatureRegression(nn.Module):
     def prior_means(self) -> Tensor:
         return self.features @ self.coefficients
 
+    def departures(self) -> Tensor:
+        """The coefficients less their own prior means."""
+        return self.coefficients
+
     def prior_variances(self) -> tuple[Tensor, Tensor]:
         """The coefficients' [B, D, 1 + R], as the part from relevance and the part from alignment."""
         of_bias, of_factors = self.relevance.split(1, dim=2)
@@ -71,7 +77,7 @@ class FeatureRegression(nn.Module):
         covariance = root.mT @ root
         centres = self.prior_means()
         means = metric.solve(moments + centres / variances)
-        gradient = features.mT @ (means - centres) / variances - self.coefficients / prior
+        gradient = features.mT @ (means - centres) / variances - self.departures() / prior
         direction, last = torch.zeros_like(gradient), None
         for _ in range(_STEPS):
             step = _by_column(covariance, gradient)
@@ -80,7 +86,7 @@ class FeatureRegression(nn.Module):
             moved = features @ direction
             followed = metric.solve(moved / variances)
             curved = features.mT @ (moved - followed) / variances + direction / prior
-            size = length / total(direction * curved).clamp(min=length / 100)
+            size = total(gradient * direction) / total(direction * curved).clamp(min=length / 100)
             self.coefficients = self.coefficients + size * direction
             means, gradient = means.addcmul_(size, followed), gradient - size * curved
         self.uncertainty = covariance.diagonal(dim1=2, dim2=3).mT
@@ -107,7 +113,7 @@ class FeatureRegression(nn.Module):
         """A step of MacKay's fixed point for each kind of prior variance."""
         shared, aligned = self.prior_variances()
         prior = shared + aligned
-        fitted, determined = self.coefficients.square() / prior, (1 - self.uncertainty / prior).clamp(min=0)
+        fitted, determined = self.departures().square() / prior, (1 - self.uncertainty / prior).clamp(min=0)
 
         def growth(part: Tensor, summed: Callable[[Tensor], Tensor], toward: Tensor | float, pull: float) -> Tensor:
             share = part / prior
@@ -125,6 +131,39 @@ class FeatureRegression(nn.Module):
         self.relevance = (relevance * (common * own).sqrt()).clamp(1e-5, 100)
         self.alignment = (self.alignment * growth(aligned, total, 1, _COMMON_PULL)).clamp(1e-4, 100)
         self.scale = self.scale * columns.sqrt()
+
+
+class AlignedRegression(FeatureRegression):
+    """For features that could well be the factors: no more of them than there are factors, and all of one size.
+
+    The `alignment` is then the prior mean of the d-th feature's coefficient on the d-th factor, and no variance.
+    A rotation of the factors changes nothing else, so that mean costs next to nothing when it is wrong.
+    """
+
+    def reset(self, guess: Tensor) -> None:
+        super().reset(guess)
+        self.alignment = (_ALIGNED * guess[..., 1:2]).sqrt()
+
+    def departures(self) -> Tensor:
+        return self.coefficients - self.diagonal * self.alignment
+
+    def prior_variances(self) -> tuple[Tensor, Tensor]:
+        shared, aligned = super().prior_variances()
+        return shared, aligned.zero_()
+
+    def learn(self, guess: Tensor) -> None:
+        """The alignment takes half a Newton step."""
+        alignment, prior, expected = self.alignment, self.prior_variances()[0], _ALIGNED * guess[..., 1:2]
+        precisions, pull = self.diagonal / prior, _ALIGNMENT_PULL / expected
+        slope = total(precisions * self.departures()) + pull * (expected.sqrt() - alignment)
+        curvature = total(precisions * (1 - self.uncertainty / prior).clamp(min=0)) + pull
+        super().learn(guess)
+        self.alignment = (alignment + slope / curvature / 2).clamp(0.7 * alignment, 1.4 * alignment)
+
+
+def regression(features: Tensor, rank: int, tapered: bool) -> FeatureRegression:
+    """The kind that suits these features, and factors that are all of one size or `tapered`."""
+    return (FeatureRegression if tapered or features.shape[2] > rank else AlignedRegression)(features, rank)
 
 
 def _by_column(matrices: Tensor, columns: Tensor) -> Tensor:

@@ -30,11 +30,13 @@ class Side(nn.Module):
     mean: Tensor
     variances: Tensor
 
-    def __init__(self, instances: int, count: int, rank: int, dtype: torch.dtype, features: Tensor | None) -> None:
+    def __init__(
+        self, instances: int, count: int, rank: int, dtype: torch.dtype, regression: FeatureRegression | None
+    ) -> None:
         super().__init__()
-        self.regression = None if features is None else FeatureRegression(features, rank)
+        self.regression = regression
         # How many rows of standard normals a sweep takes.
-        self.size = count + (0 if features is None else features.shape[2])
+        self.size = count + (regression.features.shape[2] if regression else 0)
         self.register_buffer("draw", torch.zeros(instances, count, 1 + rank, dtype=dtype))
         self.register_buffer("mean", torch.zeros(instances, count, 1 + rank, dtype=dtype))
         self.register_buffer("variances", torch.ones(instances, 1, 1 + rank, dtype=dtype))

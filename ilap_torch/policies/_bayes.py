@@ -123,8 +123,8 @@ class Bayes(Bayesian):
         assert isinstance(belief, LinkedBelief)
         posterior = belief.posterior
         weight = self.exploration * (1 if self.horizon is None else 1.4 * sqrt(max(1 - self.round / self.horizon, 0)))
-        deviations, teach, last, sharpness, lifts = appetite(posterior, self.model.items, self.history.pair_weights)
-        numbers = to_host(torch.cat([weight * teach, weight * last, sharpness, posterior.spread], dim=2))[:, 0]
+        deviations, teach, last, *shape, lifts = appetite(posterior, self.model.items, self.history.pair_weights)
+        numbers = to_host(torch.cat([weight * teach, weight * last, *shape, posterior.spread], dim=2))[:, 0]
         formulas = (
             Optimism._make([link, *each, top, weight * lift.T])
             for link, each, top, lift in zip(self.model.links, numbers.tolist(), self.ceilings(), lifts, strict=True)

@@ -33,6 +33,7 @@ class Optimism(NamedTuple):
     teach: float
     last: float
     sharpness: float
+    headroom: float
     spread: float
     top: float
     lift: Tensor
@@ -42,7 +43,7 @@ class Optimism(NamedTuple):
             deviation *= (deviation / deviation.mean(1, keepdim=True).clamp_(min=1e-30)).pow_(self.sharpness)
         bonus = deviation * self.teach if self.last else deviation.mul_(self.teach)
         if self.link == Link():
-            bonus = within_room(bonus, latent, self.top, _LEAST_ROOM * self.spread)
+            bonus = within_room(bonus, latent, self.top, _LEAST_ROOM * self.spread, self.headroom)
         if self.last:
             bonus.add_(deviation, alpha=self.last)
         return _reward(self.link, self.top, latent.add_(bonus).add_(self.lift))

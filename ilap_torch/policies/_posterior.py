@@ -87,6 +87,6 @@ def _hoped_for(optimism: float, top: float, mean: Tensor, deviation: Tensor) -> 
     return mean.add_(within_room(deviation.mul_(optimism), mean, top, 0))
 
 
-def within_room(bonus: Tensor, mean: Tensor, top: float, least_room: float) -> Tensor:
-    """The bonus, cut in place to its share of the room above the mean."""
-    return bonus.clamp_(max=torch.rsub(mean, _HEADROOM * top, alpha=_HEADROOM).clamp_(min=_HEADROOM * least_room))
+def within_room(bonus: Tensor, mean: Tensor, top: float, least_room: float, share: float = _HEADROOM) -> Tensor:
+    """The bonus, cut in place to its `share` of the room above the mean."""
+    return bonus.clamp_(max=torch.rsub(mean, share * top, alpha=share).clamp_(min=share * least_room))

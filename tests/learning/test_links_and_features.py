@@ -51,23 +51,25 @@ def test_the_fit_of_known_values_differs_as_their_log_chances_do(link, rewards, 
     assert fits[0] - fits[1] == pytest.approx((log_chance(rewards, 0.3) - log_chance(rewards, -1)).sum())
 
 
-def test_the_feature_regression_is_generalised_least_squares(monkeypatch):
+@pytest.mark.parametrize(("kind", "width"), [(_regression.FeatureRegression, 3), (_regression.AlignedRegression, 2)])
+def test_the_feature_regression_is_generalised_least_squares(kind, width, monkeypatch):
     """The reference writes out the covariance of all rewards, with every row integrated out."""
-    monkeypatch.setattr(_regression, "_STEPS", 30)
-    rng, (rows, others, width, rank) = np.random.default_rng(0), (9, 6, 3, 2)
+    monkeypatch.setattr(_regression, "_STEPS", 60)
+    rng, (rows, others, rank) = np.random.default_rng(0), (9, 6, 2)
     features, partners = rng.normal(size=(rows, width)), rng.normal(size=(others, 1 + rank))
     weights = rng.integers(0, 3, (rows, others)) * 4.0
     rewards, variances = rng.normal(size=(rows, others)), np.array([0.3, 0.2, 0.05])
-    regression = _regression.FeatureRegression(torch.tensor(features)[None], rank)
+    regression = kind(torch.tensor(features)[None], rank)
     regression.reset(torch.tensor(variances)[None, None])
     prior = sum(regression.prior_variances()).numpy().ravel()
+    centre = np.eye(width, 1 + rank, 1).ravel() * (variances[1] ** 0.5 if kind is _regression.AlignedRegression else 0)
 
     users, items = np.nonzero(weights)
     of_rows = np.einsum("ku,kr->kur", np.eye(rows)[users], partners[items]).reshape(len(users), -1)
     spreading, own = np.kron(features, np.eye(1 + rank)), block_diag(*[np.diag(variances)] * rows)
     design, covariance = of_rows @ spreading, of_rows @ own @ of_rows.T + np.diag(1 / weights[users, items])
-    pull = np.linalg.solve(covariance + design * prior @ design.T, rewards[users, items])
-    coefficients = prior * (design.T @ pull)
+    pull = np.linalg.solve(covariance + design * prior @ design.T, rewards[users, items] - design @ centre)
+    coefficients = centre + prior * (design.T @ pull)
 
     tensors = [torch.tensor(each)[None] for each in (weights, partners, np.diag(1 / variances), weights * rewards)]
     means, _ = regression(

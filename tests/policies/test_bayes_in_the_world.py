@@ -209,6 +209,19 @@ def test_the_bonus_goes_by_the_evidence_and_not_by_the_round():
     assert (first > dense(belief.mean)).all()
 
 
+@pytest.mark.parametrize(("residual", "share"), [(0, 1), (1e6, 0.5)])
+def test_only_doubt_about_the_factors_takes_a_bonus_all_the_way_to_the_top(residual, share):
+    _, log = logged("real", count=2000)
+    policy = Bayes.build(Problem(100, 40, 3), {"exploration": 1e6})
+    policy.observe([Feedback(log[0], log[1], log[2] / 5)])
+    belief = policy.believe()
+    belief.posterior.residual.fill_(residual)
+    [scores], [mean], [top] = policy.scores(belief), dense(belief.mean), policy.ceilings()
+    formula = scores._formula._replace(lift=torch.zeros(1, 40))
+    low = mean < 0.6
+    assert formula(mean.clone(), torch.ones_like(mean))[low] == pytest.approx(mean[low] + share * (top - mean[low]))
+
+
 @pytest.mark.parametrize("algorithm", ["bayes", "cx_bayes", "lr_bayes"])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_good_first_item_does_not_hide_a_better_one(algorithm, seed):
