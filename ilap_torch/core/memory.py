@@ -12,6 +12,10 @@ from ilap_torch.core.errors import InputError
 _OWN_GROUPS, _GROUP_TREE = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
+class TooLargeError(InputError):
+    """The work would not fit in memory."""
+
+
 def host_memory() -> int:
     """Bytes of memory in this machine, or fewer if a container, Slurm or systemd limits this process."""
     limits = [psutil.virtual_memory().total]
@@ -47,6 +51,6 @@ def require_memory(needed: float, what: str, cure: str, available: int | None = 
     """Raise unless `needed` bytes fit in `available`, by default the host's memory."""
     available = host_memory() if available is None else available
     if needed > available:
-        raise InputError(
+        raise TooLargeError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, and there are {available / 1e9:,.1f} GB. {cure}"
         )

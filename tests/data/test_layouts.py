@@ -12,7 +12,7 @@ import pytest
 
 from ilap_torch import InputError
 from ilap_torch.core import memory
-from ilap_torch.data.tables import read_attributes, read_features
+from ilap_torch.data.tables import read_attributes, read_features, read_ratings
 from tests.data.test_tables import read, workbook
 
 
@@ -242,6 +242,23 @@ def test_lists_and_dates_are_features_and_titles_are_not(saved, notes):
     raw = np.array([[1, 0, 1], [1, 1, 0], [0, 0, 1], [0, 2, 1]])
     expected = [*((raw - raw.mean(1, keepdims=True)) / raw.std(1, keepdims=True)), np.ones(3)]
     assert sorted(read_features(path).numbers.T.round(9).tolist()) == sorted(np.round(expected, 9).tolist())
+
+
+@pytest.mark.parametrize("form", ["csv", "json"])
+def test_a_sheet_past_the_limit_is_refused_from_its_first_lines(form, saved, monkeypatch):
+    """Its last line has a fault that reading on would find first."""
+    monkeypatch.setattr(memory, "host_memory", lambda: 10**7)
+    rows = [["user", *map("item {}".format, range(100))], *([f"u{user}"] + [1] * 100 for user in range(1000))]
+    content = delimited(rows) if form == "csv" else "".join(json.dumps(row, separators=",:") + "\n" for row in rows)
+    with pytest.raises(InputError, match=r"1,001 rows of 100 cells .* GB of memory"):
+        read("ratings", saved(content + '"open'))
+
+
+def test_a_large_log_is_not_held_to_a_sheets_limit_nor_judged_by_its_start(saved, monkeypatch):
+    monkeypatch.setattr(memory, "host_memory", lambda: 10**7)
+    rows = [[f"u{user}", "tea", 3, "two\nlines" * (user == 198), *[""] * 96] for user in range(1000)]
+    path = saved(delimited([["user", "item", "rating", "comment", *map("note {}".format, range(96))], *rows]))
+    assert read_ratings(path).rewards.tolist() == [3] * 1000
 
 
 def test_a_sheet_past_the_limit_is_refused(saved, monkeypatch):

@@ -3,7 +3,9 @@
 import io
 import json
 import re
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from python_calamine import CalamineError, CalamineWorkbook
 
+from ilap_torch.core import memory
 from ilap_torch.core.errors import InputError
 from ilap_torch.data.tables._decode import decode
 from ilap_torch.data.tables._delimited import parse_delimited
@@ -27,10 +30,15 @@ _UNNAMED = re.compile(r"__index_level_\d+__")
 _FENCE = re.compile(r"^ *(```|~~~)[`~]* *\w* *$", re.MULTILINE)
 # What a typed cell takes as text, to size a Parquet file.
 _BYTES_PER_CELL = 5
+# A text longer than this share of the memory may be past its layout's limit, which its first lines can show.
+_LARGE_SHARE, _FIRST_LINES = 0.005, 200
 
 
-def read_grids(path: Path, width: int, options: ReadOptions) -> list[Grid]:
-    """One grid, or one for each sheet of a workbook that may hold the table."""
+def read_grids(path: Path, width: int, options: ReadOptions, rehearse: Callable[[Grid], object]) -> list[Grid]:
+    """One grid, or one for each sheet of a workbook that may hold the table.
+
+    The start of a large text is given to `rehearse` first, which may raise TooLargeError.
+    """
     source, content = unpack(path)
     try:
         if content.startswith(b"PAR1") and b"\0" in content:
@@ -46,11 +54,25 @@ def read_grids(path: Path, width: int, options: ReadOptions) -> list[Grid]:
         notes += ["skipped a Markdown fence"] * bool(fences)
     if is_preflib(text):
         return [parse_preflib(source, text, notes)]
+    if len(text) > _LARGE_SHARE * memory.host_memory():
+        try:
+            rehearse(_start(source, text, width, options))
+        except memory.TooLargeError:
+            raise
+        except InputError:
+            pass  # It may come from the cut, and if not it will come again.
+    return [_text(source, text, width, options, notes)]
+
+
+def _start(source: str, text: str, width: int, options: ReadOptions) -> Grid:
+    *first, rest = text.split("\n", _FIRST_LINES)
+    return replace(_text(source, "\n".join(first), width, options, []), unread=rest.rstrip().count("\n") + 1)
+
+
+def _text(source: str, text: str, width: int, options: ReadOptions, notes: list[str]) -> Grid:
     if not text.strip():
-        return [Grid(source, pd.DataFrame())]
-    if _JSON.match(text):
-        return [_json(source, text, notes)]
-    return [parse_delimited(source, text, width, options, notes)]
+        return Grid(source, pd.DataFrame())
+    return _json(source, text, notes) if _JSON.match(text) else parse_delimited(source, text, width, options, notes)
 
 
 def _parquet(source: str, content: bytes) -> Grid:

@@ -115,8 +115,9 @@ def _users(sheet: UserRows, columns: list[int]) -> tuple[list[str], np.ndarray]:
     table, grid = sheet.table, sheet.table.grid
     if not columns:
         raise table.error(f"found no column of answers. {sheet.cure}")
-    size = f"{len(table.cells):,} rows of {len(columns):,} cells in {grid.source}"
-    require_memory(len(table.cells) * len(columns) * _BYTES_PER_CELL, f"Reading {size}", "Save a row for each rating.")
+    rows = len(table.cells) + grid.unread
+    size = f"{rows:,} rows of {len(columns):,} cells in {grid.source}"
+    require_memory(rows * len(columns) * _BYTES_PER_CELL, f"Reading {size}", "Save a row for each rating.")
     sheet.note_the_rest(columns)
     lines = table.cells.index
     if sheet.person is None:

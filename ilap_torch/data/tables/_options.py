@@ -77,6 +77,7 @@ class Grid:
     """A table's cells as text, indexed by line number.
 
     `names` and `layout` are given where the format has them. `notes` say what was detected or skipped.
+    If the cells are only the start of a file, `unread` counts its other lines.
     """
 
     source: str
@@ -85,6 +86,7 @@ class Grid:
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
     layout: str | None = None
+    unread: int = 0
 
     @cached_property
     def head(self) -> list[list[str]]:

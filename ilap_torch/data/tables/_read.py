@@ -16,7 +16,8 @@ Parsed = TypeVar("Parsed")
 
 def read_table(path: str | Path, width: int, options: ReadOptions, parse: Callable[[Grid], Parsed]) -> Parsed:
     """Parse the one grid that holds such a table, and log what was detected."""
-    grids = [grid.tidied() for grid in read_grids(Path(path).expanduser(), width, options)]
+    grids = read_grids(Path(path).expanduser(), width, options, lambda start: parse(start.tidied()))
+    grids = [grid.tidied() for grid in grids]
     tables, errors = [], []
     for grid in grids:
         try:
