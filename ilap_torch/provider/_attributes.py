@@ -11,6 +11,7 @@ from pandas.api.types import infer_dtype
 
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.frames import has_labels, indexed, plain_name
+from ilap_torch.core.ids import canonical
 from ilap_torch.data.tables import as_factors, as_numbers, encoded, is_free_text
 from ilap_torch.provider._vocabulary import Id, Vocabulary, as_list
 
@@ -156,14 +157,14 @@ def _typed(column: pd.Series, what: str, known: str | None) -> pd.Series:
                 return pd.to_datetime(column, utc=True, format="ISO8601").dt.tz_localize(None)
             except ValueError as error:
                 raise InputError(f"{what} is no real date: {str(error).splitlines()[0]}") from None
-    return (column.map(_label) if found != "string" else column).astype(str)
+    return column.map(_label).astype(str)
 
 
 def _label(value: Any) -> str:
     """A gap among whole numbers makes floats of them, which are still the same categories."""
     if isinstance(value, list | tuple | set | frozenset | np.ndarray):
         return "|".join(sorted(map(_label, value)))
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+    return canonical(str(int(value) if isinstance(value, float) and value.is_integer() else value))
 
 
 def _kind(column: pd.Series) -> str | None:

@@ -88,3 +88,37 @@ def test_attributes_keep_their_kinds_and_gaps(written):
 def test_bad_attributes_are_refused(written, rows, message):
     with pytest.raises(InputError, match=message):
         read_attributes(written(f"item,feature\n{rows}"), "item")
+
+
+def column(cells):
+    return "item\tfeature\n" + "".join(f"i{k}\t{cell}\n" for k, cell in enumerate(cells))
+
+
+def test_a_category_is_the_same_however_its_accents_and_spaces_were_typed(written):
+    table = read_attributes(written(column(["S\u00e3o Paulo", "Sa\u0303o\u00a0Paulo", "Oslo", "Oslo", ""])), "item")
+    assert table.iloc[:, 0].value_counts().to_dict() == {"S\u00e3o Paulo": 2, "Oslo": 2}
+
+
+def test_categories_that_look_alike_are_pointed_out(written, caplog):
+    with caplog.at_level(logging.INFO, "ilap_torch"):
+        table = read_attributes(written(column(["Drama|War", "Drama", "War|drama", "War"])), "item")
+    assert table.iloc[:, 0].nunique() == 4
+    assert "'Drama' and 'drama'" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["$12.5", "-$8", "", "$1,200"],
+        ["12,5 €", "-8 €", "n/a", "1.200 €"],
+        ["12.5%", "-8%", "", "1200%"],
+        ["12.5 kg", "-8\u00a0kg", "", "1200"],
+    ],
+)
+def test_numbers_with_one_unit_are_numbers(written, cells):
+    np.testing.assert_array_equal(read_attributes(written(column(cells)), "item").iloc[:, 0], [12.5, -8, np.nan, 1200])
+
+
+@pytest.mark.parametrize("cells", [["$5", "€5"], ["2 kg", "2 g"], ["A1", "A2"], ["1b", "2b"]])
+def test_mixed_units_and_codes_stay_categories(written, cells):
+    assert read_attributes(written(column(cells * 2)), "item").iloc[:, 0].tolist() == cells * 2

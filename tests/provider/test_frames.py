@@ -136,3 +136,13 @@ def test_only_many_rewards_far_above_the_top_draw_a_warning():
     with pytest.warns(UserWarning, match="max_reward=5") as caught:
         Provider(1, 1, max_reward=5).observe([0] * 10, [0] * 10, [80, 60] + [0] * 8)
     assert caught[0].filename == __file__
+
+
+def test_a_category_is_the_same_however_its_accent_was_typed():
+    def predicted(spelling):
+        towns = pd.DataFrame({"town": ["K\u00f6ln", "Oslo", "Oslo", spelling]}, list("abcd"))
+        provider = Provider(list("abcd"), ["x", "y"], "bayes", user_features=towns, max_reward=5, seed=0)
+        provider.observe(list("abc") * 2, list("xxxyyy"), [5, 1, 2, 1, 4, 5])
+        return provider.predict(["d", "d"], ["x", "y"])
+
+    np.testing.assert_array_equal(predicted("Ko\u0308ln"), predicted("K\u00f6ln"))

@@ -24,7 +24,7 @@ def encoded(table: pd.DataFrame, basis: int, least: int) -> np.ndarray:
     parts: list[np.ndarray] = []
     for _, column in table.items():
         if column.dtype == "category":
-            counts = Counter() if is_free_text(column[:basis]) else _label_counts(column[:basis])
+            counts = Counter() if is_free_text(column[:basis]) else label_counts(column[:basis])
             common = sorted(sorted(counts), key=counts.__getitem__, reverse=True)[:_MOST_LABELS]
             lists = [_labels(text) for text in column.cat.categories] if common else []
             for label in sorted(label for label in common if counts[label] >= least):
@@ -48,7 +48,7 @@ def as_factors(table: pd.DataFrame, basis: int) -> np.ndarray:
 
 def is_free_text(column: pd.Series) -> bool:
     """Whether these categories say nothing of one row that holds for some others, and not for all."""
-    counts = np.array(list(_label_counts(column).values()))
+    counts = np.array(list(label_counts(column).values()))
     constant = column.nunique(dropna=False) == 1
     return bool(constant or counts[counts > 1].sum() <= _SHARED * counts.sum())
 
@@ -60,7 +60,7 @@ def as_numbers(column: pd.Series, unit: str = "s") -> np.ndarray:
     return np.where(column.isna(), np.nan, column.to_numpy(f"datetime64[{unit}]").astype(np.int64))
 
 
-def _label_counts(column: pd.Series) -> Counter[str]:
+def label_counts(column: pd.Series) -> Counter[str]:
     counts: Counter[str] = Counter()
     for text, count in column.value_counts(sort=False).items():
         for label in _labels(text) if count else ():

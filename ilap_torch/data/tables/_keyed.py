@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ilap_torch.core.errors import InputError
+from ilap_torch.core.ids import canonical, lookalikes
 from ilap_torch.data.tables import _roles as roles
 from ilap_torch.data.tables._columns import Columns
-from ilap_torch.data.tables._encoding import as_factors, is_free_text
+from ilap_torch.data.tables._encoding import as_factors, is_free_text, label_counts
 from ilap_torch.data.tables._ids import parse_ids
-from ilap_torch.data.tables._numbers import looks_numeric, parse_numbers
+from ilap_torch.data.tables._numbers import looks_numeric, parse_numbers, without_unit
 from ilap_torch.data.tables._options import DEFAULTS, Grid, ReadOptions
 from ilap_torch.data.tables._read import read_table
 from ilap_torch.data.tables._scales import GAPS
@@ -80,13 +81,16 @@ def _attributes(grid: Grid, side: str, options: ReadOptions, gaps_in_numbers: bo
     ids, first = _distinct(grid, table.cells[key], side)
     cells = table.cells[features]
     gaps = cells.apply(lambda column: column.str.lower().isin(_GAPS))
-    cells = cells.mask(gaps)
+    cells = cells.mask(gaps).apply(without_unit)
     prose = [] if columns.chosen else [each for each in features if roles.is_named(table.names[each], roles.FREE_TEXT)]
     # A typo among numbers is refused, rather than making categories of them all.
     shares = {column: _share_of_numbers(cells[column]) for column in features}
     numeric = [column for column in features if shares[column] > (0.99 if column in prose else 0.5)]
     typed = {column: _dates_or_text(grid, cells[column]) for column in features if column not in (*numeric, *prose)}
     typed = {column: each for column, each in typed.items() if each.dtype != "category" or not is_free_text(each)}
+    for each in typed.values():
+        if each.dtype == "category" and (alike := lookalikes(sorted(label_counts(each)))):
+            grid.notes.append(f"kept apart {len(alike)} categories that look like others, such as %r and %r" % alike[0])
     if numeric:
         numbers = parse_numbers(grid, cells[numeric].fillna("0" if gaps_in_numbers else ""), "feature", options)
         typed |= pd.DataFrame(numbers, cells.index, numeric).mask(gaps[numeric]).items()
@@ -110,7 +114,7 @@ def _dates_or_text(grid: Grid, cells: pd.Series) -> pd.Series:
     if len(dates) > 1:
         line = (dates[0] != dates[1]).idxmax()
         raise grid.error(line, f"in {cells[line]!r} the day may come first or second. Write dates as 2024-12-31.")
-    return dates[0].reindex(cells.index) if dates else cells.astype("category")
+    return dates[0].reindex(cells.index) if dates else cells.map(canonical, na_action="ignore").astype("category")
 
 
 def _picked(grid: Grid, columns: Columns, what: str) -> tuple[Table, list[int]]:

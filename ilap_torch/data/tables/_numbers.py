@@ -18,6 +18,7 @@ def _pattern(mark: str, group: str) -> str:
 
 _POINT, _COMMA = _pattern(r"\.", ","), _pattern(",", r"\.")
 _EITHER = re.compile(f"{_POINT}|{_COMMA}")
+_UNIT = re.compile(r"[$€£¥₹%]|(?<=[0-9]\s)[^\W\d]+$")
 _HUGE = 1e300
 _TRUTH_VALUES = {"true": "1", "false": "0"}
 
@@ -25,6 +26,15 @@ _TRUTH_VALUES = {"true": "1", "false": "0"}
 def looks_numeric(cell: str) -> bool:
     cell = cell.strip().replace("\u2212", "-")
     return bool(_EITHER.fullmatch(cell)) or cell.lower() in _TRUTH_VALUES
+
+
+def without_unit(cells: pd.Series) -> pd.Series:
+    """The cells less a sign or word, as in $5 or 5 kg, if that makes numbers of them all. Gaps are NaN."""
+    found = next(filter(None, map(_UNIT.search, cells.dropna().head(100))), None)
+    if not found:
+        return cells
+    bare = cells.str.replace(found[0], "", n=1).str.strip()
+    return bare if all(map(looks_numeric, bare.dropna())) else cells
 
 
 def roughly(cell: str) -> float:
