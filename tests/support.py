@@ -61,7 +61,14 @@ def streamed(monkeypatch, block, spare):
     monkeypatch.setattr("ilap_torch.market._expected._LISTINGS", 0)
 
 
-class LargestArray(TorchDispatchMode):
+class Watcher(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls):
+        """Nothing here is compiled, and guarding each operation against that is slow."""
+        return False
+
+
+class LargestArray(Watcher):
     """The largest storage that torch makes, and the most that NumPy and Python hold at once."""
 
     tensor_bytes = host_bytes = 0

@@ -1,8 +1,9 @@
 """A stand-in for a GPU: tensors that say they are on the meta device, and keep their numbers out of reach."""
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
+
+from tests.support import Watcher
 
 aten = torch.ops.aten
 # These read the device's memory or wait for it, without an explicit transfer.
@@ -25,7 +26,7 @@ class Remote(torch.Tensor):
         raise AssertionError(f"{operation} ran outside a DeviceSpy")
 
 
-class DeviceSpy(TorchDispatchMode):
+class DeviceSpy(Watcher):
     """Does the device's work on the CPU. It refuses to mix devices, and notes the size of each crossing."""
 
     def __init__(self):
