@@ -31,9 +31,13 @@ def parse_ids(grid: Grid, cells: pd.Series, what: str) -> tuple[list[str], np.nd
             raise grid.error(cells.index[wrong[codes].argmax()], problem)
     typed = list(map(as_id, distinct.tolist()))
     ids = sorted(set(typed), key=natural_order)
-    if alike := lookalikes(ids):
-        grid.notes.append(f"kept apart {len(alike)} {what}s that look like others, such as %r and %r" % alike[0])
+    note_lookalikes(grid, ids, f"{what}s")
     return ids, pd.Index(ids, dtype="str").get_indexer(typed)[codes]
+
+
+def note_lookalikes(grid: Grid, names: list[str], plural: str) -> None:
+    if alike := lookalikes(names):
+        grid.notes.append(f"kept apart {len(alike)} {plural} that look like others, such as %r and %r" % alike[0])
 
 
 def natural_order(text: str) -> tuple[float, str]:

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.ids import canonical, lookalikes
+from ilap_torch.core.ids import canonical
 from ilap_torch.data.tables import _roles as roles
 from ilap_torch.data.tables._columns import Columns
 from ilap_torch.data.tables._encoding import as_factors, is_free_text, label_counts
-from ilap_torch.data.tables._ids import parse_ids
+from ilap_torch.data.tables._ids import note_lookalikes, parse_ids
 from ilap_torch.data.tables._numbers import looks_numeric, parse_numbers, without_unit
 from ilap_torch.data.tables._options import DEFAULTS, Grid, ReadOptions
 from ilap_torch.data.tables._read import read_table
@@ -89,8 +89,8 @@ def _attributes(grid: Grid, side: str, options: ReadOptions, gaps_in_numbers: bo
     typed = {column: _dates_or_text(grid, cells[column]) for column in features if column not in (*numeric, *prose)}
     typed = {column: each for column, each in typed.items() if each.dtype != "category" or not is_free_text(each)}
     for each in typed.values():
-        if each.dtype == "category" and (alike := lookalikes(sorted(label_counts(each)))):
-            grid.notes.append(f"kept apart {len(alike)} categories that look like others, such as %r and %r" % alike[0])
+        if each.dtype == "category":
+            note_lookalikes(grid, sorted(label_counts(each)), "categories")
     if numeric:
         numbers = parse_numbers(grid, cells[numeric].fillna("0" if gaps_in_numbers else ""), "feature", options)
         typed |= pd.DataFrame(numbers, cells.index, numeric).mask(gaps[numeric]).items()
