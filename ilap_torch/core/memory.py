@@ -20,29 +20,29 @@ class TooLargeError(InputError):
 
 def host_memory() -> int:
     """Bytes of memory in this machine, or fewer if a container, Slurm or systemd limits this process."""
-    return _least_limit(_OWN_GROUPS, _GROUP_TREE, int(time.monotonic()))
+    return _least_limit(int(time.monotonic()))
 
 
 @lru_cache(maxsize=1)
-def _least_limit(own_groups: Path, tree: Path, second: int) -> int:
+def _least_limit(second: int) -> int:
     """Read at most once a `second`: limits can change, but reading them is much of a small market's time."""
     limits = [psutil.virtual_memory().total]
-    for file in _limit_files(own_groups, tree):
+    for file in _limit_files():
         with suppress(OSError, ValueError):
             limits.append(int(file.read_text()))
     return min(limits)
 
 
-def _limit_files(own_groups: Path, tree: Path) -> Iterator[Path]:
+def _limit_files() -> Iterator[Path]:
     """A limit may sit on the process's own control group or on any above it, in either version of the tree."""
     try:
-        memberships = [line.split(":", 2) for line in own_groups.read_text().splitlines()]
+        memberships = [line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines()]
     except OSError:
         return
     for _, controllers, path in memberships:
         if not controllers or "memory" in controllers.split(","):
             own, name = Path(path.lstrip("/")), "memory.limit_in_bytes" if controllers else "memory.max"
-            yield from (tree / controllers / group / name for group in (own, *own.parents))
+            yield from (_GROUP_TREE / controllers / group / name for group in (own, *own.parents))
 
 
 def prefer_huge_pages() -> None:

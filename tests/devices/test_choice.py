@@ -119,6 +119,7 @@ def test_the_memory_limit_is_found_wherever_it_sits(tmp_path, monkeypatch, group
         (tmp_path / name).write_text(f"{content}\n")
     monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
     monkeypatch.setattr(memory, "_GROUP_TREE", tmp_path)
+    monkeypatch.setattr(memory, "_least_limit", memory._least_limit.__wrapped__)
     assert memory.host_memory() == 5000
 
 
