@@ -21,7 +21,7 @@ warm_start: 0.06
 features: null
 feature_share: 1.0
 seed: 0
-solver: auto
+solver: scipy
 
 drift:
   every: null

@@ -8,6 +8,8 @@ import pytest
 import torch
 
 from ilap_torch.cli import main
+from ilap_torch.market import require_solver
+from tests.support import streamed
 
 
 class Result(NamedTuple):
@@ -19,11 +21,24 @@ class Result(NamedTuple):
 @pytest.fixture(scope="session", autouse=True)
 def _one_thread_and_a_private_cache(tmp_path_factory):
     torch.set_num_threads(1)
+    # Compiled now, so that no test sees the note about it.
+    require_solver("flow", 0, 0)
     # The libraries' objects live on, and need not be searched for garbage again and again.
     gc.freeze()
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("ILAP_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(params=["flow", "scipy", "flow, streamed", "scipy, streamed"])
+def solver(request, monkeypatch):
+    """Each back end, with a working set so small that it must grow: on the host, and streamed on the device."""
+    name, _, streaming = request.param.partition(", ")
+    monkeypatch.setattr("ilap_torch.market._loop._SPARE", 1)
+    monkeypatch.setattr("ilap_torch.market.working_set._host._MORE_BIDS", 0)
+    if streaming:
+        streamed(monkeypatch, block=64, spare=1)
+    return name
 
 
 @pytest.fixture

@@ -51,14 +51,14 @@ def masked(values, market):
 
 
 def streamed(monkeypatch, block, spare):
-    """Make a small market take the large ones' route, with blocks of so many numbers and short lists."""
+    """Make a small market clear as a large one does, with blocks of so many numbers and short lists."""
     for kind in ("CPU", "GPU"):
         monkeypatch.setattr(f"ilap_torch.matrices._matrix._{kind}_BLOCK", block)
-    for limit in ("_whole._TINY", "_clearing._FEW_PAIRS", "_clearing._FEW_SEATS", "_exchange._LARGE"):
+    for limit in ("_loop._SMALL", "_loop._FEW_LEVELS", "_rounds._LARGE"):
         monkeypatch.setattr(f"ilap_torch.market.{limit}", 0)
-    for length in ("_estimate._SPARE", "_estimate._SPARE_IF_THIN"):
+    for length in ("estimate._search._SPARE", "estimate._search._SPARE_IF_THIN"):
         monkeypatch.setattr(f"ilap_torch.market.{length}", spare)
-    monkeypatch.setattr("ilap_torch.market._expected._LISTINGS", 0)
+    monkeypatch.setattr("ilap_torch.market.estimate._expected._LISTINGS", 0)
 
 
 class Watcher(TorchDispatchMode):

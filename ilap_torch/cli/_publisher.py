@@ -2,9 +2,12 @@
 
 import logging
 from argparse import Namespace
+from functools import partial
 from math import isnan
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
+
+import numpy as np
 
 from ilap_torch.cli._output import print_pairs
 from ilap_torch.core.errors import InputError
@@ -47,11 +50,15 @@ class Publisher(logging.Handler):
         users, items = result.offer.allocation
         columns = {"price": result.offer.prices[items]}
         columns |= {"expected": result.expected, "deviation": result.deviations} if self._details else {}
-        cells = (map(_cell, column.tolist()) for column in columns.values())
+        cell = partial(_cell, 15 if result.stated else 6)
+        cells = (map(cell, column.tolist()) for column in columns.values())
         ids = map(result.users.__getitem__, users.tolist()), map(result.items.__getitem__, items.tolist())
         print_pairs(list(columns), zip(*ids, *cells, strict=True))
 
 
-def _cell(number: float) -> str:
-    """Empty for NaN, and never a negative zero."""
-    return f"{number + 0.0:.6g}" if not isnan(number) else ""
+def _cell(digits: int, number: float) -> str:
+    """So many significant digits, but never less than the cents. No exponent, no negative zero, and empty for NaN."""
+    if isnan(number):
+        return ""
+    to_cents = abs(number) >= 10.0 ** (digits - 2)
+    return np.format_float_positional(number + 0.0, 2 if to_cents else digits, fractional=to_cents, trim="-")

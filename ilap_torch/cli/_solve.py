@@ -13,6 +13,8 @@ from ilap_torch.cli._terms import read_terms
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.progress import showing_progress
 from ilap_torch.data.tables import Ratings, read_ratings
+from ilap_torch.market import Allocation, Offer, equilibrium, with_eligibility
+from ilap_torch.report import Round
 
 logger = logging.getLogger(__name__)
 
@@ -26,13 +28,8 @@ def execute(options: Namespace) -> None:
         users, items = terms.ratings.user_ids, terms.ratings.item_ids
         values = _matrix(terms.ratings, options.file)
 
-        # Imported late, so that a mistake in a file is reported without waiting for torch.
-        from ilap_torch.core.devices import resolve_device, with_float64
-        from ilap_torch.market import Allocation, Offer, equilibrium, with_eligibility
-        from ilap_torch.report import Round
-
         values, market = with_eligibility(values, terms.market(), None)
-        result = equilibrium(values, market, items, options.seed, with_float64(resolve_device(options.device)))
+        result = equilibrium(values, market, items, options.seed, options.device)
         pairs = Allocation(result.users, result.items)
         worth, ranks = _worth_and_ranks(values, *pairs)
         offer = Offer(pairs, result.prices, result.prices)

@@ -1,34 +1,54 @@
-"""Exact market equilibria, welfare and instability. It knows nothing about learning."""
+"""Exact market equilibria, welfare and instability. It knows nothing about learning.
 
-from ilap_torch.market._clearing import SOLVERS, Cleared, clear, require_solver
+`_loop.clear` is the solver. It goes through the sub-packages in turn:
+
+    problem       the values and the limits, checked
+    estimate      approximate prices, from the entropic dual over candidate lists
+    working_set   the pairs that are nearly tight at those prices, and the check of all the others
+    exact         the working set's LP as a min-cost flow, and its lowest or highest prices
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from ilap_torch.market._equilibrium import Equilibrium, equilibrium, solve_market
-from ilap_torch.market._exchange import Auction, Exchange, Outcome, Watch, unwatched
-from ilap_torch.market._expected import expected_prices
-from ilap_torch.market._footprint import clearing_bytes
-from ilap_torch.market._market import Allocation, Allowed, Market, Offer, numeric_array, whole_numbers
-from ilap_torch.market._metrics import Appraisal, choice_ranks, worth
-from ilap_torch.market._placing import require_feasible
-from ilap_torch.market._values import as_matrix, with_eligibility
+from ilap_torch.market._feasibility import require_feasible
+from ilap_torch.market._loop import SOLVERS, Cleared, clear, require_solver
+from ilap_torch.market.problem import (
+    Allocation,
+    Allowed,
+    Market,
+    Offer,
+    clearing_bytes,
+    numeric_array,
+    whole_numbers,
+    with_eligibility,
+    worth,
+)
+
+if TYPE_CHECKING:
+    from ilap_torch.market._matrices import as_matrix
+    from ilap_torch.market._metrics import Metrics, choice_ranks
+    from ilap_torch.market._rounds import Outcome, Solver, WarmStarts, Watch, unwatched
 
 __all__ = [
     "SOLVERS",
     "Allocation",
     "Allowed",
-    "Appraisal",
-    "Auction",
     "Cleared",
     "Equilibrium",
-    "Exchange",
     "Market",
+    "Metrics",
     "Offer",
     "Outcome",
+    "Solver",
+    "WarmStarts",
     "Watch",
     "as_matrix",
     "choice_ranks",
     "clear",
     "clearing_bytes",
     "equilibrium",
-    "expected_prices",
     "numeric_array",
     "require_feasible",
     "require_solver",
@@ -38,3 +58,11 @@ __all__ = [
     "with_eligibility",
     "worth",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The names that need torch are loaded on first use, so that `ilap solve` does not wait for it."""
+    for module in ("_matrices", "_metrics", "_rounds") * (name in __all__):
+        if hasattr(home := import_module(f"{__name__}.{module}"), name):
+            return getattr(home, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

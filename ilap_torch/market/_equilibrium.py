@@ -3,24 +3,29 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import fsum
 from typing import Any
 
 import numpy as np
-import torch
 from scipy.sparse import csr_array
 
-from ilap_torch.core.devices import device_memory, resolve_device, with_float64
 from ilap_torch.core.errors import InputError, check_choice, check_whole
-from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.memory import require_memory
 from ilap_torch.core.seeding import stream
-from ilap_torch.market._clearing import SOLVERS, clear, require_solver
-from ilap_torch.market._footprint import clearing_bytes
-from ilap_torch.market._labels import aligned, unlabelled
-from ilap_torch.market._market import Market
-from ilap_torch.market._metrics import worth
-from ilap_torch.market._placing import require_feasible
-from ilap_torch.market._values import as_matrix, checked_values, require_finite, with_eligibility
+from ilap_torch.market._feasibility import require_feasible
+from ilap_torch.market._loop import SOLVERS, clear, require_solver
+from ilap_torch.market.problem import (
+    Device,
+    Market,
+    Stated,
+    aligned,
+    checked_values,
+    clearing_bytes,
+    require_finite,
+    unlabelled,
+    with_eligibility,
+    worth,
+)
 
 
 @dataclass(frozen=True)
@@ -53,38 +58,55 @@ def solve_market(
     minimums: Any = None,
     fill: bool = False,
     seed: int = 0,
-    device: str | torch.device = "auto",
+    device: Device = "auto",
 ) -> Equilibrium:
     """Find the allocation of greatest welfare, and prices at which no user wants another.
 
-    Maximises <X, values> over 0/1 matrices X whose row sums are at most `demands` and whose column
-    sums lie between `minimums` and `capacities`. Pairs of no positive value are allocated only to meet a minimum or
-    to `fill`. Frames and series go by their labels, and the result by the positions in `values`.
+    Solves this linear program, a transportation problem whose vertices are 0 or 1:
+
+        maximise    sum_ui values[u, i] x[u, i]
+        subject to  sum_i x[u, i] <= demands[u]                        for each user u
+                    minimums[i] <= sum_u x[u, i] <= capacities[i]      for each item i
+                    0 <= x[u, i] <= 1, and x[u, i] = 0 if the pair is not eligible
+
+    The prices are duals of the items' rows: a competitive equilibrium (Shapley and Shubik, "The assignment game I: the
+    core", 1971). Pairs of no positive value are allocated only to meet a minimum or to `fill`. Frames and series go by
+    their labels, and the result by the positions in `values`.
 
     Args:
-        values: [N, M], what each item is worth to each user: an array, a `LowRank`, or a SciPy sparse matrix,
-            in which a pair that is not stored is not eligible. Nor is a masked one.
-        capacities: a whole number, or [M] of them.
-        demands: a whole number, or [N] of them. A user gets an item at most once.
+        values: [N, M], what each item is worth to each user: an array, a `LowRank`, or a SciPy sparse matrix.
+            A pair that is not stored, is masked or is worth `-inf` is not eligible. 1e30 may stand beside 0.1.
+        capacities: a whole number, or [M] of them. `inf` is no limit.
+        demands: like `capacities`, but [N]. A user gets an item at most once.
         eligible: [N, M], false for the pairs that must not be allocated. Their values are ignored. It may be sparse.
         prices: "lowest" or "highest". Equilibrium prices form a range, and each end is unique. No negative
             price is lower than it must be.
-        solver: "auto", or "linprog" for the dense linear program.
+        solver: "auto" or "flow" for the compiled min-cost flow, "scipy" for SciPy on the same pairs, or "linprog" for
+            HiGHS on every pair. All are exact.
         minimums: like `capacities`. An item that is held at its minimum may have a negative price.
         fill: meet as much demand as possible, and only then maximise welfare. At the prices nobody would swap or add
             an item, but one may cost more than it is worth.
         seed: breaks the ties.
-        device: where to work. The work is in float64, so the CPU stands in for MPS.
+        device: where a large market's prices are estimated. That is in float64, so the CPU stands in for MPS.
+
+    Returns:
+        An `Equilibrium`: the allocated pairs' `users` and `items` [K], the `prices` [M] and the `welfare`.
+
+    Raises:
+        InputError: if an argument is malformed, the minimums cannot be met, or the market does not fit in memory.
+
+    Example:
+        >>> result = solve_market([[5, 1], [3, 2]], capacities=1)
+        >>> result.items.tolist(), result.prices.tolist(), result.welfare
+        ([0, 1], [1.0, 0.0], 7.0)
     """
     check_choice("prices", prices, ("lowest", "highest"))
     check_choice("solver", solver, SOLVERS)
     if prices == "highest" and fill:
         raise InputError("Under fill nobody may walk away, so there are no highest prices. Ask for the lowest.")
-    device = with_float64(resolve_device(device))
     values, user_labels, item_labels, missing = unlabelled(values)
-    values = checked_values(values, device)
+    values = checked_values(values)
     users, items = values.shape
-    require_solver(solver, users, items)
     given = {"capacities": capacities, "demands": demands, "eligible": eligible, "minimums": minimums}
     given, names = aligned(values.shape, user_labels, item_labels, given)
     values, market = with_eligibility(values, Market.checked(users, items, **given, fill=fill), missing)
@@ -92,27 +114,32 @@ def solve_market(
 
 
 def equilibrium(
-    values: np.ndarray | LowRank | csr_array,
+    values: Stated,
     market: Market,
     names: Sequence[Hashable],
     seed: int,
-    device: torch.device,
+    device: Device,
     solver: str = "auto",
     which: str = "lowest",
 ) -> Equilibrium:
     """The same for checked arguments. `names` are the items', for messages."""
     (users, items), ties = values.shape, stream(check_whole("seed", seed, 0), 0, "ties")
+    if device not in ("auto", "cpu"):
+        # Only a large market loads torch, but a wrong name is a mistake in any.
+        from ilap_torch.core.devices import resolve_device
+
+        device = resolve_device(device)
     require_finite(values, market.eligible)
     needed = clearing_bytes(market.active, items, market.wanted, 8)
+    needed = min(needed, clearing_bytes(values.nnz, 1, values.nnz, 8)) if isinstance(values, csr_array) else needed
     what = f"Clearing {market.active:,} users who want {market.wanted:,} items in all"
-    require_memory(needed, what, "Split the market, or lower the demands.", device_memory(device))
-
-    matrix = as_matrix(values, device)
-    require_feasible(market, names, device, matrix)
+    require_solver(solver, users, items)
+    require_memory(needed, what, "Split the market, or lower the demands.")
     try:
-        cleared = clear(matrix, market, ties, solver=solver, which=which)
-    except FloatingPointError:
-        raise InputError("The values overflow. They must be finite; scale them down.") from None
-    return Equilibrium(
-        *cleared.allocation, cleared.prices, float(worth(matrix, cleared.allocation).sum()), (users, items)
-    )
+        require_feasible(market, names, device, values)
+        with np.errstate(over="ignore"):
+            cleared = clear(values, market, ties, solver=solver, which=which, device=device)
+        welfare = fsum(worth(values, cleared.allocation).tolist())
+    except (FloatingPointError, OverflowError):
+        raise InputError("The values overflow: their sums and prices must be below 1e308. Scale them down.") from None
+    return Equilibrium(*cleared.allocation, cleared.prices, welfare, (users, items))

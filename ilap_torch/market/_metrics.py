@@ -4,26 +4,22 @@ import numpy as np
 import torch
 
 from ilap_torch.core.devices import to_device, to_host
-from ilap_torch.market._market import Allocation, Market
-from ilap_torch.matrices import Matrix
+from ilap_torch.market._matrices import masked
+from ilap_torch.market.problem import Allocation, Market, worth
+from ilap_torch.matrices import LazyMatrix
 
 
-def worth(values: Matrix, allocation: Allocation) -> np.ndarray:
-    """The value of each allocated pair [K]."""
-    return to_host(values.at(to_device(allocation.users, values), to_device(allocation.items, values)))
-
-
-def choice_ranks(values: Matrix, market: Market, allocation: Allocation) -> np.ndarray:
+def choice_ranks(values: LazyMatrix, market: Market, allocation: Allocation) -> np.ndarray:
     """Each allocated pair's place [K] among its user's eligible items, from 1. Items that tie share the better one."""
     users, items = (values.chunks(to_device(each, values)) for each in allocation)
-    blocks = zip(market.masked(values).blocks(users), items, strict=True)
+    blocks = zip(masked(values, market).blocks(users), items, strict=True)
     return 1 + to_host(torch.cat([(block > block.gather(1, own[:, None])).sum(1) for block, own in blocks]))
 
 
-class Appraisal:
+class Metrics:
     """An allocation as users with these `values` see it. Prices are [M]."""
 
-    def __init__(self, values: Matrix, market: Market, allocation: Allocation) -> None:
+    def __init__(self, values: LazyMatrix, market: Market, allocation: Allocation) -> None:
         self._values, self._market, self._items = values, market, allocation.items
         self._gains = worth(values, allocation)
 
@@ -51,7 +47,7 @@ class Appraisal:
         if not depth:
             return np.zeros(2)
         steps, best = to_device(np.stack([first, second - first]), values).unbind(), []
-        for block in self._market.masked(values).blocks(values.chunks(to_device(active, values))):
+        for block in masked(values, self._market).blocks(values.chunks(to_device(active, values))):
             surpluses = (block.sub_(step) for step in steps)
             best.append([each.amax(1, keepdim=True) if depth == 1 else each.topk(depth).values for each in surpluses])
         table = torch.cat([part for side in zip(*best, strict=True) for part in side]).clamp_(min=0).view(2, -1, depth)

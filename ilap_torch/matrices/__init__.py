@@ -3,20 +3,19 @@
 from ilap_torch.matrices._batch import Batch, Values
 from ilap_torch.matrices._factors import Factors
 from ilap_torch.matrices._jittered import Jittered
-from ilap_torch.matrices._matrix import ByItem, Dense, Mapped, MappedRows, Matrix, Product, block_rows, is_one_block
+from ilap_torch.matrices._matrix import Dense, LazyMatrix, Mapped, MappedRows, Product, block_rows, is_one_block
 from ilap_torch.matrices._operators import OnPairs, Operator
 from ilap_torch.matrices._pairs import Pairs
 from ilap_torch.matrices._sparse import Patched, Sparse
 
 __all__ = [
     "Batch",
-    "ByItem",
     "Dense",
     "Factors",
     "Jittered",
+    "LazyMatrix",
     "Mapped",
     "MappedRows",
-    "Matrix",
     "OnPairs",
     "Operator",
     "Pairs",

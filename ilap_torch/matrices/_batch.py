@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ilap_torch.matrices._matrix import Dense, Mapped, MappedRows, Matrix, is_one_block
+from ilap_torch.matrices._matrix import Dense, LazyMatrix, Mapped, MappedRows, is_one_block
 from ilap_torch.matrices._pairs import Pairs
 from ilap_torch.matrices._sparse import Patched, patch
 
@@ -18,7 +18,7 @@ class Batch:
     Matrices that make one block each are worked out at once, for all instances together.
     """
 
-    def __init__(self, matrices: Iterable[Matrix], held: Tensor | None = None) -> None:
+    def __init__(self, matrices: Iterable[LazyMatrix], held: Tensor | None = None) -> None:
         self._matrices, self._held = tuple(matrices), held
 
     @classmethod
@@ -28,10 +28,10 @@ class Batch:
         values = values.detach()
         return cls(map(Dense, values), values if is_one_block(values.shape, values.device) else None)
 
-    def __iter__(self) -> Iterator[Matrix]:
+    def __iter__(self) -> Iterator[LazyMatrix]:
         return iter(self._matrices)
 
-    def __getitem__(self, instance: int) -> Matrix:
+    def __getitem__(self, instance: int) -> LazyMatrix:
         return self._matrices[instance]
 
     def map(self, formula: Callable[..., Tensor], *others: "Values", by_rows: bool = False) -> "Batch":

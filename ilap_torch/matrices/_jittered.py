@@ -4,16 +4,16 @@ from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
-from ilap_torch.matrices._matrix import Matrix
+from ilap_torch.matrices._matrix import LazyMatrix
 
 
-class Jittered(Matrix):
+class Jittered(LazyMatrix):
     """`base` plus `noise` [N + M], of which each user's row takes the stretch from that user's start [N].
 
-    Stretches that overlap share their luck, so the starts should be in a random order.
+    Stretches that overlap share their noise, so the starts should be in a random order.
     """
 
-    def __init__(self, base: Matrix, noise: Tensor, starts: Tensor) -> None:
+    def __init__(self, base: LazyMatrix, noise: Tensor, starts: Tensor) -> None:
         super().__init__(base.shape, base.dtype, base.device)
         self._base, self._starts, self._rows = base, starts, noise.unfold(0, base.shape[1], 1)
 

@@ -20,7 +20,7 @@ def is_one_block(shape: Sequence[int], device: torch.device) -> bool:
     return shape[-2] <= block_rows(shape[-1], device)
 
 
-class Matrix:
+class LazyMatrix:
     """A matrix of `shape` [N, M]. A subclass writes `blocks`, and `at` if it has a quicker way."""
 
     def __init__(self, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> None:
@@ -54,12 +54,12 @@ class Matrix:
     def dense(self) -> Tensor:
         return torch.cat(list(self.blocks(self.chunks())))
 
-    def kept(self) -> "Matrix":
+    def kept(self) -> "LazyMatrix":
         """The same values, computed once and for all if they make one block."""
         return Dense(self.dense()) if is_one_block(self.shape, self.device) else self
 
 
-class Dense(Matrix):
+class Dense(LazyMatrix):
     def __init__(self, values: Tensor) -> None:
         super().__init__(values.shape, values.dtype, values.device)
         self.values = values
@@ -70,11 +70,11 @@ class Dense(Matrix):
     def at(self, users: Tensor, items: Tensor) -> Tensor:
         return self.values[users, items]
 
-    def kept(self) -> Matrix:
+    def kept(self) -> LazyMatrix:
         return self
 
 
-class Product(Matrix):
+class Product(LazyMatrix):
     """left @ right^T, of [N, R] and [M, R]."""
 
     def __init__(self, left: Tensor, right: Tensor) -> None:
@@ -89,10 +89,10 @@ class Product(Matrix):
         return dots(self._left, self._right, users, items)
 
 
-class Mapped(Matrix):
+class Mapped(LazyMatrix):
     """A `formula` of other matrices' values, pair by pair. It may overwrite its arguments."""
 
-    def __init__(self, formula: Callable[..., Tensor], *parts: Matrix) -> None:
+    def __init__(self, formula: Callable[..., Tensor], *parts: LazyMatrix) -> None:
         super().__init__(parts[0].shape, parts[0].dtype, parts[0].device)
         self._formula, self._parts = formula, parts
 
@@ -106,22 +106,7 @@ class Mapped(Matrix):
 class MappedRows(Mapped):
     """The same for a formula that needs whole rows."""
 
-    at = Matrix.at
-
-
-class ByItem(Matrix):
-    """A `formula` of a matrix's values, which it may overwrite, and of their items' `numbers` [M]."""
-
-    def __init__(self, formula: Callable[[Tensor, Tensor], Tensor], base: Matrix, numbers: Tensor) -> None:
-        super().__init__(base.shape, base.dtype, base.device)
-        self._formula, self._base, self._numbers = formula, base, numbers
-
-    def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
-        return (self._formula(block, self._numbers) for block in self._base.blocks(chunks))
-
-    def candidates(self, users: Tensor) -> Iterator[tuple[Tensor, Tensor | None, Tensor]]:
-        for chunk, items, values in self._base.candidates(users):
-            yield chunk, items, self._formula(values, self._numbers if items is None else self._numbers[items])
+    at = LazyMatrix.at
 
 
 def dots(left: Tensor, right: Tensor, rows: Tensor, columns: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from math import inf
 import torch
 from torch import Tensor
 
-from ilap_torch.matrices._matrix import Matrix, block_rows
+from ilap_torch.matrices._matrix import LazyMatrix, block_rows
 from ilap_torch.matrices._pairs import Pairs
 
 
@@ -17,10 +17,10 @@ def patch(block: Tensor, places: Tensor, numbers: Tensor, share: Tensor | None =
     return block
 
 
-class Patched(Matrix):
+class Patched(LazyMatrix):
     """`base`, but on the pairs these `numbers` [K], plus any `share` [K] of the base."""
 
-    def __init__(self, base: Matrix, pairs: Pairs, numbers: Tensor, share: Tensor | None) -> None:
+    def __init__(self, base: LazyMatrix, pairs: Pairs, numbers: Tensor, share: Tensor | None) -> None:
         super().__init__(base.shape, base.dtype, base.device)
         self._base, self._pairs, self._numbers, self._share = base, pairs, numbers, share
 
@@ -37,7 +37,7 @@ class Patched(Matrix):
         return base.mul_(pairs.look_up(self._share, keys, 1)).add_(pairs.look_up(self._numbers, keys, 0))
 
 
-class Sparse(Matrix):
+class Sparse(LazyMatrix):
     """The `values` [K] of the pairs. The others have each user's `fill` [N], or without one are not eligible."""
 
     def __init__(self, pairs: Pairs, values: Tensor, fill: Tensor | None = None) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ilap_torch.core.errors import check_number
 from ilap_torch.learning import Belief, History, Tally
-from ilap_torch.market import Auction, Outcome
+from ilap_torch.market import Outcome, Solver
 from ilap_torch.matrices import Batch, Factors, Values
 from ilap_torch.policies._estimators import Contextual, LeastSquares, LowRank, Regularised
 from ilap_torch.policies._feedback import Feedback, tally
@@ -85,8 +85,8 @@ class Interactive(LeastSquares):
     def scores(self, belief: Belief) -> Values:
         return belief.mean + self.exploration * belief.deviation
 
-    def allocate(self, belief: Belief, auction: Auction) -> list[Outcome]:
-        served, turned_away = zip(*auction.ration(self.scores(belief)), strict=True)
+    def allocate(self, belief: Belief, solver: Solver) -> list[Outcome]:
+        served, turned_away = zip(*solver.ration(self.scores(belief)), strict=True)
         self.with_zeros.add(
             tally(
                 [Feedback(pairs.users, pairs.items, np.zeros(len(pairs.users))) for pairs in turned_away], self.history

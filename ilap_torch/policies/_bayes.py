@@ -14,7 +14,7 @@ from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.core.progress import progress
 from ilap_torch.learning import Belief, Evidence, Factorisation, Link, Links, Log, Logit, Posterior, Watchman, appetite
-from ilap_torch.market import Auction, Outcome
+from ilap_torch.market import Outcome, Solver
 from ilap_torch.matrices import Batch, MappedRows, Values
 from ilap_torch.policies._features import standardised
 from ilap_torch.policies._feedback import Feedback, tally
@@ -134,9 +134,9 @@ class Bayes(Bayesian):
     def ceilings(self) -> list[float]:
         return [screen.ceiling for screen in self.screens]
 
-    def allocate(self, belief: Belief, auction: Auction) -> list[Outcome]:
+    def allocate(self, belief: Belief, solver: Solver) -> list[Outcome]:
         scales = [2 * screen.typical or 1 for screen in self.screens]
-        return super().allocate(belief, replace(auction, scales=scales))
+        return super().allocate(belief, replace(solver, scales=scales))
 
     def noise_variance(self) -> Tensor:
         return self.model.reward_variance(self.history) if self.model.links else super().noise_variance()

@@ -10,7 +10,7 @@ from torch import nn
 from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.errors import InputError
 from ilap_torch.learning import Belief
-from ilap_torch.market import Auction, Exchange, Market, Offer, Outcome, Watch, require_solver, unwatched, worth
+from ilap_torch.market import Market, Offer, Outcome, Solver, WarmStarts, Watch, require_solver, unwatched, worth
 from ilap_torch.matrices import Batch
 from ilap_torch.policies._feedback import flat_keys
 from ilap_torch.policies._policy import Policy
@@ -33,18 +33,18 @@ class Broker(nn.Module):
         problem = policy.problem
         require_solver(problem.solver, problem.users, problem.items)
         self.policy = policy
-        self.exchange = Exchange(problem.seed, problem.instances, problem.solver, problem.map)
+        self.exchange = WarmStarts(problem.seed, problem.instances, problem.solver, problem.map)
         self.pricing = problem.pricing or build_pricing(policy.default_pricing)
 
     def offer(self, markets: Sequence[Market], watch: Watch = unwatched) -> Decision:
         """Play one round in each instance's market."""
         policy = self.policy
-        if not policy.clears and any(market.has_duties for market in markets):
+        if not policy.clears and any(market.has_lower_bounds for market in markets):
             raise InputError("This algorithm shares out seats by lot, so it has no minimums or fill. Choose another.")
         belief = policy.believe()
         if self.pricing.needs_deviation and not belief.has_deviation:
             raise InputError("pricing=risk needs a policy whose belief has a deviation. Use pricing=paper.")
-        outcomes = policy.allocate(belief, Auction(self.exchange, markets, policy.round, watch))
+        outcomes = policy.allocate(belief, Solver(self.exchange, markets, policy.round, watch))
         with watch("price"):
             quotes = self._quotes(belief, outcomes)
             offers = [

@@ -12,7 +12,7 @@ from ilap_torch import learning
 from ilap_torch.core.devices import to_device
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.learning import Belief, Fit, Theory
-from ilap_torch.market import Auction, Outcome, numeric_array
+from ilap_torch.market import Outcome, Solver, numeric_array
 from ilap_torch.matrices import Factors, OnPairs, Operator, Pairs
 from ilap_torch.policies._estimators import Contextual, FittedBelief, LeastSquares, LowRank
 from ilap_torch.policies._feedback import flat_keys
@@ -92,16 +92,16 @@ class Ilap(LeastSquares):
         """The factors in the confidence set that favour `allocation` [B, N, M]."""
         raise NotImplementedError
 
-    def allocate(self, belief: Belief, auction: Auction) -> list[Outcome]:
+    def allocate(self, belief: Belief, solver: Solver) -> list[Outcome]:
         assert isinstance(belief, FittedBelief)
         fit, like = belief.fit, belief.noise_variance
         # Appendix B starts from all ones. Users who want nothing would only waste radius.
-        active = to_device(np.stack([market.demands > 0 for market in auction.markets]), like).to(like.dtype)[..., None]
+        active = to_device(np.stack([market.demands > 0 for market in solver.markets]), like).to(like.dtype)[..., None]
         radius = self.squared_radius(belief.noise_variance, active.sum(1, keepdim=True))
         factors = self.improve(fit, fit.factors, Factors(active, torch.ones_like(fit.factors.items[..., :1])), radius)
         for _ in range(1, self.alternations):
-            factors = self.improve(fit, factors, self._chosen(auction.clear(factors.batch(), "any")), radius)
-        return auction.clear(factors.batch())
+            factors = self.improve(fit, factors, self._chosen(solver.clear(factors.batch(), "any")), radius)
+        return solver.clear(factors.batch())
 
     def _chosen(self, outcomes: Sequence[Outcome]) -> OnPairs:
         """The allocations as X [B, N, M]."""
@@ -118,12 +118,12 @@ class CxIlap(Ilap, Contextual):
     def improve(self, fit: Fit, start: Factors, allocation: Operator, radius: Tensor) -> Factors:
         return learning.raise_users(fit, start, allocation, radius, self.blocks)
 
-    def allocate(self, belief: Belief, auction: Auction) -> list[Outcome]:
-        if self.search == "alternate" or self.bounded or any((each.demands > 1).any() for each in auction.markets):
-            return super().allocate(belief, auction)
+    def allocate(self, belief: Belief, solver: Solver) -> list[Outcome]:
+        if self.search == "alternate" or self.bounded or any((each.demands > 1).any() for each in solver.markets):
+            return super().allocate(belief, solver)
         # A user who gets one item can spend the whole radius on it, so each pair's best value is known.
         assert isinstance(belief, FittedBelief)
-        return auction.clear(belief.fit.deviations(self.squared_radius(belief.noise_variance)) + belief.mean)
+        return solver.clear(belief.fit.deviations(self.squared_radius(belief.noise_variance)) + belief.mean)
 
 
 class LrIlap(Ilap, LowRank):

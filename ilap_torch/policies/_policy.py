@@ -10,7 +10,7 @@ from torch import nn
 
 from ilap_torch.core.errors import InputError, check_options
 from ilap_torch.learning import Belief, History, PairTable, Tally
-from ilap_torch.market import Auction, Outcome
+from ilap_torch.market import Outcome, Solver
 from ilap_torch.matrices import Values
 from ilap_torch.policies._feedback import Feedback, tally
 from ilap_torch.policies._pricing import Pricing
@@ -110,9 +110,9 @@ class Policy(_WithOptions):
         """The values [B, N, M] to allocate on."""
         return belief.mean
 
-    def allocate(self, belief: Belief, auction: Auction) -> list[Outcome]:
+    def allocate(self, belief: Belief, solver: Solver) -> list[Outcome]:
         """Each instance's allocation and equilibrium prices."""
-        return auction.clear(self.scores(belief))
+        return solver.clear(self.scores(belief))
 
     def check(self, rewards: np.ndarray) -> None:
         """Raise `InputError` if these rewards cannot be observed."""

@@ -13,7 +13,7 @@ from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.errors import check_choice, check_number, check_whole
 from ilap_torch.core.seeding import stream
 from ilap_torch.learning import Belief
-from ilap_torch.market import Auction, Outcome
+from ilap_torch.market import Outcome, Solver
 from ilap_torch.matrices import Batch, Mapped, block_rows
 from ilap_torch.policies._policy import Policy
 
@@ -51,19 +51,19 @@ class Bayesian(Policy):
         if self.horizon is not None:
             check_whole("horizon", self.horizon)
 
-    def allocate(self, belief: Belief, auction: Auction) -> list[Outcome]:
-        outcomes = super().allocate(belief, auction)
-        if not self.smoothing or any(market.has_duties for market in auction.markets):
+    def allocate(self, belief: Belief, solver: Solver) -> list[Outcome]:
+        outcomes = super().allocate(belief, solver)
+        if not self.smoothing or any(market.has_lower_bounds for market in solver.markets):
             return outcomes
         users, device = self.problem.users, self.history.scatter.device
         sample = torch.arange(
             0, users, -(-users // min(_SAMPLE, block_rows(self.problem.items, device))), device=device
         )
         typical = torch.stack([next(matrix.blocks([sample])).mean() for matrix in Batch.of(belief.deviation)])
-        blurs = (self.smoothing * to_host(typical)).tolist()
+        temperatures = (self.smoothing * to_host(typical)).tolist()
         formulas = (partial(_hoped_for, self.price_optimism, top) for top in self.ceilings())
         parts = zip(formulas, Batch.of(belief.mean), Batch.of(belief.deviation), strict=True)
-        return auction.blurred(Batch(starmap(Mapped, parts)), outcomes, blurs)
+        return solver.smoothed(Batch(starmap(Mapped, parts)), outcomes, temperatures)
 
     def ceilings(self) -> list[float]:
         """The most that a mean reward can be in each instance."""

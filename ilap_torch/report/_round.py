@@ -90,7 +90,7 @@ def _cut(rows: np.ndarray) -> np.ndarray:
 
 
 def _number(value: float) -> str:
-    """Whole numbers in full, and others to about three digits."""
-    if abs(value) >= 100 or value == round(value):
-        return f"{round(value):,}".replace("-", "\u2212")
-    return np.format_float_positional(value, 3, fractional=False, trim="-").replace("-", "\u2212")
+    """About three digits, but never less than the cents."""
+    if abs(value) >= 10:
+        return f"{value:,.2f}".removesuffix(".00").replace("-", "\u2212")
+    return np.format_float_positional(value + 0.0, 3, fractional=False, trim="-").replace("-", "\u2212")

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from ilap_torch.core.devices import with_float64
 from ilap_torch.core.errors import check_choice, check_number, check_whole
 from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.seeding import stream
-from ilap_torch.market import Allocation, Appraisal, Market, Offer, as_matrix, clear, whole_numbers, worth
+from ilap_torch.market import Allocation, Market, Metrics, Offer, as_matrix, clear, whole_numbers, worth
 from ilap_torch.policies import Feedback
 from ilap_torch.simulation._drift import Drift
 
@@ -83,7 +82,7 @@ class Environment:
 
     def _become(self, means: np.ndarray | LowRank) -> None:
         self.present, factored = means, isinstance(means, LowRank)
-        self.truth = as_matrix(means, with_float64(torch.device(self.device)) if factored else "cpu").kept()
+        self.truth = as_matrix(means, torch.device(self.device) if factored else "cpu").kept()
         self._solved: tuple[float, np.ndarray] | None = None
 
     def market(self, round_number: int) -> Market:
@@ -117,18 +116,18 @@ class Environment:
 
     def score(self, market: Market, offer: Offer) -> dict[str, float]:
         """The round's row of metrics."""
-        appraisal = Appraisal(self.truth, market, offer.allocation)
+        metrics = Metrics(self.truth, market, offer.allocation)
         optimal_welfare, true_prices = self.optimum(market)
-        gained = appraisal.welfare()
-        instability, with_rejections = appraisal.instabilities(offer.equilibrium_prices, offer.prices)
+        gained = metrics.welfare()
+        instability, with_rejections = metrics.instabilities(offer.equilibrium_prices, offer.prices)
         return {
             "optimal_welfare": optimal_welfare,
             "welfare": gained,
             "regret": max(optimal_welfare - gained, 0.0),
             "instability": instability,
-            "regret_with_rejections": max(optimal_welfare - appraisal.welfare(offer.prices), 0.0),
+            "regret_with_rejections": max(optimal_welfare - metrics.welfare(offer.prices), 0.0),
             "instability_with_rejections": with_rejections,
-            "rejections": int(appraisal.rejected(offer.prices).sum()),
+            "rejections": int(metrics.rejected(offer.prices).sum()),
             "offers": len(offer.allocation.users),
             "offered_price": float(offer.prices.mean()),
             "equilibrium_price": float(offer.equilibrium_prices.mean()),

@@ -35,7 +35,7 @@ class Clearing(NamedTuple):
 
 
 class LargeMarket:
-    PHASES = ("short lists", "prices", "host LP", "certificate", "other")
+    PHASES = ("candidates", "estimate", "exact LP", "check", "other")
 
     def __init__(self, users: int, items: int) -> None:
         rng = stream(0, 0, "truth")

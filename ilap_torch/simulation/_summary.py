@@ -14,7 +14,7 @@ from ilap_torch.simulation._group import PHASES
 from ilap_torch.simulation._module import Simulation
 from ilap_torch.storage.run_folder import TOTALS
 
-_PACKAGES = ("torch", "numpy", "scipy", "pytorch-lightning", "hydra-core")
+_PACKAGES = ("torch", "numpy", "scipy", "numba", "pytorch-lightning", "hydra-core")
 _BOUND_POINTS = 40
 
 

@@ -90,7 +90,7 @@ def race(dataset: Dataset, rounds: int, every: int, with_dense: bool) -> float:
 
     group.warm_start(0.06)
     torch.set_num_threads(1)
-    with threadpool_limits(1), mock.patch("ilap_torch.market._exchange.clear", timed):
+    with threadpool_limits(1), mock.patch("ilap_torch.market._rounds.clear", timed):
         for round_number in range(1, rounds + 1):
             group.play(round_number)
     means = {name: float(np.mean(each)) for name, each in times.items()}

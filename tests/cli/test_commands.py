@@ -151,7 +151,7 @@ def test_doctor(ilap, monkeypatch):
     monkeypatch.setattr("ilap_torch.cli._doctor._LARGE", (8000, 100))
     report = ilap("doctor", "--device", "cpu").out
     assert report.count(" ok\n") == len(ALGORITHMS) + 1
-    assert all(fact in report for fact in (f"numpy {np.__version__}", "driver", "8,000 users", "host LP"))
+    assert all(fact in report for fact in (f"numpy {np.__version__}", "driver", "8,000 users", "exact LP"))
     failed = ilap("doctor", "--device", "cuda:99", fails=True)
     assert ("not available" in failed.err, "driver" in failed.out) == (True, True)
 

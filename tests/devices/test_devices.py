@@ -11,8 +11,8 @@ import torch
 import yaml
 
 from ilap_torch.learning import Metric
-from ilap_torch.market import Allocation, Cleared, Market, _finish, clear, require_feasible
-from ilap_torch.market._lists import Lister
+from ilap_torch.market import Allocation, Cleared, Market, clear, exact, require_feasible
+from ilap_torch.market.estimate import Retriever
 from ilap_torch.matrices import Dense, Product
 from ilap_torch.policies import ALGORITHMS, CxIlap
 from ilap_torch.simulation import Group, MarketRule, compare
@@ -52,7 +52,7 @@ def spied_round(algorithm, options=None, demand=1):
 
 def spied_learning(algorithm, options=None):
     """Everything but the clearing, whose steps depend on the values."""
-    with mock.patch("ilap_torch.market._exchange.clear", lambda *_, **__: NO_TRADE):
+    with mock.patch("ilap_torch.market._rounds.clear", lambda *_, **__: NO_TRADE):
         return spied_round(algorithm, options)
 
 
@@ -81,7 +81,7 @@ def missing_on(backend, spy):
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
-@pytest.mark.parametrize(("stream", "demand"), [(False, 1), (False, 2), (True, 2)])
+@pytest.mark.parametrize(("stream", "demand"), [(False, 1), (True, 1), (True, 2)])
 def test_a_round_stays_on_its_device(algorithm, stream, demand, monkeypatch):
     if stream:
         streamed(monkeypatch, block=100, spare=2)
@@ -146,19 +146,20 @@ def test_minimums_fill_and_exclusions_stay_on_their_device(monkeypatch):
 
 def spied_clearing(monkeypatch, users, items, block, demand=1):
     """Returns the spy, and how many undecided pairs each exact solve was given."""
-    rng, undecided, solve = np.random.default_rng(0), [], _finish.solve_undecided
+    rng, undecided, solve = np.random.default_rng(0), [], exact.solve_exactly
     sides = [torch.tensor(rng.normal(size=(size, 8)), dtype=torch.float32) for size in (users, items)]
     market = Market(rng.integers(1, 2 * demand * users // items, items), np.full(users, demand))
 
     def counted(problem, *others):
-        undecided.append(len(problem.users))
+        undecided.append(len(problem.items))
         return solve(problem, *others)
 
     with DeviceSpy():
         values = Product(*(side.to("meta") for side in sides))
     with monkeypatch.context() as patch, DeviceSpy() as spy:
         patch.setattr("ilap_torch.matrices._matrix._GPU_BLOCK", block)
-        patch.setattr(_finish, "solve_undecided", counted)
+        patch.setattr("ilap_torch.market._loop._SMALL", 0)
+        patch.setattr(exact, "solve_exactly", counted)
         cleared = clear(values, market, rng)
     assert cleared.prices == pytest.approx(clear(Product(*sides), market, rng).prices, abs=1e-4)
     return spy, undecided
@@ -186,9 +187,9 @@ def test_a_pass_over_the_blocks_waits_no_more_for_being_long(monkeypatch):
         policy = small_group("lr_bayes").policy
         with DeviceSpy():
             scores = policy.to("meta").scores(policy.believe())[0]
-            lister = Lister(scores, Market(np.full(12, 2), np.ones(24, dtype=int)), np.random.default_rng(0))
+            retriever = Retriever(scores, Market(np.full(12, 2), np.ones(24, dtype=int)), np.random.default_rng(0))
         with DeviceSpy() as spy:
-            lister.best(lister.everybody, lister.noise.new_zeros(12), 2)
+            retriever.best(retriever.everybody, retriever.noise.new_zeros(12), 2)
         return crossings(spy)
 
     assert waits(12) == waits(144)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ilap_torch.market import Allocation, Appraisal, Market, Offer, as_matrix
+from ilap_torch.market import Allocation, Market, Metrics, Offer, as_matrix
 from ilap_torch.simulation import Environment, MarketRule
 
 VALUES = np.array([[0.9, 0.2, 0.5], [0.6, 0.3, 0.1]])
@@ -31,4 +31,4 @@ def test_instability_counts_each_users_demand_and_only_eligible_items():
         (Market(capacities, np.array([2, 0])), 1.4),
         (Market(capacities, np.array([2, 9]), VALUES < 0.9), 1.7),
     ):
-        assert Appraisal(as_matrix(VALUES), market, nothing).instabilities(free, free) == pytest.approx((best, best))
+        assert Metrics(as_matrix(VALUES), market, nothing).instabilities(free, free) == pytest.approx((best, best))

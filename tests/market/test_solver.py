@@ -1,29 +1,20 @@
 import itertools
 from collections import Counter
-from unittest import mock
 
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import linear_sum_assignment, linprog
+from scipy.optimize import linprog
 from scipy.sparse import coo_matrix, csr_array
 
 from ilap_torch import InputError, LowRank, solve_market
-from ilap_torch.market import Market, _circulation, _clearing, _estimate, _finish, as_matrix, clear, expected_prices
-from ilap_torch.market._exact import Answer
-from ilap_torch.market._ledger import Ledger
-from ilap_torch.market._lists import Lister
+from ilap_torch.market import Market, as_matrix, clear, exact
+from ilap_torch.market.estimate import _search, expected_prices
+from ilap_torch.market.exact import _scipy
+from ilap_torch.market.problem import Duals
+from ilap_torch.market.working_set._device import DevicePairs
 from ilap_torch.matrices import Dense
 from tests.support import assert_feasible, masked, streamed
-
-# What to change, so that even small markets take each route.
-ROUTES = {
-    "whole": {},
-    "listed": {"_whole._TINY": 0},
-    "sinkhorn": {"_whole._TINY": 0, "_clearing._FEW_PAIRS": 0, "_sinkhorn._SPARE": 1, "_sinkhorn._BIDDERS": 1},
-    "streamed": None,
-    "stalled": {"_finish._QUICK_SOLVES": 0, "_circulation._PATIENCE": 2, "_circulation._FEW_UNITS": 0},
-}
 
 
 def awkward_market(seed, users, items):
@@ -65,14 +56,6 @@ def assert_equilibrium(values, market, result):
     assert result.welfare == pytest.approx(dual, rel=1e-9, abs=1e-10 * np.abs(values).max())
 
 
-@pytest.fixture(params=ROUTES)
-def route(request, monkeypatch):
-    if request.param in ("streamed", "stalled"):
-        streamed(monkeypatch, block=64, spare=1)
-    for name, value in (ROUTES[request.param] or {}).items():
-        monkeypatch.setattr(f"ilap_torch.market.{name}", value)
-
-
 @pytest.mark.parametrize(
     ("values", "capacities", "lowest", "highest"),
     [
@@ -83,30 +66,30 @@ def route(request, monkeypatch):
         ([[-1, 2]], 1, [0, 0], [0, 2]),
     ],
 )
-@pytest.mark.parametrize("solver", ["auto", "linprog"])
-def test_prices_by_hand(values, capacities, lowest, highest, solver, route):
-    assert solve_market(values, capacities, solver=solver).prices == pytest.approx(lowest)
-    assert solve_market(values, capacities, prices="highest", solver=solver).prices == pytest.approx(highest)
+def test_prices_by_hand(values, capacities, lowest, highest, solver):
+    for each in (solver, "linprog"):
+        assert solve_market(values, capacities, solver=each).prices == pytest.approx(lowest)
+        assert solve_market(values, capacities, prices="highest", solver=each).prices == pytest.approx(highest)
 
 
-def test_agrees_with_brute_force(route):
+def test_agrees_with_brute_force(solver):
     for seed in range(150):
         values, market = awkward_market(seed, 4, 3)
         choices = np.array(list(itertools.product([0, 1], repeat=values.size))).reshape(-1, *values.shape)
         allowed = (choices.sum(1) <= market.capacities).all(1) & (choices.sum(2) <= market.demands).all(1)
         if market.eligible is not None:
             allowed &= (choices <= market.eligible).all((1, 2))
-        assert solved(values, market).welfare == pytest.approx(
+        assert solved(values, market, solver=solver).welfare == pytest.approx(
             (choices[allowed] * values).sum((1, 2)).max(), rel=1e-12, abs=0
         )
 
 
-def test_agrees_with_the_dense_lp_and_is_stable(route):
+def test_agrees_with_the_dense_lp_and_is_stable(solver):
     for seed in range(100):
         values, market = awkward_market(seed, 60, 25)
         best = dense_optimum(values, market)
         for which in ("lowest", "highest"):
-            fast, dense = (solved(values, market, prices=which), solved(values, market, prices=which, solver="linprog"))
+            fast, dense = (solved(values, market, prices=which, solver=each) for each in (solver, "linprog"))
             assert_equilibrium(values, market, fast)
             assert (fast.welfare, dense.welfare) == pytest.approx((best, best), rel=1e-9, abs=0)
             assert fast.prices == pytest.approx(dense.prices, abs=1e-8 * np.abs(values).max())
@@ -114,10 +97,7 @@ def test_agrees_with_the_dense_lp_and_is_stable(route):
 
 def test_tiny_blocks_and_lists_reach_every_branch(monkeypatch):
     streamed(monkeypatch, block=64, spare=1)
-    monkeypatch.setattr(_finish, "_QUICK_SOLVES", 5)
-    monkeypatch.setattr(_estimate, "_LEAST_SAMPLE", 8)
-    monkeypatch.setattr(_circulation, "_PATIENCE", 2)
-    monkeypatch.setattr(_circulation, "_FEW_UNITS", 0)
+    monkeypatch.setattr(_search, "_LEAST_SAMPLE", 8)
     seen = Counter()
 
     def watch(owner, name, events):
@@ -130,32 +110,27 @@ def test_tiny_blocks_and_lists_reach_every_branch(monkeypatch):
 
         monkeypatch.setattr(owner, name, watched)
 
-    watch(Ledger, "list_again", lambda _, relisted: {"listed again": relisted})
-    watch(
-        _finish,
-        "solve_undecided",
-        lambda given, answer: {"recentred": answer.stuck.any(), "slow": np.isinf(given[2]).all()},
-    )
-    watch(_estimate._Search, "settle", lambda given, _: {"sampled": given[1] < given[0].lister.size})
-    watch(_estimate._Search, "settle_crowd", lambda given, _: {"crowd": given[0].lists.cutoffs.isposinf().any()})
-    watch(_circulation.Network, "_round_costs", lambda *_: {"rounded": True})
+    watch(DevicePairs, "_list_again", lambda _, listed: {"listed again": listed})
+    watch(DevicePairs, "_violating", lambda _, places: {"violated": len(places)})
+    watch(DevicePairs, "widen", lambda _, widened: {"widened": widened})
+    watch(_search._Search, "settle", lambda given, _: {"sampled": given[1] < given[0].retriever.size})
     for seed in range(1000, 1040):
         values, market = awkward_market(seed, 200, 16)
         given = csr_array(values) if seed % 2 and market.eligible is None else values
         assert solved(given, market).welfare == pytest.approx(dense_optimum(values, market), rel=1e-9, abs=0)
-    assert set(seen) == {"listed again", "recentred", "slow", "sampled", "rounded", "crowd"}
+        filled, reference = (solved(given, market, fill=True, solver=each).welfare for each in ("flow", "linprog"))
+        assert filled == pytest.approx(reference, rel=1e-9, abs=0)
+    assert set(seen) == {"listed again", "violated", "widened", "sampled"}
 
 
 @pytest.mark.parametrize("form", [np.asarray, csr_array])
 def test_an_item_that_nobody_lists_finds_its_buyers(monkeypatch, form):
     streamed(monkeypatch, block=64, spare=1)
-    monkeypatch.setattr(_estimate, "_MOST_LISTINGS", 1)
+    monkeypatch.setattr(_search, "_MOST_LISTINGS", 1)
     rng = np.random.default_rng(0)
     values, market = rng.random((120, 12)), Market(np.full(12, 8), np.ones(120, dtype=int))
-    hint = solved(values, market).prices + 5 * (np.arange(12) == 3)
-    with mock.patch.object(Lister, "bidders", autospec=True, side_effect=Lister.bidders) as bidders:
-        allocation = clear(as_matrix(form(values)), market, rng, hint).allocation
-    assert 3 in bidders.call_args_list[0].args[1]
+    warm_start = solved(values, market).prices + 5 * (np.arange(12) == 3)
+    allocation = clear(as_matrix(form(values)), market, rng, warm_start).allocation
     assert values[allocation].sum() == pytest.approx(dense_optimum(values, market))
 
 
@@ -183,7 +158,7 @@ def test_hard_markets_are_streamed_exactly(kind, dtype):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_prices_are_the_ends_of_the_dual_optima(seed, route):
+def test_prices_are_the_ends_of_the_dual_optima(seed, solver):
     rng = np.random.default_rng(seed)
     values, capacities, demands = rng.random((5, 4)), rng.integers(1, 3, 4), rng.integers(1, 2 + seed % 2, 5)
     # The dual's variables: a utility for each user, a price for each item, a rent for each pair.
@@ -193,44 +168,42 @@ def test_prices_are_the_ends_of_the_dual_optima(seed, route):
     for which, sign in (("lowest", 1), ("highest", -1)):
         goal = np.concatenate([np.zeros(5), np.full(4, sign), np.zeros(20)])
         end = linprog(goal, np.vstack([-cover, cost]), np.append(-values.ravel(), optimum + 1e-9)).x[5:9]
-        assert solve_market(values, capacities, demands, prices=which).prices == pytest.approx(end, abs=1e-6)
+        assert solve_market(values, capacities, demands, prices=which, solver=solver).prices == pytest.approx(
+            end, abs=1e-6
+        )
 
 
-def test_no_hint_changes_the_optimum(route):
+def test_no_warm_start_changes_the_optimum(solver):
     rng = np.random.default_rng(0)
     values, market = rng.random((50, 20)), Market(rng.integers(1, 4, 20), np.ones(50, dtype=int))
     matrix = as_matrix(values)
-    for hint in (rng.random(20), np.full(20, 1e6), clear(matrix, market, rng).hint):
-        allocation, prices, _ = clear(matrix, market, rng, hint, which="any")
+    for warm_start in (rng.random(20), np.full(20, 1e6), clear(matrix, market, rng).warm_start):
+        allocation, prices, _ = clear(matrix, market, rng, warm_start, solver, "any")
         dual = np.maximum(values - prices, 0).max(axis=1).sum() + prices @ market.capacities
         assert [values[allocation].sum(), dual] == pytest.approx([dense_optimum(values, market)] * 2)
 
 
-@pytest.mark.parametrize(
-    ("taken", "price"),
-    [(lambda gains: gains == gains.min(), 0), (lambda gains: gains > 0, 0), (lambda gains: gains < 0, 2.0**46)],
-)
+@pytest.mark.parametrize(("taken", "price"), [(True, 0.0), (False, 9.0)])
 def test_the_certificate_refuses_a_wrong_answer(monkeypatch, taken, price):
-    """One leaves envy, one oversells, and one leaves a priced seat unsold."""
-
-    def wrong(problem, *_):
-        return Answer(taken(problem.gains), np.full(1, price), np.full(1, price), np.zeros(1, dtype=bool))
-
-    monkeypatch.setattr("ilap_torch.market._whole._TINY", 0)
-    monkeypatch.setattr(_finish, "solve_undecided", wrong)
+    """One oversells, and one leaves a priced seat unsold."""
+    streamed(monkeypatch, block=64, spare=1)
+    wrong = Duals(np.full(1, price), 0)
+    monkeypatch.setattr(exact, "solve_exactly", lambda problem, *_: (np.full(len(problem.items), taken), wrong))
     with pytest.raises(RuntimeError, match="certificate"):
-        solve_market([[5], [3]], 1)
+        solve_market([[5], [5]], 1)
 
 
-def test_a_wrong_assignment_is_caught_and_put_right(monkeypatch):
-    monkeypatch.setattr(
-        "ilap_torch.market._whole.linear_sum_assignment", lambda table, maximize: linear_sum_assignment(table)
-    )
-    monkeypatch.setattr(_clearing, "assign", lambda problem, prices: problem.gains == problem.gains.min())
-    assert solve_market([[5, 1], [3, 2]], 1).welfare == 7
+def test_a_wrong_answer_from_scipy_is_caught(monkeypatch):
+    """HiGHS puts a wrong assignment right. Its own wrong answer, which here leaves envy, is refused."""
+    assignment, simplex = _scipy._assignment, _scipy._simplex
+    monkeypatch.setattr(_scipy, "_assignment", lambda graph, tails, costs, rng: assignment(graph, tails, -costs, rng))
+    assert solve_market([[5, 1], [3, 2]], 1, solver="scipy").welfare == 7
+    monkeypatch.setattr(_scipy, "_simplex", lambda graph, tails, costs, rng: simplex(graph, tails, -costs, rng))
+    with pytest.raises(RuntimeError, match="not optimal"):
+        solve_market([[5, 1], [3, 2]], 1, solver="scipy")
 
 
-def test_factors_and_sparse_values_give_what_the_dense_matrix_does(route):
+def test_factors_and_sparse_values_give_what_the_dense_matrix_does(solver):
     for seed in range(15):
         rng = np.random.default_rng(seed)
         tastes, traits, demands = rng.normal(size=(40, 3)), rng.normal(size=(12, 3)), rng.integers(0, 2 + seed % 3, 40)
@@ -238,7 +211,7 @@ def test_factors_and_sparse_values_give_what_the_dense_matrix_does(route):
         eligible = rng.random((40, 12)) < 0.8 if seed % 2 else None
         allowed = stored if eligible is None else stored & eligible
         for given, mask in ((LowRank(torch.tensor(tastes), traits), eligible), (csr_array(values * stored), allowed)):
-            result = solve_market(given, 2, demands, eligible, device="cpu")
+            result = solve_market(given, 2, demands, eligible, solver=solver, device="cpu")
             assert_equilibrium(values, Market(np.full(12, 2), demands, mask), result)
             assert result.prices == pytest.approx(solve_market(values, 2, demands, mask, solver="linprog").prices)
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from ilap_torch.learning import raise_users
-from ilap_torch.market import Appraisal, Market, as_matrix
+from ilap_torch.market import Market, Metrics, as_matrix
 from ilap_torch.policies import Broker, CxIr, Problem
 from ilap_torch.simulation import MarketRule
 from tests.support import dense, make_group, play
@@ -25,8 +25,8 @@ def test_one_lp_finds_the_joint_maximum_and_prices_the_optimistic_matrix(seed):
 
     value, matrix = optimistic(offer.allocation.items)
     assert value == pytest.approx(max(optimistic(items)[0] for items in itertools.permutations(range(4))))
-    appraisal = Appraisal(as_matrix(matrix), market, offer.allocation)
-    assert appraisal.instabilities(offer.equilibrium_prices, offer.prices)[0] < 1e-9
+    metrics = Metrics(as_matrix(matrix), market, offer.allocation)
+    assert metrics.instabilities(offer.equilibrium_prices, offer.prices)[0] < 1e-9
 
 
 @pytest.mark.parametrize(("algorithm", "options"), [("cx_ilap", {"search": "alternate"}), ("lr_ilap", {})])

@@ -18,16 +18,7 @@ from tests.market.test_solver import awkward_market
 from tests.support import LargestArray, assert_feasible, streamed
 
 
-@pytest.fixture(params=["listed", "streamed", "stalled"])
-def route(request, monkeypatch):
-    if request.param != "listed":
-        streamed(monkeypatch, block=64, spare=1)
-    if request.param == "stalled":
-        monkeypatch.setattr("ilap_torch.market._finish._QUICK_SOLVES", 0)
-    return request.param
-
-
-def dutiful_market(seed, users, items):
+def bounded_market(seed, users, items):
     values, market = awkward_market(seed, users, items)
     rng = np.random.default_rng([seed, 1])
     eligible = rng.random(values.shape) < rng.choice([0.15, 0.6, 1])
@@ -66,16 +57,16 @@ def assert_best(values, market, chosen, prices, expected, tolerance=1e-9):
 
 
 def extreme_prices(values, market, chosen, which):
-    """The open items' prices that support `chosen` with the least subsidies, by an LP in them and users' stakes."""
+    """The open items' prices that support `chosen` with the least subsidies, by an LP in them and users' user_duals."""
     (users, items), loads, scale = values.shape, chosen.sum(0), np.abs(values).max() or 1
     who, what = np.nonzero(market.eligible & (market.capacities > 0))
     signs, above = np.where(chosen[who, what], 1, -1), np.eye(items)[what]
     sums = signs[:, None] * np.hstack([np.eye(users)[who], above, -above])
-    stakes = [(None if market.fill else 0, 0 if short else None) for short in chosen.sum(1) < market.demands]
+    user_duals = [(None if market.fill else 0, 0 if short else None) for short in chosen.sum(1) < market.demands]
     charges = [(0, None if 0 < load == seats else 0) for load, seats in zip(loads, market.capacities, strict=True)]
     subsidies = [(0, None if 0 < load == least else 0) for load, least in zip(loads, market.minimums, strict=True)]
     costs = np.repeat([0, 1 if which == "lowest" else -1, 100], [users, items, items])
-    found = linprog(costs, sums, signs * values[who, what] / scale, bounds=stakes + charges + subsidies).x
+    found = linprog(costs, sums, signs * values[who, what] / scale, bounds=user_duals + charges + subsidies).x
     return scale * (found[users:-items] - found[-items:])[market.capacities > 0]
 
 
@@ -103,27 +94,29 @@ def in_some_form(values, eligible, seed):
     ][seed % 7]
 
 
-def test_solve_market_agrees_with_the_dense_lp(route):
+def test_solve_market_agrees_with_the_dense_lp(solver):
     seen = Counter()
     for seed in range(105):
-        values, market = dutiful_market(seed, 40, 14)
+        values, market = bounded_market(seed, 40, 14)
         given, eligible = in_some_form(values, market.eligible, seed)
         arguments = given, market.capacities, market.demands, eligible
-        duties = {"minimums": market.minimums, "fill": market.fill}
+        bounds = {"minimums": market.minimums, "fill": market.fill}
         if (expected := best(values, market)) is None:
             with pytest.raises(InputError, match="cannot be met") as error:
-                solve_market(*arguments, **duties)
+                solve_market(*arguments, solver=solver, **bounds)
             assert_shortfall(str(error.value), market)
             seen["impossible"] += 1
             continue
         for which in ["lowest", "highest"][: 2 - market.fill]:
-            result = solve_market(*arguments, which, **duties)
+            result = solve_market(*arguments, which, solver, **bounds)
             assert_best(values, market, result.allocation, result.prices, expected)
             extreme = extreme_prices(values, market, result.allocation, which)
             assert result.prices[market.capacities > 0] == pytest.approx(extreme, abs=1e-6 * np.abs(values).max())
-        if route == "listed":
-            result = solve_market(*arguments, solver="linprog", **duties)
-            assert_best(values, market, result.allocation, result.prices, expected)
+            reference = solve_market(*arguments, which, "linprog", **bounds)
+            assert_best(values, market, reference.allocation, reference.prices, expected)
+            assert reference.prices == pytest.approx(result.prices, abs=1e-9 * np.abs(values).max()) or market.fill
+            extreme = extreme_prices(values, market, reference.allocation, which)
+            assert reference.prices[market.capacities > 0] == pytest.approx(extreme, abs=1e-6 * np.abs(values).max())
         seen.update(subsidised=int((result.prices < 0).any()), forced=int((values[result.allocation] < 0).any()))
     assert min(seen[kind] for kind in ("impossible", "subsidised", "forced")) >= 5
 
@@ -137,15 +130,15 @@ class Knowing(Policy):
         return Belief(torch.tensor([self.told], dtype=torch.float32))
 
 
-def test_a_provider_agrees_with_the_dense_lp(route, monkeypatch):
-    monkeypatch.setattr("ilap_torch.market._exchange._JITTER", 0)
+def test_a_provider_agrees_with_the_dense_lp(solver, monkeypatch):
+    monkeypatch.setattr("ilap_torch.market._rounds._JITTER", 0)
     for seed in range(48):
-        values, market = dutiful_market(seed, 30, 10)
+        values, market = bounded_market(seed, 30, 10)
         rng, ((users, items), ruled_out) = np.random.default_rng(seed), (values.shape, ~market.eligible)
         # Each pair that is ruled out is so in one of the ways that this seed uses.
         ways = rng.choice([way for way in range(3) if (seed // 3 % 7 + 1) >> way & 1], values.shape)
         unlisted, excluded, rated = (ruled_out & (ways == way) for way in range(3))
-        provider = Provider(users, items, Knowing, told=values.tolist())
+        provider = Provider(users, items, Knowing, solver=solver, told=values.tolist())
         provider.observe(*np.nonzero(rated), np.ones(rated.sum()))
         lists = {user: np.flatnonzero(~row) for user, row in enumerate(unlisted) if row.any()}
         arguments = market.capacities, market.demands, lists if seed % 2 else csr_array(~unlisted)
@@ -161,7 +154,7 @@ def test_a_provider_agrees_with_the_dense_lp(route, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("values", "capacities", "duties", "items", "prices"),
+    ("values", "capacities", "bounds", "items", "prices"),
     [
         ([[5, 1], [5, 3]], 2, {"minimums": [0, 1]}, [0, 1], [0, -2]),
         ([[5, 1], [5, 3]], 2, {"minimums": [1, 1]}, [0, 1], [0, -2]),
@@ -173,37 +166,37 @@ def test_a_provider_agrees_with_the_dense_lp(route, monkeypatch):
         ([[9, 1], [2, np.nan]], 1, {"fill": True}, [1, 0], [8, 0]),
     ],
 )
-def test_prices_by_hand(values, capacities, duties, items, prices, route):
-    result = solve_market(np.ma.masked_invalid(values), capacities, **duties)
+def test_prices_by_hand(values, capacities, bounds, items, prices, solver):
+    result = solve_market(np.ma.masked_invalid(values), capacities, solver=solver, **bounds)
     assert (result.items.tolist(), result.prices.tolist()) == (items, prices)
 
 
-@pytest.mark.parametrize("duties", [{"fill": True}, {"minimums": 1}])
-def test_one_more_seat_may_take_a_long_chain_of_moves(duties, route):
+@pytest.mark.parametrize("bounds", [{"fill": True}, {"minimums": 1}])
+def test_one_more_seat_may_take_a_long_chain_of_moves(bounds, solver):
     """Each user wants the next one's item, and the last has no other."""
     values = csr_array(np.eye(40) + 10 * np.eye(40, k=1))
-    result = solve_market(values, 1, **duties)
+    result = solve_market(values, 1, solver=solver, **bounds)
     assert result.welfare == 40 and np.diff(result.prices) == pytest.approx(9)
 
 
-def test_duties_that_are_met_anyway_change_no_price(route):
+def test_bounds_that_are_met_anyway_change_no_price(solver):
     for seed in range(30):
         values, market = awkward_market(5 * seed, 40, 14)
         plain = solve_market(values, market.capacities, market.demands, market.eligible)
         fill = len(plain.users) == min(market.wanted, market.capacities.sum())
-        duties = {"minimums": plain.allocation.sum(0), "fill": fill}
-        bound = solve_market(values, market.capacities, market.demands, market.eligible, **duties)
+        bounds = {"minimums": plain.allocation.sum(0), "fill": fill}
+        bound = solve_market(values, market.capacities, market.demands, market.eligible, solver=solver, **bounds)
         assert bound.prices == pytest.approx(plain.prices, abs=1e-9 * values.max())
 
 
-def test_a_hint_from_a_market_with_other_duties_does_no_harm(route):
+def test_a_warm_start_from_a_market_with_other_bounds_does_no_harm(solver):
     rng = np.random.default_rng(0)
-    values, hint = rng.random((60, 8)) * np.linspace(0.1, 1, 8), None
+    values, warm_start = rng.random((60, 8)) * np.linspace(0.1, 1, 8), None
     for minimums, fill in [(7, False), (0, False), (0, True), (7, True), (0, False)]:
         market = Market.checked(60, 8, 12, 1, None, minimums, fill)
-        cold, warm = (clear(Dense(torch.tensor(values)), market, rng, each) for each in (None, hint))
+        cold, warm = (clear(Dense(torch.tensor(values)), market, rng, each, solver) for each in (None, warm_start))
         assert warm.prices == pytest.approx(cold.prices)
-        hint = warm.hint
+        warm_start = warm.warm_start
 
 
 def test_minimums_go_by_their_labels_and_errors_name_them():

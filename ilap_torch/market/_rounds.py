@@ -12,12 +12,11 @@ from torch import nn
 
 from ilap_torch.core.devices import to_device
 from ilap_torch.core.seeding import stream
-from ilap_torch.market._clearing import Cleared, allocated, clear
-from ilap_torch.market._expected import expected_prices
-from ilap_torch.market._groups import ranks, select
-from ilap_torch.market._lists import Lister
-from ilap_torch.market._market import Allocation, Market
-from ilap_torch.matrices import Batch, Jittered, Matrix, Values
+from ilap_torch.market._loop import Cleared, clear
+from ilap_torch.market._matrices import masked
+from ilap_torch.market.estimate import Retriever, expected_prices, ranks, select
+from ilap_torch.market.problem import Allocation, Market
+from ilap_torch.matrices import Batch, Jittered, LazyMatrix, Values
 
 # A market of more pairs gets noise of this scale on its scores, whose own scale is 0..1.
 _LARGE = 2**19
@@ -35,8 +34,8 @@ class Outcome(NamedTuple):
     prices: np.ndarray
 
 
-class Exchange(nn.Module):
-    """Keeps the `hints` [B, M] with which each LP of a round starts where the same LP of the last round ended.
+class WarmStarts(nn.Module):
+    """Keeps the `prices` [B, M] with which each LP of a round starts where the same LP of the last round ended.
 
     `seed` and the `instances`' numbers name the random streams that break ties. `map` applies a function to each
     instance; a pool's `map` clears them side by side.
@@ -47,23 +46,23 @@ class Exchange(nn.Module):
     ) -> None:
         super().__init__()
         self.seed, self.instances, self.solver, self.map = seed, instances, solver, map
-        self.hints: dict[int, np.ndarray] = {}
+        self.prices: dict[int, np.ndarray] = {}
 
     def get_extra_state(self) -> dict[int, torch.Tensor]:
-        return {step: torch.tensor(hint) for step, hint in self.hints.items()}
+        return {step: torch.tensor(prices) for step, prices in self.prices.items()}
 
     def set_extra_state(self, state: dict[int, torch.Tensor]) -> None:
-        self.hints = {step: hint.numpy() for step, hint in state.items()}
+        self.prices = {step: prices.numpy() for step, prices in state.items()}
 
 
 @dataclass
-class Auction:
-    """One round at an exchange: each instance's market, and the ways to allocate in it.
+class Solver:
+    """One round: each instance's market, and the ways to allocate in it.
 
     `scales` are those of the instances' scores, if not 1.
     """
 
-    exchange: Exchange
+    starts: WarmStarts
     markets: Sequence[Market]
     round: int
     watch: Watch = unwatched
@@ -72,25 +71,25 @@ class Auction:
 
     def clear(self, values: Values, which: str = "lowest") -> list[Outcome]:
         """The allocations of greatest value, with their lowest equilibrium prices, or more quickly "any"."""
-        exchange, step = self.exchange, self._step
-        hints = exchange.hints.get(step, [None] * len(self.markets))
+        starts, step = self.starts, self._step
+        warm_start = starts.prices.get(step, [None] * len(self.markets))
         with self.watch("solve"):
             cleared = self._each(
-                partial(_clear_jittered, solver=exchange.solver, which=which),
+                partial(_clear_jittered, solver=starts.solver, which=which),
                 values,
                 f"ties {step}",
-                hints,
+                warm_start,
                 self.scales or [1] * len(self.markets),
             )
-        exchange.hints[step], self._step = np.stack([each.hint for each in cleared]), step + 1
+        starts.prices[step], self._step = np.stack([each.warm_start for each in cleared]), step + 1
         return [Outcome(each.allocation, each.prices) for each in cleared]
 
-    def blurred(self, values: Values, outcomes: Sequence[Outcome], blurs: Sequence[float]) -> list[Outcome]:
+    def smoothed(self, values: Values, outcomes: Sequence[Outcome], temperatures: Sequence[float]) -> list[Outcome]:
         """The same allocations, with `expected_prices` on these values."""
-        allocations, starts = zip(*outcomes, strict=True)
+        allocations, prices = zip(*outcomes, strict=True)
         with self.watch("price"):
             return list(
-                map(Outcome, allocations, self._each(expected_prices, values, "blur", allocations, starts, blurs))
+                map(Outcome, allocations, self._each(_smoothed, values, "blur", allocations, prices, temperatures))
             )
 
     def ration(self, values: Values) -> list[tuple[Allocation, Allocation]]:
@@ -99,16 +98,16 @@ class Auction:
             return self._each(_ration, values, "lottery")
 
     def _each(self, function: Callable[..., Any], values: Values, purpose: str, *more: Iterable[Any]) -> list[Any]:
-        exchange = self.exchange
-        generators = [stream(exchange.seed, instance, purpose, self.round) for instance in exchange.instances]
-        return list(exchange.map(function, Batch.of(values), self.markets, generators, *more))
+        starts = self.starts
+        generators = [stream(starts.seed, instance, purpose, self.round) for instance in starts.instances]
+        return list(starts.map(function, Batch.of(values), self.markets, generators, *more))
 
 
 def _clear_jittered(
-    values: Matrix,
+    values: LazyMatrix,
     market: Market,
     generator: np.random.Generator,
-    hint: np.ndarray | None,
+    warm_start: np.ndarray | None,
     scale: float,
     solver: str,
     which: str,
@@ -118,12 +117,16 @@ def _clear_jittered(
     if market.active * items > _LARGE:
         noise = _JITTER * scale * generator.standard_exponential(users + items, dtype=np.float32)
         values = Jittered(values, to_device(noise, values), to_device(generator.permutation(users), values))
-    return clear(values, market, generator, hint, solver, which)
+    return clear(values, market, generator, warm_start, solver, which)
 
 
-def _ration(values: Matrix, market: Market, generator: np.random.Generator) -> tuple[Allocation, Allocation]:
-    lister = Lister(values, market, generator)
-    users, items = lister.favourites() if lister.size else (lister.everybody, lister.everybody)
+def _smoothed(values: LazyMatrix, market: Market, *more: Any) -> np.ndarray:
+    return expected_prices(masked(values, market), market, *more)
+
+
+def _ration(values: LazyMatrix, market: Market, generator: np.random.Generator) -> tuple[Allocation, Allocation]:
+    retriever = Retriever(masked(values, market), market, generator)
+    users, items = retriever.favourites() if retriever.size else (retriever.everybody, retriever.everybody)
     tickets = to_device(generator.random(len(users)), values)
-    served = ranks(items, tickets, lister.items) < lister.capacities.index_select(0, items)
-    return allocated(lister, *select(served, users, items)), allocated(lister, *select(~served, users, items))
+    served = ranks(items, tickets, retriever.items) < retriever.capacities.index_select(0, items)
+    return retriever.allocation(*select(served, users, items)), retriever.allocation(*select(~served, users, items))

@@ -8,5 +8,8 @@ _SPARE = 20
 
 def clearing_bytes(users: int, items: int, demand: int, itemsize: int) -> int:
     """For this many active users, who want `demand` items in all."""
-    listed = min(2 * demand + _SPARE * users, users * items)
-    return listed * (8 * _INDICES + itemsize * _NUMBERS)
+    return min(2 * demand + _SPARE * users, users * items) * candidate_bytes(itemsize)
+
+
+def candidate_bytes(itemsize: int) -> int:
+    return 8 * _INDICES + itemsize * _NUMBERS

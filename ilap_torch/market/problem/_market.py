@@ -1,16 +1,17 @@
 """One round's constraints, and what is offered under them."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import torch
 from scipy.sparse import csr_array, issparse
 
-from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.errors import InputError, check_choice
 from ilap_torch.core.frames import as_pandas, is_pandas
-from ilap_torch.matrices import Dense, Mapped, Matrix, Pairs, Patched, Sparse
+
+if TYPE_CHECKING:
+    from ilap_torch.matrices import Pairs
 
 # No market has more users or items, so larger capacities and demands mean the same as this one.
 _UNLIMITED = 2**31 - 1
@@ -44,13 +45,13 @@ class Market:
     """Capacities [M], demands [N], and which pairs may be allocated: a mask [N, M], lists, or None for all.
 
     Whatever `eligible` says, the `excluded` pairs may not be. Each set of them is ascending flat keys, or `Pairs`.
-    A market's duties are the items' `minimums` [M], and to `fill` as much demand as it can.
+    Its lower bounds are the items' `minimums` [M], and to `fill` as much demand as it can.
     """
 
     capacities: np.ndarray
     demands: np.ndarray
     eligible: np.ndarray | Allowed | None = None
-    excluded: tuple[np.ndarray | Pairs, ...] = ()
+    excluded: "tuple[np.ndarray | Pairs, ...]" = ()
     minimums: np.ndarray | None = None
     fill: bool = False
 
@@ -69,12 +70,12 @@ class Market:
         if eligible is not None and not isinstance(eligible, Allowed):
             eligible = _stored(eligible, users, items) if issparse(eligible) else _mask(eligible, users, items)
         counts = whole_numbers("capacities", capacities, items), whole_numbers("demands", demands, users)
-        minimums = whole_numbers("minimums", 0 if minimums is None else minimums, items)
+        minimums = None if minimums is None else whole_numbers("minimums", minimums, items)
         fill = bool(check_choice("fill", fill, (False, True)))
-        return cls(*counts, eligible, (), minimums if minimums.any() else None, fill)
+        return cls(*counts, eligible, (), minimums if np.any(minimums) else None, fill)
 
     @property
-    def has_duties(self) -> bool:
+    def has_lower_bounds(self) -> bool:
         return self.fill or self.minimums is not None
 
     @property
@@ -82,35 +83,16 @@ class Market:
         """How many users want anything."""
         return int(np.count_nonzero(self.demands))
 
-    @property
+    @cached_property
     def wanted(self) -> int:
         """How many items they want in all."""
         return int(np.minimum(self.demands, len(self.capacities)).sum())
 
-    def shuffled(self, generator: np.random.Generator) -> tuple[np.ndarray, "Market"]:
-        """The users with demand in a random order, and their market without its eligibility or needless excess."""
-        order = generator.permutation(np.flatnonzero(self.demands))
-        # One spare seat keeps an item that can never sell out from looking sold out.
-        capacities = np.minimum(self.capacities, len(order) + 1)
-        demands = np.minimum(self.demands[order], len(capacities))
-        return order, Market(capacities, demands, minimums=self.minimums, fill=self.fill)
-
-    def masked(self, values: Matrix) -> Matrix:
-        """`values` with minus infinity for the pairs that are not eligible."""
-        for each in self.excluded:
-            pairs = each if isinstance(each, Pairs) else Pairs(to_device(each, values), (1, *values.shape))
-            barred = torch.full((1,), -np.inf, dtype=values.dtype, device=values.device)
-            values = Patched(values, pairs, barred.expand(len(pairs)), None)
-        if self.eligible is None:
-            return values
-        mask: Matrix
-        if isinstance(self.eligible, Allowed):
-            limited, keys = (to_device(each, values) for each in self.eligible)
-            free = limited.new_ones(values.shape[0], dtype=torch.bool).index_fill_(0, limited, False)
-            mask = Sparse(Pairs(keys, (1, *values.shape)), free.new_ones(len(keys)), free)
-        else:
-            mask = Dense(to_device(self.eligible, values))
-        return Mapped(lambda block, allowed: block.masked_fill_(~allowed, -np.inf), values, mask)
+    @property
+    def floors(self) -> np.ndarray:
+        """What a pair's value must exceed to be of use, by item [M]. Only a lower bound makes a loss worth having."""
+        bound = self.fill or (False if self.minimums is None else self.minimums > 0)
+        return np.where(self.capacities == 0, np.inf, np.where(bound, -np.inf, 0))
 
 
 def require_sound(finite: Any) -> None:
@@ -139,8 +121,8 @@ def _misfit(shape: tuple[int, ...], users: int, items: int) -> InputError:
 
 
 def _mask(eligible: Any, users: int, items: int) -> np.ndarray:
-    if isinstance(eligible, torch.Tensor) and eligible.dtype == torch.bool:
-        eligible = to_host(eligible)
+    if hasattr(eligible, "detach") and eligible.element_size() == 1:
+        eligible = eligible.cpu().numpy()
     # As numbers, a large mask would take eight times the memory.
     mask = eligible if type(eligible) is np.ndarray and eligible.dtype == bool else numeric_array("eligible", eligible)
     if mask.shape != (users, items) or not (mask.dtype == bool or np.isin(mask, (0, 1)).all()):
@@ -163,12 +145,13 @@ def numeric_array(name: str, values: Any) -> np.ndarray:
 
 
 def whole_numbers(name: str, values: Any, length: int) -> np.ndarray:
-    """One non-negative integer for each of `length` places; a single number serves for all."""
+    """One non-negative integer for each of `length` places; a single number serves for all. Infinity is no limit."""
     numbers = numeric_array(name, values)
     if numbers.shape not in ((), (length,)):
         raise InputError(f"{name} must be one number or {length} numbers, not shape {numbers.shape}.")
-    wrong = np.flatnonzero(~np.isfinite(numbers) | (numbers < 0) | (numbers != np.floor(numbers)))
-    if wrong.size:
-        place = f" at position {wrong[0]}" if numbers.ndim else ""
-        raise InputError(f"{name} must be whole numbers and not negative; found {numbers.flat[wrong[0]]:g}{place}.")
-    return np.broadcast_to(np.minimum(numbers, _UNLIMITED), (length,)).astype(np.int64)
+    if (wrong := numbers != np.floor(np.abs(numbers))).any():
+        place = f" at position {wrong.argmax()}" if numbers.ndim else ""
+        raise InputError(
+            f"{name} must be whole numbers and not negative; found {numbers.flat[wrong.argmax()]:g}{place}."
+        )
+    return np.full(length, np.minimum(numbers, _UNLIMITED), np.int64)

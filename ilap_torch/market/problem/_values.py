@@ -1,46 +1,51 @@
-"""A caller's values, in any of their forms, as a matrix on a device."""
+"""A caller's values, in any of their forms: checked, and joined with the eligibility."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-import torch
 from scipy.sparse import csr_array, issparse
 
-from ilap_torch.core.devices import device_memory, to_device
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.memory import require_memory
-from ilap_torch.market._market import Allowed, Market, flat_keys_of, numeric_array
-from ilap_torch.matrices import Dense, Matrix, Pairs, Product, Sparse
+from ilap_torch.market.problem._market import Allocation, Allowed, Market, flat_keys_of, numeric_array
+
+if TYPE_CHECKING:
+    import torch
+
+    from ilap_torch.matrices import LazyMatrix
+
+Device: TypeAlias = "str | torch.device"
+Stated: TypeAlias = np.ndarray | LowRank | csr_array
 
 # A float64 copy, and the flags of the check that it is finite.
 _DENSE_BYTES = 12
 
 
-def checked_values(values: Any, device: torch.device) -> np.ndarray | LowRank | csr_array:
+def checked_values(values: Any) -> Stated:
     """The same values in float64, or an error that says what is wrong with their form."""
     if isinstance(values, LowRank):
         return _checked_factors(values)
     shape: Any = getattr(values, "shape", ())
     if len(shape) == 2 and not issparse(values):
         what, cure = f"Dense values of {shape[0]:,} users and {shape[1]:,} items", "Give LowRank or sparse values."
-        for available in (None, device_memory(device)):
-            require_memory(shape[0] * shape[1] * _DENSE_BYTES, what, cure, available)
+        require_memory(shape[0] * shape[1] * _DENSE_BYTES, what, cure)
     values = values if issparse(values) else numeric_array("values", values)
     if values.ndim != 2:
         raise InputError(f"values must be a matrix of users x items, not shape {values.shape}.")
     if issparse(values):
         if values.dtype.kind not in "biuf":
             raise InputError(f"values must be real numbers, not {values.dtype}.")
-        values = csr_array(values.astype(np.float64))
-        values.sum_duplicates()
+        values = values.astype(np.float64, copy=False)
+        values = values if isinstance(values, csr_array) else csr_array(values)
+        if not values.has_canonical_format:
+            values = values.copy()
+            values.sum_duplicates()
     return values
 
 
-def with_eligibility(
-    values: np.ndarray | LowRank | csr_array, market: Market, missing: np.ndarray | None
-) -> tuple[np.ndarray | LowRank | csr_array, Market]:
+def with_eligibility(values: Stated, market: Market, missing: np.ndarray | None) -> tuple[Stated, Market]:
     """Eligibility in the form that suits the values. Dense ones get a mask, which rules out the `missing` too.
 
     Sparse ones lose the pairs that are ruled out, so that the time does not grow with users x items.
@@ -55,7 +60,7 @@ def with_eligibility(
         if missing is not None:
             eligible = ~missing & (True if eligible is None else eligible)
         return values, replace(market, eligible=eligible)
-    if isinstance(values, LowRank):
+    if isinstance(values, LowRank) or (eligible is None and not market.excluded):
         return values, market
     keys = flat_keys_of(values)
     kept = np.ones(len(keys), dtype=bool) if eligible is None else _permits(eligible, keys, items)
@@ -73,34 +78,33 @@ def _permits(eligible: np.ndarray | Allowed, keys: np.ndarray, items: int) -> np
     return eligible[np.divmod(keys, items)]
 
 
-def require_finite(values: np.ndarray | LowRank | csr_array, eligible: Any) -> None:
-    """Pairs that a mask rules out may hold anything."""
+def require_finite(values: Stated, eligible: Any) -> None:
+    """Minus infinity rules a pair out, and pairs that a mask rules out may hold anything."""
     if isinstance(values, LowRank):
         return
+    numbers = values if isinstance(values, np.ndarray) else values.data
+    if numbers.max(initial=0) < np.inf:
+        return
     if isinstance(values, np.ndarray):
-        users, items = np.nonzero(~np.isfinite(values) & (True if eligible is None else eligible))
+        users, items = np.nonzero(~(numbers < np.inf) & (True if eligible is None else eligible))
     else:
-        users, items = (each[~np.isfinite(values.data)] for each in values.tocoo().coords)
+        users, items = (each[~(numbers < np.inf)] for each in values.tocoo().coords)
     if len(users):
         raise InputError(
             f"values[{users[0]}, {items[0]}] is {values[users[0], items[0]]}. Values must be finite, "
-            "not NaN or infinite; rule a pair out with `eligible`."
+            "not NaN or infinite; rule a pair out with -inf or with `eligible`."
         )
 
 
-def as_matrix(values: np.ndarray | LowRank | csr_array, device: torch.device | str = "cpu") -> Matrix:
-    """In float64. On the CPU, arrays that are in float64 already are not copied."""
-    like = torch.empty(0, dtype=torch.float64, device=device)
-
-    def placed(numbers: Any) -> torch.Tensor:
-        return to_device(np.asarray(numbers, dtype=np.float64), like)
-
+def worth(values: "Stated | LazyMatrix", pairs: Allocation) -> np.ndarray:
+    """The value of each of these pairs [K]."""
     if isinstance(values, LowRank):
-        return Product(placed(values.user_factors), placed(values.item_factors))
-    if not issparse(values):
-        return Dense(placed(values))
-    assert isinstance(values, csr_array)
-    return Sparse(Pairs(to_device(flat_keys_of(values), like), (1, *values.shape)), placed(values.data))
+        return np.einsum("kr,kr->k", values.user_factors[pairs.users], values.item_factors[pairs.items])
+    if isinstance(values, np.ndarray | csr_array):
+        return values[pairs.users, pairs.items] if len(pairs.users) else np.zeros(0)
+    from ilap_torch.core.devices import to_device, to_host
+
+    return to_host(values.at(to_device(pairs.users, values), to_device(pairs.items, values)))
 
 
 def _checked_factors(values: LowRank) -> LowRank:

@@ -1,4 +1,7 @@
-"""Prices that clear a market in which choices are a little random, by Newton's method on the smoothed dual."""
+"""The entropic dual over candidate lists, by a trust-region Newton method.
+
+Its prices clear a market in which choices are a little random. They tend to an equilibrium as the temperature falls.
+"""
 
 from math import exp, inf
 from typing import NamedTuple
@@ -7,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ilap_torch.core.devices import to_host
-from ilap_torch.market._groups import maxima, minima, ranks, select, sums
+from ilap_torch.market.estimate._segments import maxima, minima, ranks, select, sums
 
 # Keeps shares clear of denormals, which are very slow.
 _LOG_LIMIT = 30.0
 # Shares below this are left out of the Hessian.
-_FAINT = 0.003
+_NEGLIGIBLE = 0.003
 # Conjugate gradients stop at this share of the first residual, which is looked at after every few steps.
 _RESIDUAL = 0.1
 _CHECK_EVERY = 4
@@ -22,7 +25,7 @@ _BACKTRACKS = 4
 # Newton gives up when three steps leave this share of the misplaced demand.
 _STALLED = 0.9
 # An item has lost its takers when this share of it is unsold.
-_STARVED = 0.9
+_UNSOLD = 0.9
 # A price within this many temperatures of a limit is at it.
 _NEAR = 1e-3
 
@@ -53,19 +56,19 @@ class _Trial(NamedTuple):
     excess: Tensor
 
 
-class SmoothMarket:
+class EntropicDual:
     """Listed pairs [K], whose users take shares of them that fall smoothly with the price.
 
     With demands of one these are logit shares. Otherwise each is logistic about the user's level, the surplus
     at which the shares add up to the demand, so that nobody takes an item twice.
 
-    `places` says where the pairs that are still torn stood at first, and `firm` where those that are surely
+    `places` says where the pairs that are still fractional stood at first, and `fixed` where those that are surely
     taken did. So that tiny differences survive rounding, the prices' `moves` [M] are kept apart from their
     `start`, and each user's `surplus` is measured from that user's level. Getting nothing is then worth a floor.
     """
 
     # How far one `balance` cuts the price of an item that nobody lists, in temperatures.
-    blind_cut = 8.0
+    unlisted_cut = 8.0
 
     def __init__(
         self,
@@ -79,7 +82,7 @@ class SmoothMarket:
     ) -> None:
         self.items, self.surplus, self.supply, self.start, self._reserve = items, surplus, supply, start, reserve
         self.places = torch.arange(len(users), device=users.device)
-        self.firm = [self.places[:0]]
+        self.fixed = [self.places[:0]]
         self.moves = torch.zeros_like(start)
         self._renumber(users, demands.to(surplus.dtype))
         self._floors = self.demands.new_zeros(self.size)
@@ -112,34 +115,29 @@ class SmoothMarket:
         self.moves, self._floors = self.moves + shift + held, self._floors + shift
         self.surplus = self.surplus - held.index_select(0, self.items)
 
-    def balance(
-        self, temperature: float, reach: float, steps: int, tolerance: float, guess: Tensor | None = None
-    ) -> float:
-        """Move no price by more than `reach`, until at most `tolerance` of demand is misplaced. Returns how much is.
-
-        `guess` [M] is a first move.
-        """
-        scaled, high = (self.surplus / temperature, self._floors / temperature), reach / temperature
+    def balance(self, temperature: float, trust_region: float, steps: int, tolerance: float) -> float:
+        """Move prices within the `trust_region` until at most `tolerance` of demand is misplaced. Returns how much."""
+        scaled, high = (self.surplus / temperature, self._floors / temperature), trust_region / temperature
         low = (-(self.start + self.moves) / temperature).clamp_(-high, 0)
-        first = torch.zeros_like(low) if guess is None else torch.maximum(guess / temperature, low).clamp_(max=high)
-        trial, stride, misplaced = self._try(scaled, first, self._levels / temperature), min(high, 3.0), [inf] * 3
-        revived, ceiling = False, torch.full_like(low, high)
+        trial = self._try(scaled, torch.zeros_like(low), self._levels / temperature)
+        stride, residuals = min(high, 3.0), [inf] * 3
+        cut, ceiling = False, torch.full_like(low, high)
         for _ in range(steps):
             side = self._side(trial, temperature, low, ceiling)
             excess = side.excess.masked_fill((trial.prices <= low) & (side.excess < 0), 0)
             excess.masked_fill_((trial.prices >= high) & (excess > 0), 0)
-            starved = excess < -_STARVED * (self.supply - side.withheld).clamp_(min=1e-3)
-            left, starving = to_host(torch.stack([excess.abs().sum(), starved.sum()])).tolist()
-            if starving and not revived:
-                trial, revived = self._revived(scaled, trial, starved, side), True
+            unsold = excess < -_UNSOLD * (self.supply - side.withheld).clamp_(min=1e-3)
+            left, lacking = to_host(torch.stack([excess.abs().sum(), unsold.sum()])).tolist()
+            if lacking and not cut:
+                trial, cut = self._cut_unsold(scaled, trial, unsold, side), True
                 continue
-            misplaced.append(left)
-            if not tolerance < left < _STALLED * misplaced[-4]:
+            residuals.append(left)
+            if not tolerance < left < _STALLED * residuals[-4]:
                 break
             direction = self._newton(trial, excess, stride)
             direction = (trial.prices + direction).clamp_(side.low, side.high) - trial.prices
             trial, share = self._search(scaled, trial, direction, side.withheld)
-            stride, revived = min(3 * stride, high) if share == 1 else max(stride * share, 1.0), False
+            stride, cut = min(3 * stride, high) if share == 1 else max(stride * share, 1.0), False
         excess = self._side(trial, temperature, low, ceiling).excess
         self.moves = self.moves.add(trial.prices, alpha=temperature)
         self.surplus = self.surplus.sub(trial.prices.index_select(0, self.items), alpha=temperature)
@@ -161,17 +159,19 @@ class SmoothMarket:
     def narrow(self, margin: float) -> None:
         """Drop the pairs that the last `balance` had surely taken or left, by `margin` temperatures."""
         least = exp(-margin if self._single else -2 * margin)
-        firm = self.shares > 1 - least
-        taken = sums(self.users, firm.to(self.demands.dtype), self.size)
+        fixed = self.shares > 1 - least
+        taken = sums(self.users, fixed.to(self.demands.dtype), self.size)
         if not self._single:
             # A level that has not settled may hand out too much.
-            firm &= (taken <= self.demands).index_select(0, self.users)
+            fixed &= (taken <= self.demands).index_select(0, self.users)
             taken.masked_fill_(taken > self.demands, 0)
-        places, items = select(firm, self.places, self.items)
-        self.firm.append(places)
+        places, items = select(fixed, self.places, self.items)
+        self.fixed.append(places)
         self.supply = self.supply - sums(items, torch.ones_like(items), len(self.supply))
-        torn = (self.shares > least) & ~firm & (taken < self.demands).index_select(0, self.users)
-        users, self.items, self.surplus, self.places = select(torn, self.users, self.items, self.surplus, self.places)
+        fractional = (self.shares > least) & ~fixed & (taken < self.demands).index_select(0, self.users)
+        users, self.items, self.surplus, self.places = select(
+            fractional, self.users, self.items, self.surplus, self.places
+        )
         present = self._renumber(users, self.demands - taken)
         self._floors = self._floors.index_select(0, present)
         self._levels = self._margins() if self._single else self._levels.index_select(0, present)
@@ -221,16 +221,16 @@ class SmoothMarket:
                     levels = levels.add(change.clamp_(-2, 2)).clamp_(min=floors)
         return _Trial(prices, shares, levels, floors, sums(self.items, shares, len(prices)) - self.supply)
 
-    def _revived(self, scaled: tuple[Tensor, Tensor], trial: _Trial, starved: Tensor, side: _Side) -> _Trial:
+    def _cut_unsold(self, scaled: tuple[Tensor, Tensor], trial: _Trial, unsold: Tensor, side: _Side) -> _Trial:
         """Cut the prices of the items that have lost their takers. Newton has no slope to follow there."""
-        users, items, surplus = select(starved.index_select(0, self.items), self.users, self.items, scaled[0])
+        users, items, surplus = select(unsold.index_select(0, self.items), self.users, self.items, scaled[0])
         sharpness, low, supply = 1 if self._single else 2, side.low, self.supply - side.withheld
         surplus = sharpness * (surplus - trial.prices.index_select(0, items) - trial.levels.index_select(0, users))
         best = maxima(items, surplus, len(low))
         odds = sums(items, (surplus - best.index_select(0, items)).clamp_(min=-_LOG_LIMIT).exp_(), len(low))
         # An item that nobody has listed must fall until somebody does.
-        cut = torch.where(odds > 0, trial.prices - ((supply / odds).log_() - best) / sharpness, -self.blind_cut)
-        return self._try(scaled, torch.where(starved, cut.clamp_(low, trial.prices), trial.prices), trial.levels)
+        cut = torch.where(odds > 0, trial.prices - ((supply / odds).log_() - best) / sharpness, -self.unlisted_cut)
+        return self._try(scaled, torch.where(unsold, cut.clamp_(low, trial.prices), trial.prices), trial.levels)
 
     def _search(
         self, scaled: tuple[Tensor, Tensor], start: _Trial, direction: Tensor, withheld: Tensor | float
@@ -255,8 +255,8 @@ class SmoothMarket:
 
         The Hessian is diag(sum of weights) - sum over users of couplings couplings^T.
         """
-        torn = (trial.shares > _FAINT) & (trial.shares < 1 - _FAINT)
-        users, items, weights = select(torn, self.users, self.items, trial.shares)
+        fractional = (trial.shares > _NEGLIGIBLE) & (trial.shares < 1 - _NEGLIGIBLE)
+        users, items, weights = select(fractional, self.users, self.items, trial.shares)
         couplings = weights
         if not self._single:
             weights = 2 * weights * (1 - weights)

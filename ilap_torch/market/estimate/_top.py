@@ -26,15 +26,17 @@ def shortlist(block: Tensor, length: int, quick: bool, bidders: int) -> tuple[Te
         best = block.amax(1).clamp_(min=0)
         groups = block.sub_(best[:, None])[: count - count % (2 * bidders)].unflatten(0, (2 * bidders, -1))
         wanted = block > groups.amax(1).kthvalue(bidders, dim=0).values
+    # Beside a huge best entry the others were rounded, and the cutoff must still bound them.
+    above = best * (1 + 4 * torch.finfo(block.dtype).eps)
     if quick and width >= 4 * length:
         cutoff = _middle_maximum(block, length)
         places = _places_above(block, cutoff[:, None], wanted)
         if len(places) <= _OVERLONG * (length * count + bidders * width):
-            return *_divided(places, width), cutoff + best
+            return *_divided(places, width), cutoff + above
     top, columns = block.topk(length + 1)
     if wanted is None:
         return torch.arange(count, device=block.device).repeat_interleave(length), columns[:, :-1].flatten(), top[:, -1]
-    return *_divided(wanted.scatter_(1, columns[:, :-1], True).flatten().nonzero()[:, 0], width), top[:, -1] + best
+    return *_divided(wanted.scatter_(1, columns[:, :-1], True).flatten().nonzero()[:, 0], width), top[:, -1] + above
 
 
 def _middle_maximum(block: Tensor, length: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""Short lists: stream blocks of users, and keep each one's best few items at the present prices."""
+"""Candidate lists: stream blocks of users, and keep each one's best few items at the present prices."""
 
 from collections.abc import Iterator
 from math import inf
@@ -11,13 +11,13 @@ from torch import Tensor
 from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.progress import progress
 from ilap_torch.core.stopwatch import profiled
-from ilap_torch.market._groups import select
-from ilap_torch.market._market import Market, require_sound
-from ilap_torch.market._shortlist import shortlist
-from ilap_torch.matrices import ByItem, Dense, Matrix, block_rows, is_one_block
+from ilap_torch.market.estimate._segments import select
+from ilap_torch.market.estimate._top import shortlist
+from ilap_torch.market.problem import Allocation, Market, require_sound
+from ilap_torch.matrices import Dense, LazyMatrix, block_rows, is_one_block
 
 
-class Lists(NamedTuple):
+class Candidates(NamedTuple):
     """Listed pairs [K] with their values, a user's side by side, and a `cutoff` [n] on each user's other surpluses."""
 
     users: Tensor
@@ -26,21 +26,19 @@ class Lists(NamedTuple):
     cutoffs: Tensor
 
 
-class Lister:
-    """A market on its device. Only users with demand are in it, and they are numbered in a random order.
+class Retriever:
+    """Retrieves candidates from a market's `values`, which are minus infinity where a pair is not eligible.
 
-    So the first few are a fair sample, and no tie goes by the order of a file. Its values and prices include
-    any `premium` for the market's duties: the `bonus` for filling, and the items' `reserves` [M].
+    Only users with demand are in it, numbered in a random order. So the first few are a fair sample, and no tie goes
+    by the order of a file.
     """
 
-    def __init__(self, values: Matrix, market: Market, generator: np.random.Generator, premium: float = 0.0) -> None:
-        self.values, self.generator, self.premium = market.masked(values), generator, premium
-        order, self.market = market.shuffled(generator)
-        self.minimums = np.zeros_like(market.capacities) if market.minimums is None else market.minimums
-        self.bonus, self.reserves = premium * market.fill, premium * (self.minimums > 0)
-        if premium:
-            self.values = ByItem(Tensor.add_, self.values, to_device(self.bonus + self.reserves, values))
-        capacities, demands, items = self.market.capacities, self.market.demands, values.shape[1]
+    def __init__(self, values: LazyMatrix, market: Market, generator: np.random.Generator) -> None:
+        self.values, self.generator, items = values, generator, values.shape[1]
+        order = generator.permutation(np.flatnonzero(market.demands))
+        # One spare seat keeps an item that can never sell out from looking sold out.
+        capacities, demands = np.minimum(market.capacities, len(order) + 1), np.minimum(market.demands[order], items)
+        self.market = Market(capacities, demands, minimums=market.minimums, fill=market.fill)
         self.size, self.items, self.most_wanted = len(order), items, int(demands.max(initial=0))
         self.order, self.demands, self.capacities = (to_device(each, values) for each in (order, demands, capacities))
         self.everybody = torch.arange(self.size, device=values.device)
@@ -50,7 +48,7 @@ class Lister:
             self.block = next(self.values.blocks([self.order]))
             self.values, self._rows = Dense(self.block), self.everybody
         self._numbers = self.order.new_empty(self.values.shape[0]).scatter_(0, self._rows, self.everybody)
-        self._closed = to_device(np.where(capacities, 0, inf), values)
+        self._closed, self._floors = to_device(np.stack([np.where(capacities, 0, inf), market.floors]), values)
         # User u's noise for item i is entry u + i, so a block of it is a view.
         self.noise = to_device(generator.standard_exponential(self.size + items, dtype=np.float32), values)
         # Users of like demand are listed together, or one large demand would lengthen every list.
@@ -59,32 +57,32 @@ class Lister:
             self._tiers.append(int(lower.max()))
 
     def scale(self) -> tuple[float, float]:
-        """The greatest of a few users' values, and how widely the positive ones spread."""
-        _, items, values = next(self.values.candidates(self._rows[:16]))
-        positive = to_host(values) - self.reserves[slice(None) if items is None else to_host(items)]
-        positive = positive[(positive > 0) & (positive < inf)]
-        top = max(float(positive.max(initial=0)), torch.finfo(values.dtype).tiny ** 0.5) + self.reserves.max()
-        return top, top * float((positive / top).std()) if positive.size else 0.0
+        """The largest size of a few users' best values, and how widely the values within that size spread."""
+        values = to_host(next(self.values.candidates(self._rows[:16]))[2])
+        sizes = np.abs(values.max(1))
+        top = max(float(sizes[sizes < inf].max(initial=0)), torch.finfo(self.values.dtype).tiny ** 0.5)
+        values = values[(values > (-top if self.market.has_lower_bounds else 0)) & (values < inf)]
+        return top, top * float((values / top).std()) if values.size else 0.0
 
-    @profiled("short lists")
+    @profiled("candidates")
     def best(
         self,
         users: Tensor,
         prices: Tensor,
         spare: int,
-        heat: Tensor | float = 0.0,
+        perturbation: Tensor | float = 0.0,
         quick: bool = True,
         bidders: int = 0,
-    ) -> Lists:
-        """Each of these users' best items of positive value: their demand, and about `spare` more.
+    ) -> Candidates:
+        """Each of these users' best items that are of use: their demand, and about `spare` more.
 
-        Noise of scale `heat`, one number or one for each user [n], shuffles the items that nearly tie, so that
+        Noise of scale `perturbation`, one number or one for each user [n], shuffles the items that nearly tie, so that
         like users list different ones. A `quick` list leaves out the items that tie with its cutoff. Each item is
         also listed by about so many `bidders` for it: those of a block who come closest to wanting it.
         """
         parts, cutoffs, waiting = [], prices.new_full((self.size,), inf), len(users)
         quick = quick and prices.device.type == "cpu"
-        for demand, numbers, items, values, surplus in self._blocks(users, prices, heat):
+        for demand, numbers, items, values, surplus in self._blocks(users, prices, perturbation):
             length = demand + demand // 2 + spare
             # Each block in turn brings its share, and one at least.
             share = -(-bidders * len(numbers) // waiting)
@@ -96,33 +94,33 @@ class Lister:
             cutoffs.scatter_(0, numbers, cutoff)
         users, items, values = (torch.cat(column) for column in zip(*parts, strict=True))
         del parts
-        useful = (values > 0) & (self._closed.index_select(0, items) == 0)
+        useful = values > self._floors.index_select(0, items)
         sound, whole = to_host(torch.stack([(values < inf).all() & ~cutoffs.isnan().any(), useful.all()]))
         require_sound(sound)
         users, items, values = (users, items, values) if whole else select(useful, users, items, values)
-        return Lists(users, items, values, cutoffs)
+        return Candidates(users, items, values, cutoffs)
 
-    @profiled("short lists")
-    def count_above(self, users: Tensor, prices: Tensor, limits: Tensor) -> Tensor:
+    @profiled("candidates")
+    def count_above(self, users: Tensor, prices: Tensor, limits: Tensor, any_only: bool) -> Tensor:
         """For each of these users, how many items offer more surplus than that user's limit. Both are [n].
 
-        Where nobody wants two items, the count stops at one.
+        With `any_only` the count stops at one, which is quicker.
         """
         counts = torch.zeros_like(self.everybody)
         for _, numbers, _, _, surplus in self._blocks(users, prices):
-            surplus = surplus.amax(1, keepdim=True) if self.most_wanted == 1 else surplus
+            surplus = surplus.amax(1, keepdim=True) if any_only else surplus
             above = surplus > limits.index_select(0, numbers)[:, None]
             counts.scatter_(0, numbers, above.sum(1, dtype=torch.int32).long())
         return counts
 
-    @profiled("short lists")
+    @profiled("candidates")
     def favourites(self) -> tuple[Tensor, Tensor]:
         """As many of each user's best eligible items as the user demands, whatever they are worth."""
         parts = []
         for demand, numbers, items, values, _ in self._blocks(self.everybody):
             # Measured from the best, ties are zeros, which the least noise can part.
             behind = values - values.amax(1, keepdim=True).nan_to_num_(neginf=0)
-            best, columns = self._shaken(behind, numbers, 1e-30).topk(min(demand, values.shape[1]))
+            best, columns = self._perturbed(behind, numbers, 1e-30).topk(min(demand, values.shape[1]))
             wanted = torch.arange(best.shape[1], device=best.device) < self.demands.index_select(0, numbers)[:, None]
             columns = columns if items is None else items.gather(1, columns)
             parts.append((numbers[:, None].expand_as(columns), columns, best.masked_fill_(~wanted, -inf)))
@@ -131,41 +129,34 @@ class Lister:
         users, items = select(behind > -inf, users, items)
         return users, items
 
-    @profiled("short lists")
-    def bidders(self, items: Tensor, stakes: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        """The users, items and values of the `count` highest bids for each of these items, and perhaps more.
-
-        `stakes` [n] is what each user must give up for another item.
-        """
-        wanted, parts = torch.zeros_like(self.capacities, dtype=torch.bool).index_fill_(0, items, True), []
-        for _, users, stored, block, _ in self._blocks(self.everybody):
-            if stored is not None:
-                pairs = users.repeat_interleave(block.shape[1]), stored.flatten(), block.flatten()
-                parts.append(select(wanted[stored].flatten(), *pairs))
-                continue
-            values, each = block.index_select(1, items), min(2 * count * len(users) // self.size + 2, len(users))
-            rows = (values - stakes.index_select(0, users)[:, None]).topk(each, dim=0).indices
-            parts.append([users[rows].flatten(), items.repeat(each), values.gather(0, rows).flatten()])
-        users, items, values = (torch.cat(column) for column in zip(*parts, strict=True))
-        users, items, values = select(values > 0, users, items, values)
-        return users, items, values
-
-    @profiled("short lists")
-    def bids(self, stakes: Tensor) -> Tensor:
+    @profiled("candidates")
+    def bids(self, user_duals: Tensor) -> Tensor:
         """The most [M] that anybody would pay for each item, given what each user [n] must give up for it."""
-        bids = stakes.new_zeros(self.items)
+        bids = user_duals.new_zeros(self.items)
         for _, numbers, items, values, _ in self._blocks(self.everybody):
-            values -= stakes.index_select(0, numbers)[:, None]
+            values -= user_duals.index_select(0, numbers)[:, None]
             if items is None:
                 bids = torch.maximum(bids, values.amax(0))
             else:
                 bids.scatter_reduce_(0, items.flatten(), values.flatten(), "amax")
         return bids
 
+    def allocation(self, users: Tensor, items: Tensor) -> Allocation:
+        """These pairs, on the host and under the market's own numbers."""
+        keys = (self.order.index_select(0, users) * self.items + items).sort().values
+        return Allocation(*np.divmod(to_host(keys), self.items))
+
+    def look_up(self, pairs: Allocation) -> tuple[Tensor, Tensor, Tensor]:
+        """The other way: the users, items and values of the market's pairs, on the device."""
+        users, items = (to_device(each, self.values) for each in pairs)
+        ascending, numbers = self.order.sort()
+        users = numbers.index_select(0, torch.searchsorted(ascending, users))
+        return users, items, self.values.at(self._rows.index_select(0, users), items)
+
     def _blocks(
-        self, users: Tensor, prices: Tensor | None = None, heat: Tensor | float = 0.0
+        self, users: Tensor, prices: Tensor | None = None, perturbation: Tensor | float = 0.0
     ) -> Iterator[tuple[int, Tensor, Tensor | None, Tensor, Tensor]]:
-        """Each block's greatest demand, users [b], items as `Matrix.candidates` has them, values and surpluses."""
+        """Each block's greatest demand, users [b], items as `LazyMatrix.candidates` has them, values and surpluses."""
         asking = None if prices is None else prices + self._closed
         for most, fewer in zip(self._tiers, [*self._tiers[1:], 0], strict=True):
             tier = users
@@ -180,15 +171,16 @@ class Lister:
             for chunk, items, values in progress(blocks, "Clearing", count):
                 numbers, surplus = self._numbers.index_select(0, chunk), values
                 if asking is not None:
-                    surplus = self._shaken(values - (asking if items is None else asking[items]), numbers, heat)
+                    surplus = values - (asking if items is None else asking[items])
+                    surplus = self._perturbed(surplus, numbers, perturbation)
                 yield most, numbers, items, values, surplus
 
-    def _shaken(self, block: Tensor, users: Tensor, heat: Tensor | float) -> Tensor:
-        if not isinstance(heat, Tensor) and not heat:
+    def _perturbed(self, block: Tensor, users: Tensor, perturbation: Tensor | float) -> Tensor:
+        if not isinstance(perturbation, Tensor) and not perturbation:
             return block
         # A stretch drawn by chance, so that no user's noise goes by the order of a file.
         first = int(self.generator.integers(self.size - len(users) + 1))
         noise = self.noise[first : first + len(users) + block.shape[1] - 1].unfold(0, block.shape[1], 1)
-        if isinstance(heat, Tensor):
-            return block.addcmul_(noise, heat.index_select(0, users)[:, None])
-        return block.add_(noise, alpha=heat)
+        if isinstance(perturbation, Tensor):
+            return block.addcmul_(noise, perturbation.index_select(0, users)[:, None])
+        return block.add_(noise, alpha=perturbation)

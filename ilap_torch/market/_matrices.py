@@ -1,0 +1,48 @@
+"""A market's values as a lazy matrix on a device."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from ilap_torch.core.devices import device_memory, resolve_device, to_device, with_float64
+from ilap_torch.core.low_rank import LowRank
+from ilap_torch.core.memory import require_memory
+from ilap_torch.market.problem import Allowed, Device, Market, Stated, flat_keys_of
+from ilap_torch.matrices import Dense, LazyMatrix, Mapped, Pairs, Patched, Product, Sparse
+
+
+def as_matrix(values: Stated | LazyMatrix, device: Device = "cpu") -> LazyMatrix:
+    """In float64, unless it is a matrix already. The CPU stands in for MPS, and there arrays are not copied."""
+    if isinstance(values, LazyMatrix):
+        return values
+    device = with_float64(resolve_device(device) if isinstance(device, str) else device)
+    like = torch.empty(0, dtype=torch.float64, device=device)
+
+    def placed(numbers: Any) -> torch.Tensor:
+        return to_device(np.asarray(numbers, dtype=np.float64), like)
+
+    if isinstance(values, LowRank):
+        return Product(placed(values.user_factors), placed(values.item_factors))
+    if isinstance(values, np.ndarray):
+        require_memory(values.nbytes, "Dense values", "Give LowRank or sparse values.", device_memory(device))
+        return Dense(placed(values))
+    return Sparse(Pairs(to_device(flat_keys_of(values), like), (1, *values.shape)), placed(values.data))
+
+
+def masked(values: LazyMatrix, market: Market) -> LazyMatrix:
+    """`values` with minus infinity for the pairs that are not eligible."""
+    for each in market.excluded:
+        pairs = each if isinstance(each, Pairs) else Pairs(to_device(each, values), (1, *values.shape))
+        barred = torch.full((1,), -np.inf, dtype=values.dtype, device=values.device)
+        values = Patched(values, pairs, barred.expand(len(pairs)), None)
+    if market.eligible is None:
+        return values
+    mask: LazyMatrix
+    if isinstance(market.eligible, Allowed):
+        limited, keys = (to_device(each, values) for each in market.eligible)
+        free = limited.new_ones(values.shape[0], dtype=torch.bool).index_fill_(0, limited, False)
+        mask = Sparse(Pairs(keys, (1, *values.shape)), free.new_ones(len(keys)), free)
+    else:
+        mask = Dense(to_device(market.eligible, values))
+    return Mapped(lambda block, allowed: block.masked_fill_(~allowed, -np.inf), values, mask)

@@ -1,0 +1,8 @@
+"""The exact LP of a working set, on the host: a network, a min-cost flow in it, and its prices.
+
+Importing this loads the compiled kernel.
+"""
+
+from ilap_torch.market.exact._solve import solve_exactly
+
+__all__ = ["solve_exactly"]

@@ -1,0 +1,58 @@
+"""Compile with Numba once for all processes, and keep the result where that is possible."""
+
+import logging
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+from numba import njit
+from numba.core import event
+
+logger = logging.getLogger(__name__)
+
+# Far longer than compiling takes. After it the lock's holder is taken to have hung.
+_LOCK_SECONDS = 120
+
+
+def compiled(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """A decorator: load the function's machine code from the cache, or else compile it now. It frees the GIL."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        with ExitStack() as stack:
+            try:
+                kernel, note = njit(nogil=True, cache=True)(function), "This happens once."
+                # Numba's cache has no lock, and the jobs of a sweep start together. Some file systems have none either.
+                with suppress(OSError, NotImplementedError):
+                    stack.enter_context(FileLock(Path(str(kernel.stats.cache_path), "compile.lock"), _LOCK_SECONDS))
+            except RuntimeError:
+                kernel, note = (
+                    njit(nogil=True)(function),
+                    "To keep it, set NUMBA_CACHE_DIR to a writable folder.",
+                )
+            stack.enter_context(event.install_listener("numba:compile", _Announcer(note)))
+            # A full disk fails only the saving, which comes last.
+            with suppress(OSError):
+                kernel.compile(signature)
+        kernel.disable_compile()
+        return kernel
+
+    return decorate
+
+
+class _Announcer(event.Listener):
+    def __init__(self, note: str) -> None:
+        self._note = note
+
+    def on_start(self, event: event.Event) -> None:
+        _announce(self._note)
+
+    def on_end(self, event: event.Event) -> None:
+        pass
+
+
+@cache
+def _announce(note: str) -> None:
+    logger.info("Compiling the solver, which takes some seconds. %s", note)

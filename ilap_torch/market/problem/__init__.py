@@ -1,0 +1,40 @@
+"""The problem: a caller's values and limits, checked. None of it needs torch."""
+
+from ilap_torch.market.problem._footprint import candidate_bytes, clearing_bytes
+from ilap_torch.market.problem._labels import aligned, unlabelled
+from ilap_torch.market.problem._lp import Duals, Limits, Subproblem
+from ilap_torch.market.problem._market import (
+    Allocation,
+    Allowed,
+    Market,
+    Offer,
+    flat_keys_of,
+    numeric_array,
+    require_sound,
+    whole_numbers,
+)
+from ilap_torch.market.problem._values import Device, Stated, checked_values, require_finite, with_eligibility, worth
+
+__all__ = [
+    "Allocation",
+    "Allowed",
+    "Device",
+    "Duals",
+    "Limits",
+    "Market",
+    "Offer",
+    "Stated",
+    "Subproblem",
+    "aligned",
+    "candidate_bytes",
+    "checked_values",
+    "clearing_bytes",
+    "flat_keys_of",
+    "numeric_array",
+    "require_finite",
+    "require_sound",
+    "unlabelled",
+    "whole_numbers",
+    "with_eligibility",
+    "worth",
+]
