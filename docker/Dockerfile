@@ -3,6 +3,8 @@
 #   docker build -f docker/Dockerfile --target cuda -t ilap:cuda .
 FROM python:3.11-slim AS base
 ENV PATH=/opt/venv/bin:$PATH PIP_NO_CACHE_DIR=1 PYTHONUNBUFFERED=1 ILAP_CACHE_DIR=/ilap/runs/.cache
+# The install is read-only, and the volume outlasts the container.
+ENV NUMBA_CACHE_DIR=/ilap/runs/.cache/numba
 RUN python -m venv /opt/venv && useradd --create-home --uid 1000 ilap && install -d -o ilap /ilap /ilap/runs
 COPY scripts/constraints.txt /src/
 WORKDIR /ilap

@@ -20,8 +20,8 @@ from ilap_torch.market.problem import (
     Stated,
     aligned,
     checked_values,
-    clearing_bytes,
     require_finite,
+    require_room,
     unlabelled,
     with_eligibility,
     worth,
@@ -130,11 +130,8 @@ def equilibrium(
 
         device = resolve_device(device)
     require_finite(values, market.eligible)
-    needed = clearing_bytes(market.active, items, market.wanted, 8)
-    needed = min(needed, clearing_bytes(values.nnz, 1, values.nnz, 8)) if isinstance(values, csr_array) else needed
-    what = f"Clearing {market.active:,} users who want {market.wanted:,} items in all"
     require_solver(solver, users, items)
-    require_memory(needed, what, "Split the market, or lower the demands.")
+    require_room(market, values.nnz if isinstance(values, csr_array) else users * items, 8)
     try:
         require_feasible(market, names, device, values)
         with np.errstate(over="ignore"):

@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import tempfile
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -100,8 +101,17 @@ def scaling(bench: Bench) -> None:
         bench.record(f"{algorithm}: 4,100 rounds against 200, more MB", long.megabytes - short.megabytes, at_most=5)
 
 
+def backends(bench: Bench) -> None:
+    """Prints the rounds' phases under each back end."""
+    for demand, algorithm, solver in product((1, 3), ("cx_ilap", "lr_ilap"), ("flow", "scipy")):
+        chosen = [f"algorithm={algorithm}", f"market.demand={demand}", f"solver={solver}", "rounds=200"]
+        run(bench, f"movielens demand {demand} {algorithm} {solver}", *on_matrix(bench.movielens()), *chosen)
+
+
 def demands(bench: Bench) -> None:
     for algorithm in ("cx_ilap", "lr_ilap"):
-        chosen = [*on_matrix(bench.movielens()), f"algorithm={algorithm}", "rounds=100"]
+        chosen = [*on_matrix(bench.movielens()), f"algorithm={algorithm}", "rounds=100", "solver=flow"]
         one, three = (run(bench, f"movielens demand {d} {algorithm}", *chosen, f"market.demand={d}") for d in (1, 3))
-        bench.record(f"{algorithm}: movielens with demands of 3 against 1", three.seconds / one.seconds, at_most=3)
+        bench.record(
+            f"{algorithm}: movielens with demands of 3 against 1, solver=flow", three.seconds / one.seconds, at_most=3
+        )

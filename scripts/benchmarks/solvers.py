@@ -10,15 +10,14 @@ import torch
 from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
 from ot import emd
 from scipy.optimize import linprog
-from scipy.sparse import eye, kron, vstack
+from scipy.sparse import coo_array, csr_array, eye, kron, vstack
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import Bench
 from ilap_torch.core.seeding import stream
 from ilap_torch.data import Dataset, Matrix, Synthetic
 from ilap_torch.market import Cleared, Market, clear
-from ilap_torch.matrices import Dense
-from ilap_torch.matrices import Matrix as Values
+from ilap_torch.matrices import Dense, LazyMatrix
 from ilap_torch.policies import CxIlap, Problem
 from ilap_torch.simulation import Environment, Group, MarketRule
 
@@ -51,18 +50,22 @@ def pot(values: np.ndarray, market: Market) -> float:
     return float(-(emd(supply, demand, costs - costs.min(), numItermax=10**8) * costs).sum())
 
 
-def or_tools(values: np.ndarray, market: Market) -> float:
-    users, items = values.shape
-    sink, flow = users + items, SimpleMinCostFlow()
-    tails, heads = np.divmod(np.arange(values.size, dtype=np.int32), items)
-    costs = np.rint(-_COST_SCALE * values.ravel().astype(np.float64)).astype(np.int64)
-    flow.add_arcs_with_capacity_and_unit_cost(tails, users + heads, np.ones_like(costs), costs)
-    limits = np.concatenate([market.demands, market.capacities])
-    flow.add_arcs_with_capacity_and_unit_cost(np.arange(sink), np.full(sink, sink), limits, np.zeros_like(limits))
-    flow.set_nodes_supplies(np.append(np.arange(users), sink), np.append(market.demands, -market.demands.sum()))
+def or_tools(values: np.ndarray | csr_array, market: Market) -> float:
+    """Values that are sixtieths go in as such, since its time grows with the costs' digits."""
+    pairs, (users, items), flow = coo_array(values), values.shape, SimpleMinCostFlow()
+    scale = 60 if np.allclose(60 * pairs.data[:1000], np.rint(60 * pairs.data[:1000]), rtol=1e-12) else _COST_SCALE
+    costs, sink = np.rint(-scale * pairs.data.astype(np.float64)).astype(np.int64), users + items
+    least = 0 * market.capacities if market.minimums is None else market.minimums
+    arcs = flow.add_arcs_with_capacity_and_unit_cost(pairs.row, users + pairs.col, np.ones_like(costs), costs)
+    # Under fill, going without costs more than any chain of moves could gain.
+    penalties = np.repeat([market.fill * (items + 1) * -costs.min(), 0], [users, items])
+    limits = np.append(market.demands, market.capacities - least)
+    flow.add_arcs_with_capacity_and_unit_cost(np.arange(sink), np.full(sink, sink), limits, penalties)
+    supplies = np.concatenate([market.demands, -least, [least.sum() - market.demands.sum()]])
+    flow.set_nodes_supplies(np.arange(sink + 1), supplies)
     if flow.solve() != flow.OPTIMAL:
         raise RuntimeError("OR-Tools found no optimum.")
-    return -flow.optimal_cost() / _COST_SCALE
+    return float(flow.flows(arcs) @ pairs.data.astype(np.float64))
 
 
 def race(dataset: Dataset, rounds: int, every: int, with_dense: bool) -> float:
@@ -71,7 +74,7 @@ def race(dataset: Dataset, rounds: int, every: int, with_dense: bool) -> float:
     policy = CxIlap(problem=Problem(*dataset.shape, 20, 0.2, truth.features[None]))
     group, times = Group(policy, [Environment(truth.means, MarketRule(), 0.2)]), defaultdict(list)
 
-    def timed(matrix: Values, market: Market, *options: Any) -> Cleared:
+    def timed(matrix: LazyMatrix, market: Market, *options: Any) -> Cleared:
         scores = Dense(matrix.dense())
         started = perf_counter()
         cleared = clear(scores, market, *options)

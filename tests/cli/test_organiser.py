@@ -140,6 +140,14 @@ def test_a_mistake_gets_one_message_before_any_work(ilap, monkeypatch, command, 
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
+@pytest.mark.parametrize("bid", ["1234567.89", "0.0000001234567", "123456789012345.25", "3"])
+def test_a_price_is_printed_in_full(ilap, bid):
+    write(values=f"user,item,value\nann,house,900000000000000\nbo,house,{bid}\n", seats="house,1\n")
+    printed = ilap("solve", "values", "--capacities", "seats", "--report", "page.html").out
+    assert printed.splitlines()[1] == f"ann,house,{bid}"
+    assert float(bid) < 10 or f"{float(bid):,.2f}" in Path("page.html").read_text()
+
+
 def test_solve_stops_at_an_item_that_is_spelt_in_two_ways(ilap):
     write(values=VALUES, misspelt="art,1\nlaws,2\n", unwanted="art,1\nlaw,2\nmaths,1\n")
     assert "'laws' has no values, and 'law' has" in ilap("solve", "values", "--capacities", "misspelt", fails=True).err

@@ -9,6 +9,7 @@ import pytest
 from scipy.sparse import csr_array
 
 from ilap_torch import InputError, solve_market
+from tests.support import streamed
 
 SOLVERS = ["flow", "scipy", "linprog"]
 
@@ -155,6 +156,16 @@ def test_infinities_and_the_ends_of_the_range(solver):
     for values, terms in (([[1e308], [1e308]], {"capacities": 2}), ([[1e308, -1e308]], {"minimums": [0, 1]})):
         with pytest.raises(InputError, match="overflow"):
             solve_market(values, **{"capacities": 1} | terms, solver=solver)
+
+
+def test_a_range_that_takes_too_long_lists_is_refused(monkeypatch):
+    """Every value ties with the others to rounding, so the check must list them all."""
+    streamed(monkeypatch, block=2**12, spare=1)
+    monkeypatch.setattr("ilap_torch.market.working_set._device.device_memory", lambda _: 10**6)
+    values = np.full((200, 100), 1e30)
+    values[0] = 0.5
+    with pytest.raises(InputError, match=r"differ a millionfold.*-inf"):
+        solve_market(values, 2)
 
 
 @pytest.mark.parametrize("solver", ["flow", "scipy"])

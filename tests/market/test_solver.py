@@ -110,7 +110,7 @@ def test_tiny_blocks_and_lists_reach_every_branch(monkeypatch):
 
         monkeypatch.setattr(owner, name, watched)
 
-    watch(DevicePairs, "_list_again", lambda _, listed: {"listed again": listed})
+    watch(DevicePairs, "_list_again", lambda given, _: {"listed again": len(given[0]._users) > len(given[1].slack)})
     watch(DevicePairs, "_violating", lambda _, places: {"violated": len(places)})
     watch(DevicePairs, "widen", lambda _, widened: {"widened": widened})
     watch(_search._Search, "settle", lambda given, _: {"sampled": given[1] < given[0].retriever.size})
@@ -126,7 +126,7 @@ def test_tiny_blocks_and_lists_reach_every_branch(monkeypatch):
 @pytest.mark.parametrize("form", [np.asarray, csr_array])
 def test_an_item_that_nobody_lists_finds_its_buyers(monkeypatch, form):
     streamed(monkeypatch, block=64, spare=1)
-    monkeypatch.setattr(_search, "_MOST_LISTINGS", 1)
+    monkeypatch.setattr(_search, "_MOST_LISTINGS", 2)
     rng = np.random.default_rng(0)
     values, market = rng.random((120, 12)), Market(np.full(12, 8), np.ones(120, dtype=int))
     warm_start = solved(values, market).prices + 5 * (np.arange(12) == 3)

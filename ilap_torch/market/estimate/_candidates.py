@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.progress import progress
 from ilap_torch.core.stopwatch import profiled
-from ilap_torch.market.estimate._segments import select
+from ilap_torch.market.estimate._segments import select, sums
 from ilap_torch.market.estimate._top import shortlist
 from ilap_torch.market.problem import Allocation, Market, require_sound
 from ilap_torch.matrices import Dense, LazyMatrix, block_rows, is_one_block
@@ -80,7 +81,10 @@ class Retriever:
         like users list different ones. A `quick` list leaves out the items that tie with its cutoff. Each item is
         also listed by about so many `bidders` for it: those of a block who come closest to wanting it.
         """
-        parts, cutoffs, waiting = [], prices.new_full((self.size,), inf), len(users)
+        cutoffs, waiting, end = prices.new_full((self.size,), inf), len(users), 0
+        # Made beforehand, since small results that outlive each block would fragment the heap.
+        room = len(users) * min(2 * (spare + self.market.wanted // self.size), self.items) + bidders * self.items
+        found = [like.new_empty(room) for like in (users, users, prices)]
         quick = quick and prices.device.type == "cpu"
         for demand, numbers, items, values, surplus in self._blocks(users, prices, perturbation):
             length = demand + demand // 2 + spare
@@ -90,10 +94,14 @@ class Retriever:
             rows, columns, cutoff = shortlist(surplus, length, quick, share)
             places = rows * values.shape[1] + columns
             columns = columns if items is None else items.view(-1).index_select(0, places)
-            parts.append((numbers.index_select(0, rows), columns, values.view(-1).index_select(0, places)))
+            start, end = end, end + len(rows)
+            if end > len(found[0]):
+                found = [pad(each[:start], (0, 2 * end - start)) for each in found]
+            parts = numbers.index_select(0, rows), columns, values.view(-1).index_select(0, places)
+            for each, part in zip(found, parts, strict=True):
+                each[start:end] = part
             cutoffs.scatter_(0, numbers, cutoff)
-        users, items, values = (torch.cat(column) for column in zip(*parts, strict=True))
-        del parts
+        users, items, values = (each[:end] for each in found)
         useful = values > self._floors.index_select(0, items)
         sound, whole = to_host(torch.stack([(values < inf).all() & ~cutoffs.isnan().any(), useful.all()]))
         require_sound(sound)
@@ -101,17 +109,20 @@ class Retriever:
         return Candidates(users, items, values, cutoffs)
 
     @profiled("candidates")
-    def count_above(self, users: Tensor, prices: Tensor, limits: Tensor, any_only: bool) -> Tensor:
-        """For each of these users, how many items offer more surplus than that user's limit. Both are [n].
+    def best_rivals(self, users: Tensor, prices: Tensor, holders: Tensor, held: Tensor) -> Tensor:
+        """For each of these users, a bound [n] on the surplus of the items that they do not hold. It takes one maximum.
 
-        With `any_only` the count stops at one, which is quicker.
+        `holders` and `held` [K] are the users and items of the pairs that are held.
         """
-        counts = torch.zeros_like(self.everybody)
-        for _, numbers, _, _, surplus in self._blocks(users, prices):
-            surplus = surplus.amax(1, keepdim=True) if any_only else surplus
-            above = surplus > limits.index_select(0, numbers)[:, None]
-            counts.scatter_(0, numbers, above.sum(1, dtype=torch.int32).long())
-        return counts
+        rivals, counts = prices.new_full((self.size,), inf), sums(holders, torch.ones_like(holders), self.size)
+        firsts, held = counts.cumsum(0) - counts, pad(held.index_select(0, holders.argsort()), (0, self.most_wanted))
+        for demand, numbers, items, _, surplus in self._blocks(users, prices):
+            if items is None:
+                steps = torch.arange(demand, device=users.device)
+                penalties = surplus.new_zeros(len(numbers), demand).masked_fill_(steps < counts[numbers, None], -inf)
+                surplus.scatter_add_(1, held[firsts[numbers, None] + steps], penalties)
+            rivals.scatter_(0, numbers, surplus.amax(1))
+        return rivals
 
     @profiled("candidates")
     def favourites(self) -> tuple[Tensor, Tensor]:

@@ -25,9 +25,8 @@ _THIN = 24
 # Each item is also listed by some users who nearly want it. Else one whose price is far out would be lost to view.
 _LEAST_BIDDERS = 10
 _MOST_BIDDERS = 80
-# Limits on the search. What it leaves undone, the check puts right.
-_MOST_LISTINGS = 6
-_MOST_HOLDS = 4
+# Limits on the search, with half as many listings for the whole market. What it leaves undone, the check puts right.
+_MOST_LISTINGS = 8
 _NEWTON_STEPS = 8
 # Pairs that a user keeps from one listing to the next, for each item wanted.
 _KEPT = 6
@@ -100,10 +99,10 @@ class _Search:
 
     def settle(self, size: int) -> None:
         """Go on until the lists of the first `size` users hold at the prices that balance them."""
-        retriever, kept, holds = self.retriever, None, 0
+        retriever, kept = self.retriever, None
         bidders = min(max(4 * size // retriever.items, _LEAST_BIDDERS), _MOST_BIDDERS)
         self._size, self._moved = size, 0.0
-        for _ in range(_MOST_LISTINGS):
+        for _ in range(_MOST_LISTINGS if size < retriever.size else _MOST_LISTINGS // 2):
             perturbation, self.listed_at = self.perturbation, self.prices
             lists = retriever.best(
                 retriever.everybody[:size], self.prices, spare_items(retriever), perturbation, bidders=bidders
@@ -117,9 +116,6 @@ class _Search:
             if infeasibility > 0.1:
                 # The lists do not reach the prices that are needed.
                 self.perturbation = min(max(4 * perturbation, depth / 2, self._first_perturbation), self._top)
-            elif infeasibility > 0.01 and clearance < perturbation and holds < _MOST_HOLDS:
-                # Among ties, what is misplaced now would be out of reach at a lesser perturbation.
-                self.perturbation, holds = 2 * perturbation, holds + 1
             else:
                 self.perturbation = max(self._moved / 4, perturbation / 4, self._least)
                 deep = clearance > max(8 * perturbation, depth / 2) or depth < 10 * self._least
@@ -148,9 +144,8 @@ class _Search:
         self._shift = dual.moves.median()
         # Large items are few, and must not hide the others.
         weights = supply.clamp(max=supply.median() * 2 + 1)
-        self._moved = float(to_host((dual.last_move - dual.last_move.median()).abs() @ weights)) / float(
-            to_host(weights.sum()) or 1
-        )
+        moves = (dual.last_move - dual.last_move.median()).abs()
+        self._moved = float(to_host((moves @ weights / weights.sum()).nan_to_num_()))
         self.dual, self.prices = dual, dual.prices - self._offsets
         return infeasibility / seats
 

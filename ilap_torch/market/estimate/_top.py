@@ -2,6 +2,7 @@
 
 from math import inf
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,29 +15,33 @@ _LANES = 32
 def shortlist(block: Tensor, length: int, quick: bool, bidders: int) -> tuple[Tensor, Tensor, Tensor]:
     """The rows and columns of at least `length` entries of each row, and a cutoff [n] that bounds its others.
 
-    The `quick` way costs a third as much on a CPU, but lists more, and nothing that ties with the cutoff.
+    The `quick` way is for a CPU. It lists more, and nothing that ties with the cutoff.
     With `bidders`, about so many entries of each column join them: those least short of their row's greatest.
     The block may be overwritten.
     """
     count, width = block.shape
     if width <= length:
         return *_divided(torch.arange(count * width, device=block.device), width), block.new_full((count,), -inf)
-    best, wanted = block.new_zeros(()), None
+    best, bars = block.new_zeros(()), None
     if bidders and count >= 4 * bidders:
         best = block.amax(1).clamp_(min=0)
         groups = block.sub_(best[:, None])[: count - count % (2 * bidders)].unflatten(0, (2 * bidders, -1))
-        wanted = block > groups.amax(1).kthvalue(bidders, dim=0).values
+        bars = groups.amax(1).kthvalue(bidders, dim=0).values
     # Beside a huge best entry the others were rounded, and the cutoff must still bound them.
     above = best * (1 + 4 * torch.finfo(block.dtype).eps)
     if quick and width >= 4 * length:
         cutoff = _middle_maximum(block, length)
-        places = _places_above(block, cutoff[:, None], wanted)
+        # NaN is listed too, to be found later.
+        # One comparison serves both: the lower of the row's cutoff and the column's bar.
+        unlisted = torch.le(block, cutoff[:, None] if bars is None else torch.minimum(cutoff[:, None], bars))
+        places = np.flatnonzero(~unlisted.numpy())
         if len(places) <= _OVERLONG * (length * count + bidders * width):
-            return *_divided(places, width), cutoff + above
+            return *_divided(torch.from_numpy(places), width), cutoff + above
     top, columns = block.topk(length + 1)
-    if wanted is None:
+    if bars is None:
         return torch.arange(count, device=block.device).repeat_interleave(length), columns[:, :-1].flatten(), top[:, -1]
-    return *_divided(wanted.scatter_(1, columns[:, :-1], True).flatten().nonzero()[:, 0], width), top[:, -1] + above
+    listed = (block > bars).scatter_(1, columns[:, :-1], True)
+    return *_divided(listed.flatten().nonzero()[:, 0], width), top[:, -1] + above
 
 
 def _middle_maximum(block: Tensor, length: int) -> Tensor:
@@ -46,21 +51,8 @@ def _middle_maximum(block: Tensor, length: int) -> Tensor:
     maxima = block[:, : width - width % groups].unflatten(1, (-1, groups)).amax(1)
     if groups >= 4 * length:
         maxima = torch.maximum(*maxima.chunk(2, dim=1))
-    return maxima.kthvalue(maxima.shape[1] - length).values
-
-
-def _places_above(block: Tensor, cutoff: Tensor, wanted: Tensor | None) -> Tensor:
-    """The flat places of the few entries above the cutoff or `wanted`. NaN is among them, to be found later."""
-    flags = block.new_empty(-(-block.numel() // 8) * 8, dtype=torch.bool)
-    flags[-8:].zero_()
-    listed = torch.le(block, cutoff, out=flags[: block.numel()].view(block.shape)).logical_not_()
-    if wanted is not None:
-        listed |= wanted
-    # `nonzero` is slow, so it gets eight flags at a time.
-    words = flags.view(torch.int64)
-    busy = words.nonzero()[:, 0]
-    places = words.index_select(0, busy).view(torch.bool).nonzero()[:, 0]
-    return busy.index_select(0, places >> 3).mul_(8).add_(places & 7)
+    # NumPy sorts short rows, and finds flags, several times as quickly as torch.
+    return torch.from_numpy(np.sort(maxima.numpy())[:, -1 - length])
 
 
 def _divided(places: Tensor, width: int) -> tuple[Tensor, Tensor]:

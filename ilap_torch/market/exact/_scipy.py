@@ -1,22 +1,26 @@
 """`solver=scipy`: a network as an assignment where every demand is one, and otherwise as an LP for HiGHS."""
 
 import numpy as np
-from scipy.optimize import linprog
+from scipy.optimize import linear_sum_assignment, linprog
 from scipy.sparse import csc_array, csr_array
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from ilap_torch.market.exact._network import Graph
 from ilap_torch.market.exact._prices import certify
 
+Array = np.ndarray
+
+# Up to this many users or seats a full table is quicker than a graph, and SciPy frees the GIL for it.
+_FEW_ROWS = 400
 # An assignment has a column for each seat. Beyond this many entries for each pair, HiGHS is quicker.
 _MOST_COPIES = 64
-# SciPy's assignment may outbid by one unit at a time, so finer costs could keep it busy for ever.
+# SciPy's sparse assignment may outbid by one unit at a time, so finer costs could keep it busy for ever.
 _COARSE = 2.0**23
 # The largest cost that HiGHS gets. One unit of cost is then still above its tolerance of 1e-7.
 _LARGEST = 2.0**20
 
 
-def scipy_flow(graph: Graph, costs: np.ndarray, flow: np.ndarray, potentials: np.ndarray) -> bool:
+def scipy_flow(graph: Graph, costs: Array, flow: Array, potentials: Array) -> bool:
     """Replace `flow` and `potentials`, in place, by a cheapest flow and its duals. False if there is no flow.
 
     SciPy takes no warm start, so it is given the reduced costs, on which its first guess is nearly right.
@@ -40,12 +44,12 @@ def scipy_flow(graph: Graph, costs: np.ndarray, flow: np.ndarray, potentials: np
     raise RuntimeError("SciPy's allocation is not optimal. Use solver=flow, and please report this.")
 
 
-def _noise(graph: Graph, generator: np.random.Generator) -> np.ndarray:
+def _noise(graph: Graph, generator: np.random.Generator) -> Array:
     """For each pair's arc. On a cycle it adds up to less than half a unit of cost, so it only breaks ties."""
     return generator.random(len(graph.heads)) * (graph.heads < len(graph.supplies) - 2) / (2 * graph.longest_path)
 
 
-def _seats(graph: Graph) -> np.ndarray:
+def _seats(graph: Graph) -> Array:
     """How many [M] each item may take from the users."""
     return graph.capacities[graph.starts[graph.sources] : -1] - graph.supplies[graph.sources : -2]
 
@@ -58,33 +62,54 @@ def _is_assignment(graph: Graph) -> bool:
     return bool(optional and small and (graph.supplies[:users] == 1).all())
 
 
-def _assignment(graph: Graph, tails: np.ndarray, reduced: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    """The best flow, unless that hangs on a near tie.
-
-    To make the problem square, each user gets a column for going without, and each seat a row for staying empty.
-    When a user takes a seat, those two are left for each other.
-    """
+def _assignment(graph: Graph, tails: Array, reduced: Array, generator: np.random.Generator) -> Array:
+    """The best flow, unless that hangs on a near tie. Each pair is copied for each of its item's seats."""
     users, end, stock = graph.sources, graph.starts[graph.sources], _seats(graph)
     leaving, arcs = graph.starts[1 : users + 1] - 1, np.flatnonzero(graph.heads[:end] < users + len(stock))
     items, seats = graph.heads[arcs] - users, stock.sum()
     copies = stock[items]
     places = (stock.cumsum()[items] - copies.cumsum()).repeat(copies) + np.arange(copies.sum())
-    arcs, numbers, everybody = arcs.repeat(copies), generator.permutation(seats), np.arange(users)
-    sitters, chairs = tails[arcs], numbers[places]
-    rows = np.concatenate([sitters, everybody, users + chairs, users + numbers])
-    columns = np.concatenate([chairs, seats + everybody, seats + sitters, numbers])
-    costs = np.concatenate([reduced[arcs], reduced[leaving] + reduced[-1], 0 * arcs, -reduced[end:-1].repeat(stock)])
-    costs -= costs.min()
-    costs[: len(arcs)] += _noise(graph, generator)[arcs]
-    costs = np.rint(costs * (_COARSE / (costs.max() or 1))) + 1
-    _, matches = min_weight_full_bipartite_matching(csr_array((costs, (rows, columns)), shape=(users + seats,) * 2))
+    arcs, numbers = arcs.repeat(copies), generator.permutation(seats)
+    sitters, chairs, costs = tails[arcs], numbers[places], (reduced + _noise(graph, generator))[arcs]
+    unseated, empty = reduced[leaving] + reduced[-1], np.empty(seats)
+    empty[numbers] = -reduced[end:-1].repeat(stock)
+    matches = (_match_table if max(users, seats) <= _FEW_ROWS else _match_graph)(
+        sitters, chairs, costs, unseated, empty
+    )
     taken, flow = arcs[matches[sitters] == chairs], np.zeros(len(reduced), np.int32)
     flow[taken], flow[leaving], flow[-1] = 1, 1 - np.bincount(tails[taken], minlength=users), users - len(taken)
     flow[end:-1] = graph.supplies[users:-2] + np.bincount(graph.heads[taken] - users, minlength=len(stock))
     return flow
 
 
-def _simplex(graph: Graph, tails: np.ndarray, reduced: np.ndarray, generator: np.random.Generator) -> np.ndarray | None:
+def _match_table(users: Array, seats: Array, costs: Array, unseated: Array, empty: Array) -> Array:
+    """Each user's seat, given these pairs' `costs` and those of leaving each user `unseated` and each seat `empty`."""
+    size = max(len(unseated), len(empty))
+    table = np.zeros((size, size))
+    table[: len(unseated)] = unseated[:, None]
+    table[:, : len(empty)] += empty
+    apart = table[users, seats] <= costs
+    table[users[~apart], seats[~apart]] = costs[~apart]
+    matches = linear_sum_assignment(table)[1]
+    matches[users[apart & (matches[users] == seats)]] = -1
+    return matches
+
+
+def _match_graph(users: Array, seats: Array, costs: Array, unseated: Array, empty: Array) -> Array:
+    """The same by a sparse method. Each user gets a column for going without, and each seat a row for staying empty.
+
+    When a user takes a seat, those two are left for each other.
+    """
+    count, size, everybody, every_seat = len(unseated), len(empty), np.arange(len(unseated)), np.arange(len(empty))
+    rows = np.concatenate([users, everybody, count + seats, count + every_seat])
+    columns = np.concatenate([seats, size + everybody, size + users, every_seat])
+    costs = np.concatenate([costs, unseated, 0 * costs, empty])
+    costs -= costs.min()
+    costs = np.rint(costs * (_COARSE / (costs.max() or 1))) + 1
+    return min_weight_full_bipartite_matching(csr_array((costs, (rows, columns)), shape=(count + size,) * 2))[1]
+
+
+def _simplex(graph: Graph, tails: Array, reduced: Array, generator: np.random.Generator) -> Array | None:
     """Flow is conserved at each node, which for the root follows from the others. Every vertex is integral."""
     arcs = len(tails)
     entries = np.tile([1.0, -1.0], arcs), np.column_stack([tails, graph.heads]).ravel(), 2 * np.arange(arcs + 1)

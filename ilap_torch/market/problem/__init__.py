@@ -1,6 +1,6 @@
 """The problem: a caller's values and limits, checked. None of it needs torch."""
 
-from ilap_torch.market.problem._footprint import candidate_bytes, clearing_bytes
+from ilap_torch.market.problem._footprint import candidate_bytes, clearing_bytes, require_room
 from ilap_torch.market.problem._labels import aligned, unlabelled
 from ilap_torch.market.problem._lp import Duals, Limits, Subproblem
 from ilap_torch.market.problem._market import (
@@ -32,6 +32,7 @@ __all__ = [
     "flat_keys_of",
     "numeric_array",
     "require_finite",
+    "require_room",
     "require_sound",
     "unlabelled",
     "whole_numbers",

@@ -73,27 +73,30 @@ class DevicePairs:
     def check(self, taken: np.ndarray, duals: Duals, limits: Limits) -> bool:
         self._held.scatter_(0, self._places, to_device(taken, self._values))
         leaving = -inf if limits.committed or limits.total >= self._retriever.market.wanted else duals.outside
-        conditions = self._conditions(duals, leaving)
-        self._duals = duals
-        if not len(violating := self._violating(conditions)):
-            if not self._list_again(conditions):
+        self._duals, conditions, listed = duals, self._conditions(duals, leaving), False
+        while not len(violating := self._violating(conditions)):
+            if listed:
                 self._require_limits(duals.prices, limits)
                 return True
-            violating = self._violating(conditions := self._conditions(duals, leaving))
+            listed = self._list_again(conditions)
+            if len(self._users) > len(conditions.slack):
+                conditions = self._conditions(duals, leaving)
+        # Pairs that are nearer to violating than the typical violation is large are likely to be next.
+        near = ((conditions.slack < -conditions.slack[violating].median()) & ~self._active).nonzero()[:, 0]
         # Where a price is far out, most violations would pass with it. So each item adds only its share of the worst.
-        slack, sides = self._tie_broken(conditions), 2 * self._items[violating] + self._held[violating]
-        places = ranks(sides, slack[violating], 2 * self._retriever.items)
-        quota = (len(self._places) + self._retriever.items) // (places == 0).sum().clamp(min=1) + 1
-        self._activate(select(places < quota, violating)[0], slack)
+        sides, items = 2 * self._items[near] + self._held[near], self._retriever.items
+        places = ranks(sides, self._tie_broken(conditions, near), 2 * items)
+        quota = (len(self._places) + items) // (places == 0).sum() + 1
+        self._activate(select(places < quota, near)[0], conditions)
         return False
 
     @profiled("check")
     def widen(self) -> bool:
-        if to_host(self._active.all()):
+        if not len(others := (~self._active).nonzero()[:, 0]):
             return False
-        slack = self._tie_broken(self._conditions(self._duals, self._duals.outside))
-        count = min(2 * (len(self._places) + self._retriever.items), len(slack))
-        self._activate(slack.masked_fill(self._active, inf).topk(count, largest=False, sorted=False).indices, slack)
+        conditions = self._conditions(self._duals, self._duals.outside)
+        count = min(2 * (len(self._places) + self._retriever.items), len(others))
+        self._activate(others[self._tie_broken(conditions, others).topk(count, largest=False).indices], conditions)
         return True
 
     def add(self, pairs: Allocation) -> None:
@@ -137,52 +140,49 @@ class DevicePairs:
         """The places of such candidates outside the working set. Within it the solver is exact."""
         return ((conditions.slack < 0) & ~self._active).nonzero()[:, 0]
 
-    def _tie_broken(self, conditions: _Conditions) -> Tensor:
-        draws = self._retriever.noise.index_select(0, self._users + self._items)
-        return conditions.slack.nan_to_num().add_(draws, alpha=conditions.tolerance)
+    def _tie_broken(self, conditions: _Conditions, places: Tensor) -> Tensor:
+        """The slack in these places, with noise the size of rounding."""
+        draws = self._retriever.noise.index_select(0, self._users[places] + self._items[places])
+        return conditions.slack[places].nan_to_num_().add_(draws, alpha=conditions.tolerance)
 
-    def _activate(self, chosen: Tensor, slack: Tensor) -> None:
+    def _activate(self, chosen: Tensor, conditions: _Conditions) -> None:
         """Put the candidates in these places in the working set."""
-        size = self._retriever.size
         # A pair can change sides only together with the one that its user would swap for it.
+        size = self._retriever.size
         theirs = self._active.new_zeros(size).index_fill_(0, self._users.index_select(0, chosen), True)
         places = theirs.index_select(0, self._users).nonzero()[:, 0]
-        sides, slack = 2 * self._users[places] + self._held[places], slack[places]
+        sides, slack = 2 * self._users[places] + self._held[places], self._tie_broken(conditions, places)
         [nearest] = select(slack == minima(sides, slack, 2 * size).index_select(0, sides), places)
         self._active.index_fill_(0, torch.cat([chosen, nearest]), True)
 
     def _list_again(self, conditions: _Conditions) -> bool:
-        """Find candidates for the users who may prefer an item that they have not listed. Returns whether any do."""
-        retriever, (prices, limits, _, _, wide) = self._retriever, conditions
+        """Add candidates for the users who may prefer an item that they have not listed.
+
+        Returns whether every such item is now listed.
+        """
+        retriever, prices, limits = self._retriever, conditions.prices, conditions.user_duals
         falls = (torch.stack(self._listed_at) - prices).masked_fill_(retriever.capacities == 0, -inf).amax(1)
-        unsure = (self._cutoffs + falls.index_select(0, self._listing) > limits) | wide
-        [users] = select(unsure, retriever.everybody)
-        if not len(users):
-            return False
+        unsure = (self._cutoffs + falls.index_select(0, self._listing) > limits) | conditions.wide
+        if not len(users := unsure.nonzero()[:, 0]):
+            return True
         self._listing.masked_fill_(unsure, len(self._listed_at))
         self._listed_at.append(prices)
-        self._cutoffs = torch.where(unsure, limits, self._cutoffs)
-        # Counting the better items costs less than listing them, and mostly shows that all are listed.
-        listed, any_only = torch.zeros_like(retriever.everybody), retriever.most_wanted == 1 and not wide
-        if not any_only:
-            surplus = self._values - prices.index_select(0, self._items)
-            above = surplus > limits.index_select(0, self._users)
-            listed = sums(self._users, above.long(), retriever.size)
-        unsure = retriever.count_above(users, prices, limits, any_only) > listed
-        [users] = select(unsure, retriever.everybody)
-        if not len(users):
-            return False
-        self._require_room(len(users) * min(self._spare, retriever.items), wide)
+        # Most prove to have no better item, which takes less finding out than a list.
+        rivals = retriever.best_rivals(users, prices, *select(self._held, self._users, self._items))
+        self._cutoffs, unsure = torch.where(unsure, rivals, self._cutoffs), unsure & ~(rivals <= limits)
+        if not len(users := unsure.nonzero()[:, 0]):
+            return True
+        self._require_room(len(users) * min(self._spare, retriever.items), conditions.wide)
         fresh, before = retriever.best(users, prices, self._spare), len(self._users)
         self._add(*fresh[:3])
+        self._cutoffs = torch.where(unsure, fresh.cutoffs, self._cutoffs)
+        if not len(users := (unsure & (fresh.cutoffs > limits)).nonzero()[:, 0]):
+            return True
         # Like users who want many items that they have not listed must not all list the same few.
-        overflowing = unsure & (fresh.cutoffs > limits)
-        self._cutoffs = torch.where(unsure, fresh.cutoffs.masked_fill(overflowing, inf), self._cutoffs)
-        if len(users := select(overflowing, retriever.everybody)[0]):
-            perturbation = (fresh.cutoffs - limits).clamp_(min=0) / (2 * retriever.noise.amax())
-            self._add(*retriever.best(users, prices, self._spare, perturbation, quick=False)[:3])
-        self._spare += 1 if len(self._users) > before else self._spare
-        return len(self._users) > before or bool(len(users))
+        perturbation = (fresh.cutoffs - limits).clamp_(min=0) / (2 * retriever.noise.amax())
+        self._add(*retriever.best(users, prices, self._spare, perturbation, quick=False)[:3])
+        self._spare += 1 if len(self._users) > before and not conditions.wide else self._spare
+        return False
 
     def _add(self, users: Tensor, items: Tensor, values: Tensor, active: bool = False) -> None:
         """Append the pairs that are not yet candidates."""

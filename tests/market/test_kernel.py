@@ -1,0 +1,85 @@
+"""The compiled kernel on networks that no market builds, and its cache where that is hard to keep."""
+
+import doctest
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from ilap_torch.market import _equilibrium
+from ilap_torch.market.exact._flow import min_cost_flow
+from ilap_torch.market.exact._network import Graph
+from tests.support import ROOT
+
+# A stand-in for the kernel's file, since compiling that takes seconds.
+MODULE = """
+import logging
+from ilap_torch.market.exact._compile import compiled
+
+logging.basicConfig(level=logging.INFO)
+
+@compiled("(i8,)")
+def double(number):
+    return 2 * number
+"""
+
+
+def test_any_network_from_any_start_agrees_with_the_lp():
+    feasible = []
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        sources, nodes = rng.integers(4), 12
+        tails = np.sort(np.append(np.arange(nodes), rng.integers(nodes, size=45)))
+        heads = sources + (tails - sources + rng.integers(1, nodes - sources, len(tails))) % (nodes - sources)
+        capacities, costs = rng.integers(0, 5, len(tails)), rng.integers(-(2**20), 2**20, len(tails)) >> seed % 21
+        supplies = np.append(rng.integers(1, 4, sources), rng.integers(-2, 3, nodes - sources))
+        supplies[-1] -= supplies.sum()
+        balances = np.eye(nodes)[tails].T - np.eye(nodes)[heads].T
+        best = linprog(costs, A_eq=balances, b_eq=supplies, bounds=np.column_stack([0 * capacities, capacities]))
+
+        arrays = heads.astype(np.uint32), capacities.astype(np.int32), supplies.astype(np.int32)
+        graph = Graph(np.searchsorted(tails, np.arange(nodes + 1)), *arrays, sources)
+        flow, potentials = rng.integers(capacities + 1).astype(np.int32), rng.integers(2 ** (seed % 20), size=nodes)
+        feasible.append(min_cost_flow(graph, costs, flow, potentials))
+        assert feasible[-1] == best.success
+        if best.success:
+            reduced = costs + potentials[tails] - potentials[heads]
+            assert (balances @ flow == supplies).all() and flow @ costs == round(best.fun)
+            assert (flow[reduced > 0] == 0).all() and (flow == capacities)[reduced < 0].all()
+    assert 20 < sum(feasible) < 130
+
+
+def start(folder, **environment):
+    inherited = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    command = [sys.executable, "-B", "-c", "import kernel; print(kernel.double(21))"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen(command, cwd=folder, env=inherited | {"PYTHONPATH": str(ROOT)} | environment, **pipes)
+
+
+def test_jobs_that_start_together_compile_once(tmp_path):
+    (tmp_path / "kernel.py").write_text(MODULE)
+    outputs, notes = zip(*(job.communicate() for job in [start(tmp_path) for _ in range(3)]), strict=True)
+    assert outputs == ("42\n",) * 3
+    assert sorted(note.count("This happens once") for note in notes) == [0, 0, 1]
+
+
+@pytest.mark.parametrize(("home", "note"), [("home", "This happens once"), ("__pycache__", "NUMBA_CACHE_DIR")])
+def test_a_read_only_install_works(tmp_path, home, note):
+    """A file where the folder should be stops even the root user."""
+    (tmp_path / "kernel.py").write_text(MODULE)
+    (tmp_path / "__pycache__").touch()
+    output, notes = start(tmp_path, HOME=str(tmp_path / home), XDG_CACHE_HOME=str(tmp_path / home)).communicate()
+    assert output == "42\n" and note in notes
+
+
+def test_ilap_solve_does_not_wait_for_torch():
+    code = "import sys; from ilap_torch.cli import main; sys.exit(main(sys.argv[1:]) or 'torch' in sys.modules)"
+    arguments = ["solve", "form.csv", "--capacities", "courses.csv", "--minimums", "courses.csv", "--fill"]
+    subprocess.run([sys.executable, "-c", code, *arguments], cwd=ROOT / "docs/examples", check=True)
+
+
+def test_the_docstrings_example_runs():
+    assert doctest.testmod(_equilibrium) == (0, 2)
