@@ -34,8 +34,8 @@ def _one_thread_and_a_private_cache(tmp_path_factory):
 def solver(request, monkeypatch):
     """Each back end, with a working set so small that it must grow: on the host, and streamed on the device."""
     name, _, streaming = request.param.partition(", ")
-    monkeypatch.setattr("ilap_torch.market._loop._SPARE", 2)
-    monkeypatch.setattr("ilap_torch.market._loop._TINY", 6)
+    monkeypatch.setattr("ilap_torch.market.working_set._first._SPARE", 2)
+    monkeypatch.setattr("ilap_torch.market.working_set._first._TINY", 6)
     monkeypatch.setattr("ilap_torch.market.working_set._host._MORE_BIDS", 0)
     if streaming:
         streamed(monkeypatch, block=64, spare=1)

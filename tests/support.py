@@ -54,7 +54,12 @@ def streamed(monkeypatch, block, spare):
     """Make a small market clear as a large one does, with blocks of so many numbers and short lists."""
     for kind in ("CPU", "GPU"):
         monkeypatch.setattr(f"ilap_torch.matrices._matrix._{kind}_BLOCK", block)
-    for limit in ("_loop._TINY", "_loop._SMALL", "_loop._FEW_LEVELS", "_rounds._LARGE"):
+    for limit in (
+        "working_set._first._TINY",
+        "working_set._first._SMALL",
+        "working_set._first._FEW_LEVELS",
+        "_rounds._LARGE",
+    ):
         monkeypatch.setattr(f"ilap_torch.market.{limit}", 0)
     for length in ("estimate._search._SPARE", "estimate._search._SPARE_IF_THIN"):
         monkeypatch.setattr(f"ilap_torch.market.{length}", spare)

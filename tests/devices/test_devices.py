@@ -158,7 +158,7 @@ def spied_clearing(monkeypatch, users, items, block, demand=1):
         values = Product(*(side.to("meta") for side in sides))
     with monkeypatch.context() as patch, DeviceSpy() as spy:
         patch.setattr("ilap_torch.matrices._matrix._GPU_BLOCK", block)
-        patch.setattr("ilap_torch.market._loop._SMALL", 0)
+        patch.setattr("ilap_torch.market.working_set._first._SMALL", 0)
         patch.setattr(exact, "solve_exactly", counted)
         cleared = clear(values, market, rng)
     assert cleared.prices == pytest.approx(clear(Product(*sides), market, rng).prices, abs=1e-4)

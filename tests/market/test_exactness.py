@@ -146,6 +146,14 @@ def test_huge_values_in_a_market_that_is_estimated(solver, size):
             assert part[huge.allocation].sum() == part[modest.allocation].sum()
 
 
+def test_a_huge_bonus_on_every_pair_changes_nothing(solver):
+    values = np.random.default_rng(0).integers(8, size=(300, 20)) / 8
+    assert (
+        values[solve_market(values + 1e15, 10, solver=solver).allocation].sum()
+        == solve_market(values + 1, 10).welfare - 200
+    )
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_infinities_and_the_ends_of_the_range(solver):
     assert solve_market([[1, -np.inf], [5, 2]], 1, fill=True, solver=solver).welfare == 3

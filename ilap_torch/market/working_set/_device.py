@@ -17,7 +17,7 @@ from ilap_torch.core.stopwatch import profiled
 from ilap_torch.market.estimate import Estimate, Retriever, maxima, minima, ranks, select, spare_items, sums
 from ilap_torch.market.problem import Allocation, Duals, Limits, Subproblem, candidate_bytes
 
-# A number's rounding error is forgiven only if the number is at most so many times the least candidate's value.
+# A number's rounding error is forgiven only if the number is at most so many times the values' `_scale`.
 _RANGE = 2.0**20
 
 
@@ -35,8 +35,13 @@ class _Conditions(NamedTuple):
     wide: bool
 
 
-def _least_size(values: Tensor) -> float:
-    return float(to_host(values.abs().masked_fill_(values == 0, inf).amin())) if len(values) else inf
+def _scale(values: Tensor) -> float:
+    """The least size of these values, or the typical difference between them if that is less. Zeros do not count."""
+    if not len(values):
+        return inf
+    sizes, gaps = values.abs(), values[:4096].diff(prepend=values[:1]).abs_()
+    least, gap = sizes.masked_fill_(sizes == 0, inf).amin(), gaps.masked_fill_(gaps == 0, torch.nan).nanmedian()
+    return float(to_host(torch.minimum(least, gap.nan_to_num_(inf))))
 
 
 class DevicePairs:
@@ -53,7 +58,7 @@ class DevicePairs:
         self._active |= self._held & full.index_select(0, self._items)
         # Each user's cutoff holds at one of these sets of prices.
         self._listed_at, self._listing = [start.listed_at], torch.zeros_like(retriever.everybody)
-        self._ordinary = _RANGE * _least_size(self._values)
+        self._ordinary = _RANGE * _scale(self._values)
 
     @profiled("check")
     def subproblem(self) -> Subproblem:
@@ -192,7 +197,7 @@ class DevicePairs:
         known, keys = torch.cat([known.sort().values, users.new_full((1,), 2**62)]), users * width + items
         new = select(known.index_select(0, torch.searchsorted(known, keys)) != keys, users, items, values)
         new += [self._held.new_zeros(len(new[0])), self._held.new_full((len(new[0]),), active)]
-        self._ordinary = min(self._ordinary, _RANGE * _least_size(values))
+        self._ordinary = min(self._ordinary, _RANGE * _scale(values))
         old = self._users, self._items, self._values, self._held, self._active
         self._users, self._items, self._values, self._held, self._active = map(torch.cat, zip(old, new, strict=True))
 
