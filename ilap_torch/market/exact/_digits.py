@@ -37,6 +37,8 @@ def _multiples(values: np.ndarray, largest: float, bits: int) -> tuple[np.ndarra
     Taken as binary fractions, twelfths that ought to tie would differ in their last bits.
     """
     step = Fraction(largest or 1).limit_denominator(_DENOMINATOR)
+    if abs(float(step) - largest) > _ROUNDING * largest > 0:
+        return None
     for some in (values[:: len(values) // _SAMPLE + 1], values):
         allowed = _ROUNDING * np.minimum(np.abs(some), 1024)
         while True:

@@ -55,17 +55,18 @@ def _threshold(keys: Array, size: Whole, capacities: Array, first: Whole, supply
     """A cost such that a source's cheaper arcs are full and its dearer ones empty."""
     last = -FAR
     while True:
-        least, room = FAR, 0
+        # The two least keys above the last, and the room on the arcs with the first.
+        least, second, room = FAR, FAR, 0
         for k in range(size):
-            least = min(least, keys[k] if keys[k] > last else FAR)
+            key = keys[k] if keys[k] > last else FAR
+            room = room * (key >= least) + capacities[first + k] * (key <= least)
+            least, second = min(least, key), min(second, max(least, key))
         if least == FAR:
             return last
-        if supply == 0:
-            return (last + least) >> 1
-        for k in range(size):
-            room += capacities[first + k] * (keys[k] == least)
         if room > supply:
             return least
+        if room == supply:
+            return least if second == FAR else (least + second) >> 1
         supply, last = supply - room, least
 
 

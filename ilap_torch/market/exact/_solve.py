@@ -42,7 +42,7 @@ def solve_exactly(
     # Later digits change a path's cost by less than a unit for each arc, and an extreme price hangs on a few paths.
     clip = 8 * graph.longest_path
     balanced, potentials = bool(network.balanced and problem.held.any()), np.zeros(len(graph.supplies), np.int64)
-    costs, total, unit = None, np.zeros(len(problem.sold) + 1, object), Fraction(0)
+    costs, total, unit = None, np.zeros(len(problem.sold) + 1, np.int64), Fraction(0)
     for digit, finer in digits(network.costs, bits, max(bits - clip.bit_length(), 1)):
         if costs is None:
             most = float(np.abs(digit).max()) * graph.longest_path * float(finer)
@@ -52,18 +52,20 @@ def solve_exactly(
             costs = digit
         else:
             reduced = (costs + potentials[graph.tails] - potentials[graph.heads]).clip(-clip, clip)
-            costs, total = reduced * int(unit / finer) + digit, total * int(unit / finer)
+            costs, total = reduced * int(unit / finer) + digit, total.astype(object) * int(unit / finer)
             potentials[:] = 0
         # Mostly, new pairs or digits change the prices and nothing else.
         if not (balanced and certify(graph, costs, flow, potentials)) and not backend(graph, costs, flow, potentials):
             return None
         extreme_potentials(graph, costs, flow, potentials, which)
-        total, unit, balanced = total + potentials[graph.sources : -1].astype(object), finer, True
+        total, unit, balanced = total + potentials[graph.sources : -1], finer, True
 
     taken = np.zeros(len(problem.items) + 1, dtype=bool)
     taken[network.pairs[flow[: len(network.pairs)] > 0]] = True
-    require_sound(np.abs(total).max() * unit < 2**1023)
-    duals = (-total * unit.numerator / unit.denominator).astype(np.float64)
+    require_sound(int(np.abs(total).max()) * unit < 2**1023)
+    # Python's whole numbers have no limit, and their quotients are rounded correctly.
+    numerator, denominator = unit.as_integer_ratio()
+    duals = [-each * numerator / denominator for each in total.tolist()]
     prices = np.zeros(len(present))
     prices[present] = duals[:-1]
     return taken[:-1], Duals(prices, min(-duals[-1], 0))

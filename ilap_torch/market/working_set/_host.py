@@ -141,12 +141,12 @@ class NearPairs(AllPairs):
 
     def _join(self, chosen: np.ndarray) -> bool:
         """Add the `chosen` pairs [n, M]. Returns whether any is new and of use."""
-        width, new = self._rows.shape[1], np.flatnonzero(chosen & ~self._member)
-        new = new[self._rows.take(new) > self._floors[new % width]]
-        self._member.put(new, True)
-        held, self._keys = self._keys[self._held], np.sort(np.append(self._keys, new), kind="stable")
-        rows, self._items = np.divmod(self._keys, width)
-        self._users, self._values = self._active[rows], self._rows.take(self._keys).astype(np.float64)
-        self._held = np.zeros(len(rows), dtype=bool)
-        self._held[np.searchsorted(self._keys, held)] = True
-        return bool(len(new))
+        held, keys = self._keys[self._held], np.flatnonzero(chosen | self._member)
+        rows, values = keys // chosen.shape[1], self._rows.take(keys).astype(np.float64)
+        items = keys - rows * chosen.shape[1]
+        if not (useful := values > self._floors[items]).all():
+            keys, rows, items, values = keys[useful], rows[useful], items[useful], values[useful]
+        grown, self._held = len(keys) > len(self._keys), np.zeros(len(keys), dtype=bool)
+        self._keys, self._users, self._items, self._values = keys, self._active[rows], items, values
+        self._member.ravel()[keys], self._held[np.searchsorted(keys, held)] = True, True
+        return grown
