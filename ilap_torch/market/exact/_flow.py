@@ -25,7 +25,8 @@ def min_cost_flow(graph: Graph, costs: np.ndarray, flow: np.ndarray, potentials:
         near, before, after = refine(*graph, costs, flow, potentials, shift, window, workspace)
         sparse, stalled = _SPARSE * near < len(costs), before == after
         if not after:
-            if not shift or certify(graph, costs, flow, potentials):
+            # After the first scale, the flow is often a cheapest one long before the last.
+            if not shift or (balanced and certify(graph, costs, flow, potentials)):
                 return True
             shift, window = max(shift - _BITS, 0), min(window << _BITS, _WIDEST) if sparse else _NARROWEST
             feasible = balanced = True

@@ -21,15 +21,18 @@ def eligible_rows(values: "Stated | LazyMatrix", market: Market) -> np.ndarray:
     active = np.flatnonzero(market.demands)
     if isinstance(values, np.ndarray):
         rows = values[active] if market.eligible is None else np.where(market.eligible[active], values[active], -np.inf)
-        rows = np.ascontiguousarray(rows)
     else:
         from ilap_torch.core.devices import to_device, to_host
         from ilap_torch.market._matrices import as_matrix, masked
+        from ilap_torch.matrices import Dense
 
         matrix = masked(as_matrix(values), market)
-        rows = to_host(next(matrix.blocks([to_device(active, matrix)])))
+        if isinstance(matrix, Dense) and len(active) == matrix.shape[0]:
+            rows = to_host(matrix.values.detach())
+        else:
+            rows = to_host(next(matrix.blocks([to_device(active, matrix)])))
     require_sound(rows.max(initial=0) < np.inf)
-    return rows
+    return np.ascontiguousarray(rows)
 
 
 def eligible_pairs(values: "Stated | LazyMatrix", market: Market) -> Listed:
@@ -98,7 +101,7 @@ class NearPairs(AllPairs):
     def __init__(self, rows: np.ndarray, market: Market, prices: np.ndarray, spare: int) -> None:
         self._rows, self._market, self._prices, self._spare = rows, market, prices, spare
         self._active, self._floors, self._buffer = np.flatnonzero(market.demands), market.floors, np.empty_like(rows)
-        self._member, self._keys, self._held = np.zeros(rows.shape, bool), self._active[:0], np.zeros(0, bool)
+        self._keys, self._held = self._active[:0], np.zeros(0, bool)
         self._join(self._nearest())
 
     @profiled("check")
@@ -108,7 +111,8 @@ class NearPairs(AllPairs):
         errors = rounding * np.abs(duals.prices)
         least = self._user_duals(duals.prices + errors, duals.outside)[self._active, None]
         least = (least * (1 - rounding * np.sign(least))).astype(self._rows.dtype)
-        violating = (self._surpluses(duals.prices - errors) > least) & ~self._member
+        violating = self._surpluses(duals.prices - errors) > least
+        violating.ravel()[self._keys] = False
         # Where prices are far out, most violations would pass with them.
         if (count := np.count_nonzero(violating)) > len(self._keys):
             return not self.widen()
@@ -116,7 +120,7 @@ class NearPairs(AllPairs):
 
     def widen(self) -> bool:
         self._spare *= 2
-        return self._join(self._nearest()) or self._join(~self._member)
+        return self._join(self._nearest()) or self._join(np.ones(self._rows.shape, dtype=bool))
 
     def bids(self, prices: np.ndarray) -> np.ndarray:
         return (self._rows - self._user_duals(prices, 0)[self._active, None]).max(0, initial=0)
@@ -141,12 +145,13 @@ class NearPairs(AllPairs):
 
     def _join(self, chosen: np.ndarray) -> bool:
         """Add the `chosen` pairs [n, M]. Returns whether any is new and of use."""
-        held, keys = self._keys[self._held], np.flatnonzero(chosen | self._member)
+        chosen.ravel()[self._keys] = True
+        held, keys = self._keys[self._held], np.flatnonzero(chosen)
         rows, values = keys // chosen.shape[1], self._rows.take(keys).astype(np.float64)
         items = keys - rows * chosen.shape[1]
         if not (useful := values > self._floors[items]).all():
             keys, rows, items, values = keys[useful], rows[useful], items[useful], values[useful]
         grown, self._held = len(keys) > len(self._keys), np.zeros(len(keys), dtype=bool)
         self._keys, self._users, self._items, self._values = keys, self._active[rows], items, values
-        self._member.ravel()[keys], self._held[np.searchsorted(keys, held)] = True, True
+        self._held[np.searchsorted(keys, held)] = True
         return grown
