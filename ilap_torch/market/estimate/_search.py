@@ -40,7 +40,7 @@ _MARGIN = 6.0
 class Estimate(NamedTuple):
     """The `candidates` listed at the prices `listed_at`, and better `duals`.
 
-    `fixed` and `fractional` are places among the candidates: of the pairs that are surely taken, and of those in doubt.
+    `fixed` and `fractional` are places among the candidates: of the pairs that are surely taken, and of the undecided.
     """
 
     candidates: Candidates
