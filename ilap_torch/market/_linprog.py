@@ -1,6 +1,7 @@
-"""`solver=linprog`: the whole LP, handed to HiGHS. It shares no step with the other solvers, so it can judge them.
+"""`solver=linprog`: the whole LP, handed to HiGHS. It can judge the other solvers.
 
-Values are held as Python's whole numbers, which have no limit on their size.
+It shares with them only the input's preparation, the check that the minimums can be met, and the dropping of needless
+pairs worth nothing. Values are held as Python's whole numbers, which have no limit on their size.
 """
 
 import numpy as np

@@ -78,7 +78,7 @@ class CxBayes(Scheduled):
 
 
 class LrBayes(Scheduled):
-    """LazyMatrix factorisation with biases and a learnt variance for each dimension.
+    """Matrix factorisation with biases and a learnt variance for each dimension.
 
     Options:
         sweeps: the Gibbs sweeps in a round.

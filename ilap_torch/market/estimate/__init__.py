@@ -1,4 +1,4 @@
-"""Candidate lists, and approximate prices from the entropic dual. All of it runs on the device."""
+"""Candidate lists, and approximate prices from the entropic dual. All of it is in torch."""
 
 from ilap_torch.market.estimate._candidates import Retriever
 from ilap_torch.market.estimate._expected import expected_prices

@@ -12,7 +12,7 @@ from ilap_torch.matrices import LazyMatrix
 
 # Of Sinkhorn, where the market is one block.
 _ITERATIONS = 24
-# Candidates are this long at least, and longer if it takes that for each item to be listed so many times.
+# Lists are this long at least, and longer if it takes that for each item to be listed so many times.
 _SPARE = 10
 _LISTINGS = 240
 # A large market is judged by a sample of this many users for each item.
