@@ -32,11 +32,10 @@ def _one_thread_and_a_private_cache(tmp_path_factory):
 
 @pytest.fixture(params=["flow", "scipy", "flow, streamed", "scipy, streamed"])
 def solver(request, monkeypatch):
-    """Each back end, with a working set so small that it must grow: on the host, and streamed on the device."""
+    """Each back end, with a working set so small that it must grow: from one block, and from many."""
     name, _, streaming = request.param.partition(", ")
-    monkeypatch.setattr("ilap_torch.market.working_set._first._SPARE", 2)
-    monkeypatch.setattr("ilap_torch.market.working_set._first._TINY", 6)
-    monkeypatch.setattr("ilap_torch.market.working_set._host._MORE_BIDS", 0)
+    for constant, value in (("_SPARE", 2), ("_TINY", 6), ("_LEAST_BIDDERS", 1), ("_MOST_BIDDERS", 1)):
+        monkeypatch.setattr(f"ilap_torch.market.estimate._candidates.{constant}", value)
     if streaming:
         streamed(monkeypatch, block=64, spare=1)
     return name

@@ -55,15 +55,16 @@ def streamed(monkeypatch, block, spare):
     for kind in ("CPU", "GPU"):
         monkeypatch.setattr(f"ilap_torch.matrices._matrix._{kind}_BLOCK", block)
     for limit in (
-        "working_set._first._TINY",
-        "working_set._first._SMALL",
-        "working_set._first._FEW_LEVELS",
+        "estimate._candidates._TINY",
+        "estimate._candidates._SMALL",
+        "_loop._FEW_PAIRS",
+        "_loop._FEW_LEVELS",
         "_rounds._LARGE",
     ):
         monkeypatch.setattr(f"ilap_torch.market.{limit}", 0)
-    for length in ("estimate._search._SPARE", "estimate._search._SPARE_IF_THIN"):
-        monkeypatch.setattr(f"ilap_torch.market.{length}", spare)
-    monkeypatch.setattr("ilap_torch.market.estimate._expected._LISTINGS", 0)
+    monkeypatch.setattr("ilap_torch.market.estimate._candidates._SPARE", spare)
+    monkeypatch.setattr("ilap_torch.market.estimate._candidates._LEAST_BIDDERS", 1)
+    monkeypatch.setattr("ilap_torch.market._expected._LISTINGS", 0)
 
 
 class Watcher(TorchDispatchMode):

@@ -11,12 +11,12 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ilap_torch.market._clearing import SOLVERS, clear, require_feasible, require_solver
 from ilap_torch.market._equilibrium import Equilibrium, equilibrium, solve_market
-from ilap_torch.market._feasibility import require_feasible
-from ilap_torch.market._loop import SOLVERS, Cleared, clear, require_solver
 from ilap_torch.market.problem import (
     Allocation,
     Allowed,
+    Cleared,
     Market,
     Offer,
     clearing_bytes,

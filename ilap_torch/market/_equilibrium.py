@@ -12,8 +12,7 @@ from scipy.sparse import csr_array
 from ilap_torch.core.errors import InputError, check_choice, check_whole
 from ilap_torch.core.memory import require_memory
 from ilap_torch.core.seeding import stream
-from ilap_torch.market._feasibility import require_feasible
-from ilap_torch.market._loop import SOLVERS, clear, require_solver
+from ilap_torch.market._clearing import SOLVERS, clear, require_feasible, require_solver
 from ilap_torch.market.problem import (
     Device,
     Market,
@@ -131,12 +130,16 @@ def equilibrium(
         device = resolve_device(device)
     require_finite(values, market.eligible)
     require_solver(solver, users, items)
-    require_room(market, values.nnz if isinstance(values, csr_array) else users * items, 8)
+    require_room(market, values.nnz if isinstance(values, csr_array) else users * items)
     try:
-        require_feasible(market, names, device, values)
-        with np.errstate(over="ignore"):
-            cleared = clear(values, market, ties, solver=solver, which=which, device=device)
+        if solver != "linprog":
+            require_feasible(market, names, device, values)
+        cleared = clear(values, market, ties, solver=solver, which=which, device=device)
         welfare = fsum(worth(values, cleared.allocation).tolist())
     except (FloatingPointError, OverflowError):
         raise InputError("The values overflow: their sums and prices must be below 1e308. Scale them down.") from None
+    except RuntimeError:
+        # If HiGHS finds by itself that the minimums cannot be met, this says why.
+        require_feasible(market, names, device, values)
+        raise
     return Equilibrium(*cleared.allocation, cleared.prices, welfare, (users, items))

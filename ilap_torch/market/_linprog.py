@@ -1,34 +1,33 @@
 """`solver=linprog`: the whole LP, handed to HiGHS. It can judge the other solvers.
 
-It shares with them only the input's preparation, the check that the minimums can be met, and the dropping of needless
-pairs worth nothing. Values are held as Python's whole numbers, which have no limit on their size.
+It shares only the input's preparation with them. Values are held as Python's whole numbers, of any size.
 """
 
 import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import csc_array, eye_array, hstack
 
-from ilap_torch.market.problem import Allocation, Market, require_sound
+from ilap_torch.market.problem import Allocation, AnyValues, Cleared, Market, eligible_pairs, require_sound
 
 # HiGHS is given whole costs of this many bits beyond the size of the market.
 _BITS = 24
 
 
-def solve_by_linprog(
-    users: np.ndarray, items: np.ndarray, values: np.ndarray, market: Market, which: str, generator: np.random.Generator
-) -> tuple[Allocation, np.ndarray]:
-    """An optimal allocation of these pairs [K], and its lowest or "highest" prices [M]."""
-    fractions, exponents = np.frexp(values)
+def solve_by_linprog(given: AnyValues, market: Market, which: str, generator: np.random.Generator) -> Cleared:
+    """An optimal allocation, and its lowest or "highest" prices."""
+    users, items, values = eligible_pairs(given, market)
+    users, (fractions, exponents) = np.flatnonzero(market.demands)[users], np.frexp(values.astype(np.float64))
     least = int(exponents.min(initial=53)) - 53
     gains = np.ldexp(fractions, 53).astype(np.int64).astype(object) << (exponents - 53 - least).astype(object)
     useful, taken = values > market.floors[items], np.zeros(len(values), dtype=bool)
-    # Random digits, too far down to outweigh any difference, break the ties.
-    ties = generator.integers(2**_BITS, size=useful.sum()).astype(object)
+    # Random digits, too far down to outweigh any difference, break the ties, and against a needless pair.
+    ties = generator.integers(-(2**_BITS), 0, size=useful.sum()).astype(object)
     keys = (gains[useful] << _BITS + len(values).bit_length()) + ties
     taken[useful] = _allocate(users[useful], items[useful], keys, market)
     prices = _prices(users, items, gains, taken, market, which)
     require_sound(np.abs(prices).max() >> -least < 2**1023)
-    return Allocation(users[taken], items[taken].astype(np.int64)), (prices / 2**-least).astype(np.float64)
+    prices = (prices / 2**-least).astype(np.float64)
+    return Cleared(Allocation(users[taken], items[taken]), prices, prices)
 
 
 def _allocate(users: np.ndarray, items: np.ndarray, gains: np.ndarray, market: Market) -> np.ndarray:
@@ -42,7 +41,7 @@ def _allocate(users: np.ndarray, items: np.ndarray, gains: np.ndarray, market: M
     sums = csc_array((np.ones(2 * pairs), ends.ravel(), 2 * np.arange(pairs + 1)), shape=(rows, pairs))
     matrix, low = hstack([sums, -eye_array(rows)], format="csc"), np.zeros(pairs + rows)
     high = np.concatenate([np.ones(pairs), np.minimum(np.append(market.demands, market.capacities), pairs + 1)])
-    low[len(low) - len(market.capacities) :] = 0 if market.minimums is None else market.minimums
+    low[len(low) - len(market.capacities) :] = market.least
     # Under fill, one more pair outweighs any change in the others.
     costs = np.append(-gains - market.fill * (2 * np.abs(gains).sum() + 1), np.zeros(rows, object))
     chosen, free, cycle = low.copy(), np.arange(len(low)), 2 * rows

@@ -1,80 +1,55 @@
 """Clear one market exactly: estimate the prices, take a working set, solve it, check it, and repeat."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, NamedTuple
-
 import numpy as np
 
-from ilap_torch.core.memory import require_memory
-from ilap_torch.market._feasibility import largest_allocation
-from ilap_torch.market._linprog import solve_by_linprog
-from ilap_torch.market.problem import Allocation, Device, Duals, Limits, Market, Stated, worth
-from ilap_torch.market.working_set import AllPairs, eligible_pairs, first_working_set
+from ilap_torch.market import exact
+from ilap_torch.market._arrays import to_host
+from ilap_torch.market.estimate import Candidates, estimate
+from ilap_torch.market.problem import Allocation, AnyValues, Cleared, Device, Duals, Limits, Market, worth
+from ilap_torch.market.working_set import WorkingSet, largest_allocation
 
-if TYPE_CHECKING:
-    from ilap_torch.matrices import LazyMatrix
-
-SOLVERS = ("auto", "flow", "scipy", "linprog")
-_LINPROG_BYTES = 1200
+# The kernel needs no estimate for so few stored pairs. With at most so many levels, one has only ties to guess at.
+_FEW_PAIRS, _FEW_LEVELS = 2**16, 128
 
 
-class Cleared(NamedTuple):
-    """An optimal allocation, equilibrium `prices` [M], and a `warm_start` [M] for the next, similar market."""
-
-    allocation: Allocation
-    prices: np.ndarray
-    warm_start: np.ndarray
-
-
-def clear(
-    values: "Stated | LazyMatrix",
+def solve_on_working_set(
+    values: AnyValues,
     market: Market,
     generator: np.random.Generator,
-    warm_start: np.ndarray | None = None,
-    solver: str = "auto",
-    which: str = "lowest",
-    device: Device = "cpu",
+    warm_start: np.ndarray | None,
+    solver: str,
+    which: str,
+    device: Device,
 ) -> Cleared:
-    """Solve the LP of `solve_market`, for a market that is checked and whose minimums can be met.
-
-    Args:
-        values: [N, M]. Stated ones must have been through `with_eligibility`.
-        market: the limits.
-        generator: breaks the ties.
-        warm_start: prices [M] near the equilibrium, if any are known.
-        solver: one of `SOLVERS`.
-        which: the "lowest" prices, the "highest", or more quickly "any".
-        device: where stated values go, if they need an estimate.
-    """
-    if not market.wanted or not len(market.capacities):
-        free = np.zeros(values.shape[1])
-        return Cleared(Allocation(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)), free, free)
-    if solver == "linprog":
-        pairs, prices = solve_by_linprog(*eligible_pairs(values, market), market, which, generator)
-        return Cleared(_without_needless(pairs, values, market), prices, prices)
-    from ilap_torch.market.exact import solve_exactly
-
-    solver = "flow" if solver == "auto" else solver
-    working_set, duals = first_working_set(values, market, generator, warm_start, solver, device)
-    minimums = np.zeros_like(market.capacities) if market.minimums is None else market.minimums
-    # Under fill, as many pairs as seem possible. If that proves too many, they are counted.
-    limits = Limits(minimums, market.capacities, market.fill * min(market.wanted, market.capacities.sum()))
+    """See `clear`."""
+    candidates = Candidates(values, market, generator, device)
+    if estimated := _needs_estimate(candidates, solver, warm_start is not None):
+        dual = estimate(candidates, warm_start)
+        working_set, start = WorkingSet(candidates, dual), Duals(to_host(dual.prices).astype(np.float64), dual.outside)
+    else:
+        start = Duals(np.zeros(candidates.width) if warm_start is None else warm_start.astype(np.float64), 0)
+        if not candidates.complete:
+            candidates.list_all(candidates.place(start.prices), candidates.least_noise, 0)
+        working_set = WorkingSet(candidates)
 
     def optimise(limits: Limits, duals: Duals, which: str) -> Duals | None:
         while True:
-            if solution := solve_exactly(working_set.subproblem(), limits, duals, solver, which, generator):
-                taken, duals = solution
-                if working_set.check(taken, duals, limits):
+            if solution := exact.solve_exactly(working_set.subproblem(), limits, duals, solver, which, generator):
+                working_set.take(solution[0])
+                if working_set.check(duals := solution[1], limits):
                     return duals
-            elif not working_set.widen():
+            elif not working_set.widen(duals):
                 return None
 
+    # Under fill, as many pairs as seem possible. If that proves too many, they are counted.
+    limits = Limits(market.least, market.capacities, market.fill * min(market.wanted, market.capacities.sum()))
     first = "any" if market.fill else which
-    if (optimal := optimise(limits, duals, first)) is None:
+    if (optimal := optimise(limits, start, first)) is None:
         # The pairs of an allocation that meets the minimums, and of a largest one, hold one that does both.
-        for seats in [minimums] * bool(minimums.any()) + [market.capacities] * market.fill:
-            working_set.add(pairs := largest_allocation(values, market, seats, device)[0])
-        optimal = optimise(limits._replace(total=market.fill * len(pairs.users)), duals, first)
+        if market.minimums is not None:
+            largest_allocation(working_set, market.minimums)
+        total = largest_allocation(working_set, market.capacities)[0] if market.fill else 0
+        optimal = optimise(limits._replace(total=total), start, first)
     if optimal and market.fill and which != "any":
         # Nobody may leave, so the prices need not keep anybody from it.
         optimal = optimise(limits._replace(total=0, committed=True), optimal._replace(outside=0), which)
@@ -84,13 +59,24 @@ def clear(
     prices = optimal.prices
     if not market.capacities.all():
         # An item without capacity has no highest price. It gets the lowest that turns everybody away.
-        prices = np.where(market.capacities > 0, prices, working_set.bids(prices))
-    allocation = _without_needless(working_set.allocation(), values, market)
-    # The device's estimate starts best from its own last one.
-    return Cleared(allocation, prices, prices if isinstance(working_set, AllPairs) else duals.prices)
+        bids = candidates.bids(working_set.user_duals(candidates.place(prices), 0))
+        prices = np.where(market.capacities > 0, prices, bids)
+    # An estimate starts best from the last one. Exact prices jump about, so the kernel starts from their average.
+    warm_start = start.prices if estimated else prices if warm_start is None else (prices + warm_start) / 2
+    return Cleared(_without_needless(working_set.allocation(), values, market), prices, warm_start)
 
 
-def _without_needless(pairs: Allocation, values: "Stated | LazyMatrix", market: Market) -> Allocation:
+def _needs_estimate(candidates: Candidates, solver: str, warm: bool) -> bool:
+    """The kernel mends a small market's warm start more quickly than an estimate would."""
+    if not candidates.sparse:
+        return not candidates.complete and not (candidates.small and warm and solver == "flow")
+    values = candidates.values
+    if solver != "flow":
+        return len(values) > _FEW_PAIRS // 8
+    return len(values) > _FEW_PAIRS and len(np.unique(values[:: len(values) // 2048 + 1])) > _FEW_LEVELS
+
+
+def _without_needless(pairs: Allocation, values: AnyValues, market: Market) -> Allocation:
     """Drop the pairs that are worth nothing and that no lower bound needs."""
     if market.fill or market.minimums is None:
         return pairs
@@ -99,12 +85,3 @@ def _without_needless(pairs: Allocation, values: "Stated | LazyMatrix", market: 
         excess[pairs.items[place]] -= 1
         kept[place] = excess[pairs.items[place]] < 0
     return Allocation(pairs.users[kept], pairs.items[kept])
-
-
-def require_solver(solver: str, users: int, items: int) -> None:
-    """Refuse a market that is too large for the solver, or else load the solver, so that no round waits for it."""
-    if solver == "linprog":
-        what = f"solver=linprog holds every pair, so a market of {users:,} users and {items:,} items"
-        require_memory(users * items * _LINPROG_BYTES, what, "Use solver=auto, which is as exact.")
-    else:
-        import_module("ilap_torch.market.exact")

@@ -1,14 +1,16 @@
 """A market's values as a lazy matrix on a device."""
 
+from collections.abc import Iterator
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import torch
 
-from ilap_torch.core.devices import device_memory, resolve_device, to_device, with_float64
+from ilap_torch.core.devices import device_memory, resolve_device, to_device, to_host, with_float64
 from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.memory import require_memory
-from ilap_torch.market.problem import Allowed, Device, Market, Stated, flat_keys_of
+from ilap_torch.market.problem import Allowed, Device, Market, Stated, flat_keys_of, require_room
 from ilap_torch.matrices import Dense, LazyMatrix, Mapped, Pairs, Patched, Product, Sparse
 
 
@@ -28,6 +30,29 @@ def as_matrix(values: Stated | LazyMatrix, device: Device = "cpu") -> LazyMatrix
         require_memory(values.nbytes, "Dense values", "Give LowRank or sparse values.", device_memory(device))
         return Dense(placed(values))
     return Sparse(Pairs(to_device(flat_keys_of(values), like), (1, *values.shape)), placed(values.data))
+
+
+def host_rows(values: Stated | LazyMatrix, market: Market) -> np.ndarray:
+    """The masked rows [n, M] of the users with demand. They may be the values themselves."""
+    matrix, active = masked(as_matrix(values), market), np.flatnonzero(market.demands)
+    if isinstance(matrix, Dense) and len(active) == matrix.shape[0]:
+        return to_host(matrix.values.detach().contiguous())
+    return to_host(next(matrix.blocks([to_device(active, matrix)])).contiguous())
+
+
+class Streamed:
+    """A large market's masked values, a block at a time. Blocks are arrays `like` this one: NumPy's on a CPU."""
+
+    def __init__(self, values: Stated | LazyMatrix, market: Market, device: Device) -> None:
+        self._matrix = matrix = masked(as_matrix(values, device), market)
+        like = torch.empty(0, dtype=matrix.dtype, device=matrix.device)
+        self.like = like.numpy() if like.is_cpu else like
+        require_room(market, market.active * matrix.shape[1], device_memory(matrix.device))
+
+    def blocks(self, users: Any) -> tuple[list[int], Iterator[Any]]:
+        chunks = self._matrix.chunks(torch.as_tensor(users))
+        blocks = (block.contiguous() for block in self._matrix.blocks(chunks))
+        return [0, *accumulate(map(len, chunks))], (block.numpy() if block.is_cpu else block for block in blocks)
 
 
 def masked(values: LazyMatrix, market: Market) -> LazyMatrix:

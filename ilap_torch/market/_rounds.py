@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,10 +12,9 @@ from torch import nn
 
 from ilap_torch.core.devices import to_device
 from ilap_torch.core.seeding import stream
-from ilap_torch.market._loop import Cleared, clear
-from ilap_torch.market._matrices import masked
-from ilap_torch.market.estimate import Retriever, expected_prices, ranks, select
-from ilap_torch.market.problem import Allocation, Market
+from ilap_torch.market._arrays import ranks, select, to_host
+from ilap_torch.market._clearing import clear
+from ilap_torch.market.problem import Allocation, Cleared, Market
 from ilap_torch.matrices import Batch, Jittered, LazyMatrix, Values
 
 # A market of more pairs gets noise of this scale on its scores, whose own scale is 0..1.
@@ -86,10 +85,14 @@ class Solver:
 
     def smoothed(self, values: Values, outcomes: Sequence[Outcome], temperatures: Sequence[float]) -> list[Outcome]:
         """The same allocations, with `expected_prices` on these values."""
+        from ilap_torch.market._expected import expected_prices
+
         allocations, prices = zip(*outcomes, strict=True)
         with self.watch("price"):
             return list(
-                map(Outcome, allocations, self._each(_smoothed, values, "blur", allocations, prices, temperatures))
+                map(
+                    Outcome, allocations, self._each(expected_prices, values, "blur", allocations, prices, temperatures)
+                )
             )
 
     def ration(self, values: Values) -> list[tuple[Allocation, Allocation]]:
@@ -120,13 +123,16 @@ def _clear_jittered(
     return clear(values, market, generator, warm_start, solver, which)
 
 
-def _smoothed(values: LazyMatrix, market: Market, *more: Any) -> np.ndarray:
-    return expected_prices(masked(values, market), market, *more)
-
-
 def _ration(values: LazyMatrix, market: Market, generator: np.random.Generator) -> tuple[Allocation, Allocation]:
-    retriever = Retriever(masked(values, market), market, generator)
-    users, items = retriever.favourites() if retriever.size else (retriever.everybody, retriever.everybody)
-    tickets = to_device(generator.random(len(users)), values)
-    served = ranks(items, tickets, retriever.items) < retriever.capacities.index_select(0, items)
-    return retriever.allocation(*select(served, users, items)), retriever.allocation(*select(~served, users, items))
+    from ilap_torch.market.estimate import Candidates
+
+    # Users ask for an item even if it has no seat, or is worth nothing.
+    asked = Candidates(values, replace(market, capacities=market.capacities + 1, fill=True), generator, values.device)
+    asked.spare = 3
+    asked.list_all(asked.place(np.zeros(asked.width)), 2 * asked.least_noise)
+    order = generator.permutation(len(asked.users))
+    users, items, worths = (to_host(each)[order] for each in (asked.users, asked.items, asked.values))
+    [keys] = select(ranks(users, asked.size, worths) < to_host(asked.demands)[users], users * asked.width + items)
+    users, items = np.divmod(np.sort(keys), asked.width)
+    served = ranks(items, asked.width, generator.random(len(items))) < market.capacities[items]
+    return Allocation(*select(served, asked.rows[users], items)), Allocation(*select(~served, asked.rows[users], items))

@@ -43,14 +43,6 @@ class LazyMatrix:
         users = torch.arange(self.shape[0], device=self.device) if users is None else users
         return users.split(block_rows(self.shape[1], self.device))
 
-    def candidates(self, users: Tensor) -> Iterator[tuple[Tensor, Tensor | None, Tensor]]:
-        """Chunks of these users [n], each with some items [n, W] and their values [n, W].
-
-        Every item that is left out is worth minus infinity. None stands for all items, in order.
-        """
-        chunks = self.chunks(users)
-        return ((chunk, None, block) for chunk, block in zip(chunks, self.blocks(chunks), strict=True))
-
     def dense(self) -> Tensor:
         return torch.cat(list(self.blocks(self.chunks())))
 

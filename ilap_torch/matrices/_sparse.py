@@ -3,10 +3,9 @@
 from collections.abc import Iterator, Sequence
 from math import inf
 
-import torch
 from torch import Tensor
 
-from ilap_torch.matrices._matrix import LazyMatrix, block_rows
+from ilap_torch.matrices._matrix import LazyMatrix
 from ilap_torch.matrices._pairs import Pairs
 
 
@@ -42,7 +41,7 @@ class Sparse(LazyMatrix):
 
     def __init__(self, pairs: Pairs, values: Tensor, fill: Tensor | None = None) -> None:
         super().__init__(pairs.shape[1:], values.dtype, values.device)
-        self._pairs, self._values, self._stored_only = pairs, values, fill is None
+        self._pairs, self._values = pairs, values
         self._fill = values.new_full(self.shape[:1], -inf) if fill is None else fill
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
@@ -51,19 +50,3 @@ class Sparse(LazyMatrix):
 
     def at(self, users: Tensor, items: Tensor) -> Tensor:
         return self._pairs.look_up(self._values, users * self.shape[1] + items, self._fill.index_select(0, users))
-
-    def candidates(self, users: Tensor) -> Iterator[tuple[Tensor, Tensor | None, Tensor]]:
-        """Only the stored pairs, so that the time does not grow with the items."""
-        if not self._stored_only or not len(self._pairs):
-            yield from super().candidates(users)
-            return
-        starts = self._pairs.starts.long()
-        lengths = starts.diff()
-        # Rows of like length go together, or one long row would pad all the others.
-        tiers = lengths.index_select(0, users).clamp(min=1).float().log2().ceil()
-        for tier in tiers.unique().cpu().tolist():
-            steps = torch.arange(min(2 ** int(tier), self.shape[1]), device=self.device)
-            for chunk in users[tiers == tier].split(block_rows(len(steps), self.device)):
-                pairs = (starts[chunk, None] + steps).clamp_(max=len(self._pairs) - 1)
-                values = self._values[pairs].masked_fill_(steps >= lengths[chunk, None], -inf)
-                yield chunk, self._pairs.columns[pairs].long(), values

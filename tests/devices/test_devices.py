@@ -12,7 +12,7 @@ import yaml
 
 from ilap_torch.learning import Metric
 from ilap_torch.market import Allocation, Cleared, Market, clear, exact, require_feasible
-from ilap_torch.market.estimate import Retriever
+from ilap_torch.market.estimate import Candidates
 from ilap_torch.matrices import Dense, Product
 from ilap_torch.policies import ALGORITHMS, CxIlap
 from ilap_torch.simulation import Group, MarketRule, compare
@@ -158,7 +158,7 @@ def spied_clearing(monkeypatch, users, items, block, demand=1):
         values = Product(*(side.to("meta") for side in sides))
     with monkeypatch.context() as patch, DeviceSpy() as spy:
         patch.setattr("ilap_torch.matrices._matrix._GPU_BLOCK", block)
-        patch.setattr("ilap_torch.market.working_set._first._SMALL", 0)
+        patch.setattr("ilap_torch.market.estimate._candidates._SMALL", 0)
         patch.setattr(exact, "solve_exactly", counted)
         cleared = clear(values, market, rng)
     assert cleared.prices == pytest.approx(clear(Product(*sides), market, rng).prices, abs=1e-4)
@@ -187,9 +187,10 @@ def test_a_pass_over_the_blocks_waits_no_more_for_being_long(monkeypatch):
         policy = small_group("lr_bayes").policy
         with DeviceSpy():
             scores = policy.to("meta").scores(policy.believe())[0]
-            retriever = Retriever(scores, Market(np.full(12, 2), np.ones(24, dtype=int)), np.random.default_rng(0))
+            market = Market(np.full(12, 2), np.ones(24, dtype=int))
+            candidates = Candidates(scores, market, np.random.default_rng(0), scores.device)
         with DeviceSpy() as spy:
-            retriever.best(retriever.everybody, retriever.noise.new_zeros(12), 2)
+            candidates.list_all(candidates.place(np.zeros(12)), 0.1, 0)
         return crossings(spy)
 
     assert waits(12) == waits(144)

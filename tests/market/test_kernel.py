@@ -17,7 +17,7 @@ from tests.support import ROOT
 # A stand-in for the kernel's file, since compiling that takes seconds.
 MODULE = """
 import logging
-from ilap_torch.market.exact._compile import compiled
+from ilap_torch.core.compiling import compiled
 
 logging.basicConfig(level=logging.INFO)
 

@@ -9,10 +9,11 @@ from scipy.sparse import coo_matrix, csr_array
 
 from ilap_torch import InputError, LowRank, solve_market
 from ilap_torch.market import Market, as_matrix, clear, exact
-from ilap_torch.market.estimate import _search, expected_prices
+from ilap_torch.market._expected import expected_prices
+from ilap_torch.market.estimate import _search
 from ilap_torch.market.exact import _scipy
 from ilap_torch.market.problem import Duals
-from ilap_torch.market.working_set._device import DevicePairs
+from ilap_torch.market.working_set import WorkingSet
 from ilap_torch.matrices import Dense
 from tests.support import assert_feasible, masked, streamed
 
@@ -98,6 +99,7 @@ def test_agrees_with_the_dense_lp_and_is_stable(solver):
 def test_tiny_blocks_and_lists_reach_every_branch(monkeypatch):
     streamed(monkeypatch, block=64, spare=1)
     monkeypatch.setattr(_search, "_LEAST_SAMPLE", 8)
+    monkeypatch.setattr("ilap_torch.market.estimate._candidates._MOST_BIDDERS", 1)
     seen = Counter()
 
     def watch(owner, name, events):
@@ -110,10 +112,10 @@ def test_tiny_blocks_and_lists_reach_every_branch(monkeypatch):
 
         monkeypatch.setattr(owner, name, watched)
 
-    watch(DevicePairs, "_list_again", lambda given, _: {"listed again": len(given[0]._users) > len(given[1].slack)})
-    watch(DevicePairs, "_violating", lambda _, places: {"violated": len(places)})
-    watch(DevicePairs, "widen", lambda _, widened: {"widened": widened})
-    watch(_search._Search, "settle", lambda given, _: {"sampled": given[1] < given[0].retriever.size})
+    watch(WorkingSet, "_list_again", lambda _, listed: {"listed again": listed})
+    watch(WorkingSet, "check", lambda given, optimal: {"violated": not optimal and not given[0]._whole})
+    watch(WorkingSet, "widen", lambda _, widened: {"widened": widened})
+    watch(_search, "_settle", lambda given, _: {"sampled": given[0].size < given[0].market.active})
     for seed in range(1000, 1040):
         values, market = awkward_market(seed, 200, 16)
         given = csr_array(values) if seed % 2 and market.eligible is None else values
@@ -126,7 +128,7 @@ def test_tiny_blocks_and_lists_reach_every_branch(monkeypatch):
 @pytest.mark.parametrize("form", [np.asarray, csr_array])
 def test_an_item_that_nobody_lists_finds_its_buyers(monkeypatch, form):
     streamed(monkeypatch, block=64, spare=1)
-    monkeypatch.setattr(_search, "_MOST_LISTINGS", 2)
+    monkeypatch.setattr(_search, "_LISTINGS", 2)
     rng = np.random.default_rng(0)
     values, market = rng.random((120, 12)), Market(np.full(12, 8), np.ones(120, dtype=int))
     warm_start = solved(values, market).prices + 5 * (np.arange(12) == 3)

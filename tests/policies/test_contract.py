@@ -88,7 +88,7 @@ def test_no_round_makes_a_users_by_items_array(algorithm, demand, monkeypatch):
     for constant in ("_estimators._COLD_SWEEPS", "_posterior._COLD_SWEEPS", "_gaussian._COLD_STEPS"):
         monkeypatch.setattr(f"ilap_torch.policies.{constant}", 2)
     monkeypatch.setattr("ilap_torch.matrices._matrix._CPU_BLOCK", 2**17)
-    monkeypatch.setattr("ilap_torch.market.estimate._expected._LISTINGS", 10)
+    monkeypatch.setattr("ilap_torch.market._expected._LISTINGS", 10)
     rule = MarketRule(activity=0.25, demand=demand)
     with LargestArray() as largest:
         play(make_group(algorithm, (users, items), 1, rule=rule, warm=0.005, dtype=torch.float32), 2)

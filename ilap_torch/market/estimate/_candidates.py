@@ -1,197 +1,191 @@
 """Candidate lists: stream blocks of users, and keep each one's best few items at the present prices."""
 
 from collections.abc import Iterator
+from copy import copy
+from functools import cached_property
+from itertools import pairwise
 from math import inf
-from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
-from torch.nn.functional import pad
+from scipy.sparse import csr_array
 
-from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.progress import progress
 from ilap_torch.core.stopwatch import profiled
-from ilap_torch.market.estimate._segments import select, sums
-from ilap_torch.market.estimate._top import shortlist
-from ilap_torch.market.problem import Allocation, Market, require_sound
-from ilap_torch.matrices import Dense, LazyMatrix, block_rows, is_one_block
+from ilap_torch.market._arrays import Array, beside, full, maxima, namespace, select, sums, to_host
+from ilap_torch.market.estimate._shortlist import shortlist
+from ilap_torch.market.problem import AnyValues, Device, Market, eligible_pairs, eligible_rows, require_sound
+
+# Pairs in a market that is listed whole, and in one whose values are computed once and held on the host.
+_TINY, _SMALL = 2**13, 2**19
+# Items listed beyond a user's demand.
+_SPARE = 10
+# Each item is also listed by some users who nearly want it. Else one whose price is far out would be lost to view.
+_LEAST_BIDDERS, _MOST_BIDDERS = 10, 40
 
 
-class Candidates(NamedTuple):
-    """Listed pairs [K] with their values, a user's side by side, and a `cutoff` [n] on each user's other surpluses."""
+class Candidates:
+    """The pairs that are listed: their `users`, `items` and `values` [K]. A sparse or tiny market's are `complete`.
 
-    users: Tensor
-    items: Tensor
-    values: Tensor
-    cutoffs: Tensor
-
-
-class Retriever:
-    """Retrieves candidates from a market's `values`, which are minus infinity where a pair is not eligible.
-
-    Only users with demand are in it, numbered in a random order. So the first few are a fair sample, and no tie goes
-    by the order of a file.
+    Only the users with demand are here, numbered from 0; `rows` [n] has their numbers in the market. A user's cutoff
+    [n] bounds the surplus of the items that are not listed, at the prices `listed_at`.
     """
 
-    def __init__(self, values: LazyMatrix, market: Market, generator: np.random.Generator) -> None:
-        self.values, self.generator, items = values, generator, values.shape[1]
-        order = generator.permutation(np.flatnonzero(market.demands))
-        # One spare seat keeps an item that can never sell out from looking sold out.
-        capacities, demands = np.minimum(market.capacities, len(order) + 1), np.minimum(market.demands[order], items)
-        self.market = Market(capacities, demands, minimums=market.minimums, fill=market.fill)
-        self.size, self.items, self.most_wanted = len(order), items, int(demands.max(initial=0))
-        self.order, self.demands, self.capacities = (to_device(each, values) for each in (order, demands, capacities))
-        self.everybody = torch.arange(self.size, device=values.device)
-        # A market that makes one block is computed once.
-        self.block, self._rows = None, self.order
-        if self.size and is_one_block((self.size, items), values.device):
-            self.block = next(self.values.blocks([self.order]))
-            self.values, self._rows = Dense(self.block), self.everybody
-        self._numbers = self.order.new_empty(self.values.shape[0]).scatter_(0, self._rows, self.everybody)
-        self._closed, self._floors = to_device(np.stack([np.where(capacities, 0, inf), market.floors]), values)
-        # User u's noise for item i is entry u + i, so a block of it is a view.
-        self.noise = to_device(generator.standard_exponential(self.size + items, dtype=np.float32), values)
-        # Users of like demand are listed together, or one large demand would lengthen every list.
-        self._tiers = [self.most_wanted]
-        while (lower := demands[2 * demands < self._tiers[-1]]).size:
-            self._tiers.append(int(lower.max()))
+    def __init__(self, values: AnyValues, market: Market, generator: np.random.Generator, device: Device) -> None:
+        self.market, self.generator, self.spare = market, generator, _SPARE
+        self.rows = places = np.flatnonzero(market.demands)
+        self.size, self.width, self.sparse = len(self.rows), len(market.capacities), isinstance(values, csr_array)
+        self.complete, self.small = self.sparse or self.size * self.width <= _TINY, self.size * self.width <= _SMALL
+        if self.complete:
+            self._eligible = eligible_pairs(values, market)
+            self._like: Array = self._eligible[2]
+        elif self.small:
+            self._block, places = eligible_rows(values, market), np.arange(self.size)
+            self._like = self._block[0]
+        else:
+            # Imported late, since torch takes longer to load than most markets of stated values take to solve.
+            from ilap_torch.market._matrices import Streamed
 
+            self._streamed = Streamed(values, market, device)
+            self._like = self._streamed.like
+        self.epsilon = float(namespace(self._like).finfo(self._like.dtype).eps)
+        self._floors, self.demands = (
+            self.place(market.floors),
+            self.place(np.minimum(market.demands[self.rows], self.width)),
+        )
+        self._places = self.place(places)
+        self.users, self.items, self.values = self.demands[:0], self.demands[:0], self._like[:0]
+        self.cutoffs, self.listed_at = full(self._like, self.size, inf), self._floors
+        if self.complete:
+            self.users, self.items, self.values = self._eligible
+            self.keep(self.values > self._floors[self.items])
+            self.cutoffs = -self.cutoffs
+
+    def place(self, array: np.ndarray) -> Array:
+        """Where the candidates are, and in their precision."""
+        return beside(self._like, array)
+
+    def sample(self, size: int) -> "Candidates":
+        """So many of the users, by chance, before anything is listed."""
+        some, chosen = copy(self), np.sort(self.generator.choice(self.size, size, replace=False, shuffle=False))
+        some.size, some.rows, chosen = size, self.rows[chosen], self.place(chosen)
+        some._places, some.demands, some.cutoffs = self._places[chosen], self.demands[chosen], self.cutoffs[chosen]
+        return some
+
+    @cached_property
     def scale(self) -> tuple[float, float]:
         """The largest size of a few users' best values, and how widely the values within that size spread."""
-        values = to_host(next(self.values.candidates(self._rows[:16]))[2])
-        sizes = np.abs(values.max(1))
-        top = max(float(sizes[sizes < inf].max(initial=0)), torch.finfo(self.values.dtype).tiny ** 0.5)
+        few = self.place(np.arange(0, self.size, self.size // 16 + 1))
+        values = self.values[None, :: len(self.values) // 2048 + 1] if self.complete else next(self._blocks(few)[1])
+        sizes = np.abs((values := to_host(values)).max(1, initial=-inf))
+        top = max(float(sizes[sizes < inf].max(initial=0)), float(np.finfo(values.dtype).tiny) ** 0.5)
         values = values[(values > (-top if self.market.has_lower_bounds else 0)) & (values < inf)]
         return top, top * float((values / top).std()) if values.size else 0.0
 
-    @profiled("candidates")
-    def best(
-        self,
-        users: Tensor,
-        prices: Tensor,
-        spare: int,
-        perturbation: Tensor | float = 0.0,
-        quick: bool = True,
-        bidders: int = 0,
-    ) -> Candidates:
-        """Each of these users' best items that are of use: their demand, and about `spare` more.
+    @property
+    def least_noise(self) -> float:
+        """Enough to part tied items."""
+        return self.scale[0] * (1 + 2 * self.market.has_lower_bounds) * max(8 * self.epsilon, 2.0**-32)
 
-        Noise of scale `perturbation`, one number or one for each user [n], shuffles the items that nearly tie, so that
-        like users list different ones. A `quick` list leaves out the items that tie with its cutoff. Each item is
-        also listed by about so many `bidders` for it: those of a block who come closest to wanting it.
+    @cached_property
+    def _noise(self) -> Array:
+        """Exponential. Row r's noise for item i is entry r + i, so a block of it is a view."""
+        return self.place(self.generator.standard_exponential(self.size + self.width, dtype=np.float32))
+
+    def uniform(self, keys: Array) -> Array:
+        """A new random number in 0..1 for each key below n + M."""
+        xp, turn = namespace(keys), int(self.generator.integers(len(self._noise)))
+        return xp.exp(-xp.concatenate([self._noise[turn:], self._noise[:turn]]))[keys]
+
+    def list_all(self, prices: Array, noise: float, outside: float = inf) -> None:
+        """`extend` every list. The cutoffs then hold at these `prices`."""
+        if not self.complete:
+            self.listed_at = prices
+            self.extend(namespace(prices).arange(self.size, device=prices.device), prices, noise, outside)
+
+    @profiled("candidates")
+    def extend(self, users: Array, prices: Array, noise: Array = None, outside: float = inf) -> None:
+        """List the best items that these users have not listed yet: their demand, and `spare` more.
+
+        `noise` is a scale, or one for each user, that shuffles the items that nearly tie, so that like users list
+        different ones. Without it, only the cutoffs are found. Given the surplus of the `outside` option, each item is
+        also listed by its best bidders among the others.
         """
-        cutoffs, waiting, end = prices.new_full((self.size,), inf), len(users), 0
-        # Made beforehand, since small results that outlive each block would fragment the heap.
-        room = len(users) * min(2 * (spare + self.market.wanted // self.size), self.items) + bidders * self.items
-        found = [like.new_empty(room) for like in (users, users, prices)]
-        quick = quick and prices.device.type == "cpu"
-        for demand, numbers, items, values, surplus in self._blocks(users, prices, perturbation):
-            length = demand + demand // 2 + spare
-            # Each block in turn brings its share, and one at least.
-            share = -(-bidders * len(numbers) // waiting)
-            bidders, waiting = bidders - share, waiting - len(numbers)
-            rows, columns, cutoff = shortlist(surplus, length, quick, share)
-            places = rows * values.shape[1] + columns
-            columns = columns if items is None else items.view(-1).index_select(0, places)
-            start, end = end, end + len(rows)
-            if end > len(found[0]):
-                found = [pad(each[:start], (0, 2 * end - start)) for each in found]
-            parts = numbers.index_select(0, rows), columns, values.view(-1).index_select(0, places)
-            for each, part in zip(found, parts, strict=True):
-                each[start:end] = part
-            cutoffs.scatter_(0, numbers, cutoff)
-        users, items, values = (each[:end] for each in found)
-        useful = values > self._floors.index_select(0, items)
-        sound, whole = to_host(torch.stack([(values < inf).all() & ~cutoffs.isnan().any(), useful.all()]))
-        require_sound(sound)
-        users, items, values = (users, items, values) if whole else select(useful, users, items, values)
-        return Candidates(users, items, values, cutoffs)
+        xp, found, demands, bidding = (
+            namespace(prices),
+            [(self.users, self.items, self.values)],
+            self.demands[users],
+            outside < inf,
+        )
+        crowd = 3 * self.market.wanted * self.size // (self.market.active * self.width)
+        shape = self.width, min(max(crowd, _LEAST_BIDDERS), _MOST_BIDDERS) if bidding else 1
+        bids = full(prices, shape, -inf), full(users, shape, 0), full(prices, shape, -inf)
+        scales = full(prices, len(users), 0) + (0 if noise is None else noise)
+        while len(users):
+            # Users of like demand are listed together, or one large demand would lengthen every list.
+            demand = 0 if noise is None else int(to_host(demands.max()))
+            tier, its_scales = select(2 * demands >= demand, users, scales)
+            users, scales, demands = select(2 * demands < demand, users, scales, demands)
+            shape = len(tier), demand and min(demand + demand // 2 + self.spare, self.width)
+            items, values, cutoffs = full(tier, shape, 0), full(prices, shape, -inf), full(prices, len(tier), 0)
+            for part, block in self._unlisted(tier):
+                # A stretch drawn by chance, so that no user's noise goes by the order of a file.
+                draws = self._noise[self.generator.integers(len(self._noise) - sum(block.shape) + 1) :]
+                terms, lists = (
+                    (self._floors, prices, draws, its_scales[part]),
+                    (items[part], values[part], cutoffs[part]),
+                )
+                shortlist(block, terms, lists, (tier[part], demand * bidding, float(outside), *bids))
+            require_sound(to_host((cutoffs < inf).all() & (values < inf).all()))
+            self.cutoffs[tier] = cutoffs
+            found.append((xp.zeros_like(items) + tier[:, None], items, values))
+        if bidding:
+            found.append(
+                (bids[1], xp.zeros_like(bids[1]) + xp.arange(self.width, device=prices.device)[:, None], bids[2])
+            )
+        if noise is not None:
+            self.users, self.items, self.values = (
+                xp.concatenate([each.reshape(-1) for each in c]) for c in zip(*found, strict=True)
+            )
+            self.keep(self.values > -inf)
+
+    def keep(self, chosen: Array) -> None:
+        if not to_host(chosen.all()):
+            self.users, self.items, self.values = select(chosen, self.users, self.items, self.values)
+
+    def reprice(self, prices: Array) -> None:
+        """Make the cutoffs hold at these prices [M], even after rounding."""
+        fall = namespace(prices).where(self._floors < inf, self.listed_at - prices, -inf).max()
+        self.cutoffs, self.listed_at = self.rounded_up(self.cutoffs + self.rounded_up(fall)), prices
+
+    def rounded_up(self, numbers: Array) -> Array:
+        return numbers * (1 + self.epsilon * namespace(numbers).sign(numbers))
 
     @profiled("candidates")
-    def best_rivals(self, users: Tensor, prices: Tensor, holders: Tensor, held: Tensor) -> Tensor:
-        """For each of these users, a bound [n] on the surplus of the items that they do not hold. It takes one maximum.
-
-        `holders` and `held` [K] are the users and items of the pairs that are held.
-        """
-        rivals, counts = prices.new_full((self.size,), inf), sums(holders, torch.ones_like(holders), self.size)
-        firsts, held = counts.cumsum(0) - counts, pad(held.index_select(0, holders.argsort()), (0, self.most_wanted))
-        for demand, numbers, items, _, surplus in self._blocks(users, prices):
-            if items is None:
-                steps = torch.arange(demand, device=users.device)
-                penalties = surplus.new_zeros(len(numbers), demand).masked_fill_(steps < counts[numbers, None], -inf)
-                surplus.scatter_add_(1, held[firsts[numbers, None] + steps], penalties)
-            rivals.scatter_(0, numbers, surplus.amax(1))
-        return rivals
-
-    @profiled("candidates")
-    def favourites(self) -> tuple[Tensor, Tensor]:
-        """As many of each user's best eligible items as the user demands, whatever they are worth."""
-        parts = []
-        for demand, numbers, items, values, _ in self._blocks(self.everybody):
-            # Measured from the best, ties are zeros, which the least noise can part.
-            behind = values - values.amax(1, keepdim=True).nan_to_num_(neginf=0)
-            best, columns = self._perturbed(behind, numbers, 1e-30).topk(min(demand, values.shape[1]))
-            wanted = torch.arange(best.shape[1], device=best.device) < self.demands.index_select(0, numbers)[:, None]
-            columns = columns if items is None else items.gather(1, columns)
-            parts.append((numbers[:, None].expand_as(columns), columns, best.masked_fill_(~wanted, -inf)))
-        users, items, behind = (torch.cat([each.flatten() for each in column]) for column in zip(*parts, strict=True))
-        require_sound(not to_host(behind.isnan().any()))
-        users, items = select(behind > -inf, users, items)
-        return users, items
-
-    @profiled("candidates")
-    def bids(self, user_duals: Tensor) -> Tensor:
+    def bids(self, user_duals: Array) -> np.ndarray:
         """The most [M] that anybody would pay for each item, given what each user [n] must give up for it."""
-        bids = user_duals.new_zeros(self.items)
-        for _, numbers, items, values, _ in self._blocks(self.everybody):
-            values -= user_duals.index_select(0, numbers)[:, None]
-            if items is None:
-                bids = torch.maximum(bids, values.amax(0))
-            else:
-                bids.scatter_reduce_(0, items.flatten(), values.flatten(), "amax")
-        return bids
+        if self.complete:
+            users, items, values = self._eligible
+            return maxima(items, self.width, values - user_duals[users], 0)
+        xp, bids = namespace(user_duals), full(user_duals, self.width, 0)
+        edges, blocks = self._blocks(xp.arange(self.size, device=bids.device))
+        for (start, end), block in zip(pairwise(edges), blocks, strict=True):
+            block -= user_duals[start:end, None]
+            bids = xp.maximum(bids, xp.amax(block, 0))
+        return to_host(bids)
 
-    def allocation(self, users: Tensor, items: Tensor) -> Allocation:
-        """These pairs, on the host and under the market's own numbers."""
-        keys = (self.order.index_select(0, users) * self.items + items).sort().values
-        return Allocation(*np.divmod(to_host(keys), self.items))
+    def _blocks(self, users: Array) -> tuple[list[int], Iterator[Array]]:
+        """Where each block starts and ends among these users, and the blocks [b, M], which may be overwritten."""
+        rows = self._places[users]
+        return ([0, len(users)], iter([self._block.take(rows, 0)])) if self.small else self._streamed.blocks(rows)
 
-    def look_up(self, pairs: Allocation) -> tuple[Tensor, Tensor, Tensor]:
-        """The other way: the users, items and values of the market's pairs, on the device."""
-        users, items = (to_device(each, self.values) for each in pairs)
-        ascending, numbers = self.order.sort()
-        users = numbers.index_select(0, torch.searchsorted(ascending, users))
-        return users, items, self.values.at(self._rows.index_select(0, users), items)
-
-    def _blocks(
-        self, users: Tensor, prices: Tensor | None = None, perturbation: Tensor | float = 0.0
-    ) -> Iterator[tuple[int, Tensor, Tensor | None, Tensor, Tensor]]:
-        """Each block's greatest demand, users [b], items as `LazyMatrix.candidates` has them, values and surpluses."""
-        asking = None if prices is None else prices + self._closed
-        for most, fewer in zip(self._tiers, [*self._tiers[1:], 0], strict=True):
-            tier = users
-            if len(self._tiers) > 1:
-                demands = self.demands.index_select(0, users)
-                [tier] = select((demands > fewer) & (demands <= most), users)
-            if not len(tier):
-                continue
-            # In the matrix's own order, whatever belongs to the users of a block lies together.
-            blocks = self.values.candidates(self._rows.index_select(0, tier).sort().values)
-            count = -(-len(tier) // block_rows(self.items, users.device))
-            for chunk, items, values in progress(blocks, "Clearing", count):
-                numbers, surplus = self._numbers.index_select(0, chunk), values
-                if asking is not None:
-                    surplus = values - (asking if items is None else asking[items])
-                    surplus = self._perturbed(surplus, numbers, perturbation)
-                yield most, numbers, items, values, surplus
-
-    def _perturbed(self, block: Tensor, users: Tensor, perturbation: Tensor | float) -> Tensor:
-        if not isinstance(perturbation, Tensor) and not perturbation:
-            return block
-        # A stretch drawn by chance, so that no user's noise goes by the order of a file.
-        first = int(self.generator.integers(self.size - len(users) + 1))
-        noise = self.noise[first : first + len(users) + block.shape[1] - 1].unfold(0, block.shape[1], 1)
-        if isinstance(perturbation, Tensor):
-            return block.addcmul_(noise, perturbation.index_select(0, users)[:, None])
-        return block.add_(noise, alpha=perturbation)
+    def _unlisted(self, users: Array) -> Iterator[tuple[slice, Array]]:
+        """Each block's place among these users, and its values with minus infinity for the pairs that are listed."""
+        xp, (edges, blocks), places = namespace(users), self._blocks(users), full(users, self.size, -1)
+        places[users] = xp.arange(len(users), device=users.device)
+        rows, items = select((rows := places[self.users]) >= 0, rows, self.items)
+        keys = (rows * self.width + items)[xp.argsort(numbers := rows // edges[1], stable=True)]
+        firsts = [0, *to_host(sums(numbers, len(edges) - 1).cumsum(0)).tolist()]
+        steps = zip(pairwise(edges), pairwise(firsts), blocks, strict=True)
+        for (start, end), (first, last), block in progress(steps, "Clearing", len(edges) - 1):
+            block.reshape(-1)[keys[first:last] - start * self.width] = -inf
+            yield slice(start, end), block

@@ -36,7 +36,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from ilap_torch.market.exact._compile import compiled
+from ilap_torch.core.compiling import compiled
 
 Array = np.ndarray
 # NumPy's and Python's whole numbers mix freely here.
@@ -348,20 +348,3 @@ def shortest_paths(
                 return False
             changes = 0
     return True
-
-
-@compiled("(i8[::1], i8[::1], u8)")
-def shuffled_rows(starts: Array, rows: Array, state: Whole) -> Array:
-    """The places of these rows' entries, each row's in an order of its own and followed by -1."""
-    places, end = np.empty(starts[-1] + len(rows), np.int64), 0
-    for row in rows:
-        size = starts[row + 1] - starts[row]
-        for k in range(size):
-            # Fisher-Yates, on Knuth's linear congruential generator.
-            state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
-            other = end + (np.int64(state >> np.uint64(33)) * (k + 1) >> 31)
-            places[end + k] = places[other]
-            places[other] = starts[row] + k
-        places[end + size] = -1
-        end += size + 1
-    return places

@@ -12,11 +12,13 @@ A lower bound is taken off the arc's capacity, and moved between the supplies of
 potential less its own.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
-from ilap_torch.market.exact._kernel import shuffled_rows
+from ilap_torch.core.compiling import compiled
+from ilap_torch.market._arrays import Array
 from ilap_torch.market.problem import Limits, Subproblem
 
 
@@ -42,7 +44,7 @@ class Graph(NamedTuple):
 class Network(NamedTuple):
     """A graph, its arcs' `costs`, and a first `flow`, which is `balanced` if it keeps to all the limits.
 
-    `pairs` says which pair each of the users' arcs stands for, and is -1 for an arc to idle.
+    `pairs` says which pair each of the users' arcs stands for, or -1. Only the `items` that are in play have nodes.
     """
 
     graph: Graph
@@ -50,44 +52,74 @@ class Network(NamedTuple):
     flow: np.ndarray
     balanced: bool
     pairs: np.ndarray
+    items: np.ndarray
 
 
 def build_network(problem: Subproblem, limits: Limits, generator: np.random.Generator) -> Network | None:
-    """The users are in a random order, and so is each one's arcs, or ties would pile up on the first item.
+    """Or None if the total plainly cannot be reached."""
+    problem = problem._replace(values=problem.values.astype(np.float64, copy=False))
+    graph, *rest = _build(*problem, *limits, np.uint64(generator.bit_generator.random_raw()))
+    return Network(Graph(*graph), *rest) if graph[2][-1] >= 0 else None
 
-    Returns None if the limits plainly cannot hold.
-    """
-    starts, items, values, held, demands, sold = problem
-    users, count = len(demands), len(sold)
-    idle, root = users + count, users + count + 1
-    order = generator.permutation(users)
-    pairs = shuffled_rows(starts, order, generator.integers(2**63))
-    ends, taken = (np.diff(starts)[order] + 1).cumsum(), np.flatnonzero(held)
-    demands = demands[order]
-    unmet = demands - np.diff(np.searchsorted(taken, starts))[order]
-    loads = sold + np.bincount(items[taken], minlength=count)
-    required = max(limits.total - sold.sum(), 0)
-    if required > demands.sum():
-        return None
-    # One spare seat keeps an item that cannot sell out from looking sold out, and the sums small.
-    room = np.minimum(limits.capacities - limits.minimums, sold + np.bincount(items, minlength=count) + 1)
-    outflow = np.append(loads - limits.minimums, unmet.sum())
-    outlets = np.append(room, demands.sum() - required if required else demands.sum() + 1)
 
-    def arcs(dtype: type, of_pairs: Any, to_idle: Any, to_root: Any) -> np.ndarray:
-        column: np.ndarray = np.empty(len(pairs) + count + 1, dtype)
-        column[: len(pairs)] = of_pairs.take(pairs) if np.ndim(of_pairs) else of_pairs
-        column[ends - 1], column[len(pairs) :] = to_idle, to_root
-        return column
+@njit(inline="always")
+def _shuffle_in(numbers: Array, first: int, count: int, number: int, state: Array) -> Array:
+    """Add a number to so many from the `first`, in a random place: Fisher-Yates, on Knuth's congruential generator."""
+    state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+    other = first + (np.int64(state >> np.uint64(33)) * (count + 1) >> 31)
+    numbers[first + count], numbers[other] = numbers[other], number
+    return state
 
-    supplies = np.concatenate([demands, sold - limits.minimums, [0, 0]], dtype=np.int32)
-    supplies[root] = -supplies.sum()
-    graph = Graph(
-        np.concatenate([[0], ends, len(pairs) + 1 + np.arange(count + 1), [len(pairs) + count + 1]]),
-        arcs(np.uint32, users + items, idle, root),
-        arcs(np.int32, 1, unmet if limits.committed else demands, outlets),
-        supplies,
-        users,
-    )
-    flow = arcs(np.int32, held, unmet, outflow.clip(0, outlets))
-    return Network(graph, arcs(np.float64, -values, 0, 0), flow, (flow[len(pairs) :] == outflow).all(), pairs)
+
+@compiled("(i8[::1], i8[::1], f8[::1], b1[::1], i8[::1], i8[::1], i8[::1], i8[::1], i8, b1, u8)")
+def _build(
+    users: Array, items: Array, values: Array, held: Array, demands: Array, sold: Array,
+    minimums: Array, capacities: Array, total: int, committed: bool, state: Array,
+) -> tuple[Array, ...]:  # fmt: skip
+    count, lengths, reach = len(demands), np.zeros(len(demands), np.int64), sold.copy()
+    for k in range(len(users)):
+        lengths[users[k]] += 1
+        reach[items[k]] += 1
+    nodes, present, idle = np.empty(len(sold), np.uint32), np.empty(len(sold), np.int64), count
+    for item in range(len(sold)):
+        nodes[item], present[idle - count] = idle, item
+        idle += reach[item] + minimums[item] > 0
+
+    # The users are in a random order, and so is each one's arcs, or ties would pile up on the first item.
+    order, firsts, starts = np.empty_like(lengths), np.empty_like(lengths), np.zeros(idle + 3, np.int64)
+    for user in range(count):
+        state = _shuffle_in(order, 0, user, user, state)
+    for node in range(idle + 2):
+        starts[node + 1] = starts[node] + (node <= idle)
+        if node < count:
+            starts[node + 1] += lengths[order[node]]
+            firsts[order[node]], lengths[order[node]] = starts[node], 0
+    pairs = np.full(starts[count], -1)
+    for k, user in enumerate(users):
+        state = _shuffle_in(pairs, firsts[user], lengths[user], k, state)
+        lengths[user] += 1
+
+    heads, rooms, flow = np.empty(starts[-1], np.uint32), np.empty(starts[-1], np.int32), np.empty(starts[-1], np.int32)
+    costs, supplies, loads, wanted, unmet = np.zeros(starts[-1]), np.zeros(idle + 2, np.int32), sold.copy(), 0, 0
+    for node in range(count):
+        # A user who can have everything is left wanting one more, and an item that cannot sell out has one spare.
+        supplies[node] = left = min(demands[order[node]], lengths[order[node]] + 1)
+        last = starts[node + 1] - 1
+        for arc in range(starts[node], last):
+            k = pairs[arc]
+            heads[arc], rooms[arc], flow[arc], costs[arc] = nodes[items[k]], 1, held[k], -values[k]
+            loads[items[k]], left = loads[items[k]] + held[k], left - held[k]
+        heads[last], rooms[last], flow[last] = idle, left if committed else supplies[node], left
+        wanted, unmet = wanted + supplies[node], unmet + left
+    balanced = True
+    for node in range(count, idle + 1):
+        if node < idle:
+            item = present[node - count]
+            supplies[node], outflow = sold[item] - minimums[item], loads[item] - minimums[item]
+            room, total = min(capacities[item] - minimums[item], reach[item] + 1), total - sold[item]
+        else:
+            room, outflow = wanted - total if total > 0 else wanted + 1, unmet
+        heads[starts[node]], rooms[starts[node]], flow[starts[node]] = idle + 1, room, min(max(outflow, 0), room)
+        supplies[-1], balanced = supplies[-1] - supplies[node], balanced & (flow[starts[node]] == outflow)
+    supplies[-1] -= wanted
+    return (starts, heads, rooms, supplies, count), costs, flow, balanced, pairs, present[: idle - count]

@@ -36,6 +36,8 @@ def extreme_potentials(graph: Graph, costs: np.ndarray, flow: np.ndarray, potent
     if which == "highest":
         raise_prices(graph.longest_path * np.abs(costs).max() - prices().min(initial=0))
     elif which == "lowest":
+        # Without a minimum to meet, an item whose price is below zero has no buyer, so nothing stops it rising.
+        potentials[items] += np.minimum(prices(), 0) * (graph.supplies[items] >= 0)
         if (subsidy := -prices().min(initial=0)) > 0:
             raise_prices(subsidy)
         falls = np.maximum(prices(), 0)

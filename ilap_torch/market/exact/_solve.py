@@ -30,19 +30,14 @@ def solve_exactly(
 
     The search begins at the pairs that are held and at the duals `start`.
     """
-    # Items that nothing touches are free, and would only weigh on every search.
-    present = (np.bincount(problem.items, minlength=len(problem.sold)) + problem.sold + limits.minimums) > 0
-    if not present.all():
-        problem = problem._replace(items=(present.cumsum() - 1)[problem.items], sold=problem.sold[present])
-        limits = limits._replace(minimums=limits.minimums[present], capacities=limits.capacities[present])
     if (network := build_network(problem, limits, generator)) is None:
         return None
-    graph, flow, (backend, bits) = network.graph, network.flow, _BACKENDS[solver]
+    graph, flow, present, (backend, bits) = network.graph, network.flow, network.items, _BACKENDS[solver]
     bits -= graph.longest_path.bit_length()
     # Later digits change a path's cost by less than a unit for each arc, and an extreme price hangs on a few paths.
     clip = 8 * graph.longest_path
     balanced, potentials = bool(network.balanced and problem.held.any()), np.zeros(len(graph.supplies), np.int64)
-    costs, total, unit = None, np.zeros(len(problem.sold) + 1, np.int64), Fraction(0)
+    costs, total, unit = None, potentials[graph.sources : -1].copy(), Fraction(0)
     for digit, finer in digits(network.costs, bits, max(bits - clip.bit_length(), 1)):
         if costs is None:
             most = float(np.abs(digit).max()) * graph.longest_path * float(finer)
@@ -63,9 +58,9 @@ def solve_exactly(
     taken = np.zeros(len(problem.items) + 1, dtype=bool)
     taken[network.pairs[flow[: len(network.pairs)] > 0]] = True
     require_sound(int(np.abs(total).max()) * unit < 2**1023)
-    # Python's whole numbers have no limit, and their quotients are rounded correctly.
-    numerator, denominator = unit.as_integer_ratio()
-    duals = [-each * numerator / denominator for each in total.tolist()]
-    prices = np.zeros(len(present))
+    # Python's whole numbers have no limit, and their quotients are rounded correctly. So is a power of two's product.
+    binary = total.dtype != object and unit.numerator == 1 == unit.denominator.bit_count()
+    duals = -total * float(unit) if binary else -total.astype(object) * unit.numerator / unit.denominator
+    prices = np.zeros(len(problem.sold))
     prices[present] = duals[:-1]
-    return taken[:-1], Duals(prices, min(-duals[-1], 0))
+    return taken[:-1], Duals(prices, min(-float(duals[-1]), 0))

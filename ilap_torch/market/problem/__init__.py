@@ -1,11 +1,12 @@
 """The problem: a caller's values and limits, checked. None of it needs torch."""
 
-from ilap_torch.market.problem._footprint import candidate_bytes, clearing_bytes, require_room
+from ilap_torch.market.problem._footprint import CANDIDATE_BYTES, clearing_bytes, require_room
 from ilap_torch.market.problem._labels import aligned, unlabelled
 from ilap_torch.market.problem._lp import Duals, Limits, Subproblem
 from ilap_torch.market.problem._market import (
     Allocation,
     Allowed,
+    Cleared,
     Market,
     Offer,
     flat_keys_of,
@@ -13,11 +14,24 @@ from ilap_torch.market.problem._market import (
     require_sound,
     whole_numbers,
 )
-from ilap_torch.market.problem._values import Device, Stated, checked_values, require_finite, with_eligibility, worth
+from ilap_torch.market.problem._values import (
+    AnyValues,
+    Device,
+    Stated,
+    checked_values,
+    eligible_pairs,
+    eligible_rows,
+    require_finite,
+    with_eligibility,
+    worth,
+)
 
 __all__ = [
+    "CANDIDATE_BYTES",
     "Allocation",
     "Allowed",
+    "AnyValues",
+    "Cleared",
     "Device",
     "Duals",
     "Limits",
@@ -26,9 +40,10 @@ __all__ = [
     "Stated",
     "Subproblem",
     "aligned",
-    "candidate_bytes",
     "checked_values",
     "clearing_bytes",
+    "eligible_pairs",
+    "eligible_rows",
     "flat_keys_of",
     "numeric_array",
     "require_finite",

@@ -6,13 +6,13 @@ import numpy as np
 
 
 class Subproblem(NamedTuple):
-    """The restricted master problem: some users' pairs [K], user by user from their `starts` [n + 1].
+    """The restricted master problem: some pairs [K], whose users are numbered from 0.
 
     `held` [K] is the allocation so far. The users have `demands` [n] left, of at least one, and `sold` [M] of each item
     go to pairs that are fixed and not here.
     """
 
-    starts: np.ndarray
+    users: np.ndarray
     items: np.ndarray
     values: np.ndarray
     held: np.ndarray

@@ -24,6 +24,14 @@ class Allocation(NamedTuple):
     items: np.ndarray
 
 
+class Cleared(NamedTuple):
+    """An optimal allocation, equilibrium `prices` [M], and a `warm_start` [M] for the next, similar market."""
+
+    allocation: Allocation
+    prices: np.ndarray
+    warm_start: np.ndarray
+
+
 @dataclass(frozen=True)
 class Offer:
     """An allocation with its offered and its equilibrium prices, both [M]."""
@@ -79,6 +87,11 @@ class Market:
         return self.fill or self.minimums is not None
 
     @property
+    def least(self) -> np.ndarray:
+        """The minimums [M], or zeros."""
+        return np.zeros(len(self.capacities), np.int64) if self.minimums is None else self.minimums
+
+    @property
     def active(self) -> int:
         """How many users want anything."""
         return int(np.count_nonzero(self.demands))
@@ -91,7 +104,7 @@ class Market:
     @property
     def floors(self) -> np.ndarray:
         """What a pair's value must exceed to be of use, by item [M]. Only a lower bound makes a loss worth having."""
-        bound = self.fill or (False if self.minimums is None else self.minimums > 0)
+        bound = self.fill or self.least > 0
         return np.where(self.capacities == 0, np.inf, np.where(bound, -np.inf, 0))
 
 

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array, issparse
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.memory import require_memory
-from ilap_torch.market.problem._market import Allocation, Allowed, Market, flat_keys_of, numeric_array
+from ilap_torch.market.problem._market import Allocation, Allowed, Market, flat_keys_of, numeric_array, require_sound
 
 if TYPE_CHECKING:
     import torch
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 Device: TypeAlias = "str | torch.device"
 Stated: TypeAlias = np.ndarray | LowRank | csr_array
+AnyValues: TypeAlias = "Stated | LazyMatrix"
 
 # A float64 copy, and the flags of the check that it is finite.
 _DENSE_BYTES = 12
@@ -96,7 +97,7 @@ def require_finite(values: Stated, eligible: Any) -> None:
         )
 
 
-def worth(values: "Stated | LazyMatrix", pairs: Allocation) -> np.ndarray:
+def worth(values: AnyValues, pairs: Allocation) -> np.ndarray:
     """The value of each of these pairs [K]."""
     if isinstance(values, LowRank):
         return np.einsum("kr,kr->k", values.user_factors[pairs.users], values.item_factors[pairs.items])
@@ -105,6 +106,33 @@ def worth(values: "Stated | LazyMatrix", pairs: Allocation) -> np.ndarray:
     from ilap_torch.core.devices import to_device, to_host
 
     return to_host(values.at(to_device(pairs.users, values), to_device(pairs.items, values)))
+
+
+def eligible_rows(values: AnyValues, market: Market) -> np.ndarray:
+    """The rows [n, M] of the users with demand, with minus infinity for the pairs that are not eligible."""
+    active = np.flatnonzero(market.demands)
+    if not isinstance(values, np.ndarray):
+        from ilap_torch.market._matrices import host_rows
+
+        return host_rows(values, market)
+    rows = values[active] if market.eligible is None else np.where(market.eligible[active], values[active], -np.inf)
+    return np.ascontiguousarray(rows)
+
+
+def eligible_pairs(values: AnyValues, market: Market) -> list[np.ndarray]:
+    """The users, items and values [K] of the eligible pairs, in order of user. Only users with demand are numbered."""
+    if isinstance(values, csr_array):
+        values = values if market.demands.all() else values[np.flatnonzero(market.demands)]
+        pairs = [
+            np.arange(values.shape[0]).repeat(np.diff(values.indptr)),
+            values.indices.astype(np.int64),
+            values.data,
+        ]
+    else:
+        rows = eligible_rows(values, market)
+        pairs = [*np.indices(rows.shape).reshape(2, -1), rows.ravel()]
+    require_sound(pairs[2].max(initial=0) < np.inf)
+    return pairs if (kept := pairs[2] > -np.inf).all() else [each[kept] for each in pairs]
 
 
 def _checked_factors(values: LowRank) -> LowRank:

@@ -1,6 +1,6 @@
 """The pairs that the exact solver is given, and the check of all the others."""
 
-from ilap_torch.market.working_set._first import first_working_set
-from ilap_torch.market.working_set._host import AllPairs, eligible_pairs
+from ilap_torch.market.working_set._feasibility import largest_allocation
+from ilap_torch.market.working_set._pairs import WorkingSet
 
-__all__ = ["AllPairs", "eligible_pairs", "first_working_set"]
+__all__ = ["WorkingSet", "largest_allocation"]

@@ -17,7 +17,7 @@ logger = logging.getLogger(__name__)
 _LOCK_SECONDS = 120
 
 
-def compiled(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def compiled(*signatures: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """A decorator: load the function's machine code from the cache, or else compile it now. It frees the GIL."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -34,8 +34,9 @@ def compiled(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any
                 )
             stack.enter_context(event.install_listener("numba:compile", _Announcer(note)))
             # A full disk fails only the saving, which comes last.
-            with suppress(OSError):
-                kernel.compile(signature)
+            for signature in signatures:
+                with suppress(OSError):
+                    kernel.compile(signature)
         kernel.disable_compile()
         return kernel
 

@@ -1,0 +1,177 @@
+"""The entropic dual over candidate lists.
+
+Its prices clear a market in which choices are a little random. They tend to an equilibrium as the temperature falls.
+"""
+
+from math import exp, inf
+
+import numpy as np
+
+from ilap_torch.core.compiling import compiled
+from ilap_torch.market._arrays import Array, maxima, namespace, ranks, select, sums, to_host
+
+# In temperatures. Keeps float32 products clear of overflow, and of denormals, which are very slow.
+_LOG_LIMIT = 28.0
+
+
+class EntropicDual:
+    """Listed pairs [K], whose users take shares of them that fall smoothly with the price.
+
+    With a demand of one these are logit shares. Otherwise each is logistic about the user's level, the surplus at
+    which the shares add up to the demand, so that nobody takes an item twice. Items sell between their `bounds` [2, M].
+
+    `places` says where the pairs that are still fractional stood at first, and `fixed` where those that are taken did.
+    """
+
+    def __init__(
+        self, users: Array, items: Array, surplus: Array, demands: Array, bounds: Array, prices: Array, outside: float
+    ) -> None:
+        xp, size = namespace(users), len(demands)
+        self.users, self.items, self.surplus, self.bounds, self.outside = users, items, surplus, bounds, outside
+        self.demands, self.prices = xp.asarray(demands, dtype=surplus.dtype), prices
+        self.places, self.fixed = xp.arange(len(users), device=users.device), [users[:0]]
+        self._levels = chosen = maxima(users, size, surplus)
+        if to_host((demands > 1).any()):
+            holders, chosen = select(ranks(users, size, surplus) < demands[users], users, surplus)
+            self._levels = -maxima(holders, size, -chosen)
+        self._level(*select(chosen > -inf, chosen - outside))
+
+    def _level(self, chosen: Array) -> None:
+        """Shift all prices alike, until there is a seat on sale for each `chosen` pair that is worth having.
+
+        Nothing else would find that level, since the dual is nearly flat along it.
+        """
+        xp, (minimums, capacities) = namespace(chosen), self.bounds
+        shifts = xp.concatenate([chosen, -self.prices])
+        order = xp.argsort(shifts)
+        closing = xp.concatenate([xp.ones_like(chosen), capacities - minimums])[order].cumsum(0)
+        place = (closing < len(chosen) - minimums.sum()).sum().clip(max=len(order) - 1)
+        shift = shifts[order[place[None]]]
+        moves = xp.where(minimums > 0, shift, xp.maximum(shift, -self.prices))
+        self.prices, self.surplus = self.prices + moves, self.surplus - moves[self.items]
+        self._levels = xp.where(xp.isfinite(self._levels), self._levels - shift, self.outside).clip(min=self.outside)
+
+    def balance(self, temperature: float, radius: float, steps: int, tolerance: float) -> float:
+        """Move prices by at most `radius` temperatures, until `tolerance` of demand is misplaced.
+
+        Returns how much is.
+        """
+        xp, (minimums, capacities), levels = namespace(self.surplus), self.bounds, self._levels
+        odds, nothing = (
+            xp.exp((each / temperature).clip(-_LOG_LIMIT, _LOG_LIMIT))
+            for each in (self.surplus - levels[self.users], self.outside - levels)
+        )
+        scales, self.shares, free = xp.ones_like(levels), xp.empty_like(odds), -self.prices / temperature
+        moves = stride = before = xp.zeros_like(free)
+        respond = _compiled_response if xp is np else _response
+        for step in range(1, steps + 1):
+            loads, slopes = respond(
+                self.users, self.items, odds, xp.exp(-moves), self.demands, nothing, scales, self.shares
+            )
+            # An item with a price must sell out, and one with a subsidy must sell its minimum.
+            sold = xp.minimum(xp.maximum(loads, minimums), capacities)
+            excess = loads - xp.where(moves > free, capacities, xp.where(moves < free, minimums, sold))
+            sizes = abs(excess)
+            if step == steps or (step % 2 == 0 and to_host(sizes.sum()) <= tolerance):
+                break
+            # Barzilai and Borwein's step (1988), scaled by the Hessian's diagonal and damped far from balance.
+            weights, change = 1 / (slopes + sizes / 2 + 1e-3), before - excess
+            length = (stride @ change / ((change * weights) @ change + 1e-20)).clip(0.5, 20) if step > 1 else 1
+            moved = (moves + (length * weights * excess).clip(-3, 3)).clip(-radius, radius)
+            moved = xp.where(
+                moves > free, xp.maximum(moved, free), xp.where(moves < free, xp.minimum(moved, free), moved)
+            )
+            moves, stride, before = moved, moved - moves, excess
+        self.temperature, self.moves, self._levels = (
+            temperature,
+            moves * temperature,
+            levels + temperature * xp.log(scales),
+        )
+        self.prices, self.surplus = (
+            xp.where(moves == free, 0, self.prices + self.moves),
+            self.surplus - self.moves[self.items],
+        )
+        return float(to_host(sizes.sum()))
+
+    def narrow(self, margin: float) -> None:
+        """Drop the pairs that the last `balance` had surely taken or left, by `margin` temperatures."""
+        xp, size, fixed = namespace(self.shares), len(self.demands), self.shares > 1 - exp(-margin)
+        taken = sums(select(fixed, self.users)[0], size)
+        # A level that has not settled may hand out too much.
+        fixed &= (fits := taken <= self.demands)[self.users]
+        left, (places, items) = (
+            self.demands - xp.asarray(taken * fits, dtype=self.demands.dtype),
+            select(fixed, self.places, self.items),
+        )
+        self.fixed.append(places)
+        self.bounds = self.bounds - xp.asarray(sums(items, len(self.prices)), dtype=left.dtype)
+        users, self.items, self.surplus, self.places = select(
+            (self.shares > exp(-margin)) & ~fixed & (left > 0)[self.users],
+            self.users,
+            self.items,
+            self.surplus,
+            self.places,
+        )
+        present = sums(users, size) > 0
+        self.users, (self.demands, self._levels) = (present.cumsum(0) - 1)[users], select(present, left, self._levels)
+
+
+def _response(
+    users: Array,
+    items: Array,
+    odds: Array,
+    discounts: Array,
+    demands: Array,
+    nothing: Array,
+    scales: Array,
+    shares: Array,
+) -> tuple[Array, Array]:
+    """Each item's load [M] and its slope, when the pairs' `odds` [K] are multiplied by their items' `discounts`.
+
+    Each user's level, as one of the `scales` [n], takes a step toward meeting the demand, and stays above the odds of
+    getting `nothing`. That and the `shares` [K] are written in place.
+    """
+    odds, several = odds * discounts[items], demands > 1
+    own = odds * several[users]
+    shares[:] = odds / (own + scales[users])
+    taken, slopes = (sums(users, len(demands), each) for each in (shares, shares * (1 - shares)))
+    stepped = (scales * ((taken - demands) / (slopes + 1e-6)).clip(-2, 2).exp()).maximum(nothing)
+    scales[:] = stepped.where(several, scales * taken + nothing).clip(exp(-_LOG_LIMIT), 1e30)
+    shares[:] = odds / (own + scales[users])
+    return sums(items, len(discounts), shares), sums(
+        items, len(discounts), shares * (1 - shares) / (1 + several[users])
+    )
+
+
+@compiled(*(f"(i8[::1], i8[::1], {', '.join([real] * 6)})" for real in ("f4[::1]", "f8[::1]")))
+def _compiled_response(
+    users: Array,
+    items: Array,
+    odds: Array,
+    discounts: Array,
+    demands: Array,
+    nothing: Array,
+    scales: Array,
+    shares: Array,
+) -> tuple[Array, Array]:
+    by_user, by_item, one = np.zeros((2, len(demands)), odds.dtype), np.zeros((2, len(discounts))), odds.dtype.type(1)
+    for k in range(len(users)):
+        user, own = np.uint64(users[k]), odds[k] * discounts[np.uint64(items[k])]
+        shares[k] = own
+        if demands[user] > 1:
+            own /= own + scales[user]
+            by_user[1, user] += own * (one - own)
+        by_user[0, user] += own
+    for n in range(len(demands)):
+        scale = by_user[0, n] + nothing[n]
+        if demands[n] > 1:
+            step = (by_user[0, n] - demands[n]) / (by_user[1, n] + 1e-6)
+            scale = max(scales[n] * exp(min(max(step, -2), 2)), nothing[n])
+        scales[n] = min(max(scale, exp(-_LOG_LIMIT)), 1e30)
+    for k in range(len(users)):
+        user, item = np.uint64(users[k]), np.uint64(items[k])
+        several = demands[user] > 1
+        shares[k] = share = shares[k] / (shares[k] * several + scales[user])
+        by_item[0, item] += share
+        by_item[1, item] += share * (one - share) * (0.5 if several else 1)
+    return by_item[0].astype(odds.dtype), by_item[1].astype(odds.dtype)

@@ -1,0 +1,186 @@
+"""The pairs that the exact solver is given, and the check of the optimality conditions on all the others.
+
+This is column generation in two steps. The working set is among the candidates, and those are among all pairs.
+A candidate that violates the conditions joins the working set. The other pairs are looked at once none does.
+"""
+
+from math import inf
+
+import numpy as np
+
+from ilap_torch.core.memory import require_memory
+from ilap_torch.core.stopwatch import profiled
+from ilap_torch.market._arrays import Array, full, maxima, median, memory, namespace, nonzero, select, sums, to_host
+from ilap_torch.market.estimate import Candidates, EntropicDual
+from ilap_torch.market.problem import CANDIDATE_BYTES, Allocation, Duals, Limits, Subproblem
+
+# Rounding is forgiven in numbers of at most so many times the least value, or the typical difference between values.
+_RANGE = 2.0**20
+
+
+class WorkingSet:
+    """Which `candidates` [K] are `held`, and which are `active`: in the working set. It only grows, so the loop ends.
+
+    It starts with those that are fractional in an `estimate`, or with all.
+    """
+
+    def __init__(self, candidates: Candidates, estimate: EntropicDual | None = None) -> None:
+        self.candidates, self._xp = candidates, namespace(candidates.users)
+        self._sizes: tuple[float, float] | None = None
+        self.held = full(candidates.users, len(candidates.users), False, self._xp.bool)
+        self.active, self._whole = ~self.held, estimate is None
+        if estimate is not None:
+            self.held[self._xp.concatenate(estimate.fixed)] = True
+            # Fixed pairs alone must not fill an item, or nothing in the subproblem would bound its price.
+            self.active = self.held & (estimate.bounds[1] <= 0)[candidates.items]
+            self.active[estimate.places] = True
+
+    @profiled("check")
+    def subproblem(self) -> Subproblem:
+        pairs, self._places = self.candidates, slice(None)
+        holders, sold = select(self.held & ~self.active, pairs.users, pairs.items)
+        left = pairs.demands - sums(holders, pairs.size)
+        if not self._whole:
+            [self._places] = select(left[pairs.users[places := nonzero(self.active)]] > 0, places)
+        users, *columns = (each[self._places] for each in (pairs.users, pairs.items, pairs.values, self.held))
+        if len(present := nonzero(listed := sums(users, pairs.size) > 0)) < pairs.size:
+            users, left = (listed.cumsum(0) - 1)[users], left[present]
+        return Subproblem(*map(to_host, (users, *columns, left, sums(sold, pairs.width))))
+
+    def take(self, taken: np.ndarray) -> None:
+        """The answer to the last subproblem."""
+        self.held[self._places] = self.candidates.place(taken)
+
+    @profiled("check")
+    def check(self, duals: Duals, limits: Limits) -> bool:
+        """Whether the pairs held are optimal at these duals. If not, some that violate the conditions join."""
+        pairs = self.candidates
+        leaving = -inf if limits.committed or limits.total >= pairs.market.wanted else duals.outside
+        while not (self._whole and pairs.complete):
+            prices, paid, user_duals = self._duals(duals)
+            if not self._whole:
+                slack = self._slack(prices, paid, user_duals, leaving)
+                if len(violations := select((slack < 0) & ~self.active, slack)[0]):
+                    # Pairs that are nearer to violating than the typical violation is large are likely to be next.
+                    self._activate(nonzero((slack < -median(violations)) & ~self.active), slack)
+                    return False
+            if not self._list_again(prices, user_duals):
+                break
+            if self._whole:
+                return False
+        self._require_limits(duals.prices, limits)
+        return True
+
+    @profiled("check")
+    def widen(self, duals: Duals) -> bool:
+        """Add nearby pairs, since the last subproblem was infeasible. Returns false if all candidates are in."""
+        if len(others := nonzero(~self.active)):
+            self._activate(others, self._slack(*self._duals(duals), duals.outside))
+        self._whole = not len(others)
+        return not self._whole
+
+    def extend(self, users: Array, prices: Array, noise: Array) -> int:
+        """List more for these users. Returns how many pairs are new."""
+        (pairs := self.candidates).extend(users, prices, noise)
+        new = full(self.held, len(pairs.users) - len(self.held), False)
+        self.held, self.active = (
+            self._xp.concatenate([self.held, new]),
+            self._xp.concatenate([self.active, new | self._whole]),
+        )
+        pairs.spare, self._sizes = pairs.spare + 1 + pairs.spare // 4, None
+        return len(new)
+
+    def allocation(self) -> Allocation:
+        pairs = self.candidates
+        [keys] = select(self.held, pairs.users * pairs.width + pairs.items)
+        users, items = np.divmod(np.sort(to_host(keys)), pairs.width)
+        return Allocation(pairs.rows[users], items)
+
+    def user_duals(self, prices: Array, joining: float) -> Array:
+        """What each user [n] would give up for another item: the least surplus held, or with room `joining`."""
+        pairs = self.candidates
+        holders, items, values = select(self.held, pairs.users, pairs.items, pairs.values)
+        least = -maxima(holders, pairs.size, prices[items] - values)
+        return self._xp.where(sums(holders, pairs.size) < pairs.demands, least.clip(max=joining), least)
+
+    def _duals(self, duals: Duals) -> tuple[Array, Array, Array]:
+        """The prices [M] rounded down and up, and the surplus [n] above which each user would take another item.
+
+        Rounding counts against the allocation, but for a tolerance that covers it in numbers of ordinary size.
+        """
+        pairs, errors = self.candidates, self.candidates.epsilon * np.abs(duals.prices)
+        largest, ordinary = self._sizes = self._sizes or _sizes(pairs.values)
+        largest = max(largest, np.abs(duals.prices).max(), -duals.outside)
+        self._tolerance, self._wide = float(8 * pairs.epsilon * min(largest, ordinary)), largest > ordinary
+        prices, paid = pairs.place(duals.prices - errors), pairs.place(duals.prices + errors)
+        return prices, paid, self._tolerance - pairs.rounded_up(-self.user_duals(paid, float(duals.outside)))
+
+    def _slack(self, prices: Array, paid: Array, user_duals: Array, leaving: float) -> Array:
+        """How far each candidate [K] is from changing sides. A user would give up a surplus that is below `leaving`."""
+        pairs, held = self.candidates, nonzero(self.held)
+        surplus = pairs.values - prices[pairs.items]
+        surplus[held] = -inf
+        rivals, slack = maxima(pairs.users, pairs.size, surplus, leaving), user_duals[pairs.users] - surplus
+        slack[held] = (
+            self._tolerance - pairs.rounded_up(paid[pairs.items[held]] - pairs.values[held]) - rivals[pairs.users[held]]
+        )
+        return slack
+
+    def _list_again(self, prices: Array, user_duals: Array) -> bool:
+        """Add candidates for the users who prefer an item that they have not listed. Returns whether there are any."""
+        pairs = self.candidates
+        if pairs.complete:
+            return False
+        pairs.reprice(prices)
+        if len(users := nonzero(~(pairs.cutoffs <= user_duals))):
+            # Most prove to have no better item, which takes less finding out than a list.
+            pairs.extend(users, prices)
+            users, gains = select((gains := pairs.cutoffs[users] - user_duals[users]) > 0, users, gains)
+        if not len(users):
+            return False
+        needed = (len(pairs.users) + len(users) * min(pairs.spare, pairs.width)) * CANDIDATE_BYTES
+        what = (
+            "Checking values that differ a millionfold and more, which takes long lists," if self._wide else "Clearing"
+        )
+        require_memory(needed, what, "Use -inf for the pairs that are ruled out, or split the market.", memory(prices))
+        return self.extend(users, prices, self._xp.nan_to_num(gains / 8, posinf=0)) > 0
+
+    def _activate(self, places: Array, slack: Array) -> None:
+        """Add the least slack of the candidates in these places, about half as many as are in the working set.
+
+        Where a price is far out, most violations would pass with it. So each item adds only its share: the worst in
+        each of so many random groups of its buyers, and of its holders.
+        """
+        pairs, xp, theirs = self.candidates, self._xp, full(self.held, self.candidates.size, False)
+        users, items = pairs.users[places], pairs.items[places]
+        present = (sums(sides := 2 * items + self.held[places], 2 * pairs.width) > 0).cumsum(0)
+        count, active = to_host(xp.stack([present[-1], self.active.sum()])).tolist()
+        share, draws = (active // 2 + pairs.width) // count + 1, pairs.uniform(users + items)
+        groups = (present[sides] - 1) * share + xp.asarray(draws * share, dtype=xp.int64) % share
+        chosen = _least(groups, count * share, slack[places] + self._tolerance * draws, places)
+        # A pair can change sides only together with the one that its user would swap for it.
+        theirs[pairs.users[chosen]] = self.active[chosen] = True
+        places = nonzero(theirs[pairs.users])
+        self.active[_least(2 * pairs.users[places] + self.held[places], 2 * pairs.size, slack[places], places)] = True
+
+    def _require_limits(self, prices: np.ndarray, limits: Limits) -> None:
+        """The rest of the conditions: the limits hold, and an item has a price only where one of them binds."""
+        pairs = self.candidates
+        holders, items = select(self.held, pairs.users, pairs.items)
+        loads, greedy = to_host(sums(items, pairs.width)), to_host((sums(holders, pairs.size) > pairs.demands).any())
+        low = np.where(prices > 0, limits.capacities, limits.minimums)
+        if greedy or ((loads < low) | (loads > np.where(prices < 0, limits.minimums, limits.capacities))).any():
+            raise RuntimeError("The allocation failed its certificate: it does not fit the capacities and demands.")
+
+
+def _least(groups: Array, size: int, numbers: Array, places: Array) -> Array:
+    return select(~(-numbers < maxima(groups, size, -numbers)[groups]), places)[0]
+
+
+def _sizes(values: Array) -> tuple[float, float]:
+    """The largest size of these values, and the largest that is ordinary beside the least or the typical difference."""
+    if not len(values):
+        return 0, inf
+    xp, sizes, gaps = namespace(values), abs(values), abs(values[1:256] - values[:-1][:255])
+    largest, least = to_host(xp.stack([sizes.max(), xp.where(sizes > 0, sizes, inf).min()])).tolist()
+    return largest, _RANGE * min(least, median(*select(gaps > 0, gaps)) or inf)
