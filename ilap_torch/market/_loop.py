@@ -5,7 +5,7 @@ import numpy as np
 from ilap_torch.market import exact
 from ilap_torch.market._arrays import to_host
 from ilap_torch.market.estimate import Candidates, estimate
-from ilap_torch.market.problem import Allocation, AnyValues, Cleared, Device, Duals, Limits, Market, worth
+from ilap_torch.market.problem import Allocation, AnyValues, Cleared, Device, Duals, Limits, Market, Stated, worth
 from ilap_torch.market.working_set import WorkingSet, largest_allocation
 
 # The kernel needs no estimate for so few stored pairs. With at most so many levels, one has only ties to guess at.
@@ -22,6 +22,9 @@ def solve_on_working_set(
     device: Device,
 ) -> Cleared:
     """See `clear`."""
+    table = solver == "scipy" and which != "highest" and not isinstance(values, Stated) and market.is_small_assignment
+    if table and (cleared := exact.solve_table(values, market, generator)):
+        return cleared
     candidates = Candidates(values, market, generator, device)
     if estimated := _needs_estimate(candidates, solver, warm_start is not None):
         dual = estimate(candidates, warm_start)

@@ -137,6 +137,10 @@ class Environment:
     def optimum(self, market: Market) -> tuple[float, np.ndarray]:
         """The greatest welfare in one of this instance's markets, and the lowest prices [M] that support it."""
         if self.rule.dynamic or self._solved is None:
-            cleared = clear(self.truth, market, stream(self.seed, self.instance, "optimum"))
+            ties, quickest = (
+                stream(self.seed, self.instance, "optimum"),
+                "scipy" if market.is_small_assignment else "flow",
+            )
+            cleared = clear(self.truth, market, ties, solver=quickest)
             self._solved = float(worth(self.truth, cleared.allocation).sum()), cleared.prices
         return self._solved

@@ -4,5 +4,6 @@ Importing this loads the compiled kernel.
 """
 
 from ilap_torch.market.exact._solve import solve_exactly
+from ilap_torch.market.exact._table import solve_table
 
-__all__ = ["solve_exactly"]
+__all__ = ["solve_exactly", "solve_table"]

@@ -1,7 +1,7 @@
 """`solver=scipy`: a network as an assignment where every demand is one, and otherwise as an LP for HiGHS."""
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment, linprog
+from scipy.optimize import linprog
 from scipy.sparse import csc_array, csr_array
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
@@ -10,8 +10,6 @@ from ilap_torch.market.exact._prices import certify
 
 Array = np.ndarray
 
-# Up to this many users or seats a full table is quicker than a graph, and SciPy frees the GIL for it.
-_FEW_ROWS = 400
 # An assignment has a column for each seat. Beyond this many entries for each pair, HiGHS is quicker.
 _MOST_COPIES = 64
 # SciPy's sparse assignment may outbid by one unit at a time, so finer costs could keep it busy for ever.
@@ -73,32 +71,18 @@ def _assignment(graph: Graph, tails: Array, reduced: Array, generator: np.random
     sitters, chairs, costs = tails[arcs], numbers[places], (reduced + _noise(graph, generator))[arcs]
     unseated, empty = reduced[leaving] + reduced[-1], np.empty(seats)
     empty[numbers] = -reduced[end:-1].repeat(stock)
-    matches = (_match_table if max(users, seats) <= _FEW_ROWS else _match_graph)(
-        sitters, chairs, costs, unseated, empty
-    )
+    matches = _match(sitters, chairs, costs, unseated, empty)
     taken, flow = arcs[matches[sitters] == chairs], np.zeros(len(reduced), np.int32)
     flow[taken], flow[leaving], flow[-1] = 1, 1 - np.bincount(tails[taken], minlength=users), users - len(taken)
     flow[end:-1] = graph.supplies[users:-2] + np.bincount(graph.heads[taken] - users, minlength=len(stock))
     return flow
 
 
-def _match_table(users: Array, seats: Array, costs: Array, unseated: Array, empty: Array) -> Array:
-    """Each user's seat, given these pairs' `costs` and those of leaving each user `unseated` and each seat `empty`."""
-    size = max(len(unseated), len(empty))
-    table = np.zeros((size, size))
-    table[: len(unseated)] = unseated[:, None]
-    table[:, : len(empty)] += empty
-    apart = table[users, seats] <= costs
-    table[users[~apart], seats[~apart]] = costs[~apart]
-    matches = linear_sum_assignment(table)[1]
-    matches[users[apart & (matches[users] == seats)]] = -1
-    return matches
+def _match(users: Array, seats: Array, costs: Array, unseated: Array, empty: Array) -> Array:
+    """Each user's seat, given these pairs' `costs` and those of leaving each user `unseated` and each seat `empty`.
 
-
-def _match_graph(users: Array, seats: Array, costs: Array, unseated: Array, empty: Array) -> Array:
-    """The same by a sparse method. Each user gets a column for going without, and each seat a row for staying empty.
-
-    When a user takes a seat, those two are left for each other.
+    Each user gets a column for going without, and each seat a row for staying empty. When a user takes a seat, those
+    two are left for each other.
     """
     count, size, everybody, every_seat = len(unseated), len(empty), np.arange(len(unseated)), np.arange(len(empty))
     rows = np.concatenate([users, everybody, count + seats, count + every_seat])

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 # No market has more users or items, so larger capacities and demands mean the same as this one.
 _UNLIMITED = 2**31 - 1
+_SMALL_TABLE = 2**17
 
 
 class Allocation(NamedTuple):
@@ -91,7 +92,7 @@ class Market:
         """The minimums [M], or zeros."""
         return np.zeros(len(self.capacities), np.int64) if self.minimums is None else self.minimums
 
-    @property
+    @cached_property
     def active(self) -> int:
         """How many users want anything."""
         return int(np.count_nonzero(self.demands))
@@ -100,6 +101,12 @@ class Market:
     def wanted(self) -> int:
         """How many items they want in all."""
         return int(np.minimum(self.demands, len(self.capacities)).sum())
+
+    @property
+    def is_small_assignment(self) -> bool:
+        """Whether it has demands of one, no lower bounds, and few users by seats."""
+        seats = max(np.minimum(self.capacities, self.active + 1).sum(), len(self.capacities))
+        return self.wanted == self.active and not self.has_lower_bounds and bool(self.active * seats <= _SMALL_TABLE)
 
     @property
     def floors(self) -> np.ndarray:
