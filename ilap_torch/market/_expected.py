@@ -44,14 +44,13 @@ def expected_prices(
     if is_one_block((len(active), len(start)), values.device):
         block = next(masked(values, market).blocks([to_device(active, values)]))
         terms = to_device(supply, values), to_device(start, values), temperature
-        several = demands.max() > 1
-        moved = to_host(
-            _sinkhorn_several(block, to_device(demands, values), *terms) if several else _sinkhorn(block, *terms)
-        )
+        if demands.max() > 1:
+            moved = to_host(_sinkhorn_several(block, to_device(demands, values), *terms))
+        else:
+            moved = to_host(_sinkhorn(block, *terms))
     else:
-        moved = _on_lists(
-            Candidates(values, market, generator, values.device), allocation, supply, unsold, start, temperature
-        )
+        candidates = Candidates(values, market, generator, values.device)
+        moved = _on_lists(candidates, allocation, supply, unsold, start, temperature)
     return np.where(unsold, 0, np.where(stocked, moved, start))
 
 

@@ -35,9 +35,12 @@ def solve_on_working_set(
             candidates.list_all(candidates.place(start.prices), candidates.least_noise, 0)
         working_set = WorkingSet(candidates)
 
-    def optimise(limits: Limits, duals: Duals, which: str) -> Duals | None:
+    def optimise(limits: Limits, guess: Duals, which: str) -> Duals | None:
+        duals = guess
         while True:
-            if solution := exact.solve_exactly(working_set.subproblem(), limits, duals, solver, which, generator):
+            # A subproblem's prices may lie far from the market's, which only the kernel soon puts right.
+            guess = duals if solver == "flow" else guess
+            if solution := exact.solve_exactly(working_set.subproblem(), limits, guess, solver, which, generator):
                 working_set.take(solution[0])
                 if working_set.check(duals := solution[1], limits):
                     return duals

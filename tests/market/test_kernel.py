@@ -83,3 +83,9 @@ def test_ilap_solve_does_not_wait_for_torch():
 
 def test_the_docstrings_example_runs():
     assert doctest.testmod(_equilibrium) == (0, 2)
+
+
+def test_linprog_needs_no_compiled_code():
+    call = "ilap_torch.solve_market([[5, 0], [5, 3]], 2, minimums=[0, 1], solver='linprog').welfare"
+    code = f"import sys, ilap_torch; assert {call} == 8 and 'numba' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)

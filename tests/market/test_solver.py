@@ -1,10 +1,11 @@
 import itertools
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import linprog
+from scipy.optimize import linear_sum_assignment, linprog
 from scipy.sparse import coo_matrix, csr_array
 
 from ilap_torch import InputError, LowRank, solve_market
@@ -285,3 +286,51 @@ def test_expected_prices_from_short_lists_and_a_sample_nearly_do(users):
     prices = expected_prices(as_matrix(values), market, rng, allocation, start, 0.05)
     before, after = (np.abs(logit_demand(values, each, 0.05) / (users // 200) - 1).mean() for each in (start, prices))
     assert after < 0.2 < 0.5 < before
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_small_round_is_one_assignment(monkeypatch, dtype):
+    """The loop takes only the scores that are too large for floats to be trusted with."""
+    tables, solve = [], exact.solve_table
+    monkeypatch.setattr(exact, "solve_table", lambda *given: tables.append(solve(*given)) or tables[-1])
+    for seed in range(120):
+        values, market = awkward_market(seed, 40, 14)
+        scores, market = torch.tensor(values).to(dtype), replace(market, demands=market.demands.clip(max=1))
+        (allocation, prices, _), values = (
+            clear(Dense(scores), market, np.random.default_rng(seed), solver="scipy"),
+            scores.double().numpy(),
+        )
+        reference = solved(values, market, solver="linprog")
+        assert_feasible(allocation, market)
+        assert (values[allocation] > 0).all() and values[allocation].sum() == pytest.approx(
+            reference.welfare, rel=1e-12, abs=0
+        )
+        assert prices == pytest.approx(reference.prices, rel=0, abs=1e-11 * np.abs(values).max())
+        assert not market.wanted or (tables[-1] is None) == (masked(values, market)[market.demands > 0].max() > 1024)
+
+
+@pytest.mark.parametrize("pairs", [2, 1])
+def test_a_wrong_assignment_is_caught(monkeypatch, pairs):
+    def worst(table, maximize):
+        return tuple(each[:pairs] for each in linear_sum_assignment(table, not maximize))
+
+    monkeypatch.setattr("ilap_torch.market.exact._table.linear_sum_assignment", worst)
+    values, market = as_matrix(np.array([[5.0, 1], [3, 2]])), Market(np.ones(2, int), np.ones(2, int))
+    assert exact.solve_table(values, market, np.random.default_rng(0)) is None
+
+
+def test_one_huge_score_excuses_no_error_among_the_others(solver):
+    rng = np.random.default_rng(0)
+    values, market = rng.random((300, 30), np.float32), Market(np.full(30, 8), np.ones(300, dtype=int))
+    values[0, 0] = 1e9
+    allocation, prices, _ = clear(Dense(torch.tensor(values)), market, rng, solver=solver)
+    reference = solved(values, market, solver="linprog")
+    assert allocation.items.tolist() == reference.items.tolist()
+    assert prices == pytest.approx(reference.prices, abs=1e-6)
+
+
+def test_read_only_values_are_taken(solver):
+    dense = np.random.default_rng(0).random((30, 8))
+    sparse, best = csr_array(dense), solve_market(dense, 2, solver="linprog").welfare
+    dense.flags.writeable = sparse.data.flags.writeable = False
+    assert solve_market(dense, 2, solver=solver).welfare == solve_market(sparse, 2, solver=solver).welfare == best

@@ -155,10 +155,8 @@ class Candidates:
     def reprice(self, prices: Array) -> None:
         """Make the cutoffs hold at these prices [M], even after rounding."""
         fall = namespace(prices).where(self._floors < inf, self.listed_at - prices, -inf).max()
-        self.cutoffs, self.listed_at = self.rounded_up(self.cutoffs + self.rounded_up(fall)), prices
-
-    def rounded_up(self, numbers: Array) -> Array:
-        return numbers * (1 + self.epsilon * namespace(numbers).sign(numbers))
+        cutoffs = self.cutoffs + (fall + self.epsilon * abs(fall))
+        self.cutoffs, self.listed_at = cutoffs * (1 + self.epsilon * namespace(prices).sign(cutoffs)), prices
 
     @profiled("candidates")
     def bids(self, user_duals: Array) -> np.ndarray:

@@ -8,7 +8,7 @@ from math import exp, inf
 import numpy as np
 
 from ilap_torch.core.compiling import compiled
-from ilap_torch.market._arrays import Array, maxima, namespace, ranks, select, sums, to_host
+from ilap_torch.market._arrays import Array, maxima, namespace, nonzero, ranks, select, sums, to_host
 
 # In temperatures. Keeps float32 products clear of overflow, and of denormals, which are very slow.
 _LOG_LIMIT = 28.0
@@ -65,9 +65,7 @@ class EntropicDual:
         moves = stride = before = xp.zeros_like(free)
         respond = _compiled_response if xp is np else _response
         for step in range(1, steps + 1):
-            loads, slopes = respond(
-                self.users, self.items, odds, xp.exp(-moves), self.demands, nothing, scales, self.shares
-            )
+            loads, slopes = respond((self.users, self.items, odds, self.shares), (self.demands, nothing, scales), moves)
             # An item with a price must sell out, and one with a subsidy must sell its minimum.
             sold = xp.minimum(xp.maximum(loads, minimums), capacities)
             excess = loads - xp.where(moves > free, capacities, xp.where(moves < free, minimums, sold))
@@ -78,19 +76,13 @@ class EntropicDual:
             weights, change = 1 / (slopes + sizes / 2 + 1e-3), before - excess
             length = (stride @ change / ((change * weights) @ change + 1e-20)).clip(0.5, 20) if step > 1 else 1
             moved = (moves + (length * weights * excess).clip(-3, 3)).clip(-radius, radius)
-            moved = xp.where(
-                moves > free, xp.maximum(moved, free), xp.where(moves < free, xp.minimum(moved, free), moved)
-            )
+            # A price stops at zero on its way through.
+            moved = xp.where((moves - free) * (moved - free) < 0, free, moved)
             moves, stride, before = moved, moved - moves, excess
-        self.temperature, self.moves, self._levels = (
-            temperature,
-            moves * temperature,
-            levels + temperature * xp.log(scales),
-        )
-        self.prices, self.surplus = (
-            xp.where(moves == free, 0, self.prices + self.moves),
-            self.surplus - self.moves[self.items],
-        )
+        self.temperature, self.moves = temperature, moves * temperature
+        self._levels = levels + temperature * xp.log(scales)
+        self.prices = xp.where(moves == free, 0, self.prices + self.moves)
+        self.surplus = self.surplus - self.moves[self.items]
         return float(to_host(sizes.sum()))
 
     def narrow(self, margin: float) -> None:
@@ -99,73 +91,51 @@ class EntropicDual:
         taken = sums(select(fixed, self.users)[0], size)
         # A level that has not settled may hand out too much.
         fixed &= (fits := taken <= self.demands)[self.users]
-        left, (places, items) = (
-            self.demands - xp.asarray(taken * fits, dtype=self.demands.dtype),
-            select(fixed, self.places, self.items),
-        )
+        left = self.demands - xp.asarray(taken * fits, dtype=self.demands.dtype)
+        places, items = select(fixed, self.places, self.items)
         self.fixed.append(places)
         self.bounds = self.bounds - xp.asarray(sums(items, len(self.prices)), dtype=left.dtype)
-        users, self.items, self.surplus, self.places = select(
-            (self.shares > exp(-margin)) & ~fixed & (left > 0)[self.users],
-            self.users,
-            self.items,
-            self.surplus,
-            self.places,
+        kept = nonzero((self.shares > exp(-margin)) & ~fixed & (left > 0)[self.users])
+        users, self.items, self.surplus, self.places = (
+            each[kept] for each in (self.users, self.items, self.surplus, self.places)
         )
         present = sums(users, size) > 0
         self.users, (self.demands, self._levels) = (present.cumsum(0) - 1)[users], select(present, left, self._levels)
 
 
-def _response(
-    users: Array,
-    items: Array,
-    odds: Array,
-    discounts: Array,
-    demands: Array,
-    nothing: Array,
-    scales: Array,
-    shares: Array,
-) -> tuple[Array, Array]:
-    """Each item's load [M] and its slope, when the pairs' `odds` [K] are multiplied by their items' `discounts`.
+def _response(pairs: tuple[Array, ...], by_user: tuple[Array, ...], moves: Array) -> tuple[Array, Array]:
+    """Each item's load [M] and its slope, after the prices' `moves` [M] in temperatures.
 
-    Each user's level, as one of the `scales` [n], takes a step toward meeting the demand, and stays above the odds of
-    getting `nothing`. That and the `shares` [K] are written in place.
+    `pairs` are the users, items, odds and shares [K]. `by_user` are the demands, the odds of getting nothing, and the
+    levels as scales of the odds [n]. The scales take a step toward the demands. They and the shares are written.
     """
-    odds, several = odds * discounts[items], demands > 1
+    (users, items, odds, shares), (demands, nothing, scales) = pairs, by_user
+    odds, several = odds * (-moves).exp()[items], demands > 1
     own = odds * several[users]
     shares[:] = odds / (own + scales[users])
     taken, slopes = (sums(users, len(demands), each) for each in (shares, shares * (1 - shares)))
     stepped = (scales * ((taken - demands) / (slopes + 1e-6)).clip(-2, 2).exp()).maximum(nothing)
     scales[:] = stepped.where(several, scales * taken + nothing).clip(exp(-_LOG_LIMIT), 1e30)
     shares[:] = odds / (own + scales[users])
-    return sums(items, len(discounts), shares), sums(
-        items, len(discounts), shares * (1 - shares) / (1 + several[users])
-    )
+    slopes = shares * (1 - shares) / (1 + several[users])
+    return sums(items, len(moves), shares), sums(items, len(moves), slopes)
 
 
-@compiled(*(f"(i8[::1], i8[::1], {', '.join([real] * 6)})" for real in ("f4[::1]", "f8[::1]")))
-def _compiled_response(
-    users: Array,
-    items: Array,
-    odds: Array,
-    discounts: Array,
-    demands: Array,
-    nothing: Array,
-    scales: Array,
-    shares: Array,
-) -> tuple[Array, Array]:
-    by_user, by_item, one = np.zeros((2, len(demands)), odds.dtype), np.zeros((2, len(discounts))), odds.dtype.type(1)
+@compiled(*(f"(Tuple((i8[::1], i8[::1], {f}, {f})), UniTuple({f}, 3), {f})" for f in ("f4[::1]", "f8[::1]")))
+def _compiled_response(pairs: tuple[Array, ...], by_user: tuple[Array, ...], moves: Array) -> tuple[Array, Array]:
+    (users, items, odds, shares), (demands, nothing, scales), one = pairs, by_user, moves.dtype.type(1)
+    totals, by_item, discounts = np.zeros((2, len(demands)), odds.dtype), np.zeros((2, len(moves))), np.exp(-moves)
     for k in range(len(users)):
         user, own = np.uint64(users[k]), odds[k] * discounts[np.uint64(items[k])]
         shares[k] = own
         if demands[user] > 1:
             own /= own + scales[user]
-            by_user[1, user] += own * (one - own)
-        by_user[0, user] += own
+            totals[1, user] += own * (one - own)
+        totals[0, user] += own
     for n in range(len(demands)):
-        scale = by_user[0, n] + nothing[n]
+        scale = totals[0, n] + nothing[n]
         if demands[n] > 1:
-            step = (by_user[0, n] - demands[n]) / (by_user[1, n] + 1e-6)
+            step = (totals[0, n] - demands[n]) / (totals[1, n] + 1e-6)
             scale = max(scales[n] * exp(min(max(step, -2), 2)), nothing[n])
         scales[n] = min(max(scale, exp(-_LOG_LIMIT)), 1e30)
     for k in range(len(users)):

@@ -25,19 +25,16 @@ def shortlist(block: Array, *arguments: Array) -> None:
 def _in_torch(block: Array, terms: tuple[Array, ...], lists: tuple[Array, ...], bidding: tuple[Array, ...]) -> None:
     (floors, prices, noise, scales), (items, values, cutoffs), (count, width) = terms, lists, block.shape
     (users, demand, outside, bids, bidders, offered), xp = bidding, namespace(block)
-    keys = (
-        (block - prices)
-        .addcmul_(noise.unfold(0, width, 1)[:count], scales[:, None])
-        .masked_fill_(block <= floors, -inf)
-    )
-    keys = xp.nn.functional.pad(keys, (0, 1), value=-inf)
+    keys = (block - prices).addcmul_(noise.unfold(0, width, 1)[:count], scales[:, None])
+    keys = xp.nn.functional.pad(keys.masked_fill_(block <= floors, -inf), (0, 1), value=-inf)
     top, columns = keys.topk(items.shape[1] + 1)
     items[:], cutoffs[:] = columns[:, :-1].clamp(max=width - 1), top[:, -1]
     values[:] = block.gather(1, items).masked_fill_(top[:, :-1] == -inf, -inf)
     if demand:
         keys.scatter_(1, columns[:, :-1], -inf).sub_(top[:, demand - 1, None].clamp(min=outside))
-        highest, places = xp.cat([bids, keys.T[:-1]], 1).topk(bids.shape[1])
-        for old, new in ((bidders, users.expand(width, -1)), (offered, block.T)):
+        highest, rows = keys.T[:-1].topk(min(bids.shape[1], count))
+        highest, places = xp.cat([bids, highest], 1).topk(bids.shape[1])
+        for old, new in ((bidders, users[rows]), (offered, block.T.gather(1, rows))):
             old[:] = xp.cat([old, new], 1).gather(1, places)
         bids[:] = highest
 

@@ -57,7 +57,7 @@ class Network(NamedTuple):
 
 def build_network(problem: Subproblem, limits: Limits, generator: np.random.Generator) -> Network | None:
     """Or None if the total plainly cannot be reached."""
-    problem = problem._replace(values=problem.values.astype(np.float64, copy=False))
+    problem = problem._replace(values=np.require(problem.values, np.float64, ["C", "W"]))
     graph, *rest = _build(*problem, *limits, np.uint64(generator.bit_generator.random_raw()))
     return Network(Graph(*graph), *rest) if graph[2][-1] >= 0 else None
 

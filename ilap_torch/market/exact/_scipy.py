@@ -10,8 +10,8 @@ from ilap_torch.market.exact._prices import certify
 
 Array = np.ndarray
 
-# An assignment has a column for each seat. Beyond this many entries for each pair, HiGHS is quicker.
-_MOST_COPIES = 64
+# An assignment has a column for each seat. Beyond this many entries for each pair, its bidding can take very long.
+_MOST_COPIES = 5
 # SciPy's sparse assignment may outbid by one unit at a time, so finer costs could keep it busy for ever.
 _COARSE = 2.0**23
 # The largest cost that HiGHS gets. One unit of cost is then still above its tolerance of 1e-7.

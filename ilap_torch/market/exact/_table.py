@@ -28,7 +28,7 @@ def solve_table(values: AnyValues, market: Market, generator: np.random.Generato
 
 @compiled("(f8[:, ::1], i8[::1], i8[::1], f8[::1], f8)")
 def _raise_prices(rows: np.ndarray, held: np.ndarray, left: np.ndarray, prices: np.ndarray, tolerance: float) -> bool:
-    """Until nobody envies, by Bellman-Ford. Pairs worth nothing are dropped, and the others taken off the seats `left`."""
+    """Until nobody envies, by Bellman-Ford. Pairs worth nothing are dropped; the others use up the seats `left`."""
     surpluses, changed = np.full(len(held), np.inf), True
     for user, item in enumerate(held):
         held[user] = item if item >= 0 and rows[user, item] > 0 else -1

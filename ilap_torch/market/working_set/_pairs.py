@@ -4,6 +4,7 @@ This is column generation in two steps. The working set is among the candidates,
 A candidate that violates the conditions joins the working set. The other pairs are looked at once none does.
 """
 
+from functools import cached_property
 from math import inf
 
 import numpy as np
@@ -26,7 +27,6 @@ class WorkingSet:
 
     def __init__(self, candidates: Candidates, estimate: EntropicDual | None = None) -> None:
         self.candidates, self._xp = candidates, namespace(candidates.users)
-        self._sizes: tuple[float, float] | None = None
         self.held = full(candidates.users, len(candidates.users), False, self._xp.bool)
         self.active, self._whole = ~self.held, estimate is None
         if estimate is not None:
@@ -83,11 +83,10 @@ class WorkingSet:
         """List more for these users. Returns how many pairs are new."""
         (pairs := self.candidates).extend(users, prices, noise)
         new = full(self.held, len(pairs.users) - len(self.held), False)
-        self.held, self.active = (
-            self._xp.concatenate([self.held, new]),
-            self._xp.concatenate([self.active, new | self._whole]),
-        )
-        pairs.spare, self._sizes = pairs.spare + 1 + pairs.spare // 4, None
+        self.held = self._xp.concatenate([self.held, new])
+        self.active = self._xp.concatenate([self.active, new | self._whole])
+        pairs.spare += 1 + pairs.spare // 4
+        self.__dict__.pop("_ordinary", None)
         return len(new)
 
     def allocation(self) -> Allocation:
@@ -103,28 +102,34 @@ class WorkingSet:
         least = -maxima(holders, pairs.size, prices[items] - values)
         return self._xp.where(sums(holders, pairs.size) < pairs.demands, least.clip(max=joining), least)
 
-    def _duals(self, duals: Duals) -> tuple[Array, Array, Array]:
-        """The prices [M] rounded down and up, and the surplus [n] above which each user would take another item.
+    def _error(self, numbers: Array) -> Array:
+        """A bound on their rounding. It counts against the allocation if they are huge, and is otherwise forgiven."""
+        return abs(numbers) * (2 * (abs(numbers) > self._ordinary) - 1) * (4 * self.candidates.epsilon)
 
-        Rounding counts against the allocation, but for a tolerance that covers it in numbers of ordinary size.
-        """
-        pairs, errors = self.candidates, self.candidates.epsilon * np.abs(duals.prices)
-        largest, ordinary = self._sizes = self._sizes or _sizes(pairs.values)
-        largest = max(largest, np.abs(duals.prices).max(), -duals.outside)
-        self._tolerance, self._wide = float(8 * pairs.epsilon * min(largest, ordinary)), largest > ordinary
+    def _duals(self, duals: Duals) -> tuple[Array, Array, Array]:
+        """The prices [M] to buyers and to holders, and the surplus [n] at which each user would take another item."""
+        pairs, errors = self.candidates, self._error(duals.prices)
         prices, paid = pairs.place(duals.prices - errors), pairs.place(duals.prices + errors)
-        return prices, paid, self._tolerance - pairs.rounded_up(-self.user_duals(paid, float(duals.outside)))
+        least = self.user_duals(paid, float(duals.outside))
+        return prices, paid, least - self._xp.asarray(self._error(least), dtype=least.dtype)
 
     def _slack(self, prices: Array, paid: Array, user_duals: Array, leaving: float) -> Array:
         """How far each candidate [K] is from changing sides. A user would give up a surplus that is below `leaving`."""
         pairs, held = self.candidates, nonzero(self.held)
-        surplus = pairs.values - prices[pairs.items]
+        surplus, enjoyed = pairs.values - prices[pairs.items], pairs.values[held] - paid[pairs.items[held]]
         surplus[held] = -inf
+        enjoyed -= self._error(enjoyed)
         rivals, slack = maxima(pairs.users, pairs.size, surplus, leaving), user_duals[pairs.users] - surplus
-        slack[held] = (
-            self._tolerance - pairs.rounded_up(paid[pairs.items[held]] - pairs.values[held]) - rivals[pairs.users[held]]
-        )
+        slack[held] = enjoyed - rivals[pairs.users[held]]
         return slack
+
+    @cached_property
+    def _ordinary(self) -> float:
+        """The largest number that is not huge beside the candidates' least value, or their typical difference."""
+        values, sizes = self.candidates.values, abs(self.candidates.values)
+        least = float(to_host(self._xp.where(sizes > 0, sizes, inf).min())) if len(values) else inf
+        gaps = abs(values[1:256] - values[:-1][:255])
+        return _RANGE * min(least, median(*select(gaps > 0, gaps)) or inf)
 
     def _list_again(self, prices: Array, user_duals: Array) -> bool:
         """Add candidates for the users who prefer an item that they have not listed. Returns whether there are any."""
@@ -139,9 +144,8 @@ class WorkingSet:
         if not len(users):
             return False
         needed = (len(pairs.users) + len(users) * min(pairs.spare, pairs.width)) * CANDIDATE_BYTES
-        what = (
-            "Checking values that differ a millionfold and more, which takes long lists," if self._wide else "Clearing"
-        )
+        wide = to_host(abs(pairs.values).sum() > self._ordinary * len(pairs.values))
+        what = "Checking values that differ a millionfold and more, which takes long lists," if wide else "Clearing"
         require_memory(needed, what, "Use -inf for the pairs that are ruled out, or split the market.", memory(prices))
         return self.extend(users, prices, self._xp.nan_to_num(gains / 8, posinf=0)) > 0
 
@@ -157,7 +161,7 @@ class WorkingSet:
         count, active = to_host(xp.stack([present[-1], self.active.sum()])).tolist()
         share, draws = (active // 2 + pairs.width) // count + 1, pairs.uniform(users + items)
         groups = (present[sides] - 1) * share + xp.asarray(draws * share, dtype=xp.int64) % share
-        chosen = _least(groups, count * share, slack[places] + self._tolerance * draws, places)
+        chosen = _least(groups, count * share, slack[places] + pairs.least_noise * draws, places)
         # A pair can change sides only together with the one that its user would swap for it.
         theirs[pairs.users[chosen]] = self.active[chosen] = True
         places = nonzero(theirs[pairs.users])
@@ -175,12 +179,3 @@ class WorkingSet:
 
 def _least(groups: Array, size: int, numbers: Array, places: Array) -> Array:
     return select(~(-numbers < maxima(groups, size, -numbers)[groups]), places)[0]
-
-
-def _sizes(values: Array) -> tuple[float, float]:
-    """The largest size of these values, and the largest that is ordinary beside the least or the typical difference."""
-    if not len(values):
-        return 0, inf
-    xp, sizes, gaps = namespace(values), abs(values), abs(values[1:256] - values[:-1][:255])
-    largest, least = to_host(xp.stack([sizes.max(), xp.where(sizes > 0, sizes, inf).min()])).tolist()
-    return largest, _RANGE * min(least, median(*select(gaps > 0, gaps)) or inf)

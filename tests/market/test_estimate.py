@@ -1,0 +1,94 @@
+"""The estimate's compiled loops against their definitions in torch, and its prices against the formulas."""
+
+import numpy as np
+import pytest
+import torch
+
+from ilap_torch.market.estimate import EntropicDual
+from ilap_torch.market.estimate._shortlist import shortlist
+
+KINDS = [np.array, torch.tensor]
+
+
+def listed(kind, blocks, floors, prices, noise, scale, length, demand):
+    """Each block's lists, and then the bids of them all."""
+    width, dtype, lists, first = len(prices), prices.dtype, [], 0
+    bids = [kind(each) for each in (np.full((width, 3), -np.inf, dtype), np.zeros((width, 3), int))]
+    bids.append(kind(np.full((width, 3), -np.inf, dtype)))
+    for block in blocks:
+        shape = len(block), length
+        lists.append(
+            tuple(map(kind, (np.zeros(shape, int), np.full(shape, -np.inf, dtype), np.zeros(len(block), dtype))))
+        )
+        terms = tuple(map(kind, (floors, prices, noise[first:], np.full(len(block), scale, dtype))))
+        shortlist(kind(block), terms, lists[-1], (kind(first + np.arange(len(block))), demand, 0.0, *bids))
+        first += len(block)
+    return *(np.concatenate(each) for each in zip(*lists, strict=True)), *map(np.asarray, bids)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_shortlists_agree_with_sorting(kind, dtype):
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        count, width = rng.integers(2, 30), rng.integers(1, rng.choice([8, 200]))
+        # Sixty-fourths add exactly, and tie often.
+        values, prices, noise = (
+            rng.integers(-8, rng.choice([2, 900]), shape).clip(least).astype(dtype) / 64
+            for shape, least in (((count, width), -8), (width, -8), (count + width, 0))
+        )
+        values[rng.random(values.shape) < rng.choice([0, 0.9])] = -np.inf
+        floors, length = (
+            rng.choice([0, -np.inf, np.inf], width, p=[0.6, 0.3, 0.1]).astype(dtype),
+            rng.integers(min(width, 20) + 1),
+        )
+        demand = rng.integers(length + 1)
+        items, worths, cutoffs, bids, bidders, offered = listed(
+            kind, np.array_split(values, 2), floors, prices, noise, seed % 2, length, demand
+        )
+
+        draws = noise[np.add.outer(np.arange(count), np.arange(width))]
+        keys = np.where(values > floors, values - prices + seed % 2 * draws, -np.inf)
+        descending, (rows, places) = (
+            -np.sort(-np.column_stack([keys, np.full(count, -np.inf)])),
+            np.nonzero(worths > -np.inf),
+        )
+        found, chosen = np.full(items.shape, -np.inf), (rows, items[rows, places])
+        found[rows, places] = keys[chosen]
+        assert (found == descending[:, :length]).all() and (cutoffs == descending[:, length]).all()
+        assert (worths[rows, places] == values[chosen]).all() and len(set(zip(*chosen, strict=True))) == len(rows)
+        if demand:
+            keys[chosen] = -np.inf
+            keys -= descending[:, demand - 1, None].clip(0)
+            assert (np.sort(bids) == np.sort(np.vstack([keys, np.full((3, width), -np.inf)]).T)[:, -3:]).all()
+            real = bids > -np.inf
+            pairs = bidders[real], np.nonzero(real)[0]
+            assert (keys[pairs] == bids[real]).all() and (values[pairs] == offered[real]).all()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_logit_demand_meets_capacities_and_minimums(kind):
+    rng = np.random.default_rng(0)
+    values, bounds = rng.random((200, 4)) * [1, 1, 0.3, 0.6], np.array([[0, 0, 50, 10.0], [20, 30, 90, 200]])
+    given = *np.indices(values.shape).reshape(2, -1), values.ravel(), np.ones(200, int), bounds, np.zeros(4)
+    dual = EntropicDual(*map(kind, given), 0)
+    assert dual.balance(0.1, 20, 200, 1e-6) <= 1e-6
+    prices = np.asarray(dual.prices)
+    odds = np.exp((values - prices) / 0.1)
+    loads = (odds / (1 + odds.sum(1, keepdims=True))).sum(0)
+    assert loads[:3] == pytest.approx([20, 30, 50], abs=1e-5) and 10 < loads[3] < 200
+    assert np.sign(prices).tolist() == [1, 1, -1, 0]
+
+
+def test_larger_demands_are_met_alike_on_host_and_device():
+    rng = np.random.default_rng(0)
+    values, demands, bounds = 1 + rng.random((90, 8)), rng.integers(1, 4, 90), np.array([[0.0] * 8, [9] * 4 + [90] * 4])
+    users, items = np.indices(values.shape).reshape(2, -1)
+    duals = [
+        EntropicDual(*map(kind, (users, items, values.ravel(), demands, bounds, np.zeros(8))), 0) for kind in KINDS
+    ]
+    for dual in duals:
+        dual.balance(0.05, 20, 300, 1e-6)
+        shares = np.asarray(dual.shares).reshape(values.shape)
+        assert shares.sum(1) == pytest.approx(demands, abs=1e-4) and shares.sum(0)[:4] == pytest.approx(9, abs=1e-4)
+    assert duals[0].prices == pytest.approx(duals[1].prices.numpy(), abs=1e-5)
