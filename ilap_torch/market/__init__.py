@@ -1,9 +1,9 @@
 """Exact market equilibria, welfare and instability. It knows nothing about learning.
 
-`_loop.clear` is the solver. It goes through the sub-packages in turn:
+`clear` is the solver, and `_loop` takes it through the sub-packages in turn:
 
     problem       the values and the limits, checked
-    estimate      approximate prices, from the entropic dual over candidate lists
+    estimate      candidate lists, and approximate prices from the entropic dual over them
     working_set   the pairs that are nearly tight at those prices, and the check of all the others
     exact         the working set's LP as a min-cost flow, and its lowest or highest prices
 """

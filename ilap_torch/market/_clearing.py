@@ -35,7 +35,7 @@ def clear(
         warm_start: prices [M] near the equilibrium, if any are known.
         solver: one of `SOLVERS`.
         which: the "lowest" prices, the "highest", or more quickly "any".
-        device: where stated values go, if they are large and not sparse.
+        device: where stated values go, if they must be scanned in blocks.
     """
     if not market.wanted and market.minimums is None:
         free = np.zeros(values.shape[1])

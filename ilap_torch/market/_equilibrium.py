@@ -86,7 +86,7 @@ def solve_market(
         fill: meet as much demand as possible, and only then maximise welfare. At the prices nobody would swap or add
             an item, but one may cost more than it is worth.
         seed: breaks the ties.
-        device: where a large market's prices are estimated. That is in float64, so the CPU stands in for MPS.
+        device: where a large market is scanned and its prices estimated, in float64. The CPU stands in for MPS.
 
     Returns:
         An `Equilibrium`: the allocated pairs' `users` and `items` [K], the `prices` [M] and the `welfare`.

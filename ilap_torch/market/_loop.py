@@ -8,8 +8,8 @@ from ilap_torch.market.estimate import Candidates, estimate
 from ilap_torch.market.problem import Allocation, AnyValues, Cleared, Device, Duals, Limits, Market, Stated, worth
 from ilap_torch.market.working_set import WorkingSet, largest_allocation
 
-# The kernel needs no estimate for so few stored pairs. With at most so many levels, one has only ties to guess at.
-_FEW_PAIRS, _FEW_LEVELS = 2**16, 128
+# So few pairs need no estimate. With so few levels in a sample, the kernel is better off without one.
+_FEW_PAIRS, _FEW_LEVELS = 2**13, 128
 
 
 def solve_on_working_set(
@@ -74,12 +74,10 @@ def solve_on_working_set(
 
 def _needs_estimate(candidates: Candidates, solver: str, warm: bool) -> bool:
     """The kernel mends a small market's warm start more quickly than an estimate would."""
-    if not candidates.sparse:
-        return not candidates.complete and not (candidates.small and warm and solver == "flow")
-    values = candidates.values
-    if solver != "flow":
-        return len(values) > _FEW_PAIRS // 8
-    return len(values) > _FEW_PAIRS and len(np.unique(values[:: len(values) // 2048 + 1])) > _FEW_LEVELS
+    if not candidates.complete:
+        return not (candidates.small and warm and solver == "flow")
+    count = len(values := candidates.values)
+    return count > _FEW_PAIRS and (solver != "flow" or len(np.unique(values[:: count // 2048 + 1])) > _FEW_LEVELS)
 
 
 def _without_needless(pairs: Allocation, values: AnyValues, market: Market) -> Allocation:

@@ -334,3 +334,13 @@ def test_read_only_values_are_taken(solver):
     sparse, best = csr_array(dense), solve_market(dense, 2, solver="linprog").welfare
     dense.flags.writeable = sparse.data.flags.writeable = False
     assert solve_market(dense, 2, solver=solver).welfare == solve_market(sparse, 2, solver=solver).welfare == best
+
+
+def test_long_sparse_rows_give_what_short_ones_do(solver, monkeypatch):
+    rng = np.random.default_rng(0)
+    values, demands = csr_array(rng.normal(size=(60, 30)) * (rng.random((60, 30)) < 0.6)), rng.integers(3, size=60)
+    terms = values, rng.integers(4, size=30), demands
+    short = solve_market(*terms, solver=solver, fill=True)
+    monkeypatch.setattr("ilap_torch.market.estimate._candidates._LONG", 6)
+    long = solve_market(*terms, solver=solver, fill=True)
+    assert long.welfare == short.welfare and long.prices == pytest.approx(short.prices)

@@ -17,6 +17,8 @@ from ilap_torch.market.problem import AnyValues, Device, Market, eligible_pairs,
 
 # Pairs in a market that is listed whole, and in one whose values are computed once and held on the host.
 _TINY, _SMALL = 2**13, 2**19
+# Sparse rows are scanned like dense ones if they are longer than this, and hold more than one item in so many.
+_LONG = 64
 # Items listed beyond a user's demand.
 _SPARE = 10
 # Each item is also listed by some users who nearly want it. Else one whose price is far out would be lost to view.
@@ -33,8 +35,9 @@ class Candidates:
     def __init__(self, values: AnyValues, market: Market, generator: np.random.Generator, device: Device) -> None:
         self.market, self.generator, self.spare = market, generator, _SPARE
         self.rows = places = np.flatnonzero(market.demands)
-        self.size, self.width, self.sparse = len(self.rows), len(market.capacities), isinstance(values, csr_array)
-        self.complete, self.small = self.sparse or self.size * self.width <= _TINY, self.size * self.width <= _SMALL
+        self.size, self.width = len(self.rows), len(market.capacities)
+        sparse = isinstance(values, csr_array) and values.nnz <= self.size * max(_LONG, self.width // _LONG)
+        self.complete, self.small = sparse or self.size * self.width <= _TINY, self.size * self.width <= _SMALL
         if self.complete:
             self._eligible = eligible_pairs(values, market)
             self._like: Array = self._eligible[2]

@@ -1,6 +1,6 @@
 """The exact LP of a working set, on the host: a network, a min-cost flow in it, and its prices.
 
-Importing this loads the compiled kernel.
+Importing this loads the compiled code.
 """
 
 from ilap_torch.market.exact._solve import solve_exactly

@@ -110,11 +110,11 @@ def worth(values: AnyValues, pairs: Allocation) -> np.ndarray:
 
 def eligible_rows(values: AnyValues, market: Market) -> np.ndarray:
     """The rows [n, M] of the users with demand, with minus infinity for the pairs that are not eligible."""
-    active = np.flatnonzero(market.demands)
     if not isinstance(values, np.ndarray):
         from ilap_torch.market._matrices import host_rows
 
         return host_rows(values, market)
+    active = np.flatnonzero(market.demands)
     rows = values[active] if market.eligible is None else np.where(market.eligible[active], values[active], -np.inf)
     return np.ascontiguousarray(rows)
 
