@@ -110,8 +110,6 @@ def backends(bench: Bench) -> None:
 
 def demands(bench: Bench) -> None:
     for algorithm in ("cx_ilap", "lr_ilap"):
-        chosen = [*on_matrix(bench.movielens()), f"algorithm={algorithm}", "rounds=100", "solver=flow"]
+        chosen = [*on_matrix(bench.movielens()), f"algorithm={algorithm}", "rounds=100"]
         one, three = (run(bench, f"movielens demand {d} {algorithm}", *chosen, f"market.demand={d}") for d in (1, 3))
-        bench.record(
-            f"{algorithm}: movielens with demands of 3 against 1, solver=flow", three.seconds / one.seconds, at_most=3
-        )
+        bench.record(f"{algorithm}: movielens with demands of 3 against 1", three.seconds / one.seconds, at_most=3)

@@ -81,7 +81,7 @@ def missing_on(backend, spy):
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
-@pytest.mark.parametrize(("stream", "demand"), [(False, 1), (True, 1), (True, 2)])
+@pytest.mark.parametrize(("stream", "demand"), [(False, 1), (False, 2), (True, 1), (True, 2)])
 def test_a_round_stays_on_its_device(algorithm, stream, demand, monkeypatch):
     if stream:
         streamed(monkeypatch, block=100, spare=2)

@@ -57,7 +57,7 @@ def assert_best(values, market, chosen, prices, expected, tolerance=1e-9):
 
 
 def extreme_prices(values, market, chosen, which):
-    """The open items' prices that support `chosen` with the least subsidies, by an LP in them and users' user_duals."""
+    """The open items' prices that support `chosen` with the least subsidies, by an LP in them and the users' duals."""
     (users, items), loads, scale = values.shape, chosen.sum(0), np.abs(values).max() or 1
     who, what = np.nonzero(market.eligible & (market.capacities > 0))
     signs, above = np.where(chosen[who, what], 1, -1), np.eye(items)[what]

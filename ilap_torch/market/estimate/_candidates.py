@@ -51,11 +51,8 @@ class Candidates:
             self._streamed = Streamed(values, market, device)
             self._like = self._streamed.like
         self.epsilon = float(namespace(self._like).finfo(self._like.dtype).eps)
-        self._floors, self.demands = (
-            self.place(market.floors),
-            self.place(np.minimum(market.demands[self.rows], self.width)),
-        )
-        self._places = self.place(places)
+        self._floors, self._places = self.place(market.floors), self.place(places)
+        self.demands = self.place(np.minimum(market.demands[self.rows], self.width))
         self.users, self.items, self.values = self.demands[:0], self.demands[:0], self._like[:0]
         self.cutoffs, self.listed_at = full(self._like, self.size, inf), self._floors
         if self.complete:
