@@ -110,12 +110,8 @@ class Candidates:
         different ones. Without it, only the cutoffs are found. Given the surplus of the `outside` option, each item is
         also listed by its best bidders among the others.
         """
-        xp, found, demands, bidding = (
-            namespace(prices),
-            [(self.users, self.items, self.values)],
-            self.demands[users],
-            outside < inf,
-        )
+        xp, demands, bidding = namespace(prices), self.demands[users], outside < inf
+        found = [(self.users, self.items, self.values)]
         crowd = 3 * self.market.wanted * self.size // (self.market.active * self.width)
         shape = self.width, min(max(crowd, _LEAST_BIDDERS), _MOST_BIDDERS) if bidding else 1
         bids = full(prices, shape, -inf), full(users, shape, 0), full(prices, shape, -inf)
@@ -130,18 +126,15 @@ class Candidates:
             for part, block in self._unlisted(tier):
                 # A stretch drawn by chance, so that no user's noise goes by the order of a file.
                 draws = self._noise[self.generator.integers(len(self._noise) - sum(block.shape) + 1) :]
-                terms, lists = (
-                    (self._floors, prices, draws, its_scales[part]),
-                    (items[part], values[part], cutoffs[part]),
-                )
+                terms = self._floors, prices, draws, its_scales[part]
+                lists = items[part], values[part], cutoffs[part]
                 shortlist(block, terms, lists, (tier[part], demand * bidding, float(outside), *bids))
             require_sound(to_host((cutoffs < inf).all() & (values < inf).all()))
             self.cutoffs[tier] = cutoffs
             found.append((xp.zeros_like(items) + tier[:, None], items, values))
         if bidding:
-            found.append(
-                (bids[1], xp.zeros_like(bids[1]) + xp.arange(self.width, device=prices.device)[:, None], bids[2])
-            )
+            every_item = xp.arange(self.width, device=prices.device)[:, None]
+            found.append((bids[1], xp.zeros_like(bids[1]) + every_item, bids[2]))
         if noise is not None:
             self.users, self.items, self.values = (
                 xp.concatenate([each.reshape(-1) for each in c]) for c in zip(*found, strict=True)
