@@ -130,7 +130,7 @@ def equilibrium(
         device = resolve_device(device)
     require_finite(values, market.eligible)
     require_solver(solver, users, items)
-    require_room(market, values.nnz if isinstance(values, csr_array) else users * items)
+    require_room(market, values.nnz if isinstance(values, csr_array) else users * items, 8)
     try:
         if solver != "linprog":
             require_feasible(market, names, device, values)

@@ -1,6 +1,6 @@
 """The problem: a caller's values and limits, checked. None of it needs torch."""
 
-from ilap_torch.market.problem._footprint import CANDIDATE_BYTES, clearing_bytes, require_room
+from ilap_torch.market.problem._footprint import candidate_bytes, clearing_bytes, require_room
 from ilap_torch.market.problem._labels import aligned, unlabelled
 from ilap_torch.market.problem._lp import Duals, Limits, Subproblem
 from ilap_torch.market.problem._market import (
@@ -27,7 +27,6 @@ from ilap_torch.market.problem._values import (
 )
 
 __all__ = [
-    "CANDIDATE_BYTES",
     "Allocation",
     "Allowed",
     "AnyValues",
@@ -40,6 +39,7 @@ __all__ = [
     "Stated",
     "Subproblem",
     "aligned",
+    "candidate_bytes",
     "checked_values",
     "clearing_bytes",
     "eligible_pairs",

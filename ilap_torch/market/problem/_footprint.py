@@ -3,19 +3,25 @@
 from ilap_torch.core.memory import require_memory
 from ilap_torch.market.problem._market import Market
 
-# For each listed pair: its user, item and value, and the temporaries of the estimate or the check.
-CANDIDATE_BYTES = 88
+# For each listed pair: its user, item and value, and the temporaries of the estimate, in indices and numbers.
+_INDICES, _NUMBERS = 7, 8
 # Items that a list holds beyond one and a half times its user's demand.
 _SPARE = 20
 
 
-def clearing_bytes(users: int, items: int, demand: int) -> int:
+def clearing_bytes(users: int, items: int, demand: int, itemsize: int) -> int:
     """For this many active users, who want `demand` items in all."""
-    return min(2 * demand + _SPARE * users, users * items) * CANDIDATE_BYTES
+    return min(2 * demand + _SPARE * users, users * items) * candidate_bytes(itemsize)
 
 
-def require_room(market: Market, pairs: int, available: int | None = None) -> None:
+def require_room(market: Market, pairs: int, itemsize: int, available: int | None = None) -> None:
     """Refuse a market with so many `pairs` that cannot be cleared in the `available` bytes, by default the host's."""
-    needed = clearing_bytes(market.active, len(market.capacities), market.wanted)
+    needed = clearing_bytes(market.active, len(market.capacities), market.wanted, itemsize)
     what = f"Clearing {market.active:,} users who want {market.wanted:,} items in all"
-    require_memory(min(needed, 2 * pairs * CANDIDATE_BYTES), what, "Split the market, or lower the demands.", available)
+    require_memory(
+        min(needed, 2 * pairs * candidate_bytes(itemsize)), what, "Split the market, or lower the demands.", available
+    )
+
+
+def candidate_bytes(itemsize: int) -> int:
+    return 8 * _INDICES + itemsize * _NUMBERS

@@ -13,7 +13,7 @@ from ilap_torch.core.memory import require_memory
 from ilap_torch.core.stopwatch import profiled
 from ilap_torch.market._arrays import Array, full, maxima, median, memory, namespace, nonzero, select, sums, to_host
 from ilap_torch.market.estimate import Candidates, EntropicDual
-from ilap_torch.market.problem import CANDIDATE_BYTES, Allocation, Duals, Limits, Subproblem
+from ilap_torch.market.problem import Allocation, Duals, Limits, Subproblem, candidate_bytes
 
 # Rounding is forgiven in numbers of at most so many times the least value, or the typical difference between values.
 _RANGE = 2.0**20
@@ -143,7 +143,7 @@ class WorkingSet:
             users, gains = select((gains := pairs.cutoffs[users] - user_duals[users]) > 0, users, gains)
         if not len(users):
             return False
-        needed = (len(pairs.users) + len(users) * min(pairs.spare, pairs.width)) * CANDIDATE_BYTES
+        needed = (len(pairs.users) + len(users) * min(pairs.spare, pairs.width)) * candidate_bytes(prices.itemsize)
         wide = to_host(abs(pairs.values).sum() > self._ordinary * len(pairs.values))
         what = "Checking values that differ a millionfold and more, which takes long lists," if wide else "Clearing"
         require_memory(needed, what, "Use -inf for the pairs that are ruled out, or split the market.", memory(prices))
