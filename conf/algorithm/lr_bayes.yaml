@@ -11,3 +11,7 @@ algorithm:
   smoothing: 0.2
   residual: true
   sweeps: 2
+  likelihood: real
+  screening: false
+  relearning: false
+  taper: 0.0

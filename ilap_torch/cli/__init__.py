@@ -11,6 +11,7 @@ from types import ModuleType
 
 from ilap_torch.cli._parser import parse
 from ilap_torch.core.errors import InputError
+from ilap_torch.core.memory import prefer_huge_pages
 from ilap_torch.core.signals import handling, leave
 
 
@@ -18,6 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     options = parse(sys.argv[1:] if arguments is None else arguments)
     show_notes()
+    prefer_huge_pages()
     try:
         # As process 1 of a container, a program ignores the signals that it has no handler for.
         with handling(leave, [signal.SIGTERM]):

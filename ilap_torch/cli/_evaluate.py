@@ -7,7 +7,7 @@ from argparse import Namespace
 import numpy as np
 
 from ilap_torch.cli._inspect import read_options
-from ilap_torch.cli._learner import feature_tables, taught_provider
+from ilap_torch.cli._learner import feature_tables, fitted_provider
 from ilap_torch.core.errors import InputError, check_number, check_whole
 from ilap_torch.core.progress import showing_progress
 from ilap_torch.core.seeding import stream
@@ -33,7 +33,7 @@ def execute(options: Namespace) -> None:
     # A random split asks about the past too, which learning in time order would partly forget.
     shown, times = feedback.some(~hidden), None if log.times is None or split == "random" else log.times[~hidden]
     with showing_progress():
-        provider = taught_provider(options, log._replace(**shown._asdict(), times=times), **features)
+        provider = fitted_provider(options, log._replace(**shown._asdict(), times=times), **features)
         result = evaluate(provider, shown, feedback.some(hidden))
     logger.info(
         "The model predicts these rewards %s each item's mean reward does. "

@@ -23,15 +23,15 @@ def feature_tables(options: Namespace, users: Sequence[str], items: Sequence[str
     return {"item_features": _features(options, "item", items), "user_features": _features(options, "user", users)}
 
 
-def taught_provider(options: Namespace, feedback: Ratings, **arguments: Any) -> "Provider":
+def fitted_provider(options: Namespace, feedback: Ratings, **arguments: Any) -> "Provider":
     """One for the feedback's ids, which has observed it."""
     # Imported late, so that a mistake in a file is reported without waiting for torch.
-    from ilap_torch.policies import usual_top
+    from ilap_torch.policies import find_policy
     from ilap_torch.provider import Provider
 
-    max_reward, rewards = options.max_reward, feedback.rewards
+    max_reward, rewards, policy = options.max_reward, feedback.rewards, find_policy(options.algorithm)
     if max_reward is None:
-        max_reward = (usual_top(rewards) if options.algorithm == "bayes" else np.abs(rewards).max(initial=0)) or 1.0
+        max_reward = policy.top_of_scale(rewards) or 1.0
         logger.info("Taking %g as the top of the reward scale; --max-reward overrides that", max_reward)
     provider = Provider(
         feedback.user_ids,
@@ -45,7 +45,7 @@ def taught_provider(options: Namespace, feedback: Ratings, **arguments: Any) -> 
         **{name: value for name in ("rank", "likelihood") if (value := getattr(options, name)) is not None},
     )
     user_ids, item_ids = (np.array(ids, dtype=object) for ids in (feedback.user_ids, feedback.item_ids))
-    times = feedback.times if options.algorithm == "bayes" else None
+    times = feedback.times if policy.uses_times else None
     provider.observe(user_ids[feedback.users], item_ids[feedback.items], rewards, times=times)
     return provider
 
@@ -55,8 +55,10 @@ def _features(options: Namespace, side: str, ids: Sequence[str]) -> pd.DataFrame
     path, flag = (options.features, "feature") if side == "item" else (options.user_features, "user-feature")
     if path is None:
         return None
+    from ilap_torch.policies import find_policy
+
     reading = read_options(options, f"{flag}-columns")
-    if side == "item" and options.algorithm != "bayes":
+    if side == "item" and not find_policy(options.algorithm).takes_features:
         return read_features(path, reading).rows(ids, path)
     table = read_attributes(path, side, reading)
     if missing := set(ids) - set(table.index):

@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from ilap_torch.cli._inspect import read_options
-from ilap_torch.cli._learner import feature_tables, taught_provider
+from ilap_torch.cli._learner import feature_tables, fitted_provider
 from ilap_torch.cli._publisher import Publisher
 from ilap_torch.cli._terms import read_terms
 from ilap_torch.core.progress import showing_progress
@@ -12,7 +12,7 @@ from ilap_torch.data.tables import read_ratings
 
 def execute(options: Namespace) -> None:
     with Publisher(options) as publisher, showing_progress():
-        feedback = read_ratings(options.file, read_options(options), timed=options.algorithm == "bayes")
+        feedback = read_ratings(options.file, read_options(options), timed=True)
         terms = read_terms(options, feedback, stated=False)
         users, items = terms.ratings.user_ids, terms.ratings.item_ids
         features = feature_tables(options, users, items)
@@ -25,6 +25,6 @@ def execute(options: Namespace) -> None:
 
         market = terms.market(repeats=not options.no_repeats)
         require_feasible(market, items, resolve_device(options.device))
-        provider = taught_provider(options, terms.ratings, pricing=options.pricing, **features)
+        provider = fitted_provider(options, terms.ratings, pricing=options.pricing, **features)
         offer, prediction, ranks = detailed_offer(provider, market, ranked=options.report is not None)
         publisher.publish(Round(users, items, market, offer, *prediction, ranks, stated=False))

@@ -1,6 +1,7 @@
 """Compile with Numba once for all processes, and keep the result where that is possible."""
 
 import logging
+import zlib
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cache
@@ -13,6 +14,8 @@ from numba.core import event
 
 logger = logging.getLogger(__name__)
 
+# Numba renews a function's cached code only when its own file changes, so the name of that code holds this.
+_SIMD_VERSION = zlib.crc32(Path(__file__).with_name("simd.py").read_bytes())
 # Far longer than compiling takes. After it the lock's holder is taken to have hung.
 _LOCK_SECONDS = 120
 
@@ -21,6 +24,7 @@ def compiled(*signatures: str) -> Callable[[Callable[..., Any]], Callable[..., A
     """A decorator: load the function's machine code from the cache, or else compile it now. It frees the GIL."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        function.__qualname__ += f"_{_SIMD_VERSION:x}"
         with ExitStack() as stack:
             try:
                 kernel, note = njit(nogil=True, cache=True)(function), "This happens once."

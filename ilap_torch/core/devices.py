@@ -1,20 +1,23 @@
 """Choose a torch device, and cross between it and the host."""
 
 import logging
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Protocol
+from math import prod
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.memory import host_memory, prefer_huge_pages
+from ilap_torch.core.memory import host_memory
 
 logger = logging.getLogger(__name__)
-prefer_huge_pages()
+# From this many bytes, NumPy asks Linux for huge pages.
+_HUGE = 2**22
 
 
 class Placed(Protocol):
@@ -76,21 +79,76 @@ def _warn_once(message: str) -> None:
 
 
 @contextmanager
-def full_precision() -> Iterator[None]:
-    """Set aside a program's choice of TF32, bfloat16 or autocast, which are too coarse for Gram matrices."""
+def standard_settings() -> Iterator[None]:
+    """Set aside a program's default device, and its TF32, bfloat16 or autocast: too coarse for Gram matrices."""
     with ExitStack() as stack:
         for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps")):
             stack.enter_context(torch.autocast(kind, enabled=False))
-        try:
-            if (before := torch.get_float32_matmul_precision()) != "highest":
-                torch.set_float32_matmul_precision("highest")
-                stack.callback(torch.set_float32_matmul_precision, before)
-        except RuntimeError:
-            # The program has used torch's newer switches, one for each backend.
-            for backend in (getattr(torch.backends, name).matmul for name in ("cuda", "mkldnn")):
-                stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-                backend.fp32_precision = "ieee"
+        if not torch.empty(0).is_cpu:
+            stack.enter_context(torch.device("cpu"))
+        stack.enter_context(_full_precision)
         yield
+
+
+class _FullPrecision:
+    """The precision of products belongs to the whole process, so the last thread to leave puts it back."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._undo = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._inside += 1
+            if self._inside > 1:
+                return
+            # Newer versions of torch have a switch for each backend, all of which the older switch overwrites.
+            backends: list[Any] = [
+                getattr(each, "matmul", None) for each in (torch.backends.cuda, torch.backends.mkldnn)
+            ]
+            backends = [each for each in backends if hasattr(each, "fp32_precision")]
+            for backend in backends:
+                self._undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+            try:
+                if (before := torch.get_float32_matmul_precision()) != "highest":
+                    torch.set_float32_matmul_precision("highest")
+                    self._undo.callback(torch.set_float32_matmul_precision, before)
+            except RuntimeError:
+                # The older switch cannot be read once a program has set a newer one.
+                for backend in backends:
+                    backend.fp32_precision = "ieee"
+
+    def __exit__(self, *details: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._undo.close()
+
+
+_full_precision = _FullPrecision()
+
+
+def is_compiled(numbers: Placed) -> bool:
+    """Whether operations on these numbers take their compiled kernels, rather than their definitions in torch."""
+    return numbers.device.type == "cpu" and numbers.dtype == torch.float32
+
+
+def empty(like: Tensor, *shape: int) -> Tensor:
+    """`like.new_empty`. On a CPU a large one is NumPy's, whose huge pages are four times as quick to fill."""
+    if like.is_cpu and prod(shape) * like.itemsize >= _HUGE:
+        return torch.from_numpy(np.empty(shape, like.new_empty(0).numpy().dtype))
+    return like.new_empty(shape)
+
+
+def zeros(like: Tensor, *shape: int) -> Tensor:
+    """`like.new_zeros`. On a CPU a large one takes memory only where it is written."""
+    if like.is_cpu and prod(shape) * like.itemsize >= _HUGE:
+        return torch.from_numpy(np.zeros(shape, like.new_empty(0).numpy().dtype))
+    return like.new_zeros(shape)
+
+
+def host_view(tensor: Tensor) -> np.ndarray:
+    """A CPU's tensor as a kernel takes it. It is copied only if it is not contiguous."""
+    return tensor.contiguous().numpy()
 
 
 def device_memory(device: torch.device) -> int:

@@ -48,7 +48,7 @@ def _limit_files() -> Iterator[Path]:
 def prefer_huge_pages() -> None:
     """Have torch ask Linux for them, as NumPy does. Otherwise a large new tensor costs more than the work on it.
 
-    torch reads the setting when it makes its first tensor.
+    torch reads the setting when it makes its first tensor. Children inherit it, so it is for a command to call.
     """
     with suppress(OSError):
         if "[madvise]" in Path("/sys/kernel/mm/transparent_hugepage/enabled").read_text():

@@ -65,19 +65,10 @@ class History(PairTable):
     def add(self, tally: Tally) -> None:
         """Merge in more rewards."""
         keys, counts, sums = tally[:3]
-        places, size = torch.searchsorted(self.keys, keys), len(self.keys)
+        places = torch.searchsorted(self.keys, keys)
         known, before = (self.pairs.look_up(each, keys, 0, places) for each in (self.pair_counts, self.pair_sums))
         self.scatter = self.scatter + Pairs(keys, self.shape).totals(added_scatter(known, before, tally)).flatten()
-        merged = keys, known + counts, before + sums, *self._merged(tally, places)
-
-        # Each pair moves up by the number of new ones before it.
-        new = known == 0
-        places += new.cumsum(0) - new.long()
-        old = new.new_ones(size + int(new.sum().cpu())).scatter_(0, places, ~new)
-        columns = zip(self.read(), merged, strict=True)
-        self.replace(
-            *(kept.new_empty(len(old)).masked_scatter_(old, kept).scatter_(0, places, more) for kept, more in columns)
-        )
+        self.update(keys, places, known + counts, before + sums, *self._merged(tally, places))
 
     def _merged(self, tally: Tally, places: Tensor) -> list[Tensor]:
         """The new numbers of the tally's pairs in a subclass's columns."""
@@ -96,11 +87,11 @@ class History(PairTable):
     def _noise(self) -> Tensor:
         """The pooled variance within pairs.
 
-        Repeated pairs measure it whatever the model. Until there are some, the spread left after removing
+        Repeated pairs measure it whatever the model. Until there are some, the variance left after removing
         user and item means stands in; that is an overestimate, which errs toward exploring.
         """
         pairs, residuals = self.pairs, self.pair_means()
-        of_users, of_items = (each.to(residuals.dtype) for each in pairs.lengths())
+        of_users, of_items = (each.to(residuals.dtype) for each in (pairs.row_lengths(), pairs.column_lengths()))
         residuals -= pairs.of_columns(OnPairs(pairs, residuals).mT.sums() / of_items.clamp(min=1))
         residuals -= pairs.of_rows(OnPairs(pairs, residuals).sums() / of_users.clamp(min=1))
         freedom = total(of_users) - total(of_users.clamp(max=1)) - total(of_items.clamp(max=1))

@@ -6,13 +6,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ilap_torch.core.devices import zeros
 from ilap_torch.matrices import Pairs
 
 
 class PairTable(nn.Module):
     """Ascending flat `keys` [K] into a tensor of `shape` [B, N, M], and a buffer [K] for each of the `columns`.
 
-    The buffers are replaced, never changed, so that others may share them.
+    The keys are replaced, never changed, so that others may share them.
     """
 
     keys: Tensor
@@ -35,6 +36,18 @@ class PairTable(nn.Module):
         for name, tensor in zip(self._names, tensors, strict=True):
             setattr(self, name, tensor)
         self._forget()
+
+    def update(self, keys: Tensor, places: Tensor, *numbers: Tensor) -> None:
+        """Set each column's `numbers` for these ascending keys. `places` is where they are, or would be inserted."""
+        old = self.pairs
+        new = (~old.holds(keys, places)).nonzero()[:, 0]
+        pairs, given = old.inserted(places.index_select(0, new), keys.index_select(0, new)), Pairs(keys, self.shape)
+        columns = self.read()[1:]
+        self.replace(pairs.keys, *(zeros(each, len(pairs)) for each in numbers))
+        for column, theirs in zip(self.read()[1:], numbers, strict=True):
+            # Each old column is freed before the next new one is written.
+            old.carry(columns.pop(0), pairs, column)
+            given.carry(theirs, pairs, column)
 
     def inherit(self, smaller: "PairTable") -> None:
         """Take over the table of the first of these users and items."""

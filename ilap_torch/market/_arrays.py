@@ -24,7 +24,8 @@ def beside(like: Array, array: np.ndarray) -> Array:
     """Put an array where `like` is. Floats take its type first, since MPS has no float64."""
     if namespace(like) is np:
         return array.astype(like.dtype, copy=False) if array.dtype.kind == "f" else array
-    return namespace(like).tensor(array, dtype=like.dtype if array.dtype.kind == "f" else None).to(like.device)
+    dtype = like.dtype if array.dtype.kind == "f" else None
+    return namespace(like).tensor(array, dtype=dtype, device="cpu").to(like.device)
 
 
 def full(like: Array, shape: int | tuple[int, int], number: float, dtype: Any = None) -> Array:

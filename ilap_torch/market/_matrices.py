@@ -50,7 +50,7 @@ class Streamed:
         require_room(market, market.active * matrix.shape[1], like.itemsize, device_memory(matrix.device))
 
     def blocks(self, users: Any) -> tuple[list[int], Iterator[Any]]:
-        chunks = self._matrix.chunks(torch.as_tensor(users))
+        chunks = self._matrix.chunks(torch.as_tensor(users, device=self._matrix.device))
         blocks = (block.contiguous() for block in self._matrix.blocks(chunks))
         return [0, *accumulate(map(len, chunks))], (block.numpy() if block.is_cpu else block for block in blocks)
 

@@ -91,7 +91,9 @@ class Solver:
         with self.watch("price"):
             return list(
                 map(
-                    Outcome, allocations, self._each(expected_prices, values, "blur", allocations, prices, temperatures)
+                    Outcome,
+                    allocations,
+                    self._each(expected_prices, values, "expected prices", allocations, prices, temperatures),
                 )
             )
 

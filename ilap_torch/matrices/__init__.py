@@ -1,12 +1,14 @@
 """Users x items matrices that are never held whole: sets of pairs, and values that come in blocks of rows."""
 
 from ilap_torch.matrices._batch import Batch, Values
-from ilap_torch.matrices._factors import Factors
+from ilap_torch.matrices._factors import Factors, truncated_sum
 from ilap_torch.matrices._jittered import Jittered
-from ilap_torch.matrices._matrix import Dense, LazyMatrix, Mapped, MappedRows, Product, block_rows, is_one_block
+from ilap_torch.matrices._matrix import Dense, LazyMatrix, Mapped, Product, block_rows, is_one_block, kernels, matmul
 from ilap_torch.matrices._operators import OnPairs, Operator
+from ilap_torch.matrices._packed import Triangle, outer_products, triangle
 from ilap_torch.matrices._pairs import Pairs
 from ilap_torch.matrices._sparse import Patched, Sparse
+from ilap_torch.matrices._ucb import UcbFormula, Variance, upper_bounds
 
 __all__ = [
     "Batch",
@@ -15,14 +17,22 @@ __all__ = [
     "Jittered",
     "LazyMatrix",
     "Mapped",
-    "MappedRows",
     "OnPairs",
     "Operator",
     "Pairs",
     "Patched",
     "Product",
     "Sparse",
+    "Triangle",
+    "UcbFormula",
     "Values",
+    "Variance",
     "block_rows",
     "is_one_block",
+    "kernels",
+    "matmul",
+    "outer_products",
+    "triangle",
+    "truncated_sum",
+    "upper_bounds",
 ]

@@ -1,12 +1,14 @@
 """A batch of low-rank matrices."""
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ilap_torch.core.devices import empty
 from ilap_torch.matrices._batch import Batch
-from ilap_torch.matrices._matrix import Product, is_one_block
+from ilap_torch.matrices._matrix import Product, block_rows, is_one_block, matmul
 
 
 class Factors(NamedTuple):
@@ -26,7 +28,7 @@ class Factors(NamedTuple):
         return Factors(self.items, self.users)
 
     def __matmul__(self, table: Tensor) -> Tensor:
-        return self.users @ (self.items.mT @ table)
+        return matmul(self.users, matmul(self.items.mT, table))
 
     def plus(self, *others: "Factors") -> "Factors":
         """The sum, whose rank is that of all the parts together."""
@@ -37,19 +39,32 @@ class Factors(NamedTuple):
 
     def batch(self) -> Batch:
         if is_one_block((self.users.shape[1], self.items.shape[1]), self.users.device):
-            return Batch.of(self.users @ self.items.mT)
+            return Batch.of(matmul(self.users, self.items.mT))
         return Batch(map(Product, self.users, self.items))
 
-    def truncated(self, rank: int) -> "Factors":
-        """The nearest matrices of this rank, which must not exceed the present one.
 
-        The two small Gram matrices are decomposed on the host, in the float64 that not every device has.
-        """
-        grams = torch.stack([side.mT @ side for side in self])
-        users, items = grams.cpu().double().nan_to_num_(0, 0, 0)
-        # More than rounding can take from an eigenvalue, so that dependent columns factorise.
-        items.diagonal(dim1=1, dim2=2).mul_(1 + 4 * len(items[0]) * torch.finfo(grams.dtype).eps).add_(1e-30)
-        root = torch.linalg.cholesky(items)
-        leading = torch.linalg.eigh(root.mT @ users @ root).eigenvectors[..., -rank:]
-        turns = torch.stack([root @ leading, torch.linalg.solve_triangular(root.mT, leading, upper=True)])
-        return Factors(*(side @ turn for side, turn in zip(self, turns.to(grams.dtype).to(grams.device), strict=True)))
+def truncated_sum(terms: Sequence[Factors], rank: int) -> Factors:
+    """The matrices of this rank that are nearest to the sum. It must not exceed the terms' ranks together.
+
+    The two small Gram matrices are decomposed on the host, in the float64 that not every device has.
+    """
+    sides = list(zip(*terms, strict=True))
+    grams = torch.stack([torch.stack([matmul(rows.mT, rows) for rows in _joined(side)]).sum(0) for side in sides])
+    users, items = grams.cpu().double().nan_to_num_(0, 0, 0)
+    # More than rounding can take from an eigenvalue, so that dependent columns factorise.
+    items.diagonal(dim1=1, dim2=2).mul_(1 + 4 * len(items[0]) * torch.finfo(grams.dtype).eps).add_(1e-30)
+    root = torch.linalg.cholesky(items)
+    leading = torch.linalg.eigh(root.mT @ users @ root).eigenvectors[..., -rank:]
+    turns = torch.stack([root @ leading, torch.linalg.solve_triangular(root.mT, leading, upper=True)])
+    result = Factors(*(empty(side[0], *side[0].shape[:2], rank) for side in sides))
+    for side, turn, out in zip(sides, turns.to(grams.dtype).to(grams.device), result, strict=True):
+        start = 0
+        for rows in _joined(side):
+            out[:, start : (start := start + rows.shape[1])] = rows @ turn
+    return result
+
+
+def _joined(tables: Sequence[Tensor]) -> Iterator[Tensor]:
+    """The tables [B, N, D] side by side, a block of rows at a time."""
+    size = block_rows(sum(table.shape[2] for table in tables), tables[0].device)
+    return (torch.cat(parts, 2) for parts in zip(*(table.split(size, 1) for table in tables), strict=True))

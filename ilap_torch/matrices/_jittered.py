@@ -4,7 +4,8 @@ from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
-from ilap_torch.matrices._matrix import LazyMatrix
+from ilap_torch.core.devices import is_compiled
+from ilap_torch.matrices._matrix import LazyMatrix, kernels
 
 
 class Jittered(LazyMatrix):
@@ -15,8 +16,13 @@ class Jittered(LazyMatrix):
 
     def __init__(self, base: LazyMatrix, noise: Tensor, starts: Tensor) -> None:
         super().__init__(base.shape, base.dtype, base.device)
-        self._base, self._starts, self._rows = base, starts, noise.unfold(0, base.shape[1], 1)
+        self._base, self._noise, self._starts = base, noise, starts
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
+        add = kernels().add_stretches if is_compiled(self) else _add_stretches
         for users, block in zip(chunks, self._base.blocks(chunks), strict=True):
-            yield block.add_(self._rows.index_select(0, self._starts.index_select(0, users)))
+            yield add(block, self._noise, self._starts.index_select(0, users))
+
+
+def _add_stretches(block: Tensor, noise: Tensor, starts: Tensor) -> Tensor:
+    return block.add_(noise.unfold(0, block.shape[1], 1).index_select(0, starts))

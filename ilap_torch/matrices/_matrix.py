@@ -1,9 +1,14 @@
 """One instance's value for every pair, computed a block of users at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from importlib import import_module
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from ilap_torch.core.devices import is_compiled
 
 # Numbers in a block. A CPU is quickest when they stay in its cache, and a GPU when there are many.
 _CPU_BLOCK = 2**19
@@ -18,6 +23,16 @@ def block_rows(width: int, device: torch.device) -> int:
 def is_one_block(shape: Sequence[int], device: torch.device) -> bool:
     """Whether a matrix of this shape [..., N, M] is small enough to hold."""
     return shape[-2] <= block_rows(shape[-1], device)
+
+
+def kernels() -> Any:
+    """The compiled operations. Only a market of more than one block waits for them to load."""
+    return import_module("ilap_torch.matrices._kernels")
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """left @ right. On CUDA, torch 2.13 needs a C compiler for a batch of products over one column."""
+    return left * right if left.shape[-1] == 1 else left @ right
 
 
 class LazyMatrix:
@@ -71,14 +86,20 @@ class Product(LazyMatrix):
 
     def __init__(self, left: Tensor, right: Tensor) -> None:
         super().__init__((len(left), len(right)), left.dtype, left.device)
-        self._left, self._right = left, right
+        self.left, self.right = left, right
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
-        columns = self._right.T.contiguous()
-        return (self._left.index_select(0, users) @ columns for users in chunks)
+        if is_compiled(self):
+            return map(self._compiled, chunks)
+        columns = self.right.T.contiguous()
+        return (self.left.index_select(0, users) @ columns for users in chunks)
 
     def at(self, users: Tensor, items: Tensor) -> Tensor:
-        return dots(self._left, self._right, users, items)
+        return dots(self.left, self.right, users, items)
+
+    @cached_property
+    def _compiled(self) -> Callable[[Tensor], Tensor]:
+        return kernels().UcbRows(self)
 
 
 class Mapped(LazyMatrix):
@@ -101,12 +122,14 @@ class MappedRows(Mapped):
     at = LazyMatrix.at
 
 
-def dots(left: Tensor, right: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    """The entries [K] of left @ right^T in these rows and columns."""
+def dots(
+    left: Tensor, right: Tensor, rows: Tensor, columns: Tensor, widened: Callable[[Tensor], Tensor] = lambda rows: rows
+) -> Tensor:
+    """The entries [K] of widened(left) @ right^T in these rows and columns."""
     left, right = left.contiguous(), right.contiguous()
     # Two gathered tables must share the cache.
-    size, ones = block_rows(4 * left.shape[1], left.device), left.new_ones(left.shape[1])
+    size, ones = block_rows(4 * right.shape[1], left.device), left.new_ones(right.shape[1])
     entries = left.new_empty(len(rows))
     for some, its, out in zip(rows.split(size), columns.split(size), entries.split(size), strict=True):
-        torch.mv(left.index_select(0, some).mul_(right.index_select(0, its)), ones, out=out)
+        torch.mv(widened(left.index_select(0, some)).mul_(right.index_select(0, its)), ones, out=out)
     return entries

@@ -4,9 +4,9 @@ from copy import copy
 from functools import cached_property
 from typing import Protocol
 
-import torch
 from torch import Tensor
 
+from ilap_torch.matrices._matrix import kernels, matmul
 from ilap_torch.matrices._pairs import Pairs
 
 
@@ -23,17 +23,19 @@ class OnPairs:
     """`numbers` [K] on some pairs, plus `everywhere`: nothing, a number for each instance, or a matrix [N, M]."""
 
     def __init__(self, pairs: Pairs, numbers: Tensor, everywhere: Tensor | None = None) -> None:
-        self.pairs, self.numbers, self.everywhere, self._flipped = pairs, numbers, everywhere, False
-        self._held: Tensor | None = None
-        if pairs.fill_a_block:
-            self._held = self.to_dense()
+        self.pairs, self.numbers, self.everywhere, self.is_transposed = pairs, numbers, everywhere, False
+        # Shared with the transpose.
+        self._dense: list[Tensor] = []
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        instances, rows, columns = self.pairs.shape
+        return (instances, columns, rows) if self.is_transposed else self.pairs.shape
 
     @cached_property
     def mT(self) -> "OnPairs":
         flipped = copy(self)
-        flipped._flipped = not self._flipped
-        if self._held is not None:
-            flipped._held = self._held.mT
+        flipped.is_transposed = not self.is_transposed
         if self.everywhere is not None and self.everywhere.ndim == 2:
             flipped.everywhere = self.everywhere.mT
         return flipped
@@ -43,10 +45,10 @@ class OnPairs:
         return self.pairs.in_column_order(self.numbers)
 
     def __matmul__(self, table: Tensor) -> Tensor:
-        if self._held is not None:
+        if self.pairs.fill_a_block:
             # Laid out by column, which is quicker, and is how Gram matrices are wanted.
-            return torch.bmm(table.mT, self._held.mT).mT
-        if self._flipped:
+            return matmul(table.mT, self.to_dense().mT).mT
+        if self.is_transposed:
             product = self.pairs.column_products(self._in_column_order, table)
         else:
             product = self.pairs.row_products(self.numbers, table)
@@ -58,12 +60,14 @@ class OnPairs:
 
     def sums(self) -> Tensor:
         """Each row's sum [B, N, 1]."""
-        instances, rows, columns = self.pairs.shape
-        return self @ self.numbers.new_ones(instances, rows if self._flipped else columns, 1)
+        if self.everywhere is None and self.pairs.is_compiled_for(self.numbers):
+            return kernels().sums(self.pairs, self.numbers, self.is_transposed)
+        return self @ self.numbers.new_ones(self.shape[0], self.shape[2], 1)
 
     def to_dense(self) -> Tensor:
-        if self._held is not None:
-            return self._held
-        dense = self.pairs.dense(self.numbers)
-        dense = dense.mT if self._flipped else dense
-        return dense if self.everywhere is None else dense.add_(self.everywhere)
+        """[B, N, M], which the caller must not change."""
+        if not self._dense:
+            self._dense.append(self.pairs.dense(self.numbers))
+            if self.everywhere is not None:
+                (self._dense[0].mT if self.is_transposed else self._dense[0]).add_(self.everywhere)
+        return self._dense[0].mT if self.is_transposed else self._dense[0]

@@ -1,7 +1,7 @@
 """Some of the pairs of a batch of matrices, and the sums and products over them."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property
 from math import prod
 from threading import Lock
@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from ilap_torch.matrices._matrix import dots, is_one_block
+from ilap_torch.core.devices import empty, is_compiled
+from ilap_torch.matrices._matrix import block_rows, dots, is_one_block, kernels, matmul
 
 # Columns are summed over this many rows at a time, whose numbers then stay in the cache.
 _TILE = 8192
@@ -32,6 +33,10 @@ class Pairs:
 
     def __len__(self) -> int:
         return len(self.keys)
+
+    def is_compiled_for(self, numbers: Tensor) -> bool:
+        """Whether their bookkeeping takes the compiled kernels, for which a small market need not wait."""
+        return is_compiled(numbers) and not is_one_block(self.shape, numbers.device)
 
     @cached_property
     def fill_a_block(self) -> bool:
@@ -75,11 +80,15 @@ class Pairs:
         firsts = torch.arange(instances * tiles * columns + 1, dtype=groups.dtype, device=groups.device)
         return order.int(), self.rows.index_select(0, order), torch.searchsorted(groups, firsts, out_int32=True)
 
-    def lengths(self) -> tuple[Tensor, Tensor]:
-        """How many pairs each row has [B, N, 1], and each column [B, M, 1]."""
-        instances, _, columns = self.shape
-        by_tile = self._by_column[2].diff().view(instances, -1, columns, 1)
-        return self.starts.diff().view(instances, -1, 1), by_tile.sum(1)
+    def row_lengths(self) -> Tensor:
+        """How many pairs each row has [B, N, 1]."""
+        return self.starts.diff().view(self.shape[0], -1, 1)
+
+    def column_lengths(self) -> Tensor:
+        """How many pairs each column has [B, M, 1]."""
+        if self.keys.is_cpu and not is_one_block(self.shape, self.keys.device):
+            return kernels().sums(self, None, by_column=True)
+        return self._by_column[2].diff().view(self.shape[0], -1, self.shape[2], 1).sum(1)
 
     def in_column_order(self, numbers: Tensor) -> Tensor:
         return numbers.index_select(0, self._by_column[0])
@@ -96,7 +105,7 @@ class Pairs:
     def dots(self, left: Tensor, right: Tensor) -> Tensor:
         """The entries [K] of left @ right^T, from [B, N, D] and [B, M, D]."""
         if self.fill_a_block:
-            return torch.bmm(left, right.mT).view(-1).index_select(0, self.keys)
+            return matmul(left, right.mT).reshape(-1).index_select(0, self.keys)
         left, right = left.flatten(0, 1).contiguous(), right.flatten(0, 1).contiguous()
         if left.device.type != "cpu" or not len(self):
             return dots(left, right, self.rows, self.columns)
@@ -128,6 +137,49 @@ class Pairs:
         parts = [number.expand(size) for number, size in zip(each.flatten(), self.sizes, strict=True)]
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
+    def map(self, formula: Callable[..., Sequence[Tensor]], *numbers: Tensor) -> list[Tensor]:
+        """formula(pairs, *numbers), taken a block of pairs at a time so that its temporaries stay in the cache.
+
+        Its results for each pair [k] are joined, and its `totals` [B, 1, 1] are added up.
+        """
+        if len(parts := list(self._parts())) == 1:
+            return list(formula(self, *numbers))
+        results: list[Tensor] = []
+        while parts:
+            part, place = parts.pop()
+            theirs = formula(part, *(each[place] for each in numbers))
+            results = results or [empty(each, len(self)) if each.ndim == 1 else 0 * each for each in theirs]
+            for result, each in zip(results, theirs, strict=True):
+                result[place].copy_(each) if each.ndim == 1 else result.add_(each)
+        return results
+
+    def _parts(self) -> Iterator[tuple["Pairs", slice]]:
+        """These pairs, or if an instance has many, blocks of one instance's. Each comes with its place among them."""
+        size, start = block_rows(2, self.keys.device), 0
+        if max(self.sizes) <= size:
+            yield self, slice(None)
+            return
+        for instance, count in enumerate(self.sizes):
+            for first in range(start, start := start + count, size):
+                part = Pairs(self.keys[place := slice(first, min(first + size, start))], self.shape)
+                part.sizes = [len(part) * (other == instance) for other in range(self.shape[0])]
+                yield part, place
+
+    def inserted(self, places: Tensor, keys: Tensor) -> "Pairs":
+        """With new ascending `keys`, which go before the pairs in these `places`."""
+        if self.keys.is_cpu and not is_one_block(self.shape, keys.device):
+            return Pairs(kernels().insert(self.keys, places, keys), self.shape)
+        places = places + torch.arange(len(places), device=places.device)
+        old = keys.new_ones(len(self) + len(keys), dtype=torch.bool).scatter_(0, places, False)
+        return Pairs(keys.new_empty(len(old)).masked_scatter_(old, self.keys).scatter_(0, places, keys), self.shape)
+
+    def carry(self, numbers: Tensor, other: "Pairs", out: Tensor) -> Tensor:
+        """Write the `numbers` of those of these pairs that the `other` has too into its numbers, `out`."""
+        if self.is_compiled_for(numbers):
+            kernels().carry(self.keys, numbers, other.keys, out)
+            return out
+        return out.copy_(self.look_up(numbers, other.keys, out))
+
     def dense(self, numbers: Tensor) -> Tensor:
         """[B, N, M], with zero for the other pairs."""
         return numbers.new_zeros(self.shape).view(-1).index_copy_(0, self.keys, numbers).view(self.shape)
@@ -137,8 +189,15 @@ class Pairs:
         """Each instance's pairs on their own."""
         instances, rows, columns = self.shape
         # Never `self`: a cycle would keep a round's indices alive until the collector ran.
-        parts = [self.keys] if instances == 1 else (self.keys % (rows * columns)).split(self.sizes)
-        return [Pairs(keys, (1, rows, columns)) for keys in parts]
+        if instances == 1:
+            alone = Pairs(self.keys, self.shape)
+            alone.starts = self.starts
+            return [alone]
+        return [Pairs(keys, (1, rows, columns)) for keys in (self.keys % (rows * columns)).split(self.sizes)]
+
+    def holds(self, keys: Tensor, places: Tensor) -> Tensor:
+        """Whether each of these keys is among the pairs, given the `places` where they would be."""
+        return self.keys.index_select(0, places.clamp(max=len(self) - 1)) == keys if len(self) else keys < 0
 
     def look_up(self, numbers: Tensor, keys: Tensor, otherwise: Tensor | float, places: Tensor | None = None) -> Tensor:
         """The numbers of the pairs with these keys, or `otherwise`. `places` is where they would be, if known."""

@@ -21,19 +21,19 @@ class Patched(LazyMatrix):
 
     def __init__(self, base: LazyMatrix, pairs: Pairs, numbers: Tensor, share: Tensor | None) -> None:
         super().__init__(base.shape, base.dtype, base.device)
-        self._base, self._pairs, self._numbers, self._share = base, pairs, numbers, share
+        self.base, self.pairs, self.numbers, self.share = base, pairs, numbers, share
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
-        numbers = [self._numbers] if self._share is None else [self._numbers, self._share]
-        patches = self._pairs.within(chunks, *numbers)
-        for block, theirs in zip(self._base.blocks(chunks), patches, strict=True):
+        numbers = [self.numbers] if self.share is None else [self.numbers, self.share]
+        patches = self.pairs.within(chunks, *numbers)
+        for block, theirs in zip(self.base.blocks(chunks), patches, strict=True):
             yield patch(block, *theirs)
 
     def at(self, users: Tensor, items: Tensor) -> Tensor:
-        keys, pairs, base = users * self.shape[1] + items, self._pairs, self._base.at(users, items)
-        if self._share is None:
-            return pairs.look_up(self._numbers, keys, base)
-        return base.mul_(pairs.look_up(self._share, keys, 1)).add_(pairs.look_up(self._numbers, keys, 0))
+        keys, pairs, base = users * self.shape[1] + items, self.pairs, self.base.at(users, items)
+        if self.share is None:
+            return pairs.look_up(self.numbers, keys, base)
+        return base.mul_(pairs.look_up(self.share, keys, 1)).add_(pairs.look_up(self.numbers, keys, 0))
 
 
 class Sparse(LazyMatrix):
@@ -41,12 +41,12 @@ class Sparse(LazyMatrix):
 
     def __init__(self, pairs: Pairs, values: Tensor, fill: Tensor | None = None) -> None:
         super().__init__(pairs.shape[1:], values.dtype, values.device)
-        self._pairs, self._values = pairs, values
+        self.pairs, self._values = pairs, values
         self._fill = values.new_full(self.shape[:1], -inf) if fill is None else fill
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
-        for users, (places, values) in zip(chunks, self._pairs.within(chunks, self._values), strict=True):
+        for users, (places, values) in zip(chunks, self.pairs.within(chunks, self._values), strict=True):
             yield patch(self._fill.index_select(0, users)[:, None].repeat(1, self.shape[1]), places, values)
 
     def at(self, users: Tensor, items: Tensor) -> Tensor:
-        return self._pairs.look_up(self._values, users * self.shape[1] + items, self._fill.index_select(0, users))
+        return self.pairs.look_up(self._values, users * self.shape[1] + items, self._fill.index_select(0, users))

@@ -1,16 +1,16 @@
 """Policies: they turn feedback into allocations and prices, and never see the true rewards."""
 
+from ilap_torch.core.errors import check_choice
 from ilap_torch.learning import Belief
+from ilap_torch.policies._agent import Agent, Decision
 from ilap_torch.policies._baselines import Cucb, CxIr, CxRwe, LrIr, LrRwe
 from ilap_torch.policies._bayes import Bayes
-from ilap_torch.policies._broker import Broker, Decision
 from ilap_torch.policies._feedback import Feedback
 from ilap_torch.policies._footprint import Footprint
 from ilap_torch.policies._gaussian import CxBayes, LrBayes
 from ilap_torch.policies._ilap import CxIlap, Ilap, LrIlap
 from ilap_torch.policies._policy import Policy, Problem
 from ilap_torch.policies._pricing import PRICINGS, Pricing, build_pricing
-from ilap_torch.policies._screen import Screen, usual_top
 
 ALGORITHMS: dict[str, type[Policy]] = {
     "cx_ilap": CxIlap,
@@ -25,12 +25,20 @@ ALGORITHMS: dict[str, type[Policy]] = {
     "bayes": Bayes,
 }
 
+
+def find_policy(algorithm: str | type[Policy]) -> type[Policy]:
+    """The class of the algorithm with this name. A `Policy` subclass stands for itself."""
+    if isinstance(algorithm, type) and issubclass(algorithm, Policy):
+        return algorithm
+    return ALGORITHMS[check_choice("algorithm", algorithm, ALGORITHMS)]
+
+
 __all__ = [
     "ALGORITHMS",
     "PRICINGS",
+    "Agent",
     "Bayes",
     "Belief",
-    "Broker",
     "Cucb",
     "CxBayes",
     "CxIlap",
@@ -47,7 +55,6 @@ __all__ = [
     "Policy",
     "Pricing",
     "Problem",
-    "Screen",
     "build_pricing",
-    "usual_top",
+    "find_policy",
 ]

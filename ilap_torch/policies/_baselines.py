@@ -8,16 +8,16 @@ import numpy as np
 from ilap_torch.core.errors import check_number
 from ilap_torch.learning import Belief, History, Tally
 from ilap_torch.market import Outcome, Solver
-from ilap_torch.matrices import Batch, Factors, Values
-from ilap_torch.policies._estimators import Contextual, LeastSquares, LowRank, Regularised
+from ilap_torch.matrices import Batch, Factors, UcbFormula, Values, upper_bounds
+from ilap_torch.policies._estimators import ContextualPolicy, LeastSquares, LowRankPolicy, Regularised
 from ilap_torch.policies._feedback import Feedback, tally
 
 
-class CxRwe(Contextual):
+class CxRwe(ContextualPolicy):
     """Recommendations without exploration: allocate on the estimate, with known item features."""
 
 
-class LrRwe(LowRank):
+class LrRwe(LowRankPolicy):
     """Recommendations without exploration: allocate on the low-rank estimate."""
 
     ridge: float = 2.0
@@ -46,9 +46,9 @@ class Cucb(Regularised):
         )
         unseen = Factors.constant((noise / self.gamma).sqrt(), history.shape).batch()
         weights = history.pair_counts + self.gamma
-        trust = self.gamma / weights
+        shrinkage = self.gamma / weights
         return Belief(
-            prior.patched(history.pairs, history.pair_sums / weights, trust),
+            prior.patched(history.pairs, history.pair_sums / weights, shrinkage),
             unseen.patched(history.pairs, (history.pairs.of_instances(noise) / weights).sqrt_()),
         )
 
@@ -83,7 +83,7 @@ class Interactive(LeastSquares):
         return self.with_zeros
 
     def scores(self, belief: Belief) -> Values:
-        return belief.mean + self.exploration * belief.deviation
+        return upper_bounds(UcbFormula(self.exploration), belief.mean, belief.deviation)
 
     def allocate(self, belief: Belief, solver: Solver) -> list[Outcome]:
         served, turned_away = zip(*solver.ration(self.scores(belief)), strict=True)
@@ -95,11 +95,11 @@ class Interactive(LeastSquares):
         return [Outcome(pairs, np.zeros(self.problem.items)) for pairs in served]
 
 
-class CxIr(Interactive, Contextual):
+class CxIr(Interactive, ContextualPolicy):
     """Interactive recommendations with known item features."""
 
 
-class LrIr(Interactive, LowRank):
+class LrIr(Interactive, LowRankPolicy):
     """Interactive recommendations with learnt factors."""
 
     gamma: float = 0.01

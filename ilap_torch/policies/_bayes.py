@@ -1,9 +1,8 @@
 """`bayes`: one policy for ratings, clicks and money, with or without features, in a market that may change."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import starmap
-from math import sqrt
+from math import inf, sqrt
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,18 +12,35 @@ from torch import Tensor
 from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.core.progress import progress
-from ilap_torch.learning import Belief, Evidence, Factorisation, Link, Links, Log, Logit, Posterior, Watchman, appetite
+from ilap_torch.core.seeding import standard_normals, stream
+from ilap_torch.learning import Belief
+from ilap_torch.learning.bayes import (
+    ChangeDetector,
+    DiscountedHistory,
+    Factorisation,
+    Link,
+    Links,
+    Log,
+    Logit,
+    Posterior,
+    load_kernels,
+    ucb_coefficients,
+)
 from ilap_torch.market import Outcome, Solver
-from ilap_torch.matrices import Batch, MappedRows, Values
+from ilap_torch.matrices import UcbFormula, Values, upper_bounds
 from ilap_torch.policies._features import standardised
 from ilap_torch.policies._feedback import Feedback, tally
-from ilap_torch.policies._linked import LinkedBelief, Optimism
+from ilap_torch.policies._linked import LinkedBelief, in_reward_units
+from ilap_torch.policies._outliers import OutlierFilter, usual_top
 from ilap_torch.policies._policy import Policy
 from ilap_torch.policies._posterior import Bayesian
-from ilap_torch.policies._screen import Screen
 
 # With no more users and items than this, a new chain can afford to run longer.
 _FEW_ROWS = 10_000
+# Gibbs sweeps when the last round's state is no guide.
+_COLD_SWEEPS = 40
+# The least room for a bonus below the top of the scale, as a share of the latent scale.
+_LEAST_ROOM = 0.2
 
 
 class Bayes(Bayesian):
@@ -39,29 +55,51 @@ class Bayes(Bayesian):
     """
 
     takes_features: ClassVar[bool] = True
+    uses_times: ClassVar[bool] = True
+    learns_noise: ClassVar[bool] = True
+    # Names the chain's random numbers. Another label would give a saved provider other draws.
+    stream_label: ClassVar[str] = "chain"
 
     likelihood: str = "auto"
     screening: bool = True
     relearning: bool = True
-    taper: float = 0.0
+    taper: float | None = 0.0
     sweeps: int = 2
 
     def prepare(self) -> None:
         super().prepare()
         check_choice("likelihood", self.likelihood, ("auto", "real", "binary", "amount"))
-        check_number("taper", self.taper, 0, 4)
+        if self.taper is not None:
+            check_number("taper", self.taper, 0, 4)
         for option in ("screening", "relearning"):
             check_choice(option, getattr(self, option), (False, True))
         self.sweeps, problem = check_whole("sweeps", self.sweeps), self.problem
-        self.history: Evidence = Evidence(*self.history.shape, problem.dtype)
-        self.screens = [Screen(self.likelihood, 1 / problem.unit) for _ in problem.instances]
-        described = (standardised(each) for each in (problem.user_features, problem.features))
+        self.history: DiscountedHistory = DiscountedHistory(*self.history.shape, problem.dtype)
+        self.filters = [OutlierFilter(self.likelihood, 1 / problem.unit) for _ in problem.instances]
+        described = map(
+            standardised, (problem.user_features, problem.features) if self.takes_features else (None, None)
+        )
         features = [None if each is None else torch.tensor(each, dtype=problem.dtype) for each in described]
         self._widths = [0 if each is None else each.shape[2] for each in features]
         self.model = Factorisation(self.history, problem.rank, features, self.taper, problem.noise, self.residual)
-        self.watchman = Watchman(self.history)
+        self.detector = ChangeDetector(self.history)
         # Whether the chain began on so few rewards that their scale was unknown.
         self._tentative = True
+        load_kernels(problem.dtype)
+
+    @classmethod
+    def top_of_scale(cls, rewards: np.ndarray) -> float:
+        return usual_top(rewards)
+
+    @property
+    def drops_outliers(self) -> bool:
+        return self.screening
+
+    def likelihood_names(self) -> list[str]:
+        return [each.likelihood.name for each in self.filters]
+
+    def dropped_outliers(self) -> list[Feedback]:
+        return [each.outliers for each in self.filters]
 
     def check(self, rewards: np.ndarray) -> None:
         if self.likelihood in ("binary", "amount"):
@@ -76,20 +114,22 @@ class Bayes(Bayesian):
         for feedback in batch:
             self.check(feedback.rewards)
         self._observed += sum(len(feedback.rewards) for feedback in batch)
-        again = np.array([screen.on_probation and self.screening for screen in self.screens])
+        again = np.array([each.provisional and self.screening for each in self.filters])
         if self.screening:
-            batch = [screen.admit(feedback) for screen, feedback in zip(self.screens, batch, strict=True)]
+            batch = [each.admit(feedback) for each, feedback in zip(self.filters, batch, strict=True)]
         else:
-            for screen, feedback in zip(self.screens, batch, strict=True):
-                screen.count(feedback.rewards)
+            for each, feedback in zip(self.filters, batch, strict=True):
+                each.count(feedback.rewards)
         rewards, repeated = tally(batch, self.history), to_device(again[:, None, None], self.history.scatter)
         if self.relearning and self.model.links == self._links():
-            self.watchman(self.model, self.history, rewards, ~repeated)
+            self.detector(self.model, self.history, rewards, ~repeated)
         if again.any():
             self.history.clear(repeated)
         self.record(rewards)
 
     def replay(self, batches: Sequence[Sequence[Feedback]]) -> None:
+        if not self.uses_times:
+            return super().replay(batches)
         for number, batch in enumerate(progress(batches, "Replaying")):
             if number and self.relearning:
                 self._posterior(f"replay {number}")
@@ -98,44 +138,59 @@ class Bayes(Bayesian):
         self._digested = 0
 
     def believe(self) -> Belief:
-        return LinkedBelief(self._posterior("chain"), self.model.links, self.ceilings())
+        return LinkedBelief(self._posterior(self.stream_label), self.model.links, self.ceilings())
 
     def _posterior(self, purpose: str) -> Posterior:
         model, links, restart = self.model, self._links(), self.mostly_new_data()
         fresh, rows = links != model.links or (restart and self._tentative), model.users.size + model.items.size
         if fresh:
             model.reset(self.history, links)
-            self._tentative = any(screen.on_probation for screen in self.screens)
-        normals, sweeps = self.chain(rows, self.sweeps, restart or fresh, purpose)
+            self._tentative = any(each.provisional for each in self.filters)
+        sweeps = max(self.sweeps, _COLD_SWEEPS) if restart or fresh else self.sweeps
         longer = fresh and not self._tentative and rows <= _FEW_ROWS
-        posterior = model(self.history, normals, 3 * sweeps if longer else sweeps, restart or fresh)
-        self.watchman.expect(posterior)
+        posterior = model(
+            self.history, self._normals(rows, purpose), 3 * sweeps if longer else sweeps, restart or fresh
+        )
+        self.detector.expect(posterior)
         return posterior
+
+    def _normals(self, rows: int, purpose: str) -> Callable[[], Tensor]:
+        """A source of standard normals [B, rows, 1 + R] for this round."""
+        problem = self.problem
+        draws = [stream(problem.seed, instance, purpose, self.round) for instance in problem.instances]
+        return lambda: to_device(standard_normals(draws, rows, 1 + problem.rank), self.history.scatter)
 
     def _links(self, names: Sequence[str] | None = None) -> Links:
         """Those of these names, or else those that the rewards now call for."""
         links = {link.name: link for link in (Link(), Logit(1 / self.problem.unit), Log())}
-        return Links(
-            map(links.__getitem__, [each.verdict.likelihood for each in self.screens] if names is None else names)
+        return Links(map(links.__getitem__, self.likelihood_names() if names is None else names))
+
+    def formulas(self, belief: Belief) -> list[UcbFormula]:
+        assert isinstance(belief, LinkedBelief)
+        weight = self.exploration * (1 if self.horizon is None else 1.4 * sqrt(max(1 - self.round / self.horizon, 0)))
+        width, log_width, *shape, bonuses = ucb_coefficients(
+            belief.posterior, self.model.items, self.history.pair_weights
         )
+        numbers = [weight * width, weight * log_width, *shape, _LEAST_ROOM * belief.posterior.scale]
+        instances = zip(
+            self.model.links, self.ceilings(), to_host(torch.cat(numbers, 2))[:, 0].tolist(), bonuses, strict=True
+        )
+        # Only the identity's latent values have a top.
+        return [
+            UcbFormula._make([*first, top if link == Link() else inf, least_room, weight * bonus.T])
+            for link, top, (*first, least_room), bonus in instances
+        ]
 
     def scores(self, belief: Belief) -> Values:
         assert isinstance(belief, LinkedBelief)
-        posterior = belief.posterior
-        weight = self.exploration * (1 if self.horizon is None else 1.4 * sqrt(max(1 - self.round / self.horizon, 0)))
-        deviations, teach, last, *shape, lifts = appetite(posterior, self.model.items, self.history.pair_weights)
-        numbers = to_host(torch.cat([weight * teach, weight * last, *shape, posterior.spread], dim=2))[:, 0]
-        formulas = (
-            Optimism._make([link, *each, top, weight * lift.T])
-            for link, each, top, lift in zip(self.model.links, numbers.tolist(), self.ceilings(), lifts, strict=True)
-        )
-        return Batch(starmap(MappedRows, zip(formulas, posterior.mean, deviations, strict=True)))
+        bounds = upper_bounds(self.formulas(belief), belief.posterior.mean, belief.posterior.deviation)
+        return in_reward_units(bounds, self.model.links, self.ceilings())
 
     def ceilings(self) -> list[float]:
-        return [screen.ceiling for screen in self.screens]
+        return [each.ceiling for each in self.filters]
 
     def allocate(self, belief: Belief, solver: Solver) -> list[Outcome]:
-        scales = [2 * screen.typical or 1 for screen in self.screens]
+        scales = [2 * each.typical or 1 for each in self.filters]
         return super().allocate(belief, replace(solver, scales=scales))
 
     def noise_variance(self) -> Tensor:
@@ -143,19 +198,18 @@ class Bayes(Bayesian):
 
     def get_extra_state(self) -> dict[str, Any]:
         return super().get_extra_state() | {
-            "screens": [screen.stored() for screen in self.screens],
+            "filters": [each.stored() for each in self.filters],
             "links": [link.name for link in self.model.links],
             "tentative": self._tentative,
-            "swing": self.model.swing,
+            "overrelaxation": self.model.overrelaxation,
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
-        for screen, stored in zip(self.screens, state["screens"], strict=True):
-            screen.restore(stored)
+        for each, stored in zip(self.filters, state["filters"], strict=True):
+            each.restore(stored)
         self.model.links, self._tentative = self._links(state["links"]), state["tentative"]
-        # A file without it holds a plain Gibbs chain.
-        self.model.swing = state.get("swing", 0.0)
+        self.model.overrelaxation = state["overrelaxation"]
 
     def inherit(self, smaller: Policy) -> None:
         assert isinstance(smaller, Bayes)

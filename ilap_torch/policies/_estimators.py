@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ilap_torch import learning
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.core.memory import require_memory
 from ilap_torch.core.seeding import stream
-from ilap_torch.learning import Belief, Fit, History, Optimizer
+from ilap_torch.learning import Belief, History, ilap
+from ilap_torch.learning.ilap import Fit, Optimizer
 from ilap_torch.market import numeric_array
 from ilap_torch.matrices import Factors, OnPairs
 from ilap_torch.policies._features import whitened
@@ -59,7 +59,7 @@ class Regularised(Policy):
         """The rewards that the estimate is fitted to."""
         return self.history
 
-    def evidence(self) -> tuple[OnPairs, OnPairs]:
+    def weights_and_targets(self) -> tuple[OnPairs, OnPairs]:
         """The weights n + gamma and the targets, reward sums + gamma * Theta_0. Both are [B, N, M]."""
         history = self.experience()
         weights = OnPairs(
@@ -96,9 +96,9 @@ class LeastSquares(Regularised):
         steps = check_whole("steps", self.steps)
         self.blocks: Optimizer
         if self.bounded:
-            self.blocks = learning.UnitBall() if self.needs_features else learning.UnitEntries(steps)
+            self.blocks = ilap.UnitBall() if self.needs_features else ilap.UnitEntries(steps)
         else:
-            self.blocks = learning.Gradient(steps) if self.optimizer == "gradient" else learning.Preconditioned()
+            self.blocks = ilap.Gradient(steps) if self.optimizer == "gradient" else ilap.Preconditioned()
 
     def fit(self, noise_variance: Tensor) -> Fit:
         raise NotImplementedError
@@ -108,7 +108,7 @@ class LeastSquares(Regularised):
         return FittedBelief(self.fit(noise_variance), noise_variance)
 
 
-class Contextual(LeastSquares):
+class ContextualPolicy(LeastSquares):
     """The item features Phi are known."""
 
     needs_features: ClassVar[bool] = True
@@ -124,12 +124,12 @@ class Contextual(LeastSquares):
         self.register_buffer("user_factors", self.features.new_zeros(shape))
 
     def fit(self, noise_variance: Tensor) -> Fit:
-        fit = learning.fit_users(*self.evidence(), Factors(self.user_factors, self.features), self.blocks)
+        fit = ilap.fit_users(*self.weights_and_targets(), Factors(self.user_factors, self.features), self.blocks)
         self.user_factors: Tensor = fit.factors.users
         return fit
 
 
-class LowRank(LeastSquares):
+class LowRankPolicy(LeastSquares):
     """Both sides' factors are learnt, and carried over from round to round.
 
     Options:
@@ -167,13 +167,13 @@ class LowRank(LeastSquares):
     def fit(self, noise_variance: Tensor) -> Fit:
         start = Factors(self.user_factors, self.item_factors + self.nudge)
         sweeps = max(self.sweeps, _COLD_SWEEPS) if self.mostly_new_data() else self.sweeps
-        weights, targets = self.evidence()
+        weights, targets = self.weights_and_targets()
         # At the targets' top singular value, which is at least `level`, the ridge would make the estimate zero.
         level = targets.sums().sum(1, keepdim=True).abs() / (self.problem.users * self.problem.items) ** 0.5
         # The noise's own top singular value shrinks with the market, and so must the ridge.
         deviations = min(self.factor_ridge(), (self.problem.users**0.5 + self.problem.items**0.5) / 6)
         ridge = torch.minimum(deviations * noise_variance.sqrt(), level / 4)
-        fit = learning.fit_both(weights, targets, start, self.blocks, ridge, sweeps)
+        fit = ilap.fit_both(weights, targets, start, self.blocks, ridge, sweeps)
         self.user_factors: Tensor = fit.factors.users
         self.item_factors: Tensor = fit.factors.items
         return fit

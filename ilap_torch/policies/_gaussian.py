@@ -3,12 +3,14 @@
 from math import sqrt
 from typing import ClassVar
 
+import numpy as np
 import torch
-from torch import Tensor
 
-from ilap_torch.core.errors import check_number, check_whole
-from ilap_torch.learning import Belief, GibbsFactorisation, HierarchicalRegression, neglect
-from ilap_torch.matrices import Batch, Values
+from ilap_torch.core.errors import check_number
+from ilap_torch.learning import Belief
+from ilap_torch.learning.bayes import HierarchicalRegression, moss_bonus
+from ilap_torch.matrices import UcbFormula
+from ilap_torch.policies._bayes import Bayes
 from ilap_torch.policies._features import whitened, with_constant
 from ilap_torch.policies._posterior import Bayesian
 
@@ -34,20 +36,14 @@ class Scheduled(Bayesian):
         for option in ("patience", "sharpness"):
             check_number(option, getattr(self, option), 0)
 
-    def scores(self, belief: Belief) -> Values:
+    def formulas(self, belief: Belief) -> list[UcbFormula]:
         if self.horizon is None:
             weight = 1 + self.patience / (self.patience + self.round + 1)
         else:
             weight = 1.6 * sqrt(max(1 - self.round / self.horizon, 0))
-
-        def score(mean: Tensor, deviation: Tensor) -> Tensor:
-            sharpened = _power(deviation / deviation.mean(1, keepdim=True), self.sharpness)
-            return mean.addcmul_(deviation, sharpened, value=self.exploration * weight)
-
-        history = self.history
-        lifts = neglect(history.pairs, history.pair_counts, _UNTRIED**2, self.noise_variance()).mT
-        lifted = Batch.of(belief.mean) + self.exploration * weight * lifts
-        return lifted.map(score, belief.deviation, by_rows=True)
+        width, history = self.exploration * weight, self.history
+        bonuses = width * moss_bonus(history.pairs, history.pair_counts, _UNTRIED**2, self.noise_variance()).mT
+        return [UcbFormula(width, sharpness=self.sharpness, item_bonus=bonus) for bonus in bonuses]
 
 
 class CxBayes(Scheduled):
@@ -77,31 +73,22 @@ class CxBayes(Scheduled):
         return self.model(self.history, self.noise_variance(), _COLD_STEPS if self.mostly_new_data() else 1)
 
 
-class LrBayes(Scheduled):
-    """Matrix factorisation with biases and a learnt variance for each dimension.
+class LrBayes(Scheduled, Bayes):
+    """`Bayes` with no features, links, outlier filter or change detection, and with the bonus of `Scheduled`."""
 
-    Options:
-        sweeps: the Gibbs sweeps in a round.
-    """
-
+    takes_features: ClassVar[bool] = False
+    uses_times: ClassVar[bool] = False
+    stream_label: ClassVar[str] = "gibbs"
     # Conditional variances leave out what the two sides are unsure of together.
     widening: ClassVar[float] = 1.1
 
+    likelihood: str = "real"
+    screening: bool = False
+    relearning: bool = False
+    taper: float | None = 0.0
     exploration: float = 0.8
     sharpness: float = 0.25
-    sweeps: int = 2
 
-    def prepare(self) -> None:
-        super().prepare()
-        self.sweeps = check_whole("sweeps", self.sweeps)
-        self.model = GibbsFactorisation(self.history, self.problem.rank, self.residual)
-
-    def believe(self) -> Belief:
-        restart = self.mostly_new_data()
-        normals, sweeps = self.chain(self.problem.users + self.problem.items, self.sweeps, restart, "gibbs")
-        return self.model(self.history, self.noise_variance(), normals, sweeps, restart)
-
-
-def _power(base: Tensor, exponent: float) -> Tensor:
-    """In place. Two square roots take a fifth of the time of a general power."""
-    return base.sqrt_().sqrt_() if exponent == 0.25 else base.pow_(exponent)
+    @classmethod
+    def top_of_scale(cls, rewards: np.ndarray) -> float:
+        return Bayesian.top_of_scale(rewards)

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ilap_torch import learning
 from ilap_torch.core.devices import to_device
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
-from ilap_torch.learning import Belief, Fit, Theory
+from ilap_torch.learning import Belief, ilap
+from ilap_torch.learning.ilap import Fit, Theory
 from ilap_torch.market import Outcome, Solver, numeric_array
-from ilap_torch.matrices import Factors, OnPairs, Operator, Pairs
-from ilap_torch.policies._estimators import Contextual, FittedBelief, LeastSquares, LowRank
+from ilap_torch.matrices import Factors, OnPairs, Operator, Pairs, UcbFormula, upper_bounds
+from ilap_torch.policies._estimators import ContextualPolicy, FittedBelief, LeastSquares, LowRankPolicy
 from ilap_torch.policies._feedback import flat_keys
 
 
@@ -63,7 +63,7 @@ class Ilap(LeastSquares):
             initial = numeric_array("initial_estimate", self.initial_estimate)
             worst = np.maximum(initial, 1 - initial)
             error = sqrt(np.mean(worst**2) * problem.users * problem.items)
-        return (learning.ContextualTheory if self.needs_features else learning.LowRankTheory)(
+        return (ilap.ContextualTheory if self.needs_features else ilap.LowRankTheory)(
             problem.users,
             problem.items,
             self.rank,
@@ -75,6 +75,9 @@ class Ilap(LeastSquares):
             problem.users if self.max_active is None else check_whole("max_active", self.max_active),
         )
 
+    def regret_bound(self, horizon: int, rejections: bool = False) -> float | None:
+        return self.theory.bound(horizon, rejections) if self.theory else None
+
     def nu(self, noise_variance: float) -> float:
         return self.theory.nu(self.horizon) if self.theory and self.horizon else super().nu(noise_variance)
 
@@ -85,7 +88,7 @@ class Ilap(LeastSquares):
         return noise_variance * self.exploration**2 * self._shares(active_users)
 
     def _shares(self, active_users: Tensor | None) -> Tensor | int:
-        """How many users and items the practical radius is spread over."""
+        """How many users and items the practical radius is shared among."""
         return 1
 
     def improve(self, fit: Fit, start: Factors, allocation: Operator, radius: Tensor) -> Factors:
@@ -110,23 +113,24 @@ class Ilap(LeastSquares):
         return OnPairs(Pairs(keys, history.shape), history.scatter.new_ones(len(keys)))
 
 
-class CxIlap(Ilap, Contextual):
+class CxIlap(Ilap, ContextualPolicy):
     """CX-ILAP: known item features, and one ellipsoid for each user."""
 
     exploration: float = 0.7
 
     def improve(self, fit: Fit, start: Factors, allocation: Operator, radius: Tensor) -> Factors:
-        return learning.raise_users(fit, start, allocation, radius, self.blocks)
+        return ilap.raise_users(fit, start, allocation, radius, self.blocks)
 
     def allocate(self, belief: Belief, solver: Solver) -> list[Outcome]:
         if self.search == "alternate" or self.bounded or any((each.demands > 1).any() for each in solver.markets):
             return super().allocate(belief, solver)
         # A user who gets one item can spend the whole radius on it, so each pair's best value is known.
         assert isinstance(belief, FittedBelief)
-        return solver.clear(belief.fit.deviations(self.squared_radius(belief.noise_variance)) + belief.mean)
+        widths = belief.fit.deviations(self.squared_radius(belief.noise_variance))
+        return solver.clear(upper_bounds(UcbFormula(1.0), belief.mean, widths))
 
 
-class LrIlap(Ilap, LowRank):
+class LrIlap(Ilap, LowRankPolicy):
     """LR-ILAP: both factors unknown, and one ellipsoid for the whole matrix."""
 
     gamma: float = 0.03
@@ -138,4 +142,4 @@ class LrIlap(Ilap, LowRank):
         return self.problem.items + (self.problem.users if active_users is None else active_users)
 
     def improve(self, fit: Fit, start: Factors, allocation: Operator, radius: Tensor) -> Factors:
-        return learning.raise_both(fit, start, allocation, radius, self.blocks)
+        return ilap.raise_both(fit, start, allocation, radius, self.blocks)

@@ -2,16 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
 
 from torch import Tensor
 
-from ilap_torch.learning import Belief, Link, Links, Log, Posterior
+from ilap_torch.learning import Belief
+from ilap_torch.learning.bayes import Link, Links, Log, Posterior
 from ilap_torch.matrices import Batch, Mapped
-from ilap_torch.policies._posterior import within_room
-
-# The least room for a bonus below the top of the scale, as a share of the latent spread.
-_LEAST_ROOM = 0.2
 
 
 class LinkedBelief(Belief):
@@ -22,43 +18,23 @@ class LinkedBelief(Belief):
         if links.straight:
             super().__init__(posterior.mean, posterior.deviation)
         else:
-            parts = links, tops, posterior.mean, posterior.deviation()
+            parts = links, tops, posterior.mean, posterior.deviation
             super().__init__(_through(_mean, *parts), partial(_through, _deviation, *parts))
 
 
-class Optimism(NamedTuple):
-    """One instance's scores, from whole rows of latent means and deviations. See `learning.Appetite`."""
-
-    link: Link
-    teach: float
-    last: float
-    sharpness: float
-    headroom: float
-    spread: float
-    top: float
-    lift: Tensor
-
-    def __call__(self, latent: Tensor, deviation: Tensor) -> Tensor:
-        if self.sharpness:
-            deviation *= (deviation / deviation.mean(1, keepdim=True).clamp_(min=1e-30)).pow_(self.sharpness)
-        bonus = deviation * self.teach if self.last else deviation.mul_(self.teach)
-        if self.link == Link():
-            bonus = within_room(bonus, latent, self.top, _LEAST_ROOM * self.spread, self.headroom)
-        if self.last:
-            bonus.add_(deviation, alpha=self.last)
-        return _reward(self.link, self.top, latent.add_(bonus).add_(self.lift))
+def in_reward_units(latent: Batch, links: Links, tops: Sequence[float]) -> Batch:
+    """Latent values [B, N, M] through each instance's link. Amounts stop at its top."""
+    return latent if links.straight else _through(_reward, links, tops, latent)
 
 
-def _through(
-    formula: Callable[..., Tensor], links: Links, tops: Sequence[float], latent: Batch, spread: Batch
-) -> Batch:
-    """A formula of each instance's link and ceiling, its latent means and their spread."""
-    instances = zip(links, tops, latent, spread, strict=True)
+def _through(formula: Callable[..., Tensor], links: Links, tops: Sequence[float], *values: Batch) -> Batch:
+    """A formula of each instance's link, its top, and its latent `values`."""
+    instances = zip(links, tops, *values, strict=True)
     return Batch(Mapped(partial(formula, link, top), *parts) for link, top, *parts in instances)
 
 
 def _reward(link: Link, top: float, latent: Tensor) -> Tensor:
-    """In place. The exponential of a doubtful value would dwarf any real amount, so it stops at `top`."""
+    """In place. The exponential of an uncertain value would dwarf any real amount, so it stops at `top`."""
     rewards = link.mean(latent)
     return rewards.clamp_(max=top) if link == Log() else rewards
 

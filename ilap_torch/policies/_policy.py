@@ -72,6 +72,10 @@ class Policy(_WithOptions):
     takes_features: ClassVar[bool] = False
     # Whether it allocates by the LP, and so can meet minimums and fill.
     clears: ClassVar[bool] = True
+    # Whether the order of the rewards' times matters to it.
+    uses_times: ClassVar[bool] = False
+    # Whether `believe` learns the noise along with the rest.
+    learns_noise: ClassVar[bool] = False
     default_pricing: ClassVar[str] = "equilibrium"
     # What a belief's deviation is multiplied by before it is shown to a user.
     widening: ClassVar[float] = 1.0
@@ -98,6 +102,28 @@ class Policy(_WithOptions):
     def defaults(cls) -> dict[str, Any]:
         """Every option's default."""
         return {field.name: field.default for field in fields(cls) if field.name != "problem"}
+
+    @classmethod
+    def top_of_scale(cls, rewards: np.ndarray) -> float:
+        """The top of the reward scale as these rewards [K] show it, for a caller who was not told."""
+        return float(np.abs(rewards).max(initial=0))
+
+    @property
+    def drops_outliers(self) -> bool:
+        """Whether it leaves out rewards that are far off the scale."""
+        return False
+
+    def dropped_outliers(self) -> list[Feedback]:
+        """The rewards that each instance is leaving out."""
+        return [Feedback(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))] * len(self.problem.instances)
+
+    def likelihood_names(self) -> list[str]:
+        """How each instance takes its rewards: "real", "binary" or "amount"."""
+        return ["real"] * len(self.problem.instances)
+
+    def regret_bound(self, horizon: int, rejections: bool = False) -> float | None:
+        """What a theorem promises after so many rounds, if one covers this policy."""
+        return None
 
     def prepare(self) -> None:
         """Check the options and register buffers."""

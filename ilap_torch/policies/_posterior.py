@@ -1,24 +1,16 @@
-"""What the Bayesian policies share: standard normals for a chain, and prices that allow for doubt."""
+"""What the Bayesian policies share: upper confidence bounds, and prices that allow for uncertainty."""
 
-from collections.abc import Callable
-from functools import partial
-from itertools import starmap
 from typing import ClassVar
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from ilap_torch.core.devices import to_device, to_host
+from ilap_torch.core.devices import to_host
 from ilap_torch.core.errors import check_choice, check_number, check_whole
-from ilap_torch.core.seeding import stream
 from ilap_torch.learning import Belief
 from ilap_torch.market import Outcome, Solver
-from ilap_torch.matrices import Batch, Mapped, block_rows
+from ilap_torch.matrices import Batch, UcbFormula, Values, block_rows, upper_bounds
 from ilap_torch.policies._policy import Policy
 
-# Gibbs sweeps when the last round's state is no guide.
-_COLD_SWEEPS = 40
 # The typical deviation is that of about this many users.
 _SAMPLE = 256
 # Ratings cannot pass the top of their scale, so optimism takes at most this share of the way there.
@@ -26,12 +18,12 @@ _HEADROOM = 0.5
 
 
 class Bayesian(Policy):
-    """Allocates on the posterior mean plus a bonus.
+    """Allocates on an upper confidence bound: the posterior mean plus a bonus.
 
     Options:
         exploration: the size of the bonus, in deviations.
         horizon: the last round, if it is known. The bonus then fades to nothing by that round.
-        smoothing: the blur on users' choices when setting prices, in deviations. 0 keeps the LP's prices.
+        smoothing: the temperature of users' choices when setting prices, in deviations. 0 keeps the LP's prices.
         residual: whether each pair may depart from the model.
     """
 
@@ -51,6 +43,13 @@ class Bayesian(Policy):
         if self.horizon is not None:
             check_whole("horizon", self.horizon)
 
+    def formulas(self, belief: Belief) -> list[UcbFormula]:
+        """Each instance's upper confidence bound."""
+        raise NotImplementedError
+
+    def scores(self, belief: Belief) -> Values:
+        return upper_bounds(self.formulas(belief), belief.mean, belief.deviation)
+
     def allocate(self, belief: Belief, solver: Solver) -> list[Outcome]:
         outcomes = super().allocate(belief, solver)
         if not self.smoothing or any(market.has_lower_bounds for market in solver.markets):
@@ -61,32 +60,9 @@ class Bayesian(Policy):
         )
         typical = torch.stack([next(matrix.blocks([sample])).mean() for matrix in Batch.of(belief.deviation)])
         temperatures = (self.smoothing * to_host(typical)).tolist()
-        formulas = (partial(_hoped_for, self.price_optimism, top) for top in self.ceilings())
-        parts = zip(formulas, Batch.of(belief.mean), Batch.of(belief.deviation), strict=True)
-        return solver.smoothed(Batch(starmap(Mapped, parts)), outcomes, temperatures)
+        formulas = [UcbFormula(self.price_optimism, headroom=_HEADROOM, top=top) for top in self.ceilings()]
+        return solver.smoothed(upper_bounds(formulas, belief.mean, belief.deviation), outcomes, temperatures)
 
     def ceilings(self) -> list[float]:
         """The most that a mean reward can be in each instance."""
         return [1.0] * len(self.problem.instances)
-
-    def chain(self, rows: int, sweeps: int, restart: bool, purpose: str) -> tuple[Callable[[], Tensor], int]:
-        """What a Gibbs chain needs for this round: a source of normals [B, rows, 1 + R], and its sweeps."""
-        problem = self.problem
-        draws = [stream(problem.seed, instance, purpose, self.round) for instance in problem.instances]
-
-        def normals() -> Tensor:
-            drawn = np.empty((len(draws), rows, 1 + problem.rank), dtype=np.float32)
-            for draw, out in zip(draws, drawn, strict=True):
-                draw.standard_normal(dtype=np.float32, out=out)
-            return to_device(drawn, self.history.scatter)
-
-        return normals, max(sweeps, _COLD_SWEEPS) if restart else sweeps
-
-
-def _hoped_for(optimism: float, top: float, mean: Tensor, deviation: Tensor) -> Tensor:
-    return mean.add_(within_room(deviation.mul_(optimism), mean, top, 0))
-
-
-def within_room(bonus: Tensor, mean: Tensor, top: float, least_room: float, share: float = _HEADROOM) -> Tensor:
-    """The bonus, cut in place to its `share` of the room above the mean."""
-    return bonus.clamp_(max=torch.rsub(mean, share * top, alpha=share).clamp_(min=share * least_room))

@@ -1,7 +1,7 @@
 """The features that a provider keeps for its policy."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -126,7 +126,7 @@ def _all_numbers(frame: Any) -> bool:
     return True
 
 
-def _places(features: Any, ids: tuple[Id, ...]) -> list[int]:
+def _places(features: Any, ids: Sequence[Id]) -> list[int]:
     """The row of each of these items, in a pandas object or a mapping that may describe others too."""
     if is_pandas(features) and not has_labels(features.index, ids):
         return list(range(len(ids)))
@@ -139,7 +139,7 @@ def _places(features: Any, ids: tuple[Id, ...]) -> list[int]:
     return [places[name] for name in ids]
 
 
-def _feature_rows(features: Any, ids: tuple[Id, ...]) -> np.ndarray:
+def _feature_rows(features: Any, ids: Sequence[Id]) -> np.ndarray:
     """A row of numbers for each of these items."""
     if is_frame(features):
         features = features.iloc[_places(features, ids)]

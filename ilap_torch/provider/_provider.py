@@ -12,12 +12,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 
-from ilap_torch.core.devices import full_precision, resolve_device
+from ilap_torch.core.devices import resolve_device, standard_settings
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_rank
 from ilap_torch.core.frames import side_by_side
 from ilap_torch.market import Allocation, Market, numeric_array, require_feasible, worth
 from ilap_torch.matrices import Batch, Pairs
-from ilap_torch.policies import Bayes, Belief, Broker, Decision, Feedback, Footprint, Policy, Screen
+from ilap_torch.policies import Agent, Belief, Decision, Feedback, Footprint, Policy
 from ilap_torch.provider._eligibility import allowed, excluded_keys, places_of_pairs
 from ilap_torch.provider._features import Features
 from ilap_torch.provider._recipe import Recipe, require_room
@@ -84,6 +84,7 @@ class Provider:
         options: the algorithm's and the pricing rule's, such as `likelihood`, `exploration` or `risk`.
     """
 
+    @standard_settings()
     def __init__(
         self,
         users: Any,
@@ -103,8 +104,6 @@ class Provider:
     ) -> None:
         self._device = resolve_device(device)
         self._unit = check_number("max_reward", max_reward, 0, exclusive=True)
-        if rank is _DEFAULT_RANK and algorithm in ("bayes", Bayes):
-            options.setdefault("taper", 3.0)
         self._recipe = Recipe.checked(algorithm, rank, noise, seed, pricing, solver, options, self._unit)
         # Counts may be huge, so they are sized up before their ids are made.
         sizes = [max(int(side), 1) if isinstance(side, Integral) else 1 for side in (users, items)]
@@ -114,15 +113,11 @@ class Provider:
             check_rank("rank", rank, len(self._users), len(self._items))
         policy_class = self._recipe.policy_class
         self._features = Features.checked(policy_class, self._users, user_features, self._items, item_features)
-        self._broker = self._build(self._users, self._items, self._features)
+        self._agent = self._build(self._users, self._items, self._features)
 
     @property
     def _policy(self) -> Policy:
-        return self._broker.policy
-
-    @property
-    def _screen(self) -> Screen | None:
-        return self._policy.screens[0] if isinstance(self._policy, Bayes) else None
+        return self._agent.policy
 
     @property
     def users(self) -> list[Id]:
@@ -137,24 +132,21 @@ class Provider:
     @property
     def noise(self) -> float:
         """The deviation of a reward, as given or as estimated so far."""
-        # bayes learns it along with the rest.
-        policy = self._ahead()[0] if self._screen else self._policy
+        policy = self._ahead()[0] if self._policy.learns_noise else self._policy
         return float(policy.noise_variance().sqrt()) * self._unit
 
     @property
     def likelihood(self) -> str:
         """How the rewards are taken: "real", or for bayes also "binary" or "amount"."""
-        return self._screen.verdict.likelihood if self._screen else "real"
+        return self._policy.likelihood_names()[0]
 
     @property
     def outliers(self) -> Rewards:
         """The rewards that bayes is leaving out."""
-        if not self._screen:
-            return Rewards([], [], np.zeros(0))
-        users, items, rewards = self._screen.outliers
+        [(users, items, rewards)] = self._policy.dropped_outliers()
         return Rewards(self._users.named(users), self._items.named(items), rewards * self._unit)
 
-    @full_precision()
+    @standard_settings()
     def observe(self, user_ids: Any, item_ids: Any, rewards: Any, *, times: Any = None) -> None:
         """Record rewards, from logs or fresh, for any pairs. A repeated pair is a repeated observation.
 
@@ -172,18 +164,18 @@ class Provider:
                 "They must be of the same length."
             )
         steps = None if times is None else _steps(times, len(users))[given]
-        feedback, before = self._checked(Feedback(users[given], items[given], rewards[given])), self._verdicts()
+        feedback, before = self._checked(Feedback(users[given], items[given], rewards[given])), self._status()
         if steps is None:
             self._policy.observe([feedback])
         else:
             self._policy.replay([[feedback.some(steps == step)] for step in np.unique(steps)] or [[feedback]])
-        self._tell(*before)
+        self._log_changes(*before)
 
     def _checked(self, feedback: Feedback) -> Feedback:
         """On the policy's scale."""
         rewards = feedback.rewards
         wild = ~(np.abs(rewards) <= _WILDEST_REWARD * self._unit)
-        if self._screen and self._policy.screening and wild.sum() < len(wild) / 10:
+        if self._policy.drops_outliers and wild.sum() < len(wild) / 10:
             wild = ~np.isfinite(rewards / self._unit)
         for place in np.flatnonzero(wild)[:1]:
             raise InputError(
@@ -198,15 +190,15 @@ class Provider:
             warnings.warn(message, stacklevel=4)
         return feedback._replace(rewards=rewards / self._unit)
 
-    def _verdicts(self) -> tuple[str | None, int]:
+    def _status(self) -> tuple[str | None, int]:
         """The likelihood, once there are rewards to choose it by, and the number of outliers."""
-        if not self._screen or not len(self._policy.history.keys):
+        if not len(self._policy.history.keys):
             return None, 0
-        return self.likelihood, len(self._screen.outliers.rewards)
+        return self.likelihood, len(self._policy.dropped_outliers()[0].rewards)
 
-    def _tell(self, likelihood_before: str | None, outliers_before: int) -> None:
-        likelihood, count = self._verdicts()
-        if likelihood != likelihood_before and self._recipe.options["likelihood"] == "auto":
+    def _log_changes(self, likelihood_before: str | None, outliers_before: int) -> None:
+        likelihood, count = self._status()
+        if likelihood != likelihood_before and self._recipe.options.get("likelihood") == "auto":
             logger.info("Taking the rewards as %s (likelihood %s)", _MEANINGS[self.likelihood], likelihood)
         # Only as their number doubles, or a long life would be all notes.
         if count.bit_length() > outliers_before.bit_length():
@@ -217,6 +209,7 @@ class Provider:
                 *(count, rewards[-1], users[-1], items[-1]),
             )
 
+    @standard_settings()
     def offer(
         self,
         capacities: Any,
@@ -260,14 +253,14 @@ class Provider:
     def _rated(self) -> list[Pairs | np.ndarray]:
         """The pairs with feedback, of which the outliers are not in the history."""
         rated: list[Pairs | np.ndarray] = [self._policy.history.pairs]
-        if self._screen and len((outliers := self._screen.outliers).rewards):
+        if len((outliers := self._policy.dropped_outliers()[0]).rewards):
             rated.append(np.unique(outliers.users * len(self._items) + outliers.items))
         return rated
 
-    @full_precision()
+    @standard_settings()
     def _decide(self, market: Market) -> Decision:
         self._require_room(demand=market.wanted)
-        return self._broker.offer([market])
+        return self._agent.offer([market])
 
     def predict(self, user_ids: Any, item_ids: Any) -> Prediction:
         """What the next offer will assume about these pairs. Asking does not change that offer.
@@ -277,11 +270,11 @@ class Provider:
         pairs = Allocation(*places_of_pairs(user_ids, item_ids, self._users, self._items))
         return self._prediction(self._ahead()[1], pairs)
 
-    @full_precision()
+    @standard_settings()
     def _prediction(self, belief: Belief, pairs: Allocation) -> Prediction:
         mean = worth(Batch.of(belief.mean)[0], pairs).astype(np.float64)
-        spread = worth(Batch.of(belief.deviation)[0], pairs) if belief.has_deviation else np.full_like(mean, np.nan)
-        return Prediction(mean * self._unit, spread.astype(np.float64) * self._policy.widening * self._unit)
+        deviation = worth(Batch.of(belief.deviation)[0], pairs) if belief.has_deviation else np.full_like(mean, np.nan)
+        return Prediction(mean * self._unit, deviation.astype(np.float64) * self._policy.widening * self._unit)
 
     def add_users(self, ids: Any, features: Any = None) -> None:
         """Add users after the present ones. Only bayes takes `features`."""
@@ -294,6 +287,7 @@ class Provider:
         if len(items) > first:
             self._grow(self._users, items, self._features.with_items(type(self._policy), items, features, first))
 
+    @standard_settings()
     def save(self, path: str | PathLike[str]) -> None:
         """Write everything to one file, atomically."""
         content = {
@@ -302,11 +296,12 @@ class Provider:
             "users": self.users,
             "items": self.items,
             **self._features.stored(),
-            "broker": self._broker.state_dict(),
+            "agent": self._agent.state_dict(),
         }
         archive.save(Path(path), "saved provider", content)
 
     @classmethod
+    @standard_settings()
     def load(
         cls, path: str | PathLike[str], device: str | torch.device = "auto", *, algorithm: type[Policy] | None = None
     ) -> Self:
@@ -318,25 +313,26 @@ class Provider:
             provider._recipe, provider._unit = (Recipe.restored(saved["recipe"], algorithm), saved["max_reward"])
             provider._users, provider._items = (Vocabulary("user", saved["users"]), Vocabulary("item", saved["items"]))
             provider._features = Features.restored(saved)
-            provider._broker = provider._build(provider._users, provider._items, provider._features)
-            provider._broker.load_state_dict(saved["broker"])
+            provider._agent = provider._build(provider._users, provider._items, provider._features)
+            provider._agent.load_state_dict(saved["agent"])
         except (KeyError, TypeError, RuntimeError) as error:
             raise InputError(f"{path} is damaged: its parts do not fit together. Restore it from a copy.") from error
         return provider
 
-    @full_precision()
+    @standard_settings()
     def _ahead(self) -> tuple[Policy, Belief]:
         """What the next offer will believe, and a copy of the policy. Believing leaves the history alone."""
         policy = copy.deepcopy(self._policy, {id(self._policy.history): self._policy.history})
         return policy, policy.believe()
 
-    def _build(self, users: Vocabulary, items: Vocabulary, features: Features) -> Broker:
+    def _build(self, users: Vocabulary, items: Vocabulary, features: Features) -> Agent:
         return self._recipe.build(len(users), len(items), *features.matrices(), self._unit, self._device)
 
+    @standard_settings()
     def _grow(self, users: Vocabulary, items: Vocabulary, features: Features) -> None:
-        broker = self._build(users, items, features)
-        broker.policy.inherit(self._policy)
-        self._users, self._items, self._features, self._broker = users, items, features, broker
+        agent = self._build(users, items, features)
+        agent.policy.inherit(self._policy)
+        self._users, self._items, self._features, self._agent = users, items, features, agent
 
     def _require_room(self, feedback: int = 0, demand: int = 0) -> None:
         policy, (_, users, items) = self._policy, self._policy.history.shape

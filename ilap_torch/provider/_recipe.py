@@ -11,7 +11,7 @@ from ilap_torch.core.devices import device_memory
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.core.memory import require_memory
 from ilap_torch.market import SOLVERS, numeric_array
-from ilap_torch.policies import ALGORITHMS, Broker, Footprint, Policy, Problem, build_pricing
+from ilap_torch.policies import ALGORITHMS, Agent, Footprint, Policy, Problem, build_pricing, find_policy
 
 # An id, its place in a dictionary, and its part in an offer.
 _ID_BYTES = 250
@@ -34,8 +34,7 @@ class Recipe:
         cls, algorithm: Any, rank: Any, noise: Any, seed: Any, pricing: Any, solver: Any, options: dict, unit: float
     ) -> "Recipe":
         """From a provider's arguments, whose top reward is `unit`."""
-        custom = isinstance(algorithm, type) and issubclass(algorithm, Policy)
-        policy_class = algorithm if custom else ALGORITHMS[check_choice("algorithm", algorithm, ALGORITHMS)]
+        policy_class = find_policy(algorithm)
         given = dict(pricing) if isinstance(pricing, Mapping) else {"name": pricing}
         given |= {key: options.pop(key) for key in ("risk", "floor", "nu") if key in options}
         rule = build_pricing(given.pop("name", None) or policy_class.default_pricing, **given)
@@ -62,7 +61,7 @@ class Recipe:
         features: np.ndarray | None,
         unit: float,
         device: torch.device,
-    ) -> Broker:
+    ) -> Agent:
         """With a policy that has seen nothing. An empty side gets one idle place, so that every tensor exists."""
         users, items = max(users, 1), max(items, 1)
         if features is not None:
@@ -81,7 +80,7 @@ class Recipe:
         pricing = build_pricing(**self.pricing)
         problem = Problem(users, items, rank, self.noise, features, seed=self.seed, pricing=pricing, solver=self.solver)
         problem = replace(problem, user_features=user_features, unit=unit)
-        return Broker(self.policy_class.build(problem, options)).to(device)
+        return Agent(self.policy_class.build(problem, options)).to(device)
 
     def stored(self) -> dict[str, Any]:
         """Plain values. The class is stored by name, and a file never causes an import."""

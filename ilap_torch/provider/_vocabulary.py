@@ -1,7 +1,8 @@
 """The caller's ids for users or items, and their positions."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -21,13 +22,21 @@ class Vocabulary:
     def __init__(self, side: str, ids: Any) -> None:
         """`ids` are a sequence, or a count for 0..n-1."""
         self.side = side
-        self.ids: tuple[Id, ...] = tuple(
-            range(check_whole(f"The number of {side}s", ids, 0)) if isinstance(ids, Integral) else self._checked(ids)
-        )
-        self._places = {name: place for place, name in enumerate(self.ids)}
+        self.ids: Sequence[Id]
+        if isinstance(ids, Integral) or (isinstance(ids, range) and ids == range(len(ids))):
+            self.ids = range(check_whole(f"The number of {side}s", len(ids) if isinstance(ids, range) else ids, 0))
+            return
+        self.ids = tuple(self._checked(ids))
         if len(self._places) < len(self.ids):
             [(name, _)] = Counter(self.ids).most_common(1)
             raise InputError(f"The {side} id {name!r} is already present. Each {side} needs an id of its own.")
+        if self.ids == tuple(range(len(self.ids))):
+            self.ids = range(len(self.ids))
+            del self._places
+
+    @cached_property
+    def _places(self) -> dict[Id, int]:
+        return {name: place for place, name in enumerate(self.ids)}
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -39,6 +48,10 @@ class Vocabulary:
 
     def places(self, ids: Any) -> np.ndarray:
         """The position of each id."""
+        whole = type(ids) is np.ndarray and ids.ndim == 1 and ids.dtype.kind in "iu"
+        # The ids 0..n-1 are their own positions.
+        if whole and isinstance(self.ids, range) and len(ids) and ids.min() >= 0 and ids.max() < len(self):
+            return ids.astype(np.int64)
         ids = as_list(ids)
         try:
             return np.fromiter(map(self._places.__getitem__, ids), np.int64, len(ids))
@@ -63,7 +76,7 @@ class Vocabulary:
 
     def named(self, places: np.ndarray) -> list[Id]:
         """The id at each position."""
-        return list(map(self.ids.__getitem__, places.tolist()))
+        return places.tolist() if isinstance(self.ids, range) else list(map(self.ids.__getitem__, places.tolist()))
 
     def counts(self, name: str, values: Any) -> np.ndarray:
         """Whole numbers in id order, from one number, a sequence or a mapping. Ids left out get 0."""
@@ -74,7 +87,7 @@ class Vocabulary:
         pairs = list(values.items())
         places = self.places([key for key, _ in pairs])
         if len(set(places)) < len(places):
-            raise InputError(f"{name} has {self.ids[np.bincount(places).argmax()]!r} twice. Keep one.")
+            raise InputError(f"{name} has {self.ids[int(np.bincount(places).argmax())]!r} twice. Keep one.")
         try:
             counts[places] = whole_numbers(name, [value for _, value in pairs], len(pairs))
         except InputError:

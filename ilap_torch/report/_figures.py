@@ -66,10 +66,10 @@ def _axes(across: str, up: str) -> Axes:
 def _bands(axes: Axes, setting: Setting, tables: list[pd.DataFrame]) -> None:
     """Each run's mean over instances, in a band of one standard deviation."""
     for run, table, style in zip(setting.runs, tables, line_styles(setting.runs), strict=True):
-        mean, spread = table.mean(axis=1), table.std(axis=1).fillna(0)
+        mean, deviation = table.mean(axis=1), table.std(axis=1).fillna(0)
         axes.plot(mean, label=_literal(run.label), **style)
-        low = (mean - spread).clip(lower=min(table.min(axis=None), 0))
-        axes.fill_between(mean.index, low, mean + spread, color=style["color"], alpha=0.13, linewidth=0)
+        low = (mean - deviation).clip(lower=min(table.min(axis=None), 0))
+        axes.fill_between(mean.index, low, mean + deviation, color=style["color"], alpha=0.13, linewidth=0)
 
 
 def _reference(axes: Axes, setting: Setting, metric: str, label: str, window: int = 1) -> None:

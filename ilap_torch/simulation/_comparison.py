@@ -11,7 +11,7 @@ from ilap_torch.core.seeding import stream
 from ilap_torch.data import Synthetic
 from ilap_torch.market import worth
 from ilap_torch.matrices import Batch
-from ilap_torch.policies import Broker, Policy, Problem
+from ilap_torch.policies import Agent, Policy, Problem
 from ilap_torch.simulation._environment import Environment, MarketRule
 
 _RANK, _NOISE, _INSTANCES, _WARM_START = 5, 0.2, 4, 0.3
@@ -44,7 +44,7 @@ def compare(
     worlds = [Environment(truth.means, MarketRule(), _NOISE, instance=k) for k, truth in enumerate(truths)]
     features = np.stack([truth.features for truth in truths])
     reference, subject = (
-        Broker(policy_class.build(Problem(*shape, _RANK, _NOISE, features, range(_INSTANCES), dtype=dtype), options))
+        Agent(policy_class.build(Problem(*shape, _RANK, _NOISE, features, range(_INSTANCES), dtype=dtype), options))
         for dtype in (torch.float64, torch.float32)
     )
     subject.to(device)

@@ -13,7 +13,7 @@ from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.stopwatch import Stopwatch
 from ilap_torch.market import Offer
 from ilap_torch.matrices import Batch, Factors, Values
-from ilap_torch.policies import Broker, Policy
+from ilap_torch.policies import Agent, Policy
 from ilap_torch.simulation._environment import Environment
 
 PHASES = ("learn", "solve", "price", "simulate")
@@ -50,12 +50,12 @@ class Group(nn.Module):
 
     def __init__(self, policy: Policy, environments: Sequence[Environment]) -> None:
         super().__init__()
-        self.broker, self.environments = Broker(policy), environments
+        self.agent, self.environments = Agent(policy), environments
         self.truth = _Truth([each.means for each in environments], policy.problem.dtype)
 
     @property
     def policy(self) -> Policy:
-        return self.broker.policy
+        return self.agent.policy
 
     def warm_start(self, share: float) -> None:
         self.policy.observe([environment.warm_start(share) for environment in self.environments])
@@ -69,7 +69,7 @@ class Group(nn.Module):
                 self.truth = truth.to(policy.history.scatter.device)
             markets = [environment.market(round_number) for environment in environments]
             with watch("learn"):
-                offers, widths, belief = self.broker.offer(markets, watch)
+                offers, widths, belief = self.agent.offer(markets, watch)
             errors = to_host(self.truth.errors(belief.mean))
             del belief
             played = zip(environments, offers, strict=True)

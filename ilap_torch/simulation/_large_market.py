@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ilap_torch.core.devices import full_precision
+from ilap_torch.core.devices import standard_settings
 from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.seeding import stream
 from ilap_torch.core.stopwatch import Stopwatch
@@ -56,7 +56,7 @@ class LargeMarket:
             return perf_counter()
 
         values, watch = Product(*(side.to(device) for side in self._factors)), Stopwatch(clock)
-        with full_precision(), watch.profiling(), watch("other"):
+        with standard_settings(), watch.profiling(), watch("other"):
             cleared = clear(values, self._market, stream(0, 0, "ties"))
         ours, best = (worth(self._exact, each.allocation).sum() for each in (cleared, self._reference))
         price_gap = np.abs(cleared.prices - self._reference.prices).max()

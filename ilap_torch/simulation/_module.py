@@ -75,10 +75,10 @@ class Simulation(LightningModule):
 
     def progress(self) -> dict[str, Any]:
         """All that a later process needs to go on, as tensors and plain values."""
-        brokers = [group.broker.state_dict() for group in self.groups]
-        return {"round": self.round, "cumulative": self.cumulative, "seconds": self.seconds, "brokers": brokers}
+        agents = [group.agent.state_dict() for group in self.groups]
+        return {"round": self.round, "cumulative": self.cumulative, "seconds": self.seconds, "agents": agents}
 
     def restore(self, progress: dict[str, Any]) -> None:
         self.round, self.cumulative, self.seconds = (progress["round"], progress["cumulative"], progress["seconds"])
-        for group, state in zip(self.groups, progress["brokers"], strict=True):
-            group.broker.load_state_dict(state)
+        for group, state in zip(self.groups, progress["agents"], strict=True):
+            group.agent.load_state_dict(state)

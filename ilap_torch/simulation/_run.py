@@ -11,7 +11,7 @@ from filelock import FileLock, Timeout
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 from threadpoolctl import threadpool_limits
 
-from ilap_torch.core.devices import full_precision
+from ilap_torch.core.devices import standard_settings
 from ilap_torch.core.errors import InputError, check_whole
 from ilap_torch.simulation._module import Simulation
 from ilap_torch.simulation._placement import choose_device, choose_dtype, place
@@ -53,7 +53,7 @@ def run(
     with ExitStack() as stack:
         stack.enter_context(_limited_threads(threads))
         stack.enter_context(quiet_lightning())
-        stack.enter_context(full_precision())
+        stack.enter_context(standard_settings())
         check_trainer(options, Rounds(1, rounds))
         setup = Setup(config, choose_dtype(options["precision"], device), fit_rank)
         placement = place(

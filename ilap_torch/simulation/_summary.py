@@ -9,7 +9,6 @@ import pandas as pd
 import torch
 
 from ilap_torch import __version__
-from ilap_torch.policies import Ilap
 from ilap_torch.simulation._group import PHASES
 from ilap_torch.simulation._module import Simulation
 from ilap_torch.storage.run_folder import TOTALS
@@ -26,22 +25,22 @@ def versions() -> dict[str, str]:
 def summarise(simulation: Simulation, metrics: pd.DataFrame, device: torch.device) -> dict[str, Any]:
     rounds = simulation.round
     totals = metrics.groupby("instance")[["optimal_welfare", "welfare", *TOTALS, "offers"]].sum()
-    spread = totals.std() if len(totals) > 1 else totals.std(ddof=0)
+    deviation = totals.std() if len(totals) > 1 else totals.std(ddof=0)
     summary = {
         "rounds": rounds,
         "instances": len(totals),
-        "cumulative": {name: {"mean": totals[name].mean(), "std": spread[name]} for name in totals},
+        "cumulative": {name: {"mean": totals[name].mean(), "std": deviation[name]} for name in totals},
         "seconds_per_round": simulation.seconds["total"] / rounds,
         "thread_seconds_per_round": {phase: simulation.seconds[phase] / rounds for phase in PHASES},
         "device": str(device),
         "versions": versions(),
     }
     policy = simulation.groups[0].policy
-    if isinstance(policy, Ilap) and policy.theory:
+    if policy.regret_bound(1) is not None:
         horizons = np.unique(np.geomspace(1, rounds, _BOUND_POINTS).round().astype(int)).tolist()
         summary["bound"] = {
             "round": horizons,
-            "regret": [policy.theory.bound(horizon) for horizon in horizons],
-            "regret_with_rejections": [policy.theory.bound(horizon, rejections=True) for horizon in horizons],
+            "regret": [policy.regret_bound(horizon) for horizon in horizons],
+            "regret_with_rejections": [policy.regret_bound(horizon, rejections=True) for horizon in horizons],
         }
     return summary

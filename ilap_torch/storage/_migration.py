@@ -1,19 +1,81 @@
 """Bring the content of an older provider or checkpoint up to the present format."""
 
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+# Version 2's names, and version 3's.
+_RENAMED = {"policy.watchman.": "policy.detector.", "known.pull": "known.weighted_residuals", ".doubt": ".variance"}
+# The bins of an outlier filter's histogram in version 3.
+_BINS = 3842
+
 
 def migrate(content: dict[str, Any]) -> dict[str, Any]:
-    if content["format_version"] == 1:
-        if content["kind"] == "checkpoint":
-            content["brokers"] = [_from_version_1(state) for state in content.pop("policies")]
-        else:
-            content["broker"] = _from_version_1(content.pop("policy"))
-    return content
+    """The content of a file of any version, as the present version has it."""
+    if (version := content["format_version"]) >= 3:
+        return content
+    several = content["kind"] == "checkpoint"
+    states = content.pop({1: ("policy", "policies"), 2: ("broker", "brokers")}[version][several])
+    states = [
+        _from_version_2(_from_version_1(each) if version == 1 else each) for each in (states if several else [states])
+    ]
+    return content | ({"agents": states} if several else {"agent": states[0]})
+
+
+def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 had other names, and a sampler of its own for lr_bayes. The buffers of a user's policy keep theirs."""
+    state, extra = dict(state), dict(state["policy._extra_state"])
+    state["warm_starts._extra_state"] = state.pop("exchange._extra_state")
+    if {"policy.model.users", "policy.model.average.known.pull"} <= state.keys():
+        extra |= _lr_bayes(state)
+    elif "screens" in extra:
+        # A file without a swing holds a plain Gibbs chain.
+        extra |= {"filters": extra.pop("screens"), "overrelaxation": extra.pop("swing", 0.0)}
+    for name in [name for name in state if name.startswith(("policy.watchman.", "policy.model.average."))]:
+        state[reduce(lambda name, pair: name.replace(*pair), _RENAMED.items(), name)] = state.pop(name)
+    return state | {"policy._extra_state": extra}
+
+
+def _lr_bayes(state: dict[str, Any]) -> dict[str, Any]:
+    """Give its history and its chain the form of bayes's, in place. Returns what its extra state gains."""
+    keys, counts, sums, scatter = (
+        state[f"policy.history.{name}"] for name in ("keys", "pair_counts", "pair_sums", "scatter")
+    )
+    users, items, variances, share = (
+        state.pop(f"policy.model.{name}") for name in ("users", "items", "variances", "residual.share")
+    )
+    # Only each instance's whole scatter was kept, so its repeated rewards share it.
+    instances = keys // (users.shape[1] * items.shape[1])
+    repeats = torch.zeros_like(scatter).index_add_(0, instances, counts - 1).clamp(min=1)
+    columns = {
+        "weights": counts,
+        "zeros": 0 * counts,
+        "totals": sums,
+        "scatter": (counts - 1) * (scatter / repeats)[instances],
+    }
+    state |= {f"policy.history.pair_{name}": column.clone() for name, column in columns.items()}
+
+    # The noise was not stored, but each pull is n (mean - entry) / (noise (1 + n share)).
+    known, entries, pull = (state[f"policy.model.average.known.{name}"] for name in ("keys", "entries", "pull"))
+    places = torch.searchsorted(keys, known)
+    counts, sums, instances = counts[places], sums[places], instances[places]
+    noises = (sums - counts * entries) / (pull * (1 + counts * share.flatten()[instances]))
+    noise = torch.stack([noises[instances == each].nanmedian() for each in range(len(users))]).view_as(share)
+    # A chain that has not run starts afresh.
+    links, noise = ["real"] * len(users) * bool((noise > 0).all() & noise.isfinite().all()), noise.nan_to_num(1, 1, 1)
+    state |= {"policy.model.noise": noise, "policy.model.residual": share * noise}
+    for side, rows, prior in (("users", users, variances[0]), ("items", items, variances[1])):
+        model = {"draw": rows, "mean": rows, "variances": prior[:, None]}
+        cusum = dict.fromkeys(("odds", "variance"), 0 * rows[..., :1]) | dict.fromkeys(
+            ("changes", "rewards", "recent_rate"), 0 * share
+        )
+        state |= {f"policy.model.{side}.{name}": tensor for name, tensor in model.items()}
+        state |= {f"policy.detector.{side}.{name}": tensor for name, tensor in cusum.items()}
+    empty = {"tensors": [keys.new_zeros(_BINS), keys[:0], keys[:0], keys[:0].double()], "zeros": 0, "successes": 0}
+    return {"filters": [empty] * len(users), "links": links, "tentative": False, "overrelaxation": 0.0}
 
 
 def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import pytest
 import torch
 import yaml
 
-from ilap_torch.learning import Metric
+from ilap_torch.learning import Precision
 from ilap_torch.market import Allocation, Cleared, Market, clear, exact, require_feasible
 from ilap_torch.market.estimate import Candidates
 from ilap_torch.matrices import Dense, Product
@@ -31,7 +31,7 @@ VARIANTS = [
 @pytest.fixture(autouse=True)
 def _few_cold_sweeps(monkeypatch):
     """The spy is slow."""
-    for constant in ("_estimators._COLD_SWEEPS", "_posterior._COLD_SWEEPS", "_gaussian._COLD_STEPS"):
+    for constant in ("_estimators._COLD_SWEEPS", "_bayes._COLD_SWEEPS", "_gaussian._COLD_STEPS"):
         monkeypatch.setattr(f"ilap_torch.policies.{constant}", 2)
 
 
@@ -197,14 +197,14 @@ def test_a_pass_over_the_blocks_waits_no_more_for_being_long(monkeypatch):
 
 
 def test_the_eigensolver_goes_by_the_cpu_on_mps_and_in_batches(monkeypatch):
-    monkeypatch.setattr("ilap_torch.learning._metric._EIGH_BATCH", 2)
-    metric = Metric(torch.rand(1, 5, 4), torch.rand(1, 4, 3))
-    values, vectors = metric.eigen()
-    assert torch.allclose(vectors * values[..., None, :] @ vectors.mT, metric.gram, atol=1e-5)
+    monkeypatch.setattr("ilap_torch.learning._precision._EIGH_BATCH", 2)
+    precision = Precision(torch.rand(1, 5, 4), torch.rand(1, 4, 3))
+    values, vectors = precision.eigen()
+    assert torch.allclose(vectors * values[..., None, :] @ vectors.mT, precision.gram, atol=1e-5)
 
-    monkeypatch.setattr("ilap_torch.learning._metric._NO_EIGH", "meta")
+    monkeypatch.setattr("ilap_torch.learning._precision._NO_EIGH", "meta")
     with DeviceSpy() as spy:
-        values, _ = Metric(metric.weights.to("meta"), metric.partners.to("meta")).eigen()
+        values, _ = Precision(precision.weights.to("meta"), precision.partners.to("meta")).eigen()
     assert values.is_meta
     assert (missing_on("MPS", spy), torch.float64 in spy.dtypes) == (set(), False)
 

@@ -5,7 +5,8 @@ import pytest
 import torch
 from scipy.optimize import minimize
 
-from ilap_torch.learning import Ellipsoid, Gradient, Metric, Preconditioned, UnitBall, UnitEntries
+from ilap_torch.learning import Precision
+from ilap_torch.learning.ilap import Ellipsoid, Gradient, Preconditioned, UnitBall, UnitEntries
 
 USERS, ITEMS, RANK = 3, 6, 3
 OPTIMIZERS = [Preconditioned(), Gradient(300)]
@@ -18,18 +19,18 @@ def draw(request):
 
 
 @pytest.fixture
-def metric(draw):
-    return Metric(0.3 + 3 * draw(1, USERS, ITEMS).abs(), draw(1, ITEMS, RANK))
+def precision(draw):
+    return Precision(0.3 + 3 * draw(1, USERS, ITEMS).abs(), draw(1, ITEMS, RANK))
 
 
-def norms(metric, rows):
+def norms(precision, rows):
     """Each row's empirical norm, from the paper's definition."""
-    return (metric.weights[0].numpy() * (rows @ metric.partners[0].numpy().T) ** 2).sum(axis=1)
+    return (precision.weights[0].numpy() * (rows @ precision.partners[0].numpy().T) ** 2).sum(axis=1)
 
 
 def inside(region):
     def room(rows):
-        used = norms(region.metric, rows - region.centre[0].numpy())
+        used = norms(region.precision, rows - region.centre[0].numpy())
         return region.radius.item() - (used.sum() if region.shared else used)
 
     return room
@@ -47,28 +48,30 @@ def slsqp(objective, *constraints, start=None):
     return result.x.reshape(USERS, RANK)
 
 
-def region_around(metric, centre, shared, radius=2.0):
-    return Ellipsoid(metric, centre, torch.full((1, 1, 1), radius, dtype=centre.dtype), shared)
+def region_around(precision, centre, shared, radius=2.0):
+    return Ellipsoid(precision, centre, torch.full((1, 1, 1), radius, dtype=centre.dtype), shared)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_gram_and_leverages_by_hand(dtype):
-    metric = Metric(torch.tensor([[[1, 2, 1]]], dtype=dtype), torch.tensor([[[1, 0], [0, 1], [1, 1]]], dtype=dtype))
-    assert metric.gram[0, 0].numpy() == pytest.approx(np.array([[2, 1], [1, 3]]), rel=1e-4)
-    assert metric.leverages().batch().dense()[0, 0].numpy() == pytest.approx([3 / 5, 2 / 5, 3 / 5], rel=1e-4)
+    precision = Precision(
+        torch.tensor([[[1, 2, 1]]], dtype=dtype), torch.tensor([[[1, 0], [0, 1], [1, 1]]], dtype=dtype)
+    )
+    assert precision.gram[0, 0].numpy() == pytest.approx(np.array([[2, 1], [1, 3]]), rel=1e-4)
+    assert precision.leverages().batch().dense()[0, 0].numpy() == pytest.approx([3 / 5, 2 / 5, 3 / 5], rel=1e-4)
 
 
 @pytest.mark.parametrize("block", [20, 2**19])
 def test_solves_draws_and_inverses_are_those_of_numpy(monkeypatch, draw, block):
     monkeypatch.setattr("ilap_torch.matrices._matrix._CPU_BLOCK", block)
     weights, partners, rows = draw(2, 11, 7).abs(), draw(2, 7, 4), draw(2, 11, 4)
-    metric = Metric(weights, partners, torch.eye(4).expand(2, 4, 4).double())
+    precision = Precision(weights, partners, torch.eye(4).expand(2, 4, 4).double())
     gram = np.einsum("bui,bir,bis->burs", weights, partners, partners) + np.eye(4)
-    assert metric.solve(rows).numpy() == pytest.approx(np.linalg.solve(gram, rows.numpy()[..., None])[..., 0])
-    assert metric.spread(rows).numpy() == pytest.approx(
+    assert precision.solve(rows).numpy() == pytest.approx(np.linalg.solve(gram, rows.numpy()[..., None])[..., 0])
+    assert precision.sample(rows).numpy() == pytest.approx(
         np.linalg.solve(np.linalg.cholesky(gram).mT, rows.numpy()[..., None])[..., 0]
     )
-    assert metric.mean_inverse().numpy() == pytest.approx(np.linalg.inv(gram).mean(1))
+    assert precision.mean_inverse().numpy() == pytest.approx(np.linalg.inv(gram).mean(1))
 
 
 def test_dependent_features_factorise_and_nan_stays_nan():
@@ -76,55 +79,55 @@ def test_dependent_features_factorise_and_nan_stays_nan():
     features[..., 5] = 0
     weights = torch.ones(1, 2, 30)
     weights[0, 1, 0] = torch.nan
-    solved = Metric(weights, features).solve(features[:, :2])
+    solved = Precision(weights, features).solve(features[:, :2])
     assert solved[0, 0].isfinite().all()
     assert solved[0, 1].isnan().all()
 
 
 @pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize("distance", [0.01, 1, 20])
-def test_projections(metric, draw, shared, distance):
-    region = region_around(metric, draw(1, USERS, RANK), shared)
+def test_projections(precision, draw, shared, distance):
+    region = region_around(precision, draw(1, USERS, RANK), shared)
     point = region.centre + distance * draw(1, USERS, RANK)
     far = point[0].numpy()
     scale = max(distance, 1) ** 2
     euclidean = slsqp(lambda rows: ((rows - far) ** 2).sum() / scale, inside(region), start=region.centre)
-    weighted = slsqp(lambda rows: norms(metric, rows - far).sum() / scale, inside(region), start=region.centre)
+    weighted = slsqp(lambda rows: norms(precision, rows - far).sum() / scale, inside(region), start=region.centre)
     assert region.project_euclidean(point)[0].numpy() == pytest.approx(euclidean, abs=1e-3)
     assert region.project(point)[0].numpy() == pytest.approx(weighted, abs=1e-3)
 
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
 @pytest.mark.parametrize("shared", [False, True])
-def test_ascent(metric, draw, optimizer, shared):
-    region, gradient = region_around(metric, draw(1, USERS, RANK), shared), draw(1, USERS, RANK)
+def test_ascent(precision, draw, optimizer, shared):
+    region, gradient = region_around(precision, draw(1, USERS, RANK), shared), draw(1, USERS, RANK)
     best = slsqp(lambda rows: -(rows * gradient[0].numpy()).sum(), inside(region), start=region.centre)
     assert optimizer.maximise(region, gradient, region.centre)[0].numpy() == pytest.approx(best, abs=1e-4)
 
 
 @pytest.mark.parametrize("optimizer", [*OPTIMIZERS, UnitBall(), UnitEntries(20)])
-def test_no_gradient_or_no_radius_means_no_move(metric, draw, optimizer):
+def test_no_gradient_or_no_radius_means_no_move(precision, draw, optimizer):
     centre, gradient = 0.05 * draw(1, USERS, RANK), draw(1, USERS, RANK)
     for radius, pull in ((1.0, 0), (0.0, 1)):
-        moved = optimizer.maximise(region_around(metric, centre, False, radius), pull * gradient, centre)
+        moved = optimizer.maximise(region_around(precision, centre, False, radius), pull * gradient, centre)
         assert moved.numpy() == pytest.approx(centre.numpy(), abs=1e-6)
 
 
 @pytest.mark.parametrize("entries", [False, True])
-def test_bounded_optimizers(metric, draw, entries):
-    partners = metric.partners[0].numpy()
+def test_bounded_optimizers(precision, draw, entries):
+    partners = precision.partners[0].numpy()
     optimizer, tolerance = (UnitEntries(3000), 5e-3) if entries else (UnitBall(), 1e-4)
 
     def bounded(rows):
         return 1 - ((rows @ partners.T) ** 2).ravel() if entries else 1 - (rows**2).sum(axis=1)
 
     moments, zero = 12 * draw(1, USERS, RANK), torch.zeros(1, USERS, RANK, dtype=torch.float64)
-    best = slsqp(lambda rows: norms(metric, rows).sum() / 2 - (rows * moments[0].numpy()).sum(), bounded)
-    fitted = optimizer.minimise(metric, moments, zero)
+    best = slsqp(lambda rows: norms(precision, rows).sum() / 2 - (rows * moments[0].numpy()).sum(), bounded)
+    fitted = optimizer.minimise(precision, moments, zero)
     assert bounded(best).min() < 1e-6, "the bound must bite"
     assert fitted[0].numpy() == pytest.approx(best, abs=tolerance)
 
-    region, gradient = region_around(metric, fitted, shared=entries, radius=6.0), draw(1, USERS, RANK)
+    region, gradient = region_around(precision, fitted, shared=entries, radius=6.0), draw(1, USERS, RANK)
     best = slsqp(lambda rows: -(rows * gradient[0].numpy()).sum(), inside(region), bounded, start=fitted)
     raised = optimizer.maximise(region, gradient, fitted)[0].numpy()
     assert raised == pytest.approx(best, abs=tolerance)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from ilap_torch.learning import (
+from ilap_torch.learning.ilap import (
     Gradient,
     Preconditioned,
     UnitBall,
@@ -94,7 +94,7 @@ def test_low_rank_estimate_with_equal_weights_is_a_shrunk_svd(optimizer, ridge):
 @pytest.mark.parametrize("kind", ["preconditioned", "gradient", "bounded"])
 def test_alternation_stays_in_the_set_and_never_falls(seed, contextual, kind):
     policy = make_group("cx_rwe", (12, 9), 1, seed=seed, warm=0.5).policy
-    weights, targets = policy.evidence()
+    weights, targets = policy.weights_and_targets()
     bounded = UnitBall() if contextual else UnitEntries(30)
     optimizer = {"preconditioned": Preconditioned(), "gradient": Gradient(200), "bounded": bounded}[kind]
     start = Factors(policy.user_factors, torch.tensor(policy.problem.features))

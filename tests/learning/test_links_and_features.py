@@ -6,8 +6,9 @@ from scipy.linalg import block_diag
 from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
-from ilap_torch.learning import Evidence, Link, Links, Log, Logit, Metric, _regression
-from ilap_torch.learning._side import Side
+from ilap_torch.learning import Precision
+from ilap_torch.learning.bayes import DiscountedHistory, Link, Links, Log, Logit, _regression
+from ilap_torch.learning.bayes._side import Side
 from ilap_torch.matrices import OnPairs, Pairs
 from ilap_torch.policies._feedback import Feedback, tally
 
@@ -73,7 +74,7 @@ def test_the_feature_regression_is_generalised_least_squares(kind, width, monkey
 
     tensors = [torch.tensor(each)[None] for each in (weights, partners, np.diag(1 / variances), weights * rewards)]
     means, _ = regression(
-        Metric(*tensors[:3]),
+        Precision(*tensors[:3]),
         tensors[3] @ tensors[1],
         torch.tensor(variances),
         torch.zeros_like(regression.coefficients),
@@ -85,18 +86,18 @@ def test_the_feature_regression_is_generalised_least_squares(kind, width, monkey
 
 
 def test_a_discount_changes_the_weights_and_keeps_the_history():
-    evidence = Evidence(1, 1, 2, torch.float64)
+    history = DiscountedHistory(1, 1, 2, torch.float64)
 
     def add(items, rewards):
-        evidence.add(tally([Feedback(np.zeros(len(items), dtype=int), np.array(items), np.array(rewards))], evidence))
+        history.add(tally([Feedback(np.zeros(len(items), dtype=int), np.array(items), np.array(rewards))], history))
 
     add([0, 0, 1, 1], [1.0, 3, 0, 4])
-    evidence.discount(torch.tensor([True, False]), 0.5)
+    history.discount(torch.tensor([0]), 0.5)
     add([0, 1], [8.0, 5])
     # The first pair has 1 and 3 at a quarter each, and 8 in full.
     expected = [[1.5, 3], [6, 3], [25 / 4 + 9 / 4 + 4, 9 + 1 + 4], [0, 1]]
-    assert torch.stack(evidence.weighted(Links([Link()]))).numpy() == pytest.approx(np.array(expected))
-    assert (evidence.pair_counts.tolist(), evidence.pair_sums.tolist()) == ([3, 3], [12, 9])
+    assert torch.stack(history.weighted(Links([Link()]))).numpy() == pytest.approx(np.array(expected))
+    assert (history.pair_counts.tolist(), history.pair_sums.tolist()) == ([3, 3], [12, 9])
 
 
 def test_overrelaxed_draws_keep_the_posterior_and_lean_against_each_other():
@@ -104,8 +105,9 @@ def test_overrelaxed_draws_keep_the_posterior_and_lean_against_each_other():
     rows, generator = 20_000, torch.Generator().manual_seed(0)
     side, pairs = Side(1, rows, 1, torch.float32, None), Pairs(torch.arange(rows), (1, rows, 1))
     weights, draws = OnPairs(pairs, torch.full((rows,), 3.0)), []
-    for swing in (0, 0.8, 0.8, 0.8):
-        side(weights, weights, torch.zeros(1, 1, 2), torch.randn(1, rows, 2, generator=generator), swing)
+    for overrelaxation in (0, 0.8, 0.8, 0.8):
+        normals = torch.randn(1, rows, 2, generator=generator)
+        side(weights, torch.ones(rows), torch.zeros(1, 1, 1), torch.zeros(1, 1, 2), normals, overrelaxation)
         draws.append(side.draw[0, :, 0].numpy())
     assert (draws[-1].mean(), draws[-1].var()) == pytest.approx((0.75, 0.25), abs=0.01)
     assert np.corrcoef(draws[-2:])[0, 1] == pytest.approx(-0.8, abs=0.01)

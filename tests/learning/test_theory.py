@@ -3,7 +3,7 @@ from math import e, log, sqrt
 import pytest
 import torch
 
-from ilap_torch.learning import ContextualTheory, LowRankTheory
+from ilap_torch.learning.ilap import ContextualTheory, LowRankTheory
 from tests.support import dense, make_group, play
 
 CONSTANTS = {"users": 4, "items": 9, "rank": 2, "noise": 0.5, "gamma": 1, "initial_error": 3, "max_active": 2}

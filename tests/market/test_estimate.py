@@ -10,18 +10,15 @@ from ilap_torch.market.estimate._shortlist import shortlist
 KINDS = [np.array, torch.tensor]
 
 
-def listed(kind, blocks, floors, prices, noise, scale, length, demand):
-    """Each block's lists, and then the bids of them all."""
+def listed(kind, blocks, floors, prices, noise, scale, length, demand, depth):
+    """The blocks' lists, and then the bids of them all."""
     width, dtype, lists, first = len(prices), prices.dtype, [], 0
     bids = [kind(each) for each in (np.full((width, 3), -np.inf, dtype), np.zeros((width, 3), int))]
     bids.append(kind(np.full((width, 3), -np.inf, dtype)))
     for block in blocks:
-        shape = len(block), length
-        lists.append(
-            tuple(map(kind, (np.zeros(shape, int), np.full(shape, -np.inf, dtype), np.zeros(len(block), dtype))))
-        )
         terms = tuple(map(kind, (floors, prices, noise[first:], np.full(len(block), scale, dtype))))
-        shortlist(kind(block), terms, lists[-1], (kind(first + np.arange(len(block))), demand, 0.0, *bids))
+        users = kind(first + np.arange(len(block)))
+        lists.append(shortlist(kind(block), users, terms, (length, demand, 0.0, depth), tuple(bids)))
         first += len(block)
     return *(np.concatenate(each) for each in zip(*lists, strict=True)), *map(np.asarray, bids)
 
@@ -29,7 +26,7 @@ def listed(kind, blocks, floors, prices, noise, scale, length, demand):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_shortlists_agree_with_sorting(kind, dtype):
-    for seed in range(60):
+    for seed in range(120):
         rng = np.random.default_rng(seed)
         count, width = rng.integers(2, 30), rng.integers(1, rng.choice([8, 200]))
         # Sixty-fourths add exactly, and tie often.
@@ -42,21 +39,22 @@ def test_shortlists_agree_with_sorting(kind, dtype):
             rng.choice([0, -np.inf, np.inf], width, p=[0.6, 0.3, 0.1]).astype(dtype),
             rng.integers(min(width, 20) + 1),
         )
-        demand = rng.integers(length + 1)
-        items, worths, cutoffs, bids, bidders, offered = listed(
-            kind, np.array_split(values, 2), floors, prices, noise, seed % 2, length, demand
+        demand, depth = rng.integers(length + 1), rng.choice([np.inf, 0.5])
+        users, items, worths, cutoffs, bids, bidders, offered = listed(
+            kind, np.array_split(values, 2), floors, prices, noise, seed % 2, length, demand, depth
         )
 
         draws = noise[np.add.outer(np.arange(count), np.arange(width))]
         keys = np.where(values > floors, values - prices + seed % 2 * draws, -np.inf)
-        descending, (rows, places) = (
-            -np.sort(-np.column_stack([keys, np.full(count, -np.inf)])),
-            np.nonzero(worths > -np.inf),
-        )
-        found, chosen = np.full(items.shape, -np.inf), (rows, items[rows, places])
-        found[rows, places] = keys[chosen]
-        assert (found == descending[:, :length]).all() and (cutoffs == descending[:, length]).all()
-        assert (worths[rows, places] == values[chosen]).all() and len(set(zip(*chosen, strict=True))) == len(rows)
+        descending = -np.sort(-np.column_stack([keys, np.full(count, -np.inf)]))
+        deepest = descending[:, demand - 1].clip(0) - depth if demand else np.full(count, -np.inf)
+        expected = (descending[:, :length] >= deepest[:, None]) & (descending[:, :length] > -np.inf)
+        chosen = users[worths > -np.inf], items[worths > -np.inf]
+        assert chosen[0].tolist() == np.nonzero(expected)[0].tolist()
+        assert (keys[chosen] == descending[:, :length][expected]).all()
+        assert (cutoffs == np.maximum(descending[:, length], deepest)).all()
+        assert (worths[worths > -np.inf] == values[chosen]).all()
+        assert len(set(zip(*chosen, strict=True))) == expected.sum()
         if demand:
             keys[chosen] = -np.inf
             keys -= descending[:, demand - 1, None].clip(0)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from ilap_torch.matrices import Batch, Factors, Jittered, OnPairs, Pairs
+from ilap_torch.matrices import Batch, Factors, Jittered, OnPairs, Pairs, truncated_sum
 
 SHAPE = 3, 50, 6
 
@@ -34,7 +34,8 @@ def test_products_of_sparse_matrices(draw, above):
         assert torch.allclose(sparse.mT @ users, dense.mT @ users)
         assert torch.allclose(sparse.mT.mT.sums(), dense.sum(2, keepdim=True))
     assert torch.allclose(pairs.dots(users, items), (users @ items.mT)[mask])
-    assert [each[..., 0].tolist() for each in pairs.lengths()] == [mask.sum(2).tolist(), mask.sum(1).tolist()]
+    lengths = pairs.row_lengths(), pairs.column_lengths()
+    assert [each[..., 0].tolist() for each in lengths] == [mask.sum(2).tolist(), mask.sum(1).tolist()]
 
 
 @pytest.mark.parametrize("rows", [range(50), range(9, 31), [40, 3, 3, 17, 18, 0], []])
@@ -63,4 +64,4 @@ def test_truncation_is_the_leading_part_of_the_svd(draw):
     factors = Factors(draw(3, 50, 9), draw(3, 6, 9))
     left, singular, right = torch.linalg.svd(factors.users @ factors.items.mT, full_matrices=False)
     expected = left[..., :2] * singular[:, None, :2] @ right[:, :2]
-    assert torch.allclose(factors.truncated(2).batch().dense(), expected, atol=1e-6)
+    assert torch.allclose(truncated_sum([factors], 2).batch().dense(), expected, atol=1e-6)

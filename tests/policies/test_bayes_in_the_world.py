@@ -9,7 +9,7 @@ import torch
 from scipy.special import expit
 
 from ilap_torch import InputError, Provider
-from ilap_torch.policies import Bayes, Feedback, Problem, usual_top
+from ilap_torch.policies import Bayes, Feedback, Problem
 from ilap_torch.simulation import Group, MarketRule
 from tests.support import dense, make_group, play
 
@@ -91,7 +91,7 @@ def test_zeros_count_where_they_follow_the_item():
     assert predictions(provider)[0].mean(0) == pytest.approx(chances * sizes, rel=0.2)
 
 
-def test_doubt_makes_no_amount_greater_than_the_scale():
+def test_variance_makes_no_amount_greater_than_the_scale():
     rng = np.random.default_rng(0)
     features = {"user_features": rng.normal(size=(12, 2)), "item_features": rng.normal(size=(8, 2))}
     provider = bayes(12, 8, rank=2, likelihood="amount", max_reward=50, **features)
@@ -135,7 +135,7 @@ def test_outliers_move_nothing_and_are_pointed_out(kind, typo, step, caplog):
         pytest.approx([typo] * wrong.sum()),
     )
     assert (f"outliers, such as {typo:g}" in caplog.text) == wrong.any()
-    assert usual_top(np.where(wrong, typo, rewards)) == np.abs(rewards[~wrong]).max()
+    assert Bayes.top_of_scale(np.where(wrong, typo, rewards)) == np.abs(rewards[~wrong]).max()
 
 
 def test_rewards_that_were_held_back_count_once_they_are_common():
@@ -210,14 +210,14 @@ def test_the_bonus_goes_by_the_evidence_and_not_by_the_round():
 
 
 @pytest.mark.parametrize(("residual", "share"), [(0, 1), (1e6, 0.5)])
-def test_only_doubt_about_the_factors_takes_a_bonus_all_the_way_to_the_top(residual, share):
+def test_only_variance_about_the_factors_takes_a_bonus_all_the_way_to_the_top(residual, share):
     _, log = logged("real", count=2000)
     policy = Bayes.build(Problem(100, 40, 3), {"exploration": 1e6})
     policy.observe([Feedback(log[0], log[1], log[2] / 5)])
     belief = policy.believe()
     belief.posterior.residual.fill_(residual)
     [scores], [mean], [top] = policy.scores(belief), dense(belief.mean), policy.ceilings()
-    formula = scores._formula._replace(lift=torch.zeros(1, 40))
+    formula = scores.formula._replace(item_bonus=None).of
     low = mean < 0.6
     assert formula(mean.clone(), torch.ones_like(mean))[low] == pytest.approx(mean[low] + share * (top - mean[low]))
 

@@ -30,7 +30,7 @@ def test_offers_are_feasible_in_any_market(algorithm, pricing, monkeypatch):
             )
             for _ in range(2)
         ]
-        offers = group.broker.offer(markets).offers
+        offers = group.agent.offer(markets).offers
         for offer, market in zip(offers, markets, strict=True):
             assert_feasible(offer.allocation, market)
             assert ((offer.prices >= 0) & (offer.prices <= offer.equilibrium_prices)).all()
@@ -60,7 +60,7 @@ def test_a_seed_repeats_and_a_state_dict_holds_everything(algorithm, stream, mon
         streamed(monkeypatch, block=64, spare=2)
     first, second, third = (make_group(algorithm, rule=MarketRule(True, 0.5)) for _ in range(3))
     assert play(first, 5).equals(play(second, 5))
-    third.broker.load_state_dict(copy.deepcopy(first.broker.state_dict()))
+    third.agent.load_state_dict(copy.deepcopy(first.agent.state_dict()))
     assert play(first, 5).equals(play(third, 5))
 
 
@@ -85,7 +85,7 @@ def test_blocks_and_single_pairs_give_the_same_belief(algorithm, monkeypatch):
 def test_no_round_makes_a_users_by_items_array(algorithm, demand, monkeypatch):
     """Not even of single bytes, in torch or in NumPy. The rounds include the simulator's truth and metrics."""
     users, items = 2000, 3000
-    for constant in ("_estimators._COLD_SWEEPS", "_posterior._COLD_SWEEPS", "_gaussian._COLD_STEPS"):
+    for constant in ("_estimators._COLD_SWEEPS", "_bayes._COLD_SWEEPS", "_gaussian._COLD_STEPS"):
         monkeypatch.setattr(f"ilap_torch.policies.{constant}", 2)
     monkeypatch.setattr("ilap_torch.matrices._matrix._CPU_BLOCK", 2**17)
     monkeypatch.setattr("ilap_torch.market._expected._LISTINGS", 10)

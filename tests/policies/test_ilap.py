@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 
-from ilap_torch.learning import raise_users
+from ilap_torch.learning.ilap import raise_users
 from ilap_torch.market import Market, Metrics, as_matrix
-from ilap_torch.policies import Broker, CxIr, Problem
+from ilap_torch.policies import Agent, CxIr, Problem
 from ilap_torch.simulation import MarketRule
 from tests.support import dense, make_group, play
 
@@ -15,7 +15,7 @@ from tests.support import dense, make_group, play
 def test_one_lp_finds_the_joint_maximum_and_prices_the_optimistic_matrix(seed):
     policy = make_group("cx_ilap", (4, 4), 1, true_rank=2, warm=0.5, seed=seed).policy
     market = Market(np.ones(4, dtype=int), np.ones(4, dtype=int))
-    [offer], _, belief = Broker(policy).offer([market])
+    [offer], _, belief = Agent(policy).offer([market])
 
     def optimistic(items):
         allocation = torch.eye(4, dtype=torch.float64)[None, list(items)]
@@ -60,7 +60,7 @@ def test_a_cold_start_in_float32_survives_its_nearly_dependent_factors():
 def test_ir_ignores_capacity_then_counts_the_losers_as_zeros():
     problem = Problem(5, 2, 2, noise=0.1, features=np.eye(2)[None], dtype=torch.float64)
     policy = CxIr(problem=problem, gamma=1.0, initial_estimate=np.tile([0.9, 0.6], (5, 1)))
-    [offer] = Broker(policy).offer([Market(np.array([2, 5]), np.ones(5, dtype=int))]).offers
+    [offer] = Agent(policy).offer([Market(np.array([2, 5]), np.ones(5, dtype=int))]).offers
     assert (offer.allocation.items.tolist(), offer.prices.tolist()) == ([0, 0], [0, 0])
     expected = np.where(np.isin(range(5), offer.allocation.users), 0.9, 0.45)
     assert dense(policy.believe().mean)[0, :, 0].numpy() == pytest.approx(expected)

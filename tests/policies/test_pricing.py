@@ -3,7 +3,7 @@ import pytest
 
 from ilap_torch import InputError
 from ilap_torch.market import Market
-from ilap_torch.policies import Belief, Broker, Cucb, Feedback, Policy, Problem, build_pricing
+from ilap_torch.policies import Agent, Belief, Cucb, Feedback, Policy, Problem, build_pricing
 from ilap_torch.policies._pricing import Quote
 from ilap_torch.simulation import MarketRule
 from tests.support import make_group, play
@@ -15,7 +15,7 @@ def test_the_papers_discount_by_hand(floor, free_item):
     initial = [[0.9, 0.1], [0.8, 0.2]]
     policy = Cucb(problem=Problem(2, 2, 1, pricing=pricing), gamma=1, exploration=0, initial_estimate=initial)
     policy.observe([Feedback(np.zeros(3, dtype=int), np.zeros(3, dtype=int), np.full(3, 0.9))])
-    [offer], [width], _ = Broker(policy).offer([Market(np.array([1, 1]), np.array([1, 1]))])
+    [offer], [width], _ = Agent(policy).offer([Market(np.array([1, 1]), np.array([1, 1]))])
     assert width == 1 / 4 + 1 / 1
     assert offer.prices == pytest.approx([0.6 - 0.1 * width**0.5, free_item])
 
@@ -47,4 +47,4 @@ def test_risk_needs_an_uncertainty():
 
     policy = Certain(problem=Problem(1, 1, 1, pricing=build_pricing("risk")))
     with pytest.raises(InputError, match="deviation"):
-        Broker(policy).offer([Market(np.array([1]), np.array([1]))])
+        Agent(policy).offer([Market(np.array([1]), np.array([1]))])

@@ -16,6 +16,11 @@ from ilap_torch.storage.files import FORMAT_VERSION
 FORMATS = Path(__file__).parent / "formats"
 
 
+def had_its_own_sampler(file):
+    """A prediction takes further sweeps, which for these now differ by their sampling noise."""
+    return file.stem == "lr_bayes" and file.parts[-3] in ("v1", "v2")
+
+
 def test_the_current_version_has_its_files():
     assert {file.stem for file in FORMATS.glob(f"v{FORMAT_VERSION}/providers/*.ilap")} == set(ALGORITHMS)
 
@@ -26,7 +31,8 @@ def test_the_current_version_has_its_files():
 def test_a_saved_provider_opens_whole(file):
     provider, recorded = Provider.load(file, "cpu"), json.loads((file.parent / "predictions.json").read_text())
     assert (provider.users, provider.items) == (["007", 7, "NA"], ["window", "bar"])
-    assert provider.predict("007", provider.items).mean == pytest.approx(recorded[file.stem], abs=1e-3)
+    mean, deviation = provider.predict("007", provider.items)
+    assert (np.abs(mean - recorded[file.stem]) < (0.2 * deviation if had_its_own_sampler(file) else 1e-3)).all()
     assert len(provider.offer(3).users) == 3
 
 
@@ -45,15 +51,32 @@ class Counting(Policy):
     "file", sorted(FORMATS.glob("*/seasoned/*.ilap")), ids=lambda file: f"{file.parts[-3]}-{file.stem}"
 )
 def test_a_provider_with_a_past_predicts_as_it_did_and_saves_anew(file, tmp_path):
-    """Version 1 held lr_bayes's average at full rank, so its means move, by less than half their deviation."""
     Provider.load(file, "cpu", algorithm=Counting).save(tmp_path / "again")
     provider = Provider.load(tmp_path / "again", "cpu", algorithm=Counting)
     recorded = json.loads((file.parent / "predictions.json").read_text())[file.stem]
     mean, deviation = provider.predict(*np.indices((24, 12)).reshape(2, -1))
-    assert provider.noise == pytest.approx(recorded["noise"], abs=1e-4)
-    allowed = 0.5 * deviation if (file.parts[-3], file.stem) == ("v1", "lr_bayes") else 1e-3
-    assert (np.abs(mean - recorded["mean"]) < allowed).all()
-    assert "deviation" not in recorded or deviation == pytest.approx(recorded["deviation"], abs=1e-3)
+    if had_its_own_sampler(file):
+        gaps = np.abs(mean - recorded["mean"]) / deviation
+        assert gaps.mean() < 0.1 and gaps.max() < 1
+        assert (provider.noise, *deviation) == pytest.approx((recorded["noise"], *recorded["deviation"]), rel=0.08)
+    else:
+        assert provider.noise == pytest.approx(recorded["noise"], abs=1e-4)
+        assert mean == pytest.approx(recorded["mean"], abs=1e-3)
+        assert "deviation" not in recorded or deviation == pytest.approx(recorded["deviation"], abs=1e-3)
+
+
+def test_the_chain_of_lr_bayes_is_taken_over_exactly():
+    file = FORMATS / "v2/seasoned/lr_bayes.ilap"
+    old, policy = torch.load(file)["broker"], Provider.load(file, "cpu")._policy
+    model, history = policy.model, policy.history
+    now = {"history.pair_counts": history.pair_weights, "history.pair_sums": history.pair_totals}
+    now |= {"model.users": model.users.draw, "model.items": model.items.draw, "model.level": model.level}
+    now |= {"model.average.users": model.average.users, "model.average.known.entries": model.average.entries}
+    assert all(old[f"policy.{name}"].equal(tensor) for name, tensor in now.items())
+    assert history.pair_scatter.sum() == pytest.approx(old["policy.history.scatter"].item())
+    assert model.residual / model.noise == pytest.approx(old["policy.model.residual.share"])
+    assert model.noise == pytest.approx(history.noise_variance(), rel=0.1)
+    assert not policy.mostly_new_data() and model.links.straight
 
 
 @pytest.mark.parametrize("folder", sorted(FORMATS.glob("*/run")), ids=lambda folder: folder.parent.name)

@@ -41,9 +41,9 @@ def encoded(table: pd.DataFrame, basis: int, least: int) -> np.ndarray:
 def as_factors(table: pd.DataFrame, basis: int) -> np.ndarray:
     """For a policy that takes features as the items' factors: standardised, and with a constant."""
     numbers = encoded(table, basis, least=1)
-    centre, spread = numbers[:basis].mean(0), numbers[:basis].std(0)
-    varied = spread > 1e-12 * np.abs(centre)
-    return np.column_stack([(numbers - centre)[:, varied] / spread[varied], np.ones(len(table))])
+    centre, deviation = numbers[:basis].mean(0), numbers[:basis].std(0)
+    varied = deviation > 1e-12 * np.abs(centre)
+    return np.column_stack([(numbers - centre)[:, varied] / deviation[varied], np.ones(len(table))])
 
 
 def is_free_text(column: pd.Series) -> bool:

@@ -51,7 +51,7 @@ def parse_numbers(grid: Grid, cells: pd.DataFrame, what: str, options: ReadOptio
     distinct = Distinct(grid, cells)
     distinct.refuse(distinct.text == "", f"the {what} is missing. Fill it in, or remove the row.")
     cure = f"Correct or remove the row, or pick another column with {options.spell('columns')}."
-    return distinct.spread(distinct.numbers(what, options, distinct.text == "", cure))
+    return distinct.expanded(distinct.numbers(what, options, distinct.text == "", cure))
 
 
 class Distinct:
@@ -62,13 +62,13 @@ class Distinct:
         self.codes, distinct = pd.concat([cells[column] for column in cells], ignore_index=True).factorize()
         self.text = pd.Series(distinct).str.normalize("NFC").str.replace("\u00a0", " ").str.lower()
 
-    def spread(self, numbers: np.ndarray) -> np.ndarray:
+    def expanded(self, numbers: np.ndarray) -> np.ndarray:
         """For each cell, the number of its text."""
         return numbers[self.codes].reshape(self.cells.shape[::-1]).T
 
     def refuse(self, wrong: pd.Series | np.ndarray, problem: str) -> None:
         if wrong.any():
-            row, column = np.argwhere(self.spread(np.asarray(wrong)))[0]
+            row, column = np.argwhere(self.expanded(np.asarray(wrong)))[0]
             raise self.grid.error(self.cells.index[row], problem.format(repr(self.cells.iloc[row, column][:40])))
 
     def numbers(self, what: str, options: ReadOptions, skipped: pd.Series, cure: str) -> np.ndarray:
@@ -78,17 +78,17 @@ class Distinct:
         as_point, as_comma = text.str.fullmatch(_POINT), text.str.fullmatch(_COMMA)
         refuse(~(as_point | as_comma), f"the {what} {{}} is not a number. {cure}")
         comma = as_comma & ~as_point
-        doubtful = as_point & as_comma & text.str.contains("[.,]")
-        if doubtful.any():
+        ambiguous = as_point & as_comma & text.str.contains("[.,]")
+        if ambiguous.any():
             has_comma, has_point = comma.any(), (as_point & ~as_comma).any()
             if options.decimal:
-                comma |= doubtful & (options.decimal == "comma")
+                comma |= ambiguous & (options.decimal == "comma")
             elif has_comma and not has_point:
-                comma |= doubtful
+                comma |= ambiguous
             elif has_comma or not has_point:
                 # A point is a decimal point, unless semicolons or other cells hint at a comma locale.
                 refuse(
-                    doubtful & (text.str.contains(",") | has_comma | (grid.delimiter == ";")),
+                    ambiguous & (text.str.contains(",") | has_comma | (grid.delimiter == ";")),
                     "{} may be a decimal or a number of thousands. "
                     f"Set {options.spell('decimal')} to point or comma.",
                 )

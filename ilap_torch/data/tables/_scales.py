@@ -62,7 +62,7 @@ class Words:
         numbers = distinct.numbers("reward", options, gaps | worded, cure)
         numbers[np.isin(numbers, [roughly(each) for each in options.missing_list()])] = np.nan
         numbers[worded.to_numpy()] = worth.to_numpy(np.float64)
-        return distinct.spread(numbers), scale
+        return distinct.expanded(numbers), scale
 
 
 def ordinal(text: str) -> int:
@@ -84,12 +84,12 @@ def detect_scale(
     if ranked and could_rank:
         return "ranks"
     if ranked or _EITHER_WAY.search(words):
-        doubt = f"under {title!r} the lowest number may be the best or the worst"
+        question = f"under {title!r} the lowest number may be the best or the worst"
     elif could_rank and _look_like_ranks(users, numbers, suspected=name.startswith("pref")):
-        doubt = "the users' numbers count from 1, so they may be ranks"
+        question = "the users' numbers count from 1, so they may be ranks"
     else:
         return "numbers"
-    raise grid.error(line, f"{doubt}. Set {options.spell('scale')} to ranks if 1 is the best, or else to numbers.")
+    raise grid.error(line, f"{question}. Set {options.spell('scale')} to ranks if 1 is the best, or else to numbers.")
 
 
 def _look_like_ranks(users: np.ndarray, numbers: np.ndarray, suspected: bool) -> bool:

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from math import inf
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from ilap_torch.core.progress import progress
 from ilap_torch.core.stopwatch import profiled
+from ilap_torch.core.threads import in_parallel, shares, thread_count
 from ilap_torch.market._arrays import Array, beside, full, maxima, namespace, select, sums, to_host
 from ilap_torch.market.estimate._shortlist import shortlist
 from ilap_torch.market.problem import AnyValues, Device, Market, eligible_pairs, eligible_rows, require_sound
@@ -29,7 +31,7 @@ class Candidates:
     """The pairs that are listed: their `users`, `items` and `values` [K]. A sparse or tiny market's are `complete`.
 
     Only the users with demand are here, numbered from 0; `rows` [n] has their numbers in the market. A user's cutoff
-    [n] bounds the surplus of the items that are not listed, at the prices `listed_at`.
+    [n] bounds the surplus of the items that are not listed, at the prices of that user's last listing.
     """
 
     def __init__(self, values: AnyValues, market: Market, generator: np.random.Generator, device: Device) -> None:
@@ -54,7 +56,8 @@ class Candidates:
         self._floors, self._places = self.place(market.floors), self.place(places)
         self.demands = self.place(np.minimum(market.demands[self.rows], self.width))
         self.users, self.items, self.values = self.demands[:0], self.demands[:0], self._like[:0]
-        self.cutoffs, self.listed_at = full(self._like, self.size, inf), self._floors
+        self.cutoffs, self._listings = full(self._like, self.size, inf), full(self.demands, self.size, 0)
+        self._listed_at = [self._floors]
         if self.complete:
             self.users, self.items, self.values = self._eligible
             self.keep(self.values > self._floors[self.items])
@@ -68,7 +71,8 @@ class Candidates:
         """So many of the users, by chance, before anything is listed."""
         some, chosen = copy(self), np.sort(self.generator.choice(self.size, size, replace=False, shuffle=False))
         some.size, some.rows, chosen = size, self.rows[chosen], self.place(chosen)
-        some._places, some.demands, some.cutoffs = self._places[chosen], self.demands[chosen], self.cutoffs[chosen]
+        for name in ("_places", "demands", "cutoffs", "_listings"):
+            setattr(some, name, getattr(self, name)[chosen])
         return some
 
     @cached_property
@@ -91,65 +95,100 @@ class Candidates:
         """Exponential. Row r's noise for item i is entry r + i, so a block of it is a view."""
         return self.place(self.generator.standard_exponential(self.size + self.width, dtype=np.float32))
 
+    def _turned_noise(self) -> Array:
+        """From a place drawn by chance, so that no user's noise goes by the order of a file."""
+        turn = int(self.generator.integers(len(self._noise)))
+        return namespace(self._noise).concatenate([self._noise[turn:], self._noise[:turn]])
+
     def uniform(self, keys: Array) -> Array:
         """A new random number in 0..1 for each key below n + M."""
-        xp, turn = namespace(keys), int(self.generator.integers(len(self._noise)))
-        return xp.exp(-xp.concatenate([self._noise[turn:], self._noise[:turn]]))[keys]
+        return namespace(keys).exp(-self._turned_noise()[keys])
 
-    def list_all(self, prices: Array, noise: float, outside: float = inf) -> None:
-        """`extend` every list. The cutoffs then hold at these `prices`."""
+    def list_all(self, prices: Array, noise: float, outside: float = inf, depth: float = inf) -> None:
+        """`extend` every list."""
         if not self.complete:
-            self.listed_at = prices
-            self.extend(namespace(prices).arange(self.size, device=prices.device), prices, noise, outside)
+            self.extend(namespace(prices).arange(self.size, device=prices.device), prices, noise, outside, depth)
 
     @profiled("candidates")
-    def extend(self, users: Array, prices: Array, noise: Array = None, outside: float = inf) -> None:
+    def extend(
+        self, users: Array, prices: Array, noise: Array = None, outside: float = inf, depth: float = inf
+    ) -> None:
         """List the best items that these users have not listed yet: their demand, and `spare` more.
 
         `noise` is a scale, or one for each user, that shuffles the items that nearly tie, so that like users list
         different ones. Without it, only the cutoffs are found. Given the surplus of the `outside` option, each item is
-        also listed by its best bidders among the others.
+        also listed by its best bidders among the others, and no list goes more than `depth` below its user's choices.
         """
         xp, demands, bidding = namespace(prices), self.demands[users], outside < inf
-        found = [(self.users, self.items, self.values)]
+        found: list[Any] = [(self.users, self.items, self.values)]
+        tables: list[tuple[Array, ...]] = []
         crowd = 3 * self.market.wanted * self.size // (self.market.active * self.width)
-        shape = self.width, min(max(crowd, _LEAST_BIDDERS), _MOST_BIDDERS) if bidding else 1
-        bids = full(prices, shape, -inf), full(users, shape, 0), full(prices, shape, -inf)
+        bidders = min(max(crowd, _LEAST_BIDDERS), _MOST_BIDDERS) if bidding else 1
         scales = full(prices, len(users), 0) + (0 if noise is None else noise)
+        self._listings[users] = len(self._listed_at)
         while len(users):
             # Users of like demand are listed together, or one large demand would lengthen every list.
             demand = 0 if noise is None else int(to_host(demands.max()))
             tier, its_scales = select(2 * demands >= demand, users, scales)
             users, scales, demands = select(2 * demands < demand, users, scales, demands)
-            shape = len(tier), demand and min(demand + demand // 2 + self.spare, self.width)
-            items, values, cutoffs = full(tier, shape, 0), full(prices, shape, -inf), full(prices, len(tier), 0)
-            for part, block in self._unlisted(tier):
-                # A stretch drawn by chance, so that no user's noise goes by the order of a file.
-                draws = self._noise[self.generator.integers(len(self._noise) - sum(block.shape) + 1) :]
-                terms = self._floors, prices, draws, its_scales[part]
-                lists = items[part], values[part], cutoffs[part]
-                shortlist(block, terms, lists, (tier[part], demand * bidding, float(outside), *bids))
-            require_sound(to_host((cutoffs < inf).all() & (values < inf).all()))
-            self.cutoffs[tier] = cutoffs
-            found.append((xp.zeros_like(items) + tier[:, None], items, values))
+            length, work = (
+                demand and min(demand + demand // 2 + self.spare, self.width),
+                len(tier) * self.width * (xp is np),
+            )
+            sizes = length, demand * bidding, float(outside), depth
+            scan = partial(self._scan, tier, (prices, self._turned_noise(), its_scales), sizes, bidders)
+            for lists, bids in in_parallel(scan, shares(len(tier), min(thread_count(work), len(tier))), work):
+                found, tables = found + lists, [*tables, bids]
         if bidding:
-            every_item = xp.arange(self.width, device=prices.device)[:, None]
-            found.append((bids[1], xp.zeros_like(bids[1]) + every_item, bids[2]))
+            bids, *theirs = (xp.concatenate(each, 1) for each in zip(*tables, strict=True))
+            items, best = (
+                xp.arange(self.width, device=prices.device)[:, None],
+                xp.argsort(-bids, stable=True)[:, :bidders],
+            )
+            found.append((theirs[0][items, best], xp.zeros_like(best) + items, theirs[1][items, best]))
+            if depth < inf:
+                # Where an item's bidders go deeper than the lists, the cutoffs hold at a lower price too.
+                prices = prices + (bids[items, best][:, -1] + depth + self.least_noise).clip(max=0)
+        self._listed_at = [*self._listed_at, prices]
         if noise is not None:
             self.users, self.items, self.values = (
                 xp.concatenate([each.reshape(-1) for each in c]) for c in zip(*found, strict=True)
             )
             self.keep(self.values > -inf)
 
+    def _scan(
+        self,
+        users: Array,
+        terms: tuple[Array, ...],
+        sizes: tuple[int, int, float, float],
+        bidders: int,
+        share: tuple[int, int],
+    ) -> tuple[list[Array], tuple[Array, ...]]:
+        """The lists and the bids of a share of the users, whose cutoffs it sets. See `shortlist`."""
+        (prices, noise, scales), (start, end), shape, lists = terms, share, (self.width, bidders), []
+        users, noise, scales = users[start:end], noise[start:], scales[start:end]
+        bids, cutoffs = (full(prices, shape, -inf), full(users, shape, 0), full(prices, shape, -inf)), []
+        for part, block in self._unlisted(users):
+            *found, cutoff = shortlist(
+                block, users[part], (self._floors, prices, noise[part.start :], scales[part]), sizes, bids
+            )
+            lists.append(found)
+            cutoffs.append(cutoff)
+        xp = namespace(users)
+        self.cutoffs[users] = cutoff = xp.concatenate(cutoffs)
+        require_sound(to_host((cutoff < inf).all()))
+        return lists, bids
+
     def keep(self, chosen: Array) -> None:
         if not to_host(chosen.all()):
             self.users, self.items, self.values = select(chosen, self.users, self.items, self.values)
 
-    def reprice(self, prices: Array) -> None:
-        """Make the cutoffs hold at these prices [M], even after rounding."""
-        fall = namespace(prices).where(self._floors < inf, self.listed_at - prices, -inf).max()
-        cutoffs = self.cutoffs + (fall + self.epsilon * abs(fall))
-        self.cutoffs, self.listed_at = cutoffs * (1 + self.epsilon * namespace(prices).sign(cutoffs)), prices
+    def cutoffs_at(self, prices: Array) -> Array:
+        """Cutoffs [n] that hold at these prices [M], even after rounding."""
+        xp = namespace(prices)
+        falls = xp.amax(xp.where(self._floors < inf, xp.stack(self._listed_at) - prices, -inf), 1)
+        cutoffs = self.cutoffs + (falls + self.epsilon * abs(falls))[self._listings]
+        return cutoffs * (1 + self.epsilon * xp.sign(cutoffs))
 
     @profiled("candidates")
     def bids(self, user_duals: Array) -> np.ndarray:

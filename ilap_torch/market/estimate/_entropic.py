@@ -44,8 +44,9 @@ class EntropicDual:
         xp, (minimums, capacities) = namespace(chosen), self.bounds
         shifts = xp.concatenate([chosen, -self.prices])
         order = xp.argsort(shifts)
-        closing = xp.concatenate([xp.ones_like(chosen), capacities - minimums])[order].cumsum(0)
-        place = (closing < len(chosen) - minimums.sum()).sum().clip(max=len(order) - 1)
+        # In whole 256ths of a seat, since CUDA has no deterministic running sum of floats.
+        seats = xp.asarray(256 * xp.concatenate([xp.ones_like(chosen), capacities - minimums]), dtype=xp.int64)
+        place = (seats[order].cumsum(0) < 256 * (len(chosen) - minimums.sum())).sum().clip(max=len(order) - 1)
         shift = shifts[order[place[None]]]
         moves = xp.where(minimums > 0, shift, xp.maximum(shift, -self.prices))
         self.prices, self.surplus = self.prices + moves, self.surplus - moves[self.items]

@@ -17,6 +17,8 @@ _LISTINGS, _STEPS = 6, 30
 _FRACTIONAL, _STALLED = 8, 0.7
 # A choice is plain when it wins by this many temperatures.
 _MARGIN = 6.0
+# After a sample of n users for each item, lists go this over the root of n as deep as the first sample's did.
+_DEPTH = 2.5
 
 
 @profiled("estimate")
@@ -27,9 +29,13 @@ def estimate(candidates: Candidates, warm_start: np.ndarray | None) -> EntropicD
         sizes.insert(0, max(sizes[0] // _GROWTH, first))
     prices = candidates.place(np.zeros(candidates.width) if warm_start is None else warm_start)
     noise, before = candidates.scale[1] / 2 * (warm_start is None), inf
+    depth = deepest = inf
     for size in sizes:
-        dual, noise = _settle(candidates.sample(size) if size < candidates.size else candidates, prices, noise)
-        prices = dual.prices
+        dual, noise, clearance = _settle(
+            candidates.sample(size) if size < candidates.size else candidates, prices, noise, depth
+        )
+        prices, deepest = dual.prices, clearance if size == sizes[0] else deepest
+        depth = deepest * _DEPTH * (candidates.width / size) ** 0.5
     dual.narrow(_MARGIN)
     while _FRACTIONAL * candidates.width < len(dual.places) < _STALLED * before:
         before, tolerance = len(dual.places), max(0.02 * candidates.width, len(dual.demands) / 1500)
@@ -40,20 +46,21 @@ def estimate(candidates: Candidates, warm_start: np.ndarray | None) -> EntropicD
     return dual
 
 
-def _settle(candidates: Candidates, prices: Array, noise: float) -> tuple[EntropicDual, float]:
+def _settle(candidates: Candidates, prices: Array, noise: float, most: float) -> tuple[EntropicDual, float, float]:
     """List and balance in turn, until these users' lists hold at the prices that balance them.
 
     The lists' `noise` follows the prices' error: were it less, like users would all list the few items that happen to
     be too cheap. Returns the dual, and the noise to go on with.
     """
-    market, (top, spread), least = candidates.market, candidates.scale, candidates.least_noise
+    market, (top, deviation), least = candidates.market, candidates.scale, candidates.least_noise
     # One spare seat keeps an item that can never sell out from looking sold out.
     capacities, share = np.minimum(market.capacities, market.active + 1), candidates.size / market.active
     bounds, seats = candidates.place(np.stack([market.least, capacities]) * share), min(capacities.sum(), market.wanted)
     # Large items are few, and must not hide the others' moves. Under fill nobody walks away.
     weights, outside = bounds[1].clip(max=2 * median(bounds[1]) + 1), -2 * top * market.fill
     for left in reversed(range(_LISTINGS)):
-        candidates.list_all(prices, noise := max(noise, least), outside)
+        candidates.list_all(prices, noise := max(noise, least), outside, most)
+        most = inf
         users, items, surplus = candidates.users, candidates.items, candidates.values - prices[candidates.items]
         # How far prices may move before the lists are stale.
         depth = max(clearance := _clearance(candidates, surplus), 3 * noise)
@@ -65,16 +72,16 @@ def _settle(candidates: Candidates, prices: Array, noise: float) -> tuple[Entrop
         )
         if misplaced > 0.1 * max(share * seats, 1):
             # The lists do not reach the prices that are needed.
-            noise = min(max(4 * noise, depth / 2, spread / 64 * (noise == least)), top - outside)
+            noise = min(max(4 * noise, depth / 2, deviation / 64 * (noise == least)), top - outside)
         elif moved < depth / 3 and (clearance > 8 * noise or depth < 10 * least):
-            return dual, max(moved, noise) / 16
-        elif (noise := max(moved, noise) / 4) < spread / (2 * candidates.size**0.5) and share < 1:
+            return dual, max(moved, noise) / 16, clearance if clearance > 8 * noise else inf
+        elif (noise := max(moved, noise) / 4) < deviation / (2 * candidates.size**0.5) and share < 1:
             # A sample can tell no more.
             break
         if left and not candidates.complete:
             # With a few pairs that are in use, new lists cannot be worse than the old.
             candidates.keep(6 * dual.shares > candidates.uniform(users + items))
-    return dual, noise
+    return dual, noise, clearance if clearance > 8 * noise else inf
 
 
 def _clearance(candidates: Candidates, surplus: Array) -> float:

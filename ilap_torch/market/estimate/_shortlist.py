@@ -6,121 +6,172 @@ import numpy as np
 from numba import njit
 
 from ilap_torch.core.compiling import compiled
-from ilap_torch.market._arrays import Array, namespace
+from ilap_torch.core.simd import BYTES, lane_max, load, load_some, lowest_bit, splat, store, where_above
+from ilap_torch.market._arrays import Array, full, namespace
 
 
-def shortlist(block: Array, *arguments: Array) -> None:
-    """Rank the values [n, M] that are above their floors, less their prices, plus noise.
+def shortlist(
+    block: Array,
+    users: Array,
+    terms: tuple[Array, ...],
+    sizes: tuple[int, int, float, float],
+    bidding: tuple[Array, ...],
+) -> list[Array]:
+    """Rank the values [n, M] of these `users` [n] that are above their floors, less their prices, plus noise.
 
     Args:
         terms: the floors [M] and prices [M], the `noise` [n + M], and its `scales` [n]. Row r's noise starts at r.
-        lists: gets each row's best `items` and their `values` [n, L], padded with minus infinity, and `cutoffs` [n].
-        bidding: the rows' `users` [n], a `demand` and the surplus of the `outside` option. With no demand nobody bids.
-            A bid is what a pair lacks of its user's last choice. Each item's highest among the pairs left out replace
-            lower ones in `bids` [M, B], along with their `bidders` and the values `offered`.
+        sizes: a list's greatest `length`, a `demand`, the surplus of the `outside` option, and a `depth`. With a demand,
+            a list goes no further than this depth below its user's last choice.
+        bidding: with a demand, a bid is what a pair lacks of its user's last choice. Each item's highest among the
+            pairs left out replace lower ones in `bids` [M, B], along with their `bidders` and the values `offered`.
+
+    Returns:
+        The users, items and values of the pairs that are listed, best first for each user. Some values may be minus
+        infinity, as padding. Then each user's cutoff [n], which no pair that is left out exceeds.
     """
-    (_compiled if namespace(block) is np else _in_torch)(block, *arguments)
+    if namespace(block) is not np:
+        return _in_torch(block, users, terms, sizes, bidding)
+    lists = [np.empty(len(users) * sizes[0], each.dtype) for each in (users, users, block)]
+    count = _compiled(block, users, terms, sizes, bidding, tuple(lists), cutoffs := np.empty(len(users), block.dtype))
+    return [*(each[:count].copy() for each in lists), cutoffs]
 
 
-def _in_torch(block: Array, terms: tuple[Array, ...], lists: tuple[Array, ...], bidding: tuple[Array, ...]) -> None:
-    (floors, prices, noise, scales), (items, values, cutoffs), (count, width) = terms, lists, block.shape
-    (users, demand, outside, bids, bidders, offered), xp = bidding, namespace(block)
+def _in_torch(
+    block: Array,
+    users: Array,
+    terms: tuple[Array, ...],
+    sizes: tuple[int, int, float, float],
+    bidding: tuple[Array, ...],
+) -> list[Array]:
+    (floors, prices, noise, scales), (length, demand, outside, depth), (count, width) = terms, sizes, block.shape
+    (bids, bidders, offered), xp = bidding, namespace(block)
     keys = (block - prices).addcmul_(noise.unfold(0, width, 1)[:count], scales[:, None])
     keys = xp.nn.functional.pad(keys.masked_fill_(block <= floors, -inf), (0, 1), value=-inf)
-    top, columns = keys.topk(items.shape[1] + 1)
-    items[:], cutoffs[:] = columns[:, :-1].clamp(max=width - 1), top[:, -1]
-    values[:] = block.gather(1, items).masked_fill_(top[:, :-1] == -inf, -inf)
+    top, columns = keys.topk(length + 1)
+    last = top[:, demand - 1, None].clamp(min=outside) if demand else full(top, (count, 1), -inf)
+    top, cutoffs, columns = top[:, :-1], top[:, -1].maximum(last[:, 0] - depth), columns[:, :-1]
+    items, unlisted = columns.clamp(max=width - 1), (top == -inf) | (top < last - depth)
     if demand:
-        keys.scatter_(1, columns[:, :-1], -inf).sub_(top[:, demand - 1, None].clamp(min=outside))
+        keys.scatter_(1, columns, top.masked_fill(~unlisted, -inf)).sub_(last)
         highest, rows = keys.T[:-1].topk(min(bids.shape[1], count))
         highest, places = xp.cat([bids, highest], 1).topk(bids.shape[1])
         for old, new in ((bidders, users[rows]), (offered, block.T.gather(1, rows))):
             old[:] = xp.cat([old, new], 1).gather(1, places)
         bids[:] = highest
+    cutoffs = cutoffs.where((top < inf).all(1), inf)
+    lists = users[:, None].expand_as(items), items, block.gather(1, items).masked_fill_(unlisted, -inf)
+    return [*(each.flatten() for each in lists), cutoffs]
 
 
 @njit(inline="always")
-def _threshold(tops: Array, count: int) -> float:
-    """A number that at least `count` of the `tops` reach, and few more. They are overwritten."""
-    size, low, high = len(tops), -inf, inf
-    while size > 4 * count:
-        size, upper = size - size // 2, tops[size - size // 2 : size]
-        for k in range(len(upper)):
-            tops[k] = upper[k] if upper[k] > tops[k] else tops[k]
-    # Counting, unlike swapping, runs in vector lanes.
-    for k in range(size):
-        if (low < tops[k]) & (tops[k] < high):
-            above = np.int32(0)
-            for other in range(size):
-                above = np.int32(above + (tops[other] >= tops[k]))
-            low, high = (tops[k], high) if above >= count else (low, tops[k])
-    return low
-
-
-@njit(inline="always")
-def _least(table: Array, row: int) -> tuple[float, int]:
-    least, place = table[row, 0], 0
-    for k in range(1, table.shape[1]):
-        place = k if table[row, k] < least else place
-        least = min(least, table[row, k])
-    return least, place
-
-
-@njit(inline="always")
-def _flagged(flags: Array, busy: Array, found: Array) -> Array:
-    """The places of a few flags. They are written always and kept by the count, as a branch could not be predicted."""
-    words, used, size = flags.view(np.uint64), 0, 0
-    for word in range(len(words)):
-        busy[used], used = word, used + (words[word] != 0)
-    for word in busy[:used]:
-        for j in range(8):
-            found[size], size = 8 * word + j, size + flags[8 * word + j]
-    return found[:size]
-
-
-_SIGNATURE = "(F[:, ::1], UniTuple(F[::1], 4), Tuple((I, G, F[::1])), Tuple((i8[::1], i8, f8, G, I, G)))"
-
-
-@compiled(*(_SIGNATURE.replace("I", "i8[:, ::1]").replace("G", "F[:, ::1]").replace("F", f) for f in ("f4", "f8")))
-def _compiled(block: Array, terms: tuple[Array, ...], lists: tuple[Array, ...], bidding: tuple[Array, ...]) -> None:
-    (floors, prices, noise, scales), (items, values, cutoffs), (count, width) = terms, lists, block.shape
-    users, demand, outside, bids, bidders, offered = bidding
-    length, real, flags = items.shape[1], block.dtype.type, np.zeros(width // 8 * 8 + 8, np.uint8)
-    keys, tops, bars = np.empty(width, real), np.empty(len(flags), real), np.empty(width, real)
-    weakest = np.empty(width, np.uint32)
-    for j in range(width):
-        bars[j], weakest[j] = _least(bids, j)
-    busy, found, lowest = np.empty(len(flags), np.uint32), np.empty(len(flags), np.uint32), np.finfo(real).min
-    for row in range(count):
-        draws, scale, unsound, last = noise[row:], scales[row], False, real(outside)
-        for j in range(width):
-            key = block[row, j] - prices[j] + scale * draws[j]
-            keys[j] = tops[j] = real(-inf) if block[row, j] <= floors[j] else key
-            unsound |= not block[row, j] < inf
-        threshold = real(_threshold(tops[:width], length + 1))
-        cutoffs[row] = np.nan if unsound else threshold
-        if unsound or not length:
-            continue
-        for j in range(width):
-            flags[j] = keys[j] >= max(threshold, lowest)
-        size, ties = 0, 0
-        for j in _flagged(flags, busy, found):
-            found[size], tops[size], ties = j, keys[j], ties + (keys[j] == threshold)
-            size += (keys[j] > threshold) | (ties <= length + 1)
+def _rank(numbers: Array, size: int, ranks: Array) -> None:
+    """How many of the first `size` numbers reach each one."""
+    real = numbers.dtype.type
+    for j in range(0, size, BYTES // numbers.itemsize):
+        own, count = load(numbers, j), splat(real(0))
         for k in range(size):
-            j, place = found[k], np.int32(0)
+            count = count + where_above(own, splat(numbers[k]), splat(real(0)), splat(real(1)))
+        store(ranks, j, count)
+
+
+@njit(inline="always")
+def _largest(numbers: Array, ranks: Array, count: int) -> float:
+    """The greatest number that `count` of them reach."""
+    real = numbers.dtype.type
+    best = splat(real(-inf))
+    for j in range(0, len(numbers), BYTES // numbers.itemsize):
+        own = where_above(splat(real(count)), load(ranks, j), splat(real(-inf)), load(numbers, j))
+        best = where_above(own, best, own, best)
+    return lane_max(best)
+
+
+@njit(inline="always")
+def _weakest(bids: Array, item: int) -> tuple[float, int]:
+    """The item's lowest bid, and its place."""
+    size, lanes, zero = bids.shape[1], BYTES // bids.itemsize, splat(bids.dtype.type(0))
+    least = others = splat(bids.dtype.type(inf))
+    for k in range(0, size, lanes):
+        some = load_some(bids, item * size + k, size - k, others)
+        least = where_above(least, some, some, least)
+    bar, bits = -lane_max(zero - least), 0
+    for k in range(0, size, lanes):
+        bits |= (splat(bar) >= load_some(bids, item * size + k, size - k, others)) << k
+    return bar, lowest_bit(bits)
+
+
+_SIGNATURE = (
+    "(G, I, UniTuple(F[::1], 4), Tuple((i8, i8, f8, f8)), Tuple((G, i8[:, ::1], G)), Tuple((I, I, F[::1])), F[::1])"
+)
+
+
+@compiled(*(_SIGNATURE.replace("I", "i8[::1]").replace("G", "F[:, ::1]").replace("F", f) for f in ("f4", "f8")))
+def _compiled(
+    block: Array,
+    users: Array,
+    terms: tuple[Array, ...],
+    sizes: tuple[int, int, float, float],
+    bidding: tuple[Array, ...],
+    lists: tuple[Array, ...],
+    cutoffs: Array,
+) -> int:
+    """Items are dealt into groups. The k-th highest of the groups' maxima is reached by k keys, and by few more."""
+    (floors, prices, noise, scales), (length, demand, outside, depth), (count, width) = terms, sizes, block.shape
+    (bids, bidders, offered), (owners, items, values) = bidding, lists
+    real, lanes, padded, listed = block.dtype.type, BYTES // block.itemsize, (width + 64) // 64 * 64, 0
+    groups = min((2 * length + lanes) // lanes * lanes, padded)
+    keys, bars = np.full(padded, -inf, real), np.full(padded, inf, real)
+    tops, ranks = np.empty(padded, real), np.empty(padded, real)
+    weakest, found, lowest = np.empty(width, np.uint32), np.empty(padded, np.uint32), splat(real(-inf))
+    for j in range(width):
+        bars[j], weakest[j] = _weakest(bids, j)
+    for row in range(count):
+        scale, soundness = splat(scales[row]), splat(real(0))
+        for group in range(0, groups, lanes):
+            best = lowest
+            for j in range(group, width, groups):
+                value, size = load_some(block, row * width + j, width - j, lowest), width - j
+                key = value - load_some(prices, j, size, scale) + scale * load_some(noise, row + j, size, scale)
+                key = where_above(value, load_some(floors, j, size, lowest), key, lowest)
+                store(keys, j, key)
+                best = where_above(key, best, key, best)
+                soundness = where_above(splat(real(inf)), value, soundness, splat(real(1)))
+            store(tops, group, best)
+        _rank(tops, groups, ranks)
+        last = max(_largest(tops[:groups], ranks, demand), real(outside)) if demand else real(-inf)
+        threshold = max(_largest(tops[:groups], ranks, length + 1), last - real(depth))
+        cutoffs[row] = np.nan if lane_max(soundness) else threshold
+        if lane_max(soundness) or not length:
+            continue
+        size, ties, bar = 0, 0, splat(max(threshold, np.finfo(real).min))
+        for first in range(0, width, 64):
+            bits = 0
+            for j in range(0, 64, lanes):
+                bits |= (load(keys, first + j) >= bar) << j
+            while bits:
+                j, bits = np.uint64(first + lowest_bit(bits)), bits & (bits - 1)
+                found[size], tops[size], ties = j, keys[j], ties + (keys[j] == threshold)
+                size += (keys[j] > threshold) | (ties <= length + 1)
+        best_first = ranks.view(np.uint32)
+        for k in range(size):
+            place = np.int32(0)
             for other in range(size):
                 place = np.int32(place + ((tops[other] > tops[k]) | ((tops[other] == tops[k]) & (other < k))))
-            last = max(last, tops[k]) if place == demand - 1 else last
-            if place < length:
-                items[row, place], values[row, place], keys[j] = j, block[row, j], -inf
-            elif place == length:
-                cutoffs[row] = tops[k]
-        if not demand:
-            continue
-        for j in range(width):
-            flags[j] = keys[j] - last > bars[j]
-        for j in _flagged(flags, busy, found):
-            place = weakest[j]
-            bids[j, place], bidders[j, place], offered[j, place] = keys[j] - last, users[row], block[row, j]
-            bars[j], weakest[j] = _least(bids, j)
+            best_first[place] = found[k]
+        if demand:
+            last = max(keys[best_first[demand - 1]], real(outside)) if size >= demand else real(outside)
+        cutoffs[row] = max(keys[best_first[length]] if size > length else real(-inf), last - real(depth))
+        for j in best_first[: min(size, length)]:
+            if keys[j] >= last - real(depth):
+                owners[listed], items[listed], values[listed], keys[j] = users[row], j, block[row, j], -inf
+                listed += 1
+        for first in range(0, width if demand else 0, 64):
+            bits = 0
+            for j in range(0, 64, lanes):
+                bits |= (load(keys, first + j) - splat(last) > load(bars, first + j)) << j
+            while bits:
+                j, bits = first + lowest_bit(bits), bits & (bits - 1)
+                place = weakest[j]
+                bids[j, place], bidders[j, place], offered[j, place] = keys[j] - last, users[row], block[row, j]
+                bars[j], weakest[j] = _weakest(bids, j)
+    return listed

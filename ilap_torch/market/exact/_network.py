@@ -76,14 +76,14 @@ def _build(
     users: Array, items: Array, values: Array, held: Array, demands: Array, sold: Array,
     minimums: Array, capacities: Array, total: int, committed: bool, state: Array,
 ) -> tuple[Array, ...]:  # fmt: skip
-    count, lengths, reach = len(demands), np.zeros(len(demands), np.int64), sold.copy()
+    count, lengths, degrees = len(demands), np.zeros(len(demands), np.int64), sold.copy()
     for k in range(len(users)):
         lengths[users[k]] += 1
-        reach[items[k]] += 1
+        degrees[items[k]] += 1
     nodes, present, idle = np.empty(len(sold), np.uint32), np.empty(len(sold), np.int64), count
     for item in range(len(sold)):
         nodes[item], present[idle - count] = idle, item
-        idle += reach[item] + minimums[item] > 0
+        idle += degrees[item] + minimums[item] > 0
 
     # The users are in a random order, and so is each one's arcs, or ties would pile up on the first item.
     order, firsts, starts = np.empty_like(lengths), np.empty_like(lengths), np.zeros(idle + 3, np.int64)
@@ -116,7 +116,7 @@ def _build(
         if node < idle:
             item = present[node - count]
             supplies[node], outflow = sold[item] - minimums[item], loads[item] - minimums[item]
-            room, total = min(capacities[item] - minimums[item], reach[item] + 1), total - sold[item]
+            room, total = min(capacities[item] - minimums[item], degrees[item] + 1), total - sold[item]
         else:
             room, outflow = wanted - total if total > 0 else wanted + 1, unmet
         heads[starts[node]], rooms[starts[node]], flow[starts[node]] = idle + 1, room, min(max(outflow, 0), room)

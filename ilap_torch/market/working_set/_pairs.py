@@ -31,9 +31,15 @@ class WorkingSet:
         self.active, self._whole = ~self.held, estimate is None
         if estimate is not None:
             self.held[self._xp.concatenate(estimate.fixed)] = True
-            # Fixed pairs alone must not fill an item, or nothing in the subproblem would bound its price.
-            self.active = self.held & (estimate.bounds[1] <= 0)[candidates.items]
+            self.active = self._xp.zeros_like(self.held)
             self.active[estimate.places] = True
+            # Fixed pairs alone must not fill an item, or nothing in the subproblem would bound its price.
+            filled = (estimate.bounds[1] <= 0)[candidates.items]
+            if len(holders := nonzero(self.held & filled)) <= len(estimate.places):
+                self.active[holders] = True
+            else:
+                duals = Duals(to_host(estimate.prices), estimate.outside)
+                self._activate(nonzero(filled & ~self.active), self._slack(*self._duals(duals), duals.outside))
 
     @profiled("check")
     def subproblem(self) -> Subproblem:
@@ -136,8 +142,7 @@ class WorkingSet:
         pairs = self.candidates
         if pairs.complete:
             return False
-        pairs.reprice(prices)
-        if len(users := nonzero(~(pairs.cutoffs <= user_duals))):
+        if len(users := nonzero(~(pairs.cutoffs_at(prices) <= user_duals))):
             # Most prove to have no better item, which takes less finding out than a list.
             pairs.extend(users, prices)
             users, gains = select((gains := pairs.cutoffs[users] - user_duals[users]) > 0, users, gains)

@@ -1,0 +1,85 @@
+"""A moving average of low-rank matrices, without the matrix."""
+
+import torch
+from torch import Tensor, nn
+
+from ilap_torch.core.devices import zeros
+from ilap_torch.learning._table import PairTable
+from ilap_torch.learning.bayes._conditional import entries
+from ilap_torch.matrices import Factors, OnPairs, Pairs, truncated_sum
+
+# The sum is cut back to its rank once it has grown to this many times that, or to this many numbers in an instance.
+_MOST_GROWTH, _MOST_NUMBERS = 7, 2**26
+
+
+class Average(nn.Module):
+    """Exact on the pairs with feedback, and of at most this `rank` elsewhere.
+
+    Both parts matter: an average of many fits follows each pair's own rewards more closely than a low rank can.
+    The pairs that are `known` have their `entries` [K], and their `weighted_residuals` as of the last sweep.
+    Terms are added between `resume` and `suspend`.
+    """
+
+    users: Tensor
+    items: Tensor
+
+    def __init__(self, shape: tuple[int, int, int], rank: int, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.known = PairTable(shape, dtype, "entries", "weighted_residuals")
+        self.register_buffer("users", torch.zeros(shape[0], shape[1], rank, dtype=dtype))
+        self.register_buffer("items", torch.zeros(shape[0], shape[2], rank, dtype=dtype))
+
+    @property
+    def entries(self) -> Tensor:
+        return self.known.get_buffer("entries")
+
+    @property
+    def weighted_residuals(self) -> Tensor:
+        return self.known.get_buffer("weighted_residuals")
+
+    def reset(self, factors: Factors) -> None:
+        self.users, self.items = factors
+        self.known.replace(*(each.new_empty(0) for each in self.known.read()))
+
+    def at(self, pairs: Pairs) -> tuple[Tensor, Tensor]:
+        """The values [K] of any pairs, and their weighted residuals, or 0."""
+        known, values = self.known.pairs, entries(pairs, Factors(self.users, self.items))
+        residuals = known.carry(self.weighted_residuals, pairs, zeros(values, len(pairs)))
+        return known.carry(self.entries, pairs, values), residuals
+
+    def resume(self, pairs: Pairs) -> None:
+        """Go on with these pairs as the known ones."""
+        self.known.replace(pairs.keys, *self.at(pairs))
+        self.known.pairs, self._terms = pairs, [Factors(self.users, self.items)]
+
+    def blend(self, term: Factors, rate: float) -> None:
+        """Move this share of the way to the `term`."""
+        self._terms, term = [each.scaled(1 - rate) for each in self._terms if rate < 1], term.scaled(rate)
+        entries(self.known.pairs, term, self.entries, 1 - rate)
+        self._append(term)
+
+    def correct(self, weights: OnPairs, errors: Tensor, step: Factors) -> None:
+        """Take a `step` against these weighted `errors` [K], which it updates, but never past their least squares."""
+
+        def slope_and_curvature(part: Pairs, step: Tensor, errors: Tensor, weights: Tensor) -> list[Tensor]:
+            return [part.totals(errors * step), part.totals((weights * step).mul_(step))]
+
+        pairs, moves = weights.pairs, entries(weights.pairs, step)
+        slope, curvature = pairs.map(slope_and_curvature, moves, errors, weights.numbers)
+        size = (slope / curvature.clamp(min=1e-30)).clamp(0, 1)
+        errors.addcmul_(moves.mul_(pairs.of_instances(size)), weights.numbers, value=-1)
+        self.entries.add_(moves)
+        self._append(step.scaled(size))
+
+    def suspend(self) -> Factors:
+        """Store the average, and return its low-rank part."""
+        factors = truncated_sum(self._terms, self.users.shape[2])
+        del self._terms
+        self.users, self.items = factors
+        return factors
+
+    def _append(self, term: Factors) -> None:
+        (_, users, rank), columns = self.users.shape, sum(each.users.shape[2] for each in self._terms)
+        if columns >= max(min(_MOST_GROWTH * rank, _MOST_NUMBERS // users), 2 * rank):
+            self._terms = [truncated_sum(self._terms, rank)]
+        self._terms.append(term)

@@ -1,0 +1,141 @@
+"""Detect that a user or an item has changed."""
+
+import torch
+from torch import Tensor, nn
+
+from ilap_torch.learning._history import Tally, total
+from ilap_torch.learning.bayes._conditional import entries, partners, product
+from ilap_torch.learning.bayes._discounted import DiscountedHistory
+from ilap_torch.learning.bayes._links import Link
+from ilap_torch.learning.bayes._model import Factorisation, Posterior
+from ilap_torch.learning.bayes._side import Side
+from ilap_torch.matrices import OnPairs, Pairs, matmul
+
+# Before any change is seen, there is taken to be one in about this many rewards.
+_FIRST_SPAN = 4000
+# The recent rate of changes is that of about this many rewards for each row.
+_MEMORY = 3
+# No one pair can add more than this to the log odds of a change.
+_MOST_LOG_RATIO = 4
+# After a change, all the earlier rewards of a pair count as this share of one.
+_KEPT = 0.01
+
+
+class Cusum(nn.Module):
+    """A CUSUM for each of a side's rows, of the log odds that its rewards come from a newcomer.
+
+    An alarm needs `margin` more than the log of the rewards that go by between changes, in the long run or of
+    late. So a still market gives next to no false alarms, and one change makes the next quicker to believe.
+    `variance` [B, N, 1] is the typical variance that each row adds to its pairs' values, or 0 if it is new.
+    """
+
+    odds: Tensor
+    variance: Tensor
+    changes: Tensor
+    rewards: Tensor
+    recent_rate: Tensor
+
+    def __init__(self, instances: int, count: int, dtype: torch.dtype, margin: float) -> None:
+        super().__init__()
+        self.margin = margin
+        for name in ("odds", "variance"):
+            self.register_buffer(name, torch.zeros(instances, count, 1, dtype=dtype))
+        for name in ("changes", "rewards", "recent_rate"):
+            self.register_buffer(name, torch.zeros(instances, 1, 1, dtype=dtype))
+
+    def forward(self, log_ratios: Tensor, rewards: Tensor) -> tuple[Tensor, Tensor]:
+        """Add each row's `log_ratios` [B, N, 1] from so many `rewards` [B, 1, 1].
+
+        Returns which rows have changed, and the chance that each has.
+        """
+        rate = (2 * self.changes + 1) / (4 * self.rewards + _FIRST_SPAN) + self.recent_rate
+        odds = (self.odds + log_ratios).clamp_(min=0)
+        beyond = odds + rate.log() - self.margin
+        changed = (beyond > 0) & (log_ratios > 0)
+        count = total(changed.to(odds.dtype))
+        self.odds, self.changes, self.rewards = odds * ~changed, self.changes + count, self.rewards + rewards
+        renewed = 1 - (-rewards / (_MEMORY * odds.shape[1])).exp()
+        self.recent_rate = self.recent_rate.lerp(count / rewards.clamp(min=1), renewed)
+        return changed, (beyond + 1).sigmoid()
+
+
+class ChangeDetector(nn.Module):
+    """Detects change points with a CUSUM (Page, 1954) for each user and item. An alarm discounts that row's past.
+
+    The statistic is log(prior predictive / posterior predictive) of each new reward: how much better it would have been
+    foreseen for a new item, or a new user.
+    """
+
+    def __init__(self, history: DiscountedHistory) -> None:
+        super().__init__()
+        (instances, users, items), dtype = history.shape, history.scatter.dtype
+        # An item's change surprises its users too, whose past is slower to win back.
+        self.users, self.items = Cusum(instances, users, dtype, margin=1), Cusum(instances, items, dtype, margin=0)
+
+    def expect(self, posterior: Posterior) -> None:
+        """Judge the next rewards by this posterior's variances."""
+        self.users.variance, self.items.variance = posterior.mean_variances
+
+    def forward(self, model: Factorisation, history: DiscountedHistory, tally: Tally, judged: Tensor) -> None:
+        """Before the tally joins the history, discount the past of those whom it shows to have changed.
+
+        Only the `judged` instances [B, 1, 1] are looked at.
+        """
+        new, rewards = Pairs(tally.keys, history.shape), history.weighted(model.links, tally)
+        noise, residual = new.of_instances(_believable_noise(model, history)), new.of_instances(model.residual)
+        users, items, mean_variances = (
+            model.users,
+            model.items,
+            (new.of_rows(self.users.variance), new.of_columns(self.items.variance)),
+        )
+
+        def log_predictive(latent: Tensor, variance: Tensor) -> Tensor:
+            numbers = latent, variance, rewards.means, rewards.weights, noise
+            return model.links.each(lambda link: [link.fit(*numbers)], new.sizes)[0]
+
+        def prior_variance(side: Side, other: Side) -> Tensor:
+            return matmul(partners(other.mean).square_(), side.variances.mT) + model.residual
+
+        values, weighted_residuals = model.average.at(new)
+        latent, past = (
+            values + residual * weighted_residuals,
+            history.pairs.carry(history.pair_weights, new, torch.zeros_like(values)),
+        )
+        shrinkage = noise / (noise + residual * past * model.links.information(latent, new.sizes))
+        as_before = log_predictive(latent, shrinkage * residual + shrinkage.square() * torch.add(*mean_variances))
+        latent = entries(new, product(model.level, users.mean, items.prior_means()))
+        with_new_item = log_predictive(latent, new.of_rows(prior_variance(items, users)))
+        latent = entries(new, product(model.level, users.prior_means(), items.mean))
+        with_new_user = log_predictive(latent, new.of_columns(prior_variance(users, items)))
+
+        counted = (mean_variances[0] > 0) & (mean_variances[1] > 0) & new.of_instances(judged)
+        count = new.totals(tally.counts * counted)
+
+        def log_ratios(gain: Tensor) -> OnPairs:
+            return OnPairs(new, torch.where(counted, gain.clamp_(max=_MOST_LOG_RATIO), 0))
+
+        changed_items, chances = self.items(log_ratios(with_new_item - as_before).mT.sums(), count)
+        chances = new.of_columns(chances)
+        explained = torch.logaddexp(as_before + (-chances).log1p(), with_new_item + chances.log())
+        changed_users, _ = self.users(log_ratios(with_new_user - explained).sums(), count)
+        if not (changed_users.any() | changed_items.any()).cpu():
+            return
+
+        def places(pairs: Pairs) -> Tensor:
+            [changed] = pairs.map(lambda part: [part.of_rows(changed_users) | part.of_columns(changed_items)])
+            return changed.nonzero()[:, 0]
+
+        history.discount(places(history.pairs), _KEPT)
+        # Taking back the residuals of rewards that no longer hold a row in place would send it far past its prior.
+        model.average.weighted_residuals.index_fill_(0, places(model.average.known.pairs), 0)
+        users.restart(changed_users)
+        items.restart(changed_items)
+
+
+def _believable_noise(model: Factorisation, history: DiscountedHistory) -> Tensor:
+    """Too small a noise makes a change of every surprise, and each such alarm hides the rewards that would raise it.
+
+    So the whole history's noise is a floor. It counts by half, since true changes add to it.
+    """
+    least = torch.maximum(model.noise, history.noise_variance() / 2)
+    return model.links.each(lambda link: [least if link == Link() else model.noise])[0]

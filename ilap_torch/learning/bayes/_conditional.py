@@ -1,0 +1,86 @@
+"""The operations over all pairs in a Gibbs sweep. They are defined here in torch, and `_kernels` has them for a CPU."""
+
+from functools import cached_property
+from importlib import import_module
+
+import torch
+from torch import Tensor
+
+from ilap_torch.core.devices import empty, is_compiled
+from ilap_torch.learning._precision import Precision
+from ilap_torch.matrices import Factors, OnPairs, Pairs
+
+
+class Conditional(Precision):
+    """The Gaussian posterior of each of one side's rows, given the other side. A row is a bias and then R factors.
+
+    Args:
+        weights: the precision [B, N, M] of each pair's mean reward.
+        means: those mean rewards [K].
+        level: the mean of the model's values [B, 1, 1].
+        other: the other side's rows [B, M, 1 + R].
+        variances: those of the rows' prior [B, 1, 1 + R], whose mean is 0.
+    """
+
+    weights: OnPairs
+
+    def __init__(self, weights: OnPairs, means: Tensor, level: Tensor, other: Tensor, variances: Tensor) -> None:
+        super().__init__(weights, partners(other), torch.diag_embed(1 / variances[:, 0]))
+        self.means, self.offsets = means, level + other[..., :1]
+
+    @cached_property
+    def moments(self) -> Tensor:
+        """The posterior means [B, N, 1 + R] times their precision."""
+        weights, pairs = self.weights, self.weights.pairs
+        offsets = (pairs.of_rows if weights.is_transposed else pairs.of_columns)(self.offsets)
+        return self._on_pairs(torch.sub(self.means, offsets, out=offsets).mul_(weights.numbers)) @ self.partners
+
+    def mean_and_sample(self, normals: Tensor) -> tuple[Tensor, Tensor]:
+        """The posterior means, and a sample about zero from these standard `normals`. All are [B, N, 1 + R]."""
+        return self.solve(self.moments), self.sample(normals)
+
+    def newton_step(self, weighted_errors: Tensor, others: Tensor) -> Tensor:
+        """The change in the rows that best explains these errors [K], if they multiply `others` [B, M, 1 + R]."""
+        return self.solve(self._on_pairs(weighted_errors) @ others)
+
+    def _on_pairs(self, numbers: Tensor) -> OnPairs:
+        matrix = OnPairs(self.weights.pairs, numbers)
+        return matrix.mT if self.weights.is_transposed else matrix
+
+
+def load_kernels(dtype: torch.dtype) -> None:
+    """Compile or load what a CPU needs for this precision, so that no round waits for it."""
+    if dtype == torch.float32:
+        import_module("ilap_torch.learning.bayes._kernels")
+
+
+def conditional(weights: OnPairs, means: Tensor, level: Tensor, other: Tensor, variances: Tensor) -> Conditional:
+    """A `Conditional`, compiled where it can be."""
+    if not is_compiled(means):
+        return Conditional(weights, means, level, other, variances)
+    from ilap_torch.learning.bayes._kernels import CompiledConditional
+
+    return CompiledConditional(weights, means, level, other, variances)
+
+
+def entries(pairs: Pairs, factors: Factors, out: Tensor | None = None, kept: float = 0.0) -> Tensor:
+    """The factors' values on the pairs [K], plus `kept` times `out`, which they then overwrite."""
+    if not is_compiled(factors.users):
+        return pairs.dots(*factors) if out is None else out.mul_(kept).add_(pairs.dots(*factors))
+    from ilap_torch.learning.bayes._kernels import add_entries
+
+    return add_entries(pairs, factors, empty(factors.users, len(pairs)) if out is None else out, kept)
+
+
+def partners(rows: Tensor) -> Tensor:
+    """What the other side's bias and factors are multiplied by."""
+    rows = empty(rows, *rows.shape).copy_(rows)
+    rows[..., 0] = 1
+    return rows
+
+
+def product(level: Tensor, users: Tensor, items: Tensor) -> Factors:
+    """The model's values, with the level and the biases among the factors."""
+    left = empty(users, *users.shape[:2], 1 + users.shape[2])
+    left[..., 0], left[..., 1:] = 1, users
+    return Factors(left, torch.cat([level + items[..., :1], partners(items)], dim=2))

@@ -1,0 +1,100 @@
+"""A history whose rewards may count for less than they did."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ilap_torch.core.devices import empty
+from ilap_torch.learning._history import History, Tally, added_scatter, total
+from ilap_torch.learning.bayes._links import Links, Log
+from ilap_torch.matrices import OnPairs, Pairs
+
+# Weights never reach zero, so that every pair keeps a mean.
+_LEAST_WEIGHT = 1e-4
+_LEAST_WEIGHT_OF_ZERO = 0.05
+
+
+class Weighted(NamedTuple):
+    """For some pairs [K]: the weight of their rewards, their mean, their scatter about it, and the weight of zeros."""
+
+    weights: Tensor
+    means: Tensor
+    scatter: Tensor
+    zeros: Tensor
+
+
+class DiscountedHistory(History):
+    """Beside the history, each pair's discounted count, count of zeros, sum and scatter [K]."""
+
+    pair_weights: Tensor
+    pair_zeros: Tensor
+    pair_totals: Tensor
+    pair_scatter: Tensor
+
+    def __init__(self, instances: int, users: int, items: int, dtype: torch.dtype) -> None:
+        super().__init__(instances, users, items, dtype, "pair_weights", "pair_zeros", "pair_totals", "pair_scatter")
+
+    def weighted(self, links: Links, tally: Tally | None = None) -> Weighted:
+        """The rewards so far, or else those of a `tally`, as each instance's link takes them."""
+        pairs = self.pairs if tally is None else Pairs(tally.keys, self.shape)
+        columns = self.pair_weights, self.pair_totals, self.pair_scatter, self.pair_zeros
+        weights, sums, scatter, zeros = columns if tally is None else tally[1:]
+        rewards = Weighted(weights, torch.div(sums, weights, out=empty(sums, len(sums))), scatter, zeros)
+        if Log() not in links:
+            return rewards
+        amounts = _with_lighter_zeros(pairs, rewards, *self.zero_weight())
+        return Weighted(*links.each(lambda link: amounts if link == Log() else rewards, pairs.sizes))
+
+    def discount(self, places: Tensor, weight: float) -> None:
+        """Let all the rewards of each pair in these `places` count as this share of one."""
+        weights = self.pair_weights.index_select(0, places)
+        kept = torch.maximum(weight / weights.clamp(min=1), _LEAST_WEIGHT / weights).clamp_(max=1)
+        for column in self.read()[3:]:
+            column.index_copy_(0, places, column.index_select(0, places).mul_(kept))
+
+    def clear(self, instances: Tensor) -> None:
+        """Drop all the rewards of the chosen `instances` [B, 1, 1]."""
+        kept = self.pairs.of_instances(~instances).nonzero()[:, 0]
+        self.replace(*(each.index_select(0, kept) for each in self.read()))
+        self.scatter = self.scatter * ~instances.flatten()
+
+    def zero_weight(self) -> tuple[Tensor, Tensor]:
+        """What a reward of zero should count for [B, 1, 1], and the factor that then keeps the means right.
+
+        Where zeros strike all users, items and pairs alike they are noise, and the other rewards tell far more
+        without them. Their weight is the share of their variation that chance does not explain.
+        """
+        pairs, weights, zeros = self.pairs, self.pair_weights, self.pair_zeros
+        count, missed = pairs.totals(weights), pairs.totals(zeros)
+        chance = (missed + 0.5) / (count + 1)
+        excess = zeros - weights * pairs.of_instances(chance)
+        repeated = (weights > 1).to(weights.dtype)
+        tests = [(pairs.totals(repeated * excess.square() / weights), pairs.totals(repeated))]
+        for gather in (lambda each: OnPairs(pairs, each).sums(), lambda each: OnPairs(pairs, each).mT.sums()):
+            counts = gather(weights)
+            repeated = (counts > 1).to(weights.dtype)
+            tests.append((total(repeated * gather(excess).square() / counts.clamp(min=1)), total(repeated)))
+        weight = torch.full_like(count, _LEAST_WEIGHT_OF_ZERO)
+        for squares, groups in tests:
+            # One standard error is added, so that uncertainty favours the zeros.
+            dispersion = (squares / (chance * (1 - chance)) + 1) / (groups + 1) + (2 / (groups + 1)).sqrt()
+            weight = torch.maximum(weight, 1 - 1 / dispersion)
+        return weight, 1 - (1 - weight) * missed / count.clamp(min=1)
+
+    def _merged(self, tally: Tally, places: Tensor) -> list[Tensor]:
+        weights, zeros, totals, scatter = (self.pairs.look_up(each, tally.keys, 0, places) for each in self.read()[3:])
+        return [
+            weights + tally.counts,
+            zeros + tally.zeros,
+            totals + tally.sums,
+            scatter + added_scatter(weights, totals, tally),
+        ]
+
+
+def _with_lighter_zeros(pairs: Pairs, rewards: Weighted, weight: Tensor, factor: Tensor) -> Weighted:
+    """The rewards with their zeros at this `weight`, and all times this `factor` [B, 1, 1]."""
+    weights, factor = rewards.weights - rewards.zeros * pairs.of_instances(1 - weight), pairs.of_instances(factor)
+    sums = rewards.weights * rewards.means
+    scatter = (rewards.scatter + sums * (rewards.means - sums / weights)).clamp_(min=0)
+    return Weighted(weights, sums / weights * factor, scatter * factor.square(), rewards.zeros)

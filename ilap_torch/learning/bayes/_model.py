@@ -1,0 +1,286 @@
+"""Bayesian matrix factorisation, by one Gibbs chain that runs on from round to round."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ilap_torch.core.devices import empty
+from ilap_torch.core.progress import progress
+from ilap_torch.learning._history import GUESSED_REWARD
+from ilap_torch.learning.bayes._average import Average
+from ilap_torch.learning.bayes._conditional import Conditional, entries, partners, product
+from ilap_torch.learning.bayes._discounted import DiscountedHistory, Weighted
+from ilap_torch.learning.bayes._links import Link, Links, Logit
+from ilap_torch.learning.bayes._regression import regression
+from ilap_torch.learning.bayes._side import Side
+from ilap_torch.matrices import Batch, Factors, OnPairs, Pairs, Variance, matmul, outer_products, triangle
+
+# Guesses, as shares of the latent scale: the deviations of a bias, the factors' product, a residual and the noise.
+_BIAS, _PRODUCT, _RESIDUAL, _NOISE = 0.25, 0.72, 0.16, 0.77
+# How many rewards the guesses of the residual and of the noise are worth.
+_RESIDUAL_WEIGHT, _NOISE_WEIGHT = 2, 10
+# Less noise than this share of the scale would leave float32 nothing of the prior.
+_LEAST_NOISE = 0.02
+# The weight of each sweep in the moving average.
+_RATE = 0.1
+# The overrelaxation of a settled chain. In a new one, it would start the draws too close to their means.
+_OVERRELAXATION = 0.85
+# In deviations of a reward plus latent scales. Unbounded steps on rows with little past can feed on their own errors.
+_MOST_ERROR = 3
+
+
+class Posterior(NamedTuple):
+    """The posterior of the latent values, taken as Gaussian.
+
+    Attributes:
+        mean, deviation: [B, N, M].
+        pairs: those with feedback.
+        mean_variances: the variance that each user's row adds to its pairs on average [B, N, 1], and each item's.
+        residual: the variance of a pair's own residual [B, 1, 1].
+        noise: the variance of a typical reward, on the latent scale [B, 1, 1].
+        scale: the deviation of all rewards, on the latent scale [B, 1, 1].
+    """
+
+    mean: Batch
+    deviation: Batch
+    pairs: Pairs
+    mean_variances: list[Tensor]
+    residual: Tensor
+    noise: Tensor
+    scale: Tensor
+
+
+class Factorisation(nn.Module):
+    """link(mean reward) = level + user bias + item bias + <f_u, phi_i> + residual.
+
+    Each instance has its own link. Rewards enter as the Gaussian ones that stand for them near the present
+    estimate, which is a moving `average` of the products of the chain's conditional means. The variance of a
+    `residual` and the dispersion of the `noise` [B, 1, 1] are learnt, unless its deviation is `known`. The
+    r-th factor's share of the product's variance is guessed to fall as r^-`taper`.
+    """
+
+    level: Tensor
+    noise: Tensor
+    residual: Tensor
+
+    def __init__(
+        self,
+        history: DiscountedHistory,
+        rank: int,
+        features: Sequence[Tensor | None],
+        taper: float | None,
+        known: float | None,
+        residuals: bool,
+    ) -> None:
+        super().__init__()
+        (instances, users, items), dtype = history.shape, history.scatter.dtype
+        self.taper, self.known, self.has_residuals = taper, known, residuals
+        self.links, self.overrelaxation = Links(), _OVERRELAXATION
+        priors = [None if each is None else regression(each, rank, taper != 0) for each in features]
+        self.users = Side(instances, users, rank, dtype, priors[0])
+        self.items = Side(instances, items, rank, dtype, priors[1])
+        self.average = Average(history.shape, 2 + rank, dtype)
+        for name in ("level", "noise", "residual"):
+            self.register_buffer(name, torch.ones(instances, 1, 1, dtype=dtype))
+
+    def reset(self, history: DiscountedHistory, links: Links) -> None:
+        """Start the chain afresh with these links."""
+        self.links = links
+        self.level, scale = self._level_and_scale(history)
+        self.noise, self.residual = self._guessed_noise(scale), self.has_residuals * (_RESIDUAL * scale).square()
+        for side in (self.users, self.items):
+            side.reset(self._guess(scale))
+        self.average.reset(product(self.level, torch.zeros_like(self.users.draw), torch.zeros_like(self.items.draw)))
+
+    def forward(
+        self, history: DiscountedHistory, normals: Callable[[], Tensor], sweeps: int, restart: bool
+    ) -> Posterior:
+        """Sweep, each time with new standard `normals` [B, the sides' sizes, 1 + R].
+
+        A `restart` forgets the average and discards half the sweeps.
+        """
+        pairs, average, scale = history.pairs, self.average, self._level_and_scale(history)[1]
+        average.resume(pairs)
+        rewards, guess = history.weighted(self.links), self._guess(scale)
+        seen = [(lengths > 0).to(scale.dtype) for lengths in (pairs.row_lengths(), pairs.column_lengths())]
+        # Only a curved link needs the pairs' latent values.
+        latent, straight = rewards.means, self.links.straight
+        if not straight:
+            latent = average.entries.addcmul(average.weighted_residuals, pairs.of_instances(self.residual))
+        for sweep in progress(range(sweeps), "Learning"):
+            means, weights = self._working(pairs, latent, rewards)
+            before, overrelaxation = self.items.draw, 0 if restart else self.overrelaxation
+            of_users, of_items = normals().split([self.users.size, self.items.size], dim=1)
+            users = self.users(weights, means, self.level, before, of_users, overrelaxation)
+            items = self.items(weights.mT, means, self.level, self.users.draw, of_items, overrelaxation)
+            del of_users, of_items
+            if sweep == 0 and not restart:
+                self._catch_up(weights, means, scale, users[0], items[0])
+            if (kept := sweep + 1 - sweeps // 2) > 0 or not restart or not straight:
+                average.blend(self._estimate(before), _RATE if not restart else 1 / kept if kept > 0 else 0.5)
+            if not straight:
+                latent = average.entries.lerp(means, weights.numbers * pairs.of_instances(self.residual))
+            self._learn_level_and_noise(weights, means, latent, rewards, scale)
+            for side, (rows, departures), flags in zip((self.users, self.items), (users, items), seen, strict=True):
+                self.level = self.level + side.learn(rows, departures, flags, guess)
+            if sweep < sweeps - 1:
+                # Frees them before the next are made.
+                del users, items, weights, rows
+        mean, shrinkage = self._suspend(pairs, latent, rewards)
+        variance, mean_variances = self._variance(users[0], items[0])
+        deviation, noise = (
+            variance.deviations(self.residual, pairs, shrinkage),
+            self.noise / self.links.information(self.level),
+        )
+        return Posterior(mean, deviation, pairs, mean_variances, self.residual, noise, scale)
+
+    def _estimate(self, items_before: Tensor) -> Factors:
+        """The model's values, as this sweep sees them.
+
+        Either side's mean times the other's draw is unbiased but noisy. The product of the two means is steady, but
+        fits the rewards a little too well. This is half of each kind.
+        """
+        users, (instances, count, size) = self.users, self.users.draw.shape
+        left = empty(users.draw, instances, count, 1 + 2 * size)
+        left[..., 0], left[..., 1 + size :] = 1, users.mean
+        torch.lerp(users.draw, users.mean, 2 / 3, out=left[..., 1 : 1 + size])
+        later, earlier = 0.75 * partners(self.items.mean), 0.25 * partners(items_before)
+        offsets = self.level + self.items.mean[..., :1].lerp(items_before[..., :1], 0.25)
+        return Factors(left, torch.cat([offsets, later, earlier], dim=2))
+
+    def _catch_up(self, weights: OnPairs, means: Tensor, scale: Tensor, users: Conditional, items: Conditional) -> None:
+        """Move the average by a Newton step on the new feedback. Items go first, as they change more often."""
+
+        def new_errors(part: Pairs, weights: Tensor, means: Tensor, entries: Tensor, earlier: Tensor) -> list[Tensor]:
+            most = weights.sqrt().addcmul_(weights, part.of_instances(scale)).mul_(_MOST_ERROR)
+            return [(means - entries).mul_(weights).sub_(earlier).clamp_(-most, most)]
+
+        average = self.average
+        [errors] = weights.pairs.map(new_errors, weights.numbers, means, average.entries, average.weighted_residuals)
+        others = partners(self.users.mean)
+        average.correct(weights, errors, Factors(others, items.newton_step(errors, others)))
+        others = partners(self.items.mean)
+        average.correct(weights, errors, Factors(users.newton_step(errors, others), others))
+
+    def _learn_level_and_noise(
+        self, weights: OnPairs, means: Tensor, latent: Tensor, rewards: Weighted, scale: Tensor
+    ) -> None:
+        """Centre the draws' errors, and take a step of MacKay's fixed point for the residual and for the noise."""
+
+        def first_moments(part: Pairs, errors: Tensor, means: Tensor, weights: Tensor) -> list[Tensor]:
+            return [part.totals(torch.sub(means, errors, out=errors) * weights), part.totals(weights)]
+
+        def second_moments(part: Pairs, *numbers: Tensor) -> list[Tensor]:
+            errors, weights, latent, counts, scatter = numbers
+            # Discounted rewards are wrong for another reason.
+            current = (counts > 0.5).to(errors.dtype)
+            # The residual's share of each error's variance.
+            own = (weights * part.of_instances(self.residual)).mul_(current)
+            squares = errors.sub_(part.of_instances(shift)).square_().mul_(weights).mul_(current)
+            [scatter] = self.links.each(
+                lambda link: [scatter if link == Link() else scatter / link.squared_slope(latent)], part.sizes
+            )
+            return list(map(part.totals, (squares, squares * own, own, scatter, current.add_(counts.clamp(min=1) - 1))))
+
+        pairs = weights.pairs
+        errors = entries(pairs, product(self.level, self.users.draw, self.items.draw))
+        error, weight = pairs.map(first_moments, errors, means, weights.numbers)
+        shift = error / (weight + scale**-2)
+        squares, own_squares, own_count, scatter, count = pairs.map(
+            second_moments, errors, weights.numbers, latent, rewards.weights, rewards.scatter
+        )
+        self.level = self.level + shift
+        if self.has_residuals:
+            toward = _RESIDUAL_WEIGHT * (_RESIDUAL * scale).square() / self.residual
+            self.residual = self.residual * ((own_squares + toward) / (own_count + _RESIDUAL_WEIGHT)).clamp(0.5, 2)
+        guessed, fitted = self._guessed_noise(scale), squares - own_squares + scatter / self.noise
+        # The guess's effect is bounded, for rewards that are far more precise than they are varied.
+        step = (fitted + _NOISE_WEIGHT * (guessed / self.noise).clamp(max=3)) / (count - own_count + _NOISE_WEIGHT)
+        learnt = torch.maximum(self.noise * step.clamp(0.5, 2), (_LEAST_NOISE * scale).square())
+        [self.noise] = self.links.each(lambda link: [guessed if self._noise_is_fixed(link) else learnt])
+
+    def _suspend(self, pairs: Pairs, latent: Tensor, rewards: Weighted) -> tuple[Batch, Tensor]:
+        """Store the average. Returns the posterior mean, and how far each pair's [K] shrinks to the model's value."""
+
+        def formula(part: Pairs, means: Tensor, weights: Tensor, entries: Tensor, residuals: Tensor) -> list[Tensor]:
+            torch.sub(means, entries, out=residuals).mul_(weights)
+            shrinkage = weights.mul_(part.of_instances(-self.residual)).add_(1).clamp_(min=0)
+            return [means.lerp(entries, shrinkage)]
+
+        factors, (means, weights) = self.average.suspend(), self._working(pairs, latent, rewards)
+        [means] = pairs.map(formula, means, weights.numbers, self.average.entries, self.average.weighted_residuals)
+        return factors.batch().patched(pairs, means), weights.numbers
+
+    def _variance(self, users: Conditional, items: Conditional) -> tuple[Variance, list[Tensor]]:
+        """The sum of the two sides' conditional variances, and each side's mean over the other."""
+        covariances, mean_variances = (self.users.covariances(users), self.items.covariances(items)), []
+        for packed, others in zip(covariances, (users.partners, items.partners), strict=True):
+            places = triangle(others.shape[2], others.dtype, others.device).entries
+            mean_variances.append(
+                packed @ matmul(others.mT, others).flatten(1).index_select(1, places)[..., None] / others.shape[1]
+            )
+        return Variance(covariances[0], outer_products(users.partners), items.partners, covariances[1]), mean_variances
+
+    def reward_variance(self, history: DiscountedHistory) -> Tensor:
+        """Of a reward about its pair's mean [B, 1, 1]. Where that depends on the mean, it is at the typical one."""
+        if self.links.straight:
+            return self.noise
+        level = self._level_and_scale(history)[0]
+        return self.links.each(lambda link: [link.squared_slope(level)])[0] * self.noise / self.links.information(level)
+
+    def _working(self, pairs: Pairs, latent: Tensor, rewards: Weighted) -> tuple[Tensor, OnPairs]:
+        """Each pair's stand-in mean reward, and its precision about the model's value."""
+
+        def linearised(part: Pairs, *numbers: Tensor) -> Sequence[Tensor]:
+            return self.links.each(lambda link: link.working(*numbers), part.sizes)
+
+        def precisions(part: Pairs, counts: Tensor) -> list[Tensor]:
+            variances = torch.addcmul(part.of_instances(self.noise), counts, part.of_instances(self.residual))
+            return [torch.div(counts, variances, out=variances)]
+
+        means, counts = rewards.means, rewards.weights
+        if not self.links.straight:
+            means, counts = pairs.map(linearised, latent, means, counts)
+        return means, OnPairs(pairs, *pairs.map(precisions, counts))
+
+    def _level_and_scale(self, history: DiscountedHistory) -> Sequence[Tensor]:
+        """The level and the scale of the latent values [B, 1, 1], from the rewards alone.
+
+        Each pair counts once, or a policy that had settled on a few would take the market to be narrow.
+        """
+
+        def first_moments(part: Pairs, sums: Tensor, counts: Tensor) -> list[Tensor]:
+            return [part.totals(torch.ones_like(sums)), part.totals(sums / counts)]
+
+        def second_moment(part: Pairs, sums: Tensor, counts: Tensor, scatter: Tensor, weights: Tensor) -> list[Tensor]:
+            return [part.totals((sums / counts).sub_(part.of_instances(mean)).square_().addcdiv_(scatter, weights))]
+
+        pairs, rewards = history.pairs, (history.pair_sums, history.pair_counts)
+        count, sums = pairs.map(first_moments, *rewards)
+        mean = torch.where(count > 0, sums / count.clamp(min=1), GUESSED_REWARD)
+
+        def scale(link: Link) -> list[Tensor]:
+            if link.scale is not None:
+                # One middling reward keeps a run of zeros or ones from settling the matter.
+                weight = (sums == 0) | isinstance(link, Logit)
+                level = link.latent((sums + weight * link.mean(torch.zeros_like(mean))) / (count + weight))
+                return [level, torch.full_like(mean, link.scale)]
+            [squares] = pairs.map(second_moment, *rewards, history.pair_scatter, history.pair_weights)
+            # Rewards that have not varied yet may still do so, by something like their size.
+            return [mean, ((squares + (mean.square() + (squares + sums.abs() == 0)) / 2) / (count + 3)).sqrt()]
+
+        return self.links.each(scale)
+
+    def _guess(self, scale: Tensor) -> Tensor:
+        """Of the variances of either side's bias and factors [B, 1, 1 + R]."""
+        shares = torch.arange(1, self.users.draw.shape[2], dtype=scale.dtype, device=scale.device) ** -self.taper
+        return torch.cat([(_BIAS * scale).square(), _PRODUCT * scale * (shares / shares.sum()).sqrt()], dim=2)
+
+    def _noise_is_fixed(self, link: Link) -> bool:
+        return isinstance(link, Logit) or (link == Link() and self.known is not None)
+
+    def _guessed_noise(self, scale: Tensor) -> Tensor:
+        real = _NOISE * scale if self.known is None else (_LEAST_NOISE * scale).clamp(min=self.known)
+        return self.links.each(lambda link: [real.square() if link == Link() else torch.ones_like(scale)])[0]

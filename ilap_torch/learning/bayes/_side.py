@@ -1,0 +1,119 @@
+"""The users, or the items, in a Gibbs chain. A row holds a bias and then R factors."""
+
+from math import sqrt
+
+import torch
+from torch import Tensor, nn
+
+from ilap_torch.learning.bayes._conditional import Conditional, conditional
+from ilap_torch.learning.bayes._regression import FeatureRegression
+from ilap_torch.matrices import OnPairs, block_rows, matmul, triangle
+
+# How many rows the guess of their variances is worth.
+_GUESS_WEIGHT = 3.0
+# The least share of that guess which features are taken to leave unexplained.
+_LEAST_OWN = 0.02
+
+
+class Side(nn.Module):
+    """The chain's `draw` [B, N, 1 + R], its conditional `mean`, and the `variances` [B, 1, 1 + R] of its prior.
+
+    The prior's mean is 0, or with features a `regression` on them.
+    """
+
+    draw: Tensor
+    mean: Tensor
+    variances: Tensor
+
+    def __init__(
+        self, instances: int, count: int, rank: int, dtype: torch.dtype, regression: FeatureRegression | None
+    ) -> None:
+        super().__init__()
+        self.regression = regression
+        # How many rows of standard normals a sweep takes.
+        self.size = count + (regression.features.shape[2] if regression else 0)
+        self.register_buffer("draw", torch.zeros(instances, count, 1 + rank, dtype=dtype))
+        self.register_buffer("mean", torch.zeros(instances, count, 1 + rank, dtype=dtype))
+        self.register_buffer("variances", torch.ones(instances, 1, 1 + rank, dtype=dtype))
+
+    def reset(self, guess: Tensor) -> None:
+        """Start from the `guess` [B, 1, 1 + R] of the variances."""
+        if self.regression:
+            self.regression.reset(guess)
+        self.variances = guess
+        self.draw, self.mean = self.prior_means(), self.prior_means()
+
+    def restart(self, rows: Tensor) -> None:
+        """Start the draws of these `rows` [B, N, 1] from their prior means again."""
+        self.draw = torch.where(rows, self.prior_means(), self.draw)
+
+    def prior_means(self) -> Tensor:
+        """[B, N, 1 + R]."""
+        return self.regression.prior_means() if self.regression else torch.zeros_like(self.draw)
+
+    def forward(
+        self, weights: OnPairs, means: Tensor, level: Tensor, other: Tensor, normals: Tensor, overrelaxation: float
+    ) -> tuple[Conditional, Tensor]:
+        """Draw the rows, given the `other` side's. See `Conditional` for the first arguments.
+
+        With Adler's `overrelaxation` in 0..1, the new draw leans that far to the opposite side of the mean from the
+        last one. Its distribution is the same, but the two draws' errors largely cancel in an average.
+
+        Returns:
+            The rows' conditional, and their departures from their prior means, from which `learn` goes on.
+        """
+        rows, count, departures = conditional(weights, means, level, other, self.variances), self.draw.shape[1], None
+        if self.regression:
+            self.mean, shift = self.regression(rows, rows.moments, self.variances, normals[:, count:])
+            moved = rows.solve(shift / self.variances)
+            sample = rows.sample(normals[:, :count]).add_(moved)
+            departures = moved.add_(self.mean).sub_(shift).sub_(self.prior_means())
+        else:
+            self.mean, sample = rows.mean_and_sample(normals)
+        if overrelaxation:
+            sample.mul_(sqrt(1 - overrelaxation**2)).sub_(self.draw, alpha=overrelaxation)
+        self.draw = sample.add_(self.mean, alpha=1 + overrelaxation)
+        return rows, self.draw if departures is None else departures
+
+    def learn(self, rows: Conditional, departures: Tensor, seen: Tensor, guess: Tensor) -> Tensor:
+        """Learn the prior from the rows that have been `seen` [B, N, 1], since the others would only slow it.
+
+        Returns the mean bias [B, 1, 1], which is taken out of the rows.
+        """
+        count, size = seen.sum(1, keepdim=True), block_rows(departures.shape[2], seen.device)
+        shift = (departures[..., :1] * seen).sum(1, keepdim=True) / (count + 1)
+        blocks = zip(seen.split(size, 1), departures.split(size, 1), strict=True)
+        squares = torch.stack([matmul(flags.mT, some.square()) for flags, some in blocks]).sum(0)
+        squares[..., :1] -= (count + 2) * shift.square()
+        self.draw[..., :1] -= shift
+        self.mean[..., :1] -= shift
+        if self.regression:
+            # Features may leave the rows next to nothing, where plain EM would never arrive. MacKay's step does.
+            count = matmul(seen.mT, (1 - rows.variances() / self.variances).clamp_(min=0))
+            self.regression.learn(guess)
+            guess = guess * (1 - self.explained()).clamp(min=_LEAST_OWN)
+        target = (squares + _GUESS_WEIGHT * guess) / (count + _GUESS_WEIGHT)
+        self.variances = self.variances * (target / self.variances).clamp(0.5, 2)
+        return shift
+
+    def explained(self) -> Tensor:
+        """The share of the bias's variance, and of all the factors', that features explain [B, 1, 1 + R]."""
+        explained = _pooled(self.prior_means().square_().mean(1, keepdim=True))
+        return explained / (explained + _pooled(self.variances))
+
+    def covariances(self, rows: Conditional) -> Tensor:
+        """Each row's posterior covariance [B, N, P], packed as `Precision.inverse` is."""
+        if not self.regression:
+            return rows.inverse
+        # The coefficients' variance is passed on to a row as far as it still rests on its prior.
+        inherited = matmul(self.regression.features.square(), self.regression.uncertainty)
+        inherited *= (rows.variances() / self.variances).square()
+        size = inherited.shape[2]
+        covariances, diagonal = rows.inverse.clone(), triangle(size, inherited.dtype, inherited.device).places
+        return covariances.index_copy_(2, diagonal[:: size + 1], inherited.add_(rows.variances()))
+
+
+def _pooled(variances: Tensor) -> Tensor:
+    """The bias's variance, and for each factor the mean of all the factors'."""
+    factors = variances[..., 1:]
+    return torch.cat([variances[..., :1], factors.mean(2, keepdim=True).expand_as(factors)], dim=2)

@@ -1,0 +1,65 @@
+"""The confidence sets, and the projections onto them. Rows are one side's factors [B, N, R]."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ilap_torch.learning._precision import Precision, apply
+
+_NEWTON_STEPS = 20
+
+
+@dataclass(frozen=True)
+class Ellipsoid:
+    """Rows whose squared G-distance from `centre` is at most `radius` [B, 1, 1].
+
+    Each row has the radius to itself (the paper's E_{2,inf}), or all rows have it `shared` (E_2).
+    """
+
+    precision: Precision
+    centre: Tensor
+    radius: Tensor
+    shared: bool
+
+    def dot(self, left: Tensor, right: Tensor) -> Tensor:
+        """The inner product over whatever shares one radius: [B, N, 1] or [B, 1, 1]."""
+        return (left * right).sum((1, 2) if self.shared else 2, keepdim=True)
+
+    def distance(self, rows: Tensor) -> Tensor:
+        """The squared G-distance from the centre, to compare with `radius`."""
+        offset = rows - self.centre
+        return self.dot(offset, self.precision.times(offset))
+
+    def project(self, rows: Tensor) -> Tensor:
+        """The nearest point in the G norm, in which the set is a ball."""
+        shrink = ratio(self.radius, self.distance(rows)).sqrt().clamp(max=1)
+        return self.centre + shrink * (rows - self.centre)
+
+    def project_euclidean(self, rows: Tensor) -> Tensor:
+        """The nearest point in the ordinary norm: centre + (I + multiplier G)^-1 (rows - centre)."""
+        values, vectors = self.precision.eigen()
+        offset = apply(vectors.mT, rows - self.centre)
+        damped = damp(offset * values.sqrt(), values, self.radius, (1, 2) if self.shared else (2,))
+        return self.centre + apply(vectors, damped / values.sqrt())
+
+
+def damp(points: Tensor, rates: Tensor, radius: Tensor | float, dims: tuple[int, ...]) -> Tensor:
+    """points / (1 + multiplier * rates), with the least multiplier for a squared length of `radius` or less.
+
+    Newton's method on the reciprocal of the length, which is concave, rises to the root from zero.
+    """
+    multiplier = torch.zeros_like(points.sum(dims, keepdim=True))
+    for _ in range(_NEWTON_STEPS):
+        damping = 1 + multiplier * rates
+        squares = (points / damping).square()
+        length = squares.sum(dims, keepdim=True)
+        slope = (ratio(squares, length) * rates / damping).sum(dims, keepdim=True)
+        excess = ((length / (radius + 1e-30)).sqrt() - 1).clamp(min=0)
+        multiplier = multiplier + ratio(excess, slope)
+    return points / (1 + multiplier * rates)
+
+
+def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """A quotient of non-negative numbers that stays finite when the denominator is 0."""
+    return numerator / denominator.clamp(min=1e-20)

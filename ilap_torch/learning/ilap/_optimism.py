@@ -1,0 +1,53 @@
+"""The optimistic update of appendix B: raise <X, F Phi^T> within the confidence set.
+
+`allocation` is X [B, N, M], and `radius` [B, 1, 1] is the squared radius, rho or beta.
+"""
+
+from torch import Tensor
+
+from ilap_torch.learning._history import total
+from ilap_torch.learning._precision import Precision
+from ilap_torch.learning.ilap._ellipsoid import Ellipsoid
+from ilap_torch.learning.ilap._least_squares import Fit
+from ilap_torch.learning.ilap._optimizers import Optimizer
+from ilap_torch.matrices import Factors, OnPairs, Operator
+
+
+def raise_users(fit: Fit, start: Factors, allocation: Operator, radius: Tensor, optimizer: Optimizer) -> Factors:
+    """CX-ILAP: the best F in the E_{2,inf} set around the fit."""
+    region = Ellipsoid(fit.user_precision, fit.factors.users, radius, shared=False)
+    return Factors(optimizer.maximise(region, allocation @ start.items, start.users), start.items)
+
+
+def raise_both(fit: Fit, start: Factors, allocation: Operator, radius: Tensor, optimizer: Optimizer) -> Factors:
+    """LR-ILAP: the best F, then the best Phi, in the E_2 set around the fit. `start` lies in that set."""
+    users = optimizer.maximise(_section(fit, start, radius, of_items=False), allocation @ start.items, start.users)
+    region = _section(fit, Factors(users, start.items), radius, of_items=True)
+    return Factors(users, optimizer.maximise(region, allocation.mT @ users, start.items))
+
+
+def _section(fit: Fit, factors: Factors, radius: Tensor, of_items: bool) -> Ellipsoid:
+    """One side's rows that keep the product in the E_2 set, while the other side stays as in `factors`.
+
+    They centre on the estimate's projection onto the partners, and what that projection misses uses up
+    radius. Working from the current rows keeps them inside in spite of rounding.
+    """
+    weights, (rows, partners) = fit.weights, factors.mT if of_items else factors
+    precision = Precision(weights.mT if of_items else weights, partners)
+    if factors is fit.factors:
+        return Ellipsoid(precision, rows, radius, shared=True)
+
+    # The distance from the estimate: weighted by n on the pairs with feedback, and by gamma on all.
+    on_pairs = weights.pairs.dots(*factors).sub_(fit.entries)
+    weighted = OnPairs(weights.pairs, weights.numbers * on_pairs)
+    users, items = fit.factors
+    # Written in differences, since the two products themselves nearly cancel.
+    error = Factors(factors.users - users, factors.items).plus(Factors(users, factors.items - items))
+    squares = total((error.users.mT @ error.users) * (error.items.mT @ error.items))
+    assert weights.everywhere is not None
+    used = weights.pairs.totals(weighted.numbers * on_pairs) + weights.everywhere * squares
+    if of_items:
+        weighted, error = weighted.mT, error.mT
+    slope = weighted @ partners + weights.everywhere * (error @ partners)
+    step = precision.solve(slope)
+    return Ellipsoid(precision, rows - step, (radius - used + total(step * slope)).clamp(min=0), shared=True)

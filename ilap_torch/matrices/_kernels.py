@@ -1,0 +1,291 @@
+"""The heaviest operations, compiled for float32 on a CPU. Each has its definition in torch beside its caller.
+
+Pairs are given by their ascending flat keys, and by where each row's keys start.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from numba import njit
+from torch import Tensor
+
+from ilap_torch.core.compiling import compiled
+from ilap_torch.core.devices import empty, host_view
+from ilap_torch.core.simd import LANES, fma, lane_sum, load, load_some, splat, sqrt, store, store_some, where_above
+from ilap_torch.core.threads import in_shares
+
+if TYPE_CHECKING:
+    from ilap_torch.matrices._matrix import Product
+    from ilap_torch.matrices._pairs import Pairs
+    from ilap_torch.matrices._ucb import Deviation, UcbFormula
+
+Array = Any
+# A product is summed in registers, 4 rows by 3 vectors. So many rows then share each tile while it is in the cache.
+_TILE, _GROUP = 3 * LANES, 24
+_ZERO = np.float32(0)
+_TABLES = "f4[:, ::1], f4[:, :, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1]"
+_PAIRS = "Tuple((i8[::1], i4[::1], f4[::1], f4[::1]))"
+
+
+class UcbRows:
+    """A function from users [n] to their rows [n, M] of a `Ucb`, or without a deviation of the `mean` alone.
+
+    `numbers` [K] replace the mean on the deviation's pairs.
+    """
+
+    def __init__(
+        self,
+        mean: "Product",
+        numbers: Tensor | None = None,
+        deviation: "Deviation | None" = None,
+        formula: "UcbFormula | None" = None,
+    ) -> None:
+        self._like, (count, self._width) = mean.left, mean.shape
+        tiles = _tiled(mean.right)
+        bonus, none = mean.left.new_zeros(len(tiles) * _TILE), mean.left.new_zeros(count, 0)
+        if deviation is None or formula is None:
+            variance, coefficients = (none, none, tiles[:, :0]), [0.0] * 7
+            pairs = torch.zeros_like(bonus[:0], dtype=torch.int64), bonus[:0].int(), bonus[:0], bonus[:0]
+        else:
+            users, items, rows, forms = deviation.variance
+            variance, shrinkage = (users, rows, _tiled(torch.cat([items, forms], 1))), deviation.shrinkage
+            pairs = deviation.pairs.keys, deviation.pairs.starts, shrinkage if numbers is None else numbers, shrinkage
+            coefficients = [*formula[:6], float(deviation.residual)]
+            bonus[: self._width] = 0 if formula.item_bonus is None else formula.item_bonus
+        self._arguments = (
+            *map(host_view, (mean.left, tiles, *variance)),
+            tuple(map(host_view, pairs)),
+            np.array(coefficients, np.float32),
+            host_view(bonus),
+        )
+
+    def __call__(self, users: Tensor) -> Tensor:
+        block = self._like.new_empty(len(users), self._width)
+        _ucb_rows(host_view(users), *self._arguments, block.numpy())
+        return block
+
+
+def _tiled(items: Tensor) -> Tensor:
+    """A table [M, D] as [tiles, D, _TILE], padded with zeros."""
+    padded = torch.nn.functional.pad(items, (0, 0, 0, -len(items) % _TILE))
+    return padded.unflatten(0, (-1, _TILE)).mT.clone(memory_format=torch.contiguous_format)
+
+
+@njit(inline="always")
+def _multiply(left: Array, count: int, tiles: Array, out: Array) -> None:
+    """out = left @ tiles for the first `count` rows, and up to three more."""
+    depth, width = tiles.shape[1], out.shape[1]
+    for tile in range(len(tiles)):
+        for row in range(0, count, 4):
+            a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = d0 = d1 = d2 = splat(_ZERO)
+            for k in range(depth):
+                at = (tile * depth + k) * _TILE
+                x0, x1, x2 = load(tiles, at), load(tiles, at + LANES), load(tiles, at + 2 * LANES)
+                a, b = splat(left[np.uint64(row), k]), splat(left[np.uint64(row + 1), k])
+                c, d = splat(left[np.uint64(row + 2), k]), splat(left[np.uint64(row + 3), k])
+                a0, a1, a2 = fma(a, x0, a0), fma(a, x1, a1), fma(a, x2, a2)
+                b0, b1, b2 = fma(b, x0, b0), fma(b, x1, b1), fma(b, x2, b2)
+                c0, c1, c2 = fma(c, x0, c0), fma(c, x1, c1), fma(c, x2, c2)
+                d0, d1, d2 = fma(d, x0, d0), fma(d, x1, d1), fma(d, x2, d2)
+            at = row * width + tile * _TILE
+            _store_three(out, at, a0, a1, a2)
+            _store_three(out, at + width, b0, b1, b2)
+            _store_three(out, at + 2 * width, c0, c1, c2)
+            _store_three(out, at + 3 * width, d0, d1, d2)
+
+
+@njit(inline="always")
+def _store_three(out: Array, at: int, first: Any, second: Any, third: Any) -> None:
+    store(out, at, first)
+    store(out, at + LANES, second)
+    store(out, at + 2 * LANES, third)
+
+
+@njit(inline="always")
+def _copy_row(table: Array, row: int, out: Array, at: int) -> None:
+    width = table.shape[1]
+    for k in range(0, width, LANES):
+        store_some(out, at + k, width - k, load_some(table, row * width + k, width - k, splat(_ZERO)))
+
+
+@njit(inline="always")
+def _variance_row(users: Array, rows: Array, user: int, out: Array, at: int) -> None:
+    """The user's factors of the variance, and then the packed outer product of the user's row."""
+    _copy_row(users, user, out, at)
+    at, rank = at + users.shape[1], rows.shape[1]
+    for first in range(rank):
+        factor = splat(rows[user, first])
+        for k in range(first, rank, LANES):
+            store_some(out, at + k - first, rank - k, factor * load_some(rows, user * rank + k, rank - k, factor))
+        at += rank - first
+
+
+@compiled(f"(i8[::1], {_TABLES}, {_PAIRS}, f4[::1], f4[::1], f4[:, ::1])")
+def _ucb_rows(
+    chunk: Array,
+    factors: Array,
+    mean_tiles: Array,
+    users: Array,
+    rows: Array,
+    variance_tiles: Array,
+    pairs: tuple[Array, ...],
+    coefficients: Array,
+    item_bonus: Array,
+    out: Array,
+) -> None:
+    (keys, starts, numbers, shrinkage), size, padded, depth = (
+        pairs,
+        out.shape[1],
+        len(item_bonus),
+        variance_tiles.shape[1],
+    )
+    width, log_width, sharpness, headroom, top, least_room, residual = coefficients
+    of_mean, of_variance = np.zeros((_GROUP, factors.shape[1]), np.float32), np.zeros((_GROUP, depth), np.float32)
+    means, variances = np.empty((_GROUP, padded), np.float32), np.empty((_GROUP, padded), np.float32)
+    zero = splat(_ZERO)
+    for first in range(0, len(chunk), _GROUP):
+        count = min(_GROUP, len(chunk) - first)
+        for row in range(count):
+            _copy_row(factors, chunk[first + row], of_mean, row * factors.shape[1])
+            _variance_row(users, rows, chunk[first + row], of_variance, row * depth)
+        _multiply(of_mean, count, mean_tiles, means)
+        if not depth:
+            for row in range(count):
+                for j in range(0, size, LANES):
+                    store_some(out, (first + row) * size + j, size - j, load(means, row * padded + j))
+            continue
+        _multiply(of_variance, count, variance_tiles, variances)
+        for row in range(count):
+            user = chunk[first + row]
+            for k in range(starts[user], starts[user + 1]):
+                item, share = np.uint64(keys[k] - user * size), shrinkage[k]
+                means[row, item] = numbers[k]
+                variances[row, item] = (variances[row, item] * share + residual) * share - residual
+        for row in range(count):
+            at, total = row * padded, zero
+            for j in range(0, size, LANES):
+                variance = load(variances, at + j) + splat(residual)
+                store(variances, at + j, sqrt(where_above(zero, variance, zero, variance)))
+            if sharpness:
+                for j in range(0, size, LANES):
+                    total = total + load_some(variances, at + j, size - j, zero)
+                scale = splat(np.float32(1 / max(lane_sum(total) / size, 1e-30)))
+                for j in range(0, size, LANES):
+                    power = sqrt(load(variances, at + j) * scale)
+                    store(variances, at + j, load(variances, at + j) * (power if sharpness == 0.5 else sqrt(power)))
+            for j in range(0, size, LANES):
+                mean, deviation = load(means, at + j), load(variances, at + j)
+                bonus, room = deviation * splat(width), splat(top) - mean
+                room = where_above(room, splat(least_room), room, splat(least_room)) * splat(headroom)
+                bonus = fma(deviation, splat(log_width), where_above(bonus, room, room, bonus))
+                store_some(out, (first + row) * size + j, size - j, mean + bonus + load(item_bonus, j))
+
+
+def deviations(deviation: "Deviation", users: Tensor, items: Tensor) -> Tensor:
+    """`Deviation.at`."""
+    (own, theirs, rows, forms), pairs, out = deviation.variance, deviation.pairs, empty(deviation.residual, len(users))
+    tables = own, rows, torch.cat([theirs, forms], 1), pairs.keys, pairs.starts, deviation.shrinkage
+    arguments = *map(host_view, (users, items, *tables, out)), float(deviation.residual)
+    in_shares(_deviations, len(users), len(users) * tables[2].shape[1], *arguments)
+    return out
+
+
+@compiled("(i8, i8, i8[::1], i8[::1], f4[:, ::1], f4[:, ::1], f4[:, ::1], i8[::1], i4[::1], f4[::1], f4[::1], f4)")
+def _deviations(
+    start: int,
+    end: int,
+    users: Array,
+    items: Array,
+    own: Array,
+    rows: Array,
+    theirs: Array,
+    keys: Array,
+    starts: Array,
+    shrinkage: Array,
+    out: Array,
+    residual: float,
+) -> None:
+    depth, zero = theirs.shape[1], splat(_ZERO)
+    left = np.zeros(depth + LANES, np.float32)
+    for k in range(start, end):
+        user, total, share = users[k], zero, np.float32(1)
+        _variance_row(own, rows, user, left, 0)
+        for j in range(0, depth, LANES):
+            total = fma(load(left, j), load_some(theirs, items[k] * depth + j, depth - j, zero), total)
+        low, high, key = starts[user], starts[user + 1], user * len(theirs) + items[k]
+        place = low + np.searchsorted(keys[low:high], key)
+        if place < high and keys[place] == key:
+            share = shrinkage[place]
+        variance = (lane_sum(total) * share + residual) * share
+        out[k] = 0 if variance < 0 else np.sqrt(variance)
+
+
+def add_stretches(block: Tensor, noise: Tensor, starts: Tensor) -> Tensor:
+    """Add to each row of the block [n, M] the stretch of `noise` from its start [n]."""
+    _add_stretches(*map(host_view, (block := block.contiguous(), noise, starts)))
+    return block
+
+
+@compiled("(f4[:, ::1], f4[::1], i8[::1])")
+def _add_stretches(block: Array, noise: Array, starts: Array) -> None:
+    for row in range(len(block)):
+        stretch = noise[starts[row] :]
+        for j in range(block.shape[1]):
+            block[row, j] += stretch[j]
+
+
+def carry(keys: Tensor, numbers: Tensor, to_keys: Tensor, out: Tensor) -> None:
+    """`Pairs.carry`."""
+    in_shares(_carry, len(keys), 4 * len(keys), *map(host_view, (keys, numbers, to_keys, out)))
+
+
+@compiled("(i8, i8, i8[::1], f4[::1], i8[::1], f4[::1])")
+def _carry(start: int, end: int, keys: Array, numbers: Array, to_keys: Array, out: Array) -> None:
+    k, place = np.uint64(start), np.uint64(np.searchsorted(to_keys, keys[start]) if start < end else 0)
+    while k < end and place < len(to_keys):
+        key, other = keys[k], to_keys[place]
+        if key == other:
+            # A page of zeros that is never written takes no memory.
+            if out[place] != numbers[k]:
+                out[place] = numbers[k]
+            k, place = k + np.uint64(1), place + np.uint64(1)
+        elif key < other:
+            k += np.uint64(1)
+        else:
+            place += np.uint64(1)
+
+
+def insert(keys: Tensor, places: Tensor, more: Tensor) -> Tensor:
+    """The keys, with `more` before those in these ascending places."""
+    out = empty(keys, len(keys) + len(more))
+    in_shares(_insert, len(more) + 1, 2 * len(out), *map(host_view, (keys, places, more, out)))
+    return out
+
+
+@compiled("(i8, i8, i8[::1], i8[::1], i8[::1], i8[::1])")
+def _insert(start: int, end: int, keys: Array, places: Array, more: Array, out: Array) -> None:
+    for new in range(start, end):
+        high = places[new] if new < len(more) else len(keys)
+        for k in range(places[new - 1] if new else 0, high):
+            out[np.uint64(k + new)] = keys[np.uint64(k)]
+        if new < len(more):
+            out[high + new] = more[new]
+
+
+def sums(pairs: "Pairs", numbers: Tensor | None, by_column: bool) -> Tensor:
+    """Each row's sum of the `numbers` [K] or else its count, or each column's."""
+    (instances, rows, columns), given = pairs.shape, np.zeros(0, np.float32) if numbers is None else host_view(numbers)
+    out = np.zeros((instances, columns if by_column else rows))
+    _sums(host_view(pairs.keys), host_view(pairs.starts), given, rows, columns, by_column, out)
+    return torch.from_numpy(out.astype(np.float32))[..., None]
+
+
+@compiled("(i8[::1], i4[::1], f4[::1], i8, i8, b1, f8[:, ::1])")
+def _sums(keys: Array, starts: Array, numbers: Array, rows: int, columns: int, by_column: bool, out: Array) -> None:
+    for instance in range(len(out)):
+        for row in range(rows):
+            flat = instance * rows + row
+            for k in range(starts[flat], starts[flat + 1]):
+                place = keys[np.uint64(k)] - flat * columns if by_column else row
+                out[instance, np.uint64(place)] += numbers[np.uint64(k)] if len(numbers) else 1

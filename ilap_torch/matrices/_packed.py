@@ -1,0 +1,41 @@
+"""Symmetric R x R matrices, each packed into a vector of P = R (R + 1) / 2: its upper triangle, row by row."""
+
+from functools import cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ilap_torch.core.devices import empty
+from ilap_torch.matrices._matrix import block_rows
+
+
+class Triangle(NamedTuple):
+    """Tables for packing and unpacking."""
+
+    left: Tensor  # [R, P]: a vector times this gives the first factor of each packed number of its outer product
+    right: Tensor
+    entries: Tensor  # where each packed number lies in the flat matrix
+    places: Tensor  # where each entry of the flat matrix lies in the vector
+    copies: Tensor  # how often each packed number occurs in the matrix
+
+
+@cache
+def triangle(rank: int, dtype: torch.dtype, device: torch.device) -> Triangle:
+    """The tables for matrices of this `rank`."""
+    with torch.device("cpu"):
+        rows, columns = torch.triu_indices(rank, rank)
+        places, identity = torch.empty(rank, rank, dtype=torch.int64), torch.eye(rank, dtype=dtype)
+        places[rows, columns] = places[columns, rows] = torch.arange(len(rows))
+    copies = (1 + (rows != columns)).to(dtype)
+    parts = identity[:, rows], identity[:, columns], rows * rank + columns, places.flatten(), copies
+    return Triangle(*(part.to(device) for part in parts))
+
+
+def outer_products(rows: Tensor) -> Tensor:
+    """Each row's [..., R] product with itself, packed [..., P]."""
+    tables, size = triangle(rows.shape[-1], rows.dtype, rows.device), block_rows(rows.shape[-1] ** 2, rows.device)
+    products = empty(rows, *rows.shape[:-1], len(tables.copies))
+    for some, theirs in zip(rows.flatten(0, -2).split(size), products.flatten(0, -2).split(size), strict=True):
+        torch.mm(some, tables.left, out=theirs).mul_(some @ tables.right)
+    return products

@@ -1,0 +1,143 @@
+"""A posterior's deviation, and upper confidence bounds on it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from math import inf
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ilap_torch.core.devices import is_compiled
+from ilap_torch.matrices._batch import Batch, Values
+from ilap_torch.matrices._factors import Factors
+from ilap_torch.matrices._matrix import LazyMatrix, MappedRows, Product, dots, is_one_block, kernels, matmul
+from ilap_torch.matrices._packed import outer_products
+from ilap_torch.matrices._pairs import Pairs
+from ilap_torch.matrices._sparse import Patched, patch
+
+
+class Variance(NamedTuple):
+    """The variances users @ items^T + outer_products(rows) @ forms^T, for a batch or for one instance.
+
+    The second term is each user's row [N, R] in each item's packed quadratic form [M, P]. Written as factors, it would
+    take P numbers for each user.
+    """
+
+    users: Tensor
+    items: Tensor
+    rows: Tensor
+    forms: Tensor
+
+    @classmethod
+    def of(cls, factors: Factors) -> "Variance":
+        """With no second term."""
+        return cls(*factors, *(side[..., :0] for side in factors))
+
+    def deviations(self, residual: Tensor, pairs: Pairs | None = None, shrinkage: Tensor | None = None) -> Batch:
+        """See `Deviation`. The `residual` is [B, 1, 1]."""
+        shape = *self.users.shape[:2], self.items.shape[1]
+        if pairs is None or shrinkage is None:
+            pairs, shrinkage = Pairs(residual.new_zeros(0, dtype=torch.int64), shape), residual.new_zeros(0)
+        if is_one_block(shape, residual.device):
+            own = (shrinkage - 1).mul_(pairs.of_instances(residual))
+            return Batch.of(_root(patch(self._dense(), pairs.keys, own, shrinkage.square()).add_(residual)))
+        return Batch(map(Deviation, map(Variance, *self), residual, pairs.instances, shrinkage.split(pairs.sizes)))
+
+    def _dense(self) -> Tensor:
+        variances = matmul(self.users, self.items.mT)
+        return variances.add_(matmul(outer_products(self.rows), self.forms.mT)) if self.rows.shape[-1] else variances
+
+
+class Deviation(LazyMatrix):
+    """The root of a `variance` plus a `residual` [1, 1].
+
+    On the `pairs`, the share 1 - `shrinkage` [K] of the mean comes from the pair's own rewards. With s for the
+    shrinkage, their variance is s^2 (variance + residual) + s (1 - s) residual.
+    """
+
+    def __init__(self, variance: Variance, residual: Tensor, pairs: Pairs, shrinkage: Tensor) -> None:
+        super().__init__((len(variance.users), len(variance.items)), residual.dtype, residual.device)
+        self.variance, self.residual, self.pairs, self.shrinkage = variance, residual.flatten(), pairs, shrinkage
+
+    def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
+        users, items, rows, forms = self.variance
+        for chunk, (places, shrinkage) in zip(chunks, self.pairs.within(chunks, self.shrinkage), strict=True):
+            block = Variance(users.index_select(0, chunk), items, rows.index_select(0, chunk), forms)._dense()
+            yield _root(patch(block, places, (shrinkage - 1) * self.residual, shrinkage.square()).add_(self.residual))
+
+    def at(self, users: Tensor, items: Tensor) -> Tensor:
+        if is_compiled(self):
+            return kernels().deviations(self, users, items)
+        own, theirs, rows, forms = self.variance
+        variances = dots(own, theirs, users, items)
+        if rows.shape[1]:
+            variances += dots(rows, forms, users, items, outer_products)
+        shrinkage = self.pairs.look_up(self.shrinkage, users * self.shape[1] + items, 1)
+        return _root(variances.mul_(shrinkage).add_(self.residual).mul_(shrinkage))
+
+
+def _root(variances: Tensor) -> Tensor:
+    """In place. Rounding may have taken a variance below zero."""
+    return variances.clamp_(min=0).sqrt_()
+
+
+class UcbFormula(NamedTuple):
+    """mean + min(width * d, headroom * max(top - mean, least_room)) + log_width * d + item_bonus [1, M].
+
+    d is the deviation, times the `sharpness`-th power of its ratio to the mean deviation of its row.
+    """
+
+    width: float
+    log_width: float = 0.0
+    sharpness: float = 0.0
+    headroom: float = 1.0
+    top: float = inf
+    least_room: float = 0.0
+    item_bonus: Tensor | None = None
+
+    def of(self, mean: Tensor, deviation: Tensor) -> Tensor:
+        """Of whole rows [n, M], which it overwrites."""
+        if self.sharpness:
+            ratios = deviation / deviation.mean(1, keepdim=True).clamp_(min=1e-30)
+            # Two square roots take a fifth of the time of a general power.
+            deviation *= ratios.sqrt_().sqrt_() if self.sharpness == 0.25 else ratios.pow_(self.sharpness)
+        bonus = deviation * self.width if self.log_width else deviation.mul_(self.width)
+        if self.top < inf:
+            room = torch.rsub(mean, self.headroom * self.top, alpha=self.headroom)
+            bonus.clamp_(max=room.clamp_(min=self.headroom * self.least_room))
+        if self.log_width:
+            bonus.add_(deviation, alpha=self.log_width)
+        return mean.add_(bonus) if self.item_bonus is None else mean.add_(bonus).add_(self.item_bonus)
+
+
+class Ucb(MappedRows):
+    """The `formula` of a mean and a deviation. Where both are made of factors, a CPU does it all in one kernel."""
+
+    def __init__(self, formula: UcbFormula, mean: LazyMatrix, deviation: LazyMatrix) -> None:
+        super().__init__(formula.of, mean, deviation)
+        self.formula, self.mean, self.deviation = formula, mean, deviation
+
+    def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
+        return map(self._compiled, chunks) if self._compiled else super().blocks(chunks)
+
+    @cached_property
+    def _compiled(self) -> Callable[[Tensor], Tensor] | None:
+        mean, deviation, numbers = self.mean, self.deviation, None
+        if not (is_compiled(self) and isinstance(deviation, Deviation) and self.formula.sharpness in (0, 0.25, 0.5)):
+            return None
+        if isinstance(mean, Patched) and mean.pairs is deviation.pairs and mean.share is None:
+            numbers, mean = mean.numbers, mean.base
+        if not isinstance(mean, Product) or (numbers is None and len(deviation.pairs)):
+            return None
+        return kernels().UcbRows(mean, numbers, deviation, self.formula)
+
+
+def upper_bounds(formulas: UcbFormula | Sequence[UcbFormula], mean: Values, deviation: Values) -> Batch:
+    """One formula for all instances, or each one's own, of a `mean` and a `deviation` [B, N, M]."""
+    mean, deviation = Batch.of(mean), Batch.of(deviation)
+    if not isinstance(formulas, UcbFormula):
+        return Batch(map(Ucb, formulas, mean, deviation))
+    if is_one_block(mean[0].shape, mean[0].device):
+        return mean.map(formulas.of, deviation.dense(), by_rows=True)
+    return Batch(Ucb(formulas, *parts) for parts in zip(mean, deviation, strict=True))

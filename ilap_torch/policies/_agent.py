@@ -1,0 +1,75 @@
+"""A round from end to end: history, belief, scores, clearing, pricing rule, offer."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import nn
+
+from ilap_torch.core.devices import to_device, to_host
+from ilap_torch.core.errors import InputError
+from ilap_torch.learning import Belief
+from ilap_torch.market import Market, Offer, Outcome, Solver, WarmStarts, Watch, require_solver, unwatched, worth
+from ilap_torch.matrices import Batch, is_one_block, kernels
+from ilap_torch.policies._feedback import flat_keys
+from ilap_torch.policies._policy import Policy
+from ilap_torch.policies._pricing import Quote, build_pricing
+
+
+class Decision(NamedTuple):
+    """One round: each instance's offer and confidence width (w_t), and the belief behind them."""
+
+    offers: list[Offer]
+    widths: list[float]
+    belief: Belief
+
+
+class Agent(nn.Module):
+    """Joins a policy to the solver's warm starts and a pricing rule. The simulator and `Provider` both drive one."""
+
+    def __init__(self, policy: Policy) -> None:
+        super().__init__()
+        problem = policy.problem
+        require_solver(problem.solver, problem.users, problem.items)
+        if not is_one_block((problem.users, problem.items), torch.device("cpu")):
+            kernels()
+        self.policy = policy
+        self.warm_starts = WarmStarts(problem.seed, problem.instances, problem.solver, problem.map)
+        self.pricing = problem.pricing or build_pricing(policy.default_pricing)
+
+    def offer(self, markets: Sequence[Market], watch: Watch = unwatched) -> Decision:
+        """Play one round in each instance's market."""
+        policy = self.policy
+        if not policy.clears and any(market.has_lower_bounds for market in markets):
+            raise InputError("This algorithm shares out seats by lot, so it has no minimums or fill. Choose another.")
+        belief = policy.believe()
+        if self.pricing.needs_deviation and not belief.has_deviation:
+            raise InputError("pricing=risk needs a policy whose belief has a deviation. Use pricing=paper.")
+        outcomes = policy.allocate(belief, Solver(self.warm_starts, markets, policy.round, watch))
+        with watch("price"):
+            quotes = self._quotes(belief, outcomes)
+            offers = [
+                Offer(pairs, self.pricing.offered(prices, quote), prices)
+                for (pairs, prices), quote in zip(outcomes, quotes, strict=True)
+            ]
+        policy.end_round()
+        return Decision(offers, [quote.width for quote in quotes], belief)
+
+    def _quotes(self, belief: Belief, outcomes: Sequence[Outcome]) -> list[Quote]:
+        policy, history, allocations = self.policy, self.policy.history, [pairs for pairs, _ in outcomes]
+        counts = history.pairs.look_up(
+            history.pair_counts, to_device(flat_keys(allocations, history), history.scatter), 0
+        )
+        facts = to_host(torch.cat([policy.noise_variance().flatten(), counts])).astype(np.float64)
+        variances, *counted = np.split(
+            facts, np.cumsum([len(outcomes), *(len(pairs.users) for pairs in allocations)])[:-1]
+        )
+        quotes = []
+        for instance, (pairs, prices) in enumerate(outcomes):
+            mean = deviation = np.zeros(0)
+            if self.pricing.needs_deviation:
+                mean, deviation = (worth(Batch.of(each)[instance], pairs) for each in (belief.mean, belief.deviation))
+            width = float((1 / (counted[instance] + policy.pair_prior())).sum())
+            quotes.append(Quote(prices[pairs.items], mean, deviation, width, policy.nu(variances[instance])))
+        return quotes
