@@ -21,7 +21,8 @@ FROM base AS cuda
 RUN pip install --constraint /src/constraints.txt torch
 COPY --from=source / /src/
 RUN pip install --constraint /src/constraints.txt "/src[joblib]"
-ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
+# torch would send a few products to Triton, which needs a C compiler.
+ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility TORCH_DISABLE_NATIVE_JIT=1
 USER ilap
 
 FROM base AS cpu

@@ -8,7 +8,9 @@ import pytest
 import torch
 
 from ilap_torch.cli import main
+from ilap_torch.learning.bayes import load_kernels
 from ilap_torch.market import require_solver
+from ilap_torch.matrices import kernels
 from tests.support import streamed
 
 
@@ -22,7 +24,10 @@ class Result(NamedTuple):
 def _one_thread_and_a_private_cache(tmp_path_factory):
     torch.set_num_threads(1)
     # Compiled now, so that no test sees the note about it.
-    require_solver("flow", 0, 0)
+    loaders = [lambda: require_solver("flow", 0, 0), kernels, lambda: load_kernels(torch.float32)]
+    # Workers that began with the same one would wait for each other.
+    for load in loaders[:: -1 if os.environ.get("PYTEST_XDIST_WORKER", "0").endswith("1") else 1]:
+        load()
     # The libraries' objects live on, and need not be searched for garbage again and again.
     gc.freeze()
     with pytest.MonkeyPatch.context() as patch:
@@ -39,6 +44,15 @@ def solver(request, monkeypatch):
     if streaming:
         streamed(monkeypatch, block=64, spare=1)
     return name
+
+
+@pytest.fixture(params=[1, 2], ids=["one thread", "two threads"])
+def threads(request, monkeypatch):
+    """Even the least work is shared among them."""
+    monkeypatch.setattr("ilap_torch.core.threads._LEAST_WORK", 1)
+    torch.set_num_threads(request.param)
+    yield
+    torch.set_num_threads(1)
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from ilap_torch.core.seeding import stream
 from ilap_torch.data import Synthetic
-from ilap_torch.matrices import Batch
+from ilap_torch.matrices import Batch, OnPairs, Pairs
 from ilap_torch.policies import ALGORITHMS, Problem
 from ilap_torch.simulation import Environment, Group, MarketRule
 
@@ -44,6 +44,11 @@ def play(group, rounds):
 def dense(values):
     """A belief's mean or deviation, or a policy's scores, as a tensor."""
     return Batch.of(values).dense()
+
+
+def on_pairs(weights):
+    """A dense tensor [B, N, M] as numbers on all its pairs."""
+    return OnPairs(Pairs(torch.arange(weights.numel(), device=weights.device), weights.shape), weights.flatten())
 
 
 def masked(values, market):

@@ -11,5 +11,5 @@ algorithm:
   horizon: null
   smoothing: 0.2
   residual: true
-  taper: 0.0
+  taper: null
   sweeps: 2

@@ -60,4 +60,4 @@ class _Announcer(event.Listener):
 
 @cache
 def _announce(note: str) -> None:
-    logger.info("Compiling the solver, which takes some seconds. %s", note)
+    logger.info("Compiling for this processor, which takes some seconds. %s", note)

@@ -106,6 +106,24 @@ def store_some(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def gather(_: Any, array: Any, index: Any, stride: Any, count: Any) -> Any:
+    """Numbers that lie `stride` apart. The lanes beyond `count` repeat the last."""
+    kind = _VectorType(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        data, (_, place, stride, count) = context.make_array(array)(context, builder, given[0]).data, given
+        vector = context.get_value_type(kind)(None)
+        for lane in range(kind.lanes):
+            vector = builder.insert_element(vector, builder.load(builder.gep(data, [place])), _INDEX(lane))
+            place = builder.select(
+                builder.icmp_signed(">", count, count.type(lane + 1)), builder.add(place, stride), place
+            )
+        return vector
+
+    return kind(array, types.intp, types.intp, types.intp), generate
+
+
+@intrinsic
 def fma(_: Any, left: Any, right: Any, added: Any) -> Any:
     """left * right + added."""
     return left(left, left, left), lambda _, builder, __, given: _call(builder, "fmuladd.{}", given[0].type, *given)
@@ -146,8 +164,13 @@ lane_max = _reduction(lambda builder, left, right: builder.select(builder.fcmp_o
 
 @intrinsic
 def lowest_bit(_: Any, bits: Any) -> Any:
-    """The place of the lowest bit that is set."""
+    """The place of the lowest bit that is set, or 64."""
     return types.int64(types.int64), lambda _, builder, __, given: builder.cttz(given[0], cgutils.false_bit)
+
+
+@intrinsic
+def bit_count(_: Any, bits: Any) -> Any:
+    return types.int64(types.int64), lambda _, builder, __, given: builder.ctpop(given[0])
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:

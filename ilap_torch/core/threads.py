@@ -1,28 +1,29 @@
 """Share work on the host among as many threads as torch is set to use.
 
-Numba's own parallel loops are not safe after a fork, or beside torch on macOS. So kernels free the GIL, and run here.
+Kernels free the GIL, and run on torch's own OpenMP team. Its threads spin for milliseconds after each operation, so a
+second pool would wait that long for a core. Numba's parallel loops are not safe after a fork, or beside torch on macOS.
 """
 
-import os
+import ctypes
 import sys
-import threading
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 # Less work than this, in numbers read, is done sooner than a thread wakes.
-_LEAST_WORK = 2**20
-_this_thread = threading.local()
+_LEAST_WORK = 2**19
+_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 def thread_count(work: float) -> int:
     """How many threads to give a job that reads so many numbers."""
-    if work < 2 * _LEAST_WORK or "torch" not in sys.modules or hasattr(_this_thread, "in_pool"):
+    if work < 2 * _LEAST_WORK or "torch" not in sys.modules:
         return 1
     return int(min(sys.modules["torch"].get_num_threads(), work // _LEAST_WORK))
 
@@ -34,9 +35,27 @@ def shares(size: int, count: int) -> list[tuple[int, int]]:
 
 def in_parallel(function: Callable[[Task], Result], tasks: Iterable[Task], work: float) -> list[Result]:
     """The function's result for each task, in order. Together the tasks read `work` numbers."""
-    if thread_count(work) == 1:
+    if (count := thread_count(work)) == 1:
         return list(map(function, tasks))
-    return list(_pool(os.getpid(), sys.modules["torch"].get_num_threads()).map(function, tasks))
+    if (start_team := _openmp()) is None:
+        with ThreadPoolExecutor(count) as pool:
+            return list(pool.map(function, tasks))
+    waiting, results = deque(enumerate(tasks)), {}
+    size, errors = len(waiting), list[BaseException]()
+
+    def take_tasks(_: object) -> None:
+        try:
+            while not errors and (task := _next(waiting)):
+                results[task[0]] = function(task[1])
+        except BaseException as error:
+            # It cannot pass through C.
+            errors.append(error)
+
+    # A team of another size would have to be made anew.
+    start_team(_CALLBACK(take_tasks), None, sys.modules["torch"].get_num_threads(), 0)
+    if errors:
+        raise errors[0]
+    return [results[number] for number in range(size)]
 
 
 def in_shares(kernel: Callable[..., None], size: int, work: float, *arguments: object) -> None:
@@ -45,16 +64,14 @@ def in_shares(kernel: Callable[..., None], size: int, work: float, *arguments: o
     in_parallel(lambda share: kernel(*share, *arguments), shares(size, 4 * count if count > 1 else 1), work)
 
 
+def _next(waiting: deque[Task]) -> Task | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
+
+
 @cache
-def _pool(process: int, threads: int) -> ThreadPoolExecutor:
-    """A forked `process` inherits no threads, and so gets a pool of its own."""
-    return ThreadPoolExecutor(threads, "ilap", _keep_to_one_core)
-
-
-def _keep_to_one_core() -> None:
-    """OpenMP's count of threads belongs to the calling thread. torch sets it on first use, so that comes first."""
-    from threadpoolctl import threadpool_limits
-
-    _this_thread.in_pool = True
-    sys.modules["torch"].get_num_threads()
-    threadpool_limits(1, user_api="openmp")
+def _openmp() -> Any:
+    """The function that runs a callback on each of the team's threads, if torch's OpenMP has it, as on Linux."""
+    return getattr(ctypes.CDLL(sys.modules["torch"]._C.__file__), "GOMP_parallel", None)

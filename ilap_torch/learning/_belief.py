@@ -1,4 +1,4 @@
-"""What a learner thinks of every pair."""
+"""A policy's estimate of every pair's mean reward."""
 
 from collections.abc import Callable
 
@@ -6,10 +6,16 @@ from ilap_torch.matrices import Values
 
 
 class Belief:
-    """An expected reward [B, N, M], and its standard deviation if the learner has one.
+    """An expected reward for every pair, and the standard deviation of that estimate if the policy has one.
 
-    Each is a tensor, or a `Batch` that gives blocks of rows on request. The deviation may be given as a
-    function, which is called only if somebody needs it.
+    Args:
+        mean: [B, N, M], as a tensor or as a `Batch` that gives blocks of rows on request.
+        deviation: the same, or a function that gives it and is called only if somebody needs it.
+
+    Example:
+        >>> belief = Belief(torch.full((1, 2, 3), 0.5), lambda: torch.ones(1, 2, 3))
+        >>> belief.has_deviation, belief.deviation.shape
+        (True, torch.Size([1, 2, 3]))
     """
 
     def __init__(self, mean: Values, deviation: Values | Callable[[], Values] | None = None) -> None:

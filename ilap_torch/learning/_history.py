@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ilap_torch.core.devices import device_memory
+from ilap_torch.core.devices import device_memory, empty
 from ilap_torch.core.memory import require_memory
 from ilap_torch.learning._table import PairTable
 from ilap_torch.matrices import OnPairs, Pairs
@@ -36,6 +36,18 @@ class History(PairTable):
     """For the `pairs` with feedback, `pair_counts` (n) and reward `pair_sums` [K].
 
     `scatter` [B] is that of the rewards about their pairs' means.
+
+    Args:
+        instances, users, items: B, N and M.
+        dtype: of the numbers.
+        more: the names of a subclass's further columns.
+
+    Example:
+        >>> history = History(1, 2, 2, torch.float32)
+        >>> history.add(Tally(torch.tensor([3]), *torch.tensor([[2.0], [1.5], [0], [0]])))
+        >>> history.means()
+        tensor([[[0.0000, 0.0000],
+                 [0.0000, 0.7500]]])
     """
 
     pair_counts: Tensor
@@ -48,7 +60,7 @@ class History(PairTable):
 
     def pair_means(self) -> Tensor:
         """Each pair's mean reward [K]."""
-        return self.pair_sums / self.pair_counts
+        return torch.div(self.pair_sums, self.pair_counts, out=empty(self.pair_sums, len(self.keys)))
 
     @property
     def counts(self) -> Tensor:
@@ -97,7 +109,8 @@ class History(PairTable):
         freedom = total(of_users) - total(of_users.clamp(max=1)) - total(of_items.clamp(max=1))
         unrepeated = (pairs.totals(residuals.square_()) + _GUESSED_VARIANCE) / (freedom.clamp(min=0) + 1)
         scatter = self.scatter[:, None, None] + _UNREPEATED_WEIGHT * unrepeated
-        return scatter / (pairs.totals(self.pair_counts - 1) + _UNREPEATED_WEIGHT)
+        [repeats] = pairs.map(lambda part, counts: [part.totals(counts - 1)], self.pair_counts)
+        return scatter / (repeats + _UNREPEATED_WEIGHT)
 
     def _dense(self, numbers: Tensor) -> Tensor:
         instances, users, items = self.shape

@@ -23,7 +23,7 @@ class Ldl:
             row, rest = corner[0], corner[1:]
             self._columns.append(torch.div(row[1:], row[0], out=rest[:, 0]))
             corner = rest[:, 1:].addcmul_(rest[:, :1], row[1:], value=-1)
-        self._scales = stack.diagonal().T.rsqrt()
+        self._scales, self.count = stack.diagonal().T.rsqrt(), stack.shape[2]
 
     @cached_property
     def _rows(self) -> list[Tensor]:

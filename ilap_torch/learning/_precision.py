@@ -3,7 +3,7 @@
 "Rows" are the side that moves, users or items, and "partners" the other. Rows are [B, N, R].
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
 import torch
@@ -16,19 +16,26 @@ from ilap_torch.matrices import Factors, OnPairs, Triangle, block_rows, outer_pr
 # CUDA's batched eigensolver fails on much larger batches.
 _EIGH_BATCH = 16_384
 _NO_EIGH = "mps"
+_KEPT_BLOCKS = 8
 
 
 class Precision:
-    """Each row's Gram matrix G = partners^T diag(weights) partners + prior, and its factorisations.
+    """Each row's precision G = partners^T diag(weights) partners + prior: the Hessian of its least squares.
 
     Args:
         weights: [B, N, M].
         partners: [B, M, R].
         prior: a precision matrix [B, R, R] shared by the rows.
+
+    Example:
+        >>> weights = OnPairs(Pairs(torch.arange(2), (1, 1, 2)), torch.tensor([2.0, 4.0]))
+        >>> Precision(weights, torch.eye(2)[None]).solve(torch.ones(1, 1, 2))
+        tensor([[[0.5000, 0.2500]]])
     """
 
-    def __init__(self, weights: OnPairs | Tensor, partners: Tensor, prior: Tensor | None = None) -> None:
+    def __init__(self, weights: OnPairs, partners: Tensor, prior: Tensor | None = None) -> None:
         self.weights, self.partners, self.prior = weights, partners, prior
+        self._kept: list[Ldl] | None = None
         self._eigen: tuple[Tensor, Tensor] | None = None
 
     @cached_property
@@ -42,11 +49,11 @@ class Precision:
 
     def solve(self, rows: Tensor) -> Tensor:
         """G^-1 x."""
-        return self._rows(map(Ldl.solve, self._factors, self._stacks(rows)))
+        return self._rows(self._each(Ldl.solve, rows))
 
     def sample(self, normals: Tensor) -> Tensor:
         """Turn standard normals into a draw of covariance G^-1."""
-        return self._rows(map(Ldl.sample, self._factors, self._stacks(normals)))
+        return self._rows(self._each(Ldl.sample, normals))
 
     def leverages(self) -> Factors:
         """Each partner's squared length in each row's G^-1 norm [B, N, M]."""
@@ -65,14 +72,8 @@ class Precision:
     def inverse(self) -> Tensor:
         """G^-1 [B, N, P], packed. Numbers off the diagonal are doubled, so it multiplies `outer_products` rightly."""
         entries, copies = self._triangle.entries, self._triangle.copies[:, None]
-        stacks = (stack.inverse().flatten(0, 1).index_select(0, entries).mul_(copies) for stack in self._factors)
-        # It is only ever multiplied, for which one stack need not be turned.
-        return next(stacks).T.unflatten(0, self._shape) if len(self._factors) == 1 else self._rows(stacks)
-
-    def release(self) -> None:
-        """Free a large side's factorisations. They are made again if they are needed."""
-        if len(vars(self).get("_factors", ())) > 1:
-            del self._factors
+        stacks = (stack.inverse().flatten(0, 1).index_select(0, entries).mul_(copies) for stack in self._factors())
+        return self._rows(stacks)
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -82,41 +83,40 @@ class Precision:
     def _triangle(self) -> Triangle:
         return triangle(self.partners.shape[2], self.partners.dtype, self.partners.device)
 
-    @property
-    def _chunk(self) -> int:
-        return 4 * block_rows(self.partners.shape[2] ** 2, self.partners.device)
-
-    @cached_property
-    def _factors(self) -> list[Ldl]:
-        return [Ldl(stack) for stack in self._grams()]
+    def _factors(self) -> Iterable[Ldl]:
+        """Block by block. They are kept if they are few, and are otherwise made again whenever they are needed."""
+        if self._kept is not None:
+            return self._kept
+        if self._shape[1] > _KEPT_BLOCKS * block_rows(self.partners.shape[2] ** 2, self.partners.device):
+            return map(Ldl, self._grams())
+        self._kept = [Ldl(stack) for stack in self._grams()]
+        return self._kept
 
     def _grams(self) -> Iterator[Tensor]:
-        (count, rank), rounding = self.partners.shape[1:], torch.finfo(self.partners.dtype).eps
-        # One product gives all the Gram matrices, and their symmetry halves it.
-        grams = self.weights @ outer_products(self.partners)
-        if self.prior is not None:
-            grams += self.prior.flatten(1).index_select(1, self._triangle.entries)[:, None]
-        for packed in self._stacks(grams):
-            gram = packed.index_select(0, self._triangle.places).unflatten(0, (rank, -1))
+        """Stacks [R, R, n]."""
+        partners, rounding = self.partners, torch.finfo(self.partners.dtype).eps
+        instances, count, rank = partners.shape
+        prior = partners.new_zeros(instances, rank, rank) if self.prior is None else self.prior
+        for packed in self.weights.grams(partners, prior):
+            gram = _transposed(packed.T).index_select(0, self._triangle.places).unflatten(0, (rank, -1))
             diagonal = gram.diagonal().T
             diagonal.add_(diagonal + rounding * (1 + diagonal.amax(0)), alpha=regularisation(rank, count) * rounding)
             yield gram
 
-    def _stacks(self, rows: Tensor) -> Iterator[Tensor]:
-        """Copies [D, n] of a few rows [B, N, D] at a time, so that temporaries stay in the cache."""
-        whole = len(rows) * rows.shape[1] <= self._chunk
-        parts = [rows.permute(2, 0, 1)] if whole else rows.flatten(0, 1).T.split(self._chunk, dim=1)
-        return (some.clone(memory_format=torch.contiguous_format).flatten(1) for some in parts)
+    def _each(self, operation: Callable[[Ldl, Tensor], Tensor], rows: Tensor) -> Iterator[Tensor]:
+        rows, start = rows.flatten(0, 1), 0
+        for factors in self._factors():
+            yield operation(factors, _transposed(rows[start : (start := start + factors.count)], copy=True))
 
     def _rows(self, stacks: Iterable[Tensor]) -> Tensor:
-        """The reverse of `_stacks`."""
-        shape, rows = self._shape, None
-        for number, stack in enumerate(stacks):
-            rows = empty(stack, shape[0] * shape[1], len(stack)) if rows is None else rows
+        """Blocks [D, n] as rows [B, N, D]."""
+        rows, start = None, 0
+        for stack in stacks:
+            rows = empty(stack, self._shape[0] * self._shape[1], len(stack)) if rows is None else rows
             # In two dimensions torch would transpose on one thread.
-            rows[None, number * self._chunk : (number + 1) * self._chunk] = stack.T[None]
+            rows[None, start : (start := start + stack.shape[1])] = stack.T[None]
         assert rows is not None
-        return rows.unflatten(0, shape)
+        return rows.unflatten(0, self._shape)
 
     def eigen(self) -> tuple[Tensor, Tensor]:
         """G's eigenvalues [B, N, R], ascending, and eigenvectors [B, N, R, R]."""
@@ -130,6 +130,11 @@ class Precision:
             )
             self._eigen = torch.maximum(values, torch.finfo(gram.dtype).eps * values[..., -1:]), vectors
         return self._eigen
+
+
+def _transposed(rows: Tensor, copy: bool = False) -> Tensor:
+    """[n, D] as a contiguous [D, n]. In two dimensions torch would do it on one thread."""
+    return rows.T if rows.T.is_contiguous() and not copy else rows.new_empty(1, *rows.T.shape).copy_(rows.T[None])[0]
 
 
 def regularisation(rank: int, partners: int) -> float:

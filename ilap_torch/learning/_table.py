@@ -6,7 +6,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ilap_torch.core.devices import zeros
 from ilap_torch.matrices import Pairs
 
 
@@ -39,15 +38,7 @@ class PairTable(nn.Module):
 
     def update(self, keys: Tensor, places: Tensor, *numbers: Tensor) -> None:
         """Set each column's `numbers` for these ascending keys. `places` is where they are, or would be inserted."""
-        old = self.pairs
-        new = (~old.holds(keys, places)).nonzero()[:, 0]
-        pairs, given = old.inserted(places.index_select(0, new), keys.index_select(0, new)), Pairs(keys, self.shape)
-        columns = self.read()[1:]
-        self.replace(pairs.keys, *(zeros(each, len(pairs)) for each in numbers))
-        for column, theirs in zip(self.read()[1:], numbers, strict=True):
-            # Each old column is freed before the next new one is written.
-            old.carry(columns.pop(0), pairs, column)
-            given.carry(theirs, pairs, column)
+        self.replace(*self.pairs.merged(keys, places, self.read(), (keys, *numbers)))
 
     def inherit(self, smaller: "PairTable") -> None:
         """Take over the table of the first of these users and items."""

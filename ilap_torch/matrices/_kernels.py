@@ -3,6 +3,7 @@
 Pairs are given by their ascending flat keys, and by where each row's keys start.
 """
 
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,9 +12,9 @@ from numba import njit
 from torch import Tensor
 
 from ilap_torch.core.compiling import compiled
-from ilap_torch.core.devices import empty, host_view
+from ilap_torch.core.devices import empty, host_view, zeros
 from ilap_torch.core.simd import LANES, fma, lane_sum, load, load_some, splat, sqrt, store, store_some, where_above
-from ilap_torch.core.threads import in_shares
+from ilap_torch.core.threads import in_parallel, in_shares, shares
 
 if TYPE_CHECKING:
     from ilap_torch.matrices._matrix import Product
@@ -23,9 +24,13 @@ if TYPE_CHECKING:
 Array = Any
 # A product is summed in registers, 4 rows by 3 vectors. So many rows then share each tile while it is in the cache.
 _TILE, _GROUP = 3 * LANES, 24
+_SHARES = 16
 _ZERO = np.float32(0)
 _TABLES = "f4[:, ::1], f4[:, :, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1]"
 _PAIRS = "Tuple((i8[::1], i4[::1], f4[::1], f4[::1]))"
+
+# Until glibc has seen a large array freed, it hands each block's memory back to the system and faults it in again.
+np.empty(2**25 - 2**16, np.uint8)
 
 
 class UcbRows:
@@ -246,9 +251,7 @@ def _carry(start: int, end: int, keys: Array, numbers: Array, to_keys: Array, ou
     while k < end and place < len(to_keys):
         key, other = keys[k], to_keys[place]
         if key == other:
-            # A page of zeros that is never written takes no memory.
-            if out[place] != numbers[k]:
-                out[place] = numbers[k]
+            out[place] = numbers[k]
             k, place = k + np.uint64(1), place + np.uint64(1)
         elif key < other:
             k += np.uint64(1)
@@ -256,36 +259,114 @@ def _carry(start: int, end: int, keys: Array, numbers: Array, to_keys: Array, ou
             place += np.uint64(1)
 
 
-def insert(keys: Tensor, places: Tensor, more: Tensor) -> Tensor:
-    """The keys, with `more` before those in these ascending places."""
-    out = empty(keys, len(keys) + len(more))
-    in_shares(_insert, len(more) + 1, 2 * len(out), *map(host_view, (keys, places, more, out)))
+def merged(column: Tensor, places: Tensor, moved: Tensor, numbers: Tensor, size: int) -> Tensor:
+    """`Pairs.merged`."""
+    out = zeros(column, size)
+    in_shares(_merge, len(places) + 1, 4 * size, *map(host_view, (column, places, moved, numbers, out)))
     return out
 
 
-@compiled("(i8, i8, i8[::1], i8[::1], i8[::1], i8[::1])")
-def _insert(start: int, end: int, keys: Array, places: Array, more: Array, out: Array) -> None:
-    for new in range(start, end):
-        high = places[new] if new < len(more) else len(keys)
-        for k in range(places[new - 1] if new else 0, high):
-            out[np.uint64(k + new)] = keys[np.uint64(k)]
-        if new < len(more):
-            out[high + new] = more[new]
+@compiled(*(f"(i8, i8, {kind}[::1], i8[::1], i8[::1], {kind}[::1], {kind}[::1])" for kind in ("f4", "i8")))
+def _merge(start: int, end: int, column: Array, places: Array, moved: Array, numbers: Array, out: Array) -> None:
+    for given in range(start, end):
+        old_end, new_end = (places[given], moved[given]) if given < len(places) else (len(column), len(out))
+        for k in range(moved[given - 1] + 1 if given else 0, new_end):
+            # A page of zeros that is never written takes no memory.
+            if column[np.uint64(k + old_end - new_end)]:
+                out[np.uint64(k)] = column[np.uint64(k + old_end - new_end)]
+        if given < len(places) and numbers[given]:
+            out[new_end] = numbers[given]
+
+
+def by_column(pairs: "Pairs", height: int) -> tuple[Tensor, Tensor, Tensor]:
+    """`Pairs._by_column`, for tiles of this `height`."""
+    (instances, rows, columns), starts = pairs.shape, pairs.starts
+    count = instances * -(-rows // height)
+    out = empty(starts, len(pairs)), empty(starts, len(pairs)), starts.new_full((count * columns + 1,), len(pairs))
+    arrays = map(host_view, (pairs.keys, starts, *out))
+    in_shares(_counting_sort, count, 8 * len(pairs), rows, columns, height, *arrays)
+    return out
+
+
+@compiled("(i8, i8, i8, i8, i8, i8[::1], i4[::1], i4[::1], i4[::1], i4[::1])")
+def _counting_sort(
+    start: int,
+    end: int,
+    rows: int,
+    columns: int,
+    height: int,
+    keys: Array,
+    starts: Array,
+    order: Array,
+    owners: Array,
+    firsts: Array,
+) -> None:
+    for tile in range(start, end):
+        instance, first = divmod(tile, (rows + height - 1) // height)
+        low, high = instance * rows + first * height, instance * rows + min((first + 1) * height, rows)
+        places = np.zeros(columns + 1, np.int64)
+        for row in range(low, high):
+            for k in range(starts[row], starts[row + 1]):
+                places[np.uint64(keys[np.uint64(k)] - row * columns + 1)] += 1
+        places[0] = starts[low]
+        for column in range(columns):
+            firsts[tile * columns + column] = places[column]
+            places[column + 1] += places[column]
+        for row in range(low, high):
+            for k in range(starts[row], starts[row + 1]):
+                column = keys[np.uint64(k)] - row * columns
+                place = places[np.uint64(column)]
+                order[np.uint64(place)], owners[np.uint64(place)], places[np.uint64(column)] = k, row, place + 1
 
 
 def sums(pairs: "Pairs", numbers: Tensor | None, by_column: bool) -> Tensor:
-    """Each row's sum of the `numbers` [K] or else its count, or each column's."""
+    """Each row's sum [B, N, 1] of the `numbers` [K] or else its count, or each column's [B, M, 1]."""
     (instances, rows, columns), given = pairs.shape, np.zeros(0, np.float32) if numbers is None else host_view(numbers)
-    out = np.zeros((instances, columns if by_column else rows))
-    _sums(host_view(pairs.keys), host_view(pairs.starts), given, rows, columns, by_column, out)
-    return torch.from_numpy(out.astype(np.float32))[..., None]
+    # The columns' sums are added up from a number of shares that depends on no count of threads.
+    count = min(rows // columns + 1, _SHARES) if by_column else _SHARES
+    out = np.zeros((count, instances * columns) if by_column else (1, instances * rows))
+    arguments = host_view(pairs.keys), host_view(pairs.starts), given, rows, columns, by_column
+    tasks = zip(shares(instances * rows, count), cycle(out), strict=False)
+    in_parallel(lambda task: _sums(*task[0], *arguments, task[1]), tasks, 4 * len(pairs))
+    return torch.from_numpy(out.sum(0).astype(np.float32)).view(instances, -1, 1)
 
 
-@compiled("(i8[::1], i4[::1], f4[::1], i8, i8, b1, f8[:, ::1])")
-def _sums(keys: Array, starts: Array, numbers: Array, rows: int, columns: int, by_column: bool, out: Array) -> None:
-    for instance in range(len(out)):
-        for row in range(rows):
-            flat = instance * rows + row
-            for k in range(starts[flat], starts[flat + 1]):
-                place = keys[np.uint64(k)] - flat * columns if by_column else row
-                out[instance, np.uint64(place)] += numbers[np.uint64(k)] if len(numbers) else 1
+@compiled("(i8, i8, i8[::1], i4[::1], f4[::1], i8, i8, b1, f8[::1])")
+def _sums(
+    start: int,
+    end: int,
+    keys: Array,
+    starts: Array,
+    numbers: Array,
+    rows: int,
+    columns: int,
+    by_column: bool,
+    out: Array,
+) -> None:
+    for row in range(start, end):
+        shift, total = (row // rows - row) * columns, 0.0
+        for k in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            number = numbers[k] if len(numbers) else 1.0
+            total += number
+            if by_column:
+                out[np.uint64(keys[k] + shift)] += number
+        if not by_column:
+            out[row] = total
+
+
+def broadcast(pairs: "Pairs", each: Tensor, by_column: bool) -> Tensor:
+    """`Pairs.of_rows`, or `of_columns`."""
+    (instances, rows, columns), out = pairs.shape, empty(each, len(pairs))
+    arrays = map(host_view, (pairs.keys, pairs.starts, each.flatten(), out))
+    in_shares(_broadcast, instances * rows, 4 * len(pairs), rows, columns, by_column, *arrays)
+    return out
+
+
+@compiled("(i8, i8, i8, i8, b1, i8[::1], i4[::1], f4[::1], f4[::1])")
+def _broadcast(
+    start: int, end: int, rows: int, columns: int, by_column: bool, keys: Array, starts: Array, each: Array, out: Array
+) -> None:
+    for row in range(start, end):
+        shift = (row // rows - row) * columns
+        for k in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            out[k] = each[np.uint64(keys[k] + shift if by_column else row)]

@@ -1,12 +1,16 @@
 """Matrices [B, N, M] that are only ever multiplied by a table of a few columns."""
 
+from collections.abc import Iterable, Iterator
 from copy import copy
 from functools import cached_property
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
+from ilap_torch.core.devices import empty
 from ilap_torch.matrices._matrix import kernels, matmul
+from ilap_torch.matrices._packed import outer_products, triangle
 from ilap_torch.matrices._pairs import Pairs
 
 
@@ -49,14 +53,38 @@ class OnPairs:
             # Laid out by column, which is quicker, and is how Gram matrices are wanted.
             return matmul(table.mT, self.to_dense().mT).mT
         if self.is_transposed:
-            product = self.pairs.column_products(self._in_column_order, table)
+            product = self.pairs.column_products(self._in_column_order, table, lambda rows: rows)
         else:
-            product = self.pairs.row_products(self.numbers, table)
+            product, start = empty(table, *self.shape[:2], table.shape[2]), 0
+            for block in self.pairs.row_products(self.numbers, table):
+                product.flatten(0, 1)[start : (start := start + len(block))] = block
         if self.everywhere is None:
             return product
         if self.everywhere.ndim == 2:
-            return product.add_(self.everywhere @ table)
+            return product.add_(matmul(self.everywhere, table))
         return product.add_(self.everywhere * table.sum(1, keepdim=True))
+
+    def grams(self, table: Tensor, added: Tensor) -> Iterator[Tensor]:
+        """Each row's table^T diag(row) table + `added` [B, R, R], packed, as blocks [P, n] of the B N rows.
+
+        `everywhere` must be no matrix. No large side's are all held at once.
+        """
+        (instances, count, _), entries = self.shape, triangle(table.shape[2], table.dtype, table.device).entries
+        if self.everywhere is not None and not self.pairs.fill_a_block:
+            added = added + self.everywhere * matmul(table.mT, table)
+        added = added.flatten(1).index_select(1, entries)
+        if self.pairs.fill_a_block:
+            yield (self @ outer_products(table)).add_(added[:, None]).permute(2, 0, 1).flatten(1)
+            return
+        blocks: Iterable[Tensor]
+        if self.is_transposed:
+            blocks = [self.pairs.column_products(self._in_column_order, table, outer_products).flatten(0, 1)]
+        else:
+            blocks = self.pairs.row_products(self.numbers, outer_products(table))
+        start = 0
+        for block in blocks:
+            rows = torch.arange(start, start := start + len(block), device=block.device)
+            yield block.add_(added if instances == 1 else added.index_select(0, rows // count)).T
 
     def sums(self) -> Tensor:
         """Each row's sum [B, N, 1]."""

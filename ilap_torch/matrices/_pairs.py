@@ -58,20 +58,45 @@ class Pairs:
     def columns(self) -> Tensor:
         """Each pair's column [K], below B M."""
         instances, rows, columns = self.shape
-        within = self.keys.sub(self.rows, alpha=columns).int()
-        return within if instances == 1 else within.add_(self.rows.div(rows, rounding_mode="trunc"), alpha=columns)
+
+        def formula(part: Pairs) -> list[Tensor]:
+            within = part.keys.sub(part.rows, alpha=columns).int()
+            return [
+                within if instances == 1 else within.add_(part.rows.div(rows, rounding_mode="trunc"), alpha=columns)
+            ]
+
+        return self.map(formula)[0]
 
     @cached_property
     def sizes(self) -> list[int]:
         """How many pairs each instance has."""
         return [len(self)] if self.shape[0] == 1 else self.starts[:: self.shape[1]].diff().cpu().tolist()
 
+    @property
+    def _tile_height(self) -> int:
+        return max(_TILE, 4 * self.shape[2])
+
+    @cached_property
+    def _tiles(self) -> list[tuple[int, int]]:
+        """Each tile's first row and first pair, instance by instance, and then the ends of both."""
+        instances, rows, _ = self.shape
+        firsts = [each * rows + row for each in range(instances) for row in range(0, rows, self._tile_height)]
+        firsts.append(instances * rows)
+        return list(
+            zip(
+                firsts,
+                self.starts.index_select(0, torch.tensor(firsts).to(self.keys.device)).cpu().tolist(),
+                strict=True,
+            )
+        )
+
     @cached_property
     def _by_column(self) -> tuple[Tensor, Tensor, Tensor]:
         """The order of the pairs by tile and column [K], their rows in that order, and where each such group starts."""
-        (instances, rows, columns), groups = self.shape, self.columns
-        height = max(_TILE, 4 * columns)
-        tiles = -(-rows // height)
+        (instances, rows, columns), height = self.shape, self._tile_height
+        if self.keys.is_cpu and not is_one_block(self.shape, self.keys.device):
+            return kernels().by_column(self, height)
+        groups, tiles = self.columns, -(-rows // height)
         if tiles > 1:
             numbers = torch.arange(instances * rows, device=groups.device)
             offsets = ((numbers % rows) // height + numbers // rows * (tiles - 1)) * columns
@@ -91,16 +116,38 @@ class Pairs:
         return self._by_column[2].diff().view(self.shape[0], -1, self.shape[2], 1).sum(1)
 
     def in_column_order(self, numbers: Tensor) -> Tensor:
-        return numbers.index_select(0, self._by_column[0])
+        return torch.index_select(numbers, 0, self._by_column[0], out=empty(numbers, len(self)))
 
-    def row_products(self, numbers: Tensor, table: Tensor) -> Tensor:
-        """The sparse matrix of these numbers times `table` [B, M, D], as [B, N, D]."""
-        return _bags(self.columns, self.starts, numbers, table)
+    def row_products(self, numbers: Tensor, table: Tensor) -> Iterator[Tensor]:
+        """The sparse matrix of these numbers times `table` [B, M, D], in blocks of the rows [B N, D]."""
+        table = table.flatten(0, 1)
+        for _, rows, pairs in self._steps(table.shape[1]):
+            yield _bags(
+                self.columns[pairs], self.starts[rows.start : rows.stop + 1] - pairs.start, numbers[pairs], table
+            )
 
-    def column_products(self, numbers: Tensor, table: Tensor) -> Tensor:
-        """Its transpose times `table` [B, N, D], as [B, M, D]. The numbers are `in_column_order`."""
-        tiles = _bags(*self._by_column[1:], numbers, table).unflatten(1, (-1, self.shape[2]))
-        return tiles.sum(1) if tiles.shape[1] > 1 else tiles[:, 0]
+    def column_products(self, numbers: Tensor, table: Tensor, widened: Callable[[Tensor], Tensor]) -> Tensor:
+        """Its transpose times widened(`table` [B, N, R]), as [B, M, D]. The numbers are `in_column_order`."""
+        (instances, _, columns), (_, members, starts), table, sums = (
+            self.shape,
+            self._by_column,
+            table.flatten(0, 1),
+            [],
+        )
+        for tiles, rows, pairs in self._steps(table.shape[1] ** 2):
+            theirs = starts[tiles.start * columns : tiles.stop * columns + 1] - pairs.start
+            sums.append(_bags(members[pairs] - rows.start, theirs, numbers[pairs], widened(table[rows])))
+        by_tile = torch.cat(sums).view(instances, -1, columns, sums[0].shape[1])
+        return by_tile.sum(1) if by_tile.shape[1] > 1 else by_tile[:, 0]
+
+    def _steps(self, width: int) -> Iterator[tuple[slice, slice, slice]]:
+        """Runs of tiles whose rows of this width make a block or so: their tiles, their rows and their pairs."""
+        (instances, rows, _), height = self.shape, self._tile_height
+        count, step = instances * -(-rows // height), max(block_rows(width, self.keys.device) // min(height, rows), 1)
+        edges = {0: (0, 0), count: (instances * rows, len(self))} if step >= count else self._tiles
+        for first in range(0, count, step):
+            (row, pair), (end_row, end_pair) = edges[first], edges[last := min(first + step, count)]
+            yield slice(first, last), slice(row, end_row), slice(pair, end_pair)
 
     def dots(self, left: Tensor, right: Tensor) -> Tensor:
         """The entries [K] of left @ right^T, from [B, N, D] and [B, M, D]."""
@@ -111,16 +158,23 @@ class Pairs:
             return dots(left, right, self.rows, self.columns)
         # Five times as quick as gathering both sides.
         _hush_csr()
-        zeros, shape = left.new_zeros(len(self)), (len(left), len(right))
-        pattern = torch.sparse_csr_tensor(self.starts, self.columns, zeros, shape, check_invariants=False)
-        return torch.sparse.sampled_addmm(pattern, left, right.T, beta=0).values()
+        entries = empty(left, len(self))
+        for _, rows, pairs in self._steps(2 * left.shape[1]):
+            layout = self.starts[rows.start : rows.stop + 1] - pairs.start, self.columns[pairs], entries[pairs].zero_()
+            pattern = torch.sparse_csr_tensor(*layout, (rows.stop - rows.start, len(right)), check_invariants=False)
+            entries[pairs] = torch.sparse.sampled_addmm(pattern, left[rows], right.T, beta=0).values()
+        return entries
 
     def of_rows(self, each: Tensor) -> Tensor:
         """One number for each row [B, N, 1], as one for each pair [K]."""
+        if self.is_compiled_for(each):
+            return kernels().broadcast(self, each, by_column=False)
         return each.flatten().contiguous().index_select(0, self.rows)
 
     def of_columns(self, each: Tensor) -> Tensor:
         """One number for each column [B, M, 1], as one for each pair [K]."""
+        if self.is_compiled_for(each):
+            return kernels().broadcast(self, each, by_column=True)
         return each.flatten().contiguous().index_select(0, self.columns)
 
     def totals(self, numbers: Tensor) -> Tensor:
@@ -165,13 +219,21 @@ class Pairs:
                 part.sizes = [len(part) * (other == instance) for other in range(self.shape[0])]
                 yield part, place
 
-    def inserted(self, places: Tensor, keys: Tensor) -> "Pairs":
-        """With new ascending `keys`, which go before the pairs in these `places`."""
-        if self.keys.is_cpu and not is_one_block(self.shape, keys.device):
-            return Pairs(kernels().insert(self.keys, places, keys), self.shape)
-        places = places + torch.arange(len(places), device=places.device)
-        old = keys.new_ones(len(self) + len(keys), dtype=torch.bool).scatter_(0, places, False)
-        return Pairs(keys.new_empty(len(old)).masked_scatter_(old, self.keys).scatter_(0, places, keys), self.shape)
+    def merged(
+        self, keys: Tensor, places: Tensor, columns: Sequence[Tensor], numbers: Sequence[Tensor]
+    ) -> list[Tensor]:
+        """The `columns` [K] of these pairs, with the `numbers` of some ascending keys set or inserted.
+
+        `places` is where the keys are, or would be.
+        """
+        new = self.keys.index_select(0, places.clamp(max=len(self) - 1)) != keys if len(self) else keys >= 0
+        # Each pair moves up by the number of new ones before it.
+        moved, size = places + new.cumsum(0) - new.long(), len(self) + int(new.sum().cpu())
+        both = zip(columns, numbers, strict=True)
+        if self.is_compiled_for(numbers[-1]):
+            return [kernels().merged(column, places, moved, each, size) for column, each in both]
+        old = new.new_ones(size).scatter_(0, moved, ~new)
+        return [each.new_empty(size).masked_scatter_(old, column).scatter_(0, moved, each) for column, each in both]
 
     def carry(self, numbers: Tensor, other: "Pairs", out: Tensor) -> Tensor:
         """Write the `numbers` of those of these pairs that the `other` has too into its numbers, `out`."""
@@ -194,10 +256,6 @@ class Pairs:
             alone.starts = self.starts
             return [alone]
         return [Pairs(keys, (1, rows, columns)) for keys in (self.keys % (rows * columns)).split(self.sizes)]
-
-    def holds(self, keys: Tensor, places: Tensor) -> Tensor:
-        """Whether each of these keys is among the pairs, given the `places` where they would be."""
-        return self.keys.index_select(0, places.clamp(max=len(self) - 1)) == keys if len(self) else keys < 0
 
     def look_up(self, numbers: Tensor, keys: Tensor, otherwise: Tensor | float, places: Tensor | None = None) -> Tensor:
         """The numbers of the pairs with these keys, or `otherwise`. `places` is where they would be, if known."""
@@ -241,6 +299,5 @@ def _hush_csr() -> None:
 
 def _bags(members: Tensor, starts: Tensor, weights: Tensor, table: Tensor) -> Tensor:
     """As quick as a CSR product, which MPS lacks, and its sums have a fixed order."""
-    flat = table.flatten(0, 1).contiguous()
-    sums = embedding_bag(members, flat, starts, mode="sum", per_sample_weights=weights, include_last_offset=True)
-    return sums.view(len(table), -1, table.shape[2])
+    table = table.contiguous()
+    return embedding_bag(members, table, starts, mode="sum", per_sample_weights=weights, include_last_offset=True)

@@ -1,4 +1,4 @@
-"""Policies: they turn feedback into allocations and prices, and never see the true rewards."""
+"""Bandit policies: they turn feedback into allocations and prices, and never see the true rewards."""
 
 from ilap_torch.core.errors import check_choice
 from ilap_torch.learning import Belief

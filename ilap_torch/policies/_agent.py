@@ -32,6 +32,7 @@ class Agent(nn.Module):
         super().__init__()
         problem = policy.problem
         require_solver(problem.solver, problem.users, problem.items)
+        # Loaded now, so that no round waits for them.
         if not is_one_block((problem.users, problem.items), torch.device("cpu")):
             kernels()
         self.policy = policy
@@ -39,7 +40,7 @@ class Agent(nn.Module):
         self.pricing = problem.pricing or build_pricing(policy.default_pricing)
 
     def offer(self, markets: Sequence[Market], watch: Watch = unwatched) -> Decision:
-        """Play one round in each instance's market."""
+        """Play one round in each instance's market. `watch` is entered around each phase, to time it."""
         policy = self.policy
         if not policy.clears and any(market.has_lower_bounds for market in markets):
             raise InputError("This algorithm shares out seats by lot, so it has no minimums or fill. Choose another.")

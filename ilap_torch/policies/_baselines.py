@@ -14,11 +14,25 @@ from ilap_torch.policies._feedback import Feedback, tally
 
 
 class CxRwe(ContextualPolicy):
-    """Recommendations without exploration: allocate on the estimate, with known item features."""
+    """Recommendations without exploration: allocate on the estimate, with known item features.
+
+    Example:
+        >>> provider = Provider(1, 2, "cx_rwe", item_features=[[1, 0], [0, 1]], gamma=0.5)
+        >>> provider.observe([0] * 20, [0, 1] * 10, [0.2, 0.8] * 10)
+        >>> provider.offer(1).items
+        [1]
+    """
 
 
 class LrRwe(LowRankPolicy):
-    """Recommendations without exploration: allocate on the low-rank estimate."""
+    """Recommendations without exploration: allocate on the low-rank estimate.
+
+    Example:
+        >>> provider = Provider(1, 2, "lr_rwe", ridge=1)
+        >>> provider.observe([0] * 20, [0, 1] * 10, [0.2, 0.8] * 10)
+        >>> provider.offer(1).items
+        [1]
+    """
 
     ridge: float = 2.0
 
@@ -28,6 +42,12 @@ class Cucb(Regularised):
 
     Options:
         exploration: the bonus, in deviations times the square root of the log of the round.
+
+    Example:
+        >>> provider = Provider(1, 2, "cucb", exploration=0.1)
+        >>> provider.observe([0] * 20, [0, 1] * 10, [0.2, 0.8] * 10)
+        >>> provider.offer(1).items
+        [1]
     """
 
     gamma: float = 1.0
@@ -96,11 +116,25 @@ class Interactive(LeastSquares):
 
 
 class CxIr(Interactive, ContextualPolicy):
-    """Interactive recommendations with known item features."""
+    """Interactive recommendations with known item features.
+
+    Example:
+        >>> provider = Provider(1, 2, "cx_ir", item_features=[[1, 0], [0, 1]], exploration=0.5)
+        >>> provider.observe([0] * 20, [0, 1] * 10, [0.2, 0.8] * 10)
+        >>> provider.offer(1).items
+        [1]
+    """
 
 
 class LrIr(Interactive, LowRankPolicy):
-    """Interactive recommendations with learnt factors."""
+    """Interactive recommendations with learnt factors.
+
+    Example:
+        >>> provider = Provider(1, 2, "lr_ir", exploration=0.5)
+        >>> provider.observe([0] * 20, [0, 1] * 10, [0.2, 0.8] * 10)
+        >>> provider.offer(1).items
+        [1]
+    """
 
     gamma: float = 0.01
     ridge: float = 4.0

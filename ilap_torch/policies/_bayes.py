@@ -12,7 +12,7 @@ from torch import Tensor
 from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.core.progress import progress
-from ilap_torch.core.seeding import standard_normals, stream
+from ilap_torch.core.seeding import stream
 from ilap_torch.learning import Belief
 from ilap_torch.learning.bayes import (
     ChangeDetector,
@@ -31,6 +31,7 @@ from ilap_torch.matrices import UcbFormula, Values, upper_bounds
 from ilap_torch.policies._features import standardised
 from ilap_torch.policies._feedback import Feedback, tally
 from ilap_torch.policies._linked import LinkedBelief, in_reward_units
+from ilap_torch.policies._normals import standard_normals
 from ilap_torch.policies._outliers import OutlierFilter, usual_top
 from ilap_torch.policies._policy import Policy
 from ilap_torch.policies._posterior import Bayesian
@@ -39,19 +40,29 @@ from ilap_torch.policies._posterior import Bayesian
 _FEW_ROWS = 10_000
 # Gibbs sweeps when the last round's state is no guide.
 _COLD_SWEEPS = 40
+# A large market takes them all from so many pairs with feedback for each row.
+_SETTLED = 4
 # The least room for a bonus below the top of the scale, as a share of the latent scale.
 _LEAST_ROOM = 0.2
 
 
 class Bayes(Bayesian):
-    """Factors whose prior comes from any features, behind a link that fits the rewards.
+    """Upper confidence bounds on a Bayesian matrix factorisation.
+
+    The factors' prior comes from any features, and the link function is chosen to fit the rewards.
 
     Options:
         likelihood: "real", "binary", "amount", or "auto" to go by the rewards so far.
         screening: whether outliers are left out.
         relearning: whether a user or item that has changed is learnt afresh.
-        taper: above 0, later factors are expected to matter less, as suits a rank that is only an upper bound.
+        taper: the r-th factor's share of the variance is guessed to fall as r^-taper. None learns that from the biases.
         sweeps: the Gibbs sweeps in a round.
+
+    Example:
+        >>> provider = Provider(1, 2, "bayes", likelihood="real")
+        >>> provider.observe([0] * 20, [0, 1] * 10, [0.2, 0.8] * 10)
+        >>> provider.offer(1).items
+        [1]
     """
 
     takes_features: ClassVar[bool] = True
@@ -63,7 +74,7 @@ class Bayes(Bayesian):
     likelihood: str = "auto"
     screening: bool = True
     relearning: bool = True
-    taper: float | None = 0.0
+    taper: float | None = None
     sweeps: int = 2
 
     def prepare(self) -> None:
@@ -146,19 +157,23 @@ class Bayes(Bayesian):
         if fresh:
             model.reset(self.history, links)
             self._tentative = any(each.provisional for each in self.filters)
-        sweeps = max(self.sweeps, _COLD_SWEEPS) if restart or fresh else self.sweeps
-        longer = fresh and not self._tentative and rows <= _FEW_ROWS
-        posterior = model(
-            self.history, self._normals(rows, purpose), 3 * sweeps if longer else sweeps, restart or fresh
-        )
+        sweeps = max(self.sweeps, self._cold_sweeps(rows, fresh)) if restart or fresh else self.sweeps
+        posterior = model(self.history, self._normals(rows, purpose), sweeps, restart or fresh)
         self.detector.expect(posterior)
         return posterior
+
+    def _cold_sweeps(self, rows: int, fresh: bool) -> int:
+        """A new chain runs longer where that is cheap. With few rewards, one stays near its prior and soon settles."""
+        if rows <= _FEW_ROWS:
+            return _COLD_SWEEPS * (3 if fresh and not self._tentative else 1)
+        pairs = len(self.history.keys) / len(self.problem.instances)
+        return int(_COLD_SWEEPS * min(max(pairs / rows / _SETTLED, 0.5), 1))
 
     def _normals(self, rows: int, purpose: str) -> Callable[[], Tensor]:
         """A source of standard normals [B, rows, 1 + R] for this round."""
         problem = self.problem
         draws = [stream(problem.seed, instance, purpose, self.round) for instance in problem.instances]
-        return lambda: to_device(standard_normals(draws, rows, 1 + problem.rank), self.history.scatter)
+        return lambda: standard_normals(draws, rows, 1 + problem.rank).to(self.history.scatter)
 
     def _links(self, names: Sequence[str] | None = None) -> Links:
         """Those of these names, or else those that the rewards now call for."""

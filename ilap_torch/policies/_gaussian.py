@@ -51,6 +51,12 @@ class CxBayes(Scheduled):
 
     Options:
         shrinkage: how far the prior's covariance is pulled toward a sphere, in users for each dimension.
+
+    Example:
+        >>> provider = Provider(1, 2, "cx_bayes", item_features=[[1, 0], [0, 1]], shrinkage=0.2)
+        >>> provider.observe([0] * 20, [0, 1] * 10, [0.2, 0.8] * 10)
+        >>> provider.offer(1).items
+        [1]
     """
 
     needs_features: ClassVar[bool] = True
@@ -74,7 +80,14 @@ class CxBayes(Scheduled):
 
 
 class LrBayes(Scheduled, Bayes):
-    """`Bayes` with no features, links, outlier filter or change detection, and with the bonus of `Scheduled`."""
+    """`Bayes` with no features, links, outlier filter or change detection, and with the bonus of `Scheduled`.
+
+    Example:
+        >>> provider = Provider(1, 2, "lr_bayes", patience=30)
+        >>> provider.observe([0] * 20, [0, 1] * 10, [0.2, 0.8] * 10)
+        >>> provider.offer(1).items
+        [1]
+    """
 
     takes_features: ClassVar[bool] = False
     uses_times: ClassVar[bool] = False

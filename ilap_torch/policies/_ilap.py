@@ -114,7 +114,16 @@ class Ilap(LeastSquares):
 
 
 class CxIlap(Ilap, ContextualPolicy):
-    """CX-ILAP: known item features, and one ellipsoid for each user."""
+    """CX-ILAP, the contextual case: known item features, and one confidence ellipsoid for each user.
+
+    Its options are those of `Ilap`, `LeastSquares` and `Regularised`.
+
+    Example:
+        >>> provider = Provider(1, 2, "cx_ilap", item_features=[[1, 0], [0, 1]], exploration=0.5)
+        >>> provider.observe([0] * 20, [0, 1] * 10, [0.2, 0.8] * 10)
+        >>> provider.offer(1).items
+        [1]
+    """
 
     exploration: float = 0.7
 
@@ -131,7 +140,16 @@ class CxIlap(Ilap, ContextualPolicy):
 
 
 class LrIlap(Ilap, LowRankPolicy):
-    """LR-ILAP: both factors unknown, and one ellipsoid for the whole matrix."""
+    """LR-ILAP, the low-rank case: both factors unknown, and one confidence ellipsoid for the whole matrix.
+
+    Its options are those of `Ilap`, `LowRankPolicy`, `LeastSquares` and `Regularised`.
+
+    Example:
+        >>> provider = Provider(1, 2, "lr_ilap", alternations=3)
+        >>> provider.observe([0] * 20, [0, 1] * 10, [0.2, 0.8] * 10)
+        >>> provider.offer(1).items
+        [1]
+    """
 
     gamma: float = 0.03
 

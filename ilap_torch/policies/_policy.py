@@ -63,6 +63,20 @@ class Policy(_WithOptions):
     A subclass declares its options as annotated class attributes and writes `believe`. It may also override
     `prepare` to check options and register buffers, and `scores` to explore. Buffers are all the state
     that is moved between devices, saved and restored.
+
+    Args:
+        problem: the market's shape, and what is known about it. The options follow it, as keywords.
+
+    Example:
+        >>> class Greedy(Policy):
+        ...     prior: float = 0.5
+        ...
+        ...     def believe(self):
+        ...         return Belief((self.history.sums + self.prior) / (self.history.counts + 1))
+        >>> provider = Provider(1, 2, Greedy, prior=0.2)
+        >>> provider.observe(0, 1, 0.9)
+        >>> provider.offer(1).items
+        [1]
     """
 
     problem: Problem
@@ -153,9 +167,11 @@ class Policy(_WithOptions):
         self.observe([Feedback(*map(np.concatenate, zip(*each, strict=True))) for each in zip(*batches, strict=True)])
 
     def record(self, rewards: Tally) -> None:
+        """Add rewards that have been summed by pair."""
         self.history.add(rewards)
 
     def end_round(self) -> None:
+        """Count the round, and the feedback that it was based on."""
         self.round += 1
         self._digested = self._observed
 

@@ -1,7 +1,7 @@
 """Rules that lower the equilibrium prices, all by one amount, so that offers are accepted."""
 
 from dataclasses import dataclass, fields
-from math import sqrt
+from math import log, sqrt
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -76,22 +76,32 @@ class RiskPricing(Pricing):
         check_number("pricing.risk", self.risk, 0, 1, exclusive=True)
 
     def discount(self, quote: Quote) -> float:
-        deviation = np.maximum(quote.deviation, 1e-9)
+        deviation, allowed = np.maximum(quote.deviation, 1e-9), self.risk * len(quote.prices)
+        prices, mean = quote.prices, quote.mean
 
         def excess(discount: float) -> float:
+            """As a logarithm, which is nearly straight and so takes few steps."""
             # No mean reward is negative, so nobody rejects what is free.
-            prices = quote.prices - discount
-            chances = ndtr((prices - quote.mean) / deviation)[prices > 0]
-            return float(chances.sum()) - self.risk * len(prices)
+            rejections = ndtr((prices - discount - mean) / deviation).sum(where=prices > discount)
+            return log(rejections / allowed + 1e-3) - log(1 + 1e-3)
 
-        return 0.0 if excess(0) <= 0 else brentq(excess, 0, quote.prices.max(), xtol=1e-7)
+        return 0.0 if not len(prices) or excess(0) <= 0 else brentq(excess, 0, prices.max(), xtol=1e-7)
 
 
 PRICINGS = {rule.name: rule for rule in (PaperPricing, Pricing, RiskPricing)}
 
 
 def build_pricing(name: str, **options: Any) -> Pricing:
-    """The rule called `name`, with these options."""
+    """The rule called `name`, with these options.
+
+    Args:
+        name: "equilibrium", "paper" or "risk".
+        options: `floor` for any rule, `nu` for the paper's, and `risk` for that one.
+
+    Example:
+        >>> build_pricing("risk", risk=0.05)
+        RiskPricing(floor=0.0, risk=0.05)
+    """
     rule = PRICINGS[check_choice("pricing", name, PRICINGS)]
     check_options(f"pricing={name}", options, [field.name for field in fields(rule)])
     return rule(**options)

@@ -2,6 +2,7 @@
 
 from ilap_torch.provider._details import detailed_offer
 from ilap_torch.provider._evaluation import evaluate
-from ilap_torch.provider._provider import Offers, Prediction, Provider, Rewards
+from ilap_torch.provider._provider import Provider
+from ilap_torch.provider._types import Offers, Prediction, Rewards
 
 __all__ = ["Offers", "Prediction", "Provider", "Rewards", "detailed_offer", "evaluate"]

@@ -12,7 +12,7 @@ from pandas.api.types import infer_dtype
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.frames import has_labels, indexed, plain_name
 from ilap_torch.core.ids import canonical
-from ilap_torch.data.tables import as_factors, as_numbers, encoded, is_free_text
+from ilap_torch.data.tables import as_factors, as_numbers, encoded, is_free_text, iso_times
 from ilap_torch.provider._vocabulary import Id, Vocabulary, as_list
 
 logger = logging.getLogger(__name__)
@@ -154,7 +154,7 @@ def _typed(column: pd.Series, what: str, known: str | None) -> pd.Series:
             return column
         if found.startswith("date") or (found == "string" and column.str.fullmatch(_ISO_DATE).all()):
             try:
-                return pd.to_datetime(column, utc=True, format="ISO8601").dt.tz_localize(None)
+                return iso_times(column)
             except ValueError as error:
                 raise InputError(f"{what} is no real date: {str(error).splitlines()[0]}") from None
     return column.map(_label).astype(str)

@@ -6,7 +6,8 @@ import numpy as np
 
 from ilap_torch.market import Market, Offer, choice_ranks
 from ilap_torch.matrices import Batch
-from ilap_torch.provider._provider import Prediction, Provider
+from ilap_torch.provider._provider import Provider
+from ilap_torch.provider._types import Prediction
 
 
 class Details(NamedTuple):

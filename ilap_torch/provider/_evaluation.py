@@ -9,7 +9,7 @@ from ilap_torch.policies import Feedback
 from ilap_torch.provider._provider import Provider
 
 _TAIL = 0.05
-# The spread of amounts is that of at most this many shown rewards.
+# The distribution of amounts is that of at most this many shown rewards.
 _SAMPLE = 100_000
 # The model is better than the baseline if it wins by this many standard errors.
 _SURE = 2

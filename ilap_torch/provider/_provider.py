@@ -3,14 +3,16 @@
 import copy
 import logging
 import warnings
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from ilap_torch.core.devices import resolve_device, standard_settings
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_rank
@@ -21,6 +23,7 @@ from ilap_torch.policies import Agent, Belief, Decision, Feedback, Footprint, Po
 from ilap_torch.provider._eligibility import allowed, excluded_keys, places_of_pairs
 from ilap_torch.provider._features import Features
 from ilap_torch.provider._recipe import Recipe, require_room
+from ilap_torch.provider._types import Counts, Eligible, FeatureTable, Ids, Offers, Prediction, Rewards
 from ilap_torch.provider._vocabulary import Id, Vocabulary
 from ilap_torch.storage import archive
 
@@ -41,34 +44,10 @@ class _AtMost(int):
 _DEFAULT_RANK = _AtMost(20)
 
 
-@dataclass(frozen=True)
-class Offers:
-    """`users[k]` is offered `items[k]`. Both price arrays are [M], in item order and in reward units."""
-
-    users: list[Id]
-    items: list[Id]
-    prices: np.ndarray
-    equilibrium_prices: np.ndarray
-
-
-class Prediction(NamedTuple):
-    """The expected reward of each pair, and the standard deviation of that estimate, in reward units."""
-
-    mean: np.ndarray
-    deviation: np.ndarray
-
-
-class Rewards(NamedTuple):
-    """`users[k]` gave `items[k]` the reward `rewards[k]`."""
-
-    users: list[Id]
-    items: list[Id]
-    rewards: np.ndarray
-
-
 class Provider:
     """Learns what users like, and decides who is offered which item at what price.
 
+    It is a contextual bandit whose action is a whole allocation: call `offer`, then `observe` what came of it, in turn.
     A call that raises `InputError` has changed nothing. Frames and series go by their labels.
 
     Args:
@@ -80,25 +59,38 @@ class Provider:
         user_features: the same for users. Only bayes takes them, and for it either kind may have gaps.
         noise: the deviation of a reward, in reward units. None estimates it.
         max_reward: the top of the reward scale. Zero is the value of getting nothing.
+        seed: names all random draws, those that break ties among them.
+        device: "auto", "cpu", "cuda", "cuda:K" or "mps".
+        solver: "auto", "flow", "scipy" or "linprog", as in `solve_market`.
         pricing: "paper", "equilibrium" or "risk". None for the algorithm's own.
         options: the algorithm's and the pricing rule's, such as `likelihood`, `exploration` or `risk`.
+
+    Raises:
+        InputError: if an argument is malformed, or the market does not fit in memory.
+
+    Example:
+        >>> provider = Provider(["ann", "bo"], ["window", "bar"], "bayes", max_reward=5)
+        >>> provider.observe(["ann", "ann", "bo", "bo"] * 5, ["window", "bar"] * 10, [5, 1, 2, 4] * 5)
+        >>> offer = provider.offer(capacities=1)
+        >>> dict(zip(offer.users, offer.items))
+        {'ann': 'window', 'bo': 'bar'}
     """
 
     @standard_settings()
     def __init__(
         self,
-        users: Any,
-        items: Any,
+        users: int | Ids,
+        items: int | Ids,
         algorithm: str | type[Policy] = "lr_ilap",
         rank: int = _DEFAULT_RANK,
-        item_features: Any = None,
+        item_features: FeatureTable | None = None,
         noise: float | None = None,
         max_reward: float = 1.0,
         seed: int = 0,
         device: str | torch.device = "auto",
         *,
-        user_features: Any = None,
-        pricing: Any = None,
+        user_features: FeatureTable | None = None,
+        pricing: str | Mapping[str, str | float | None] | None = None,
         solver: str = "auto",
         **options: Any,
     ) -> None:
@@ -147,10 +139,22 @@ class Provider:
         return Rewards(self._users.named(users), self._items.named(items), rewards * self._unit)
 
     @standard_settings()
-    def observe(self, user_ids: Any, item_ids: Any, rewards: Any, *, times: Any = None) -> None:
+    def observe(self, user_ids: Ids, item_ids: Ids, rewards: ArrayLike, *, times: ArrayLike | None = None) -> None:
         """Record rewards, from logs or fresh, for any pairs. A repeated pair is a repeated observation.
 
-        With `times`, which are numbers or dates, bayes learns them in that order, and so notices changes among them.
+        Args:
+            user_ids, item_ids: the pairs [K].
+            rewards: [K], in reward units. Those that are masked are skipped.
+            times: numbers or dates [K]. bayes learns the rewards in that order, and so notices changes among them.
+
+        Raises:
+            InputError: if an id is unknown, a reward is not finite, or the lengths differ.
+
+        Example:
+            >>> provider = Provider(["ann"], ["window", "bar"], "bayes")
+            >>> provider.observe(["ann"] * 3, ["bar", "bar", "window"], [0, 1, 1], times=[1, 2, 3])
+            >>> provider.likelihood
+            'binary'
         """
         user_ids, item_ids, rewards, times = side_by_side(
             user_ids=user_ids, item_ids=item_ids, rewards=rewards, times=times
@@ -212,13 +216,13 @@ class Provider:
     @standard_settings()
     def offer(
         self,
-        capacities: Any,
-        demands: Any = 1,
-        eligible: Any = None,
+        capacities: Counts,
+        demands: Counts = 1,
+        eligible: Eligible | None = None,
         *,
-        minimums: Any = None,
+        minimums: Counts | None = None,
         fill: bool = False,
-        excluded: tuple[Any, Any] | None = None,
+        excluded: tuple[Ids, Ids] | None = None,
         repeats: bool = True,
     ) -> Offers:
         """Allocate and price one round.
@@ -231,6 +235,18 @@ class Provider:
             fill: meet as much demand as possible, and only then maximise welfare.
             excluded: (user_ids, item_ids) of pairs that are not eligible.
             repeats: false rules out every pair that has feedback.
+
+        Returns:
+            The pairs, which maximise the policy's scores exactly, and each item's price.
+
+        Raises:
+            InputError: if an argument is malformed, or the minimums cannot be met.
+
+        Example:
+            >>> provider = Provider(["ann", "bo"], ["window", "bar"])
+            >>> offer = provider.offer({"bar": 2}, excluded=("ann", "bar"))
+            >>> offer.users, offer.items, offer.prices.shape
+            (['bo'], ['bar'], (2,))
         """
         users, items = self._users, self._items
         counts = items.counts("capacities", capacities), users.counts("demands", demands)
@@ -262,10 +278,20 @@ class Provider:
         self._require_room(demand=market.wanted)
         return self._agent.offer([market])
 
-    def predict(self, user_ids: Any, item_ids: Any) -> Prediction:
+    def predict(self, user_ids: Ids, item_ids: Ids) -> Prediction:
         """What the next offer will assume about these pairs. Asking does not change that offer.
 
-        One user may stand against many items, or one item against many users.
+        Args:
+            user_ids, item_ids: the pairs [K]. One user may stand against many items, or one item against many users.
+
+        Returns:
+            Their means and deviations. The deviations are NaN if the policy has none.
+
+        Example:
+            >>> provider = Provider(["ann"], ["window", "bar"], "bayes", max_reward=5)
+            >>> provider.observe(["ann"] * 40, ["window", "bar"] * 20, [5, 2] * 20)
+            >>> provider.predict("ann", provider.items).mean.round().tolist()
+            [5.0, 2.0]
         """
         pairs = Allocation(*places_of_pairs(user_ids, item_ids, self._users, self._items))
         return self._prediction(self._ahead()[1], pairs)
@@ -276,20 +302,49 @@ class Provider:
         deviation = worth(Batch.of(belief.deviation)[0], pairs) if belief.has_deviation else np.full_like(mean, np.nan)
         return Prediction(mean * self._unit, deviation.astype(np.float64) * self._policy.widening * self._unit)
 
-    def add_users(self, ids: Any, features: Any = None) -> None:
-        """Add users after the present ones. Only bayes takes `features`."""
+    def add_users(self, ids: Ids, features: FeatureTable | None = None) -> None:
+        """Add users after the present ones.
+
+        Args:
+            ids: none of which is present yet.
+            features: theirs, like the first `user_features`. Only bayes takes them.
+
+        Example:
+            >>> provider = Provider(["ann"], ["bar"])
+            >>> provider.add_users(["bo"])
+            >>> provider.users
+            ['ann', 'bo']
+        """
         users, first = self._users.extended(ids), len(self._users)
         self._grow(users, self._items, self._features.with_users(type(self._policy), users, features, first))
 
-    def add_items(self, ids: Any, features: Any = None) -> None:
-        """Add items after the present ones. They need `features` if the algorithm does."""
+    def add_items(self, ids: Ids, features: FeatureTable | None = None) -> None:
+        """Add items after the present ones.
+
+        Args:
+            ids: none of which is present yet.
+            features: theirs, like the first `item_features`. The cx_ algorithms need them.
+
+        Example:
+            >>> provider = Provider(["ann"], ["bar"], "cx_ilap", item_features={"bar": [1, 0]})
+            >>> provider.add_items(["patio"], {"patio": [0, 1]})
+            >>> provider.items
+            ['bar', 'patio']
+        """
         items, first = self._items.extended(ids), len(self._items)
         if len(items) > first:
             self._grow(self._users, items, self._features.with_items(type(self._policy), items, features, first))
 
     @standard_settings()
     def save(self, path: str | PathLike[str]) -> None:
-        """Write everything to one file, atomically."""
+        """Write everything to one file, atomically. Every later release opens it; see `load` for an example.
+
+        Args:
+            path: the file, which is replaced if it is there.
+
+        Raises:
+            InputError: if it cannot be written. What was there is then intact.
+        """
         content = {
             "recipe": self._recipe.stored(),
             "max_reward": self._unit,
@@ -305,7 +360,24 @@ class Provider:
     def load(
         cls, path: str | PathLike[str], device: str | torch.device = "auto", *, algorithm: type[Policy] | None = None
     ) -> Self:
-        """Read a saved provider, running no code from the file. A policy of your own is passed as `algorithm`."""
+        """Read a saved provider, running no code from the file.
+
+        Args:
+            path: what `save` wrote, in this release or an earlier one.
+            device: where it goes, which need not be where it was.
+            algorithm: its class, if the policy is your own.
+
+        Returns:
+            A provider that goes on where the saved one stood.
+
+        Raises:
+            InputError: if the file is absent, damaged, or of a later release.
+
+        Example:
+            >>> Provider(["ann"], ["bar"]).save("provider.ilap")
+            >>> Provider.load("provider.ilap").users
+            ['ann']
+        """
         provider = cls.__new__(cls)
         provider._device = resolve_device(device)
         saved = archive.load(Path(path), "saved provider")

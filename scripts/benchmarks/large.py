@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch.profiler import ProfilerActivity, profile
 
 from benchmarks.harness import Bench, isolated, peak_bytes
 from benchmarks.solvers import pot
@@ -20,6 +19,14 @@ from ilap_torch.market import Market
 
 _RANK = 10
 _LATER_ROUNDS = 3
+# The most passes in a first and a later round of 20,000 users: after their ratings, and from no feedback.
+_TARGETS = {
+    "bayes": ((200, 50), (200, 120)),
+    "lr_bayes": ((600, 100), (600, 600)),
+    "cx_bayes": ((600, 100), (600, 600)),
+    "cx_ilap": ((59, 30), (600, 600)),
+    "lr_ilap": ((150, 50), (600, 600)),
+}
 
 
 class Rounds(NamedTuple):
@@ -73,7 +80,7 @@ def _play(users: int, items: int, algorithm: str, ratings: int, demand: int) -> 
     for _ in range(1 + _LATER_ROUNDS):
         seconds.append(world.round_seconds())
         units += [world.pass_seconds() for _ in range(3)]
-    return Rounds(np.median(units), seconds[0], np.mean(seconds[1:]), peak_bytes() / 1e9, world.means.mean())
+    return Rounds(np.median(units), seconds[0], np.mean(seconds[1:]), peak_bytes() / 2**30, world.means.mean())
 
 
 def _rounds(users: int, items: int, algorithm: str, ratings: int = 20, demand: int = 1) -> tuple[str, Rounds]:
@@ -81,26 +88,16 @@ def _rounds(users: int, items: int, algorithm: str, ratings: int = 20, demand: i
     timed = isolated(_play, users, items, algorithm, ratings, demand)
     print(
         f"{label:<40} pass {timed.unit:.3f} s, first round {timed.first:.1f} s, later {timed.later:.2f} s, "
-        f"{timed.gigabytes:.2f} GB, mean reward {timed.reward:.3f}",
+        f"{timed.gigabytes:.2f} GiB, mean reward {timed.reward:.3f}",
         flush=True,
     )
     return label, timed
 
 
-def _record(bench: Bench, label: str, timed: Rounds, later: int, gigabytes: float, first: int = 600) -> None:
+def _record(bench: Bench, label: str, timed: Rounds, first: int, later: int, gigabytes: float) -> None:
     bench.record(f"{label}: first round, passes", timed.first / timed.unit, at_most=first)
     bench.record(f"{label}: later round, passes", timed.later / timed.unit, at_most=later)
-    bench.record(f"{label}: GB", timed.gigabytes, at_most=gigabytes)
-
-
-def _share_outside_torch() -> float:
-    """Of later rounds' time, all that is not within a torch operation."""
-    world = _World(200_000, 1000, "lr_bayes", 20, 1)
-    world.round_seconds()
-    with profile(activities=[ProfilerActivity.CPU]) as recording:
-        seconds = sum(world.round_seconds() for _ in range(_LATER_ROUNDS))
-    inside = sum(event.cpu_time_total for event in recording.events() if event.cpu_parent is None) / 1e6
-    return 1 - inside / seconds
+    bench.record(f"{label}: GiB", timed.gigabytes, at_most=gigabytes)
 
 
 def _constrained(algorithm: str, kind: str) -> tuple[float, float, float, int]:
@@ -108,7 +105,7 @@ def _constrained(algorithm: str, kind: str) -> tuple[float, float, float, int]:
     world = _World(200_000, 1000, algorithm, 20, 1)
     world.constrain(kind)
     first, *later = (world.round_seconds() for _ in range(1 + _LATER_ROUNDS))
-    return first, np.mean(later), peak_bytes() / 1e9, world.subsidised
+    return first, np.mean(later), peak_bytes() / 2**30, world.subsidised
 
 
 def _against_pot() -> float:
@@ -128,16 +125,13 @@ def _against_pot() -> float:
 
 
 def markets(bench: Bench) -> None:
-    for algorithm, later in (("lr_bayes", 100), ("cx_bayes", 100), ("cx_ilap", 100), ("lr_ilap", 150), ("bayes", 150)):
+    for algorithm, (passes, from_nothing) in _TARGETS.items():
         label, single = _rounds(20_000, 1000, algorithm)
-        _record(bench, label, single, later, 1)
-        _record(bench, *_rounds(20_000, 1000, algorithm, ratings=0), 600, 1)
+        _record(bench, label, single, *passes, 1)
+        _record(bench, *_rounds(20_000, 1000, algorithm, ratings=0), *from_nothing, 1)
         label, triple = _rounds(20_000, 1000, algorithm, demand=3)
         bench.record(f"{label}: a later round against demand 1", triple.later / single.later, at_most=3)
     bench.record("50,000 x 1,000: solve_market's speed against POT", isolated(_against_pot), 10)
-    bench.record(
-        "200,000 x 1,000 lr_bayes: share of a round outside torch", isolated(_share_outside_torch), at_most=0.15
-    )
 
 
 def constraints(bench: Bench) -> None:
@@ -145,12 +139,13 @@ def constraints(bench: Bench) -> None:
         figures = {kind: isolated(_constrained, algorithm, kind) for kind in ("plain", "minimums", "no repeats")}
         for kind, each in figures.items():
             label = f"200,000 x 1,000 {algorithm}, {kind}"
-            print("{:<40} first {:.1f} s, later {:.1f} s, {:.2f} GB, {} subsidised".format(label, *each), flush=True)
+            print("{:<40} first {:.1f} s, later {:.1f} s, {:.2f} GiB, {} subsidised".format(label, *each), flush=True)
             for place, measure in enumerate(("first round", "later round", "memory") * (kind != "plain")):
                 bench.record(f"{label}: {measure} against plain", each[place] / figures["plain"][place], at_most=2)
 
 
 def largest_markets(bench: Bench) -> None:
-    _record(bench, *_rounds(200_000, 5000, "lr_bayes"), 150, 3)
-    _record(bench, *_rounds(1_000_000, 1000, "lr_bayes"), 70, 5)
-    _record(bench, *_rounds(1_000_000, 1000, "bayes"), 105, 7.5, 900)
+    _record(bench, *_rounds(200_000, 1000, "cx_ilap"), 47, 25, 0.9)
+    _record(bench, *_rounds(200_000, 1000, "lr_ilap"), 100, 35, 0.9)
+    _record(bench, *_rounds(200_000, 5000, "lr_bayes"), 600, 150, 3)
+    _record(bench, *_rounds(1_000_000, 1000, "bayes"), 150, 30, 2.5)

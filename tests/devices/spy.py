@@ -12,6 +12,14 @@ WAITING = {aten._local_scalar_dense, aten._linalg_check_errors, aten._linalg_eig
 SIZED = {aten.nonzero, aten.unique_consecutive, aten._unique2, aten.masked_select}
 
 
+def refused_by_cuda(operation, tensors):
+    if operation is aten.bmm and tensors[0].shape[2] == 1:
+        return {"a batch of outer products, without a C compiler"}
+    if operation is aten.cumsum and tensors[0].is_floating_point():
+        return {"a running sum of floats, in deterministic mode"}
+    return set()
+
+
 class Remote(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
 
@@ -32,7 +40,7 @@ class DeviceSpy(Watcher):
     def __init__(self):
         super().__init__()
         self.reads, self.writes, self.waits, self.sizings = [], [], 0, 0
-        self.used, self.dtypes = set(), set()
+        self.used, self.dtypes, self.refused = set(), set(), set()
 
     def __torch_dispatch__(self, operation, types, arguments=(), options=None):
         options = dict(options or {})
@@ -47,6 +55,7 @@ class DeviceSpy(Watcher):
             # Like CUDA, accept a host tensor only as a scalar.
             assert all(tensor.is_meta or tensor.ndim == 0 for tensor in tensors), f"{operation} mixes devices"
             self.used.add(operation)
+            self.refused |= refused_by_cuda(operation.overloadpacket, tensors)
             self.dtypes.update(tensor.dtype for tensor in tensors)
             self.waits += operation.overloadpacket in WAITING
             self.sizings += operation.overloadpacket in SIZED

@@ -7,15 +7,15 @@ import pytest
 import torch
 from torch.overrides import TorchFunctionMode
 
-from ilap_torch import InputError, Provider
+from ilap_torch import InputError, Provider, solve_market
 from ilap_torch.core import devices, memory
-from ilap_torch.core.devices import resolve_device
+from ilap_torch.core.devices import resolve_device, standard_settings
 from ilap_torch.core.stopwatch import Stopwatch
-from ilap_torch.policies import CxIlap, Footprint
+from ilap_torch.policies import ALGORITHMS, CxIlap, Footprint
 from ilap_torch.simulation import LargeMarket, _large_market, _placement, _run
 from ilap_torch.simulation._placement import choose_device, choose_dtype, place
 from tests.devices.spy import DeviceSpy
-from tests.support import TINY
+from tests.support import TINY, streamed
 
 CPU = torch.device("cpu")
 
@@ -152,6 +152,46 @@ def test_a_programs_coarse_products_are_set_aside_and_put_back(way):
         provider.offer(1)
         provider.predict(0, 0)
         assert (seen, setting()) == ([False, False], True)
+
+
+def precisions():
+    switches = (getattr(each, "matmul", None) for each in (torch.backends.cuda, torch.backends.mkldnn))
+    return [torch.backends.cuda.matmul.allow_tf32, *(getattr(each, "fp32_precision", None) for each in switches)]
+
+
+def test_overlapping_calls_leave_each_backends_precision_as_it_was():
+    first, second = standard_settings(), standard_settings()
+    with coarse("not at all"):
+        torch.backends.cuda.matmul.allow_tf32 = True
+        before = precisions()
+        for step in (first.__enter__, second.__enter__, lambda: first.__exit__(None, None, None)):
+            step()
+            assert torch.get_float32_matmul_precision() == "highest"
+        second.__exit__(None, None, None)
+        assert precisions() == before and before[0] and before[2] != "tf32"
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_a_programs_default_device_is_set_aside(algorithm, tmp_path):
+    def serve():
+        provider = Provider(3, 2, algorithm, item_features=np.eye(2), device="cpu")
+        provider.observe([0, 1], [0, 1], [0.5, 0.7])
+        provider.add_users([3])
+        provider.save(tmp_path / "saved")
+        provider = Provider.load(tmp_path / "saved", "cpu")
+        return provider.noise, provider.predict(0, 0).mean.tolist(), provider.offer(1).users
+
+    with torch.device("meta"):
+        elsewhere = serve()
+    assert elsewhere == serve()
+
+
+def test_a_large_market_is_solved_whatever_the_default_device(monkeypatch):
+    streamed(monkeypatch, block=64, spare=2)
+    values = np.random.default_rng(0).random((40, 6))
+    with torch.device("meta"):
+        welfare = solve_market(values, 3, eligible=values < 0.9, device="cpu").welfare
+    assert welfare == pytest.approx(solve_market(values, 3, eligible=values < 0.9, solver="linprog").welfare)
 
 
 def test_the_doctors_large_market_runs_on_a_device_and_catches_wrong_prices(monkeypatch):

@@ -17,7 +17,7 @@ from ilap_torch.matrices import Dense, Product
 from ilap_torch.policies import ALGORITHMS, CxIlap
 from ilap_torch.simulation import Group, MarketRule, compare
 from tests.devices.spy import DeviceSpy, aten
-from tests.support import LargestArray, make_group, play, streamed
+from tests.support import LargestArray, make_group, on_pairs, play, streamed
 
 CPU = torch.device("cpu")
 NO_TRADE = Cleared(Allocation(np.zeros(0, dtype=int), np.zeros(0, dtype=int)), np.zeros(12), np.zeros(12))
@@ -68,7 +68,7 @@ def kernels():
 
 
 def missing_on(backend, spy):
-    missing = set()
+    missing = set(spy.refused if backend == "CUDA" else ())
     for operation in spy.used:
         entry = kernels()[operation.name().removeprefix("aten::")]
         delegate = kernels().get(entry.get("structured_delegate"), entry)
@@ -106,6 +106,15 @@ def test_sweeps_never_cross(algorithm):
     """A chain's random numbers come from the host, and are not waited for."""
     short, long = (crossings(spied_learning(algorithm, {"sweeps": count})) for count in (1, 3))
     assert long == (short[0], short[1] + 2 * (algorithm == "bayes"), short[2])
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize("shape", [(6, 4), (1, 4), (6, 1)])
+def test_no_product_over_one_column_goes_to_cuda(algorithm, shape):
+    group = make_group(algorithm, shape, true_rank=1, warm=0.5, noise=None, dtype=torch.float32)
+    with DeviceSpy() as spy:
+        group.to("meta").play(1)
+    assert spy.refused == set()
 
 
 def test_every_link_of_bayes_stays_on_its_device():
@@ -198,13 +207,13 @@ def test_a_pass_over_the_blocks_waits_no_more_for_being_long(monkeypatch):
 
 def test_the_eigensolver_goes_by_the_cpu_on_mps_and_in_batches(monkeypatch):
     monkeypatch.setattr("ilap_torch.learning._precision._EIGH_BATCH", 2)
-    precision = Precision(torch.rand(1, 5, 4), torch.rand(1, 4, 3))
+    precision = Precision(on_pairs(torch.rand(1, 5, 4)), torch.rand(1, 4, 3))
     values, vectors = precision.eigen()
     assert torch.allclose(vectors * values[..., None, :] @ vectors.mT, precision.gram, atol=1e-5)
 
     monkeypatch.setattr("ilap_torch.learning._precision._NO_EIGH", "meta")
     with DeviceSpy() as spy:
-        values, _ = Precision(precision.weights.to("meta"), precision.partners.to("meta")).eigen()
+        values, _ = Precision(on_pairs(precision.weights.to_dense().to("meta")), precision.partners.to("meta")).eigen()
     assert values.is_meta
     assert (missing_on("MPS", spy), torch.float64 in spy.dtypes) == (set(), False)
 
@@ -230,6 +239,9 @@ def test_planted_mistakes_are_caught():
         assert torch.float64 in spied_round("cx_ilap").dtypes
     with planted(lambda rows: torch.linalg.eigh(rows.mT @ rows)):
         assert missing_on("MPS", spied_round("cx_ilap")) == {aten._linalg_eigh}
+    for mistake in (lambda rows: rows.cumsum(1), lambda rows: rows[..., :1] @ rows[:, :1]):
+        with planted(mistake):
+            assert missing_on("CUDA", spied_round("cx_ilap"))
     with planted(lambda rows: rows.copy_(rows.to(torch.float8_e5m2)) if rows.dtype == torch.float32 else None):
         assert not compare(CxIlap, CPU).agrees
     with LargestArray() as largest:

@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 
 from ilap_torch.learning import Precision
 from ilap_torch.learning.ilap import Ellipsoid, Gradient, Preconditioned, UnitBall, UnitEntries
+from tests.support import on_pairs
 
 USERS, ITEMS, RANK = 3, 6, 3
 OPTIMIZERS = [Preconditioned(), Gradient(300)]
@@ -20,12 +21,12 @@ def draw(request):
 
 @pytest.fixture
 def precision(draw):
-    return Precision(0.3 + 3 * draw(1, USERS, ITEMS).abs(), draw(1, ITEMS, RANK))
+    return Precision(on_pairs(0.3 + 3 * draw(1, USERS, ITEMS).abs()), draw(1, ITEMS, RANK))
 
 
 def norms(precision, rows):
     """Each row's empirical norm, from the paper's definition."""
-    return (precision.weights[0].numpy() * (rows @ precision.partners[0].numpy().T) ** 2).sum(axis=1)
+    return (precision.weights.to_dense()[0].numpy() * (rows @ precision.partners[0].numpy().T) ** 2).sum(axis=1)
 
 
 def inside(region):
@@ -55,7 +56,7 @@ def region_around(precision, centre, shared, radius=2.0):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_gram_and_leverages_by_hand(dtype):
     precision = Precision(
-        torch.tensor([[[1, 2, 1]]], dtype=dtype), torch.tensor([[[1, 0], [0, 1], [1, 1]]], dtype=dtype)
+        on_pairs(torch.tensor([[[1, 2, 1]]], dtype=dtype)), torch.tensor([[[1, 0], [0, 1], [1, 1]]], dtype=dtype)
     )
     assert precision.gram[0, 0].numpy() == pytest.approx(np.array([[2, 1], [1, 3]]), rel=1e-4)
     assert precision.leverages().batch().dense()[0, 0].numpy() == pytest.approx([3 / 5, 2 / 5, 3 / 5], rel=1e-4)
@@ -64,8 +65,9 @@ def test_gram_and_leverages_by_hand(dtype):
 @pytest.mark.parametrize("block", [20, 2**19])
 def test_solves_draws_and_inverses_are_those_of_numpy(monkeypatch, draw, block):
     monkeypatch.setattr("ilap_torch.matrices._matrix._CPU_BLOCK", block)
-    weights, partners, rows = draw(2, 11, 7).abs(), draw(2, 7, 4), draw(2, 11, 4)
-    precision = Precision(weights, partners, torch.eye(4).expand(2, 4, 4).double())
+    monkeypatch.setattr("ilap_torch.matrices._pairs._TILE", 3)
+    weights, partners, rows = draw(2, 61, 7).abs(), draw(2, 7, 4), draw(2, 61, 4)
+    precision = Precision(on_pairs(weights), partners, torch.eye(4).expand(2, 4, 4).double())
     gram = np.einsum("bui,bir,bis->burs", weights, partners, partners) + np.eye(4)
     assert precision.solve(rows).numpy() == pytest.approx(np.linalg.solve(gram, rows.numpy()[..., None])[..., 0])
     assert precision.sample(rows).numpy() == pytest.approx(
@@ -79,7 +81,7 @@ def test_dependent_features_factorise_and_nan_stays_nan():
     features[..., 5] = 0
     weights = torch.ones(1, 2, 30)
     weights[0, 1, 0] = torch.nan
-    solved = Precision(weights, features).solve(features[:, :2])
+    solved = Precision(on_pairs(weights), features).solve(features[:, :2])
     assert solved[0, 0].isfinite().all()
     assert solved[0, 1].isnan().all()
 

@@ -11,6 +11,7 @@ from ilap_torch.learning.bayes import DiscountedHistory, Link, Links, Log, Logit
 from ilap_torch.learning.bayes._side import Side
 from ilap_torch.matrices import OnPairs, Pairs
 from ilap_torch.policies._feedback import Feedback, tally
+from tests.support import on_pairs
 
 # Each link, some rewards, and their log chance at a latent value, with a dispersion of 1.
 CASES = [
@@ -74,7 +75,7 @@ def test_the_feature_regression_is_generalised_least_squares(kind, width, monkey
 
     tensors = [torch.tensor(each)[None] for each in (weights, partners, np.diag(1 / variances), weights * rewards)]
     means, _ = regression(
-        Precision(*tensors[:3]),
+        Precision(on_pairs(tensors[0]), *tensors[1:3]),
         tensors[3] @ tensors[1],
         torch.tensor(variances),
         torch.zeros_like(regression.coefficients),

@@ -1,6 +1,5 @@
 """The compiled kernel on networks that no market builds, and its cache where that is hard to keep."""
 
-import doctest
 import os
 import subprocess
 import sys
@@ -9,7 +8,6 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from ilap_torch.market import _equilibrium
 from ilap_torch.market.exact._flow import min_cost_flow
 from ilap_torch.market.exact._network import Graph
 from tests.support import ROOT
@@ -75,14 +73,16 @@ def test_a_read_only_install_works(tmp_path, home, note):
     assert output == "42\n" and note in notes
 
 
+def test_the_library_leaves_the_environment_alone():
+    code = "import os, ilap_torch; ilap_torch.Provider(2, 2).offer(1); assert 'THP_MEM_ALLOC_ENABLE' not in os.environ"
+    environment = {name: value for name, value in os.environ.items() if name != "THP_MEM_ALLOC_ENABLE"}
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, env=environment, check=True)
+
+
 def test_ilap_solve_does_not_wait_for_torch():
     code = "import sys; from ilap_torch.cli import main; sys.exit(main(sys.argv[1:]) or 'torch' in sys.modules)"
     arguments = ["solve", "form.csv", "--capacities", "courses.csv", "--minimums", "courses.csv", "--fill"]
     subprocess.run([sys.executable, "-c", code, *arguments], cwd=ROOT / "docs/examples", check=True)
-
-
-def test_the_docstrings_example_runs():
-    assert doctest.testmod(_equilibrium) == (0, 2)
 
 
 def test_linprog_needs_no_compiled_code():

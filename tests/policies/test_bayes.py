@@ -71,13 +71,28 @@ def test_the_chains_average_does_not_trail_fresh_feedback():
 
 
 @pytest.mark.parametrize("algorithm", ["bayes", "cx_bayes", "lr_bayes"])
-def test_doubt_does_not_lift_prices_past_the_top_of_the_scale(algorithm):
+def test_uncertainty_does_not_lift_prices_past_the_top_of_the_scale(algorithm):
     """Ratings that no model explains, and crowd toward the top. Nobody would pay more than that."""
     rng = np.random.default_rng(0)
     provider = Provider(200, 20, algorithm, 2, rng.normal(size=(20, 2)), noise=0.05, device="cpu")
     users, items = np.nonzero(rng.random((200, 20)) < 0.3)
     provider.observe(users, items, rng.beta(1, 0.4, len(users)))
     assert 0.8 < provider.offer(5).equilibrium_prices.mean() < 1.08
+
+
+@pytest.mark.parametrize(("bias", "taper"), [(0, 0), (0.2, 3)])
+def test_the_prior_tapers_where_the_biases_stand_out(bias, taper):
+    """The rule is the policy's, so it is the same whether or not a rank is given."""
+    rng = np.random.default_rng(0)
+    means = 0.5 + 0.1 * rng.normal(size=(80, 3)) @ rng.normal(size=(3, 40)) + bias * rng.normal(size=40)
+    users, items = np.nonzero(rng.random(means.shape) < 0.6)
+    rewards, offers = means[users, items] + 0.1 * rng.normal(size=len(users)), []
+    for rank in ({}, {"rank": 20}):
+        provider = Provider(80, 40, "bayes", device="cpu", **rank)
+        provider.observe(users, items, rewards)
+        offers.append(provider.offer(2).prices.tolist())
+        assert provider._policy.model._learnt_taper().item() == taper
+    assert offers[0] == offers[1]
 
 
 def test_the_bonus_ends_at_the_horizon():

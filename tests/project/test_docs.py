@@ -4,18 +4,23 @@ Blocks marked python or bash are run, in order, and those with a title are saved
 need an install, a cluster or a server.
 """
 
+import doctest
 import os
 import re
 import runpy
 import shlex
 import shutil
 import sys
+from importlib import import_module
 from pathlib import Path
 from pkgutil import resolve_name
 
 import pytest
+import torch
 import yaml
 
+import ilap_torch
+from ilap_torch.policies import ALGORITHMS
 from ilap_torch.storage.run_folder import flattened
 from tests.support import ROOT
 
@@ -55,6 +60,26 @@ def test_examples_run(ilap, monkeypatch, page):
                 printed = run_command(ilap, line)
         elif language == "text" and code.startswith("user,item"):
             assert printed == code
+
+
+def test_the_docstrings_examples_run(tmp_path, monkeypatch):
+    """Each is given the names that the packages export. Every algorithm and every method of a provider has one."""
+    monkeypatch.chdir(tmp_path)
+    packages = [
+        import_module(f"ilap_torch.{name}")
+        for name in ("matrices", "learning", "learning.ilap", "learning.bayes", "policies")
+    ]
+    names = {name: getattr(package, name) for package in (*packages, ilap_torch) for name in package.__all__}
+    runner, tried = doctest.DocTestRunner(), set()
+    for file in (ROOT / "ilap_torch").rglob("*.py"):
+        if ">>>" in file.read_text():
+            module = import_module(".".join(file.relative_to(ROOT).with_suffix("").parts))
+            for example in doctest.DocTestFinder().find(module, extraglobs=names | {"torch": torch}):
+                torch.manual_seed(0)
+                tried |= {example.name.rpartition(".")[2]} if runner.run(example).attempted else set()
+    methods = {name for name, each in vars(ilap_torch.Provider).items() if callable(each) and name[0] != "_"}
+    public = {each.__name__ for each in ALGORITHMS.values()} | {"Provider", "Policy", "Belief", "solve_market", "load"}
+    assert runner.failures == 0 and tried >= public | methods - {"save"}
 
 
 def test_the_readmes_table_runs_on_the_examples(ilap):

@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 
 from tests.support import ROOT, TINY
@@ -28,6 +29,14 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     assert {name for name in zipfile.ZipFile(wheel).namelist() if name.startswith("ilap_torch/")} == expected
 
     run(sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", "site", wheel)
+    # Numba takes this checkout's compiled code if the sources have the same times. Each session compiles that itself.
+    for file in (ROOT / "ilap_torch").rglob("*.nb[ic]"):
+        installed = tmp_path / "site" / file.relative_to(ROOT)
+        installed.parent.mkdir(exist_ok=True)
+        shutil.copy(file, installed)
+        source = f"{file.name.partition('.')[0]}.py"
+        with suppress(FileNotFoundError):
+            shutil.copystat(file.parent.parent / source, installed.parent.parent / source)
     location = run(sys.executable, "-c", "import ilap_torch.conf as conf; print(conf.__file__)")
     assert Path(location.strip()).is_relative_to(tmp_path.resolve() / "site")
     ilap = sys.executable, "site/bin/ilap"

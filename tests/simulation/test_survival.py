@@ -1,8 +1,10 @@
+import multiprocessing
+import os
 import random
 import resource
 import shutil
 import signal
-import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -11,8 +13,9 @@ import pytest
 from filelock import FileLock
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from ilap_torch.cli import main
 from ilap_torch.policies import ALGORITHMS
-from tests.support import ILAP, TINY
+from tests.support import TINY
 
 LONG = [*TINY, "algorithm=lr_ilap", "market=dynamic", "market.activity=0.7", "rounds=300", "checkpoint_every=7"]
 
@@ -27,14 +30,30 @@ def logged_rounds(folder):
     return [event.step for event in events.Scalars("regret/cumulative")]
 
 
+def run_command(arguments, folder, largest_file):
+    os.chdir(folder)
+    os.dup2(os.open("errors", os.O_WRONLY | os.O_CREAT | os.O_TRUNC), 2)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (largest_file, largest_file))
+    sys.exit(main(["run", *arguments]))
+
+
+def started(arguments, largest_file=resource.RLIM_INFINITY):
+    """`ilap run` in a process of its own, forked from one that has the libraries loaded. Its notes go to `errors`."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["ilap_torch.cli._run", "ilap_torch.simulation", "ilap_torch.market._loop"])
+    process = context.Process(target=run_command, args=(arguments, Path.cwd(), largest_file))
+    process.start()
+    return process
+
+
 def signalled(arguments, number, lines):
     """Start a run, and signal it once run/metrics.csv has this many lines."""
-    process = subprocess.Popen([*ILAP, "run", *arguments], stderr=subprocess.PIPE, text=True)
-    while rows("run").count(b"\n") < lines and process.poll() is None:
+    process = started(arguments)
+    while rows("run").count(b"\n") < lines and process.is_alive():
         time.sleep(0.001)
-    process.send_signal(number)
-    error = process.communicate()[1]
-    return process.returncode, error
+    os.kill(process.pid, number)
+    process.join()
+    return process.exitcode, Path("errors").read_text()
 
 
 def test_killed_and_interrupted_at_random_moments(ilap):
@@ -51,13 +70,9 @@ def test_killed_and_interrupted_at_random_moments(ilap):
 
 def test_a_full_disk_gets_a_message_and_spoils_nothing(ilap):
     ilap("run", *LONG, "rounds=60", "out=whole")
-
-    def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
-
-    command = [*ILAP, "run", *LONG, "rounds=60", "out=run"]
-    result = subprocess.run(command, preexec_fn=limit, capture_output=True, text=True)
-    assert (result.returncode, "Could not write" in result.stderr, "Traceback" in result.stderr) == (1, True, False)
+    (process := started([*LONG, "rounds=60", "out=run"], largest_file=20_000)).join()
+    errors = Path("errors").read_text()
+    assert (process.exitcode, "Could not write" in errors, "Traceback" in errors) == (1, True, False)
     assert Path("run/checkpoint.ckpt").exists()
     ilap("run", "resume=run")
     assert (rows("run"), logged_rounds("run")) == (rows("whole"), list(range(1, 61)))

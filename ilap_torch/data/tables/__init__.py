@@ -10,6 +10,7 @@ from ilap_torch.data.tables._keyed import Keyed, read_attributes, read_counts, r
 from ilap_torch.data.tables._options import ReadOptions
 from ilap_torch.data.tables._pairs import read_pairs
 from ilap_torch.data.tables._ratings import Ratings, read_ratings
+from ilap_torch.data.tables._times import iso_times
 from ilap_torch.data.tables._unpack import ARCHIVE_ERRORS
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "as_numbers",
     "encoded",
     "is_free_text",
+    "iso_times",
     "natural_order",
     "read_attributes",
     "read_counts",

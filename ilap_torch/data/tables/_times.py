@@ -1,5 +1,7 @@
 """Dates and times as people write them, and the column of a log that holds them."""
 
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 
@@ -16,6 +18,18 @@ _COUNTERS = frozenset({"timestamp", "unixreviewtime", "ts", "round", "day", "wee
 _EPOCH_RANGE = (3e8, 4e9)
 
 
+def iso_times(cells: pd.Series, errors: Literal["raise", "coerce"] = "raise") -> pd.Series:
+    """ISO 8601 text, or dates, as times in UTC. Those without an offset are taken to be in UTC."""
+    # pandas 2 gives a time without an offset that of the last one before it.
+    zoned = cells.astype(str).str.contains(r"[T ]\d.*(?:Z|[+-]\d\d(?::?\d\d)?)\s*$").to_numpy(bool)
+    parts = [
+        pd.to_datetime(cells[chosen], format="ISO8601", utc=True, errors=errors).dt.tz_localize(None)
+        for chosen in (zoned, ~zoned)
+        if chosen.any() or not len(cells)
+    ]
+    return pd.concat(parts).iloc[np.argsort(np.argsort(~zoned, stable=True))]
+
+
 def readings(cells: pd.Series) -> list[pd.Series]:
     """Each way to read all of these cells as dates: none, one, or two if the day may come first or second."""
     if not cells.head(100).str.contains(r"[-./ ].*[-./ ]").all():
@@ -24,7 +38,7 @@ def readings(cells: pd.Series) -> list[pd.Series]:
     text = pd.Series(distinct)
     found = []
     if len(text) and text.str.match(r"\d{4}-\d\d-\d\d").all():
-        found = [pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce").dt.tz_localize(None)]
+        found = [iso_times(text, "coerce")]
     elif len(text) and (text := text.str.lower().str.replace("\u202f", " ")).str.fullmatch(_YEAR_FIRST).all():
         found = [_assembled(text.str.extract(_YEAR_FIRST), "first", "next")]
     elif len(text) and text.str.fullmatch(_YEAR_LAST).all():

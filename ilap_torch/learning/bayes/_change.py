@@ -24,9 +24,9 @@ _KEPT = 0.01
 class Cusum(nn.Module):
     """A CUSUM for each of a side's rows, of the log odds that its rewards come from a newcomer.
 
-    An alarm needs `margin` more than the log of the rewards that go by between changes, in the long run or of
-    late. So a still market gives next to no false alarms, and one change makes the next quicker to believe.
-    `variance` [B, N, 1] is the typical variance that each row adds to its pairs' values, or 0 if it is new.
+    The threshold is `margin` more than the log of the rewards that go by between changes, in the long run or of late.
+    So a still market gives next to no false alarms, and one change makes the next quicker to detect.
+    `variance` [B, N, 1] is what each row typically adds to the variance of its pairs, or 0 if it is new.
     """
 
     odds: Tensor
@@ -69,7 +69,7 @@ class ChangeDetector(nn.Module):
     def __init__(self, history: DiscountedHistory) -> None:
         super().__init__()
         (instances, users, items), dtype = history.shape, history.scatter.dtype
-        # An item's change surprises its users too, whose past is slower to win back.
+        # An item's change raises its users' statistics too, whose past is slower to win back.
         self.users, self.items = Cusum(instances, users, dtype, margin=1), Cusum(instances, items, dtype, margin=0)
 
     def expect(self, posterior: Posterior) -> None:
@@ -133,7 +133,7 @@ class ChangeDetector(nn.Module):
 
 
 def _believable_noise(model: Factorisation, history: DiscountedHistory) -> Tensor:
-    """Too small a noise makes a change of every surprise, and each such alarm hides the rewards that would raise it.
+    """Too small a noise makes every large error a change, and each such alarm hides the rewards that would raise it.
 
     So the whole history's noise is a floor. It counts by half, since true changes add to it.
     """

@@ -22,8 +22,6 @@ class Conditional(Precision):
         variances: those of the rows' prior [B, 1, 1 + R], whose mean is 0.
     """
 
-    weights: OnPairs
-
     def __init__(self, weights: OnPairs, means: Tensor, level: Tensor, other: Tensor, variances: Tensor) -> None:
         super().__init__(weights, partners(other), torch.diag_embed(1 / variances[:, 0]))
         self.means, self.offsets = means, level + other[..., :1]

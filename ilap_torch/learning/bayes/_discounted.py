@@ -25,7 +25,15 @@ class Weighted(NamedTuple):
 
 
 class DiscountedHistory(History):
-    """Beside the history, each pair's discounted count, count of zeros, sum and scatter [K]."""
+    """Beside the history, each pair's discounted count, count of zeros, sum and scatter [K].
+
+    Example:
+        >>> history = DiscountedHistory(1, 1, 1, torch.float32)
+        >>> history.add(Tally(torch.tensor([0]), *torch.tensor([[4.0], [2], [0], [0]])))
+        >>> history.discount(torch.tensor([0]), 0.5)
+        >>> history.pair_counts.item(), history.pair_weights.item()
+        (4.0, 0.5)
+    """
 
     pair_weights: Tensor
     pair_zeros: Tensor

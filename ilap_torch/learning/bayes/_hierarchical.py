@@ -8,7 +8,7 @@ from ilap_torch.learning._belief import Belief
 from ilap_torch.learning._history import GUESSED_REWARD, History, total
 from ilap_torch.learning._precision import Precision
 from ilap_torch.learning.bayes._residual import Residual
-from ilap_torch.matrices import Factors, OnPairs
+from ilap_torch.matrices import Factors, OnPairs, matmul
 
 # The variance of mean rewards on the scale 0..1, before any feedback.
 _GUESSED_VARIANCE = 0.15**2
@@ -79,7 +79,7 @@ class HierarchicalRegression(nn.Module):
         explained = (1 + max(1 / users, 1e-3)) * prior - uncertainty
         self.prior_mean = self.prior_mean + shift @ _inverse(explained) @ prior
 
-        scatter = (offsets - shift).mT @ (offsets - shift) + users * uncertainty
+        scatter = matmul((offsets - shift).mT, offsets - shift) + users * uncertainty
         diagonal = torch.diag_embed(scatter.diagonal(dim1=1, dim2=2))
         scatter = diagonal.lerp(scatter, users / (users + _DIAGONAL_WEIGHT * rank))
         # With fewer rewards a user than dimensions, plain EM flattens Sigma and exploration stops.

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ilap_torch.core.compiling import compiled
 from ilap_torch.core.devices import empty, host_view
-from ilap_torch.core.simd import LANES, fma, lane_sum, load, load_some, splat, sqrt, store
+from ilap_torch.core.simd import LANES, fma, gather, lane_sum, load, load_some, splat, sqrt, store, store_some
 from ilap_torch.core.threads import in_parallel, in_shares, shares
 from ilap_torch.learning._precision import regularisation
 from ilap_torch.learning.bayes._conditional import Conditional
@@ -73,7 +73,7 @@ class CompiledConditional(Conditional):
         if not self.weights.is_transposed:
             _item_terms(*rows[:2], table := _aligned(instances * items, width))
             return table, rows[2]
-        count = min(1 << (users // (16 * items)).bit_length(), _MOST_SHARES)
+        count = min(1 << int(users // (16 * items)).bit_length(), _MOST_SHARES)
         sums = _aligned(count, instances, items, width)
 
         def add(task: tuple[int, ...]) -> None:
@@ -193,18 +193,16 @@ def _user_sums(
 @njit(inline="always")
 def _to_lanes(rows: Array, first: int, count: int, column: int, lanes: Array) -> None:
     """lanes [D, LANES] gets `count` rows from the `first`, and D of their numbers from this `column`."""
-    for lane in range(count):
-        row = rows[first + lane, column:]
-        for j in range(len(lanes)):
-            lanes[j, lane] = row[j]
+    for j in range(len(lanes)):
+        store(lanes, j * LANES, gather(rows, first * rows.shape[1] + column + j, rows.shape[1], count))
 
 
 @njit(inline="always")
 def _from_lanes(lanes: Array, rows: Array, first: int, count: int) -> None:
+    size = len(lanes)
     for lane in range(count):
-        row = rows[first + lane]
-        for j in range(len(lanes)):
-            row[j] = lanes[j, lane]
+        for j in range(0, size, LANES):
+            store_some(rows, (first + lane) * size + j, size - j, gather(lanes, j * LANES + lane, LANES, size - j))
 
 
 @njit(inline="always")
@@ -267,19 +265,23 @@ def _solve_rows(
     first_moment, items = width - (size + LANES - 1) // LANES * LANES, len(table) // len(prior)
     sums, vector = np.empty((LANES, width), np.float32), np.zeros((size, LANES), np.float32)
     packed, inverted = np.ones((2, size * (size + 1) // 2, LANES), np.float32)
-    for first in range(start, end, LANES):
-        count = min(LANES, end - first)
+    first = start
+    while first < end:
+        # The rows in the lanes share a prior.
+        instance = first // per_instance
+        count = min(LANES, end - first, (instance + 1) * per_instance - first)
         for lane in range(0 if summed else count):
-            shift = ((first + lane) // per_instance - first - lane) * items
+            shift = (instance - first - lane) * items
             _user_sums(first + lane, shift, pairs, table, offsets, sums, lane * width, first_moment)
-        source, row = (table, first) if summed else (sums, 0)
-        _to_lanes(source, row, count, 0, packed)
-        _to_lanes(source, row, count, first_moment, vector)
         for lane in range(count):
-            instance, diagonal = (first + lane) // per_instance, 0
-            for i in range(size):
-                packed[diagonal, lane] = (packed[diagonal, lane] + prior[instance, i]) * inflation
-                diagonal += size - i
+            for j in range(0, width if summed else 0, LANES):
+                store(sums, lane * width + j, load(table, (first + lane) * width + j))
+        _to_lanes(sums, 0, count, 0, packed)
+        _to_lanes(sums, 0, count, first_moment, vector)
+        diagonal = 0
+        for i in range(size):
+            store(packed, diagonal, (load(packed, diagonal) + splat(prior[instance, i])) * splat(inflation))
+            diagonal += (size - i) * LANES
         _cholesky(packed, size)
         if len(moments):
             _from_lanes(vector, moments, first, count)
@@ -304,6 +306,7 @@ def _solve_rows(
                     store(inverted, place, load(vector, j * LANES) * splat(_ONE if i == j else _ONE + _ONE))
                     place += LANES
             _from_lanes(inverted, inverse, first, count)
+        first += count
 
 
 def add_entries(pairs: Pairs, factors: Factors, out: Tensor, kept: float) -> Tensor:

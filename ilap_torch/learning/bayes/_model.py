@@ -25,6 +25,8 @@ _RESIDUAL_WEIGHT, _NOISE_WEIGHT = 2, 10
 _LEAST_NOISE = 0.02
 # The weight of each sweep in the moving average.
 _RATE = 0.1
+# The biases' share of the model's variance up to which the learnt taper is 0, and from which it is at its most.
+_FLAT, _STEEP, _MOST_TAPER = 0.17, 0.27, 3
 # The overrelaxation of a settled chain. In a new one, it would start the draws too close to their means.
 _OVERRELAXATION = 0.85
 # In deviations of a reward plus latent scales. Unbounded steps on rows with little past can feed on their own errors.
@@ -55,10 +57,27 @@ class Posterior(NamedTuple):
 class Factorisation(nn.Module):
     """link(mean reward) = level + user bias + item bias + <f_u, phi_i> + residual.
 
-    Each instance has its own link. Rewards enter as the Gaussian ones that stand for them near the present
-    estimate, which is a moving `average` of the products of the chain's conditional means. The variance of a
-    `residual` and the dispersion of the `noise` [B, 1, 1] are learnt, unless its deviation is `known`. The
-    r-th factor's share of the product's variance is guessed to fall as r^-`taper`.
+    This is Bayesian probabilistic matrix factorisation, with a learnt prior variance for each column. Each instance
+    has its own link. Rewards enter as the Gaussian ones that stand for them near the present estimate, which is a
+    moving `average` of the products of the chain's conditional means. The variance of a `residual` and the dispersion
+    of the `noise` [B, 1, 1] are learnt too.
+
+    Args:
+        history: gives the shape and the precision.
+        rank: R.
+        features: the users' [B, N, D] and the items' [B, M, E], standardised, or None for either.
+        taper: the r-th factor's share of the product's variance is guessed to fall as r^-taper. None learns it.
+        known: the deviation of the noise under the identity link, or None to learn it.
+        residuals: whether each pair may depart from the model.
+
+    Example:
+        >>> history = DiscountedHistory(1, 1, 2, torch.float32)
+        >>> history.add(Tally(torch.arange(2), *torch.tensor([[50.0, 50], [10, 40], [0.5, 0.5], [0, 0]])))
+        >>> model = Factorisation(history, 1, [None, None], taper=0, known=0.1, residuals=True)
+        >>> model.reset(history, Links([Link()]))
+        >>> posterior = model(history, lambda: torch.randn(1, 3, 2), sweeps=40, restart=True)
+        >>> posterior.mean.dense().round(decimals=1)
+        tensor([[[0.2000, 0.8000]]])
     """
 
     level: Tensor
@@ -76,6 +95,9 @@ class Factorisation(nn.Module):
     ) -> None:
         super().__init__()
         (instances, users, items), dtype = history.shape, history.scatter.dtype
+        if taper is None and any(each is not None and each.shape[2] == rank for each in features):
+            # Features that could be the factors are all of one size.
+            taper = 0
         self.taper, self.known, self.has_residuals = taper, known, residuals
         self.links, self.overrelaxation = Links(), _OVERRELAXATION
         priors = [None if each is None else regression(each, rank, taper != 0) for each in features]
@@ -91,19 +113,23 @@ class Factorisation(nn.Module):
         self.level, scale = self._level_and_scale(history)
         self.noise, self.residual = self._guessed_noise(scale), self.has_residuals * (_RESIDUAL * scale).square()
         for side in (self.users, self.items):
-            side.reset(self._guess(scale))
+            side.reset(self._guess(scale, self.taper or 0))
         self.average.reset(product(self.level, torch.zeros_like(self.users.draw), torch.zeros_like(self.items.draw)))
 
     def forward(
         self, history: DiscountedHistory, normals: Callable[[], Tensor], sweeps: int, restart: bool
     ) -> Posterior:
-        """Sweep, each time with new standard `normals` [B, the sides' sizes, 1 + R].
+        """Run the chain on.
 
-        A `restart` forgets the average and discards half the sweeps.
+        Args:
+            history: the rewards so far.
+            normals: gives new standard normals [B, the sides' sizes, 1 + R] for each sweep.
+            sweeps: how many.
+            restart: forget the average, and discard the first half of the sweeps as burn-in.
         """
         pairs, average, scale = history.pairs, self.average, self._level_and_scale(history)[1]
         average.resume(pairs)
-        rewards, guess = history.weighted(self.links), self._guess(scale)
+        rewards = history.weighted(self.links)
         seen = [(lengths > 0).to(scale.dtype) for lengths in (pairs.row_lengths(), pairs.column_lengths())]
         # Only a curved link needs the pairs' latent values.
         latent, straight = rewards.means, self.links.straight
@@ -123,6 +149,7 @@ class Factorisation(nn.Module):
             if not straight:
                 latent = average.entries.lerp(means, weights.numbers * pairs.of_instances(self.residual))
             self._learn_level_and_noise(weights, means, latent, rewards, scale)
+            guess = self._guess(scale, self._learnt_taper() if self.taper is None else self.taper)
             for side, (rows, departures), flags in zip((self.users, self.items), (users, items), seen, strict=True):
                 self.level = self.level + side.learn(rows, departures, flags, guess)
             if sweep < sweeps - 1:
@@ -273,10 +300,18 @@ class Factorisation(nn.Module):
 
         return self.links.each(scale)
 
-    def _guess(self, scale: Tensor) -> Tensor:
+    def _guess(self, scale: Tensor, taper: Tensor | float) -> Tensor:
         """Of the variances of either side's bias and factors [B, 1, 1 + R]."""
-        shares = torch.arange(1, self.users.draw.shape[2], dtype=scale.dtype, device=scale.device) ** -self.taper
-        return torch.cat([(_BIAS * scale).square(), _PRODUCT * scale * (shares / shares.sum()).sqrt()], dim=2)
+        shares = torch.arange(1, self.users.draw.shape[2], dtype=scale.dtype, device=scale.device) ** -taper
+        shares = shares / shares.sum(-1, keepdim=True)
+        return torch.cat([(_BIAS * scale).square(), _PRODUCT * scale * shares.sqrt()], dim=2)
+
+    def _learnt_taper(self) -> Tensor:
+        """The biases are the first directions of taste to be learnt. If they stand out, later ones matter less."""
+        users, items = self.users.total_variances(), self.items.total_variances()
+        biases = users[..., :1] + items[..., :1]
+        share = biases / (biases + (users * items)[..., 1:].sum(2, keepdim=True))
+        return _MOST_TAPER * ((share - _FLAT) / (_STEEP - _FLAT)).clamp(0, 1)
 
     def _noise_is_fixed(self, link: Link) -> bool:
         return isinstance(link, Logit) or (link == Link() and self.known is not None)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ilap_torch.learning._history import total
 from ilap_torch.learning._precision import Precision
+from ilap_torch.matrices import matmul
 
 # Steps of conjugate gradients in a sweep. They go on from the last sweep's answer.
 _STEPS = 3
@@ -54,7 +55,7 @@ class FeatureRegression(nn.Module):
         self.coefficients = self.diagonal * (_ALIGNED * guess).sqrt()
 
     def prior_means(self) -> Tensor:
-        return self.features @ self.coefficients
+        return matmul(self.features, self.coefficients)
 
     def departures(self) -> Tensor:
         """The coefficients less their own prior means."""
@@ -76,23 +77,23 @@ class FeatureRegression(nn.Module):
         """
         features, prior = self.features, torch.add(*self.prior_variances())
         root = self._covariance_root(precision, variances, prior)
-        covariance = root.mT @ root
+        covariance = matmul(root.mT, root)
         centres = self.prior_means()
         means = precision.solve(moments + centres / variances)
-        gradient = features.mT @ (means - centres) / variances - self.departures() / prior
+        gradient = matmul(features.mT, means - centres) / variances - self.departures() / prior
         direction, last = torch.zeros_like(gradient), None
         for _ in range(_STEPS):
             step = _by_column(covariance, gradient)
             length = total(gradient * step).clamp(min=1e-30)
             direction, last = step if last is None else step + length / last * direction, length
-            moved = features @ direction
+            moved = matmul(features, direction)
             followed = precision.solve(moved / variances)
-            curved = features.mT @ (moved - followed) / variances + direction / prior
+            curved = matmul(features.mT, moved - followed) / variances + direction / prior
             size = total(gradient * direction) / total(direction * curved).clamp(min=length / 100)
             self.coefficients = self.coefficients + size * direction
             means, gradient = means.addcmul_(size, followed), gradient - size * curved
         self.uncertainty = covariance.diagonal(dim1=2, dim2=3).mT
-        return means, features @ _by_column(root.mT, normals)
+        return means, matmul(features, _by_column(root.mT, normals))
 
     def _covariance_root(self, precision: Precision, variances: Tensor, prior: Tensor) -> Tensor:
         """For each column, a root [B, 1 + R, D, D] of its coefficients' covariance.
@@ -102,7 +103,7 @@ class FeatureRegression(nn.Module):
         information = precision.weights @ precision.partners.square()
         information = information / (1 + information * variances)
         by_column = information.mean(1, keepdim=True).clamp(min=1e-30)
-        gram = self.features.mT @ (self.features * (information / by_column).mean(2, keepdim=True))
+        gram = matmul(self.features.mT, self.features * (information / by_column).mean(2, keepdim=True))
         deviations = prior.sqrt().mT[..., None]
         whitened = gram[:, None] * (by_column.mT[..., None] * deviations * deviations.mT)
         # Dependent features must factorise in spite of rounding.
@@ -170,4 +171,4 @@ def regression(features: Tensor, rank: int, tapered: bool) -> FeatureRegression:
 
 def _by_column(matrices: Tensor, columns: Tensor) -> Tensor:
     """Each column's own matrix [B, 1 + R, D, D] times that column of [B, D, 1 + R]."""
-    return (matrices @ columns.mT[..., None])[..., 0].mT
+    return matmul(matrices, columns.mT[..., None])[..., 0].mT

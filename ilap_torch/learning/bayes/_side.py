@@ -96,6 +96,12 @@ class Side(nn.Module):
         self.variances = self.variances * (target / self.variances).clamp(0.5, 2)
         return shift
 
+    def total_variances(self) -> Tensor:
+        """Those of the columns [B, 1, 1 + R], with what features explain."""
+        return (
+            self.variances + self.prior_means().square_().mean(1, keepdim=True) if self.regression else self.variances
+        )
+
     def explained(self) -> Tensor:
         """The share of the bias's variance, and of all the factors', that features explain [B, 1, 1 + R]."""
         explained = _pooled(self.prior_means().square_().mean(1, keepdim=True))

@@ -9,6 +9,7 @@ from torch import Tensor
 from ilap_torch.learning._precision import Precision, apply
 from ilap_torch.learning.ilap._ellipsoid import Ellipsoid, damp, ratio
 from ilap_torch.learning.ilap._optimizers import Preconditioned
+from ilap_torch.matrices import matmul
 
 _BISECTIONS = 40
 # The weight of the box against the objective in each ADMM step.
@@ -72,10 +73,10 @@ class UnitEntries:
         weights = precision.weights.to_dense()
         multipliers = torch.zeros_like(weights)
         for _ in range(self.steps):
-            entries = rows @ precision.partners.mT
+            entries = matmul(rows, precision.partners.mT)
             wanted = entries + multipliers
             clipped = wanted.clamp(-1, 1)
             multipliers = wanted - clipped
-            gradient = (weights * (clipped - multipliers - entries)) @ precision.partners
+            gradient = matmul(weights * (clipped - multipliers - entries), precision.partners)
             rows = update(rows + precision.solve(gradient))
-        return rows / (rows @ precision.partners.mT).abs().amax(2, keepdim=True).clamp(min=1)
+        return rows / matmul(rows, precision.partners.mT).abs().amax(2, keepdim=True).clamp(min=1)

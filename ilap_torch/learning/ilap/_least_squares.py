@@ -40,7 +40,23 @@ class Fit:
 
 
 def fit_users(weights: OnPairs, targets: Operator, start: Factors, optimizer: Optimizer) -> Fit:
-    """Fit F to known item features."""
+    """Fit F to known item features.
+
+    Args:
+        weights, targets: [B, N, M], as above.
+        start: the last F, and the features Phi.
+        optimizer: takes the gradient steps.
+
+    Returns:
+        The fit, with the users' precision.
+
+    Example:
+        >>> pairs = Pairs(torch.arange(2), (1, 1, 2))
+        >>> counts, sums = OnPairs(pairs, torch.tensor([2.0, 4.0])), OnPairs(pairs, torch.tensor([1.0, 3.0]))
+        >>> start = Factors(torch.zeros(1, 1, 2), torch.eye(2)[None])
+        >>> fit_users(counts, sums, start, Preconditioned()).factors.users
+        tensor([[[0.5000, 0.7500]]])
+    """
     precision = Precision(weights, start.items)
     return Fit(
         Factors(optimizer.minimise(precision, targets @ start.items, start.users), start.items), weights, precision
@@ -50,13 +66,29 @@ def fit_users(weights: OnPairs, targets: Operator, start: Factors, optimizer: Op
 def fit_both(
     weights: OnPairs, targets: Operator, start: Factors, optimizer: Optimizer, ridge: Tensor, sweeps: int
 ) -> Fit:
-    """Fit F and Phi in turn, with a penalty of `ridge` [B, 1, 1] times their squared norms."""
+    """Fit F and Phi by alternating least squares.
+
+    Args:
+        weights, targets: [B, N, M], as above.
+        start: the last F and Phi.
+        optimizer: takes the gradient steps.
+        ridge: the penalty [B, 1, 1] on their squared norms.
+        sweeps: how often each side is fitted.
+
+    Returns:
+        The fit, with both sides' precisions.
+
+    Example:
+        >>> pairs, start = Pairs(torch.arange(4), (1, 2, 2)), Factors(torch.ones(1, 2, 1), torch.ones(1, 2, 1))
+        >>> counts, sums = OnPairs(pairs, torch.ones(4)), OnPairs(pairs, torch.tensor([0.1, 0.2, 0.3, 0.6]))
+        >>> fit_both(counts, sums, start, Preconditioned(), torch.zeros(1, 1, 1), sweeps=2).entries
+        tensor([0.1000, 0.2000, 0.3000, 0.6000])
+    """
     users, items = start
     prior = ridge * torch.eye(items.shape[-1], dtype=items.dtype, device=items.device)
     for _ in progress(range(sweeps), "Learning"):
         user_precision = Precision(weights, items, prior)
         users = optimizer.minimise(user_precision, targets @ items, users)
-        user_precision.release()
         item_precision = Precision(weights.mT, users, prior)
         items = optimizer.minimise(item_precision, targets.mT @ users, items)
     return Fit(Factors(users, items), weights, user_precision, item_precision)

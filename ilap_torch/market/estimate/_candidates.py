@@ -24,7 +24,7 @@ _LONG = 64
 # Items listed beyond a user's demand.
 _SPARE = 10
 # Each item is also listed by some users who nearly want it. Else one whose price is far out would be lost to view.
-_LEAST_BIDDERS, _MOST_BIDDERS = 10, 40
+_LEAST_BIDDERS, _MOST_BIDDERS = 10, 32
 
 
 class Candidates:
@@ -122,8 +122,6 @@ class Candidates:
         xp, demands, bidding = namespace(prices), self.demands[users], outside < inf
         found: list[Any] = [(self.users, self.items, self.values)]
         tables: list[tuple[Array, ...]] = []
-        crowd = 3 * self.market.wanted * self.size // (self.market.active * self.width)
-        bidders = min(max(crowd, _LEAST_BIDDERS), _MOST_BIDDERS) if bidding else 1
         scales = full(prices, len(users), 0) + (0 if noise is None else noise)
         self._listings[users] = len(self._listed_at)
         while len(users):
@@ -131,24 +129,17 @@ class Candidates:
             demand = 0 if noise is None else int(to_host(demands.max()))
             tier, its_scales = select(2 * demands >= demand, users, scales)
             users, scales, demands = select(2 * demands < demand, users, scales, demands)
-            length, work = (
-                demand and min(demand + demand // 2 + self.spare, self.width),
-                len(tier) * self.width * (xp is np),
-            )
-            sizes = length, demand * bidding, float(outside), depth
-            scan = partial(self._scan, tier, (prices, self._turned_noise(), its_scales), sizes, bidders)
+            length = demand and min(demand + demand // 2 + self.spare, self.width)
+            sizes, work = (length, demand * bidding, float(outside), depth), len(tier) * self.width * (xp is np)
+            scan = partial(self._scan, tier, (prices, self._turned_noise(), its_scales), sizes)
             for lists, bids in in_parallel(scan, shares(len(tier), min(thread_count(work), len(tier))), work):
                 found, tables = found + lists, [*tables, bids]
         if bidding:
-            bids, *theirs = (xp.concatenate(each, 1) for each in zip(*tables, strict=True))
-            items, best = (
-                xp.arange(self.width, device=prices.device)[:, None],
-                xp.argsort(-bids, stable=True)[:, :bidders],
-            )
-            found.append((theirs[0][items, best], xp.zeros_like(best) + items, theirs[1][items, best]))
+            pairs, weakest = _best_bids(tables)
+            found.append(pairs)
             if depth < inf:
                 # Where an item's bidders go deeper than the lists, the cutoffs hold at a lower price too.
-                prices = prices + (bids[items, best][:, -1] + depth + self.least_noise).clip(max=0)
+                prices = prices + (weakest + depth + self.least_noise).clip(max=0)
         self._listed_at = [*self._listed_at, prices]
         if noise is not None:
             self.users, self.items, self.values = (
@@ -157,26 +148,19 @@ class Candidates:
             self.keep(self.values > -inf)
 
     def _scan(
-        self,
-        users: Array,
-        terms: tuple[Array, ...],
-        sizes: tuple[int, int, float, float],
-        bidders: int,
-        share: tuple[int, int],
+        self, users: Array, terms: tuple[Array, ...], sizes: tuple[int, int, float, float], share: tuple[int, int]
     ) -> tuple[list[Array], tuple[Array, ...]]:
         """The lists and the bids of a share of the users, whose cutoffs it sets. See `shortlist`."""
-        (prices, noise, scales), (start, end), shape, lists = terms, share, (self.width, bidders), []
+        (prices, noise, scales), (start, end), lists = terms, share, []
         users, noise, scales = users[start:end], noise[start:], scales[start:end]
-        bids, cutoffs = (full(prices, shape, -inf), full(users, shape, 0), full(prices, shape, -inf)), []
+        crowd = 3 * self.market.wanted * self.size // (self.market.active * self.width)
+        shape = self.width, min(max(crowd, _LEAST_BIDDERS), _MOST_BIDDERS) if sizes[1] else 1
+        bids = full(prices, shape, -inf), full(users, shape, 0), full(prices, shape, -inf)
         for part, block in self._unlisted(users):
-            *found, cutoff = shortlist(
-                block, users[part], (self._floors, prices, noise[part.start :], scales[part]), sizes, bids
-            )
-            lists.append(found)
-            cutoffs.append(cutoff)
-        xp = namespace(users)
-        self.cutoffs[users] = cutoff = xp.concatenate(cutoffs)
-        require_sound(to_host((cutoff < inf).all()))
+            terms = self._floors, prices, noise[part.start :], scales[part]
+            lists.append(shortlist(block, users[part], terms, sizes, bids))
+        self.cutoffs[users] = cutoffs = namespace(users).concatenate([each.pop() for each in lists])
+        require_sound(to_host((cutoffs < inf).all()))
         return lists, bids
 
     def keep(self, chosen: Array) -> None:
@@ -219,3 +203,11 @@ class Candidates:
         for (start, end), (first, last), block in progress(steps, "Clearing", len(edges) - 1):
             block.reshape(-1)[keys[first:last] - start * self.width] = -inf
             yield slice(start, end), block
+
+
+def _best_bids(tables: list[tuple[Array, ...]]) -> tuple[tuple[Array, ...], Array]:
+    """The users, items and values of each item's highest bids in all the tables, and the weakest of those [M]."""
+    xp, (width, count) = namespace(tables[0][0]), tables[0][0].shape
+    bids, bidders, offered = (xp.concatenate(each, 1) for each in zip(*tables, strict=True))
+    items, best = xp.arange(width, device=bids.device)[:, None], xp.argsort(-bids)[:, :count]
+    return (bidders[items, best], xp.zeros_like(best) + items, offered[items, best]), bids[items, best][:, -1]

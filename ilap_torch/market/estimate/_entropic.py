@@ -75,7 +75,7 @@ class EntropicDual:
                 break
             # Barzilai and Borwein's step (1988), scaled by the Hessian's diagonal and damped far from balance.
             weights, change = 1 / (slopes + sizes / 2 + 1e-3), before - excess
-            length = (stride @ change / ((change * weights) @ change + 1e-20)).clip(0.5, 20) if step > 1 else 1
+            length = (stride @ change / ((change * weights) @ change + 1e-20)).clip(0.5, 100) if step > 1 else 1
             moved = (moves + (length * weights * excess).clip(-3, 3)).clip(-radius, radius)
             # A price stops at zero on its way through.
             moved = xp.where((moves - free) * (moved - free) < 0, free, moved)
@@ -125,11 +125,13 @@ def _response(pairs: tuple[Array, ...], by_user: tuple[Array, ...], moves: Array
 @compiled(*(f"(Tuple((i8[::1], i8[::1], {f}, {f})), UniTuple({f}, 3), {f})" for f in ("f4[::1]", "f8[::1]")))
 def _compiled_response(pairs: tuple[Array, ...], by_user: tuple[Array, ...], moves: Array) -> tuple[Array, Array]:
     (users, items, odds, shares), (demands, nothing, scales), one = pairs, by_user, moves.dtype.type(1)
-    totals, by_item, discounts = np.zeros((2, len(demands)), odds.dtype), np.zeros((2, len(moves))), np.exp(-moves)
+    totals, by_item, discounts = np.zeros((2, len(demands)), odds.dtype), np.zeros((len(moves), 2)), np.exp(-moves)
+    # With demands of one, a pair needs no division and no look at its user's demand.
+    logit = demands.max() <= 1 if len(demands) else True
     for k in range(len(users)):
         user, own = np.uint64(users[k]), odds[k] * discounts[np.uint64(items[k])]
         shares[k] = own
-        if demands[user] > 1:
+        if not logit and demands[user] > 1:
             own /= own + scales[user]
             totals[1, user] += own * (one - own)
         totals[0, user] += own
@@ -139,10 +141,16 @@ def _compiled_response(pairs: tuple[Array, ...], by_user: tuple[Array, ...], mov
             step = (totals[0, n] - demands[n]) / (totals[1, n] + 1e-6)
             scale = max(scales[n] * exp(min(max(step, -2), 2)), nothing[n])
         scales[n] = min(max(scale, exp(-_LOG_LIMIT)), 1e30)
+        totals[0, n] = one / scales[n]
     for k in range(len(users)):
         user, item = np.uint64(users[k]), np.uint64(items[k])
-        several = demands[user] > 1
-        shares[k] = share = shares[k] / (shares[k] * several + scales[user])
-        by_item[0, item] += share
-        by_item[1, item] += share * (one - share) * (0.5 if several else 1)
-    return by_item[0].astype(odds.dtype), by_item[1].astype(odds.dtype)
+        if logit or demands[user] <= 1:
+            share = shares[k] * totals[0, user]
+            slope = share * (one - share)
+        else:
+            share = shares[k] / (shares[k] + scales[user])
+            slope = share * (one - share) / (one + one)
+        shares[k] = share
+        by_item[item, 0] += share
+        by_item[item, 1] += slope
+    return by_item[:, 0].astype(odds.dtype), by_item[:, 1].astype(odds.dtype)

@@ -14,11 +14,13 @@ _FIRST_CROWD, _LEAST_SAMPLE, _GROWTH = 4, 256, 10
 # Limits on each stage of the search. What it leaves undone, the check puts right.
 _LISTINGS, _STEPS = 6, 30
 # Epsilon-scaling ends when this many pairs for each item are fractional, or when ties keep this share of them so.
-_FRACTIONAL, _STALLED = 8, 0.7
+_FRACTIONAL, _STALLED = 16, 0.7
 # A choice is plain when it wins by this many temperatures.
 _MARGIN = 6.0
 # After a sample of n users for each item, lists go this over the root of n as deep as the first sample's did.
-_DEPTH = 2.5
+_DEPTH = 2.0
+# A whole list is about this many times as deep as the gap between its first two items.
+_GAPS = 3
 
 
 @profiled("estimate")
@@ -29,28 +31,44 @@ def estimate(candidates: Candidates, warm_start: np.ndarray | None) -> EntropicD
         sizes.insert(0, max(sizes[0] // _GROWTH, first))
     prices = candidates.place(np.zeros(candidates.width) if warm_start is None else warm_start)
     noise, before = candidates.scale[1] / 2 * (warm_start is None), inf
-    depth = deepest = inf
-    for size in sizes:
-        dual, noise, clearance = _settle(
-            candidates.sample(size) if size < candidates.size else candidates, prices, noise, depth
-        )
-        prices, deepest = dual.prices, clearance if size == sizes[0] else deepest
+    start, depth = prices, inf
+    for size in sizes[:-1]:
+        dual, noise, clearance = _settle(candidates.sample(size), prices, noise, depth)
+        prices = dual.prices
+        if size == sizes[0]:
+            deepest = clearance
+        if warm_start is not None and deepest < inf:
+            prices = _shrunk(prices, start, dual.bounds[1], deepest / _GAPS)
         depth = deepest * _DEPTH * (candidates.width / size) ** 0.5
+    dual = _settle(candidates, prices, noise, depth)[0]
     dual.narrow(_MARGIN)
     while _FRACTIONAL * candidates.width < len(dual.places) < _STALLED * before:
         before, tolerance = len(dual.places), max(0.02 * candidates.width, len(dual.demands) / 1500)
         # If it does not balance, its choices are not to be trusted.
-        if dual.balance(dual.temperature / 3, 3 * _MARGIN, _STEPS, tolerance) > 3 * tolerance:
+        if dual.balance(dual.temperature / 3, 3 * _MARGIN, 3 * _STEPS, tolerance) > 6 * tolerance:
             break
         dual.narrow(_MARGIN)
     return dual
+
+
+def _shrunk(prices: Array, start: Array, seats: Array, gap: float) -> Array:
+    """A sample's prices, moved back toward the warm `start` as far as chance explains the difference (James and Stein).
+
+    The error of a price is about the `gap` between a user's best two items, over the root of the sample's `seats`.
+    """
+    moves, seats = prices - start - median(prices - start), seats.clip(max=2 * median(seats))
+    errors = gap**2 / (seats + 0.1)
+    signal = ((moves**2 - errors) @ seats / (seats.sum() + 1e-9)).clip(min=gap**2 / 100)
+    return namespace(prices).where(prices == 0, 0, prices - moves * errors / (errors + signal))
 
 
 def _settle(candidates: Candidates, prices: Array, noise: float, most: float) -> tuple[EntropicDual, float, float]:
     """List and balance in turn, until these users' lists hold at the prices that balance them.
 
     The lists' `noise` follows the prices' error: were it less, like users would all list the few items that happen to
-    be too cheap. Returns the dual, and the noise to go on with.
+    be too cheap. The first lists go at `most` so deep.
+
+    Returns the dual, the noise to go on with, and how deep the lists went, or infinity if that was mostly noise.
     """
     market, (top, deviation), least = candidates.market, candidates.scale, candidates.least_noise
     # One spare seat keeps an item that can never sell out from looking sold out.
@@ -65,16 +83,18 @@ def _settle(candidates: Candidates, prices: Array, noise: float, most: float) ->
         # How far prices may move before the lists are stale.
         depth = max(clearance := _clearance(candidates, surplus), 3 * noise)
         dual = EntropicDual(users, items, surplus, candidates.demands, bounds, prices, outside)
-        misplaced = dual.balance(depth / 10, 40, _STEPS, 0.01 * share * seats)
+        # What the whole market leaves unbalanced here is far slower to mend at a lower temperature.
+        misplaced = dual.balance(depth / 10, 40, _STEPS, (0.01 * share if share < 1 else 0.003) * seats)
         prices, moved = (
             dual.prices,
             float(to_host(abs(dual.moves - median(dual.moves)) @ weights / (weights.sum() + 1e-9))),
         )
         if misplaced > 0.1 * max(share * seats, 1):
-            # The lists do not reach the prices that are needed.
+            # The lists do not extend to the prices that are needed.
             noise = min(max(4 * noise, depth / 2, deviation / 64 * (noise == least)), top - outside)
         elif moved < depth / 3 and (clearance > 8 * noise or depth < 10 * least):
-            return dual, max(moved, noise) / 16, clearance if clearance > 8 * noise else inf
+            noise = max(moved, noise) / 16
+            break
         elif (noise := max(moved, noise) / 4) < deviation / (2 * candidates.size**0.5) and share < 1:
             # A sample can tell no more.
             break

@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 
 from ilap_torch.core.compiling import compiled
-from ilap_torch.core.simd import BYTES, lane_max, load, load_some, lowest_bit, splat, store, where_above
+from ilap_torch.core.simd import BYTES, bit_count, lane_max, load, load_some, lowest_bit, splat, store, where_above
 from ilap_torch.market._arrays import Array, full, namespace
 
 
@@ -21,8 +21,8 @@ def shortlist(
 
     Args:
         terms: the floors [M] and prices [M], the `noise` [n + M], and its `scales` [n]. Row r's noise starts at r.
-        sizes: a list's greatest `length`, a `demand`, the surplus of the `outside` option, and a `depth`. With a demand,
-            a list goes no further than this depth below its user's last choice.
+        sizes: a list's greatest `length`, a `demand`, the surplus of the `outside` option, and a `depth`. With a
+            demand, a list goes no further than this depth below its user's last choice.
         bidding: with a demand, a bid is what a pair lacks of its user's last choice. Each item's highest among the
             pairs left out replace lower ones in `bids` [M, B], along with their `bidders` and the values `offered`.
 
@@ -69,18 +69,21 @@ def _rank(numbers: Array, size: int, ranks: Array) -> None:
     """How many of the first `size` numbers reach each one."""
     real = numbers.dtype.type
     for j in range(0, size, BYTES // numbers.itemsize):
-        own, count = load(numbers, j), splat(real(0))
-        for k in range(size):
-            count = count + where_above(own, splat(numbers[k]), splat(real(0)), splat(real(1)))
-        store(ranks, j, count)
+        own, zero, one = load(numbers, j), splat(real(0)), splat(real(1))
+        # Two sums, so that neither waits for the other.
+        even = odd = zero
+        for k in range(0, size, 2):
+            even = even + where_above(own, splat(numbers[np.uint64(k)]), zero, one)
+            odd = odd + where_above(own, splat(numbers[np.uint64(k + 1)]), zero, one)
+        store(ranks, j, even + odd)
 
 
 @njit(inline="always")
-def _largest(numbers: Array, ranks: Array, count: int) -> float:
-    """The greatest number that `count` of them reach."""
+def _largest(numbers: Array, size: int, ranks: Array, count: int) -> float:
+    """The greatest number that `count` of the first `size` reach."""
     real = numbers.dtype.type
     best = splat(real(-inf))
-    for j in range(0, len(numbers), BYTES // numbers.itemsize):
+    for j in range(0, size, BYTES // numbers.itemsize):
         own = where_above(splat(real(count)), load(ranks, j), splat(real(-inf)), load(numbers, j))
         best = where_above(own, best, own, best)
     return lane_max(best)
@@ -122,7 +125,8 @@ def _compiled(
     groups = min((2 * length + lanes) // lanes * lanes, padded)
     keys, bars = np.full(padded, -inf, real), np.full(padded, inf, real)
     tops, ranks = np.empty(padded, real), np.empty(padded, real)
-    weakest, found, lowest = np.empty(width, np.uint32), np.empty(padded, np.uint32), splat(real(-inf))
+    weakest, lowest = np.empty(width, np.uint32), splat(real(-inf))
+    found, best_first = np.empty(padded + 2, np.uint32), np.empty(padded, np.uint32)
     for j in range(width):
         bars[j], weakest[j] = _weakest(bids, j)
     for row in range(count):
@@ -138,32 +142,39 @@ def _compiled(
                 soundness = where_above(splat(real(inf)), value, soundness, splat(real(1)))
             store(tops, group, best)
         _rank(tops, groups, ranks)
-        last = max(_largest(tops[:groups], ranks, demand), real(outside)) if demand else real(-inf)
-        threshold = max(_largest(tops[:groups], ranks, length + 1), last - real(depth))
+        last = max(_largest(tops, groups, ranks, demand), real(outside)) if demand else real(-inf)
+        threshold = max(_largest(tops, groups, ranks, length + 1), last - real(depth))
         cutoffs[row] = np.nan if lane_max(soundness) else threshold
         if lane_max(soundness) or not length:
             continue
-        size, ties, bar = 0, 0, splat(max(threshold, np.finfo(real).min))
+        reached, size, ties, bar = 0, 0, 0, splat(max(threshold, np.finfo(real).min))
         for first in range(0, width, 64):
             bits = 0
             for j in range(0, 64, lanes):
                 bits |= (load(keys, first + j) >= bar) << j
-            while bits:
-                j, bits = np.uint64(first + lowest_bit(bits)), bits & (bits - 1)
-                found[size], tops[size], ties = j, keys[j], ties + (keys[j] == threshold)
-                size += (keys[j] > threshold) | (ties <= length + 1)
-        best_first = ranks.view(np.uint32)
+            # Two places are written always and kept by the count, as a branch could not be predicted.
+            at, reached, rest = reached, reached + bit_count(bits), bits & (bits - 1)
+            found[np.uint64(at)], found[np.uint64(at + 1)] = first + lowest_bit(bits), first + lowest_bit(rest)
+            for k in range(at + 2, reached):
+                rest &= rest - 1
+                found[k] = first + lowest_bit(rest)
+        for k in range(reached):
+            item = found[k]
+            found[np.uint64(size)], tops[np.uint64(size)], ties = item, keys[item], ties + (keys[item] == threshold)
+            size += (keys[item] > threshold) | (ties <= length + 1)
         for k in range(size):
-            place = np.int32(0)
-            for other in range(size):
-                place = np.int32(place + ((tops[other] > tops[k]) | ((tops[other] == tops[k]) & (other < k))))
-            best_first[place] = found[k]
+            place, own = 0, splat(tops[k])
+            for j in range(0, size, lanes):
+                others, earlier = load_some(tops, j, size - j, lowest), (1 << min(max(k - j, 0), lanes)) - 1
+                place += bit_count((others > own) | ((others >= own) & earlier))
+            best_first[np.uint64(place)] = found[k]
         if demand:
             last = max(keys[best_first[demand - 1]], real(outside)) if size >= demand else real(outside)
         cutoffs[row] = max(keys[best_first[length]] if size > length else real(-inf), last - real(depth))
-        for j in best_first[: min(size, length)]:
-            if keys[j] >= last - real(depth):
-                owners[listed], items[listed], values[listed], keys[j] = users[row], j, block[row, j], -inf
+        for k in range(min(size, length)):
+            item, end = best_first[k], np.uint64(listed)
+            if keys[item] >= last - real(depth):
+                owners[end], items[end], values[end], keys[item] = users[row], item, block[row, item], -inf
                 listed += 1
         for first in range(0, width if demand else 0, 64):
             bits = 0
@@ -171,7 +182,7 @@ def _compiled(
                 bits |= (load(keys, first + j) - splat(last) > load(bars, first + j)) << j
             while bits:
                 j, bits = first + lowest_bit(bits), bits & (bits - 1)
-                place = weakest[j]
-                bids[j, place], bidders[j, place], offered[j, place] = keys[j] - last, users[row], block[row, j]
+                slot = weakest[j]
+                bids[j, slot], bidders[j, slot], offered[j, slot] = keys[j] - last, users[row], block[row, j]
                 bars[j], weakest[j] = _weakest(bids, j)
     return listed

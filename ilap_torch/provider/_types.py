@@ -1,0 +1,49 @@
+"""What a provider takes, and what it returns."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import sparray, spmatrix
+
+from ilap_torch.provider._vocabulary import Id
+
+Value = TypeVar("Value")
+# Tensors, series and frames are all `ArrayLike`.
+Ids: TypeAlias = Iterable[Id] | ArrayLike
+ById: TypeAlias = Mapping[str, Value] | Mapping[int, Value] | Mapping[Id, Value]
+Counts: TypeAlias = ArrayLike | ById[int]
+FeatureTable: TypeAlias = ArrayLike | ById[ArrayLike | Mapping[str, object]]
+Eligible: TypeAlias = ArrayLike | sparray | spmatrix | ById[Ids]
+
+
+@dataclass(frozen=True)
+class Offers:
+    """One round's result: `users[k]` is offered `items[k]`.
+
+    Attributes:
+        prices: what to ask for each item [M], in the order of `Provider.items` and in reward units.
+        equilibrium_prices: the same before the pricing rule's discount.
+    """
+
+    users: list[Id]
+    items: list[Id]
+    prices: np.ndarray
+    equilibrium_prices: np.ndarray
+
+
+class Prediction(NamedTuple):
+    """The expected reward of each pair [K], and the standard deviation of that estimate, in reward units."""
+
+    mean: np.ndarray
+    deviation: np.ndarray
+
+
+class Rewards(NamedTuple):
+    """`users[k]` gave `items[k]` the reward `rewards[k]`."""
+
+    users: list[Id]
+    items: list[Id]
+    rewards: np.ndarray
