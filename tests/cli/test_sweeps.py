@@ -36,7 +36,7 @@ def wait_until(condition, process):
     deadline = time.monotonic() + 200
     while not condition():
         assert process.poll() is None and time.monotonic() < deadline, Path("log").read_text()
-        time.sleep(0.01)
+        time.sleep(0.05)
 
 
 def alive(processes):

@@ -139,7 +139,11 @@ def coarse(way):
 @pytest.mark.parametrize("way", ["for all", "by backend", "autocast"])
 def test_a_programs_coarse_products_are_set_aside_and_put_back(way):
     def setting():
-        return torch.backends.cuda.matmul.fp32_precision == "tf32" or torch.is_autocast_enabled("cpu")
+        cuda = torch.backends.cuda.matmul
+        return (cuda.fp32_precision == "tf32" if newer else cuda.allow_tf32) or torch.is_autocast_enabled("cpu")
+
+    if not (newer := hasattr(torch.backends.cuda.matmul, "fp32_precision")) and way == "by backend":
+        pytest.skip("this torch has one switch for all backends")
 
     class Watched(CxIlap):
         def believe(self):

@@ -50,7 +50,7 @@ def signalled(arguments, number, lines):
     """Start a run, and signal it once run/metrics.csv has this many lines."""
     process = started(arguments)
     while rows("run").count(b"\n") < lines and process.is_alive():
-        time.sleep(0.001)
+        time.sleep(0.005)
     os.kill(process.pid, number)
     process.join()
     return process.exitcode, Path("errors").read_text()

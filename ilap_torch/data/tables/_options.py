@@ -18,7 +18,7 @@ _WORD = re.compile(r"\s*([^=]+?)\s*=\s*([+-]?(?:\d+\.?\d*|\.\d+))\s*(?:,|$)")
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each option but `columns` applies only where a file leaves doubt, so one set can serve several files.
+    """Each option but `columns` applies only where a file is ambiguous, so one set can serve several files.
 
     `layout`, `missing` and `scale` are for ratings alone. `columns` are names or positions from 1.
     `prefix` and `columns_option` spell the options in messages.

@@ -62,7 +62,7 @@ def _assembled(parts: pd.DataFrame, month: str, day: str) -> pd.Series:
 def find_times(grid: Grid, spare: pd.DataFrame, names: list[str]) -> np.ndarray | None:
     """Numbers [K] in time order, from the first of a log's `spare` columns that holds times.
 
-    A log is of use without them, so doubt gets a note rather than an error.
+    A log is of use without them, so an unclear one gets a note rather than an error.
     """
     timely = [column for column in spare if names[column] in _COUNTERS or names[column].endswith(("time", "edat"))]
     for column in sorted(spare, key=lambda column: column not in timely):
