@@ -81,11 +81,11 @@ class FeatureRegression(nn.Module):
         centres = self.prior_means()
         means = precision.solve(moments + centres / variances)
         gradient = matmul(features.mT, means - centres) / variances - self.departures() / prior
-        direction, last = torch.zeros_like(gradient), None
+        direction, previous = torch.zeros_like(gradient), None
         for _ in range(_STEPS):
             step = _by_column(covariance, gradient)
             length = total(gradient * step).clamp(min=1e-30)
-            direction, last = step if last is None else step + length / last * direction, length
+            direction, previous = step if previous is None else step + length / previous * direction, length
             moved = matmul(features, direction)
             followed = precision.solve(moved / variances)
             curved = matmul(features.mT, moved - followed) / variances + direction / prior
