@@ -17,7 +17,7 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 # Less work than this, in numbers read, is done sooner than a thread wakes.
-_LEAST_WORK = 2**19
+_LEAST_WORK = 2**18
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 

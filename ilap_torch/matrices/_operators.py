@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ilap_torch.core.devices import empty
 from ilap_torch.matrices._matrix import kernels, matmul
-from ilap_torch.matrices._packed import outer_products, triangle
+from ilap_torch.matrices._packed import gram, outer_products, triangle
 from ilap_torch.matrices._pairs import Pairs
 
 
@@ -71,7 +71,7 @@ class OnPairs:
         """
         (instances, count, _), entries = self.shape, triangle(table.shape[2], table.dtype, table.device).entries
         if self.everywhere is not None and not self.pairs.fill_a_block:
-            added = added + self.everywhere * matmul(table.mT, table)
+            added = added + self.everywhere * gram(table)
         added = added.flatten(1).index_select(1, entries)
         if self.pairs.fill_a_block:
             yield (self @ outer_products(table)).add_(added[:, None]).permute(2, 0, 1).flatten(1)

@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 from ilap_torch.core.devices import empty
-from ilap_torch.matrices._matrix import block_rows
+from ilap_torch.matrices._matrix import block_rows, matmul
+
+# A product adds up its terms one by one. Over many like rows, its rounding would grow with their number.
+_RUN = 256
 
 
 class Triangle(NamedTuple):
@@ -30,6 +33,13 @@ def triangle(rank: int, dtype: torch.dtype, device: torch.device) -> Triangle:
     copies = (1 + (rows != columns)).to(dtype)
     parts = identity[:, rows], identity[:, columns], rows * rank + columns, places.flatten(), copies
     return Triangle(*(part.to(device) for part in parts))
+
+
+def gram(rows: Tensor) -> Tensor:
+    """rows^T rows [B, R, R], for rows [B, N, R]."""
+    whole = rows.shape[1] // _RUN * _RUN
+    runs, rest = rows[:, :whole].unflatten(1, (whole // _RUN, _RUN)), rows[:, whole:]
+    return (runs.mT @ runs).sum(1) + matmul(rest.mT, rest) if whole else matmul(rest.mT, rest)
 
 
 def outer_products(rows: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from ilap_torch.market import Market, clear
 from ilap_torch.market.estimate import EntropicDual
 from ilap_torch.market.estimate._shortlist import shortlist
 
@@ -90,3 +91,18 @@ def test_larger_demands_are_met_alike_on_host_and_device():
         shares = np.asarray(dual.shares).reshape(values.shape)
         assert shares.sum(1) == pytest.approx(demands, abs=1e-4) and shares.sum(0)[:4] == pytest.approx(9, abs=1e-4)
     assert duals[0].prices == pytest.approx(duals[1].prices.numpy(), abs=1e-5)
+
+
+@pytest.mark.parametrize("warm", [False, True])
+def test_shallow_lists_still_give_the_optimum(warm, monkeypatch):
+    """Lists that follow a sample are cut short, and the sample says little of the items with few seats."""
+    monkeypatch.setattr("ilap_torch.market.estimate._candidates._SMALL", 0)
+    monkeypatch.setattr("ilap_torch.market.estimate._search._DEPTH", 0.3)
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        values = 3 + rng.normal(size=(700, 3)) @ rng.normal(size=(3, 16)) / 2 + rng.normal(size=(700, 16)) / 4
+        market = Market(rng.choice([1, 3, 60, 120], 16), rng.integers(1, 2 + seed % 2, 700))
+        exact = clear(values, market, rng, solver="linprog")
+        cleared = clear(values, market, rng, exact.prices + rng.random(16) / 4 if warm else None)
+        assert values[cleared.allocation].sum() == pytest.approx(values[exact.allocation].sum(), rel=1e-12)
+        assert cleared.prices == pytest.approx(exact.prices, abs=1e-7)

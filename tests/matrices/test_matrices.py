@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from ilap_torch.matrices import Batch, Factors, Jittered, OnPairs, Pairs, truncated_sum
+from ilap_torch.matrices._packed import gram
 
 SHAPE = 3, 50, 6
 
@@ -58,6 +59,11 @@ def test_jitter_is_the_same_at_every_reading(draw):
     matrix = Jittered(Batch.of(values)[0], noise, torch.arange(49, -1, -1))
     for _ in range(2):
         assert torch.allclose(matrix.dense(), values[0] + noise[np.add.outer(range(49, -1, -1), range(6))])
+
+
+def test_the_gram_matrix_of_many_like_rows_is_right_to_rounding():
+    row, count = torch.tensor([0.7, 0.11, -0.33]), 200_001
+    assert torch.allclose(gram(row.repeat(1, count, 1))[0], count * torch.outer(row, row), rtol=1e-5)
 
 
 def test_truncation_is_the_leading_part_of_the_svd(draw):

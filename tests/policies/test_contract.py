@@ -107,6 +107,12 @@ def test_scarce_seats_go_by_seeded_chance_among_like_users(algorithm, users, ite
     assert np.concatenate(drawn).mean() / users == pytest.approx(0.5, abs=0.12)
 
 
+def test_a_large_market_starts_from_no_feedback(algorithm):
+    """All users are then alike, so rounding errors add up rather than cancel."""
+    provider = Provider(20_000, 40, algorithm, 10, np.random.default_rng(0).normal(size=(40, 3)), device="cpu")
+    assert len(provider.offer(5, np.arange(20_000) < 400).users) > 0
+
+
 def test_uncertainty_falls_with_data(algorithm):
     little, much = (dense(make_group(algorithm, warm=warm).policy.believe().deviation).mean() for warm in (0.1, 1))
     assert 0 < much < little
