@@ -53,7 +53,7 @@ def _draw(setting: Setting, out: Path) -> list[tuple[str, str]]:
 
 def _write_table(path: Path, table: pd.DataFrame) -> None:
     # Cell by cell, since a setting with no rows leaves columns of numbers untyped.
-    untyped = table.select_dtypes(["str", "object"])
+    untyped = table.select_dtypes(exclude=["number", "bool"])
     text = dict(untyped.map(lambda cell: spreadsheet_safe(cell) if isinstance(cell, str) else cell).items())
     # Quoted, so that a spreadsheet which splits on semicolons finds no formula inside a name either.
     write_atomically(path, table.assign(**text).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC).encode())
