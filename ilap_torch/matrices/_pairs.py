@@ -36,7 +36,11 @@ class Pairs:
 
     def is_compiled_for(self, numbers: Tensor) -> bool:
         """Whether their bookkeeping takes the compiled kernels, for which a small market need not wait."""
-        return is_compiled(numbers) and not is_one_block(self.shape, numbers.device)
+        return is_compiled(numbers) and self._is_large_on_cpu
+
+    @property
+    def _is_large_on_cpu(self) -> bool:
+        return self.keys.is_cpu and not is_one_block(self.shape, self.keys.device)
 
     @cached_property
     def fill_a_block(self) -> bool:
@@ -94,7 +98,7 @@ class Pairs:
     def _by_column(self) -> tuple[Tensor, Tensor, Tensor]:
         """The order of the pairs by tile and column [K], their rows in that order, and where each such group starts."""
         (instances, rows, columns), height = self.shape, self._tile_height
-        if self.keys.is_cpu and not is_one_block(self.shape, self.keys.device):
+        if self._is_large_on_cpu:
             return kernels().by_column(self, height)
         groups, tiles = self.columns, -(-rows // height)
         if tiles > 1:
@@ -111,7 +115,7 @@ class Pairs:
 
     def column_lengths(self) -> Tensor:
         """How many pairs each column has [B, M, 1]."""
-        if self.keys.is_cpu and not is_one_block(self.shape, self.keys.device):
+        if self._is_large_on_cpu:
             return kernels().sums(self, None, by_column=True)
         return self._by_column[2].diff().view(self.shape[0], -1, self.shape[2], 1).sum(1)
 

@@ -98,14 +98,15 @@ class Side(nn.Module):
 
     def total_variances(self) -> Tensor:
         """Those of the columns [B, 1, 1 + R], with what features explain."""
-        return (
-            self.variances + self.prior_means().square_().mean(1, keepdim=True) if self.regression else self.variances
-        )
+        return self.variances + self._explained_variances() if self.regression else self.variances
 
     def explained(self) -> Tensor:
         """The share of the bias's variance, and of all the factors', that features explain [B, 1, 1 + R]."""
-        explained = _pooled(self.prior_means().square_().mean(1, keepdim=True))
+        explained = _pooled(self._explained_variances())
         return explained / (explained + _pooled(self.variances))
+
+    def _explained_variances(self) -> Tensor:
+        return self.prior_means().square_().mean(1, keepdim=True)
 
     def covariances(self, rows: Conditional) -> Tensor:
         """Each row's posterior covariance [B, N, P], packed as `Precision.inverse` is."""
