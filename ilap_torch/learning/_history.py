@@ -1,6 +1,6 @@
 """All the feedback so far, as sufficient statistics of the pairs that have any."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -76,15 +76,14 @@ class History(PairTable):
 
     def add(self, tally: Tally) -> None:
         """Merge in more rewards."""
-        keys, counts, sums = tally[:3]
-        places = torch.searchsorted(self.keys, keys)
-        known, before = (self.pairs.look_up(each, keys, 0, places) for each in (self.pair_counts, self.pair_sums))
-        self.scatter = self.scatter + Pairs(keys, self.shape).totals(added_scatter(known, before, tally)).flatten()
-        self.update(keys, places, known + counts, before + sums, *self._merged(tally, places))
+        self.update(tally.keys, partial(self._added, tally))
 
-    def _merged(self, tally: Tally, places: Tensor) -> list[Tensor]:
-        """The new numbers of the tally's pairs in a subclass's columns."""
-        return []
+    def _added(self, tally: Tally, *columns: Tensor) -> list[Tensor]:
+        """The tally's pairs' new numbers, from their old ones in each column."""
+        counts, sums = columns
+        added = Pairs(tally.keys, self.shape).totals(added_scatter(counts, sums, tally))
+        self.scatter = self.scatter + added.flatten()
+        return [counts + tally.counts, sums + tally.sums]
 
     def mean_reward(self) -> Tensor:
         """The mean of all rewards [B, 1, 1]."""

@@ -1,5 +1,6 @@
 """Numbers for a growing set of pairs, as a module's buffers."""
 
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -36,9 +37,11 @@ class PairTable(nn.Module):
             setattr(self, name, tensor)
         self._forget()
 
-    def update(self, keys: Tensor, places: Tensor, *numbers: Tensor) -> None:
-        """Set each column's `numbers` for these ascending keys. `places` is where they are, or would be inserted."""
-        self.replace(*self.pairs.merged(keys, places, self.read(), (keys, *numbers)))
+    def update(self, keys: Tensor, formula: Callable[..., Sequence[Tensor]]) -> None:
+        """Set the numbers of these ascending keys to a `formula` of what each column has for them, or of 0."""
+        found, columns = self.pairs.find(keys), self.read()
+        numbers = formula(*(found.of(column, 0) for column in columns[1:]))
+        self.replace(*self.pairs.merged(found, columns, (keys, *numbers)))
 
     def inherit(self, smaller: "PairTable") -> None:
         """Take over the table of the first of these users and items."""

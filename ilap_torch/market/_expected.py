@@ -17,7 +17,7 @@ _ITERATIONS, _OVERRELAXATION = 24, 1.5
 # Keeps float32 products clear of overflow, and of denormals, which are very slow.
 _LOG_LIMIT = 25.0
 # Lists are lengthened until each item is listed so many times.
-_LISTINGS = 240
+_LISTINGS = 120
 # A large market is judged by a sample of this many users for each item.
 _CROWD, _LEAST_SAMPLE = 12, 4096
 # An item that the sample holds fewer seats of moves with the others.

@@ -5,7 +5,7 @@ from ilap_torch.matrices._factors import Factors, truncated_sum
 from ilap_torch.matrices._jittered import Jittered
 from ilap_torch.matrices._matrix import Dense, LazyMatrix, Mapped, Product, block_rows, is_one_block, kernels, matmul
 from ilap_torch.matrices._operators import OnPairs, Operator
-from ilap_torch.matrices._packed import Triangle, outer_products, triangle
+from ilap_torch.matrices._packed import Triangle, gram, outer_products, triangle
 from ilap_torch.matrices._pairs import Pairs
 from ilap_torch.matrices._sparse import Patched, Sparse
 from ilap_torch.matrices._ucb import UcbFormula, Variance, upper_bounds
@@ -28,6 +28,7 @@ __all__ = [
     "Values",
     "Variance",
     "block_rows",
+    "gram",
     "is_one_block",
     "kernels",
     "matmul",

@@ -50,6 +50,10 @@ class Batch:
         shares = [None] * len(pairs.sizes) if share is None else share.split(pairs.sizes)
         return Batch(map(Patched, self, pairs.instances, numbers.split(pairs.sizes), shares))
 
+    def averaged(self, sample: Tensor) -> "Batch":
+        """See `LazyMatrix.averaged`."""
+        return Batch((matrix.averaged(sample) for matrix in self), self._held)
+
     def dense(self) -> Tensor:
         """A new tensor, which the caller may change."""
         if self._held is not None:

@@ -33,35 +33,29 @@ _PAIRS = "Tuple((i8[::1], i4[::1], f4[::1], f4[::1]))"
 np.empty(2**25 - 2**16, np.uint8)
 
 
+def product_rows(left: Tensor, tiles: Tensor, users: Tensor, width: int) -> Tensor:
+    """These users' rows [n, M] of a `Product`, whose right side is `tiled`."""
+    block = left.new_empty(len(users), width)
+    _product_rows(*map(host_view, (users, left, tiles)), block.numpy())
+    return block
+
+
 class UcbRows:
-    """A function from users [n] to their rows [n, M] of a `Ucb`, or without a deviation of the `mean` alone.
+    """A function from users [n] to their rows [n, M] of a `Ucb`.
 
     `numbers` [K] replace the mean on the deviation's pairs.
     """
 
-    def __init__(
-        self,
-        mean: "Product",
-        numbers: Tensor | None = None,
-        deviation: "Deviation | None" = None,
-        formula: "UcbFormula | None" = None,
-    ) -> None:
-        self._like, (count, self._width) = mean.left, mean.shape
-        tiles = _tiled(mean.right)
-        bonus, none = mean.left.new_zeros(len(tiles) * _TILE), mean.left.new_zeros(count, 0)
-        if deviation is None or formula is None:
-            variance, coefficients = (none, none, tiles[:, :0]), [0.0] * 7
-            pairs = torch.zeros_like(bonus[:0], dtype=torch.int64), bonus[:0].int(), bonus[:0], bonus[:0]
-        else:
-            users, items, rows, forms = deviation.variance
-            variance, shrinkage = (users, rows, _tiled(torch.cat([items, forms], 1))), deviation.shrinkage
-            pairs = deviation.pairs.keys, deviation.pairs.starts, shrinkage if numbers is None else numbers, shrinkage
-            coefficients = [*formula[:6], float(deviation.residual)]
-            bonus[: self._width] = 0 if formula.item_bonus is None else formula.item_bonus
+    def __init__(self, mean: "Product", numbers: Tensor, deviation: "Deviation", formula: "UcbFormula") -> None:
+        self._like, self._width, (users, items, rows, forms) = mean.left, mean.shape[1], deviation.variance
+        tiles, variance = tiled(mean.right), (users, rows, tiled(torch.cat([items, forms], 1)))
+        pairs = deviation.pairs.keys, deviation.pairs.starts, numbers, deviation.shrinkage
+        bonus = mean.left.new_zeros(len(tiles) * _TILE)
+        bonus[: self._width] = 0 if formula.item_bonus is None else formula.item_bonus
         self._arguments = (
             *map(host_view, (mean.left, tiles, *variance)),
             tuple(map(host_view, pairs)),
-            np.array(coefficients, np.float32),
+            np.array([*formula[:6], float(deviation.residual)], np.float32),
             host_view(bonus),
         )
 
@@ -71,13 +65,13 @@ class UcbRows:
         return block
 
 
-def _tiled(items: Tensor) -> Tensor:
+def tiled(items: Tensor) -> Tensor:
     """A table [M, D] as [tiles, D, _TILE], padded with zeros."""
     padded = torch.nn.functional.pad(items, (0, 0, 0, -len(items) % _TILE))
     return padded.unflatten(0, (-1, _TILE)).mT.clone(memory_format=torch.contiguous_format)
 
 
-@njit(inline="always")
+@njit
 def _multiply(left: Array, count: int, tiles: Array, out: Array) -> None:
     """out = left @ tiles for the first `count` rows, and up to three more."""
     depth, width = tiles.shape[1], out.shape[1]
@@ -126,6 +120,20 @@ def _variance_row(users: Array, rows: Array, user: int, out: Array, at: int) -> 
         at += rank - first
 
 
+@compiled("(i8[::1], f4[:, ::1], f4[:, :, ::1], f4[:, ::1])")
+def _product_rows(chunk: Array, factors: Array, tiles: Array, out: Array) -> None:
+    size, padded = out.shape[1], len(tiles) * _TILE
+    left, products = np.zeros((_GROUP, factors.shape[1]), np.float32), np.empty((_GROUP, padded), np.float32)
+    for first in range(0, len(chunk), _GROUP):
+        count = min(_GROUP, len(chunk) - first)
+        for row in range(count):
+            _copy_row(factors, chunk[first + row], left, row * factors.shape[1])
+        _multiply(left, count, tiles, products)
+        for row in range(count):
+            for j in range(0, size, LANES):
+                store_some(out, (first + row) * size + j, size - j, load(products, row * padded + j))
+
+
 @compiled(f"(i8[::1], {_TABLES}, {_PAIRS}, f4[::1], f4[::1], f4[:, ::1])")
 def _ucb_rows(
     chunk: Array,
@@ -139,12 +147,8 @@ def _ucb_rows(
     item_bonus: Array,
     out: Array,
 ) -> None:
-    (keys, starts, numbers, shrinkage), size, padded, depth = (
-        pairs,
-        out.shape[1],
-        len(item_bonus),
-        variance_tiles.shape[1],
-    )
+    (keys, starts, numbers, shrinkage), size = pairs, out.shape[1]
+    padded, depth = len(item_bonus), variance_tiles.shape[1]
     width, log_width, sharpness, headroom, top, least_room, residual = coefficients
     of_mean, of_variance = np.zeros((_GROUP, factors.shape[1]), np.float32), np.zeros((_GROUP, depth), np.float32)
     means, variances = np.empty((_GROUP, padded), np.float32), np.empty((_GROUP, padded), np.float32)
@@ -155,11 +159,6 @@ def _ucb_rows(
             _copy_row(factors, chunk[first + row], of_mean, row * factors.shape[1])
             _variance_row(users, rows, chunk[first + row], of_variance, row * depth)
         _multiply(of_mean, count, mean_tiles, means)
-        if not depth:
-            for row in range(count):
-                for j in range(0, size, LANES):
-                    store_some(out, (first + row) * size + j, size - j, load(means, row * padded + j))
-            continue
         _multiply(of_variance, count, variance_tiles, variances)
         for row in range(count):
             user = chunk[first + row]

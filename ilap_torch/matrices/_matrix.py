@@ -1,6 +1,7 @@
 """One instance's value for every pair, computed a block of users at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from functools import cached_property
 from importlib import import_module
 from typing import Any
@@ -65,6 +66,10 @@ class LazyMatrix:
         """The same values, computed once and for all if they make one block."""
         return Dense(self.dense()) if is_one_block(self.shape, self.device) else self
 
+    def averaged(self, sample: Tensor) -> "LazyMatrix":
+        """Rougher values, if any are much quicker to compute. They may rest on a `sample` of the users [n]."""
+        return self
+
 
 class Dense(LazyMatrix):
     def __init__(self, values: Tensor) -> None:
@@ -90,7 +95,7 @@ class Product(LazyMatrix):
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
         if is_compiled(self):
-            return map(self._compiled, chunks)
+            return (kernels().product_rows(self.left, self._tiles, users, self.shape[1]) for users in chunks)
         columns = self.right.T.contiguous()
         return (self.left.index_select(0, users) @ columns for users in chunks)
 
@@ -98,8 +103,8 @@ class Product(LazyMatrix):
         return dots(self.left, self.right, users, items)
 
     @cached_property
-    def _compiled(self) -> Callable[[Tensor], Tensor]:
-        return kernels().UcbRows(self)
+    def _tiles(self) -> Tensor:
+        return kernels().tiled(self.right)
 
 
 class Mapped(LazyMatrix):
@@ -114,6 +119,11 @@ class Mapped(LazyMatrix):
 
     def at(self, users: Tensor, items: Tensor) -> Tensor:
         return self._formula(*(part.at(users, items) for part in self._parts))
+
+    def averaged(self, sample: Tensor) -> LazyMatrix:
+        other = copy(self)
+        other._parts = tuple(part.averaged(sample) for part in self._parts)
+        return other
 
 
 class MappedRows(Mapped):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property
 from math import prod
 from threading import Lock
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +20,19 @@ _TILE = 8192
 _WELL_FILLED = 0.08
 # The warning filters belong to all threads.
 _FILTERS = Lock()
+
+
+class Found(NamedTuple):
+    """The `places` where some keys are among the pairs, or would be inserted, and whether each is `present`."""
+
+    places: Tensor
+    present: Tensor
+
+    def of(self, numbers: Tensor, otherwise: Tensor | float) -> Tensor:
+        """The keys' own among the pairs' `numbers` [K], or `otherwise`."""
+        if not len(numbers):
+            return numbers.new_zeros(len(self.places)) + otherwise
+        return torch.where(self.present, numbers.index_select(0, self.places.clamp(max=len(numbers) - 1)), otherwise)
 
 
 class Pairs:
@@ -223,14 +237,9 @@ class Pairs:
                 part.sizes = [len(part) * (other == instance) for other in range(self.shape[0])]
                 yield part, place
 
-    def merged(
-        self, keys: Tensor, places: Tensor, columns: Sequence[Tensor], numbers: Sequence[Tensor]
-    ) -> list[Tensor]:
-        """The `columns` [K] of these pairs, with the `numbers` of some ascending keys set or inserted.
-
-        `places` is where the keys are, or would be.
-        """
-        new = self.keys.index_select(0, places.clamp(max=len(self) - 1)) != keys if len(self) else keys >= 0
+    def merged(self, found: Found, columns: Sequence[Tensor], numbers: Sequence[Tensor]) -> list[Tensor]:
+        """The `columns` [K] of these pairs, with the `numbers` of some ascending keys set or inserted."""
+        places, new = found.places, ~found.present
         # Each pair moves up by the number of new ones before it.
         moved, size = places + new.cumsum(0) - new.long(), len(self) + int(new.sum().cpu())
         both = zip(columns, numbers, strict=True)
@@ -244,7 +253,7 @@ class Pairs:
         if self.is_compiled_for(numbers):
             kernels().carry(self.keys, numbers, other.keys, out)
             return out
-        return out.copy_(self.look_up(numbers, other.keys, out))
+        return out.copy_(self.find(other.keys).of(numbers, out))
 
     def dense(self, numbers: Tensor) -> Tensor:
         """[B, N, M], with zero for the other pairs."""
@@ -261,12 +270,11 @@ class Pairs:
             return [alone]
         return [Pairs(keys, (1, rows, columns)) for keys in (self.keys % (rows * columns)).split(self.sizes)]
 
-    def look_up(self, numbers: Tensor, keys: Tensor, otherwise: Tensor | float, places: Tensor | None = None) -> Tensor:
-        """The numbers of the pairs with these keys, or `otherwise`. `places` is where they would be, if known."""
+    def find(self, keys: Tensor) -> Found:
+        places = torch.searchsorted(self.keys, keys)
         if not len(self):
-            return numbers.new_zeros(len(keys)) + otherwise
-        places = (torch.searchsorted(self.keys, keys) if places is None else places).clamp(max=len(self) - 1)
-        return torch.where(self.keys.index_select(0, places) == keys, numbers.index_select(0, places), otherwise)
+            return Found(places, keys < 0)
+        return Found(places, self.keys.index_select(0, places.clamp(max=len(self) - 1)) == keys)
 
     def within(self, chunks: Sequence[Tensor], *numbers: Tensor) -> Iterator[list[Tensor]]:
         """For each chunk of rows: the flat places of its pairs in its block [n, M], and their `numbers`."""

@@ -30,10 +30,10 @@ class Patched(LazyMatrix):
             yield patch(block, *theirs)
 
     def at(self, users: Tensor, items: Tensor) -> Tensor:
-        keys, pairs, base = users * self.shape[1] + items, self.pairs, self.base.at(users, items)
+        found, base = self.pairs.find(users * self.shape[1] + items), self.base.at(users, items)
         if self.share is None:
-            return pairs.look_up(self.numbers, keys, base)
-        return base.mul_(pairs.look_up(self.share, keys, 1)).add_(pairs.look_up(self.numbers, keys, 0))
+            return found.of(self.numbers, base)
+        return base.mul_(found.of(self.share, 1)).add_(found.of(self.numbers, 0))
 
 
 class Sparse(LazyMatrix):
@@ -49,4 +49,4 @@ class Sparse(LazyMatrix):
             yield patch(self._fill.index_select(0, users)[:, None].repeat(1, self.shape[1]), places, values)
 
     def at(self, users: Tensor, items: Tensor) -> Tensor:
-        return self.pairs.look_up(self._values, users * self.shape[1] + items, self._fill.index_select(0, users))
+        return self.pairs.find(users * self.shape[1] + items).of(self._values, self._fill.index_select(0, users))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ilap_torch.core.devices import is_compiled
 from ilap_torch.matrices._batch import Batch, Values
@@ -40,9 +41,12 @@ class Variance(NamedTuple):
         if pairs is None or shrinkage is None:
             pairs, shrinkage = Pairs(residual.new_zeros(0, dtype=torch.int64), shape), residual.new_zeros(0)
         if is_one_block(shape, residual.device):
-            own = (shrinkage - 1).mul_(pairs.of_instances(residual))
-            return Batch.of(_root(patch(self._dense(), pairs.keys, own, shrinkage.square()).add_(residual)))
+            variances = self._dense().add_(residual)
+            return Batch.of(_shrunk_root(variances, pairs.keys, shrinkage, pairs.of_instances(residual)))
         return Batch(map(Deviation, map(Variance, *self), residual, pairs.instances, shrinkage.split(pairs.sizes)))
+
+    def _of_users(self, users: Tensor) -> "Variance":
+        return self._replace(users=self.users.index_select(0, users), rows=self.rows.index_select(0, users))
 
     def _dense(self) -> Tensor:
         variances = matmul(self.users, self.items.mT)
@@ -61,10 +65,16 @@ class Deviation(LazyMatrix):
         self.variance, self.residual, self.pairs, self.shrinkage = variance, residual.flatten(), pairs, shrinkage
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
-        users, items, rows, forms = self.variance
         for chunk, (places, shrinkage) in zip(chunks, self.pairs.within(chunks, self.shrinkage), strict=True):
-            block = Variance(users.index_select(0, chunk), items, rows.index_select(0, chunk), forms)._dense()
-            yield _root(patch(block, places, (shrinkage - 1) * self.residual, shrinkage.square()).add_(self.residual))
+            variances = self.variance._of_users(chunk)._dense().add_(self.residual)
+            yield _shrunk_root(variances, places, shrinkage, self.residual)
+
+    def averaged(self, sample: Tensor) -> "Deviation":
+        """The variance as a number for each user plus one for each item. Pairs with feedback shrink as before."""
+        of_users = self.variance.users @ self.variance.items.mean(0)[:, None]
+        of_items = self.variance._of_users(sample)._dense().mean(0)[:, None] - of_users.index_select(0, sample).mean()
+        variance = Variance.of(Factors(pad(of_users, (0, 1), value=1), pad(of_items, (1, 0), value=1)))
+        return Deviation(variance, self.residual, self.pairs, self.shrinkage)
 
     def at(self, users: Tensor, items: Tensor) -> Tensor:
         if is_compiled(self):
@@ -73,8 +83,13 @@ class Deviation(LazyMatrix):
         variances = dots(own, theirs, users, items)
         if rows.shape[1]:
             variances += dots(rows, forms, users, items, outer_products)
-        shrinkage = self.pairs.look_up(self.shrinkage, users * self.shape[1] + items, 1)
+        shrinkage = self.pairs.find(users * self.shape[1] + items).of(self.shrinkage, 1)
         return _root(variances.mul_(shrinkage).add_(self.residual).mul_(shrinkage))
+
+
+def _shrunk_root(variances: Tensor, places: Tensor, shrinkage: Tensor, residual: Tensor) -> Tensor:
+    """In place, for `variances` that include the residual. Those in the flat `places` shrink as `Deviation` says."""
+    return _root(patch(variances, places, shrinkage * (1 - shrinkage) * residual, shrinkage.square()))
 
 
 def _root(variances: Tensor) -> Tensor:
@@ -123,12 +138,13 @@ class Ucb(MappedRows):
 
     @cached_property
     def _compiled(self) -> Callable[[Tensor], Tensor] | None:
-        mean, deviation, numbers = self.mean, self.deviation, None
+        mean, deviation = self.mean, self.deviation
         if not (is_compiled(self) and isinstance(deviation, Deviation) and self.formula.sharpness in (0, 0.25, 0.5)):
             return None
+        numbers = deviation.shrinkage[:0]
         if isinstance(mean, Patched) and mean.pairs is deviation.pairs and mean.share is None:
             numbers, mean = mean.numbers, mean.base
-        if not isinstance(mean, Product) or (numbers is None and len(deviation.pairs)):
+        if not isinstance(mean, Product) or len(numbers) < len(deviation.pairs):
             return None
         return kernels().UcbRows(mean, numbers, deviation, self.formula)
 

@@ -59,9 +59,8 @@ class Agent(nn.Module):
 
     def _quotes(self, belief: Belief, outcomes: Sequence[Outcome]) -> list[Quote]:
         policy, history, allocations = self.policy, self.policy.history, [pairs for pairs, _ in outcomes]
-        counts = history.pairs.look_up(
-            history.pair_counts, to_device(flat_keys(allocations, history), history.scatter), 0
-        )
+        keys = to_device(flat_keys(allocations, history), history.scatter)
+        counts = history.pairs.find(keys).of(history.pair_counts, 0)
         facts = to_host(torch.cat([policy.noise_variance().flatten(), counts])).astype(np.float64)
         variances, *counted = np.split(
             facts, np.cumsum([len(outcomes), *(len(pairs.users) for pairs in allocations)])[:-1]

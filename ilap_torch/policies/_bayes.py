@@ -139,7 +139,7 @@ class Bayes(Bayesian):
         self.record(rewards)
 
     def replay(self, batches: Sequence[Sequence[Feedback]]) -> None:
-        if not self.uses_times:
+        if not (self.relearning or self.screening):
             return super().replay(batches)
         for number, batch in enumerate(progress(batches, "Replaying")):
             if number and self.relearning:

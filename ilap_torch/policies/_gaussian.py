@@ -90,7 +90,6 @@ class LrBayes(Scheduled, Bayes):
     """
 
     takes_features: ClassVar[bool] = False
-    uses_times: ClassVar[bool] = False
     stream_label: ClassVar[str] = "gibbs"
     # Conditional variances leave out what the two sides are unsure of together.
     widening: ClassVar[float] = 1.1

@@ -86,7 +86,7 @@ class Policy(_WithOptions):
     takes_features: ClassVar[bool] = False
     # Whether it allocates by the LP, and so can meet minimums and fill.
     clears: ClassVar[bool] = True
-    # Whether the order of the rewards' times matters to it.
+    # Whether the order of the rewards' times can matter to it.
     uses_times: ClassVar[bool] = False
     # Whether `believe` learns the noise along with the rest.
     learns_noise: ClassVar[bool] = False

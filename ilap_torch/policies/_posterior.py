@@ -58,10 +58,12 @@ class Bayesian(Policy):
         sample = torch.arange(
             0, users, -(-users // min(_SAMPLE, block_rows(self.problem.items, device))), device=device
         )
-        typical = torch.stack([next(matrix.blocks([sample])).mean() for matrix in Batch.of(belief.deviation)])
+        deviation = Batch.of(belief.deviation)
+        typical = torch.stack([next(matrix.blocks([sample])).mean() for matrix in deviation])
         temperatures = (self.smoothing * to_host(typical)).tolist()
         formulas = [UcbFormula(self.price_optimism, headroom=_HEADROOM, top=top) for top in self.ceilings()]
-        return solver.smoothed(upper_bounds(formulas, belief.mean, belief.deviation), outcomes, temperatures)
+        values = upper_bounds(formulas, belief.mean, deviation.averaged(sample))
+        return solver.smoothed(values, outcomes, temperatures)
 
     def ceilings(self) -> list[float]:
         """The most that a mean reward can be in each instance."""

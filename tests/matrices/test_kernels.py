@@ -61,6 +61,11 @@ def test_upper_confidence_bounds(markets):
             close(deviation[instance].at(chosen, chosen % items), root[instance, chosen, chosen % items])
         close(deviation.dense(), root)
 
+        of_users = (own @ theirs.mT).mean(2, keepdims=True)
+        rough = of_users + (variance - of_users)[:, chosen].mean(1, keepdims=True)
+        expected = (kept**2 * rough + kept * residual.numpy()).clip(0)
+        close(deviation.averaged(chosen).dense().square(), expected)
+
 
 def test_jittered_products(markets):
     for _, mask, draw in markets:
@@ -97,8 +102,7 @@ def test_merging_and_carrying(markets):
         old, new = (draw(mask.size).sub(0.2).clamp(min=0).numpy() for _ in range(2))
         mask, given = mask.ravel(), (draw(mask.size) < draw(1) ** 3).numpy()
         keys, numbers = torch.tensor(np.flatnonzero(given)), torch.tensor(old[mask])
-        places = torch.searchsorted(pairs.keys, keys)
-        merged = pairs.merged(keys, places, (pairs.keys, numbers), (keys, torch.tensor(new[given])))
+        merged = pairs.merged(pairs.find(keys), (pairs.keys, numbers), (keys, torch.tensor(new[given])))
         assert merged[0].tolist() == np.flatnonzero(mask | given).tolist()
         assert merged[1].tolist() == np.where(given, new, old)[mask | given].tolist()
         carried = pairs.carry(numbers, Pairs(keys, pairs.shape), torch.tensor(new[given]))

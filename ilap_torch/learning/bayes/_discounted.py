@@ -90,9 +90,10 @@ class DiscountedHistory(History):
             weight = torch.maximum(weight, 1 - 1 / dispersion)
         return weight, 1 - (1 - weight) * missed / count.clamp(min=1)
 
-    def _merged(self, tally: Tally, places: Tensor) -> list[Tensor]:
-        weights, zeros, totals, scatter = (self.pairs.look_up(each, tally.keys, 0, places) for each in self.read()[3:])
+    def _added(self, tally: Tally, *columns: Tensor) -> list[Tensor]:
+        weights, zeros, totals, scatter = columns[2:]
         return [
+            *super()._added(tally, *columns[:2]),
             weights + tally.counts,
             zeros + tally.zeros,
             totals + tally.sums,

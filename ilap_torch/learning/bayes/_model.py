@@ -15,7 +15,7 @@ from ilap_torch.learning.bayes._discounted import DiscountedHistory, Weighted
 from ilap_torch.learning.bayes._links import Link, Links, Logit
 from ilap_torch.learning.bayes._regression import regression
 from ilap_torch.learning.bayes._side import Side
-from ilap_torch.matrices import Batch, Factors, OnPairs, Pairs, Variance, matmul, outer_products, triangle
+from ilap_torch.matrices import Batch, Factors, OnPairs, Pairs, Variance, gram, outer_products, triangle
 
 # Guesses, as shares of the latent scale: the deviations of a bias, the factors' product, a residual and the noise.
 _BIAS, _PRODUCT, _RESIDUAL, _NOISE = 0.25, 0.72, 0.16, 0.77
@@ -245,9 +245,7 @@ class Factorisation(nn.Module):
         covariances, mean_variances = (self.users.covariances(users), self.items.covariances(items)), []
         for packed, others in zip(covariances, (users.partners, items.partners), strict=True):
             places = triangle(others.shape[2], others.dtype, others.device).entries
-            mean_variances.append(
-                packed @ matmul(others.mT, others).flatten(1).index_select(1, places)[..., None] / others.shape[1]
-            )
+            mean_variances.append(packed @ gram(others).flatten(1).index_select(1, places)[..., None] / others.shape[1])
         return Variance(covariances[0], outer_products(users.partners), items.partners, covariances[1]), mean_variances
 
     def reward_variance(self, history: DiscountedHistory) -> Tensor:

@@ -11,7 +11,7 @@ from ilap_torch.learning._precision import Precision
 from ilap_torch.learning.ilap._ellipsoid import Ellipsoid
 from ilap_torch.learning.ilap._least_squares import Fit
 from ilap_torch.learning.ilap._optimizers import Optimizer
-from ilap_torch.matrices import Factors, OnPairs, Operator, matmul
+from ilap_torch.matrices import Factors, OnPairs, Operator, gram
 
 
 def raise_users(fit: Fit, start: Factors, allocation: Operator, radius: Tensor, optimizer: Optimizer) -> Factors:
@@ -44,7 +44,7 @@ def _section(fit: Fit, factors: Factors, radius: Tensor, of_items: bool) -> Elli
     users, items = fit.factors
     # Written in differences, since the two products themselves nearly cancel.
     error = Factors(factors.users - users, factors.items).plus(Factors(users, factors.items - items))
-    squares = total(matmul(error.users.mT, error.users) * matmul(error.items.mT, error.items))
+    squares = total(gram(error.users) * gram(error.items))
     assert weights.everywhere is not None
     used = weights.pairs.totals(weighted.numbers * on_pairs) + weights.everywhere * squares
     if of_items:
