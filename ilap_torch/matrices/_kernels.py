@@ -239,6 +239,30 @@ def _add_stretches(block: Array, noise: Array, starts: Array) -> None:
             block[row, j] += stretch[j]
 
 
+def search(keys: Tensor, wanted: Tensor) -> Tensor:
+    """`torch.searchsorted`, but quicker where the `wanted` keys ascend."""
+    out = empty(keys, len(wanted))
+    in_shares(_search, len(wanted), 32 * len(wanted), *map(host_view, (keys, wanted, out)))
+    return out
+
+
+@compiled("(i8, i8, i8[::1], i8[::1], i8[::1])")
+def _search(start: int, end: int, keys: Array, wanted: Array, out: Array) -> None:
+    """Exponential search from the last place found."""
+    low = 0
+    for k in range(start, end):
+        key, span = wanted[k], 32
+        if low and keys[low - 1] >= key:
+            low, span = 0, len(keys)
+        while low + span < len(keys) and keys[low + span - 1] < key:
+            low, span = low + span, 2 * span
+        span = min(span, len(keys) - low)
+        while span > 1:
+            half = span >> 1
+            low, span = low + half * (keys[np.uint64(low + half - 1)] < key), span - half
+        out[k] = low = low + (span > 0 and keys[low] < key)
+
+
 def carry(keys: Tensor, numbers: Tensor, to_keys: Tensor, out: Tensor) -> None:
     """`Pairs.carry`."""
     in_shares(_carry, len(keys), 4 * len(keys), *map(host_view, (keys, numbers, to_keys, out)))

@@ -65,7 +65,7 @@ class Pairs:
         """Where each row's pairs start [B N + 1]."""
         instances, rows, columns = self.shape
         firsts = torch.arange(instances * rows + 1, device=self.keys.device) * columns
-        return torch.searchsorted(self.keys, firsts, out_int32=True)
+        return self._places(firsts).int()
 
     @cached_property
     def rows(self) -> Tensor:
@@ -271,10 +271,13 @@ class Pairs:
         return [Pairs(keys, (1, rows, columns)) for keys in (self.keys % (rows * columns)).split(self.sizes)]
 
     def find(self, keys: Tensor) -> Found:
-        places = torch.searchsorted(self.keys, keys)
+        places = self._places(keys)
         if not len(self):
             return Found(places, keys < 0)
         return Found(places, self.keys.index_select(0, places.clamp(max=len(self) - 1)) == keys)
+
+    def _places(self, keys: Tensor) -> Tensor:
+        return (kernels().search if self._is_large_on_cpu else torch.searchsorted)(self.keys, keys)
 
     def within(self, chunks: Sequence[Tensor], *numbers: Tensor) -> Iterator[list[Tensor]]:
         """For each chunk of rows: the flat places of its pairs in its block [n, M], and their `numbers`."""

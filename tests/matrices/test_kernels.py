@@ -97,6 +97,15 @@ def test_sums_and_broadcasts(markets):
         close(totals.flatten(), dense.sum((1, 2)))
 
 
+def test_finding_keys_in_any_order(markets):
+    for pairs, mask, draw in markets:
+        keys = (draw(300) * mask.size).long()
+        for wanted in (keys, keys.sort().values, keys[:9].sort().values, torch.tensor([mask.size - 1, 0, 0])):
+            found = pairs.find(wanted)
+            assert found.places.tolist() == np.searchsorted(pairs.keys, wanted).tolist()
+            assert found.present.tolist() == mask.ravel()[wanted].tolist()
+
+
 def test_merging_and_carrying(markets):
     for pairs, mask, draw in markets:
         old, new = (draw(mask.size).sub(0.2).clamp(min=0).numpy() for _ in range(2))

@@ -43,7 +43,11 @@ class CompiledConditional(Conditional):
 
     def newton_step(self, weighted_errors: Tensor, others: Tensor) -> Tensor:
         pairs = *self._pairs[:3], host_view(weighted_errors)
-        return self._solved("solution", table=self._tabulated(pairs, others, self.offsets[:, :0]), pairs=pairs)[0]
+        table = self._tabulated(pairs, others, self.offsets[:, :0])
+        if self.weights.is_transposed:
+            first_moment = table[0].shape[1] - _padded(others.shape[2], LANES)
+            table[0][:, :first_moment] = self._table[0][:, :first_moment]
+        return self._solved("solution", table=table, pairs=pairs)[0]
 
     @cached_property
     def moments(self) -> Tensor:
@@ -65,7 +69,8 @@ class CompiledConditional(Conditional):
     def _tabulated(self, pairs: tuple[Array, ...], others: Tensor, offsets: Tensor) -> tuple[Array, Array]:
         """Each item's terms of the users' sums, or for the items the sums themselves. The offsets come with them.
 
-        Moments are of the `others`. Without offsets, the last of the `pairs`' numbers are weighted already.
+        Moments are of the `others`. Without offsets, the last of the `pairs`' numbers are weighted already, and the
+        items' sums are of the moments alone.
         """
         (instances, users, items), size = self.weights.pairs.shape, self.partners.shape[2]
         rows = *(host_view(each.flatten(0, 1)) for each in (self.partners, others)), host_view(offsets.flatten())
@@ -149,7 +154,7 @@ def _item_sums(
         for k in range(np.uint64(starts[user]), np.uint64(starts[user + 1])):
             at, weight = (keys[k] - user * items) * width, splat(weights[k])
             target = splat(weights[k] * (means[k] - offsets[user]) if len(offsets) else means[k])
-            for j in range(0, size * (size + 1) // 2, LANES):
+            for j in range(0, size * (size + 1) // 2 if len(offsets) else 0, LANES):
                 store(sums, at + j, fma(weight, load(terms, j), load(sums, at + j)))
             for j in range(first_moment, width, LANES):
                 store(sums, at + j, fma(target, load(terms, j), load(sums, at + j)))
