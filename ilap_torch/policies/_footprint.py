@@ -26,7 +26,7 @@ class Footprint(NamedTuple):
 
     def working(self, device: torch.device) -> int:
         """What a round needs besides: the pairs' indices and temporaries, Gram matrices, blocks and short lists."""
-        grams = 6 * (self.users + self.items) * (self.rank + 2) ** 2
+        grams = 3 * (self.users + self.items) * (self.rank + 2) ** 2
         blocks = 8 * min(self.users * self.items, 4 * block_rows(1, device))
         clearing = clearing_bytes(min(self.users, self.demand), self.items, self.demand, self.itemsize)
         return self.pairs * 48 + (8 * self.pairs + grams + blocks) * self.itemsize + clearing
