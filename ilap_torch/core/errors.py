@@ -7,7 +7,15 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Something the caller can put right. The message names the cause and the cure."""
+    """Something the caller can put right. The message names the cause and the cure.
+
+    Example:
+        >>> try:
+        ...     solve_market([[1.0]], capacities=-1)
+        ... except InputError as error:
+        ...     print("capacities" in str(error))
+        True
+    """
 
 
 def check_number(

@@ -11,6 +11,10 @@ class LowRank:
     """The users x items matrix `user_factors @ item_factors.T`, which is never formed unless asked for.
 
     The factors are arrays or tensors, [N, R] and [M, R].
+
+    Example:
+        >>> solve_market(LowRank([[1.0], [2.0]], [[3.0], [1.0]]), capacities=1).welfare
+        7.0
     """
 
     user_factors: Any

@@ -23,7 +23,14 @@ _DENSE_ARRAYS = 8
 
 
 class Tally(NamedTuple):
-    """Some rewards: ascending flat `keys` [K], their `counts`, `sums`, `scatter` about their means and `zeros`."""
+    """Some rewards: ascending flat `keys` [K], their `counts`, `sums`, `scatter` about their means and `zeros`.
+
+    Example:
+        The rewards 0 and 1 from user 1 for item 1, of two items:
+
+        >>> Tally(torch.tensor([3]), *torch.tensor([[2.0], [1], [0.5], [1]])).sums
+        tensor([1.])
+    """
 
     keys: Tensor
     counts: Tensor

@@ -14,6 +14,13 @@ class PairTable(nn.Module):
     """Ascending flat `keys` [K] into a tensor of `shape` [B, N, M], and a buffer [K] for each of the `columns`.
 
     The keys are replaced, never changed, so that others may share them.
+
+    Example:
+        >>> table = PairTable((1, 2, 2), torch.float32, "visits")
+        >>> for keys in ([3], [0, 3]):
+        ...     table.update(torch.tensor(keys), lambda visits: [visits + 1])
+        >>> table.read()
+        [tensor([0, 3]), tensor([1., 2.])]
     """
 
     keys: Tensor

@@ -27,7 +27,12 @@ ALGORITHMS: dict[str, type[Policy]] = {
 
 
 def find_policy(algorithm: str | type[Policy]) -> type[Policy]:
-    """The class of the algorithm with this name. A `Policy` subclass stands for itself."""
+    """The class of the algorithm with this name. A `Policy` subclass stands for itself.
+
+    Example:
+        >>> find_policy("cx_ilap").needs_features
+        True
+    """
     if isinstance(algorithm, type) and issubclass(algorithm, Policy):
         return algorithm
     return ALGORITHMS[check_choice("algorithm", algorithm, ALGORITHMS)]

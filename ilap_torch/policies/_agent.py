@@ -26,7 +26,14 @@ class Decision(NamedTuple):
 
 
 class Agent(nn.Module):
-    """Joins a policy to the solver's warm starts and a pricing rule. The simulator and `Provider` both drive one."""
+    """Joins a policy to the solver's warm starts and a pricing rule. The simulator and `Provider` both drive one.
+
+    Example:
+        >>> agent = Agent(Cucb(problem=Problem(users=2, items=1, rank=1)))
+        >>> [offer] = agent.offer([Market(capacities=np.array([2]), demands=np.array([1, 1]))]).offers
+        >>> offer.allocation.users.tolist()
+        [0, 1]
+    """
 
     def __init__(self, policy: Policy) -> None:
         super().__init__()

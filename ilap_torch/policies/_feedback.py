@@ -11,7 +11,13 @@ from ilap_torch.market import Allocation
 
 
 class Feedback(NamedTuple):
-    """One instance's rewards [K], with the index of each one's user and item. Pairs may repeat."""
+    """One instance's rewards [K], with the index of each one's user and item. Pairs may repeat.
+
+    Example:
+        >>> feedback = Feedback(users=np.array([0, 1]), items=np.array([1, 1]), rewards=np.array([0.2, 0.9]))
+        >>> feedback.some(feedback.rewards > 0.5).users.tolist()
+        [1]
+    """
 
     users: np.ndarray
     items: np.ndarray

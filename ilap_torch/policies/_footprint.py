@@ -9,7 +9,12 @@ from ilap_torch.matrices import block_rows
 
 
 class Footprint(NamedTuple):
-    """A market's size: `pairs` have feedback, and its users want `demand` items in all."""
+    """A market's size: `pairs` have feedback, and its users want `demand` items in all.
+
+    Example:
+        >>> round(Footprint(users=10**6, items=1000, rank=10, pairs=20 * 10**6).state / 1e9, 1)
+        1.2
+    """
 
     users: int
     items: int

@@ -27,6 +27,11 @@ class Ilap(LeastSquares):
         search: "auto", or "alternate" to alternate even where one LP finds the joint maximum.
         alternations: how many times a round the matrix and the allocation are each improved.
         delta, alpha, initial_error, horizon, max_active: the theorems' delta, alpha, G, T and n.
+
+    Example:
+        >>> policy = LrIlap(problem=Problem(3, 2, 1, noise=0.1), radius="theory", horizon=100)
+        >>> policy.regret_bound(100) > 0
+        True
     """
 
     default_pricing: ClassVar[str] = "paper"

@@ -31,6 +31,10 @@ class Problem:
         instances: the instances' numbers, which with `seed` name their random streams.
         pricing: None for the policy's own default.
         map: applies a function to each instance's LP; a pool's `map` solves them side by side.
+
+    Example:
+        >>> Cucb(problem=Problem(users=3, items=2, rank=1, instances=[0, 1])).history.shape
+        (2, 3, 2)
     """
 
     users: int

@@ -28,7 +28,12 @@ class Quote(NamedTuple):
 
 @dataclass(frozen=True)
 class Pricing:
-    """Offer the equilibrium prices. Other rules discount them, down to `floor` (None for no limit)."""
+    """Offer the equilibrium prices. Other rules discount them, down to `floor` (None for no limit).
+
+    Example:
+        >>> Pricing(floor=0.5).offered(np.array([0.2, 0.7]), quote=None).tolist()
+        [0.5, 0.7]
+    """
 
     name: ClassVar[str] = "equilibrium"
     needs_deviation: ClassVar[bool] = False

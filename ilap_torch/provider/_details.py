@@ -19,7 +19,17 @@ class Details(NamedTuple):
 
 
 def detailed_offer(provider: Provider, market: Market, ranked: bool) -> Details:
-    """One round in a market that is known to be feasible."""
+    """One round in a market that is known to be feasible.
+
+    Args:
+        provider: plays the round, as in its `offer`.
+        market: by the places of its users and items.
+        ranked: whether to find the `ranks`, which takes another look at every pair.
+
+    Example:
+        >>> detailed_offer(Provider(1, 1), Market(np.array([1]), np.array([1])), ranked=True).ranks.tolist()
+        [1]
+    """
     [offer], _, belief = provider._decide(market)
     pairs, unit = offer.allocation, provider._unit
     return Details(

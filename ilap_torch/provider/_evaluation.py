@@ -26,7 +26,14 @@ class Evaluation(NamedTuple):
 
 
 def evaluate(provider: Provider, shown: Feedback, held_out: Feedback) -> Evaluation:
-    """The provider has observed the rewards that were `shown`. Users and items are given by their places."""
+    """The provider has observed the rewards that were `shown`. Users and items are given by their places.
+
+    Example:
+        >>> provider, shown = Provider(1, 1), Feedback(np.zeros(2, int), np.zeros(2, int), np.array([0.25, 0.75]))
+        >>> provider.observe(*shown)
+        >>> evaluate(provider, shown, held_out=shown._replace(rewards=np.ones(2))).baseline_rmse
+        0.5
+    """
     count, rewards = len(held_out.rewards), held_out.rewards
     sample = shown.some(np.arange(0, len(shown.rewards), -(-len(shown.rewards) // _SAMPLE)))
     users, items = (np.array(ids, dtype=object) for ids in (provider.users, provider.items))

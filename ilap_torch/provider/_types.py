@@ -26,6 +26,11 @@ class Offers:
     Attributes:
         prices: what to ask for each item [M], in the order of `Provider.items` and in reward units.
         equilibrium_prices: the same before the pricing rule's discount.
+
+    Example:
+        >>> offer = Provider(["ann"], ["bar"]).offer(1)
+        >>> list(zip(offer.users, offer.items, offer.prices.tolist()))
+        [('ann', 'bar', 0.0)]
     """
 
     users: list[Id]
@@ -35,14 +40,27 @@ class Offers:
 
 
 class Prediction(NamedTuple):
-    """The expected reward of each pair [K], and the standard deviation of that estimate, in reward units."""
+    """The expected reward of each pair [K], and the standard deviation of that estimate, in reward units.
+
+    Example:
+        >>> mean, deviation = Provider(["ann"], ["window", "bar"], "bayes").predict("ann", "bar")
+        >>> mean.shape
+        (1,)
+    """
 
     mean: np.ndarray
     deviation: np.ndarray
 
 
 class Rewards(NamedTuple):
-    """`users[k]` gave `items[k]` the reward `rewards[k]`."""
+    """`users[k]` gave `items[k]` the reward `rewards[k]`.
+
+    Example:
+        >>> provider = Provider(["ann"], ["bar"], "bayes", max_reward=5)
+        >>> provider.observe(["ann"] * 41, ["bar"] * 41, [3, 4] * 20 + [44])
+        >>> provider.outliers.rewards.tolist()
+        [44.0]
+    """
 
     users: list[Id]
     items: list[Id]

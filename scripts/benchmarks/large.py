@@ -11,7 +11,6 @@ import numpy as np
 import torch
 
 from benchmarks.harness import Bench, isolated, peak_bytes
-from benchmarks.solvers import pot
 from ilap_torch import LowRank, Provider, solve_market
 from ilap_torch.core.seeding import stream
 from ilap_torch.data import Synthetic
@@ -109,6 +108,9 @@ def _constrained(algorithm: str, kind: str) -> tuple[float, float, float, int]:
 
 
 def _against_pot() -> float:
+    # Imported here, so that the peers' libraries count toward no round's memory.
+    from benchmarks.solvers import pot
+
     users, items, rng = 50_000, 1000, stream(1, 0, "large")
     truth = Synthetic(users, items, _RANK).truth(_RANK, rng).means
     market, values = Market(rng.integers(1, 2 * users // items, items), np.ones(users, dtype=int)), np.asarray(truth)

@@ -1,7 +1,6 @@
 """A stand-in for a GPU: tensors that say they are on the meta device, and keep their numbers out of reach."""
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map
 
 from tests.support import Watcher
 
@@ -18,6 +17,13 @@ def refused_by_cuda(operation, tensors):
     if operation is aten.cumsum and tensors[0].is_floating_point():
         return {"a running sum of floats, in deterministic mode"}
     return set()
+
+
+def mapped(function, value):
+    """Of each tensor in an operation's arguments or results. torch's own `tree_map` would take most of the time."""
+    if isinstance(value, list | tuple):
+        return type(value)([mapped(function, each) for each in value])
+    return function(value) if isinstance(value, torch.Tensor) else value
 
 
 class Remote(torch.Tensor):
@@ -43,8 +49,14 @@ class DeviceSpy(Watcher):
         self.used, self.dtypes, self.refused = set(), set(), set()
 
     def __torch_dispatch__(self, operation, types, arguments=(), options=None):
-        options = dict(options or {})
-        tensors = [leaf for leaf in tree_leaves((arguments, options)) if isinstance(leaf, torch.Tensor)]
+        tensors = []
+
+        def on_host(tensor):
+            tensors.append(tensor)
+            return tensor.numbers if isinstance(tensor, Remote) else tensor
+
+        arguments = mapped(on_host, arguments)
+        options = {name: mapped(on_host, each) for name, each in (options or {}).items()}
         starts = any(tensor.is_meta for tensor in tensors)
         ends = starts if options.get("device") is None else options["device"].type == "meta"
         if not (starts or ends):
@@ -61,15 +73,9 @@ class DeviceSpy(Watcher):
             self.sizings += operation.overloadpacket in SIZED
         if options.get("device") is not None:
             options["device"] = torch.device("cpu")
-        arguments, options = tree_map(lambda each: getattr(each, "numbers", each), (arguments, options))
         result = operation(*arguments, **options)
-        changed = {
-            id(each.numbers): each for each in tensors if isinstance(each, Remote) and operation._schema.is_mutable
-        }
-
-        def placed(each):
-            if not (ends and isinstance(each, torch.Tensor)):
-                return each
-            return changed[id(each)] if id(each) in changed else Remote(each)
-
-        return tree_map(placed, result)
+        if not ends:
+            return result
+        mutable = tensors if operation._schema.is_mutable else []
+        changed = {id(each.numbers): each for each in mutable if isinstance(each, Remote)}
+        return mapped(lambda each: changed[id(each)] if id(each) in changed else Remote(each), result)

@@ -180,6 +180,15 @@ def test_a_change_is_relearnt_live_and_from_a_shuffled_log_with_times(side):
     assert live._policy.history.pair_counts.sum() == len(times)
 
 
+def test_lr_bayes_goes_by_the_times_only_when_it_relearns():
+    steps = np.arange(2400)
+    rewards = np.where((steps % 4 == 0) & (steps < 1200), 0.9, 0.2) + np.random.default_rng(0).normal(0, 0.05, 2400)
+    for relearning, expected in ((True, 0.2), (False, 0.55)):
+        provider = Provider(5, 4, "lr_bayes", relearning=relearning, device="cpu")
+        provider.observe(steps % 5, steps % 4, rewards, times=steps)
+        assert provider.predict(range(5), 0).mean == pytest.approx(expected, abs=0.05)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_still_market_forgets_next_to_nothing(kind):
     means, log = logged(kind, count=12_000)

@@ -15,12 +15,12 @@ from importlib import import_module
 from pathlib import Path
 from pkgutil import resolve_name
 
+import numpy as np
 import pytest
 import torch
 import yaml
 
 import ilap_torch
-from ilap_torch.policies import ALGORITHMS
 from ilap_torch.storage.run_folder import flattened
 from tests.support import ROOT
 
@@ -63,23 +63,21 @@ def test_examples_run(ilap, monkeypatch, page):
 
 
 def test_the_docstrings_examples_run(tmp_path, monkeypatch):
-    """Each is given the names that the packages export. Every algorithm and every method of a provider has one."""
+    """Each is given the names that the packages export, and every one of those that does any work has one."""
     monkeypatch.chdir(tmp_path)
-    packages = [
-        import_module(f"ilap_torch.{name}")
-        for name in ("matrices", "learning", "learning.ilap", "learning.bayes", "policies")
-    ]
-    names = {name: getattr(package, name) for package in (*packages, ilap_torch) for name in package.__all__}
+    folders = "matrices", "market", "learning", "learning.ilap", "learning.bayes", "policies", "provider"
+    packages = [*(import_module(f"ilap_torch.{name}") for name in folders), ilap_torch]
+    names = {name: getattr(package, name) for package in packages for name in package.__all__}
     runner, tried = doctest.DocTestRunner(), set()
     for file in (ROOT / "ilap_torch").rglob("*.py"):
         if ">>>" in file.read_text():
             module = import_module(".".join(file.relative_to(ROOT).with_suffix("").parts))
-            for example in doctest.DocTestFinder().find(module, extraglobs=names | {"torch": torch}):
+            for example in doctest.DocTestFinder().find(module, extraglobs=names | {"torch": torch, "np": np}):
                 torch.manual_seed(0)
                 tried |= {example.name.rpartition(".")[2]} if runner.run(example).attempted else set()
     methods = {name for name, each in vars(ilap_torch.Provider).items() if callable(each) and name[0] != "_"}
-    public = {each.__name__ for each in ALGORITHMS.values()} | {"Provider", "Policy", "Belief", "solve_market", "load"}
-    assert runner.failures == 0 and tried >= public | methods - {"save"}
+    public = {name for package in packages[2:] for name in package.__all__ if callable(names[name])}
+    assert runner.failures == 0 and (public | methods | {"load"}) - tried == {"Decision", "Optimizer", "save"}
 
 
 def test_the_readmes_table_runs_on_the_examples(ilap):

@@ -11,7 +11,7 @@ from ilap_torch.learning.bayes._discounted import DiscountedHistory
 from ilap_torch.learning.bayes._hierarchical import HierarchicalRegression
 from ilap_torch.learning.bayes._links import Link, Links, Log, Logit
 from ilap_torch.learning.bayes._model import Factorisation, Posterior
-from ilap_torch.learning.bayes._ucb import UcbCoefficients, moss_bonus, ucb_coefficients
+from ilap_torch.learning.bayes._ucb import moss_bonus, ucb_coefficients
 
 __all__ = [
     "ChangeDetector",
@@ -23,7 +23,6 @@ __all__ = [
     "Log",
     "Logit",
     "Posterior",
-    "UcbCoefficients",
     "load_kernels",
     "moss_bonus",
     "ucb_coefficients",

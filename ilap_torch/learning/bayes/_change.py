@@ -64,6 +64,20 @@ class ChangeDetector(nn.Module):
 
     The statistic is log(prior predictive / posterior predictive) of each new reward: how much better it would have been
     foreseen for a new item, or a new user.
+
+    Args:
+        history: gives the shape and the precision.
+
+    Example:
+        An item that three users loved turns bad. Its 60 earlier rewards then count for next to nothing.
+
+        >>> policy = Bayes(problem=Problem(3, 2, 1, noise=0.1), screening=False, likelihood="real")
+        >>> for reward in (0.9, 0.1):
+        ...     policy.observe([Feedback(np.arange(120) % 3, np.arange(120) % 2, np.tile([reward, 0.3], 60))])
+        ...     belief = policy.believe()
+        >>> history = policy.history
+        >>> [round(each[::2].sum().item()) for each in (history.pair_counts, history.pair_weights)]
+        [120, 60]
     """
 
     def __init__(self, history: DiscountedHistory) -> None:

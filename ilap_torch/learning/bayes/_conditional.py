@@ -47,7 +47,11 @@ class Conditional(Precision):
 
 
 def load_kernels(dtype: torch.dtype) -> None:
-    """Compile or load what a CPU needs for this precision, so that no round waits for it."""
+    """Compile or load what a CPU needs for this precision, so that no round waits for it.
+
+    Example:
+        >>> load_kernels(torch.float32)
+    """
     if dtype == torch.float32:
         import_module("ilap_torch.learning.bayes._kernels")
 

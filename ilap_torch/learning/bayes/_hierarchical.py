@@ -26,6 +26,13 @@ class HierarchicalRegression(nn.Module):
         features: [B, M, R], whitened, so that a sphere is a neutral prior.
         shrinkage: the weight of that sphere in Sigma, as a number of users for each dimension.
         residual: whether pairs have residuals.
+
+    Example:
+        >>> history = History(1, 1, 2, torch.float32)
+        >>> history.add(Tally(torch.arange(2), *torch.tensor([[50.0, 50], [10, 40], [0.5, 0.5], [0, 0]])))
+        >>> model = HierarchicalRegression(torch.eye(2)[None], shrinkage=0.1, residual=True)
+        >>> model(history, torch.full((1, 1, 1), 0.01), steps=5).mean.dense().round(decimals=1)
+        tensor([[[0.2000, 0.8000]]])
     """
 
     features: Tensor

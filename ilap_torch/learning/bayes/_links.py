@@ -17,7 +17,12 @@ _EXTREME_LOG = 40
 
 @dataclass(frozen=True)
 class Link:
-    """The identity, for Gaussian rewards."""
+    """The identity, for Gaussian rewards.
+
+    Example:
+        >>> Link().mean(torch.tensor(0.5))
+        tensor(0.5000)
+    """
 
     name: ClassVar[str] = "real"
     # How widely latent values are expected to vary. None takes it from the rewards.
@@ -46,7 +51,12 @@ class Link:
 
 @dataclass(frozen=True)
 class Logit(Link):
-    """For rewards that are 0 or `success`."""
+    """For rewards that are 0 or `success`.
+
+    Example:
+        >>> Logit(success=5).mean(torch.tensor(0.0))
+        tensor(2.5000)
+    """
 
     name: ClassVar[str] = "binary"
     scale: ClassVar[float] = 2.0
@@ -77,7 +87,12 @@ class Logit(Link):
 
 @dataclass(frozen=True)
 class Log(Link):
-    """For amounts whose deviation grows with their mean: the gamma quasi-likelihood, which allows zeros."""
+    """For amounts whose deviation grows with their mean: the gamma quasi-likelihood, which allows zeros.
+
+    Example:
+        >>> Log().mean(torch.tensor(0.0))
+        tensor(1.)
+    """
 
     name: ClassVar[str] = "amount"
     scale: ClassVar[float] = 1.6
@@ -104,7 +119,12 @@ class Log(Link):
 
 
 class Links(tuple[Link, ...]):
-    """Each instance's link. Tensors have one row for each instance, or as many as the `sizes` say."""
+    """Each instance's link. Tensors have one row for each instance, or as many as the `sizes` say.
+
+    Example:
+        >>> Links([Link(), Logit()]).information(torch.zeros(2))
+        tensor([1.0000, 0.2500])
+    """
 
     @property
     def straight(self) -> bool:

@@ -43,6 +43,11 @@ class Posterior(NamedTuple):
         residual: the variance of a pair's own residual [B, 1, 1].
         noise: the variance of a typical reward, on the latent scale [B, 1, 1].
         scale: the deviation of all rewards, on the latent scale [B, 1, 1].
+
+    Example:
+        >>> posterior = Bayes(problem=Problem(3, 2, 1)).believe().posterior
+        >>> posterior.deviation.dense().shape
+        torch.Size([1, 3, 2])
     """
 
     mean: Batch

@@ -54,6 +54,16 @@ def ucb_coefficients(posterior: Posterior, items: Side, counts: Tensor) -> UcbCo
         posterior: of the latent values.
         items: the model's item side, for how much of it the features explain.
         counts: the discounted number of rewards [K] of the posterior's pairs.
+
+    Returns:
+        The coefficients of the bonus.
+
+    Example:
+        With no rewards yet, nothing shows that users return, so the width is small.
+
+        >>> policy = Bayes(problem=Problem(3, 2, 1))
+        >>> ucb_coefficients(policy.believe().posterior, policy.model.items, torch.zeros(0)).width.item() < 0.1
+        True
     """
     pairs = posterior.pairs
     each = pairs.totals(counts) / total((pairs.row_lengths() > 0).to(counts.dtype)).clamp(min=1) + 0.01
@@ -74,6 +84,14 @@ def moss_bonus(pairs: Pairs, counts: Tensor, prior: Tensor | float, noise: Tenso
     """A bonus for each item [B, M, 1] that has had less than an even share of the rewards, as in the MOSS rule.
 
     It grows until the item is tried. It rests on a `prior` variance that is not learnt, and so cannot fade.
+
+    Args:
+        pairs, counts: those with feedback, and how many rewards each has [K].
+        prior, noise: the variance of an item's mean, and that of a reward [B, 1, 1].
+
+    Example:
+        >>> moss_bonus(Pairs(torch.tensor([0]), (1, 1, 2)), torch.tensor([20.0]), 1.0, torch.ones(1, 1, 1)).flatten()
+        tensor([0.0000, 1.0622])
     """
     of_items = OnPairs(pairs, counts).mT.sums()
     shortfall = (of_items.mean(1, keepdim=True) / (of_items + 1)).clamp_(min=1).log_()

@@ -17,7 +17,13 @@ _PENALTY = 4.0
 
 
 class UnitBall:
-    """Rows of length at most 1: the set F of CX-ILAP. Both problems are solved in G's eigenbasis."""
+    """Rows of length at most 1: the set F of CX-ILAP. Both problems are solved in G's eigenbasis.
+
+    Example:
+        >>> precision = Precision(OnPairs(Pairs(torch.arange(1), (1, 1, 1)), torch.tensor([4.0])), torch.ones(1, 1, 1))
+        >>> UnitBall().minimise(precision, torch.full((1, 1, 1), 8.0), torch.zeros(1, 1, 1))
+        tensor([[[1.]]])
+    """
 
     def minimise(self, precision: Precision, moments: Tensor, start: Tensor) -> Tensor:
         values, vectors = precision.eigen()
@@ -49,6 +55,11 @@ class UnitEntries:
 
     After any number of `steps` the answer is feasible; more steps bring it closer to the optimum. The box binds
     each pair on its own, so this alone of the optimizers holds dense arrays.
+
+    Example:
+        >>> precision = Precision(OnPairs(Pairs(torch.arange(1), (1, 1, 1)), torch.tensor([4.0])), torch.ones(1, 1, 1))
+        >>> UnitEntries(steps=20).minimise(precision, torch.full((1, 1, 1), 8.0), torch.zeros(1, 1, 1))
+        tensor([[[1.]]])
     """
 
     steps: int

@@ -15,6 +15,12 @@ class Ellipsoid:
     """Rows whose squared G-distance from `centre` is at most `radius` [B, 1, 1].
 
     Each row has the radius to itself (the paper's E_{2,inf}), or all rows have it `shared` (E_2).
+
+    Example:
+        >>> precision = Precision(OnPairs(Pairs(torch.arange(1), (1, 1, 1)), torch.tensor([4.0])), torch.ones(1, 1, 1))
+        >>> region = Ellipsoid(precision, torch.zeros(1, 1, 1), radius=torch.ones(1, 1, 1), shared=False)
+        >>> region.project(torch.full((1, 1, 1), 3.0))
+        tensor([[[0.5000]]])
     """
 
     precision: Precision

@@ -19,7 +19,14 @@ from ilap_torch.matrices import Batch, Factors, OnPairs, Operator, Variance
 
 @dataclass(frozen=True)
 class Fit:
-    """Fitted factors, the weights behind them, and the precision of each side that was fitted."""
+    """Fitted factors, the weights behind them, and the precision of each side that was fitted.
+
+    Example:
+        >>> pairs, start = Pairs(torch.arange(1), (1, 1, 1)), Factors(torch.zeros(1, 1, 1), torch.ones(1, 1, 1))
+        >>> fit = fit_users(OnPairs(pairs, torch.tensor([4.0])), torch.full((1, 1, 1), 2.0), start, Preconditioned())
+        >>> fit.entries, fit.deviations(torch.ones(1, 1, 1)).dense()
+        (tensor([0.5000]), tensor([[[0.5000]]]))
+    """
 
     factors: Factors
     weights: OnPairs

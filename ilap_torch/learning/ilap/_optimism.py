@@ -15,13 +15,28 @@ from ilap_torch.matrices import Factors, OnPairs, Operator, gram
 
 
 def raise_users(fit: Fit, start: Factors, allocation: Operator, radius: Tensor, optimizer: Optimizer) -> Factors:
-    """CX-ILAP: the best F in the E_{2,inf} set around the fit."""
+    """CX-ILAP: the best F in the E_{2,inf} set around the fit.
+
+    Example:
+        >>> pairs, start = Pairs(torch.arange(1), (1, 1, 1)), Factors(torch.zeros(1, 1, 1), torch.ones(1, 1, 1))
+        >>> fit = fit_users(OnPairs(pairs, torch.tensor([4.0])), torch.full((1, 1, 1), 2.0), start, Preconditioned())
+        >>> raise_users(fit, start, torch.ones(1, 1, 1), torch.full((1, 1, 1), 0.04), Preconditioned()).users
+        tensor([[[0.6000]]])
+    """
     region = Ellipsoid(fit.user_precision, fit.factors.users, radius, shared=False)
     return Factors(optimizer.maximise(region, allocation @ start.items, start.users), start.items)
 
 
 def raise_both(fit: Fit, start: Factors, allocation: Operator, radius: Tensor, optimizer: Optimizer) -> Factors:
-    """LR-ILAP: the best F, then the best Phi, in the E_2 set around the fit. `start` lies in that set."""
+    """LR-ILAP: the best F, then the best Phi, in the E_2 set around the fit. `start` lies in that set.
+
+    Example:
+        >>> pairs, one = Pairs(torch.arange(1), (1, 1, 1)), torch.ones(1, 1, 1)
+        >>> weights = OnPairs(pairs, torch.tensor([3.0]), everywhere=one)
+        >>> fit = fit_both(weights, 2 * one, Factors(one, one), Preconditioned(), 0 * one, sweeps=1)
+        >>> raise_both(fit, fit.factors, one, 0.04 * one, Preconditioned()).batch().dense().round(decimals=2)
+        tensor([[[0.6000]]])
+    """
     users = optimizer.maximise(_section(fit, start, radius, of_items=False), allocation @ start.items, start.users)
     region = _section(fit, Factors(users, start.items), radius, of_items=True)
     return Factors(users, optimizer.maximise(region, allocation.mT @ users, start.items))

@@ -24,7 +24,13 @@ class Optimizer(Protocol):
 
 
 class Preconditioned:
-    """Step along G^-1 times the gradient and project in the G norm. One full step is exact."""
+    """Step along G^-1 times the gradient and project in the G norm. One full step is exact.
+
+    Example:
+        >>> precision = Precision(OnPairs(Pairs(torch.arange(1), (1, 1, 1)), torch.tensor([4.0])), torch.ones(1, 1, 1))
+        >>> Preconditioned().minimise(precision, torch.full((1, 1, 1), 8.0), torch.zeros(1, 1, 1))
+        tensor([[[2.0000]]])
+    """
 
     def minimise(self, precision: Precision, moments: Tensor, start: Tensor) -> Tensor:
         return precision.solve(moments)
@@ -36,7 +42,13 @@ class Preconditioned:
 
 @dataclass(frozen=True)
 class Gradient:
-    """Plain gradient steps: with Nesterov's momentum downhill, with the Euclidean projection uphill."""
+    """Plain gradient steps: with Nesterov's momentum downhill, with the Euclidean projection uphill.
+
+    Example:
+        >>> precision = Precision(OnPairs(Pairs(torch.arange(1), (1, 1, 1)), torch.tensor([4.0])), torch.ones(1, 1, 1))
+        >>> Gradient(steps=3).minimise(precision, torch.full((1, 1, 1), 8.0), torch.zeros(1, 1, 1))
+        tensor([[[2.0000]]])
+    """
 
     steps: int
 

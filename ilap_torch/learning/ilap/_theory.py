@@ -7,7 +7,15 @@ from math import log, sqrt
 
 @dataclass(frozen=True)
 class Theory(ABC):
-    """The constants of a theorem: N, M, R, eta, gamma, G, delta, alpha and n, in that order."""
+    """The constants of a theorem: N, M, R, eta, gamma, G, delta, alpha and n, in that order.
+
+    Example:
+        The bound grows more slowly than the rounds.
+
+        >>> theory = LowRankTheory(100, 50, 5, 0.2, 1, 1, 0.05, 1e-6, 100)
+        >>> theory.bound(4000) < 3 * theory.bound(1000)
+        True
+    """
 
     users: int
     items: int
@@ -49,7 +57,12 @@ class Theory(ABC):
 
 
 class ContextualTheory(Theory):
-    """Lemma 1 and theorem 1, for CX-ILAP."""
+    """Lemma 1 and theorem 1, for CX-ILAP.
+
+    Example:
+        >>> round(ContextualTheory(100, 50, 5, 0.2, 1, 1, 0.05, 1e-6, 100).radius(1))
+        40
+    """
 
     def radius(self, t: int) -> float:
         """rho*_t."""
@@ -66,7 +79,12 @@ class ContextualTheory(Theory):
 
 
 class LowRankTheory(Theory):
-    """Theorem 2, for LR-ILAP."""
+    """Theorem 2, for LR-ILAP.
+
+    Example:
+        >>> round(LowRankTheory(100, 50, 5, 0.2, 1, 1, 0.05, 1e-6, 100).radius(1))
+        4903
+    """
 
     def log_covering_number(self) -> float:
         """The paper's bound on the log of the alpha-covering number of the bounded rank-R matrices."""
