@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import pytest
 import torch
+from hydra._internal.hydra import Hydra
 
 from ilap_torch.cli import main
 from ilap_torch.learning.bayes import load_kernels
@@ -30,6 +31,7 @@ def _one_thread_and_a_private_cache(tmp_path_factory):
         load()
     # The libraries' objects live on, and need not be searched for garbage again and again.
     gc.freeze()
+    gc.set_threshold(50_000)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("ILAP_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
         yield
@@ -56,9 +58,21 @@ def threads(request, monkeypatch):
 
 
 @pytest.fixture
+def few_sweeps(monkeypatch):
+    """For tests in which the quality of a first fit plays no part."""
+    for constant in ("_estimators._COLD_SWEEPS", "_bayes._COLD_SWEEPS", "_gaussian._COLD_STEPS"):
+        monkeypatch.setattr(f"ilap_torch.policies.{constant}", 2)
+
+
+@pytest.fixture
 def ilap(capsys, tmp_path, monkeypatch):
     """Runs the command in this process, in an empty folder. It must succeed unless `fails`."""
     monkeypatch.chdir(tmp_path)
+    # Hydra composes each config twice, the first time only to find this key.
+    mode = Hydra.get_mode
+    monkeypatch.setattr(
+        Hydra, "get_mode", lambda self, **given: mode(self, **given) if "hydra.mode" in str(given) else None
+    )
 
     def run(*arguments, fails=False):
         status = main([str(argument) for argument in arguments])

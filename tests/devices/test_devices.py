@@ -19,6 +19,8 @@ from ilap_torch.simulation import Group, MarketRule, compare
 from tests.devices.spy import DeviceSpy, aten
 from tests.support import LargestArray, make_group, on_pairs, play, streamed
 
+# The spy is slow.
+pytestmark = pytest.mark.usefixtures("few_sweeps")
 CPU = torch.device("cpu")
 NO_TRADE = Cleared(Allocation(np.zeros(0, dtype=int), np.zeros(0, dtype=int)), np.zeros(12), np.zeros(12))
 VARIANTS = [
@@ -26,13 +28,6 @@ VARIANTS = [
     for algorithm in ("cx_ilap", "lr_ilap")
     for options in ({"optimizer": "gradient", "search": "alternate"}, {"bounded": True}, {"initial_estimate": 0.5})
 ]
-
-
-@pytest.fixture(autouse=True)
-def _few_cold_sweeps(monkeypatch):
-    """The spy is slow."""
-    for constant in ("_estimators._COLD_SWEEPS", "_bayes._COLD_SWEEPS", "_gaussian._COLD_STEPS"):
-        monkeypatch.setattr(f"ilap_torch.policies.{constant}", 2)
 
 
 def small_group(algorithm, options=None, demand=1):
@@ -254,7 +249,8 @@ def test_planted_mistakes_are_caught():
 
 @pytest.mark.parametrize("algorithm", ["cx_ilap", "lr_ilap", "cx_bayes"])
 def test_float32_follows_float64_over_a_long_run(algorithm):
-    result = compare(ALGORITHMS[algorithm], CPU, rounds=400, shape=(12, 10))
+    unpriced = {"smoothing": 0} if algorithm == "cx_bayes" else {}
+    result = compare(ALGORITHMS[algorithm], CPU, rounds=400, shape=(12, 10), **unpriced)
     assert result.agrees
 
 

@@ -94,7 +94,7 @@ def in_some_form(values, eligible, seed):
     ][seed % 7]
 
 
-def test_solve_market_agrees_with_the_dense_lp(solver):
+def test_solve_market_agrees_with_the_dense_lp(solver, request):
     seen = Counter()
     for seed in range(105):
         values, market = bounded_market(seed, 40, 14)
@@ -109,14 +109,13 @@ def test_solve_market_agrees_with_the_dense_lp(solver):
             continue
         for which in ["lowest", "highest"][: 2 - market.fill]:
             result = solve_market(*arguments, which, solver, **bounds)
-            assert_best(values, market, result.allocation, result.prices, expected)
-            extreme = extreme_prices(values, market, result.allocation, which)
-            assert result.prices[market.capacities > 0] == pytest.approx(extreme, abs=1e-6 * np.abs(values).max())
             reference = solve_market(*arguments, which, "linprog", **bounds)
-            assert_best(values, market, reference.allocation, reference.prices, expected)
             assert reference.prices == pytest.approx(result.prices, abs=1e-9 * np.abs(values).max()) or market.fill
-            extreme = extreme_prices(values, market, reference.allocation, which)
-            assert reference.prices[market.capacities > 0] == pytest.approx(extreme, abs=1e-6 * np.abs(values).max())
+            # The reference is the same for every solver, so it is judged once.
+            for each in [result, reference][: 1 + (request.node.callspec.id == "flow")]:
+                assert_best(values, market, each.allocation, each.prices, expected)
+                extreme = extreme_prices(values, market, each.allocation, which)
+                assert each.prices[market.capacities > 0] == pytest.approx(extreme, abs=1e-6 * np.abs(values).max())
         seen.update(subsidised=int((result.prices < 0).any()), forced=int((values[result.allocation] < 0).any()))
     assert min(seen[kind] for kind in ("impossible", "subsidised", "forced")) >= 5
 

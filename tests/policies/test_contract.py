@@ -16,6 +16,7 @@ pytestmark = pytest.mark.parametrize("algorithm", ALGORITHMS)
 
 
 @pytest.mark.parametrize("pricing", PRICINGS)
+@pytest.mark.usefixtures("few_sweeps")
 def test_offers_are_feasible_in_any_market(algorithm, pricing, monkeypatch):
     if pricing == "risk":
         streamed(monkeypatch, block=16, spare=1)
@@ -55,6 +56,7 @@ def test_regret_falls(algorithm, warm, request):
 
 
 @pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.usefixtures("few_sweeps")
 def test_a_seed_repeats_and_a_state_dict_holds_everything(algorithm, stream, monkeypatch):
     if stream:
         streamed(monkeypatch, block=64, spare=2)
@@ -82,6 +84,7 @@ def test_blocks_and_single_pairs_give_the_same_belief(algorithm, monkeypatch):
 
 
 @pytest.mark.parametrize("demand", [1, 2])
+@pytest.mark.usefixtures("few_sweeps")
 def test_no_round_makes_a_users_by_items_array(algorithm, demand, monkeypatch):
     """Not even of single bytes, in torch or in NumPy. The rounds include the simulator's truth and metrics."""
     users, items = 2000, 3000

@@ -95,6 +95,7 @@ def test_long_tails_typos_and_diluted_features_are_as_described():
 
 
 @pytest.mark.parametrize("rewards", ["gaussian", "bernoulli", "long_tailed"])
+@pytest.mark.usefixtures("few_sweeps")
 def test_bayes_resumes_exactly_in_a_changing_market(ilap, rewards):
     common = [
         *TINY,
@@ -140,6 +141,7 @@ def test_every_algorithm_runs_with_its_classs_defaults(ilap):
 @pytest.mark.parametrize(
     "choice", [f"{group}={name}" for group in ("experiment", "dataset", "market", "pricing") for name in choices(group)]
 )
+@pytest.mark.usefixtures("few_sweeps")
 def test_every_config_composes_and_runs(ilap, choice):
     np.save("matrix.npy", np.eye(2))
     Path("u.data").write_text("1\t1\t5\t0\n1\t2\t3\t0\n2\t1\t1\t0\n")
@@ -165,6 +167,7 @@ def test_every_config_composes_and_runs(ilap, choice):
         "trainer.logger=false trainer.enable_checkpointing=false trainer.deterministic=false",
     ],
 )
+@pytest.mark.usefixtures("few_sweeps")
 def test_options_run(ilap, overrides):
     np.save("initial.npy", np.full((12, 8), 0.7))
     ilap("run", *TINY, *overrides.split(), "out=run")

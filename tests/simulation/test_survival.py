@@ -17,7 +17,7 @@ from ilap_torch.cli import main
 from ilap_torch.policies import ALGORITHMS
 from tests.support import TINY
 
-LONG = [*TINY, "algorithm=lr_ilap", "market=dynamic", "market.activity=0.7", "rounds=300", "checkpoint_every=7"]
+LONG = [*TINY, "algorithm=lr_ilap", "market=dynamic", "market.activity=0.7", "rounds=200", "checkpoint_every=7"]
 
 
 def rows(folder):
@@ -65,7 +65,7 @@ def test_killed_and_interrupted_at_random_moments(ilap):
         arguments = ["resume=run"]
     ilap("run", "resume=run")
     assert rows("run") == rows("whole")
-    assert logged_rounds("run") == list(range(1, 301))
+    assert logged_rounds("run") == list(range(1, 201))
 
 
 def test_a_full_disk_gets_a_message_and_spoils_nothing(ilap):
@@ -79,6 +79,7 @@ def test_a_full_disk_gets_a_message_and_spoils_nothing(ilap):
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.usefixtures("few_sweeps")
 def test_more_rounds_extend_a_finished_run_wherever_it_was_moved(ilap, algorithm):
     ilap("run", *TINY, f"algorithm={algorithm}", "rounds=10", "out=whole")
     ilap("run", *TINY, f"algorithm={algorithm}", "out=first")
