@@ -11,14 +11,19 @@ from ilap_torch.core.errors import InputError
 
 if TYPE_CHECKING:
     from ilap_torch.core.low_rank import LowRank
-    from ilap_torch.market import solve_market
+    from ilap_torch.market import Limit, solve_market
     from ilap_torch.provider import Provider
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "LowRank", "Provider", "solve_market"]
+__all__ = ["InputError", "Limit", "LowRank", "Provider", "solve_market"]
 
 # Loaded on first use, so that `ilap --help` does not wait for torch.
-_HOMES = {"LowRank": "ilap_torch.core.low_rank", "Provider": "ilap_torch.provider", "solve_market": "ilap_torch.market"}
+_HOMES = {
+    "Limit": "ilap_torch.market",
+    "LowRank": "ilap_torch.core.low_rank",
+    "Provider": "ilap_torch.provider",
+    "solve_market": "ilap_torch.market",
+}
 
 
 def __getattr__(name: str) -> Any:

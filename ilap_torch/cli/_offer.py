@@ -23,8 +23,11 @@ def execute(options: Namespace) -> None:
         from ilap_torch.provider import detailed_offer
         from ilap_torch.report import Round
 
-        market = terms.market(repeats=not options.no_repeats)
-        require_feasible(market, items, resolve_device(options.device))
-        provider = fitted_provider(options, terms.ratings, pricing=options.pricing, **features)
-        offer, prediction, ranks = detailed_offer(provider, market, ranked=options.report is not None)
-        publisher.publish(Round(users, items, market, offer, *prediction, ranks, stated=False))
+        repeats = not options.no_repeats
+        with publisher.solving():
+            require_feasible(terms.market(repeats), items, resolve_device(options.device))
+            provider = fitted_provider(options, terms.ratings, pricing=options.pricing, **features)
+            market = terms.market(repeats, provider.max_reward)
+            offer, prediction, ranks, means = detailed_offer(provider, market, ranked=options.report is not None)
+        previous = terms.rules.get("previous")
+        publisher.publish(Round(users, items, market, offer, *prediction, ranks, False, means, previous))

@@ -1,9 +1,12 @@
 """The arguments and help of every command."""
 
+import re
+import shlex
 from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 from ilap_torch import __version__
 
@@ -25,14 +28,20 @@ examples:
   ilap run resume=runs/first rounds=800
   ilap run algorithm=lr_ilap --cfg job"""
 
-_TABLES = "Tables are CSV, TSV, ::, JSON Lines, Parquet or xlsx, plain or compressed."
+_TABLES = (
+    "Tables are CSV, TSV, ::, JSON Lines, Parquet or xlsx, plain or compressed.\n@FILE reads arguments from a file."
+)
 _TERM_TABLES = {
     "capacity": "ITEM,CAPACITY",
     "demand": "USER,DEMAND",
     "minimum": "ITEM,MINIMUM",
     "eligible": "USER,ITEM",
     "exclude": "USER,ITEM",
+    "pinned": "USER,ITEM",
+    "previous": "USER,ITEM",
+    "bound": "LABEL,BOUND",
 }
+_TEXT_FLAGS = ("--missing", "--delimiter", "--sheet", "--scale", "--columns")
 _FEATURE_TABLES = {"feature": "ITEM,X,...", "user-feature": "USER,X,..."}
 
 
@@ -57,7 +66,7 @@ def parse(arguments: Sequence[str]) -> Namespace:
         add_arguments(
             commands.add_parser(name, help=summary, description=summary, formatter_class=RawDescriptionHelpFormatter)
         )
-    options, rest = parser.parse_known_args(arguments)
+    options, rest = parser.parse_known_args(_expanded(arguments, parser))
     if options.command == "run":
         # Overrides may stand on both sides of a flag.
         options.overrides += [word for word in rest if not word.startswith("-")]
@@ -65,6 +74,34 @@ def parse(arguments: Sequence[str]) -> Namespace:
     if rest:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     return options
+
+
+def _expanded(arguments: Sequence[str], parser: ArgumentParser) -> list[str]:
+    """With each @FILE replaced by the arguments in it, which may have quotes and comments, and stand on any lines."""
+    expanded: list[str] = []
+    for word in arguments:
+        # A table may itself have such a name, and so may a flag's value.
+        is_value = bool(expanded) and expanded[-1] in _TEXT_FLAGS
+        if len(word) < 2 or word[0] != "@" or is_value or Path(word).exists():
+            expanded.append(word)
+            continue
+        try:
+            content = Path(word[1:]).expanduser().read_bytes()
+            text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+            words = shlex.shlex(re.sub(r"(?m)(^|\s)#.*|\\\s*$", " ", text), posix=True)
+            # Backslashes are Windows's, and apostrophes those of names.
+            words.whitespace_split, words.escape, words.commenters, words.quotes = True, "", "", '"'
+            expanded += words
+        except (OSError, ValueError) as error:
+            parser.error(f"cannot read the arguments in {word[1:]}: {getattr(error, 'strerror', None) or error}")
+    return expanded
+
+
+def _number_or_file(text: str) -> float | Path:
+    try:
+        return Path(text) if Path(text).is_file() else float(text)
+    except ValueError:
+        return Path(text)
 
 
 def _run(parser: ArgumentParser) -> None:
@@ -100,6 +137,7 @@ def _solve(parser: ArgumentParser) -> None:
     parser.epilog = f"{_TABLES}\nA pair with no value is not eligible. Ties go by --seed. Notes go to standard error."
     parser.add_argument("file", type=Path, metavar="VALUES", help="a table of user, item, value, or of ranked choices")
     _terms(parser)
+    parser.add_argument("--unlisted", type=float, metavar="X", help="a pair with no value is eligible, and worth this")
     _seed_and_device(parser)
     _reading(parser, _TERM_TABLES)
 
@@ -116,14 +154,32 @@ def _evaluate(parser: ArgumentParser) -> None:
 
 def _terms(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--capacities", type=Path, required=True, metavar="FILE", help="item, capacity; items left out get 0")
-    add("--demands", type=Path, metavar="FILE", help="user, demand; users left out get 0 (default: 1 for all)")
-    add("--minimums", type=Path, metavar="FILE", help="item, the least that must be given out")
+    counts: dict[str, Any] = {"type": _number_or_file, "metavar": "FILE|N"}
+    add("--capacities", required=True, help="item, capacity; items left out get 0. Or one for all", **counts)
+    add("--demands", help="user, demand; users left out get 0. Or one for all (default: 1)", **counts)
+    add("--minimums", help="item, the least that must be given out. Or one for all", **counts)
     add("--fill", action="store_true", help="meet as much demand as possible, and only then maximise welfare")
     add("--eligible", type=Path, metavar="FILE", help="user, item; a user who is listed may have only those items")
     add("--exclude", type=Path, metavar="FILE", help="user, item; pairs that must not be allocated")
     add("--details", action="store_true", help="add the columns expected and deviation")
     add("--report", type=Path, metavar="FILE.html", help="write a page about this round")
+    add("--output", type=Path, metavar="FILE", help="write .csv, or .xlsx with a sheet by user and one by item")
+    add = parser.add_argument_group(
+        "rules",
+        "KEYS: one or two of user, item and the columns of the demands and capacities tables.\n"
+        "BOUND: a number, such a column, or a file of labels and numbers. COLUMN: of the demands table.",
+    ).add_argument
+    for flag, example in (("--at-most", "user,day=1"), ("--at-least", "user=2")):
+        add(flag, action="append", default=[], metavar="KEYS=BOUND", help=f"pairs in each group, as in {example}")
+    add("--pinned", type=Path, metavar="FILE", help="user, item; pairs that must be allocated")
+    add("--weights", metavar="COLUMN", help="priorities: each user's values count so many times")
+    add("--previous", type=Path, metavar="FILE", help="an earlier output, of which as much is kept as can be")
+    add("--change-cost", type=float, default=0, metavar="X", help="of dropping each earlier pair (default: 0)")
+    add("--fair", action="store_true", help="as --fill, and then make the worst place as good as it can be")
+    add("--closable", action="store_true", help="an item gets its minimum, or nobody")
+    add("--sizes", metavar="COLUMN", help="the seats that each user takes")
+    add("--together", metavar="COLUMN", help="users who share a label get the same items")
+    add("--time-limit", type=float, default=60, metavar="S", help="for rules that are no network (default: 60)")
 
 
 def _learning(parser: ArgumentParser) -> None:

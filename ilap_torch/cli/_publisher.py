@@ -1,20 +1,29 @@
-"""What `offer` and `solve` put out: CSV, and perhaps a page that repeats the notes."""
+"""What `offer` and `solve` put out: CSV or a workbook, and perhaps a page that repeats the notes."""
 
+import ctypes
+import io
 import logging
+import os
+import sys
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
-from math import isnan
+from math import inf, isnan
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from ilap_torch.cli._output import print_pairs
+from ilap_torch.cli._output import print_pairs, workbook
+from ilap_torch.cli._rules import limit_flags
 from ilap_torch.core.errors import InputError
-from ilap_torch.storage.files import require_writable
+from ilap_torch.storage.files import require_writable, write_atomically
 
 if TYPE_CHECKING:
     from ilap_torch.report import Round
+
+logger = logging.getLogger(__name__)
 
 
 class Publisher(logging.Handler):
@@ -22,16 +31,21 @@ class Publisher(logging.Handler):
 
     def __init__(self, options: Namespace) -> None:
         super().__init__()
-        self._details, self._page, self._notes = options.details, options.report, list[str]()
-        if self._page is None:
-            return
-        self._page = self._page.expanduser()
-        require_writable(self._page)
-        inputs = (
-            each.expanduser() for name, each in vars(options).items() if isinstance(each, Path) and name != "report"
-        )
-        if self._page.exists() and any(each.exists() and each.samefile(self._page) for each in inputs):
-            raise InputError(f"The report would replace {self._page}, which is one of the tables. Name another file.")
+        self._details, self._notes = options.details, list[str]()
+        self._page, self._output = (path and path.expanduser() for path in (options.report, options.output))
+        if self._output and self._output.suffix.lower() not in (".csv", ".xlsx"):
+            raise InputError(f"--output must end in .csv or .xlsx, and is {self._output}.")
+        if self._page and self._output and self._page.resolve() == self._output.resolve():
+            raise InputError(f"--report and --output are both {self._page}. Name two files.")
+        tables = [
+            each for name, each in vars(options).items() if isinstance(each, Path) and name not in ("report", "output")
+        ]
+        tables = [each.expanduser() for each in (*tables, *(Path(flag.bound) for flag in limit_flags(options)))]
+        for what, path in (("report", self._page), ("output", self._output)):
+            if path is not None:
+                require_writable(path)
+                if path.exists() and any(each.exists() and each.samefile(path) for each in tables):
+                    raise InputError(f"The {what} would replace {path}, which is one of the tables. Name another file.")
 
     def __enter__(self) -> Self:
         logging.getLogger("ilap_torch").addHandler(self)
@@ -43,6 +57,22 @@ class Publisher(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         self._notes.append(record.getMessage())
 
+    @contextmanager
+    def solving(self) -> Iterator[None]:
+        """Drop what is printed meanwhile. Some versions of HiGHS print as they work, which would spoil the CSV."""
+        sys.stdout.flush()
+        kept, nowhere = os.dup(1), os.open(os.devnull, os.O_WRONLY)
+        os.dup2(nowhere, 1)
+        try:
+            yield
+        finally:
+            sys.stdout.flush()
+            if os.name == "posix":
+                ctypes.CDLL(None).fflush(None)
+            os.dup2(kept, 1)
+            os.close(kept)
+            os.close(nowhere)
+
     def publish(self, result: "Round") -> None:
         """The page comes first, so that if it fails nothing is printed."""
         if self._page is not None:
@@ -53,7 +83,21 @@ class Publisher(logging.Handler):
         cell = partial(_cell, 15 if result.stated else 6)
         cells = (map(cell, column.tolist()) for column in columns.values())
         ids = map(result.users.__getitem__, users.tolist()), map(result.items.__getitem__, items.tolist())
-        print_pairs(list(columns), zip(*ids, *cells, strict=True))
+        rows = zip(*ids, *cells, strict=True)
+        if self._output is None:
+            print_pairs(list(columns), rows)
+        elif self._output.suffix.lower() == ".csv":
+            print_pairs(list(columns), rows, text := io.StringIO())
+            write_atomically(self._output, text.getvalue().encode())
+        else:
+            write_atomically(self._output, workbook(list(columns), list(rows), result.users, result.items))
+        if gap := result.offer.gap:
+            bound = f"The best may be {gap:.2%} better. " if gap < inf else ""
+            logger.warning(
+                "This allocation keeps to the rules, but is not proved optimal. %sRaise --time-limit.", bound
+            )
+        if not result.offer.supported:
+            logger.info("Under these rules the prices only measure scarcity: at them, some users may want another item")
 
 
 def _cell(digits: int, number: float) -> str:

@@ -28,12 +28,17 @@ def execute(options: Namespace) -> None:
         users, items = terms.ratings.user_ids, terms.ratings.item_ids
         values = _matrix(terms.ratings, options.file)
 
-        values, market = with_eligibility(values, terms.market(), None)
-        result = equilibrium(values, market, items, options.seed, options.device)
+        market, unlisted = terms.market(unlisted=options.unlisted), options.unlisted
+        eligible, plain = with_eligibility(values, market, None)
+        # Unlisted pairs still need the eligibility.
+        values, market = (eligible, plain) if unlisted is None else (values, market)
+        with publisher.solving():
+            result = equilibrium(values, market, items, options.seed, options.device)
         pairs = Allocation(result.users, result.items)
-        worth, ranks = _worth_and_ranks(values, *pairs)
-        offer = Offer(pairs, result.prices, result.prices)
-        publisher.publish(Round(users, items, market, offer, worth, np.zeros_like(worth), ranks, stated=True))
+        worth, ranks = _worth_and_ranks(eligible, *pairs, unlisted)
+        offer = Offer(pairs, result.prices, result.prices, result.gap, result.supported)
+        previous = terms.rules.get("previous")
+        publisher.publish(Round(users, items, market, offer, worth, 0 * worth, ranks, True, eligible, previous))
     if unserved := market.active - len(np.unique(result.users)):
         spare = not market.fill and len(result.users) < market.capacities.sum()
         logger.info("%d of %d users get nothing%s", unserved, market.active, "; --fill may place more" * bool(spare))
@@ -51,9 +56,15 @@ def _matrix(stated: Ratings, source: object) -> csr_array:
     return csr_array((np.bincount(pairs, stated.rewards) / counts, (users, items)), shape=shape)
 
 
-def _worth_and_ranks(values: csr_array, users: np.ndarray, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """These pairs' values [K], and their places among their users' own. Items that tie share the better place."""
+def _worth_and_ranks(
+    values: csr_array, users: np.ndarray, items: np.ndarray, unlisted: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """These pairs' values [K], and their places among their users' own. Items that tie share the better place.
+
+    An unlisted pair's place is 0.
+    """
     rows, columns = (each.astype(np.int64) for each in values.tocoo().coords)
-    places = np.searchsorted(rows * values.shape[1] + columns, users * values.shape[1] + items)
+    keys, wanted = rows * values.shape[1] + columns, users * values.shape[1] + items
+    places = np.where(np.isin(wanted, keys), np.searchsorted(keys, wanted), -1)
     ranks = pd.Series(values.data).groupby(rows).rank(method="min", ascending=False).to_numpy(np.int64)
-    return values.data[places], ranks[places]
+    return np.append(values.data, unlisted or 0)[places], np.append(ranks, 0)[places]

@@ -1,21 +1,21 @@
-"""The tables that set a round's terms: capacities, demands, minimums, and who may have what."""
+"""The tables that set a round's terms: capacities, demands, minimums, who may have what, and the rules."""
 
 import logging
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ilap_torch.cli._inspect import read_options
+from ilap_torch.cli._rules import named_columns, read_rules
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.ids import lookalikes
-from ilap_torch.data.tables import Keyed, Ratings, natural_order, read_counts, read_pairs
-
-if TYPE_CHECKING:
-    from ilap_torch.market import Market
+from ilap_torch.data.tables import Keyed, Ratings, natural_order, read_counts, read_listing, read_pairs
+from ilap_torch.market import Allowed, Market, Positions, with_rules
 
 logger = logging.getLogger(__name__)
 Listed = tuple[np.ndarray, np.ndarray]
@@ -25,16 +25,16 @@ class Terms(NamedTuple):
     """The `ratings` under the ids of the whole market, and all else by place among those."""
 
     ratings: Ratings
-    capacities: np.ndarray
-    demands: np.ndarray | int
-    minimums: np.ndarray | None
+    capacities: np.ndarray | float
+    demands: np.ndarray | float
+    minimums: np.ndarray | float | None
     eligible: Listed | None
     excluded: Listed | None
     fill: bool
+    rules: dict[str, Any]
 
-    def market(self, repeats: bool = True) -> "Market":
-        from ilap_torch.market import Allowed, Market
-
+    def market(self, repeats: bool = True, unit: float = 1.0, unlisted: float | None = None) -> Market:
+        """For values that are in this `unit`."""
         ratings, users, items = self.ratings, len(self.ratings.user_ids), len(self.ratings.item_ids)
 
         def keys(pairs: Listed) -> np.ndarray:
@@ -43,37 +43,51 @@ class Terms(NamedTuple):
         allowed = self.eligible and Allowed(np.unique(self.eligible[0]), keys(self.eligible))
         market = Market.checked(users, items, self.capacities, self.demands, allowed, self.minimums, self.fill)
         barred = self.excluded, None if repeats else (ratings.users, ratings.items)
-        return replace(market, excluded=tuple(keys(pairs) for pairs in barred if pairs))
+        market = replace(market, excluded=tuple(keys(pairs) for pairs in barred if pairs))
+        sides = Positions("user", ratings.user_ids), Positions("item", ratings.item_ids)
+        rules = self.rules | {"change_cost": self.rules["change_cost"] / unit}
+        return with_rules(market, *sides, **rules, unlisted=unlisted)
 
 
 def read_terms(options: Namespace, ratings: Ratings, stated: bool) -> Terms:
     """Values that are `stated` are all there will be, so ids that do not match up are mistakes rather than news."""
-    capacities = read_counts(options.capacities, "capacity", read_options(options, "capacity-columns"))
-    demands = options.demands and read_counts(options.demands, "demand", read_options(options, "demand-columns"))
-    _require_unswapped(ratings, capacities, "items", options)
-    if demands:
-        _require_unswapped(ratings, demands, "users", options)
-    users = _joined(ratings.user_ids, demands, "user", options.demands, stated)
-    items = _joined(ratings.item_ids, capacities, "item", options.capacities, stated)
+    tables = {
+        side: read_listing(given, what, read_options(options, f"{what}-columns"), named_columns(options, side))
+        if isinstance(given, Path)
+        else None
+        for side, what, given in (("item", "capacity", options.capacities), ("user", "demand", options.demands))
+    }
+    capacities, demands = (table.counts if table else None for table in tables.values())
+    for side, table in (("items", capacities), ("users", demands)):
+        if table:
+            _require_unswapped(ratings, table, side, options)
+    unvalued = "have no values" + ", and are left out" * (stated and options.unlisted is None)
+    users = _joined(ratings.user_ids, demands, "user", options.demands, unvalued if stated else None)
+    items = _joined(ratings.item_ids, capacities, "item", options.capacities, unvalued if stated else None)
+    if not items:
+        raise InputError(f"{options.file} has no ratings, so no item is known. List the items with --capacities.")
     if not users:
         raise InputError(f"{options.file} has no ratings, so no user is known. List the users with --demands.")
     of_users, of_items = _places(ratings.user_ids, users), _places(ratings.item_ids, items)
     ratings = ratings._replace(
         user_ids=users, item_ids=items, users=of_users[ratings.users], items=of_items[ratings.items]
     )
-    minimums = options.minimums and read_counts(options.minimums, "minimum", read_options(options, "minimum-columns"))
+    if isinstance(minimums := options.minimums, Path):
+        table = read_counts(minimums, "minimum", read_options(options, "minimum-columns"))
+        minimums = _spread(table, items, minimums)
     eligible, excluded = (
         path and read_pairs(path, users, items, read_options(options, f"{flag}-columns"))
         for flag, path in (("eligible", options.eligible), ("exclude", options.exclude))
     )
     return Terms(
         ratings,
-        _spread(capacities, items, options.capacities),
-        _spread(demands, users, options.demands) if demands else 1,
-        minimums and _spread(minimums, items, options.minimums),
+        _spread(capacities, items, options.capacities) if capacities else options.capacities,
+        _spread(demands, users, options.demands) if demands else 1 if options.demands is None else options.demands,
+        minimums,
         eligible,
         excluded,
         options.fill,
+        read_rules(options, {"user": users, "item": items}, tables),
     )
 
 
@@ -109,8 +123,12 @@ def _require_unswapped(feedback: Ratings, listed: Keyed, side: str, options: Nam
         )
 
 
-def _joined(rated: Sequence[str], table: Keyed | None, side: str, source: object, stated: bool) -> list[str]:
-    """The ids in the ratings or in the table. Those in only one are worth a note: they may be misspelt."""
+def _joined(rated: Sequence[str], table: Keyed | None, side: str, source: object, unvalued: str | None) -> list[str]:
+    """The ids in the ratings or in the table. Those in only one are worth a note: they may be misspelt.
+
+    Where values are stated, `unvalued` is the remark on ids that have none.
+    """
+    stated = unvalued is not None
     if table is None:
         return list(rated)
     unrated, unlisted = set(table.ids) - set(rated), set(rated) - set(table.ids)
@@ -120,7 +138,7 @@ def _joined(rated: Sequence[str], table: Keyed | None, side: str, source: object
             f"Spell each {side} alike in both files, and list with 0 those that are to be left out."
         )
     for ids, remark in (
-        (unrated, "have no values, and are left out" if stated else "have no feedback yet"),
+        (unrated, unvalued or "have no feedback yet"),
         (unlisted, f"with {'values' if stated else 'feedback'} are not listed, and get no offers"),
     ):
         if ids:

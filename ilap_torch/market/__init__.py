@@ -6,6 +6,8 @@
     estimate      candidate lists, and approximate prices from the entropic dual over them
     working_set   the pairs that are nearly tight at those prices, and the check of all the others
     exact         the working set's LP as a min-cost flow, and its lowest or highest prices
+
+A market with `rules` takes the loop of that sub-package instead, on the same kernel.
 """
 
 from importlib import import_module
@@ -16,6 +18,7 @@ from ilap_torch.market._equilibrium import Equilibrium, equilibrium, solve_marke
 from ilap_torch.market.problem import (
     Allocation,
     Allowed,
+    AnyValues,
     Cleared,
     Market,
     Offer,
@@ -25,6 +28,7 @@ from ilap_torch.market.problem import (
     with_eligibility,
     worth,
 )
+from ilap_torch.market.rules import Limit, Positions, first_choice_obstacles, limit_counts, with_rules
 
 if TYPE_CHECKING:
     from ilap_torch.market._matrices import as_matrix
@@ -35,12 +39,15 @@ __all__ = [
     "SOLVERS",
     "Allocation",
     "Allowed",
+    "AnyValues",
     "Cleared",
     "Equilibrium",
+    "Limit",
     "Market",
     "Metrics",
     "Offer",
     "Outcome",
+    "Positions",
     "Solver",
     "WarmStarts",
     "Watch",
@@ -49,6 +56,8 @@ __all__ = [
     "clear",
     "clearing_bytes",
     "equilibrium",
+    "first_choice_obstacles",
+    "limit_counts",
     "numeric_array",
     "require_feasible",
     "require_solver",
@@ -56,6 +65,7 @@ __all__ = [
     "unwatched",
     "whole_numbers",
     "with_eligibility",
+    "with_rules",
     "worth",
 ]
 

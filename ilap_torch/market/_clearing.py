@@ -37,6 +37,11 @@ def clear(
         which: the "lowest" prices, the "highest", or more quickly "any".
         device: where stated values go, if they must be scanned in blocks.
     """
+    if market.rules and all(values.shape):
+        from ilap_torch.market.rules._search import clear_by_rules
+
+        with np.errstate(all="ignore"):
+            return clear_by_rules(values, market, generator, solver, device)
     if not market.wanted and market.minimums is None:
         free = np.zeros(values.shape[1])
         return Cleared(Allocation(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)), free, free)
@@ -62,7 +67,12 @@ def require_solver(solver: str, users: int, items: int) -> None:
 
 
 def require_feasible(market: Market, names: Sequence[Hashable], device: Device, values: Stated | None = None) -> None:
-    """Raise `InputError` if the minimums cannot all be met. `values` may rule out more pairs."""
+    """Raise `InputError` if the minimums or the rules cannot all be met. `values` may rule out more pairs."""
+    if market.rules and len(market.demands) and len(market.capacities):
+        from ilap_torch.market.rules._search import require_rules_can_hold
+
+        with np.errstate(all="ignore"):
+            return require_rules_can_hold(values, market, stream(0, 0, "placing"))
     if (minimums := market.minimums) is None:
         return
     for item in np.flatnonzero(minimums > market.capacities)[:1]:

@@ -1,15 +1,16 @@
 """`solve_market`: one market whose values are known."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import fsum
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from ilap_torch.core.errors import InputError, check_choice, check_whole
+from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.core.memory import require_memory
 from ilap_torch.core.seeding import stream
 from ilap_torch.market._clearing import SOLVERS, clear, require_feasible, require_solver
@@ -25,17 +26,26 @@ from ilap_torch.market.problem import (
     with_eligibility,
     worth,
 )
+from ilap_torch.market.rules import Limit, Positions, with_rules
 
 
 @dataclass(frozen=True)
 class Equilibrium:
-    """User `users[k]` gets item `items[k]`. That maximises `welfare`, and `prices` [M] make it stable."""
+    """User `users[k]` gets item `items[k]`. That maximises `welfare`, and `prices` [M] make it stable.
+
+    Attributes:
+        gap: 0 if the allocation is proved optimal. Otherwise the optimum may be better by this share, or by any if inf.
+        supported: whether each user's items are known to be a best choice at these prices, within that user's own
+            limits. Some rules leave no such prices, and `prices` are then only a measure of scarcity.
+    """
 
     users: np.ndarray
     items: np.ndarray
     prices: np.ndarray
     welfare: float
     _shape: tuple[int, int] = field(repr=False)
+    gap: float = 0.0
+    supported: bool = True
 
     @cached_property
     def allocation(self) -> np.ndarray:
@@ -58,6 +68,17 @@ def solve_market(
     fill: bool = False,
     seed: int = 0,
     device: Device = "auto",
+    limits: Iterable[Limit] = (),
+    pinned: tuple[ArrayLike, ArrayLike] | None = None,
+    weights: ArrayLike | Mapping[int, float] | None = None,
+    previous: tuple[ArrayLike, ArrayLike] | None = None,
+    change_cost: float = 0.0,
+    fair: bool = False,
+    closable: ArrayLike | Mapping[int, bool] = False,
+    sizes: ArrayLike | Mapping[int, int] | None = None,
+    together: Iterable[Iterable[int]] | None = None,
+    time_limit: float = 60.0,
+    unlisted: float | None = None,
 ) -> Equilibrium:
     """Find the allocation of greatest welfare, and prices at which no user wants another.
 
@@ -87,12 +108,23 @@ def solve_market(
             an item, but one may cost more than it is worth.
         seed: breaks the ties.
         device: where a large market is scanned and its prices estimated, in float64. The CPU stands in for MPS.
+        limits: further bounds on groups of pairs. See `Limit`.
+        pinned: (users, items) of pairs that are allocated. They must be eligible.
+        weights: [N], priorities: each user's values count so many times. `welfare` stays the plain sum.
+        previous, change_cost: (users, items) of an earlier allocation, and the cost of dropping each of its pairs.
+            Among equally good allocations, the fewest are dropped.
+        fair: as `fill`; then the least value of an allocated pair as great as it can be; then the total.
+        closable: true, or [M] of true and false. Such an item gets its minimum, or nobody.
+        sizes: [N], the seats that each user takes of an item's capacity and minimum.
+        together: groups of users who get the same items.
+        time_limit: in seconds, for rules that are no network and so need an integer program.
+        unlisted: the value of a pair that has none stated, which makes it eligible.
 
     Returns:
-        An `Equilibrium`: the allocated pairs' `users` and `items` [K], the `prices` [M] and the `welfare`.
+        An `Equilibrium`: the allocated pairs' `users` and `items` [K], the `prices` [M], the `welfare` and the `gap`.
 
     Raises:
-        InputError: if an argument is malformed, the minimums cannot be met, or the market does not fit in memory.
+        InputError: if an argument is malformed, the minimums or rules cannot all hold, or the market is too large.
 
     Example:
         >>> result = solve_market([[5, 1], [3, 2]], capacities=1)
@@ -107,9 +139,33 @@ def solve_market(
     values = checked_values(values)
     users, items = values.shape
     given = {"capacities": capacities, "demands": demands, "eligible": eligible, "minimums": minimums}
-    given, names = aligned(values.shape, user_labels, item_labels, given)
-    values, market = with_eligibility(values, Market.checked(users, items, **given, fill=fill), missing)
-    return equilibrium(values, market, names, seed, device, solver, prices)
+    given, (user_ids, item_ids) = aligned(values.shape, user_labels, item_labels, given)
+    if unlisted is not None and not isinstance(values, csr_array):
+        unlisted = check_number("unlisted", unlisted)
+        if isinstance(values, np.ndarray):
+            values = np.where(np.isnan(values) | (missing is not None and missing), unlisted, values)
+        unlisted = missing = None
+    market = with_rules(
+        Market.checked(users, items, **given, fill=fill),
+        Positions("user", user_ids),
+        Positions("item", item_ids),
+        limits=limits,
+        pinned=pinned,
+        weights=weights,
+        previous=previous,
+        change_cost=change_cost,
+        fair=fair,
+        closable=closable,
+        sizes=sizes,
+        together=together,
+        time_limit=time_limit,
+        unlisted=unlisted,
+    )
+    if prices == "highest" and market.rules:
+        raise InputError("Under these rules only the lowest prices are found. Ask for those.")
+    if unlisted is None:
+        values, market = with_eligibility(values, market, missing)
+    return equilibrium(values, market, item_ids, seed, device, solver, prices)
 
 
 def equilibrium(
@@ -132,14 +188,14 @@ def equilibrium(
     require_solver(solver, users, items)
     require_room(market, values.nnz if isinstance(values, csr_array) else users * items, 8)
     try:
-        if solver != "linprog":
+        if solver != "linprog" and not market.rules:
             require_feasible(market, names, device, values)
         cleared = clear(values, market, ties, solver=solver, which=which, device=device)
-        welfare = fsum(worth(values, cleared.allocation).tolist())
+        welfare = fsum(worth(values, cleared.allocation, market.rules.unlisted if market.rules else None).tolist())
     except (FloatingPointError, OverflowError):
         raise InputError("The values overflow: their sums and prices must be below 1e308. Scale them down.") from None
     except RuntimeError:
         # If HiGHS finds by itself that the minimums cannot be met, this says why.
         require_feasible(market, names, device, values)
         raise
-    return Equilibrium(*cleared.allocation, cleared.prices, welfare, (users, items))
+    return Equilibrium(*cleared.allocation, cleared.prices, welfare, (users, items), cleared.gap, cleared.supported)

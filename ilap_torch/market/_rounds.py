@@ -27,10 +27,12 @@ unwatched: Watch = nullcontext
 
 
 class Outcome(NamedTuple):
-    """One instance's allocation, and its prices [M] before any discount."""
+    """One instance's allocation, and its prices [M] before any discount. See `Cleared` for the others."""
 
     allocation: Allocation
     prices: np.ndarray
+    gap: float = 0.0
+    supported: bool = True
 
 
 class WarmStarts(nn.Module):
@@ -81,13 +83,13 @@ class Solver:
                 self.scales or [1] * len(self.markets),
             )
         starts.prices[step], self._step = np.stack([each.warm_start for each in cleared]), step + 1
-        return [Outcome(each.allocation, each.prices) for each in cleared]
+        return [Outcome(each.allocation, each.prices, each.gap, each.supported) for each in cleared]
 
     def smoothed(self, values: Values, outcomes: Sequence[Outcome], temperatures: Sequence[float]) -> list[Outcome]:
         """The same allocations, with `expected_prices` on these values."""
         from ilap_torch.market._expected import expected_prices
 
-        allocations, prices = zip(*outcomes, strict=True)
+        allocations, prices, *_ = zip(*outcomes, strict=True)
         with self.watch("price"):
             return list(
                 map(
@@ -119,7 +121,8 @@ def _clear_jittered(
 ) -> Cleared:
     """Before users are known, their scores tie or nearly do, which in a large market takes long to settle exactly."""
     users, items = values.shape
-    if market.active * items > _LARGE:
+    # Under rules, ties may have to go to the previous pairs.
+    if market.active * items > _LARGE and not market.rules:
         noise = _JITTER * scale * generator.standard_exponential(users + items, dtype=np.float32)
         values = Jittered(values, to_device(noise, values), to_device(generator.permutation(users), values))
     return clear(values, market, generator, warm_start, solver, which)

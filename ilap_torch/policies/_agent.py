@@ -49,8 +49,8 @@ class Agent(nn.Module):
     def offer(self, markets: Sequence[Market], watch: Watch = unwatched) -> Decision:
         """Play one round in each instance's market. `watch` is entered around each phase, to time it."""
         policy = self.policy
-        if not policy.clears and any(market.has_lower_bounds for market in markets):
-            raise InputError("This algorithm shares out seats by lot, so it has no minimums or fill. Choose another.")
+        if not policy.clears and any(market.has_lower_bounds or market.rules for market in markets):
+            raise InputError("This algorithm goes by lot, so it has no minimums or fill, nor rules. Choose another.")
         belief = policy.believe()
         if self.pricing.needs_deviation and not belief.has_deviation:
             raise InputError("pricing=risk needs a policy whose belief has a deviation. Use pricing=paper.")
@@ -58,14 +58,14 @@ class Agent(nn.Module):
         with watch("price"):
             quotes = self._quotes(belief, outcomes)
             offers = [
-                Offer(pairs, self.pricing.offered(prices, quote), prices)
-                for (pairs, prices), quote in zip(outcomes, quotes, strict=True)
+                Offer(pairs, self.pricing.offered(prices, quote), prices, gap, supported)
+                for (pairs, prices, gap, supported), quote in zip(outcomes, quotes, strict=True)
             ]
         policy.end_round()
         return Decision(offers, [quote.width for quote in quotes], belief)
 
     def _quotes(self, belief: Belief, outcomes: Sequence[Outcome]) -> list[Quote]:
-        policy, history, allocations = self.policy, self.policy.history, [pairs for pairs, _ in outcomes]
+        policy, history, allocations = self.policy, self.policy.history, [each.allocation for each in outcomes]
         keys = to_device(flat_keys(allocations, history), history.scatter)
         counts = history.pairs.find(keys).of(history.pair_counts, 0)
         facts = to_host(torch.cat([policy.noise_variance().flatten(), counts])).astype(np.float64)
@@ -73,7 +73,7 @@ class Agent(nn.Module):
             facts, np.cumsum([len(outcomes), *(len(pairs.users) for pairs in allocations)])[:-1]
         )
         quotes = []
-        for instance, (pairs, prices) in enumerate(outcomes):
+        for instance, (pairs, prices, *_) in enumerate(outcomes):
             mean = deviation = np.zeros(0)
             if self.pricing.needs_deviation:
                 mean, deviation = (worth(Batch.of(each)[instance], pairs) for each in (belief.mean, belief.deviation))

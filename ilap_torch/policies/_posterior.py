@@ -52,7 +52,7 @@ class Bayesian(Policy):
 
     def allocate(self, belief: Belief, solver: Solver) -> list[Outcome]:
         outcomes = super().allocate(belief, solver)
-        if not self.smoothing or any(market.has_lower_bounds for market in solver.markets):
+        if not self.smoothing or any(market.has_lower_bounds or market.rules for market in solver.markets):
             return outcomes
         users, device = self.problem.users, self.history.scatter.device
         sample = torch.arange(

@@ -3,7 +3,7 @@
 import copy
 import logging
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from numbers import Integral
 from os import PathLike
@@ -17,13 +17,13 @@ from numpy.typing import ArrayLike
 from ilap_torch.core.devices import resolve_device, standard_settings
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_rank
 from ilap_torch.core.frames import side_by_side
-from ilap_torch.market import Allocation, Market, numeric_array, require_feasible, worth
+from ilap_torch.market import Allocation, Limit, Market, numeric_array, require_feasible, with_rules, worth
 from ilap_torch.matrices import Batch, Pairs
 from ilap_torch.policies import Agent, Belief, Decision, Feedback, Footprint, Policy
 from ilap_torch.provider._eligibility import allowed, excluded_keys, places_of_pairs
 from ilap_torch.provider._features import Features
 from ilap_torch.provider._recipe import Recipe, require_room
-from ilap_torch.provider._types import Counts, Eligible, FeatureTable, Ids, Offers, Prediction, Rewards
+from ilap_torch.provider._types import ById, Counts, Eligible, FeatureTable, Ids, Offers, Prediction, Rewards
 from ilap_torch.provider._vocabulary import Id, Vocabulary
 from ilap_torch.storage import archive
 
@@ -120,6 +120,11 @@ class Provider:
     def items(self) -> list[Id]:
         """The item ids, in the order of an offer's prices."""
         return list(self._items.ids)
+
+    @property
+    def max_reward(self) -> float:
+        """The top of the reward scale."""
+        return self._unit
 
     @property
     def noise(self) -> float:
@@ -224,6 +229,16 @@ class Provider:
         fill: bool = False,
         excluded: tuple[Ids, Ids] | None = None,
         repeats: bool = True,
+        limits: Iterable[Limit] = (),
+        pinned: tuple[Ids, Ids] | None = None,
+        weights: ArrayLike | ById[float] | None = None,
+        previous: tuple[Ids, Ids] | None = None,
+        change_cost: float = 0.0,
+        fair: bool = False,
+        closable: ArrayLike | ById[bool] = False,
+        sizes: Counts | None = None,
+        together: Iterable[Ids] | None = None,
+        time_limit: float = 60.0,
     ) -> Offers:
         """Allocate and price one round.
 
@@ -235,12 +250,14 @@ class Provider:
             fill: meet as much demand as possible, and only then maximise welfare.
             excluded: (user_ids, item_ids) of pairs that are not eligible.
             repeats: false rules out every pair that has feedback.
+            limits, pinned, weights, previous, change_cost, fair, closable, sizes, together, time_limit: the rules of
+                `solve_market`, by id. In a mapping, absent users have a weight and a size of 1.
 
         Returns:
             The pairs, which maximise the policy's scores exactly, and each item's price.
 
         Raises:
-            InputError: if an argument is malformed, or the minimums cannot be met.
+            InputError: if an argument is malformed, or the minimums or rules cannot all hold.
 
         Example:
             >>> provider = Provider(["ann", "bo"], ["window", "bar"])
@@ -254,7 +271,21 @@ class Provider:
         market = Market.checked(len(users), len(items), *counts, allowed(eligible, users, items), minimums, fill)
         barred = [] if check_choice("repeats", repeats, (False, True)) else self._rated()
         barred += [] if excluded is None else [excluded_keys(excluded, users, items)]
-        market = replace(market, excluded=tuple(barred))
+        market = with_rules(
+            replace(market, excluded=tuple(barred)),
+            users,
+            items,
+            limits=limits,
+            pinned=pinned,
+            weights=weights,
+            previous=previous,
+            change_cost=check_number("change_cost", change_cost, 0) / self._unit,
+            fair=fair,
+            closable=closable,
+            sizes=sizes,
+            together=together,
+            time_limit=time_limit,
+        )
         require_feasible(market, items.ids, self._device)
         if not (users and items):
             return Offers([], [], np.zeros(len(items)), np.zeros(len(items)))
@@ -264,6 +295,8 @@ class Provider:
             items.named(offer.allocation.items),
             offer.prices * self._unit,
             offer.equilibrium_prices * self._unit,
+            offer.gap,
+            offer.supported,
         )
 
     def _rated(self) -> list[Pairs | np.ndarray]:
@@ -276,7 +309,11 @@ class Provider:
     @standard_settings()
     def _decide(self, market: Market) -> Decision:
         self._require_room(demand=market.wanted)
-        return self._agent.offer([market])
+        # Rules may fail after the policy has learnt, so the round is played by a copy. It leaves the history alone.
+        history = self._policy.history
+        agent = copy.deepcopy(self._agent, {id(history): history}) if market.rules else self._agent
+        decision, self._agent = agent.offer([market]), agent
+        return decision
 
     def predict(self, user_ids: Ids, item_ids: Ids) -> Prediction:
         """What the next offer will assume about these pairs. Asking does not change that offer.

@@ -26,6 +26,7 @@ class Offers:
     Attributes:
         prices: what to ask for each item [M], in the order of `Provider.items` and in reward units.
         equilibrium_prices: the same before the pricing rule's discount.
+        gap, supported: as for `solve_market`, on the policy's scores.
 
     Example:
         >>> offer = Provider(["ann"], ["bar"]).offer(1)
@@ -37,6 +38,8 @@ class Offers:
     items: list[Id]
     prices: np.ndarray
     equilibrium_prices: np.ndarray
+    gap: float = 0.0
+    supported: bool = True
 
 
 class Prediction(NamedTuple):

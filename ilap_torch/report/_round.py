@@ -7,19 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from ilap_torch.market import Market, Offer
+from ilap_torch.market import AnyValues, Market, Offer
+from ilap_torch.report import _rules
 from ilap_torch.report._html import write_page
 
 # A list that is too long to show whole is cut to a sample, so that the page stays small. Totals count everybody.
 _MOST_ROWS, _SAMPLE_ROWS = 2000, 200
-_CHOICES = ("First choice", "Second choice", "Third choice", "A later choice", "Nothing")
+_CHOICES = (
+    "First choice",
+    "Second choice",
+    "Third choice",
+    "A later choice",
+    "An item that they did not list",
+    "Nothing",
+)
 
 
 @dataclass(frozen=True)
 class Round:
     """The ids, and for the offer's pairs [K] their `expected` values, `deviations` and `ranks` from 1.
 
-    The values were `stated` by the users, or else estimated. Only the page needs the ranks.
+    The values were `stated` by the users, or else estimated. Only the page needs the ranks, of which 0 is for an
+    unlisted pair, the `values` of all eligible pairs, and the `previous` allocation's users and items.
     """
 
     users: Sequence[str]
@@ -30,26 +39,38 @@ class Round:
     deviations: np.ndarray
     ranks: np.ndarray | None
     stated: bool
+    values: AnyValues
+    previous: tuple[np.ndarray, np.ndarray] | None
 
     def write_page(self, path: Path, notes: Sequence[str]) -> None:
         assert self.ranks is not None
         market, (users, items) = self.market, self.offer.allocation
-        got, loads = np.bincount(users, minlength=len(self.users)), np.bincount(items, minlength=len(self.items))
+        seats = None if market.rules is None else market.rules.sizes[users]
+        got, loads = np.bincount(users, minlength=len(self.users)), np.bincount(items, seats, len(self.items))
         unserved = np.flatnonzero((got == 0) & (market.demands > 0))
         best = np.full(len(self.users), len(_CHOICES) - 1)
-        np.minimum.at(best, users, np.minimum(self.ranks, len(_CHOICES) - 1) - 1)
+        np.minimum.at(best, users, np.where(self.ranks > 0, np.minimum(self.ranks, 4) - 1, 4))
+        counts = np.bincount(best[market.demands > 0], minlength=len(_CHOICES)).tolist()
+        missed, moved = np.flatnonzero((best > 0) & (market.demands > 0)), self.previous and _rules.changes(self)
         write_page(
             path,
             "round.html",
             stated=self.stated,
             market=market,
             placed=len(users),
+            taken=int(loads.sum()),
+            offer=self.offer,
+            limits=_rules.limits(self),
+            moved=moved and _cut(moved),
+            moved_count=len(moved or ()),
+            obstacles=_rules.obstacles(self, _cut(missed)),
+            missed_count=len(missed),
             seats=int(market.capacities.sum()),
             full=int(((loads == market.capacities) & (loads > 0)).sum()),
             open_items=int(np.count_nonzero(market.capacities)),
             short=int(((got > 0) & (got < market.demands)).sum()),
             mean_value=self.expected.mean() if len(users) else None,
-            choices=zip(_CHOICES, np.bincount(best[market.demands > 0], minlength=len(_CHOICES)).tolist(), strict=True),
+            choices=[each for place, each in enumerate(zip(_CHOICES, counts, strict=True)) if each[1] or place != 4],
             items=self._item_rows(loads),
             item_count=len(self.items),
             bound=market.fill or (market.minimums is not None and ((loads == market.minimums) & (loads > 0)).any()),
@@ -85,7 +106,7 @@ class Round:
         ]
 
 
-def _cut(rows: np.ndarray) -> np.ndarray:
+def _cut(rows: Any) -> Any:
     return rows if len(rows) <= _MOST_ROWS else rows[:_SAMPLE_ROWS]
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import kinds, large, readers, rounds, solvers
+from benchmarks import kinds, large, readers, rounds, rules, solvers
 from benchmarks.harness import Bench
 from ilap_torch import InputError
 from ilap_torch.data import Matrix, MovieLens
@@ -19,6 +19,7 @@ SECTIONS = {
     "rounds": rounds.against_the_dense_lp,
     "solver": solvers.against_peers,
     "kinds": kinds.against_peers,
+    "rules": rules.markets,
     "backends": rounds.backends,
     "scaling": rounds.scaling,
     "demands": rounds.demands,

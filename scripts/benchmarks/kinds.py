@@ -28,7 +28,7 @@ def _listed(rng: np.random.Generator, items: int, worth: np.ndarray, seats: int,
     return values, Market.checked(users, items, seats, demand, None, **terms)
 
 
-def _ranked(rng: np.random.Generator, users: int, items: int, length: int, seats: int, **terms) -> Case:
+def ranked(rng: np.random.Generator, users: int, items: int, length: int, seats: int, **terms) -> Case:
     return _listed(rng, items, np.tile(np.arange(length, 0, -1) / length, (users, 1)), seats, **terms)
 
 
@@ -37,9 +37,9 @@ def _full(values: np.ndarray, seats: int) -> Case:
 
 
 KINDS: dict[str, Callable[[np.random.Generator], Case]] = {
-    "five ranked choices": lambda rng: _ranked(rng, 800, 40, 5, 21),
-    "ten ranked choices": lambda rng: _ranked(rng, 60_000, 600, 10, 105),
-    "the same, filled": lambda rng: _ranked(rng, 60_000, 600, 10, 105, fill=True),
+    "five ranked choices": lambda rng: ranked(rng, 800, 40, 5, 21),
+    "ten ranked choices": lambda rng: ranked(rng, 60_000, 600, 10, 105),
+    "the same, filled": lambda rng: ranked(rng, 60_000, 600, 10, 105, fill=True),
     "points from 1 to 100, demand 3": lambda rng: _listed(rng, 800, rng.integers(1, 101, (15_000, 12)), 50, 3),
     "yes or maybe, demand 4": lambda rng: _listed(rng, 3000, rng.integers(1, 3, (2500, 50)), 3, 4),
     "the same, with minimums": lambda rng: _listed(rng, 3000, rng.integers(1, 3, (2500, 50)), 4, 4, minimums=2),

@@ -39,7 +39,7 @@ def test_any_network_from_any_start_agrees_with_the_lp():
         best = linprog(costs, A_eq=balances, b_eq=supplies, bounds=np.column_stack([0 * capacities, capacities]))
 
         arrays = heads.astype(np.uint32), capacities.astype(np.int32), supplies.astype(np.int32)
-        graph = Graph(np.searchsorted(tails, np.arange(nodes + 1)), *arrays, sources)
+        graph = Graph(np.searchsorted(tails, np.arange(nodes + 1)), *arrays, sources, nodes)
         flow, potentials = rng.integers(capacities + 1).astype(np.int32), rng.integers(2 ** (seed % 20), size=nodes)
         feasible.append(min_cost_flow(graph, costs, flow, potentials))
         assert feasible[-1] == best.success

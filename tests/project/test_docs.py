@@ -40,7 +40,7 @@ def run_command(ilap, line):
     if arguments[0] == "run" and "--cfg" not in arguments:
         arguments += ["rounds=3" if "resume=" in line else "rounds=2", "instances=2"]
     printed = ilap(*arguments).out
-    assert printed
+    assert printed or "--output" in arguments
     return printed
 
 

@@ -7,6 +7,7 @@ Bytes (`_unpack`, `_decode`) become a grid of text (`_formats`). A layout finds 
 from ilap_torch.data.tables._encoding import as_factors, as_numbers, encoded, is_free_text
 from ilap_torch.data.tables._ids import natural_order, spreadsheet_safe
 from ilap_torch.data.tables._keyed import Keyed, read_attributes, read_counts, read_features
+from ilap_torch.data.tables._listing import Column, Listing, read_listing
 from ilap_torch.data.tables._options import ReadOptions
 from ilap_torch.data.tables._pairs import read_pairs
 from ilap_torch.data.tables._ratings import Ratings, read_ratings
@@ -15,7 +16,9 @@ from ilap_torch.data.tables._unpack import ARCHIVE_ERRORS
 
 __all__ = [
     "ARCHIVE_ERRORS",
+    "Column",
     "Keyed",
+    "Listing",
     "Ratings",
     "ReadOptions",
     "as_factors",
@@ -27,6 +30,7 @@ __all__ = [
     "read_attributes",
     "read_counts",
     "read_features",
+    "read_listing",
     "read_pairs",
     "read_ratings",
     "spreadsheet_safe",

@@ -100,7 +100,7 @@ class Columns:
                 matches += [
                     column
                     for column in table.present
-                    if column not in (*matches, *picked.values()) and _could_count(table, column, role)
+                    if column not in (*matches, *picked.values()) and could_count(table, column, role)
                 ]
             if len(matches) > 1:
                 raise table.error(
@@ -139,7 +139,7 @@ class Columns:
                 )
 
 
-def _could_count(table: Table, column: int, role: Role) -> bool:
+def could_count(table: Table, column: int, role: Role) -> bool:
     name, cells = table.names[column], table.cells[column].head(HEAD_ROWS)
     return not (is_named(name, NO_COUNTS) or is_named(name, role.never)) and bool(cells.str.isdigit().all())
 

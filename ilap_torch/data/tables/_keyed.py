@@ -39,23 +39,33 @@ class Keyed(NamedTuple):
 
 def read_counts(path: str | Path, what: str, options: ReadOptions = DEFAULTS) -> Keyed:
     """Read an item and its "capacity" or "minimum", or a user and their "demand"."""
-    count = next(role for role in (roles.CAPACITY, roles.MINIMUM, roles.DEMAND) if role.label == what)
-    wanted = roles.USER_KEY if count == roles.DEMAND else roles.ITEM_KEY, count
+    wanted = count_roles(what)
 
     def parse(grid: Grid) -> Keyed:
         table, (key, column) = _picked(grid, Columns(wanted, options), what)
-        cells = table.cells[[column]]
-        if count == roles.MINIMUM and (gaps := cells[column].str.lower().isin(_GAPS)).any():
-            grid.notes.append(f"{gaps.sum()} items have no minimum")
-            cells = cells.mask(gaps, "0", axis=0)
-        counts = parse_numbers(grid, cells, what, options)[:, 0]
-        for place in np.flatnonzero((counts < 0) | (counts % 1 != 0))[:1]:
-            problem = f"a {what} must be whole and not negative; found {counts[place]:g}."
-            raise grid.error(table.cells.index[place], problem)
-        ids, first = _distinct(grid, table.cells[key], wanted[0].label)
+        counts = parse_counts(table, column, what, options)
+        ids, first = distinct_ids(grid, table.cells[key], wanted[0].label)
         return Keyed(ids, counts[first])
 
     return read_table(path, 2, options, parse)
+
+
+def count_roles(what: str) -> tuple[roles.Role, roles.Role]:
+    """The id's and the count's."""
+    count = next(role for role in (roles.CAPACITY, roles.MINIMUM, roles.DEMAND) if role.label == what)
+    return roles.USER_KEY if count == roles.DEMAND else roles.ITEM_KEY, count
+
+
+def parse_counts(table: Table, column: int, what: str, options: ReadOptions) -> np.ndarray:
+    cells, grid = table.cells[[column]], table.grid
+    if what == roles.MINIMUM.label and (gaps := cells[column].str.lower().isin(_GAPS)).any():
+        grid.notes.append(f"{gaps.sum()} items have no minimum")
+        cells = cells.mask(gaps, "0", axis=0)
+    counts = parse_numbers(grid, cells, what, options)[:, 0]
+    for place in np.flatnonzero((counts < 0) | (counts % 1 != 0))[:1]:
+        problem = f"a {what} must be whole and not negative; found {counts[place]:g}."
+        raise grid.error(table.cells.index[place], problem)
+    return counts
 
 
 def read_features(path: str | Path, options: ReadOptions = DEFAULTS) -> Keyed:
@@ -78,7 +88,7 @@ def read_attributes(path: str | Path, side: str, options: ReadOptions = DEFAULTS
 def _attributes(grid: Grid, side: str, options: ReadOptions, gaps_in_numbers: bool) -> pd.DataFrame:
     columns = Columns([roles.USER_KEY if side == "user" else roles.ITEM_KEY], options, open_ended=True)
     table, (key, *features) = _picked(grid, columns, "feature")
-    ids, first = _distinct(grid, table.cells[key], side)
+    ids, first = distinct_ids(grid, table.cells[key], side)
     cells = table.cells[features]
     gaps = cells.apply(lambda column: column.str.lower().isin(_GAPS))
     cells = cells.mask(gaps).apply(without_unit)
@@ -118,12 +128,16 @@ def _dates_or_text(grid: Grid, cells: pd.Series) -> pd.Series:
 
 
 def _picked(grid: Grid, columns: Columns, what: str) -> tuple[Table, list[int]]:
+    return (table := table_with_rows(grid, columns, what)), columns.pick(table)
+
+
+def table_with_rows(grid: Grid, columns: Columns, what: str) -> Table:
     if grid.cells.empty or (table := columns.table(grid)).cells.empty:
         raise InputError(f"{grid.source} has no rows. It needs an id and a {what} on each.")
-    return table, columns.pick(table)
+    return table
 
 
-def _distinct(grid: Grid, cells: pd.Series, what: str) -> tuple[list[str], np.ndarray]:
+def distinct_ids(grid: Grid, cells: pd.Series, what: str) -> tuple[list[str], np.ndarray]:
     """The ids, which must not repeat, and the row of each."""
     ids, places = parse_ids(grid, cells, what)
     first = np.unique(places, return_index=True)[1]

@@ -1,6 +1,7 @@
 """Tables that list pairs of known users and items, such as conflicts of interest."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from ilap_torch.data.tables import _roles as roles
 from ilap_torch.data.tables._columns import Columns
-from ilap_torch.data.tables._ids import parse_ids
+from ilap_torch.data.tables._ids import as_id, parse_ids
 from ilap_torch.data.tables._options import DEFAULTS, Grid, ReadOptions
 from ilap_torch.data.tables._read import read_table
 from ilap_torch.data.tables._table import Table
@@ -17,9 +18,12 @@ _YES, _NO = {"1", "yes", "y", "true", "x"}, {"0", "no", "n", "false"}
 
 
 def read_pairs(
-    path: str | Path, users: Sequence[str], items: Sequence[str], options: ReadOptions = DEFAULTS
+    path: str | Path, users: Sequence[str], items: Sequence[str], options: ReadOptions = DEFAULTS, earlier: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each pair's places [K] among these ids. The table may be empty."""
+    """Each pair's places [K] among these ids. The table may be empty.
+
+    An `earlier` output may have users with no item, and ids that have left the market.
+    """
     columns = Columns((roles.USER, roles.ITEM), options, ids={*users, *items})
 
     def parse(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
@@ -27,7 +31,9 @@ def read_pairs(
             return np.zeros(0, np.int64), np.zeros(0, np.int64)
         table = columns.table(grid)
         user, item = picked = columns.pick(table)
-        if not columns.chosen:
+        if earlier:
+            table = _still_present(table, {user: users, item: items})
+        elif not columns.chosen:
             _require_a_plain_list(table, picked, columns.cure)
         return (
             _places(table, user, "user", users, items, columns.cure),
@@ -35,6 +41,18 @@ def read_pairs(
         )
 
     return read_table(path, 2, options, parse)
+
+
+def _still_present(table: Table, known: dict[int, Sequence[str]]) -> Table:
+    cells = table.cells[(table.cells[list(known)] != "").all(axis=1)]
+    present = np.logical_and.reduce([cells[column].map(as_id).isin(ids) for column, ids in known.items()])
+    if not present.any():
+        # None at all is more likely a mistake, which gets its own message.
+        return replace(table, cells=cells)
+    if not present.all():
+        first = f"first at line {cells.index[present.argmin()]}"
+        table.grid.notes.append(f"skipped {(~present).sum()} pairs whose user or item has left, {first}")
+    return replace(table, cells=cells[present])
 
 
 def _places(table: Table, column: int, side: str, known: Sequence[str], others: Sequence[str], cure: str) -> np.ndarray:

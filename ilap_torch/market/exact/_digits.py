@@ -17,7 +17,7 @@ _LEAST_EXPONENT = -1074
 def digits(values: np.ndarray, first_bits: int, later_bits: int) -> Iterator[tuple[np.ndarray, Fraction]]:
     """Whole numbers and their unit, from the most significant on. The products add up to the values."""
     largest = max(values.max(), -values.min())
-    if common := _multiples(values, float(largest), first_bits):
+    if common := common_unit(values, float(largest), first_bits):
         yield common
         return
     exponent, rest = frexp(largest)[1] - first_bits, values
@@ -31,7 +31,7 @@ def digits(values: np.ndarray, first_bits: int, later_bits: int) -> Iterator[tup
         exponent -= later_bits
 
 
-def _multiples(values: np.ndarray, largest: float, bits: int) -> tuple[np.ndarray, Fraction] | None:
+def common_unit(values: np.ndarray, largest: float, bits: int) -> tuple[np.ndarray, Fraction] | None:
     """The values as multiples of their common factor, if they have one, as ranks, stars and cents do.
 
     Taken as binary fractions, twelfths that ought to tie would differ in their last bits.

@@ -22,7 +22,7 @@ def min_cost_flow(graph: Graph, costs: np.ndarray, flow: np.ndarray, potentials:
     window, feasible, balanced = _NARROWEST, False, False
     workspace = np.empty((len(costs) + 1, 3), np.int32)
     while True:
-        near, before, after = refine(*graph, costs, flow, potentials, shift, window, workspace)
+        near, before, after = refine(*graph[:5], costs, flow, potentials, shift, window, workspace)
         sparse, stalled = _SPARSE * near < len(costs), before == after
         if not after:
             # After the first scale, the flow is often a cheapest one long before the last.

@@ -1,4 +1,4 @@
-"""The one place where a market's limits become a network.
+"""A market's capacities, demands and minimums as a network. `rules._network` builds the one for any nested rows.
 
 Each user is a source of as much flow as the user demands. A unit goes to an item, at minus the pair's value, or to the
 node `idle` if the user goes without. All of it ends at the `root`:
@@ -23,22 +23,21 @@ from ilap_torch.market.problem import Limits, Subproblem
 
 
 class Graph(NamedTuple):
-    """Arcs by tail, as the kernel takes them. The nodes are the users, who are its `sources`, items, idle and root."""
+    """Arcs by tail, as the kernel takes them. The `sources` come first among the nodes, and the root last.
+
+    No path or cycle has more arcs than the `longest_path`.
+    """
 
     starts: np.ndarray
     heads: np.ndarray
     capacities: np.ndarray
     supplies: np.ndarray
     sources: int
+    longest_path: int
 
     @property
     def tails(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.supplies)), np.diff(self.starts))
-
-    @property
-    def longest_path(self) -> int:
-        """A bound on the arcs of a path or a cycle: users and items alternate on it."""
-        return 2 * min(self.sources, len(self.supplies) - self.sources) + 4
 
 
 class Network(NamedTuple):
@@ -59,7 +58,9 @@ def build_network(problem: Subproblem, limits: Limits, generator: np.random.Gene
     """Or None if the total plainly cannot be reached."""
     problem = problem._replace(values=np.require(problem.values, np.float64, ["C", "W"]))
     graph, *rest = _build(*problem, *limits, np.uint64(generator.bit_generator.random_raw()))
-    return Network(Graph(*graph), *rest) if graph[2][-1] >= 0 else None
+    # Users and items alternate on a path.
+    longest_path = 2 * min(graph[4], len(graph[3]) - graph[4]) + 4
+    return Network(Graph._make([*graph, longest_path]), *rest) if graph[2][-1] >= 0 else None
 
 
 @njit(inline="always")

@@ -16,16 +16,30 @@ def certify(graph: Graph, costs: np.ndarray, flow: np.ndarray, potentials: np.nd
     return optimal
 
 
-def extreme_potentials(graph: Graph, costs: np.ndarray, flow: np.ndarray, potentials: np.ndarray, which: str) -> None:
+def reach(graph: Graph, flow: np.ndarray, node: int, backward: bool) -> np.ndarray:
+    """Which nodes the residual graph leads to from this one, or `backward` from which it leads there."""
+    distances = (np.arange(len(graph.supplies)) != node).astype(np.int64)
+    shortest_paths(*graph[:3], np.zeros(len(flow), np.int64), flow, distances, backward)
+    return distances == 0
+
+
+def extreme_potentials(
+    graph: Graph,
+    costs: np.ndarray,
+    flow: np.ndarray,
+    potentials: np.ndarray,
+    which: str,
+    items: slice | np.ndarray,
+    earlier: np.ndarray,
+) -> None:
     """Move optimal `potentials` to those of the "lowest" or "highest" prices, or leave them for "any".
 
-    The lowest prices have the least subsidies: none is further below zero than it must be.
+    A price is minus the potential of one of the nodes `items`, with what `earlier` digits gave it. The lowest prices
+    have the least subsidies: none is further below zero than it must be.
     """
-    potentials -= potentials[-1]
-    items, outlets = slice(graph.sources, -2), slice(graph.starts[graph.sources], -1)
 
     def prices() -> np.ndarray:
-        return -costs[outlets] - potentials[items]
+        return -earlier - potentials[items]
 
     def raise_prices(most: int) -> None:
         distances = most - potentials
@@ -36,8 +50,6 @@ def extreme_potentials(graph: Graph, costs: np.ndarray, flow: np.ndarray, potent
     if which == "highest":
         raise_prices(graph.longest_path * np.abs(costs).max() - prices().min(initial=0))
     elif which == "lowest":
-        # Without a minimum to meet, an item whose price is below zero has no buyer, so nothing stops it rising.
-        potentials[items] += np.minimum(prices(), 0) * (graph.supplies[items] >= 0)
         if (subsidy := -prices().min(initial=0)) > 0:
             raise_prices(subsidy)
         falls = np.maximum(prices(), 0)

@@ -1,5 +1,8 @@
 """`solver=scipy`: a network as an assignment where every demand is one, and otherwise as an LP for HiGHS."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import csc_array, csr_array
@@ -30,10 +33,23 @@ def scipy_flow(graph: Graph, costs: Array, flow: Array, potentials: Array) -> bo
         held = (flow > 0)[: len(surpluses)] & (graph.heads[: len(surpluses)] < len(potentials) - 2)
         best = np.maximum.reduceat(surpluses, firsts)[tails[: len(surpluses)]]
         potentials[:users] = np.minimum.reduceat(np.where(held, surpluses, best), firsts)
+    return _solved(graph, costs, flow, potentials, (_assignment, _simplex) if _is_assignment(graph) else (_simplex,))
+
+
+def simplex_flow(graph: Graph, costs: Array, flow: Array, potentials: Array) -> bool:
+    """The same for a network of any shape."""
+    return _solved(graph, costs, flow, potentials, (_simplex,))
+
+
+def _solved(
+    graph: Graph, costs: Array, flow: Array, potentials: Array, methods: tuple[Callable[..., Any], ...]
+) -> bool:
+    """By the first of the `methods` whose flow proves to be a cheapest one."""
+    tails = graph.tails
     reduced = (costs + potentials[tails] - potentials[graph.heads]).astype(np.float64)
     # The order of the arcs is random already, so it can seed the ties.
     generator = np.random.default_rng(graph.heads[:32])
-    for method in (_assignment, _simplex) if _is_assignment(graph) else (_simplex,):
+    for method in methods:
         if (found := method(graph, tails, reduced, generator)) is None:
             return False
         flow[:] = found

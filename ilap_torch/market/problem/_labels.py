@@ -30,18 +30,20 @@ def unlabelled(values: Any) -> tuple[Any, Labels, Labels, np.ndarray | None]:
 
 def aligned(
     shape: tuple[int, ...], users: Labels, items: Labels, given: dict[str, Any]
-) -> tuple[dict[str, Any], Sequence[Hashable]]:
-    """The `given` constraints in the order of the values, and the items' labels. What a series leaves out gets 0."""
+) -> tuple[dict[str, Any], list[Sequence[Hashable]]]:
+    """The `given` constraints in the order of the values, and both sides' labels. What a series leaves out gets 0."""
     eligible = indexed(given["eligible"], users)
     axes = eligible.axes if is_frame(eligible) else (None, None)
     lined_up = {name: one_column(indexed(each), name) for name, each in given.items() if name != "eligible"}
+    sides = []
     for axis, labels, names in ((0, users, ["demands"]), (1, items, ["capacities", "minimums"])):
         series = {name: lined_up[name] for name in names if is_pandas(lined_up[name])}
         if series or is_frame(eligible):
             labels = _settled(shape[axis], labels, axes[axis], *(each.index for each in series.values()))
             lined_up |= {name: in_order(each, labels, name, absent=0) for name, each in series.items()}
             eligible = in_order(eligible, labels, "eligible", axis) if is_frame(eligible) else eligible
-    return lined_up | {"eligible": eligible}, labels or range(shape[1])
+        sides.append(labels or range(shape[axis]))
+    return lined_up | {"eligible": eligible}, sides
 
 
 def _rows(values: Any) -> Labels:

@@ -11,6 +11,7 @@ from ilap_torch.core.errors import InputError, check_choice
 from ilap_torch.core.frames import as_pandas, is_pandas
 
 if TYPE_CHECKING:
+    from ilap_torch.market.rules import Rules
     from ilap_torch.matrices import Pairs
 
 # No market has more users or items, so larger capacities and demands mean the same as this one.
@@ -26,20 +27,27 @@ class Allocation(NamedTuple):
 
 
 class Cleared(NamedTuple):
-    """An optimal allocation, equilibrium `prices` [M], and a `warm_start` [M] for the next, similar market."""
+    """An optimal allocation, equilibrium `prices` [M], and a `warm_start` [M] for the next, similar market.
+
+    Under rules, the optimum may be the share `gap` better, and the prices may not have `supported` the allocation.
+    """
 
     allocation: Allocation
     prices: np.ndarray
     warm_start: np.ndarray
+    gap: float = 0.0
+    supported: bool = True
 
 
 @dataclass(frozen=True)
 class Offer:
-    """An allocation with its offered and its equilibrium prices, both [M]."""
+    """An allocation with its offered and its equilibrium prices, both [M]. See `Cleared` for the others."""
 
     allocation: Allocation
     prices: np.ndarray
     equilibrium_prices: np.ndarray
+    gap: float = 0.0
+    supported: bool = True
 
 
 class Allowed(NamedTuple):
@@ -54,7 +62,8 @@ class Market:
     """Capacities [M], demands [N], and which pairs may be allocated: a mask [N, M], lists, or None for all.
 
     Whatever `eligible` says, the `excluded` pairs may not be. Each set of them is ascending flat keys, or `Pairs`.
-    Its lower bounds are the items' `minimums` [M], and to `fill` as much demand as it can.
+    Its lower bounds are the items' `minimums` [M], and to `fill` as much demand as it can. It may have
+    further `rules`.
     """
 
     capacities: np.ndarray
@@ -63,6 +72,7 @@ class Market:
     excluded: "tuple[np.ndarray | Pairs, ...]" = ()
     minimums: np.ndarray | None = None
     fill: bool = False
+    rules: "Rules | None" = None
 
     @classmethod
     def checked(

@@ -97,8 +97,11 @@ def require_finite(values: Stated, eligible: Any) -> None:
         )
 
 
-def worth(values: AnyValues, pairs: Allocation) -> np.ndarray:
-    """The value of each of these pairs [K]."""
+def worth(values: AnyValues, pairs: Allocation, unlisted: float | None = None) -> np.ndarray:
+    """The value of each of these pairs [K], which is `unlisted` if sparse values do not store it."""
+    if isinstance(values, csr_array) and unlisted and len(pairs.users):
+        stored = csr_array((np.ones(values.nnz, bool), values.indices, values.indptr), shape=values.shape)
+        return np.where(stored[pairs.users, pairs.items], values[pairs.users, pairs.items], unlisted)
     if isinstance(values, LowRank):
         return np.einsum("kr,kr->k", values.user_factors[pairs.users], values.item_factors[pairs.items])
     if isinstance(values, np.ndarray | csr_array):

@@ -1,0 +1,163 @@
+"""The flags that state rules, as the keywords of `solve_market`."""
+
+import logging
+from argparse import Namespace
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ilap_torch.cli._inspect import read_options
+from ilap_torch.cli._output import BY_USER
+from ilap_torch.core.errors import InputError
+from ilap_torch.data.tables import Column, Listing, read_counts, read_pairs
+from ilap_torch.market import Limit
+
+logger = logging.getLogger(__name__)
+_TABLES = {"user": "--demands", "item": "--capacities"}
+_OF_USERS = "weights", "sizes", "together"
+
+
+class LimitFlag(NamedTuple):
+    """`--at-most` or `--at-least` KEYS=BOUND. `name` is `Limit`'s for that bound, and `text` the flag as typed."""
+
+    name: str
+    keys: list[str]
+    bound: str
+    text: str
+
+    @property
+    def number(self) -> float | None:
+        try:
+            return float(self.bound)
+        except ValueError:
+            return None
+
+
+def limit_flags(options: Namespace) -> list[LimitFlag]:
+    flags = []
+    for name in ("at_most", "at_least"):
+        for given in getattr(options, name):
+            keys, _, bound = (part.strip() for part in given.partition("="))
+            text = f"--{name.replace('_', '-')} {given}"
+            flags.append(flag := LimitFlag(name, [key.strip() for key in keys.split(",")], bound, text))
+            if not (bound and all(flag.keys) and len(set(flag.keys)) == len(flag.keys) <= 2):
+                raise InputError(f"{text} must be KEYS=BOUND with one or two keys, such as user,day=1 or teacher=3.")
+    return flags
+
+
+def named_columns(options: Namespace, side: str) -> set[str]:
+    """Those that the flags may mean in this side's table."""
+    flags = limit_flags(options)
+    names = {key for flag in flags for key in flag.keys} - set(_TABLES)
+    names |= {flag.bound for flag in flags if flag.number is None and not Path(flag.bound).expanduser().is_file()}
+    return names | {name for flag in _OF_USERS if side == "user" and (name := getattr(options, flag))}
+
+
+def read_rules(options: Namespace, ids: dict[str, list[str]], tables: dict[str, Listing | None]) -> dict[str, Any]:
+    """`ids` and `tables` are those of the "user" and the "item" side."""
+    rules: dict[str, Any] = {name: getattr(options, name) for name in ("change_cost", "fair", "closable", "time_limit")}
+    rules["limits"] = [_limit(flag, ids, tables, options) for flag in limit_flags(options)]
+    if options.closable and options.minimums is None:
+        raise InputError("--closable lets an item miss its minimum by taking nobody, so it needs --minimums.")
+    if options.pinned:
+        rules["pinned"] = read_pairs(options.pinned, ids["user"], ids["item"], read_options(options, "pinned-columns"))
+    if options.previous:
+        reading = read_options(options, "previous-columns")
+        reading = replace(reading, sheet=BY_USER) if _has_sheet(options.previous, BY_USER) else reading
+        rules["previous"] = read_pairs(options.previous, ids["user"], ids["item"], reading, earlier=True)
+    for flag in _OF_USERS:
+        if name := getattr(options, flag):
+            column = _column(name, f"--{flag} {name}", {"user": tables["user"]})[1]
+            rules[flag] = _groups(column.labels()) if flag == "together" else column.numbers()
+    return rules
+
+
+def _has_sheet(path: Path, name: str) -> bool:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        return name in CalamineWorkbook.from_path(path.expanduser()).sheet_names
+    except (CalamineError, OSError):
+        return False
+
+
+def _column(name: str, flag: str, tables: dict[str, Listing | None]) -> tuple[str, Column]:
+    """And the side whose table has it."""
+    found = [(side, table.columns[name]) for side, table in tables.items() if table and name in table.columns]
+    if len(found) > 1:
+        raise InputError(f"{flag}: the tables of --demands and --capacities both have a column {name!r}. Rename one.")
+    if not found:
+        facts = (
+            f"that of {_TABLES[side]} has {', '.join(map(repr, table.header)) or 'no header'}"
+            if table
+            else f"{_TABLES[side]} names no table"
+            for side, table in tables.items()
+        )
+        raise InputError(f"{flag}: no table has a column {name!r}: {'; '.join(facts)}.")
+    return found[0]
+
+
+def _groups(labels: dict[str, str]) -> list[list[str]]:
+    groups = defaultdict(list)
+    for name, label in labels.items():
+        groups[label].append(name)
+    return list(groups.values())
+
+
+def _limit(flag: LimitFlag, ids: dict[str, list[str]], tables: dict[str, Listing | None], options: Namespace) -> Limit:
+    columns: dict[str, list[Column | None]] = defaultdict(list)
+    for key in flag.keys:
+        side, column = (key, None) if key in _TABLES else _column(key, flag.text, tables)
+        columns[side].append(column)
+    groupings = {side: _grouping(each, ids[side]) for side, each in columns.items()}
+    bound: Any = flag.number
+    if bound is None:
+        if len(groupings) > 1:
+            raise InputError(f"{flag.text}: with keys of both users and items, the bound must be one number.")
+        [(side, grouping)] = groupings.items()
+        labels = {name: [name] for name in ids[side]} if isinstance(grouping, str) else grouping.to_dict()
+        bound = _bounds(flag, labels, {side: tables[side]}, options)
+    elif bound != np.floor(abs(bound)):
+        raise InputError(f"{flag.text}: the bound must be a whole number and not negative.")
+    return Limit(groupings.get("user"), groupings.get("item"), **{flag.name: bound})
+
+
+def _grouping(columns: Sequence[Column | None], ids: list[str]) -> str | pd.Series:
+    """Two columns of one side group by both. None stands for the ids themselves."""
+    if len(given := [column for column in columns if column]) < len(columns):
+        return "each"
+    lists = [column.label_lists() for column in given]
+    labels = [list(map(", ".join, product(*(each.get(name, []) for each in lists)))) for name in ids]
+    return pd.Series(labels, ids, object, " and ".join(column.title for column in given))
+
+
+def _bounds(
+    flag: LimitFlag, labels: dict[str, list[str]], tables: dict[str, Listing | None], options: Namespace
+) -> dict[str, float]:
+    """Each group's, from a file or from a column in which its members agree."""
+    groups, bounds = {label for each in labels.values() for label in each}, dict[str, float]()
+    if (path := Path(flag.bound).expanduser()).is_file():
+        reading = read_options(options, "bound-columns")
+        table = read_counts(path, "capacity" if flag.name == "at_most" else "minimum", reading)
+        bounds = dict(zip(table.ids, table.numbers.tolist(), strict=True))
+        if unknown := set(bounds) - groups:
+            if groups - set(bounds):
+                raise InputError(
+                    f"{path}: {min(unknown)!r} is no {' and '.join(flag.keys)} of this market, and "
+                    f"{min(groups - set(bounds))!r} has no bound. Spell each alike in both files."
+                )
+            logger.info("%s: %d labels are not in this market, such as %r", path, len(unknown), min(unknown))
+    else:
+        for name, number in _column(flag.bound, f"{flag.text} names no file, and", tables)[1].numbers().items():
+            for label in labels[name]:
+                if bounds.setdefault(label, number) != number:
+                    raise InputError(f"{flag.text}: {label!r} has both {bounds[label]:g} and {number:g}. Keep one.")
+    if free := groups - set(bounds):
+        logger.info("%s: %d groups have no bound, such as %r", flag.text, len(free), min(free))
+    return {label: bound for label, bound in bounds.items() if label in groups}

@@ -1,0 +1,158 @@
+"""Rows that are no network, as an integer program for HiGHS by way of SciPy."""
+
+from collections.abc import Sequence
+from concurrent.futures import Future
+from itertools import count
+from math import ceil, inf
+from threading import Thread
+from time import monotonic
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, linprog, milp
+from scipy.sparse import vstack
+
+from ilap_torch.core.errors import InputError
+from ilap_torch.core.progress import progress
+from ilap_torch.market.exact import common_unit
+from ilap_torch.market.rules._rule import Program, Solution
+
+# The largest gain that HiGHS gets, and what a tie-break is worth beside that. Its own tolerance is about 1e-6.
+_BITS, _TIE = 20, 2.0**-12
+# The largest gain may be this many times the typical one.
+_RANGE = 1e9
+_OPTIMAL, _STOPPED, _INFEASIBLE = 0, 1, 2
+
+
+class OutOfTime(InputError):
+    """Neither an allocation nor a proof that there is none was found."""
+
+
+class IntegerProgram:
+    """Its columns are in a random order, which is what breaks the ties."""
+
+    def __init__(self, program: Program, generator: np.random.Generator) -> None:
+        matrix = program.matrix()
+        self._program, self._order = program, generator.permutation(matrix.shape[1])
+        self._matrix = matrix[:, self._order].tocsr()
+        # Bounds that cannot bind are left out.
+        least, most = (part.sum(1) for part in (self._matrix.minimum(0), self._matrix.maximum(0)))
+        self._low, self._high = np.where(program.low > least, program.low, -inf), program.high.copy()
+        self._high[program.high > most] = inf
+
+    def solve(self, gains: np.ndarray, ties: Sequence[np.ndarray], seconds: float) -> Solution | None:
+        """The greatest total of `gains` [K], and then of each of the `ties`. None if the rows cannot all hold."""
+        objective, step = _scaled(gains)
+        for tie in ties:
+            step /= np.count_nonzero(tie) + 1 if step > _TIE else 16
+            objective = objective + step * tie
+        result = _with_progress(lambda: self._milp(objective, self._low, self._high, seconds), seconds)
+        if result.status == _INFEASIBLE:
+            return None
+        if result.x is not None:
+            gap = 0.0 if result.status == _OPTIMAL else max(float(result.mip_gap or inf), np.finfo(float).tiny)
+            return Solution(self._of_pairs(result.x) > 0.5, gap=gap)
+        if (self._low <= 0).all():
+            return Solution(np.zeros(self._program.size, bool), gap=inf)
+        raise OutOfTime(
+            "No allocation that keeps to the rules was found in time. Raise the time limit, or loosen them."
+        )
+
+    def relaxed(self, gains: np.ndarray, seconds: float) -> Solution | None:
+        """The optimum if pairs could be shared, and its duals. None if it is not found in time."""
+        upper, lower, scale = self._high < inf, self._low > -inf, np.abs(gains).max(initial=0) or 1
+        duals = np.zeros(len(upper))
+        if not self._matrix.shape[1]:
+            return Solution(np.zeros(0), duals)
+        rows, bounds = (
+            vstack([self._matrix[upper], -self._matrix[lower]]),
+            np.append(self._high[upper], -self._low[lower]),
+        )
+        result = linprog(self._costs(gains / scale), rows, bounds, bounds=(0, 1), options={"time_limit": seconds})
+        if not result.success:
+            return None
+        of_upper, of_lower = np.split(
+            result.ineqlin.marginals * (np.abs(result.ineqlin.marginals) > 1e-9), [upper.sum()]
+        )
+        duals[upper] -= of_upper
+        duals[lower] += of_lower
+        return Solution(self._of_pairs(result.x), duals * scale)
+
+    def conflict(self, seconds: float) -> np.ndarray:
+        """Bounds that cannot all hold, as signs [R] like those of duals, by QuickXplain (Junker, 2004).
+
+        If there is time, each of them is needed.
+        """
+        size, deadline = len(self._low), monotonic() + seconds
+
+        def fails(bounds: np.ndarray) -> bool:
+            low, high = np.full(size, -inf), np.full(size, inf)
+            lower, upper = bounds[bounds < size], bounds[bounds >= size] - size
+            low[lower], high[upper], left = self._low[lower], self._high[upper], deadline - monotonic()
+            return left > 0 and self._milp(np.zeros(self._program.size), low, high, left).status == _INFEASIBLE
+
+        def needed(given: np.ndarray, changed: bool, doubtful: np.ndarray) -> np.ndarray:
+            if changed and fails(given):
+                return doubtful[:0]
+            if len(doubtful) == 1 or monotonic() > deadline:
+                return doubtful
+            first, second = np.array_split(doubtful, 2)
+            second = needed(np.append(given, first), True, second)
+            return np.append(needed(np.append(given, second), len(second) > 0, first), second)
+
+        bounds = np.flatnonzero(np.isfinite(np.append(self._low, self._high)))
+        bounds, signs = needed(bounds[:0], False, bounds), np.zeros(size)
+        signs[bounds % size] = np.where(bounds < size, -1, 1)
+        return signs
+
+    def _milp(self, gains: np.ndarray, low: np.ndarray, high: np.ndarray, seconds: float) -> Any:
+        costs, rows = self._costs(gains), np.isfinite(low) | np.isfinite(high)
+        constraints = LinearConstraint(self._matrix[rows], low[rows], high[rows])
+        options = {"time_limit": seconds, "mip_rel_gap": 0}
+        result = milp(costs, constraints=constraints, integrality=1, bounds=Bounds(0, 1), options=options)
+        if result.status not in (_OPTIMAL, _STOPPED, _INFEASIBLE):
+            raise RuntimeError(f"HiGHS did not solve the market: {result.message}")
+        return result
+
+    def _costs(self, gains: np.ndarray) -> np.ndarray:
+        return -np.append(gains, np.zeros(len(self._order) - len(gains)))[self._order]
+
+    def _of_pairs(self, variables: np.ndarray) -> np.ndarray:
+        return variables[np.argsort(self._order)][: self._program.size]
+
+
+def _scaled(gains: np.ndarray) -> tuple[np.ndarray, float]:
+    """Gains of a size that suits HiGHS, and a step below which totals count as tied."""
+    sizes = np.abs(gains)
+    if (largest := sizes.max(initial=0)) > _RANGE * (others := sizes[sizes < largest].sum()) > 0:
+        # A value such as -1e30 says "last of all", which a smaller one says as well.
+        gains = gains.clip(-3 * others, 3 * others)
+        sizes, largest = np.abs(gains), 3 * others
+    if not largest:
+        return gains, 1.0
+    if common := common_unit(gains, float(largest), _BITS):
+        return common[0] * 1.0, 1.0
+    if largest > _RANGE * np.median(sizes[sizes > 0]):
+        raise InputError(
+            "Under rules that are no network, values must lie within a billion times the typical one. "
+            "Use -inf for the pairs that are ruled out, and pin those that must be allocated."
+        )
+    return gains / largest * 2.0**_BITS, _TIE
+
+
+def _with_progress(work: Any, seconds: float) -> Any:
+    """HiGHS reports nothing as it works, so the bar counts the seconds. On its own thread, it cannot hold up Ctrl-C."""
+    result: Future[Any] = Future()
+
+    def run() -> None:
+        try:
+            result.set_result(work())
+        except BaseException as error:
+            result.set_exception(error)
+
+    (thread := Thread(target=run, daemon=True)).start()
+    for _ in progress(count(), "Searching (seconds)", ceil(seconds) if seconds < inf else None):
+        thread.join(1)
+        if result.done():
+            break
+    return result.result()
