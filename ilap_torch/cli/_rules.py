@@ -15,6 +15,7 @@ import pandas as pd
 from ilap_torch.cli._inspect import read_options
 from ilap_torch.cli._output import BY_USER
 from ilap_torch.core.errors import InputError
+from ilap_torch.core.ids import likeness
 from ilap_torch.data.tables import Column, Listing, read_counts, read_pairs
 from ilap_torch.market import Limit
 
@@ -145,7 +146,11 @@ def _bounds(
     if (path := Path(flag.bound).expanduser()).is_file():
         reading = read_options(options, "bound-columns")
         table = read_counts(path, "capacity" if flag.name == "at_most" else "minimum", reading)
-        bounds = dict(zip(table.ids, table.numbers.tolist(), strict=True))
+        alike = {likeness(label): label for label in groups}
+        names = (name if name in groups else alike.get(likeness(name), name) for name in table.ids)
+        for name, number in zip(names, table.numbers.tolist(), strict=True):
+            if bounds.setdefault(name, number) != number:
+                raise InputError(f"{path}: {name!r} has both {bounds[name]:g} and {number:g}. Keep one.")
         if unknown := set(bounds) - groups:
             if groups - set(bounds):
                 raise InputError(

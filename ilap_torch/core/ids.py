@@ -11,12 +11,17 @@ def canonical(name: str) -> str:
     return name if name.isascii() else unicodedata.normalize("NFC", name.translate(_INVISIBLE))
 
 
+def likeness(name: str) -> str:
+    """Without case, width or a final full stop."""
+    return unicodedata.normalize("NFKC", name).casefold().removesuffix(".")
+
+
 def lookalikes(names: Iterable[str]) -> list[tuple[str, str]]:
     """The pairs of these distinct ids that differ only in case, width or a final full stop."""
     seen: dict[str, str] = {}
     pairs = []
     for name in names:
-        first = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().removesuffix("."), name)
+        first = seen.setdefault(likeness(name), name)
         if first != name:
             pairs.append((first, name))
     return pairs

@@ -54,6 +54,13 @@ def test_each_flag_by_hand(ilap, flags, expected):
     assert sorted(pairs(ilap("solve", *MARKET, *flags.split())).split()) == sorted(expected.split())
 
 
+def test_labels_that_only_look_different_are_one(ilap):
+    Path("items.csv").write_text(FILES["items.csv"].replace("law,Ng", "law,NG."))
+    Path("teachers.csv").write_text(FILES["teachers.csv"].lower())
+    result = ilap("solve", *MARKET, "--at-most", "teacher=teachers.csv")
+    assert pairs(result) == "ann:art bo:zoo cy:zoo" and "for one teacher" in result.err
+
+
 def test_offer_takes_the_rules(ilap):
     flags = "--demands 2 --at-most user,day=1 --at-least user=1 --pinned pins.csv --report page.html --output out.csv"
     assert not ilap("offer", *MARKET, *flags.split()).out

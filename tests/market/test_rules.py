@@ -274,12 +274,12 @@ def test_a_conflict_names_only_its_own_rules_in_the_callers_labels():
 def test_an_answer_that_is_not_proved_says_so(monkeypatch):
     def stopped(*arguments, **options):
         result = milp(*arguments, **options)
-        result.update(status=1, mip_gap=0.25, x=result.x if found else None)
+        result.update(status=1, mip_dual_bound=1.25 * (result.fun or 0), x=result.x if found else None)
         return result
 
     monkeypatch.setattr("ilap_torch.market.rules._milp.milp", stopped)
     provider, found = Provider(2, 1, "cucb"), True
-    assert solve_market([[1], [2]], 2, sizes=[1, 2]).gap == provider.offer(2, sizes=[1, 2]).gap == 0.25
+    assert solve_market([[1], [2]], 2, sizes=[1, 2]).gap == provider.offer(2, sizes=[1, 2]).gap == pytest.approx(0.25)
     found = False
     assert solve_market([[1], [2]], 2, sizes=[1, 2]).gap == np.inf
     with pytest.raises(InputError, match="found in time"):

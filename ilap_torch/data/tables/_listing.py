@@ -1,23 +1,24 @@
 """A table of capacities or demands, along with those of its other columns that rules name."""
 
+import logging
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from ilap_torch.core.ids import canonical
+from ilap_torch.core.ids import canonical, lookalikes
 from ilap_torch.data.tables import _roles as roles
 from ilap_torch.data.tables._columns import Columns, could_count
-from ilap_torch.data.tables._ids import note_lookalikes
 from ilap_torch.data.tables._keyed import Keyed, count_roles, distinct_ids, parse_counts, table_with_rows
 from ilap_torch.data.tables._numbers import parse_numbers
 from ilap_torch.data.tables._options import Grid, ReadOptions
 from ilap_torch.data.tables._read import read_table
 from ilap_torch.data.tables._table import Table, answers_to
 
+logger = logging.getLogger(__name__)
 # "None" and "NA" may well be names.
 _NO_LABEL = ("", "-", "n/a", "#n/a")
 
@@ -34,16 +35,27 @@ class Column:
 
     def labels(self) -> dict[str, str]:
         """Of the ids that have one."""
-        cells = zip(self.ids, self.cells.tolist(), strict=True)
-        return {name: canonical(cell) for name, cell in cells if cell.lower() not in _NO_LABEL}
+        return {name: label for name, [label] in self._spelt_alike(lambda cell: [cell]).items()}
 
     def label_lists(self) -> dict[str, list[str]]:
         """Split at ; and |. Commas split only if a part also stands alone, since "Ng, Ann" is one name."""
-        labels = self.labels()
-        whole = set(labels.values())
+        whole = set(self.cells) - {""}
         commas = any(part.strip() in whole for cell in whole if "," in cell for part in cell.split(","))
-        split = re.compile("[;|,]" if commas else "[;|]").split
-        return {name: [part.strip() for part in split(cell) if part.strip()] for name, cell in labels.items()}
+        return self._spelt_alike(re.compile("[;|,]" if commas else "[;|]").split)
+
+    def _spelt_alike(self, split: Callable[[str], list[str]]) -> dict[str, list[str]]:
+        """Labels that only look different are one, or a slip of the pen would lift a limit."""
+        cells = zip(self.ids, self.cells.map(canonical), strict=True)
+        lists = {
+            name: [part.strip() for part in split(cell) if part.strip()]
+            for name, cell in cells
+            if cell.lower() not in _NO_LABEL
+        }
+        distinct = sorted({label for each in lists.values() for label in each})
+        same = {other: first for first, other in lookalikes(distinct)}
+        for other, first in list(same.items())[:1]:
+            logger.info("%s: took %r and %r for one %s", self.grid.source, first, other, self.title)
+        return {name: [same.get(label, label) for label in each] for name, each in lists.items()}
 
     def numbers(self) -> dict[str, float]:
         """Of the ids that have one."""
@@ -80,8 +92,6 @@ def read_listing(path: Path, what: str, options: ReadOptions, names: Collection[
             counts = parse_counts(table, column, what, options)
         ids, first = distinct_ids(grid, table.cells[key], key_role.label)
         named = {name: Column(name, ids, table.cells[c].iloc[first], grid, options) for name, c in found.items()}
-        for each in named.values():
-            note_lookalikes(grid, sorted(set(each.labels().values())), f"labels of {each.title!r}")
         return Listing(Keyed(ids, counts[first]), named, [title for title in table.header or [] if title])
 
     return read_table(path, 2, options, parse)

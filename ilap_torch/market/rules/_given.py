@@ -85,6 +85,8 @@ def with_rules(
         raise InputError("A change cost needs the previous allocation. Give that too.")
     if together is not None and (groups := _groups(together, users)):
         rules.append(Together(groups, users.ids))
+    if not (rules or fair or always or sizes is not None or closable is not False or unlisted is not None):
+        return market
     seats = whole_numbers("sizes", _each("sizes", 1 if sizes is None else sizes, users, 1), len(users.ids))
     sized, closing = bool((seats[market.demands > 0] != 1).any()), _closable(closable, items) & (market.least > 0)
     if len(chosen := np.flatnonzero(closing & (market.least > seats[market.demands > 0].min(initial=1)))):

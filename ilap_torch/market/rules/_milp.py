@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, linprog, milp
-from scipy.sparse import vstack
+from scipy.sparse import csr_array, diags_array, vstack
 
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.progress import progress
 from ilap_torch.market.exact import common_unit
+from ilap_torch.market.problem import Allocation
 from ilap_torch.market.rules._rule import Program, Solution
 
 # The largest gain that HiGHS gets, and what a tie-break is worth beside that. Its own tolerance is about 1e-6.
@@ -40,20 +41,30 @@ class IntegerProgram:
         self._low, self._high = np.where(program.low > least, program.low, -inf), program.high.copy()
         self._high[program.high > most] = inf
 
-    def solve(self, gains: np.ndarray, ties: Sequence[np.ndarray], seconds: float) -> Solution | None:
-        """The greatest total of `gains` [K], and then of each of the `ties`. None if the rows cannot all hold."""
+    def solve(
+        self, gains: np.ndarray, ties: Sequence[np.ndarray], seconds: float, start: Allocation
+    ) -> Solution | None:
+        """The greatest total of `gains` [K], and then of each of the `ties`. None if the rows cannot all hold.
+
+        SciPy takes no first allocation. So the variables say what changes from the `start`, as HiGHS tries zeros first.
+        """
         objective, step = _scaled(gains)
         for tie in ties:
             step /= np.count_nonzero(tie) + 1 if step > _TIE else 16
             objective = objective + step * tie
-        result = _with_progress(lambda: self._milp(objective, self._low, self._high, seconds), seconds)
+        first = self._program.variables(start)[self._order]
+        signs, costs, counts = 1 - 2 * first, self._costs(objective), self._matrix @ first
+        changes = signs * costs, self._matrix @ diags_array(signs), self._low - counts, self._high - counts
+        result = _with_progress(lambda: _milp(*changes, seconds), seconds)
         if result.status == _INFEASIBLE:
             return None
         if result.x is not None:
-            gap = 0.0 if result.status == _OPTIMAL else max(float(result.mip_gap or inf), np.finfo(float).tiny)
-            return Solution(self._of_pairs(result.x) > 0.5, gap=gap)
-        if (self._low <= 0).all():
-            return Solution(np.zeros(self._program.size, bool), gap=inf)
+            total, gap = abs(result.fun + costs @ first), 0.0
+            if result.status != _OPTIMAL:
+                gap = max((result.fun - result.mip_dual_bound) / total, np.finfo(float).tiny) if total else inf
+            return Solution(self._of_pairs(first + signs * result.x) > 0.5, gap=float(gap))
+        if ((self._low <= counts) & (counts <= self._high)).all():
+            return Solution(self._of_pairs(first) > 0.5, gap=inf)
         raise OutOfTime(
             "No allocation that keeps to the rules was found in time. Raise the time limit, or loosen them."
         )
@@ -89,7 +100,7 @@ class IntegerProgram:
             low, high = np.full(size, -inf), np.full(size, inf)
             lower, upper = bounds[bounds < size], bounds[bounds >= size] - size
             low[lower], high[upper], left = self._low[lower], self._high[upper], deadline - monotonic()
-            return left > 0 and self._milp(np.zeros(self._program.size), low, high, left).status == _INFEASIBLE
+            return left > 0 and _milp(np.zeros(len(self._order)), self._matrix, low, high, left).status == _INFEASIBLE
 
         def needed(given: np.ndarray, changed: bool, doubtful: np.ndarray) -> np.ndarray:
             if changed and fails(given):
@@ -105,20 +116,22 @@ class IntegerProgram:
         signs[bounds % size] = np.where(bounds < size, -1, 1)
         return signs
 
-    def _milp(self, gains: np.ndarray, low: np.ndarray, high: np.ndarray, seconds: float) -> Any:
-        costs, rows = self._costs(gains), np.isfinite(low) | np.isfinite(high)
-        constraints = LinearConstraint(self._matrix[rows], low[rows], high[rows])
-        options = {"time_limit": seconds, "mip_rel_gap": 0}
-        result = milp(costs, constraints=constraints, integrality=1, bounds=Bounds(0, 1), options=options)
-        if result.status not in (_OPTIMAL, _STOPPED, _INFEASIBLE):
-            raise RuntimeError(f"HiGHS did not solve the market: {result.message}")
-        return result
-
     def _costs(self, gains: np.ndarray) -> np.ndarray:
         return -np.append(gains, np.zeros(len(self._order) - len(gains)))[self._order]
 
     def _of_pairs(self, variables: np.ndarray) -> np.ndarray:
         return variables[np.argsort(self._order)][: self._program.size]
+
+
+def _milp(costs: np.ndarray, matrix: csr_array, low: np.ndarray, high: np.ndarray, seconds: float) -> Any:
+    # Presolve finds little in these rows, and may take all the time before any allocation is tried.
+    options = {"time_limit": seconds, "mip_rel_gap": 0, "presolve": False}
+    rows = np.isfinite(low) | np.isfinite(high)
+    constraints = LinearConstraint(matrix[rows], low[rows], high[rows])
+    result = milp(costs, constraints=constraints, integrality=1, bounds=Bounds(0, 1), options=options)
+    if result.status not in (_OPTIMAL, _STOPPED, _INFEASIBLE):
+        raise RuntimeError(f"HiGHS did not solve the market: {result.message}")
+    return result
 
 
 def _scaled(gains: np.ndarray) -> tuple[np.ndarray, float]:

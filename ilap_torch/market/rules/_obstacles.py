@@ -70,9 +70,9 @@ def first_choice_obstacles(
     wished = Allocation(*np.array(firsts, np.int64).reshape(-1, 2).T)
     keys = np.unique(np.append(allocation.users << 32 | allocation.items, wished.users << 32 | wished.items))
     pairs = Allocation(keys >> 32, keys & 2**32 - 1)
-    program, held = Program(market.rules.rules, pairs), places_among(allocation, pairs) >= 0
-    matrix = program.matrix()
-    counts = matrix @ np.concatenate([held, *(rule.switches(allocation) for rule in program.rules)])
+    program = Program(market.rules.rules, pairs)
+    matrix, held = program.matrix(), program.variables(allocation)
+    counts = matrix @ held
 
     def broken(taken: int, given_up: list[int]) -> list[str]:
         changes: dict[int, float] = {}

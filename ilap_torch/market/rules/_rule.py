@@ -111,6 +111,11 @@ class Program:
             if rows.charges and scope in (None, rows.scope) and theirs.any()
         ]
 
+    def variables(self, allocated: Allocation) -> np.ndarray:
+        """x [K + switches] when these pairs are allocated."""
+        held = places_among(allocated, self.pairs) >= 0
+        return np.concatenate([held, *(rule.switches(allocated) for rule in self.rules)], dtype=np.float64)
+
     def matrix(self) -> csc_array:
         """A [R, K + switches]."""
         parts = []

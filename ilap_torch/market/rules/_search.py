@@ -20,7 +20,7 @@ from ilap_torch.market.rules._counts import Counts, Grouping
 from ilap_torch.market.rules._milp import IntegerProgram, OutOfTime
 from ilap_torch.market.rules._network import Network, NoNetwork, as_network
 from ilap_torch.market.rules._pairs import Listed, all_ones
-from ilap_torch.market.rules._rule import Program, Rule, Solution, places_among
+from ilap_torch.market.rules._rule import NO_PAIRS, Program, Rule, Solution, places_among
 
 # A market of so many pairs is listed whole. An integer program may have so many.
 _SMALL, _MOST_INTEGER = 2**16, 250_000
@@ -58,6 +58,7 @@ def clear_by_rules(
     assert market.rules is not None
     search, rules, floor, gap = Search(values, market, generator, solver), market.rules.rules, -inf, 0.0
     search.start(device)
+    start = NO_PAIRS
     if market.fill:
         best = search.best(rules, lambda values, _: np.ones_like(values), share=0.5)
         everybody = Grouping("user"), Grouping("item")
@@ -66,12 +67,8 @@ def clear_by_rules(
         if market.rules.fair:
             best, proved = _fairest(search, rules, best)
             floor, gap = best.worst, gap if proved else inf
-    try:
-        best = search.best(rules, None, floor, lowest=not market.fill)
-    except OutOfTime:
-        if not market.fill:
-            raise
-        gap = inf
+        start = best.allocation
+    best = search.best(rules, None, floor, lowest=not market.fill, start=start)
     allocation, gap, priced = best.allocation, max(gap, best.solution.gap), best
     if market.fill:
         # Nobody may leave, so the prices need not keep anybody from it.
@@ -170,6 +167,7 @@ class Search:
         lowest: bool = True,
         relaxed: bool = False,
         explained: bool = True,
+        start: Allocation = NO_PAIRS,
     ) -> Answer:
         """The optimum over the pairs whose value is at least the `floor`.
 
@@ -181,6 +179,7 @@ class Search:
             lowest: whether the duals must give the lowest prices.
             relaxed: whether only duals are wanted, so that an integer program's relaxation will do.
             explained: whether a `Conflict` names the rows that cause it.
+            start: an allocation from which an integer program sets out.
         """
         scaled = objective or (lambda values, users: reduce(lambda v, rule: rule.scaled(v, users), rules, values))
         solution: Solution | None
@@ -197,7 +196,7 @@ class Search:
             if isinstance(back_end, IntegerProgram):
                 if relaxed:
                     solution = back_end.relaxed(gains, max(seconds, 5)) or Solution(np.zeros(len(values), bool))
-                elif (solution := back_end.solve(gains, ties, seconds)) is None:
+                elif (solution := back_end.solve(gains, ties, seconds, start)) is None:
                     raise self._explained(program, back_end.conflict(_CONFLICT_SECONDS) if explained else None)
                 return Answer(program, solution, values, gains)
             if back_end is None:
