@@ -38,7 +38,7 @@ def clear(
         device: where stated values go, if they must be scanned in blocks.
     """
     if market.rules and all(values.shape):
-        from ilap_torch.market.rules._search import clear_by_rules
+        from ilap_torch.market.rules._stages import clear_by_rules
 
         with np.errstate(all="ignore"):
             return clear_by_rules(values, market, generator, solver, device)
@@ -69,7 +69,7 @@ def require_solver(solver: str, users: int, items: int) -> None:
 def require_feasible(market: Market, names: Sequence[Hashable], device: Device, values: Stated | None = None) -> None:
     """Raise `InputError` if the minimums or the rules cannot all be met. `values` may rule out more pairs."""
     if market.rules and len(market.demands) and len(market.capacities):
-        from ilap_torch.market.rules._search import require_rules_can_hold
+        from ilap_torch.market.rules._stages import require_rules_can_hold
 
         with np.errstate(all="ignore"):
             return require_rules_can_hold(values, market, stream(0, 0, "placing"))

@@ -13,6 +13,7 @@ from ilap_torch.report._html import write_page
 
 # A list that is too long to show whole is cut to a sample, so that the page stays small. Totals count everybody.
 _MOST_ROWS, _SAMPLE_ROWS = 2000, 200
+_UNLISTED = 4
 _CHOICES = (
     "First choice",
     "Second choice",
@@ -49,7 +50,7 @@ class Round:
         got, loads = np.bincount(users, minlength=len(self.users)), np.bincount(items, seats, len(self.items))
         unserved = np.flatnonzero((got == 0) & (market.demands > 0))
         best = np.full(len(self.users), len(_CHOICES) - 1)
-        np.minimum.at(best, users, np.where(self.ranks > 0, np.minimum(self.ranks, 4) - 1, 4))
+        np.minimum.at(best, users, np.where(self.ranks > 0, np.minimum(self.ranks, _UNLISTED) - 1, _UNLISTED))
         counts = np.bincount(best[market.demands > 0], minlength=len(_CHOICES)).tolist()
         missed, moved = np.flatnonzero((best > 0) & (market.demands > 0)), self.previous and _rules.changes(self)
         write_page(
@@ -70,7 +71,9 @@ class Round:
             open_items=int(np.count_nonzero(market.capacities)),
             short=int(((got > 0) & (got < market.demands)).sum()),
             mean_value=self.expected.mean() if len(users) else None,
-            choices=[each for place, each in enumerate(zip(_CHOICES, counts, strict=True)) if each[1] or place != 4],
+            choices=[
+                each for place, each in enumerate(zip(_CHOICES, counts, strict=True)) if each[1] or place != _UNLISTED
+            ],
             items=self._item_rows(loads),
             item_count=len(self.items),
             bound=market.fill or (market.minimums is not None and ((loads == market.minimums) & (loads > 0)).any()),

@@ -251,6 +251,25 @@ def test_prices_by_hand(rules, prices, supported):
     assert (result.prices.tolist(), result.supported) == (prices, supported)
 
 
+@pytest.mark.parametrize("more", [{}, {"sizes": 2}])
+@pytest.mark.parametrize("value", [1, np.pi])
+def test_a_pair_that_is_worth_nothing_is_allocated_only_if_it_was_before(value, more):
+    for seed in range(20):
+        result = solve_market([[0, 0, 1, value]], 2, 4, previous=([0], [1]), seed=seed, **more)
+        assert result.items.tolist() == [1, 2, 3]
+
+
+def test_a_limit_that_cannot_bind_leaves_the_lowest_prices(listing):
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        values, capacities = rng.normal(0.5, 1, (14, 6)), rng.integers(0, 5, 6)
+        terms = {"demands": rng.integers(1, 3, 14), "minimums": np.minimum(capacities, 2) * (seed % 2)}
+        terms["fill"], limit = seed % 3 == 0, Limit(items=list("aabbcc"), at_most=99)
+        plain, limited = (solve_market(values, capacities, **terms, limits=each) for each in ([], [limit]))
+        assert (limited.allocation == plain.allocation).all()
+        assert limited.prices == pytest.approx(plain.prices, abs=1e-9), seed
+
+
 def test_huge_values_stand_beside_small_ones():
     values = [[1e30, 0.1, 0.3], [-1e30, 0.2, 0.5], [0.3, 0.4, 0.6]]
     for rules in ({"limits": [Limit(items=["a", "b", "b"], at_most=1)]}, {"sizes": [1, 1, 2]}):

@@ -3,7 +3,8 @@
     _limit, _given     what a caller states, checked and turned into rules
     _rule, _counts,    each `Rule` states rows of a linear program over any list of pairs
     _kinds
-    _search            solves the objectives in their order, and lists more pairs where the duals call for them
+    _stages            the objectives in their order, and then the prices
+    _search, _pairs    one objective, listing more pairs where the duals call for them
     _network, _milp    the two back ends, which see rows and know no rule by name
     _obstacles         which rows stand between a user and an item
 

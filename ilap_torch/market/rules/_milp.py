@@ -1,6 +1,6 @@
 """Rows that are no network, as an integer program for HiGHS by way of SciPy."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from itertools import count
 from math import ceil, inf
@@ -18,8 +18,8 @@ from ilap_torch.market.exact import common_unit
 from ilap_torch.market.problem import Allocation
 from ilap_torch.market.rules._rule import Program, Solution
 
-# The largest gain that HiGHS gets, and what a tie-break is worth beside that. Its own tolerance is about 1e-6.
-_BITS, _TIE = 20, 2.0**-12
+# The largest gain that HiGHS gets, and the step of its tie-breaks if it has no unit. Its own tolerance is about 1e-6.
+_BITS, _TIE = 20, 2.0**-8
 # The largest gain may be this many times the typical one.
 _RANGE = 1e9
 _OPTIMAL, _STOPPED, _INFEASIBLE = 0, 1, 2
@@ -48,9 +48,10 @@ class IntegerProgram:
 
         SciPy takes no first allocation. So the variables say what changes from the `start`, as HiGHS tries zeros first.
         """
-        objective, step = _scaled(gains)
-        for tie in ties:
-            step /= np.count_nonzero(tie) + 1 if step > _TIE else 16
+        objective, whole = _scaled(gains)
+        step = 1.0 if whole else _TIE
+        for tie in filter(np.any, ties):
+            step /= np.count_nonzero(tie) + 1 if whole else 16
             objective = objective + step * tie
         first = self._program.variables(start)[self._order]
         signs, costs, counts = 1 - 2 * first, self._costs(objective), self._matrix @ first
@@ -134,26 +135,26 @@ def _milp(costs: np.ndarray, matrix: csr_array, low: np.ndarray, high: np.ndarra
     return result
 
 
-def _scaled(gains: np.ndarray) -> tuple[np.ndarray, float]:
-    """Gains of a size that suits HiGHS, and a step below which totals count as tied."""
+def _scaled(gains: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Gains of a size that suits HiGHS, and whether they are whole numbers."""
     sizes = np.abs(gains)
     if (largest := sizes.max(initial=0)) > _RANGE * (others := sizes[sizes < largest].sum()) > 0:
         # A value such as -1e30 says "last of all", which a smaller one says as well.
         gains = gains.clip(-3 * others, 3 * others)
         sizes, largest = np.abs(gains), 3 * others
     if not largest:
-        return gains, 1.0
+        return gains, True
     if common := common_unit(gains, float(largest), _BITS):
-        return common[0] * 1.0, 1.0
+        return common[0] * 1.0, True
     if largest > _RANGE * np.median(sizes[sizes > 0]):
         raise InputError(
             "Under rules that are no network, values must lie within a billion times the typical one. "
             "Use -inf for the pairs that are ruled out, and pin those that must be allocated."
         )
-    return gains / largest * 2.0**_BITS, _TIE
+    return gains / largest * 2.0**_BITS, False
 
 
-def _with_progress(work: Any, seconds: float) -> Any:
+def _with_progress(work: Callable[[], Any], seconds: float) -> Any:
     """HiGHS reports nothing as it works, so the bar counts the seconds. On its own thread, it cannot hold up Ctrl-C."""
     result: Future[Any] = Future()
 

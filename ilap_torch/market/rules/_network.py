@@ -116,25 +116,27 @@ class Network:
         self._longest_path = min((2 * int(depths[by_user].max(initial=0)) + 1) * int((~by_user).sum() + 2), root + 1)
 
     def solve(
-        self, gains: np.ndarray, ties: Sequence[np.ndarray], guess: np.ndarray | None, solver: str, lowest: bool
+        self, gains: np.ndarray, ties: Sequence[np.ndarray], guess: np.ndarray | None, solver: str
     ) -> Solution | None:
         """The greatest total of `gains` [K], and then of each of the `ties`. None if the rows cannot all hold.
 
-        The search starts from a `guess` of the duals [R]. With `lowest`, the duals give the lowest prices.
+        The search starts from a `guess` of the duals [R]. Those that it finds give the lowest prices.
         """
         graph, arcs = self._graph()
         priced, flow = self._own[self._program.in_scope("all users")[self._kept]], np.zeros(len(arcs), np.int32)
 
         def settle(costs: np.ndarray, potentials: np.ndarray, earlier: np.ndarray) -> None:
             # The lowest prices leave users the most surplus, so they also turn the fewest unlisted pairs gainful.
-            extreme_potentials(graph, costs, flow, potentials, "lowest" if lowest else "any", priced, earlier[priced])
+            extreme_potentials(graph, costs, flow, potentials, "lowest", priced, earlier[priced])
 
         start = self._potentials(guess)
         if (optimum := cheapest_flow(graph, self._costs(gains, arcs), flow, start, solver, settle)) is None:
             return None
         duals, tie_duals = as_floats(self._duals(optimum.potentials), optimum.unit), None
         for number, tie in enumerate(ties):
-            if (self._taken(flow, arcs) * tie < np.maximum(tie, 0)).any():
+            # One that is met already must still be solved, if a later one could undo it.
+            taken = self._taken(flow, arcs)
+            if tie.any() and any((taken * each < np.maximum(each, 0)).any() for each in ties[number:]):
                 # The best flows are those that leave every arc which is not tight as it is.
                 costs = np.sign(optimum.reduced_costs(graph)) * 2.0 * graph.longest_path + self._costs(tie, arcs)
                 optimum = cheapest_flow(graph, costs, flow, 0 * start, solver, settle)

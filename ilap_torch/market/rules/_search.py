@@ -1,11 +1,10 @@
-"""Clear a market that has rules: the most pairs under `fill`, then the best worst pair under `fair`, then the total.
+"""Optimise one objective under some rules, on the pairs that are listed.
 
-Each stage is solved on the listed pairs. In a large market, the others are then searched for any that the duals
-undervalue, and the stage is solved again: column generation. Rows that are no network need every pair listed.
+In a large market, the other pairs are then searched for any that the duals undervalue, and it is solved again: column
+generation. Rows that are no network need every pair listed.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import reduce
 from math import inf
 from time import monotonic
@@ -15,12 +14,11 @@ import numpy as np
 
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.memory import TooLargeError, require_memory
-from ilap_torch.market.problem import Allocation, AnyValues, Cleared, Device, Market, candidate_bytes
-from ilap_torch.market.rules._counts import Counts, Grouping
-from ilap_torch.market.rules._milp import IntegerProgram, OutOfTime
+from ilap_torch.market.problem import Allocation, AnyValues, Device, Market, candidate_bytes
+from ilap_torch.market.rules._milp import IntegerProgram
 from ilap_torch.market.rules._network import Network, NoNetwork, as_network
-from ilap_torch.market.rules._pairs import Listed, all_ones
-from ilap_torch.market.rules._rule import NO_PAIRS, Program, Rule, Solution, places_among
+from ilap_torch.market.rules._pairs import Listed
+from ilap_torch.market.rules._rule import NO_PAIRS, Program, Rule, Solution
 
 # A market of so many pairs is listed whole. An integer program may have so many.
 _SMALL, _MOST_INTEGER = 2**16, 250_000
@@ -51,88 +49,14 @@ class Conflict(InputError):
     """The rules cannot all hold."""
 
 
-def clear_by_rules(
-    values: AnyValues, market: Market, generator: np.random.Generator, solver: str, device: Device
-) -> Cleared:
-    """See `clear`."""
-    assert market.rules is not None
-    search, rules, floor, gap = Search(values, market, generator, solver), market.rules.rules, -inf, 0.0
-    search.start(device)
-    start = NO_PAIRS
-    if market.fill:
-        best = search.best(rules, lambda values, _: np.ones_like(values), share=0.5)
-        everybody = Grouping("user"), Grouping("item")
-        total = Counts("fill", *everybody, np.full(1, best.solution.taken.sum()), np.full(1, inf))
-        rules, gap = (*rules, total), best.solution.gap
-        if market.rules.fair:
-            best, proved = _fairest(search, rules, best)
-            floor, gap = best.worst, gap if proved else inf
-        start = best.allocation
-    best = search.best(rules, None, floor, lowest=not market.fill, start=start)
-    allocation, gap, priced = best.allocation, max(gap, best.solution.gap), best
-    if market.fill:
-        # Nobody may leave, so the prices need not keep anybody from it.
-        capacities, demands, *others = market.rules.rules
-        assert isinstance(demands, Counts)
-        held = np.bincount(allocation.users, minlength=len(market.demands))[:, None] * 1.0
-        rules = capacities, replace(demands, low=held), *others
-    if market.fill or best.solution.duals is None:
-        priced = search.best(rules, None, floor, relaxed=True)
-    prices, supported = _prices(priced, allocation, values.shape[1])
-    supported &= floor == -inf and all(rule.keeps_values for rule in rules)
-    return Cleared(allocation, prices, prices, gap, supported)
-
-
-def require_rules_can_hold(values: "AnyValues | None", market: Market, generator: np.random.Generator) -> None:
-    """Raise `InputError` if they are known not to, or if the market is too large for them."""
-    assert market.rules is not None
-    search = Search(all_ones(market) if values is None else values, market, generator, "flow")
-    search.start(None)
-    if (Program(market.rules.rules, search.listed.pairs).low > 0).any():
-        try:
-            search.best(market.rules.rules, lambda values, _: np.zeros_like(values), share=0.25)
-        except OutOfTime:
-            return
-
-
-def _fairest(search: "Search", rules: Sequence[Rule], best: Answer) -> tuple[Answer, bool]:
-    """Bisect for the greatest value that every allocated pair can reach. Also returns whether that is proved."""
-    ceiling, proved = inf, True
-    while best.worst < inf and (above := np.nextafter(best.worst, inf)) < ceiling:
-        values = search.listed.values
-        between = np.unique(values[(values >= above) & (values < ceiling)])
-        floor = between[len(between) // 2] if len(between) else above
-        try:
-            best = search.best(rules, lambda values, _: np.zeros_like(values), floor, share=0.25, explained=False)
-        except (Conflict, OutOfTime) as error:
-            ceiling, proved = floor, proved and isinstance(error, Conflict)
-    return best, proved
-
-
-def _prices(priced: Answer, allocation: Allocation, width: int) -> tuple[np.ndarray, bool]:
-    """The duals of the rows that all users meet alike [M], and whether they support the allocation by themselves."""
-    program, (taken, duals, *_) = priced.program, priced.solution
-    if duals is None:
-        return np.zeros(width), False
-    prices = sum(program.charges(duals, np.zeros(1, np.int64), "all users"), np.zeros((1, width)))[0]
-    shortfall = priced.gains @ taken - priced.gains[places_among(program.pairs, allocation)].sum()
-    tight = taken.dtype == bool or shortfall <= 1e-9 * np.abs(priced.gains) @ taken
-    # A price for each seat cannot also stand for a bound on pairs.
-    by_seat = np.repeat([rows.coefficients is not None for rows in program.blocks], program.lengths)
-    mixed = program.in_scope("all users") & ~by_seat & (program.blocks[0].coefficients is not None)
-    return prices, bool(tight and not duals[program.in_scope("some users") | mixed].any())
-
-
 class Search:
     """Solves one stage after another on a growing list of pairs, within the market's time limit."""
 
     def __init__(self, values: AnyValues, market: Market, generator: np.random.Generator, solver: str) -> None:
         assert market.rules is not None
         self._market, self._rules, self._generator = market, market.rules.rules, generator
-        self._solver, self._deadline = (
-            "flow" if solver in ("auto", "flow") else "simplex",
-            monotonic() + market.rules.time_limit,
-        )
+        self._solver = "flow" if solver in ("auto", "flow") else "simplex"
+        self._deadline = monotonic() + market.rules.time_limit
         self.listed, self._guess = Listed(values, market, market.rules.unlisted), np.zeros(0)
 
     def start(self, device: "Device | None") -> None:
@@ -164,7 +88,6 @@ class Search:
         floor: float = -inf,
         *,
         share: float = 1.0,
-        lowest: bool = True,
         relaxed: bool = False,
         explained: bool = True,
         start: Allocation = NO_PAIRS,
@@ -176,7 +99,6 @@ class Search:
             objective: the gains, from values and their users. None for the market's own, with its tie-breaks.
             floor: the least value.
             share: of the time that is left, for an integer program.
-            lowest: whether the duals must give the lowest prices.
             relaxed: whether only duals are wanted, so that an integer program's relaxation will do.
             explained: whether a `Conflict` names the rows that cause it.
             start: an allocation from which an integer program sets out.
@@ -203,9 +125,7 @@ class Search:
                 continue
             own = objective is None
             guess = np.append(self._guess, np.zeros(len(program.low)))[: len(program.low)] if own else None
-            solution = back_end.solve(
-                gains, [] if relaxed else ties, guess, self._solver, lowest or not listed.complete
-            )
+            solution = back_end.solve(gains, [] if relaxed else ties, guess, self._solver)
             if solution is None:
                 self._widen(program, back_end, floor, explained)
                 continue
@@ -277,24 +197,15 @@ class Search:
     def _explained(self, program: Program, signs: np.ndarray | None) -> Conflict:
         if signs is None:
             return Conflict()
-        lower, upper = (
-            list(
-                dict.fromkeys(program.says(int(row), side) for row in np.flatnonzero(signs > 0 if side else signs < 0))
-            )
-            for side in (False, True)
-        )
+        lower = list(dict.fromkeys(program.says(int(row), False) for row in np.flatnonzero(signs < 0)))
+        upper = dict.fromkeys(program.says(int(row), True) for row in np.flatnonzero(signs > 0))
         return Conflict(_conflict(lower, [each for each in upper if each not in lower[:_MOST_NAMED]]))
 
 
 def _conflict(needs: list[str], limits: list[str]) -> str:
     def named(bounds: list[str]) -> str:
-        return "; ".join(bounds[:_MOST_NAMED]) + f"; and {len(bounds) - _MOST_NAMED:,} more" * (
-            len(bounds) > _MOST_NAMED
-        )
+        more = len(bounds) - _MOST_NAMED
+        return "; ".join(bounds[:_MOST_NAMED]) + f"; and {more:,} more" * (more > 0)
 
-    against = (
-        f"but {named(limits)}"
-        if limits
-        else "but too few pairs are eligible (one needs a value, and its user a demand)"
-    )
-    return f"These rules cannot all hold: {named(needs)}, {against}. Loosen one of them, or allow more pairs."
+    against = named(limits) or "too few pairs are eligible (one needs a value, and its user a demand)"
+    return f"These rules cannot all hold: {named(needs)}, but {against}. Loosen one of them, or allow more pairs."
