@@ -153,7 +153,7 @@ def test_hard_markets_are_streamed_exactly(kind, dtype):
     tastes[: {"identical": users, "newcomers": 2000, "constant": users}.get(kind, 0)] = 0.5
     traits[: items * (kind == "constant")] = 0.5
     values, market = torch.tensor(tastes @ traits.T).to(dtype), Market(capacities, np.ones(users, dtype=int))
-    allocation, prices, _ = clear(Dense(values), market, rng)
+    allocation, prices, *_ = clear(Dense(values), market, rng)
     values = values.double().numpy()
     assert_feasible(allocation, market)
     dual = np.maximum(values - prices, 0).max(axis=1).sum() + prices @ capacities
@@ -181,7 +181,7 @@ def test_no_warm_start_changes_the_optimum(solver):
     values, market = rng.random((50, 20)), Market(rng.integers(1, 4, 20), np.ones(50, dtype=int))
     matrix = as_matrix(values)
     for warm_start in (rng.random(20), np.full(20, 1e6), clear(matrix, market, rng).warm_start):
-        allocation, prices, _ = clear(matrix, market, rng, warm_start, solver, "any")
+        allocation, prices, *_ = clear(matrix, market, rng, warm_start, solver, "any")
         dual = np.maximum(values - prices, 0).max(axis=1).sum() + prices @ market.capacities
         assert [values[allocation].sum(), dual] == pytest.approx([dense_optimum(values, market)] * 2)
 
@@ -272,7 +272,7 @@ def logit_demand(values, prices, blur):
 def test_expected_prices_make_logit_demand_meet_capacity():
     rng = np.random.default_rng(0)
     values, market = rng.random((40, 5)), Market(np.array([3, 4, 5, 0, 60]), np.ones(40, dtype=int))
-    allocation, start, _ = clear(as_matrix(values), market, rng)
+    allocation, start, *_ = clear(as_matrix(values), market, rng)
     prices = expected_prices(as_matrix(values), market, rng, allocation, start, 0.1)
     assert logit_demand(values[:, [0, 1, 2, 4]], prices[[0, 1, 2, 4]], 0.1)[:3] == pytest.approx([3, 4, 5], abs=0.05)
     assert prices[3:].tolist() == [start[3], 0]
@@ -282,7 +282,7 @@ def test_expected_prices_make_logit_demand_meet_capacity():
 def test_expected_prices_from_short_lists_and_a_sample_nearly_do(users):
     rng = np.random.default_rng(0)
     values, market = rng.random((users, 150)), Market(np.full(150, users // 200), np.ones(users, dtype=int))
-    allocation, start, _ = clear(as_matrix(values + 0.2 * rng.random(150)), market, rng)
+    allocation, start, *_ = clear(as_matrix(values + 0.2 * rng.random(150)), market, rng)
     prices = expected_prices(as_matrix(values), market, rng, allocation, start, 0.05)
     before, after = (np.abs(logit_demand(values, each, 0.05) / (users // 200) - 1).mean() for each in (start, prices))
     assert after < 0.2 < 0.5 < before
@@ -296,7 +296,7 @@ def test_a_small_round_is_one_assignment(monkeypatch, dtype):
     for seed in range(120):
         values, market = awkward_market(seed, 40, 14)
         scores, market = torch.tensor(values).to(dtype), replace(market, demands=market.demands.clip(max=1))
-        (allocation, prices, _), values = (
+        (allocation, prices, *_), values = (
             clear(Dense(scores), market, np.random.default_rng(seed), solver="scipy"),
             scores.double().numpy(),
         )
@@ -323,7 +323,7 @@ def test_one_huge_score_excuses_no_error_among_the_others(solver):
     rng = np.random.default_rng(0)
     values, market = rng.random((300, 30), np.float32), Market(np.full(30, 8), np.ones(300, dtype=int))
     values[0, 0] = 1e9
-    allocation, prices, _ = clear(Dense(torch.tensor(values)), market, rng, solver=solver)
+    allocation, prices, *_ = clear(Dense(torch.tensor(values)), market, rng, solver=solver)
     reference = solved(values, market, solver="linprog")
     assert allocation.items.tolist() == reference.items.tolist()
     assert prices == pytest.approx(reference.prices, abs=1e-6)

@@ -91,8 +91,6 @@ def as_floats(numbers: np.ndarray, unit: Fraction) -> np.ndarray:
     # Python's whole numbers have no limit, and their quotients are rounded correctly. So is a power of two's product.
     if numbers.dtype != object and unit.numerator == 1 == unit.denominator.bit_count():
         return numbers * float(unit)
-    if numbers.dtype != object and int(np.abs(numbers).max()) * unit.numerator < 2**53 > unit.denominator:
-        return numbers * unit.numerator / unit.denominator
     return (numbers.astype(object) * unit.numerator / unit.denominator).astype(np.float64)
 
 
