@@ -41,7 +41,6 @@ _TERM_TABLES = {
     "previous": "USER,ITEM",
     "bound": "LABEL,BOUND",
 }
-_TEXT_FLAGS = ("--missing", "--delimiter", "--sheet", "--scale", "--columns")
 _FEATURE_TABLES = {"feature": "ITEM,X,...", "user-feature": "USER,X,..."}
 
 
@@ -81,7 +80,7 @@ def _expanded(arguments: Sequence[str], parser: ArgumentParser) -> list[str]:
     expanded: list[str] = []
     for word in arguments:
         # A table may itself have such a name, and so may a flag's value.
-        is_value = bool(expanded) and expanded[-1] in _TEXT_FLAGS
+        is_value = bool(expanded) and expanded[-1].startswith("--") and not Path(word[1:]).is_file()
         if len(word) < 2 or word[0] != "@" or is_value or Path(word).exists():
             expanded.append(word)
             continue

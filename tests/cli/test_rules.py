@@ -61,6 +61,13 @@ def test_labels_that_only_look_different_are_one(ilap):
     assert pairs(result) == "ann:art bo:zoo cy:zoo" and "for one teacher" in result.err
 
 
+@pytest.mark.parametrize(("cells", "placed"), [(("Mon", "Mon, Tue"), 1), (("Ng, Ann", "Ng, Bo"), 2)])
+def test_a_comma_parts_labels_only_if_one_stands_alone(ilap, cells, placed):
+    Path("items.csv").write_text('club,kind,capacity\nart,"{}",1\nlaw,"{}",1\nzoo,,0\n'.format(*cells))
+    result = ilap("solve", *MARKET, "--at-most", "kind=1")
+    assert (len(rows(result)), "for one kind" in result.err) == (placed, placed == 2)
+
+
 def test_offer_takes_the_rules(ilap):
     flags = "--demands 2 --at-most user,day=1 --at-least user=1 --pinned pins.csv --report page.html --output out.csv"
     assert not ilap("offer", *MARKET, *flags.split()).out
@@ -112,6 +119,8 @@ def test_arguments_from_a_file(ilap):
         '# Spring\r\nvalues.csv --capacities "my items.csv"\r\n--at-most teacher=1 # each\r\n', "utf-8-sig"
     )
     assert pairs(ilap("solve", "@spring.txt")) == "ann:art cy:zoo"
+    ilap("solve", "@spring.txt", "--report", "@page.html")
+    assert Path("@page.html").exists()
     with pytest.raises(SystemExit, match="2"):
         ilap("solve", "@absent.txt")
 

@@ -41,6 +41,8 @@ class Column:
         """Split at ; and |. Commas split only if a part also stands alone, since "Ng, Ann" is one name."""
         whole = set(self.cells) - {""}
         commas = any(part.strip() in whole for cell in whole if "," in cell for part in cell.split(","))
+        if not commas and (cell := min((cell for cell in whole if "," in cell), default=None)):
+            logger.info("%s: took %r for one %s; part several with ;", self.grid.source, cell, self.title)
         return self._spelt_alike(re.compile("[;|,]" if commas else "[;|]").split)
 
     def _spelt_alike(self, split: Callable[[str], list[str]]) -> dict[str, list[str]]:
