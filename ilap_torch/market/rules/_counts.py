@@ -35,17 +35,12 @@ class Grouping:
         return self.labels is not None and self.members is None
 
     def name(self, group: int) -> str:
-        if self.labels is None:
-            return f"all {self.side}s"
+        assert self.labels is not None
         label = repr(self.labels[group])
         return f"{self.side} {label}" if self.is_each else f"the {self.side}s of {self.kind or 'group'} {label}"
 
     def title(self) -> str:
-        return (
-            f"all {self.side}s"
-            if self.labels is None
-            else f"each {self.kind or self.side}" + " group" * (self.members is not None and not self.kind)
-        )
+        return f"each {self.kind or self.side}" + " group" * (self.members is not None and not self.kind)
 
     def of(self, ids: np.ndarray) -> tuple[np.ndarray | slice, np.ndarray]:
         """For each membership of these ids [K], the id's place among them and the group."""

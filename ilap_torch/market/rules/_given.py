@@ -16,7 +16,7 @@ from ilap_torch.market.problem import Allocation, Market, numeric_array, whole_n
 from ilap_torch.market.rules._counts import Counts, Grouping
 from ilap_torch.market.rules._kinds import Closable, Pinned, Previous, Together, Weights
 from ilap_torch.market.rules._limit import Limit
-from ilap_torch.market.rules._rule import Rule, Rules
+from ilap_torch.market.rules._rule import Rule, Rules, distinct_pairs
 
 
 class Side(Protocol):
@@ -210,8 +210,7 @@ def _pairs(name: str, given: Any, users: Side, items: Side) -> Allocation:
     rows, columns = users.places(of_users), items.places(of_items)
     if len(rows) != len(columns) and 1 not in (len(rows), len(columns)):
         raise InputError(f"{name} has {len(rows)} users and {len(columns)} items. Give one of each a pair.")
-    keys = np.unique(rows << 32 | columns)
-    return Allocation(keys >> 32, keys & 2**32 - 1)
+    return distinct_pairs(rows, columns)
 
 
 def _weights(given: Any, users: Side) -> np.ndarray:

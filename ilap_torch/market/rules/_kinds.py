@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ilap_torch.market.problem import Allocation
-from ilap_torch.market.rules._rule import Rows, Rule, places_among
+from ilap_torch.market.rules._rule import Rows, Rule, places_among, spans
 
 Ids = Sequence[Hashable]
 
@@ -109,9 +109,7 @@ class Together(Rule):
 
     def rows(self, pairs: Allocation) -> list[Rows]:
         """For each link of two users and each item that either may have, one's pair less the other's is 0."""
-        firsts, lasts = (np.searchsorted(pairs.users, self._links.ravel(), side) for side in ("left", "right"))
-        ends = np.repeat(np.arange(len(firsts)), lasts - firsts)
-        columns = np.arange(len(ends)) + (lasts - np.cumsum(lasts - firsts))[ends]
+        ends, columns = spans(*(np.searchsorted(pairs.users, self.concerns, side) for side in ("left", "right")))
         keys, rows = np.unique(ends // 2 << 32 | pairs.items[columns], return_inverse=True)
 
         def says(row: int, upper: bool) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from ilap_torch.market.problem import Allocation, AnyValues, Market
 from ilap_torch.market.rules._counts import Counts
 from ilap_torch.market.rules._pairs import ValueRows
-from ilap_torch.market.rules._rule import Program, Rules, places_among
+from ilap_torch.market.rules._rule import Program, Rules, distinct_pairs, places_among
 
 # Bounds from here on stand for none.
 _UNLIMITED = 2**31 - 1
@@ -68,8 +68,7 @@ def first_choice_obstacles(
         if row.max() > -inf
     ]
     wished = Allocation(*np.array(firsts, np.int64).reshape(-1, 2).T)
-    keys = np.unique(np.append(allocation.users << 32 | allocation.items, wished.users << 32 | wished.items))
-    pairs = Allocation(keys >> 32, keys & 2**32 - 1)
+    pairs = distinct_pairs(np.append(allocation.users, wished.users), np.append(allocation.items, wished.items))
     program = Program(market.rules.rules, pairs)
     matrix, held = program.matrix(), program.variables(allocation)
     counts = matrix @ held

@@ -20,7 +20,7 @@ from ilap_torch.market.problem import (
     require_sound,
     with_eligibility,
 )
-from ilap_torch.market.rules._rule import NO_PAIRS, places_among
+from ilap_torch.market.rules._rule import NO_PAIRS, places_among, spans
 
 _BLOCK = 2**16
 # A search adds so many items for a user beyond the demand, and in all this share of the pairs that are listed.
@@ -73,9 +73,7 @@ class ValueRows:
 
 def places_in_block(users: np.ndarray, keys: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows and columns of those of the ascending flat `keys` that are in these users' block, and their places."""
-    firsts, lasts = np.searchsorted(keys, [users * width, (users + 1) * width])
-    rows = np.repeat(np.arange(len(users)), lasts - firsts)
-    places = np.arange(len(rows)) + (lasts - np.cumsum(lasts - firsts))[rows]
+    rows, places = spans(*np.searchsorted(keys, [users * width, (users + 1) * width]))
     return rows, keys[places] % width, places
 
 

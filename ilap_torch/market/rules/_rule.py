@@ -152,3 +152,15 @@ def places_among(pairs: Allocation, wanted: Allocation) -> np.ndarray:
     keys, wanted_keys = (np.asarray(each.users, np.int64) << 32 | each.items for each in (pairs, wanted))
     places = np.searchsorted(keys, wanted_keys)
     return np.where(np.append(keys, -1)[places] == wanted_keys, places, -1)
+
+
+def distinct_pairs(users: np.ndarray, items: np.ndarray) -> Allocation:
+    """Sorted, and each once."""
+    keys = np.unique(users << 32 | items)
+    return Allocation(keys >> 32, keys & 2**32 - 1)
+
+
+def spans(firsts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For every place in these ranges, the range's number and the place."""
+    numbers = np.repeat(np.arange(len(firsts)), ends - firsts)
+    return numbers, np.arange(len(numbers)) + (ends - np.cumsum(ends - firsts))[numbers]
