@@ -51,8 +51,12 @@ def truncated_sum(terms: Sequence[Factors], rank: int) -> Factors:
     sides = list(zip(*terms, strict=True))
     grams = torch.stack([torch.stack([matmul(rows.mT, rows) for rows in _joined(side)]).sum(0) for side in sides])
     users, items = grams.cpu().double().nan_to_num_(0, 0, 0)
-    # More than rounding can take from an eigenvalue, so that dependent columns factorise.
-    items.diagonal(dim1=1, dim2=2).mul_(1 + 4 * len(items[0]) * torch.finfo(grams.dtype).eps).add_(1e-30)
+    # More than rounding usually takes from an eigenvalue, so that dependent columns factorise.
+    ridge = 4 * len(items[0]) * torch.finfo(grams.dtype).eps
+    items.diagonal(dim1=1, dim2=2).mul_(1 + ridge).add_(1e-30)
+    # Like rows round one way, by an amount that grows with their number and differs between processors.
+    while ridge < 1 and (failed := torch.linalg.cholesky_ex(items).info > 0).any():
+        items.diagonal(dim1=1, dim2=2)[failed] *= 1 + (ridge := 4 * ridge)
     root = torch.linalg.cholesky(items)
     leading = torch.linalg.eigh(root.mT @ users @ root).eigenvectors[..., -rank:]
     turns = torch.stack([root @ leading, torch.linalg.solve_triangular(root.mT, leading, upper=True)])

@@ -71,3 +71,11 @@ def test_truncation_is_the_leading_part_of_the_svd(draw):
     left, singular, right = torch.linalg.svd(factors.users @ factors.items.mT, full_matrices=False)
     expected = left[..., :2] * singular[:, None, :2] @ right[:, :2]
     assert torch.allclose(truncated_sum([factors], 2).batch().dense(), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("items", [3000, 100_000])
+def test_a_sum_of_constant_terms_is_truncated_though_its_gram_matrix_rounds_one_way(items):
+    values = torch.linspace(0.1, 0.9, 6)
+    terms = [Factors(torch.ones(1, 4, 1), value.expand(1, items, 1)) for value in values]
+    result = truncated_sum(terms, 1)
+    assert torch.allclose(result.users @ result.items.mT, values.sum(), rtol=1e-2)
