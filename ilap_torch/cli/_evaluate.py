@@ -6,20 +6,20 @@ from argparse import Namespace
 
 import numpy as np
 
-from ilap_torch.cli._inspect import read_options
+from ilap_torch.cli._files import Files
 from ilap_torch.cli._learner import feature_tables, fitted_provider
 from ilap_torch.core.errors import InputError, check_number, check_whole
 from ilap_torch.core.progress import showing_progress
 from ilap_torch.core.seeding import stream
-from ilap_torch.data.tables import Ratings, read_ratings
+from ilap_torch.data.tables import Ratings
 
 logger = logging.getLogger(__name__)
 
 
 def execute(options: Namespace) -> None:
     share = check_number("--holdout", options.holdout, 0, 1, exclusive=True)
-    log = read_ratings(options.file, read_options(options), timed=True)
-    features = feature_tables(options, log.user_ids, log.item_ids)
+    log = (files := Files(options)).ratings(timed=True)[0]
+    features = feature_tables(files, log.user_ids, log.item_ids)
     split = options.split or ("time" if log.times is not None and np.ptp(log.times) else "random")
     if not 0 < (count := round(share * len(log.rewards))) < len(log.rewards):
         raise InputError(f"{options.file} has {len(log.rewards)} rewards, which are too few to hold out {share:g} of.")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ilap_torch.cli._inspect import read_options
+from ilap_torch.cli._files import Files
 from ilap_torch.core.errors import InputError
 from ilap_torch.data.tables import Ratings, read_attributes, read_features
 
@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 
-def feature_tables(options: Namespace, users: Sequence[str], items: Sequence[str]) -> dict[str, Any]:
+def feature_tables(files: Files, users: Sequence[str], items: Sequence[str]) -> dict[str, Any]:
     """As `Provider`'s arguments."""
-    return {"item_features": _features(options, "item", items), "user_features": _features(options, "user", users)}
+    return {"item_features": _features(files, "item", items), "user_features": _features(files, "user", users)}
 
 
 def fitted_provider(options: Namespace, feedback: Ratings, **arguments: Any) -> "Provider":
@@ -50,17 +50,18 @@ def fitted_provider(options: Namespace, feedback: Ratings, **arguments: Any) -> 
     return provider
 
 
-def _features(options: Namespace, side: str, ids: Sequence[str]) -> pd.DataFrame | np.ndarray | None:
+def _features(files: Files, side: str, ids: Sequence[str]) -> pd.DataFrame | np.ndarray | None:
     """One side's, for the ids in the market. A table may well describe others too."""
+    options = files.options
     path, flag = (options.features, "feature") if side == "item" else (options.user_features, "user-feature")
     if path is None:
         return None
     from ilap_torch.policies import find_policy
 
-    reading = read_options(options, f"{flag}-columns")
+    file, reading = files.table(flag, path)
     if side == "item" and not find_policy(options.algorithm).takes_features:
-        return read_features(path, reading).rows(ids, path)
-    table = read_attributes(path, side, reading)
+        return read_features(file, reading).rows(ids, path)
+    table = read_attributes(file, side, reading)
     if missing := set(ids) - set(table.index):
         if len(missing) == len(ids):
             raise InputError(f"{path} has no row for any {side}. Its ids are like {table.index[0]!r}, not {ids[0]!r}.")

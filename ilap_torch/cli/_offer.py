@@ -2,20 +2,18 @@
 
 from argparse import Namespace
 
-from ilap_torch.cli._inspect import read_options
+from ilap_torch.cli._files import Files
 from ilap_torch.cli._learner import feature_tables, fitted_provider
 from ilap_torch.cli._publisher import Publisher
 from ilap_torch.cli._terms import read_terms
 from ilap_torch.core.progress import showing_progress
-from ilap_torch.data.tables import read_ratings
 
 
 def execute(options: Namespace) -> None:
     with Publisher(options) as publisher, showing_progress():
-        feedback = read_ratings(options.file, read_options(options), timed=True)
-        terms = read_terms(options, feedback, stated=False)
+        terms = read_terms(files := Files(options), stated=False)
         users, items = terms.ratings.user_ids, terms.ratings.item_ids
-        features = feature_tables(options, users, items)
+        features = feature_tables(files, users, items)
 
         # Imported late, so that a mistake in a file is reported without waiting for torch.
         from ilap_torch.core.devices import resolve_device
@@ -30,4 +28,6 @@ def execute(options: Namespace) -> None:
             market = terms.market(repeats, provider.max_reward)
             offer, prediction, ranks, means = detailed_offer(provider, market, ranked=options.report is not None)
         previous = terms.rules.get("previous")
-        publisher.publish(Round(users, items, market, offer, *prediction, ranks, False, means, previous))
+        publisher.publish(
+            Round(users, items, market, offer, *prediction, ranks, False, means, previous), terms.ratings.account
+        )

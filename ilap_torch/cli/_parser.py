@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from argparse import SUPPRESS, ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
@@ -202,7 +202,8 @@ def _inspect(parser: ArgumentParser) -> None:
     parser.epilog = f"{_TABLES}\nNotes on what was detected go to standard error."
     parser.add_argument("file", type=Path, metavar="FILE", help="a table of user, item, reward, or a MovieLens folder")
     parser.add_argument("--rows", action="store_true", help="print the ratings as they were read, as CSV")
-    _reading(parser, {})
+    parser.add_argument("--capacities", type=_number_or_file, metavar="FILE", help="a table of the items, as evidence")
+    _reading(parser, {"capacity": _TERM_TABLES["capacity"]})
 
 
 def _device(parser: ArgumentParser) -> None:
@@ -212,12 +213,21 @@ def _device(parser: ArgumentParser) -> None:
 def _reading(parser: ArgumentParser, other_tables: dict[str, str]) -> None:
     add = parser.add_argument_group("for files that are ambiguous").add_argument
     add("--layout", choices=("long", "wide", "choices"), help="a row for each pair, or a user's ratings or choices")
+    add(
+        "--role",
+        action="append",
+        default=[],
+        metavar="HEADER=ROLE",
+        help="user, item, value, choice, time or ignore. It may be repeated, and several users' columns are joined",
+    )
+    add("--periods", choices=("yes", "no"), help="whether sets of columns are periods, with one item in each")
     add("--scale", metavar="SCALE", help="numbers, ranks (1 is the best), or words as in good=2,bad=0")
     add("--missing", metavar="X", help="a value that stands for no rating, such as 0 or 99")
     add("--columns", metavar="USER,ITEM,REWARD", help="the columns' names, or their positions from 1")
     for table, columns in other_tables.items():
         add(f"--{table}-columns", metavar=columns, help=f"the same for the {table} table")
+        add(f"--{table}-sheet", help=SUPPRESS)
     add("--encoding", metavar="NAME", help="of text that is not Unicode, such as cp1251")
     add("--decimal", choices=("point", "comma"), help="the decimal mark in numbers such as 1,250")
     add("--delimiter", metavar="CHAR", help="what splits the columns")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook; also --capacity-sheet and the like")

@@ -18,6 +18,7 @@ import numpy as np
 from ilap_torch.cli._output import print_pairs, workbook
 from ilap_torch.cli._rules import limit_flags
 from ilap_torch.core.errors import InputError
+from ilap_torch.data.tables import Account
 from ilap_torch.storage.files import require_writable, write_atomically
 
 if TYPE_CHECKING:
@@ -73,10 +74,10 @@ class Publisher(logging.Handler):
             os.close(kept)
             os.close(nowhere)
 
-    def publish(self, result: "Round") -> None:
+    def publish(self, result: "Round", account: Account) -> None:
         """The page comes first, so that if it fails nothing is printed."""
         if self._page is not None:
-            result.write_page(self._page, self._notes)
+            result.write_page(self._page, self._notes, account)
         users, items = result.offer.allocation
         columns = {"price": result.offer.prices[items]}
         columns |= {"expected": result.expected, "deviation": result.deviations} if self._details else {}

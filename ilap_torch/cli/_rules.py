@@ -4,7 +4,6 @@ import logging
 from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ilap_torch.cli._inspect import read_options
+from ilap_torch.cli._files import Files
 from ilap_torch.cli._output import BY_USER
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.ids import likeness
-from ilap_torch.data.tables import Column, Listing, read_counts, read_pairs
+from ilap_torch.data.tables import Listing, NamedColumn, read_listing, read_pairs
 from ilap_torch.market import Limit
 
 logger = logging.getLogger(__name__)
@@ -60,18 +59,18 @@ def named_columns(options: Namespace, side: str) -> set[str]:
     return names | {name for flag in _OF_USERS if side == "user" and (name := getattr(options, flag))}
 
 
-def read_rules(options: Namespace, ids: dict[str, list[str]], tables: dict[str, Listing | None]) -> dict[str, Any]:
+def read_rules(files: Files, ids: dict[str, list[str]], tables: dict[str, Listing | None]) -> dict[str, Any]:
     """`ids` and `tables` are those of the "user" and the "item" side."""
+    options = files.options
     rules: dict[str, Any] = {name: getattr(options, name) for name in ("change_cost", "fair", "closable", "time_limit")}
-    rules["limits"] = [_limit(flag, ids, tables, options) for flag in limit_flags(options)]
+    rules["limits"] = [_limit(flag, ids, tables, files) for flag in limit_flags(options)]
     if options.closable and options.minimums is None:
         raise InputError("--closable lets an item miss its minimum by taking nobody, so it needs --minimums.")
     if options.pinned:
-        rules["pinned"] = read_pairs(options.pinned, ids["user"], ids["item"], read_options(options, "pinned-columns"))
+        rules["pinned"] = read_pairs(*files.table("pinned", options.pinned), ids["user"], ids["item"])
     if options.previous:
-        reading = read_options(options, "previous-columns")
-        reading = replace(reading, sheet=BY_USER) if _has_sheet(options.previous, BY_USER) else reading
-        rules["previous"] = read_pairs(options.previous, ids["user"], ids["item"], reading, earlier=True)
+        previous = files.table("previous", options.previous, BY_USER)
+        rules["previous"] = read_pairs(*previous, ids["user"], ids["item"], earlier=True)
     for flag in _OF_USERS:
         if name := getattr(options, flag):
             column = _column(name, f"--{flag} {name}", {"user": tables["user"]})[1]
@@ -79,16 +78,7 @@ def read_rules(options: Namespace, ids: dict[str, list[str]], tables: dict[str, 
     return rules
 
 
-def _has_sheet(path: Path, name: str) -> bool:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        return name in CalamineWorkbook.from_path(path.expanduser()).sheet_names
-    except (CalamineError, OSError):
-        return False
-
-
-def _column(name: str, flag: str, tables: dict[str, Listing | None]) -> tuple[str, Column]:
+def _column(name: str, flag: str, tables: dict[str, Listing | None]) -> tuple[str, NamedColumn]:
     """And the side whose table has it."""
     found = [(side, table.columns[name]) for side, table in tables.items() if table and name in table.columns]
     if len(found) > 1:
@@ -111,8 +101,8 @@ def _groups(labels: dict[str, str]) -> list[list[str]]:
     return list(groups.values())
 
 
-def _limit(flag: LimitFlag, ids: dict[str, list[str]], tables: dict[str, Listing | None], options: Namespace) -> Limit:
-    columns: dict[str, list[Column | None]] = defaultdict(list)
+def _limit(flag: LimitFlag, ids: dict[str, list[str]], tables: dict[str, Listing | None], files: Files) -> Limit:
+    columns: dict[str, list[NamedColumn | None]] = defaultdict(list)
     for key in flag.keys:
         side, column = (key, None) if key in _TABLES else _column(key, flag.text, tables)
         columns[side].append(column)
@@ -123,13 +113,13 @@ def _limit(flag: LimitFlag, ids: dict[str, list[str]], tables: dict[str, Listing
             raise InputError(f"{flag.text}: with keys of both users and items, the bound must be one number.")
         [(side, grouping)] = groupings.items()
         labels = {name: [name] for name in ids[side]} if isinstance(grouping, str) else grouping.to_dict()
-        bound = _bounds(flag, labels, {side: tables[side]}, options)
+        bound = _bounds(flag, labels, {side: tables[side]}, files)
     elif bound != np.floor(abs(bound)):
         raise InputError(f"{flag.text}: the bound must be a whole number and not negative.")
     return Limit(groupings.get("user"), groupings.get("item"), **{flag.name: bound})
 
 
-def _grouping(columns: Sequence[Column | None], ids: list[str]) -> str | pd.Series:
+def _grouping(columns: Sequence[NamedColumn | None], ids: list[str]) -> str | pd.Series:
     """Two columns of one side group by both. None stands for the ids themselves."""
     if len(given := [column for column in columns if column]) < len(columns):
         return "each"
@@ -139,16 +129,18 @@ def _grouping(columns: Sequence[Column | None], ids: list[str]) -> str | pd.Seri
 
 
 def _bounds(
-    flag: LimitFlag, labels: dict[str, list[str]], tables: dict[str, Listing | None], options: Namespace
+    flag: LimitFlag, labels: dict[str, list[str]], tables: dict[str, Listing | None], files: Files
 ) -> dict[str, float]:
     """Each group's, from a file or from a column in which its members agree."""
     groups, bounds = {label for each in labels.values() for label in each}, dict[str, float]()
     if (path := Path(flag.bound).expanduser()).is_file():
-        reading = read_options(options, "bound-columns")
-        table = read_counts(path, "capacity" if flag.name == "at_most" else "minimum", reading)
+        (file, reading), what = files.table("bound", path), "capacity" if flag.name == "at_most" else "minimum"
+        listing = read_listing(file, what, reading, (), {"": groups})
+        if not listing.counted:
+            raise InputError(f"{path} has no column of numbers. It needs a label and a bound on each row.")
         alike = {likeness(label): label for label in groups}
-        names = (name if name in groups else alike.get(likeness(name), name) for name in table.ids)
-        for name, number in zip(names, table.numbers.tolist(), strict=True):
+        names = (name if name in groups else alike.get(likeness(name), name) for name in listing.counts.ids)
+        for name, number in zip(names, listing.counts.numbers.tolist(), strict=True):
             if bounds.setdefault(name, number) != number:
                 raise InputError(f"{path}: {name!r} has both {bounds[name]:g} and {number:g}. Keep one.")
         if unknown := set(bounds) - groups:

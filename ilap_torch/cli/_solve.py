@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from ilap_torch.cli._inspect import read_options
+from ilap_torch.cli._files import Files
 from ilap_torch.cli._publisher import Publisher
 from ilap_torch.cli._terms import read_terms
-from ilap_torch.core.errors import InputError
 from ilap_torch.core.progress import showing_progress
-from ilap_torch.data.tables import Ratings, read_ratings
+from ilap_torch.data.tables import Ratings
 from ilap_torch.market import Allocation, Offer, equilibrium, with_eligibility
 from ilap_torch.report import Round
 
@@ -21,10 +20,7 @@ logger = logging.getLogger(__name__)
 
 def execute(options: Namespace) -> None:
     with Publisher(options) as publisher, showing_progress():
-        stated = read_ratings(options.file, read_options(options))
-        if not len(stated.rewards):
-            raise InputError(f"{options.file} has no values. It needs rows of user, item, value.")
-        terms = read_terms(options, stated, stated=True)
+        terms = read_terms(Files(options), stated=True)
         users, items = terms.ratings.user_ids, terms.ratings.item_ids
         values = _matrix(terms.ratings, options.file)
 
@@ -38,7 +34,9 @@ def execute(options: Namespace) -> None:
         worth, ranks = _worth_and_ranks(eligible, *pairs, unlisted)
         offer = Offer(pairs, result.prices, result.prices, result.gap, result.supported)
         previous = terms.rules.get("previous")
-        publisher.publish(Round(users, items, market, offer, worth, 0 * worth, ranks, True, eligible, previous))
+        publisher.publish(
+            Round(users, items, market, offer, worth, 0 * worth, ranks, True, eligible, previous), terms.ratings.account
+        )
     if unserved := market.active - len(np.unique(result.users)):
         spare = not market.fill and len(result.users) < market.capacities.sum()
         logger.info("%d of %d users get nothing%s", unserved, market.active, "; --fill may place more" * bool(spare))

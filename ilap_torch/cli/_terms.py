@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ilap_torch.cli._inspect import read_options
+from ilap_torch.cli._files import Files
 from ilap_torch.cli._rules import named_columns, read_rules
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.ids import lookalikes
-from ilap_torch.data.tables import Keyed, Ratings, natural_order, read_counts, read_listing, read_pairs
-from ilap_torch.market import Allowed, Market, Positions, with_rules
+from ilap_torch.data.tables import Keyed, Known, Ratings, in_natural_order, listed, read_listing, read_pairs
+from ilap_torch.market import Allowed, Limit, Market, Positions, with_rules
 
 logger = logging.getLogger(__name__)
 Listed = tuple[np.ndarray, np.ndarray]
@@ -49,14 +49,17 @@ class Terms(NamedTuple):
         return with_rules(market, *sides, **rules, unlisted=unlisted)
 
 
-def read_terms(options: Namespace, ratings: Ratings, stated: bool) -> Terms:
+def read_terms(files: Files, stated: bool) -> Terms:
     """Values that are `stated` are all there will be, so ids that do not match up are mistakes rather than news."""
-    tables = {
-        side: read_listing(given, what, read_options(options, f"{what}-columns"), named_columns(options, side))
-        if isinstance(given, Path)
-        else None
-        for side, what, given in (("item", "capacity", options.capacities), ("user", "demand", options.demands))
-    }
+    options = files.options
+    ruled = {side: named_columns(options, side) for side in ("user", "item")}
+    ratings, seats = files.ratings(not stated, ruled)
+    if stated and not len(ratings.rewards):
+        raise InputError(f"{options.file} has no values. It needs rows of user, item, value.")
+    tables = {"item": seats and seats.copied(ratings.origins), "user": None}
+    if isinstance(options.demands, Path):
+        file, reading = files.table("demand", options.demands)
+        tables["user"] = read_listing(file, "demand", reading, ruled["user"], {"": ratings.user_ids})
     capacities, demands = (table.counts if table else None for table in tables.values())
     for side, table in (("items", capacities), ("users", demands)):
         if table:
@@ -73,21 +76,23 @@ def read_terms(options: Namespace, ratings: Ratings, stated: bool) -> Terms:
         user_ids=users, item_ids=items, users=of_users[ratings.users], items=of_items[ratings.items]
     )
     if isinstance(minimums := options.minimums, Path):
-        table = read_counts(minimums, "minimum", read_options(options, "minimum-columns"))
-        minimums = _spread(table, items, minimums)
+        file, reading = files.table("minimum", minimums)
+        least = read_listing(file, "minimum", reading, (), {"": [*items, *ratings.origins.values()]})
+        minimums = _spread(least.copied(ratings.origins).counts, items, minimums)
     eligible, excluded = (
-        path and read_pairs(path, users, items, read_options(options, f"{flag}-columns"))
+        path and read_pairs(*files.table(flag, path), users, items)
         for flag, path in (("eligible", options.eligible), ("exclude", options.exclude))
     )
+    rules, wanted = read_rules(files, {"user": users, "item": items}, tables), options.demands
+    if ratings.periods:
+        rules["limits"].append(Limit("each", pd.Series(ratings.periods, dtype=object, name="period"), at_most=1))
+    # Whoever states no demand wants an item in each period.
+    periods = len(set(ratings.periods.values())) or 1
+    if tables["user"]:
+        wanted = _spread(tables["user"].counts, users, wanted) * (1 if tables["user"].counted else periods)
+    seats_given = _spread(capacities, items, options.capacities) if capacities else options.capacities
     return Terms(
-        ratings,
-        _spread(capacities, items, options.capacities) if capacities else options.capacities,
-        _spread(demands, users, options.demands) if demands else 1 if options.demands is None else options.demands,
-        minimums,
-        eligible,
-        excluded,
-        options.fill,
-        read_rules(options, {"user": users, "item": items}, tables),
+        ratings, seats_given, periods if wanted is None else wanted, minimums, eligible, excluded, options.fill, rules
     )
 
 
@@ -100,8 +105,8 @@ def _spread(table: Keyed, ids: Sequence[str], source: object) -> np.ndarray:
     places, numbers = _places(table.ids, ids), np.zeros(len(ids))
     for row in np.flatnonzero(places < 0)[:1]:
         raise InputError(
-            f"{source}: {table.ids[row]!r} is not in this market, whose items are like {ids[0]!r}. "
-            "Correct it, or remove the row."
+            f"{source}: {table.ids[row]!r} is not in this market; the nearest item is "
+            f"{Known(ids).nearest(table.ids[row])!r}. Correct it, or remove the row."
         )
     numbers[places] = table.numbers
     return numbers
@@ -132,18 +137,25 @@ def _joined(rated: Sequence[str], table: Keyed | None, side: str, source: object
     if table is None:
         return list(rated)
     unrated, unlisted = set(table.ids) - set(rated), set(rated) - set(table.ids)
+    known = Known(table.ids)
+    unknown = [
+        f"{name!r} (nearest: {known.nearest(name)!r})" if k < 6 else name for k, name in enumerate(sorted(unlisted))
+    ]
     if stated and unrated and unlisted:
+        name = min(unlisted)
         raise InputError(
-            f"{source}: the {side} {min(unrated)!r} has no values, and {min(unlisted)!r} has values but is not listed. "
-            f"Spell each {side} alike in both files, and list with 0 those that are to be left out."
+            f"{source}: the {side} {Known(unrated).nearest(name)!r} has no values, and {name!r} has values but is not "
+            f"listed. Spell each {side} alike in both files, and list with 0 those that are to be left out. "
+            f"Not listed: {listed(unknown)}."
         )
-    for ids, remark in (
-        (unrated, unvalued or "have no feedback yet"),
-        (unlisted, f"with {'values' if stated else 'feedback'} are not listed, and get no offers"),
-    ):
-        if ids:
-            logger.info("%s: %d %ss %s, such as %r", source, len(ids), side, remark, min(ids))
-    joined = sorted({*rated, *table.ids}, key=natural_order)
+    if unrated:
+        logger.info(
+            "%s: %d %ss %s, such as %r", source, len(unrated), side, unvalued or "have no feedback yet", min(unrated)
+        )
+    if unlisted:
+        remark = f"with {'values' if stated else 'feedback'} are not listed, and get no offers"
+        logger.info("%s: %d %ss %s: %s", source, len(unlisted), side, remark, listed(unknown))
+    joined = in_natural_order([*rated, *table.ids])
     for pair in lookalikes(joined)[:1]:
         logger.info("%s: %r and %r look alike, but are different %ss", source, *pair, side)
     return joined

@@ -13,7 +13,7 @@ def canonical(name: str) -> str:
 
 def likeness(name: str) -> str:
     """Without case, width or a final full stop."""
-    return unicodedata.normalize("NFKC", name).casefold().removesuffix(".")
+    return (name if name.isascii() else unicodedata.normalize("NFKC", name)).casefold().removesuffix(".")
 
 
 def lookalikes(names: Iterable[str]) -> list[tuple[str, str]]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ilap_torch.data.tables import Account
 from ilap_torch.market import AnyValues, Market, Offer
 from ilap_torch.report import _rules
 from ilap_torch.report._html import write_page
@@ -43,7 +44,7 @@ class Round:
     values: AnyValues
     previous: tuple[np.ndarray, np.ndarray] | None
 
-    def write_page(self, path: Path, notes: Sequence[str]) -> None:
+    def write_page(self, path: Path, notes: Sequence[str], account: Account) -> None:
         assert self.ranks is not None
         market, (users, items) = self.market, self.offer.allocation
         seats = None if market.rules is None else market.rules.sizes[users]
@@ -82,6 +83,8 @@ class Round:
             unserved=[self.users[user] for user in _cut(unserved)],
             unserved_count=len(unserved),
             notes=notes,
+            account=account,
+            columns=_cut(list(account.roles.items())),
             number=_number,
         )
 

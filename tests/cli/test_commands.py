@@ -46,7 +46,12 @@ def test_inspect(ilap):
     Path("ratings.csv").write_text("User;Item;Rating\n007;a;0\n7;a;4,5\n7;a;1,5\n")
     result = ilap("inspect", "ratings.csv")
     summary = {"users": 2, "items": 1, "ratings": 3, "min": 0, "max": 4.5, "mean": 2}
-    assert json.loads(result.out) == summary | {"layout": "long", "scale": "numbers"}
+    assert json.loads(result.out) == summary | {
+        "layout": "long",
+        "scale": "numbers",
+        "roles": {"User": "user", "Item": "item", "Rating": "value"},
+        "rows": {"used": 3, "skipped": {"the header": {"rows": 1, "lines": [1]}}},
+    }
     assert "decimal commas" in result.err
     assert "does not exist" in ilap("inspect", "absent.csv", fails=True).err
 

@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 import yaml
 
+from tests.data.test_tables import workbook
+
 
 def write(**files):
     for name, text in files.items():
@@ -45,3 +47,108 @@ def test_a_small_sheet_runs_with_no_rank(ilap):
     assert yaml.safe_load(Path("run/config.yaml").read_text())["algorithm"]["rank"] == 3
     ilap(*command, "rounds=3", "existing=resume")
     ilap("run", "experiment=synthetic_dynamic", "dataset.items=4", "rounds=1", "instances=1")
+
+
+def pairs(result):
+    return [line.rpartition(",")[0] for line in result.out.splitlines()[1:]]
+
+
+UNTIDY = (
+    "Spring\n\nWhen,Name,Town,1st,2nd\n2026-03-09,p1,Rome,art,law\n2026-03-10,p2,Oslo,,\n2026-03-11,p1,Rome,law,art\n"
+)
+
+
+def test_every_row_and_column_is_accounted_for(ilap):
+    write(form=UNTIDY.replace("Town", "<b>"), seats="art,1\nlaw,1\n")
+    summary = json.loads(ilap("inspect", "form", "--capacities", "seats").out)
+    assert summary["roles"] == {"When": "time", "Name": "user", "<b>": "ignore", "1st": "choice", "2nd": "choice"}
+    assert summary["rows"]["used"] == 1
+    assert {reason: each["lines"] for reason, each in summary["rows"]["skipped"].items()} == {
+        "the title": [1],
+        "empty rows": [2],
+        "the header": [3],
+        "rows that a later answer replaces": [4],
+        "rows with no rating": [5],
+    }
+    result = ilap("solve", "form", "--capacities", "seats", "--report", "page.html")
+    [note] = [line for line in result.err.splitlines() if line.startswith("form")]
+    assert all(part in note for part in ("user = 'Name'", "left out '<b>'", "used 1 row", "no rating at line 5"))
+    page = Path("page.html").read_text()
+    assert "&lt;b&gt;</td><td>left out" in page and "rows that a later answer replaces" in page
+
+
+@pytest.mark.parametrize(
+    ("roles", "expected"),
+    [
+        ("Town=user", "Oslo,law Rome,art"),
+        ("Name=user Town=user", "p1 Rome,art p2 Oslo,law"),
+        ("1st=ignore", "p1,law p2,art"),
+        ("3=ignore 4=ignore Old=choice", "p1,zoo"),
+        ("2nd=item Age=value", "p1,law p2,art"),
+    ],
+)
+def test_roles_overrule_the_reader(ilap, roles, expected):
+    write(form="Name,Town,1st,2nd,Old,Age\np1,Rome,art,law,zoo,9\np2,Oslo,law,art,,8\n")
+    flags = [word for role in roles.split() for word in ("--role", role)]
+    found = " ".join(pairs(ilap("solve", "form", "--capacities", 1, *flags)))
+    assert found == expected
+
+
+@pytest.mark.parametrize(("role", "message"), [("Nmae=user", "no single column 'Nmae'"), ("Name=who", "one of user, ")])
+def test_a_mistaken_role_is_named(ilap, role, message):
+    write(form=UNTIDY)
+    assert message in ilap("inspect", "form", "--role", role, fails=True).err
+
+
+def test_near_items_are_matched_and_others_named_with_the_nearest(ilap):
+    write(
+        form="Name,1st,2nd\np1,theatre,Chess\np2,CHESS,Chses\n",
+        seats="Théâtre,1\nChess,1\n",
+        more="Théâtre,1\nChess,1\nZoo,1",
+    )
+    result = ilap("solve", "form", "--capacities", "seats")
+    assert pairs(result) == ["p1,Théâtre", "p2,Chess"]
+    assert "'theatre' for 'Théâtre'" in result.err and "'Chses' (nearest: 'Chess')" in result.err
+    assert "'Chses' (nearest: 'Chess')" in ilap("solve", "form", "--capacities", "more", fails=True).err
+
+
+def test_each_user_gets_an_item_in_each_period_and_a_shared_item_has_its_seats_in_each(ilap):
+    form = "Name,Mon 1st,Mon 2nd,Tue 1st,Tue 2nd\np1,art,law,art,zoo\np2,art,,zoo,art\n"
+    write(form=form, seats="club,min,max\nart,0,1\nlaw,0,2\nzoo,2,2\n", people="name\np1\np2\n")
+    command, best = (
+        ["solve", "form", "--capacities", "seats"],
+        ["p1,art (Tue)", "p1,law (Mon)", "p2,art (Mon)", "p2,zoo (Tue)"],
+    )
+    for flags in ([], ["--demands", 3], ["--demands", "people"], ["--report", "page.html"]):
+        assert pairs(ilap(*command, *flags)) == best
+    assert "period &#39;Mon&#39;" in Path("page.html").read_text()
+    assert pairs(ilap(*command, "--minimums", "seats")) == ["p1,law (Mon)", "p1,zoo (Tue)", *best[2:]]
+    assert len(pairs(ilap(*command, "--demands", 1))) == 2
+    assert len(pairs(ilap("offer", *command[1:], "--fill"))) == 4
+
+
+@pytest.mark.parametrize(
+    "flags", [["--capacities", "seats"], ["--capacities", 1, "--layout", "wide", "--demand-columns", "Vorname,Anzahl"]]
+)
+def test_a_sheet_holds_its_own_loads(ilap, flags):
+    form = "Vorname;Nachname;Anzahl;Mo;Di;Mi\nRot;Nord;1;1;1;1\nRot;Süd;1;1;2;5\nRot;Nord;2;5;4;1\nBlau;Nord;0;5;5;5\n"
+    write(form=form, seats="Mo;1\nDi;1\nMi;1\n")
+    assert pairs(ilap("solve", "form", "--demands", "form", *flags)) == ["Rot Nord,Di", "Rot Nord,Mo", "Rot Süd,Mi"]
+    unnamed = ilap("solve", "form", "--demands", "form", "--capacities", 1, "--layout", "wide", fails=True)
+    assert "--demand-columns" in unnamed.err
+
+
+def test_one_workbook_serves_every_flag(ilap):
+    sheets = {
+        "Info": [["Bitte lesen"], ["Frist", "Montag"]],
+        "Kinder": [["Kind", "Klasse", "Anzahl"], ["p1", "7a", 2], ["p2", "7b", 1]],
+        "Kurse": [["Leitung", "Kurs", "Plätze"], ["Ng", "art", 1], ["Wu", "law", 2]],
+        "Antworten": [["Kind", "Am liebsten?", "Sonst?"], ["p1", "law", "art"], ["p2", "art", "law"]],
+    }
+    Path("book").write_bytes(workbook(**sheets))
+    command = ["solve", "book", "--capacities", "book", "--demands", "book", "--fill"]
+    assert "--capacity-sheet Kurse" in ilap(*command, fails=True).err
+    assert pairs(ilap(*command, "--capacity-sheet", "Kurse")) == ["p1,art", "p1,law", "p2,law"]
+    Path("book").write_bytes(workbook(**sheets, Alt=sheets["Antworten"]))
+    assert "--sheet Antworten" in ilap(*command, "--capacity-sheet", "Kurse", fails=True).err
+    assert len(pairs(ilap(*command, "--capacity-sheet", "Kurse", "--sheet", "Alt"))) == 3

@@ -184,7 +184,7 @@ def test_two_plausible_readings_get_a_question(saved, content, flag, options, ex
         ("Name,a,b,c\np,1,,3\nq,3,4,2,5\n", {"layout": "wide"}, "line 3.*no header"),
         ("Name,Fun [a],Fun [b],Use [a],Use [b]\np,1,3,3,4\n", {}, "'a' heads several columns"),
         ("1,5,3\n,,\n2,2,4\n3,1,1\n", {"layout": "wide"}, "line 2: an empty row"),
-        ("# DATA TYPE: toc\n1: 1,{2,3}\n", {}, "PrefLib file of type toc"),
+        ("# DATA TYPE: wmd\n1,2,3\n", {}, "PrefLib file of type wmd"),
         ("2\n1,art\n2,law\n3,3,2\n2,1,2\n1,2,1\n", {}, "PrefLib file in the old format"),
         ("a,b,1\n", {"scale": "good=x"}, "--scale must be"),
     ],

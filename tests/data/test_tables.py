@@ -14,7 +14,7 @@ import pytest
 
 from ilap_torch import InputError
 from ilap_torch.core import memory
-from ilap_torch.data.tables import ReadOptions, read_counts, read_features, read_ratings, spreadsheet_safe
+from ilap_torch.data.tables import ReadOptions, read_features, read_listing, read_ratings, spreadsheet_safe
 
 # Each table as its header and rows, with what it must read as.
 RATINGS = [("007", "Café", 4.5), ("7", "Café", 0), ("NA", "t 2", 3), ("007", "Café", 5), ("Zoë", "10", 1.25)]
@@ -33,7 +33,7 @@ def read(kind, path, **options):
         table = read_ratings(path, options)
         rows = zip(table.users, table.items, table.rewards, strict=True)
         return sorted((table.user_ids[user], table.item_ids[item], reward) for user, item, reward in rows)
-    table = read_features(path, options) if kind == "features" else read_counts(path, kind, options)
+    table = read_features(path, options) if kind == "features" else read_listing(path, kind, options).counts
     return sorted((name, *np.atleast_1d(numbers)) for name, numbers in zip(*table, strict=True))
 
 

@@ -3,38 +3,40 @@
 import csv
 import io
 import re
+from collections import Counter
+from collections.abc import Container
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.csv as pacsv
 
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.memory import require_memory
 from ilap_torch.data.tables._numbers import looks_numeric
 from ilap_torch.data.tables._options import Grid, ReadOptions
 
-# Stands in for MovieLens's `::`, since the fast parser takes one character.
-_DOUBLE_COLON = "\x1f"
-# In order of preference: a file that splits well on `;` and on `,` has decimal commas.
+# Stands in for MovieLens's `::`, since the fast parser takes one character. No text has the other.
+_DOUBLE_COLON, _NONE = "\x1f", "\x1e"
 _DELIMITERS = (_DOUBLE_COLON, "\t", ";", ",", "|", " ")
+# A comma before a space is punctuation.
+_UNSPLIT = re.compile(r"[\t;|]|,(?! )")
 _SAMPLE_LINES = 200
 _BYTES_PER_CELL = 40
 
 
-def parse_delimited(source: str, text: str, width: int, options: ReadOptions, notes: list[str]) -> Grid:
-    """Split the text into cells. A row of data should have at least `width` of them."""
-    candidates = [options.delimiter, *_DELIMITERS] if options.delimiter else list(_DELIMITERS)
+def parse_delimited(source: str, text: str, known: Container[str], options: ReadOptions, notes: list[str]) -> Grid:
+    """Split the text into cells. A side table whose lines are `known` ids has one column."""
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):
-        candidates, text = [declared[1]], text[declared.end() - 1 :]
-    sample = [line for line in text[:1_000_000].split("\n") if re.search(r"\w", line)][:_SAMPLE_LINES]
-    delimiter = _best_fit(sample, candidates, width) or _best_fit(sample, candidates, 2)
-    if not delimiter:
-        raise InputError(
-            f"{source}, line 1: found no rows of {width} or more columns. "
-            f"If the columns are split by an unusual character, name it with {options.spell('delimiter')}."
-        )
+        delimiter, text = declared[1], text[declared.end() - 1 :]
+    else:
+        sample = [line for line in text[:1_000_000].split("\n") if re.search(r"\w", line)][:_SAMPLE_LINES]
+        whole = options.table and sum(map(known.__contains__, sample)) > len(sample) / 2
+        delimiter = _NONE if whole else _best_fit(sample, options)
     if delimiter == _DOUBLE_COLON:
         text = text.replace("::", _DOUBLE_COLON)
-    notes.append(f"delimiter {'::' if delimiter == _DOUBLE_COLON else delimiter!r}")
+    notes.append({_DOUBLE_COLON: "delimiter '::'", _NONE: "one column"}.get(delimiter, f"delimiter {delimiter!r}"))
 
     content = text.encode()
     lines, widest = _measure(content, delimiter)
@@ -54,24 +56,30 @@ def parse_delimited(source: str, text: str, width: int, options: ReadOptions, no
     return Grid(source, cells, delimiter=delimiter, notes=notes)
 
 
-def _best_fit(sample: list[str], candidates: list[str], width: int) -> str | None:
-    """One that splits only a few lines may be punctuation in a comment."""
-    fits = {candidate: _fit(sample, candidate, width) for candidate in candidates}
-    most = max(split for _, split in fits.values())
-    return max((each for each in fits if fits[each][1] > most / 4), key=fits.__getitem__, default=None)
+def _best_fit(sample: list[str], options: ReadOptions) -> str:
+    """The user's if it splits most lines. It serves every file, so in a side table it only breaks ties."""
+    candidates = dict.fromkeys(filter(None, (options.delimiter, *_DELIMITERS)))
+    rows = {each: [row for row in _rows(sample, each) if len(row) > 1] for each in candidates}
+    if options.delimiter and not options.table and len(rows[options.delimiter]) >= len(sample) / 2:
+        return options.delimiter
+
+    def fit(delimiter: str) -> tuple[float, float]:
+        """Rows count in full if they have the usual width and no other delimiter. Ids come first, so ties go early."""
+        usual = Counter(map(len, rows[delimiter])).most_common(1)[0][0]
+        unsplit = [any(_UNSPLIT.search(cell) and not looks_numeric(cell) for cell in row) for row in rows[delimiter]]
+        score = sum(0.7 ** (len(row) != usual) * 0.5**odd for row, odd in zip(rows[delimiter], unsplit, strict=True))
+        # Ids and titles hold spaces too.
+        return round(score * 0.3 ** (delimiter == " "), 6), -len(rows[delimiter][0][0]) * (not options.delimiter)
+
+    return max((each for each in rows if len(rows[each]) > len(sample) / 4), key=fit, default=_NONE)
 
 
-def _fit(sample: list[str], delimiter: str, width: int) -> tuple[int, int]:
-    """How many lines split into a row with a number, and how many split at all."""
-    rows = []
-    for line in sample:
-        line = line.replace("::", delimiter) if delimiter == _DOUBLE_COLON else line
-        rows.append(next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True)))
-    wide = [row for row in rows if len(row) >= width]
-    # Ids and titles hold spaces too, so a space wins only where nothing else splits the lines.
-    if delimiter == " " and any(re.search("[,;\t|]", line) for line in sample[len(sample) // 2 :]):
-        return 0, 0
-    return sum(any(map(looks_numeric, row)) for row in wide), len(wide)
+def _rows(sample: list[str], delimiter: str) -> list[list[str]]:
+    lines = [line[:100_000].replace("::", delimiter if delimiter == _DOUBLE_COLON else "::") for line in sample]
+    with suppress(csv.Error):
+        # Line by line if need be, so that a quote which is never closed hides nothing.
+        return list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
+    return [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in lines]
 
 
 def _measure(content: bytes, delimiter: str) -> tuple[int, int]:
@@ -94,6 +102,15 @@ def _measure(content: bytes, delimiter: str) -> tuple[int, int]:
 
 
 def _split(content: bytes, delimiter: str, columns: int) -> pd.DataFrame:
+    """By Arrow, which is several times as fast, unless there are quotes, runs of spaces or rows of uneven length."""
+    if b'"' not in content and delimiter != " ":
+        names = list(map(str, range(columns)))
+        with suppress(ValueError):
+            reading = pacsv.ReadOptions(column_names=names, use_threads=False)
+            parsing = pacsv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False)
+            typing = pacsv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string()))
+            table = pacsv.read_csv(pa.BufferReader(content), reading, parsing, typing).combine_chunks()
+            return table.to_pandas().astype("str").set_axis(range(columns), axis=1)
     return pd.read_csv(
         io.BytesIO(content),
         sep=delimiter,

@@ -3,10 +3,9 @@
 import io
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -21,7 +20,7 @@ from ilap_torch.data.tables._decode import decode
 from ilap_torch.data.tables._delimited import parse_delimited
 from ilap_torch.data.tables._options import Grid, ReadOptions
 from ilap_torch.data.tables._preflib import is_preflib, parse_preflib
-from ilap_torch.data.tables._unpack import require_room, unpack
+from ilap_torch.data.tables._unpack import require_room
 
 # A zip that `unpack` left closed, or Excel's older container.
 _WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -34,12 +33,13 @@ _BYTES_PER_CELL = 5
 _LARGE_SHARE, _FIRST_LINES = 0.005, 200
 
 
-def read_grids(path: Path, width: int, options: ReadOptions, rehearse: Callable[[Grid], object]) -> list[Grid]:
+def read_grids(
+    source: str, content: bytes, options: ReadOptions, known: Container[str], rehearse: Callable[[Grid], object]
+) -> list[Grid]:
     """One grid, or one for each sheet of a workbook that may hold the table.
 
     The start of a large text is given to `rehearse` first, which may raise TooLargeError.
     """
-    source, content = unpack(path)
     try:
         if content.startswith(b"PAR1") and b"\0" in content:
             return [_parquet(source, content)]
@@ -48,31 +48,31 @@ def read_grids(path: Path, width: int, options: ReadOptions, rehearse: Callable[
     except (pa.ArrowException, CalamineError, OSError) as error:
         raise InputError(f"{source} is damaged: {error}. Copy or export it again.") from error
     notes: list[str] = []
-    text = decode(source, content, options, notes)
+    text = decode(source, content, known, options, notes)
     if "```" in text or "~~~" in text:
         text, fences = _FENCE.subn("", text)
         notes += ["skipped a Markdown fence"] * bool(fences)
     if is_preflib(text):
-        return [parse_preflib(source, text, notes)]
+        return [parse_preflib(source, text, options, notes)]
     if len(text) > _LARGE_SHARE * memory.host_memory():
         try:
-            rehearse(_start(source, text, width, options))
+            rehearse(_start(source, text, known, options))
         except memory.TooLargeError:
             raise
         except InputError:
             pass  # It may come from the cut, and if not it will come again.
-    return [_text(source, text, width, options, notes)]
+    return [_text(source, text, known, options, notes)]
 
 
-def _start(source: str, text: str, width: int, options: ReadOptions) -> Grid:
+def _start(source: str, text: str, known: Container[str], options: ReadOptions) -> Grid:
     *first, rest = text.split("\n", _FIRST_LINES)
-    return replace(_text(source, "\n".join(first), width, options, []), unread=rest.rstrip().count("\n") + 1)
+    return replace(_text(source, "\n".join(first), known, options, []), unread=rest.rstrip().count("\n") + 1)
 
 
-def _text(source: str, text: str, width: int, options: ReadOptions, notes: list[str]) -> Grid:
+def _text(source: str, text: str, known: Container[str], options: ReadOptions, notes: list[str]) -> Grid:
     if not text.strip():
         return Grid(source, pd.DataFrame())
-    return _json(source, text, notes) if _JSON.match(text) else parse_delimited(source, text, width, options, notes)
+    return _json(source, text, notes) if _JSON.match(text) else parse_delimited(source, text, known, options, notes)
 
 
 def _parquet(source: str, content: bytes) -> Grid:
@@ -96,7 +96,7 @@ def _arrow_text(column: pa.ChunkedArray) -> pd.Series:
         if pc.all(pc.and_(pc.equal(column, pc.floor(column)), pc.less(pc.abs(column), 2.0**53))).as_py():
             column = column.cast(pa.int64())
     try:
-        return column.cast(pa.string()).fill_null("").to_pandas().astype("str")
+        return column.cast(pa.large_string()).fill_null("").to_pandas().astype("str")
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
         return _as_text(column.to_pylist())
 
@@ -108,6 +108,8 @@ def _sheets(source: str, content: bytes, options: ReadOptions) -> list[Grid]:
         if str(options.sheet) not in names:
             raise InputError(f"{source} has no sheet {options.sheet!r}. Its sheets are {', '.join(names)}.")
         names = [str(options.sheet)]
+    elif options.usual_sheet in names:
+        names = [options.usual_sheet]
     grids = []
     for name in names:
         sheet = workbook.get_sheet_by_name(name)
@@ -116,7 +118,7 @@ def _sheets(source: str, content: bytes, options: ReadOptions) -> list[Grid]:
         if rows:
             cells = pd.DataFrame({place: _as_text(column) for place, column in enumerate(zip(*rows, strict=True))})
             cells.index += 1
-            grids.append(Grid(f"{source}, sheet {name!r}", cells))
+            grids.append(Grid(f"{source}, sheet {name!r}", cells, sheet=name))
     return grids or [Grid(source, pd.DataFrame())]
 
 

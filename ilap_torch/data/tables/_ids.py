@@ -1,14 +1,49 @@
 """Ids are text. Those that a spreadsheet would run as formulas travel behind an apostrophe."""
 
 import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from difflib import get_close_matches
+from functools import cached_property
+from itertools import filterfalse
 
 import numpy as np
 import pandas as pd
 
-from ilap_torch.core.ids import canonical, lookalikes
+from ilap_torch.core.ids import canonical, likeness, lookalikes
 from ilap_torch.data.tables._options import Grid
 
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+class Known:
+    """Ids that another table has. Text matches one if it differs in no more than case, spacing and accents."""
+
+    def __init__(self, ids: Iterable[str] = ()) -> None:
+        self.ids = set(ids)
+
+    @cached_property
+    def near(self) -> dict[str, str]:
+        """By their `folded` text, those that it tells apart."""
+        near = {name: folded(name) for name in self.ids}
+        counts = Counter(near.values())
+        return {text: name for name, text in near.items() if counts[text] == 1}
+
+    def match(self, cell: str) -> str | None:
+        if not (cell and self.ids):
+            return None
+        return name if (name := as_id(cell)) in self.ids else self.near.get(folded(name))
+
+    def __contains__(self, cell: object) -> bool:
+        return self.match(str(cell)) is not None
+
+    def nearest(self, name: str, cutoff: float = 0) -> str | None:
+        return next((self.near[text] for text in get_close_matches(folded(name), self.near, 1, cutoff)), None)
+
+
+def folded(name: str) -> str:
+    return re.sub(r"[\s\u0300-\u036f]", "", unicodedata.normalize("NFD", likeness(name)))
 
 
 def spreadsheet_safe(text: str) -> str:
@@ -20,7 +55,7 @@ def as_id(cell: str) -> str:
     return canonical(cell[1:] if cell[0] == "'" and _FORMULA.match(cell) else cell)
 
 
-def parse_ids(grid: Grid, cells: pd.Series, what: str) -> tuple[list[str], np.ndarray]:
+def parse_ids(grid: Grid, cells: pd.Series, what: str, known: Known | None = None) -> tuple[list[str], np.ndarray]:
     """The distinct ids in natural order, which row order does not affect, and each row's place among them."""
     codes, distinct = cells.factorize()
     for wrong, problem in (
@@ -29,17 +64,25 @@ def parse_ids(grid: Grid, cells: pd.Series, what: str) -> tuple[list[str], np.nd
     ):
         if wrong.any():
             raise grid.error(cells.index[wrong[codes].argmax()], problem)
-    typed = list(map(as_id, distinct.tolist()))
-    ids = sorted(set(typed), key=natural_order)
+    typed = [name if name.isascii() and name[0] != "'" else as_id(name) for name in distinct.tolist()]
+    if near := known and known.ids and {name: match for name in set(typed) - known.ids if (match := known.match(name))}:
+        grid.notes.append("took " + listed([f"{name!r} for {near[name]!r}" for name in sorted(near)]))
+        typed = [near.get(name, name) for name in typed]
+    ids = in_natural_order(typed)
     note_lookalikes(grid, ids, f"{what}s")
     return ids, pd.Index(ids, dtype="str").get_indexer(typed)[codes]
 
 
 def note_lookalikes(grid: Grid, names: list[str], plural: str) -> None:
-    if alike := lookalikes(names):
+    if not all(map(str.isdigit, names)) and (alike := lookalikes(names)):
         grid.notes.append(f"kept apart {len(alike)} {plural} that look like others, such as %r and %r" % alike[0])
 
 
-def natural_order(text: str) -> tuple[float, str]:
-    """A sort key that puts 9 before 10."""
-    return (len(text) if text.isdigit() else np.inf), text
+def listed(texts: list[str], most: int = 6) -> str:
+    return ", ".join(texts[:most]) + f" and {len(texts) - most:,} more" * (len(texts) > most)
+
+
+def in_natural_order(names: Iterable[str]) -> list[str]:
+    """The distinct ones, with 9 before 10, and numbers before other text."""
+    ordered = sorted(set(names))
+    return sorted(filter(str.isdigit, ordered), key=len) + list(filterfalse(str.isdigit, ordered))

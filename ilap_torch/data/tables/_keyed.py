@@ -1,6 +1,7 @@
-"""Tables with a row for each id: capacities, minimums, demands and features."""
+"""Tables with a row for each id and its features."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,17 +11,18 @@ import pandas as pd
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.ids import canonical
 from ilap_torch.data.tables import _roles as roles
-from ilap_torch.data.tables._columns import Columns
+from ilap_torch.data.tables._columns import in_order, named, one_of
 from ilap_torch.data.tables._encoding import as_factors, is_free_text, label_counts
-from ilap_torch.data.tables._ids import note_lookalikes, parse_ids
+from ilap_torch.data.tables._header import find_table
+from ilap_torch.data.tables._ids import Known, note_lookalikes, parse_ids
 from ilap_torch.data.tables._numbers import looks_numeric, parse_numbers, without_unit
-from ilap_torch.data.tables._options import DEFAULTS, Grid, ReadOptions
-from ilap_torch.data.tables._read import read_table
-from ilap_torch.data.tables._scales import GAPS
+from ilap_torch.data.tables._options import DEFAULTS, Grid, NoReading, ReadOptions
+from ilap_torch.data.tables._read import File, Parsed, opened
+from ilap_torch.data.tables._scales import GAPS, Words
 from ilap_torch.data.tables._table import Table
 from ilap_torch.data.tables._times import readings
 
-_GAPS = GAPS | {"-", "?", "(no genres listed)"}
+NO_ENTRY = GAPS | {"?", "(no genres listed)"}
 
 
 class Keyed(NamedTuple):
@@ -37,62 +39,34 @@ class Keyed(NamedTuple):
         return self.numbers[[places[name] for name in ids]]
 
 
-def read_counts(path: str | Path, what: str, options: ReadOptions = DEFAULTS) -> Keyed:
-    """Read an item and its "capacity" or "minimum", or a user and their "demand"."""
-    wanted = count_roles(what)
-
-    def parse(grid: Grid) -> Keyed:
-        table, (key, column) = _picked(grid, Columns(wanted, options), what)
-        counts = parse_counts(table, column, what, options)
-        ids, first = distinct_ids(grid, table.cells[key], wanted[0].label)
-        return Keyed(ids, counts[first])
-
-    return read_table(path, 2, options, parse)
-
-
-def count_roles(what: str) -> tuple[roles.Role, roles.Role]:
-    """The id's and the count's."""
-    count = next(role for role in (roles.CAPACITY, roles.MINIMUM, roles.DEMAND) if role.label == what)
-    return roles.USER_KEY if count == roles.DEMAND else roles.ITEM_KEY, count
-
-
-def parse_counts(table: Table, column: int, what: str, options: ReadOptions) -> np.ndarray:
-    cells, grid = table.cells[[column]], table.grid
-    if what == roles.MINIMUM.label and (gaps := cells[column].str.lower().isin(_GAPS)).any():
-        grid.notes.append(f"{gaps.sum()} items have no minimum")
-        cells = cells.mask(gaps, "0", axis=0)
-    counts = parse_numbers(grid, cells, what, options)[:, 0]
-    for place in np.flatnonzero((counts < 0) | (counts % 1 != 0))[:1]:
-        problem = f"a {what} must be whole and not negative; found {counts[place]:g}."
-        raise grid.error(table.cells.index[place], problem)
-    return counts
-
-
-def read_features(path: str | Path, options: ReadOptions = DEFAULTS) -> Keyed:
+def read_features(file: str | Path | File, options: ReadOptions = DEFAULTS) -> Keyed:
     """Read an item and its features, as numbers. The columns are put in an order that does not depend on the file's."""
-
-    def parse(grid: Grid) -> Keyed:
-        table = _attributes(grid, "item", options, gaps_in_numbers=False)
-        plain = all(kind == np.float64 for kind in table.dtypes)
-        numbers = table.to_numpy() if plain else as_factors(table, len(table))
-        return Keyed(table.index.tolist(), numbers[:, np.lexsort(numbers[::-1])])
-
-    return read_table(path, 2, options, parse)
+    table = opened(file).read(options, partial(_attributes, roles.ITEM_KEY, False), Known()).result
+    numbers = table.to_numpy() if all(kind == np.float64 for kind in table.dtypes) else as_factors(table, len(table))
+    return Keyed(table.index.tolist(), numbers[:, np.lexsort(numbers[::-1])])
 
 
-def read_attributes(path: str | Path, side: str, options: ReadOptions = DEFAULTS) -> pd.DataFrame:
+def read_attributes(file: str | Path | File, side: str, options: ReadOptions = DEFAULTS) -> pd.DataFrame:
     """Read a "user" or an "item" and its features: numbers, dates or text, with gaps. The ids are the index."""
-    return read_table(path, 2, options, lambda grid: _attributes(grid, side, options, gaps_in_numbers=True))
+    role = roles.USER_KEY if side == "user" else roles.ITEM_KEY
+    return opened(file).read(options, partial(_attributes, role, True), Known()).result
 
 
-def _attributes(grid: Grid, side: str, options: ReadOptions, gaps_in_numbers: bool) -> pd.DataFrame:
-    columns = Columns([roles.USER_KEY if side == "user" else roles.ITEM_KEY], options, open_ended=True)
-    table, (key, *features) = _picked(grid, columns, "feature")
-    ids, first = distinct_ids(grid, table.cells[key], side)
-    cells = table.cells[features]
-    gaps = cells.apply(lambda column: column.str.lower().isin(_GAPS))
-    cells = cells.mask(gaps).apply(without_unit)
-    prose = [] if columns.chosen else [each for each in features if roles.is_named(table.names[each], roles.FREE_TEXT)]
+def _attributes(role: roles.Role, gaps_in_numbers: bool, grid: Grid, options: ReadOptions) -> Parsed:
+    table = table_with_rows(grid, Words(options), [role])
+    table.choose([role.label, "feature"], open_ended=True)
+    usual = in_order(table, [role], open_ended=True)
+    rest = table.given("feature") or [column for column in table.free if not column.is_named(roles.INDEXES)]
+    keys = usual or named(table, [role])[0]
+    candidates = [
+        [key, *(c for c in rest if c is not key and (c.title or c.place or not table.header))] for key in keys
+    ]
+    key, *columns = one_of(table, [each for each in candidates if each[1:]], [role.label, "features"])
+    ids, first = distinct_ids(grid, table.cells[key.place], role.label)
+    features = [column.place for column in columns]
+    gaps = table.cells[features].apply(lambda column: column.str.lower().isin(NO_ENTRY))
+    cells = table.cells[features].mask(gaps).apply(without_unit)
+    prose = [c.place for c in columns if c.is_named(roles.FREE_TEXT) and not options.column_list()]
     # A typo among numbers is refused, rather than making categories of them all.
     shares = {column: _share_of_numbers(cells[column]) for column in features}
     numeric = [column for column in features if shares[column] > (0.99 if column in prose else 0.5)]
@@ -104,14 +78,16 @@ def _attributes(grid: Grid, side: str, options: ReadOptions, gaps_in_numbers: bo
     if numeric:
         numbers = parse_numbers(grid, cells[numeric].fillna("0" if gaps_in_numbers else ""), "feature", options)
         typed |= pd.DataFrame(numbers, cells.index, numeric).mask(gaps[numeric]).items()
-    if left_out := ", ".join(table.shown(column) for column in features if column not in typed):
+    if left_out := ", ".join(column.shown for column in columns if column.place not in typed):
         grid.notes.append(f"left out the free text in {left_out}")
     if not typed:
-        raise table.error(f"found no features but {left_out}, which is empty or free text. {columns.cure}")
+        raise table.error(f"found no features but {left_out}, which is empty or free text.")
+    table.take({key: role.label} | {column: "feature" if column.place in typed else "ignore" for column in columns})
     frame = pd.DataFrame(typed).iloc[first].set_axis(ids)
     # An order that does not depend on the file's.
     frame = frame[sorted(frame, key=lambda column: frame[column].head(100).map(str).tolist())]
-    return frame.set_axis([f"{table.names[column] or 'column'} ({column + 1})" for column in frame], axis=1)
+    names = {column.place: f"{column.name or 'column'} ({column.place + 1})" for column in columns}
+    return Parsed(frame.rename(columns=names), table, f"{len(ids):,} ids such as {ids[0]!r}", 1)
 
 
 def _share_of_numbers(cells: pd.Series) -> float:
@@ -127,19 +103,15 @@ def _dates_or_text(grid: Grid, cells: pd.Series) -> pd.Series:
     return dates[0].reindex(cells.index) if dates else cells.map(canonical, na_action="ignore").astype("category")
 
 
-def _picked(grid: Grid, columns: Columns, what: str) -> tuple[Table, list[int]]:
-    return (table := table_with_rows(grid, columns, what)), columns.pick(table)
-
-
-def table_with_rows(grid: Grid, columns: Columns, what: str) -> Table:
-    if grid.cells.empty or (table := columns.table(grid)).cells.empty:
-        raise InputError(f"{grid.source} has no rows. It needs an id and a {what} on each.")
+def table_with_rows(grid: Grid, words: Words, wanted: Sequence[roles.Role]) -> Table:
+    if (table := find_table(grid, words, wanted)).cells.empty:
+        raise NoReading(f"{grid.source} has no rows. It needs one for each {wanted[0].label}.")
     return table
 
 
-def distinct_ids(grid: Grid, cells: pd.Series, what: str) -> tuple[list[str], np.ndarray]:
+def distinct_ids(grid: Grid, cells: pd.Series, what: str, known: Known | None = None) -> tuple[list[str], np.ndarray]:
     """The ids, which must not repeat, and the row of each."""
-    ids, places = parse_ids(grid, cells, what)
+    ids, places = parse_ids(grid, cells, what, known)
     first = np.unique(places, return_index=True)[1]
     for row in np.setdiff1d(np.arange(len(places)), first)[:1]:
         earlier = cells.index[first[places[row]]]

@@ -1,9 +1,10 @@
-"""A table of capacities or demands, along with those of its other columns that rules name."""
+"""A table of capacities, minimums or demands, along with those of its other columns that rules name."""
 
 import logging
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
@@ -11,20 +12,24 @@ import pandas as pd
 
 from ilap_torch.core.ids import canonical, lookalikes
 from ilap_torch.data.tables import _roles as roles
-from ilap_torch.data.tables._columns import Columns, could_count
-from ilap_torch.data.tables._keyed import Keyed, count_roles, distinct_ids, parse_counts, table_with_rows
+from ilap_torch.data.tables._column import Column, Columns, apart
+from ilap_torch.data.tables._columns import in_order, named, narrowed, one_of
+from ilap_torch.data.tables._ids import Known
+from ilap_torch.data.tables._keyed import NO_ENTRY, Keyed, distinct_ids, table_with_rows
 from ilap_torch.data.tables._numbers import parse_numbers
-from ilap_torch.data.tables._options import Grid, ReadOptions
-from ilap_torch.data.tables._read import read_table
-from ilap_torch.data.tables._table import Table, answers_to
+from ilap_torch.data.tables._options import DEFAULTS, Grid, NoReading, ReadOptions
+from ilap_torch.data.tables._read import File, Parsed, opened
+from ilap_torch.data.tables._scales import Words
+from ilap_torch.data.tables._table import Table
 
 logger = logging.getLogger(__name__)
 # "None" and "NA" may well be names.
 _NO_LABEL = ("", "-", "n/a", "#n/a")
+_UNLIMITED = "inf", "infinity", "unlimited", "\u221e"
 
 
 @dataclass(frozen=True)
-class Column:
+class NamedColumn:
     """A column's `cells` by line, and each line's id."""
 
     title: str
@@ -68,58 +73,132 @@ class Column:
 
 @dataclass(frozen=True)
 class Listing:
-    """The `counts`, the named `columns` that the table has, and its whole `header`."""
+    """The `counts`, which are 1 unless the table is `counted`; the named `columns` that it has; and its `header`."""
 
     counts: Keyed
-    columns: dict[str, Column]
+    counted: bool
+    columns: dict[str, NamedColumn]
     header: list[str]
 
-
-def read_listing(path: Path, what: str, options: ReadOptions, names: Collection[str]) -> Listing:
-    """As `read_counts`. No column with one of these `names` is guessed to be the count, and demands may be left out."""
-    key_role, count_role = count_roles(what)
-
-    def parse(grid: Grid) -> Listing:
-        columns = Columns((key_role, count_role), options)
-        table = table_with_rows(grid, columns, what)
-        found = {name: column for name in names if (column := _named(table, name)) is not None}
-        sure = {*key_role.matches(table.names), *(c for c, name in enumerate(table.names) if name == what)}
-        rest = table if columns.chosen else _without(table, set(found.values()) - sure)
-        uncounted = found and count_role == roles.DEMAND and not (columns.chosen or _has_count(rest, key_role))
-        if uncounted:
-            [key], counts = Columns((key_role,), options).pick(rest), np.ones(len(table.cells))
-            grid.notes.append(f"no column is named as the demand, so each wants 1; see {options.spell('columns')}")
-        else:
-            key, column = columns.pick(rest)
-            counts = parse_counts(table, column, what, options)
-        ids, first = distinct_ids(grid, table.cells[key], key_role.label)
-        named = {name: Column(name, ids, table.cells[c].iloc[first], grid, options) for name, c in found.items()}
-        return Listing(Keyed(ids, counts[first]), named, [title for title in table.header or [] if title])
-
-    return read_table(path, 2, options, parse)
+    def copied(self, origins: Mapping[str, str]) -> "Listing":
+        """With a row for each of these ids in place of that of its origin."""
+        places, gone = {name: place for place, name in enumerate(self.counts.ids)}, set(origins.values())
+        rows = {name: place for name, place in places.items() if name not in gone}
+        rows |= {name: places[origin] for name, origin in origins.items() if origin in places and name not in rows}
+        ids, first = list(rows), list(rows.values())
+        columns = {name: replace(each, ids=ids, cells=each.cells.iloc[first]) for name, each in self.columns.items()}
+        return replace(self, counts=Keyed(ids, self.counts.numbers[first]), columns=columns)
 
 
-def _named(table: Table, name: str) -> int | None:
-    titles = list(enumerate(table.header or []))
-    found = [c for c, title in titles if title == name] or [
-        c for c, title in titles if title and answers_to(title, name)
-    ]
-    if len(found) > 1:
-        raise table.error(f"two columns are called {name!r}. Rename one.")
-    return found[0] if found else None
+def read_listing(
+    file: str | Path | File,
+    what: str,
+    options: ReadOptions = DEFAULTS,
+    names: Collection[str] = (),
+    mentioned: Mapping[str, Collection[str]] | None = None,
+) -> Listing:
+    """Read an item and its "capacity" or "minimum", or a user and their "demand".
+
+    The ids are the column that other tables have `mentioned`, by their source. No column with one of these `names` is
+    guessed to be the count. Capacities and demands may be left out, and may be columns of the sheet of ratings.
+    """
+    file, count_role = opened(file), next(r for r in (roles.CAPACITY, roles.MINIMUM, roles.DEMAND) if r.label == what)
+    wanted = roles.USER_KEY if what == "demand" else roles.ITEM_KEY, count_role
+
+    def known(source: str | None) -> Known:
+        return Known(name for other, each in (mentioned or {}).items() if other != source for name in each)
+
+    def parse(grid: Grid, options: ReadOptions) -> Parsed:
+        words, sheet = Words(options, known(grid.source)), file.taken.get("")
+        if what == "demand" and sheet and sheet.grid.source == grid.source and sheet.given("user"):
+            return _parse(_beside_ratings(sheet, grid, words), wanted, names)
+        return _parse(table_with_rows(grid, words, wanted), wanted, names)
+
+    return file.read(options, parse, known(None)).result
 
 
-def _without(table: Table, hidden: set[int]) -> Table:
-    """The other columns keep their places."""
-    if not hidden or table.header is None:
-        return table
-    cells = table.cells.copy()
-    cells[list(hidden)] = ""
-    return replace(table, header=["" if c in hidden else title for c, title in enumerate(table.header)], cells=cells)
+def _beside_ratings(sheet: Table, grid: Grid, words: Words) -> Table:
+    """The rows that the ratings kept, with the same users, and only the columns that they left."""
+    table = Table(grid, words, sheet.header, sheet.line, sheet.cells)
+    used = {column.place: role for column, role in sheet.roles.items() if role != "ignore"}
+    table.roles = {c: "user" if used[c.place] == "user" else "ignore" for c in table.columns if c.place in used}
+    return table
 
 
-def _has_count(table: Table, key_role: roles.Role) -> bool:
-    """Whether a column is named as the demand, or is the only one left and holds whole numbers."""
-    keys = key_role.matches(table.names) or table.present[:1]
-    others = [column for column in table.present if column not in keys]
-    return bool(roles.DEMAND.matches(table.names)) or (len(others) == 1 and could_count(table, others[0], roles.DEMAND))
+def _parse(table: Table, wanted: Sequence[roles.Role], names: Collection[str]) -> Parsed:
+    grid, words, (side, what) = table.grid, table.words, (role.label for role in wanted)
+    ruled, users = {name: table.find(name) for name in names if table.called(name)}, tuple(table.given("user"))
+    table.choose([side, what])
+    keys = [users] if users else _keys(table, wanted)
+    counts = _counts(table, wanted, keys, set(ruled.values()))
+    if users and not (counts or ruled):
+        flag = words.options.spell("columns")
+        raise NoReading(f"{grid.source} has no column left for the demand. Name the user's and that with {flag}.")
+    pairs = [(*key, count) for key, count in product(keys, counts) if count not in key]
+    picked = one_of(table, pairs if counts or what == "minimum" else keys[:1], [side, what])
+    key, count = (picked[:-1], picked[-1]) if counts else (picked, None)
+    taken = dict.fromkeys(ruled.values(), "rule") | dict.fromkeys(picked, what) | dict.fromkeys(key, side)
+    table.take(taken, table.as_columns(*picked))
+    if users:
+        table.skip(table.cells.duplicated([column.place for column in picked]), "repeated rows")
+    ids, first = distinct_ids(grid, table.joined(key), side, None if what == "capacity" else words.known)
+    numbers = _numbers(table, count, what)[first] if count else np.ones(len(ids))
+    grid.notes += [f"no column holds a {what}, so each has 1"] * (not count)
+    cells = {name: table.cells[column.place].iloc[first] for name, column in ruled.items()}
+    columns = {name: NamedColumn(name, ids, each, grid, words.options) for name, each in cells.items()}
+    listing = Listing(Keyed(ids, numbers), bool(count), columns, list(filter(None, table.header or [])))
+    sure = 2 * any(map(words.match, ids)) + bool(count or ruled) + bool(count and wanted[1].tier(count.name))
+    return Parsed(listing, table, f"{len(ids):,} {side}s; {ids[0]!r} has {numbers[0]:g}", sure)
+
+
+def _keys(table: Table, wanted: Sequence[roles.Role]) -> list[tuple[Column, ...]]:
+    """The columns that could be the id. A user's may be in two."""
+    (headed, counts), usual = named(table, wanted), in_order(table, wanted)
+    keys: list[tuple[Column, ...]] = [(c,) for c in table.given(wanted[0].label) or table.free if [c] != counts]
+    keys += [each for pair in pairwise(table.free) for each in (pair, pair[::-1]) if wanted[1] == roles.DEMAND]
+    texts = {key: map(" ".join, zip(*(column.head for column in key), strict=True)) for key in keys}
+    met = {key: sum(text in table.words.known for text in each) for key, each in texts.items()}
+    return narrowed(
+        keys,
+        lambda key: met[key] > max(met.values()) * 0.5 and apart(*key) > 0.5,
+        lambda key: len(key) == 1,
+        lambda key: key[0] in headed,
+        lambda key: key[0] is table.columns[0] and not table.header,
+        lambda key: key[0].kind != "number" and not key[0].is_time,
+        lambda key: apart(*key) == 1,
+        lambda key: met[key] > max(met.values()) * 0.8,
+        lambda key: usual and key[0] is usual[0],
+    )
+
+
+def _counts(table: Table, wanted: Sequence[roles.Role], keys: list[tuple[Column, ...]], ruled: set[Column]) -> Columns:
+    """The columns that could be the count: those that are headed so, or else those that hold whole numbers."""
+    role, usual = wanted[1], in_order(table, wanted)
+    headed = [c for c in named(table, wanted)[1] if c not in ruled or c.name == role.label or c in table.roles]
+    rest = [column for column in table.free if column not in (*ruled, *headed) and [(column,)] != keys]
+    # A table that serves rules may well have other numbers about its users.
+    only_rules = role == roles.DEMAND and ruled and len(rest) > 1
+    if only_rules or (headed and (headed[0] in table.roles or not headed[0].is_named(role.vague))):
+        return headed
+    rest = [column for column in rest if not column.is_named(roles.NO_COUNTS)]
+    numbers = narrowed([column for column in rest if column.share("number") >= 0.5], lambda column: column.title)
+    if counts := headed + [column for column in numbers if not column.is_named(role.never)]:
+        in_place = usual[1] if usual and not table.header else None
+        return narrowed(counts, lambda c: c is in_place, lambda c: not c.counts_rows, lambda c: c.is_whole)
+    if numbers and not (role == roles.DEMAND and ruled):
+        problem = f"{numbers[0].shown} does not sound like the {role.label}."
+        raise table.error(problem, *(table.as_columns(*key, numbers[0]) for key in keys))
+    # Numbers with many gaps or typos are still the count, and get their own message.
+    return [c for c in rest if usual and c is usual[1] and (role == roles.MINIMUM or 0 < c.share("number") < 0.5)]
+
+
+def _numbers(table: Table, column: Column, what: str) -> np.ndarray:
+    cells, grid = table.cells[column.place], table.grid
+    unlimited, gaps = cells.str.lower().isin(_UNLIMITED * (what != "minimum")), cells.str.lower().isin(NO_ENTRY)
+    if what == "minimum" and gaps.any():
+        grid.notes.append(f"{gaps.sum()} items have no minimum")
+    cells = cells.mask(unlimited | (gaps & (what == "minimum")), "0")
+    counts = parse_numbers(grid, cells.to_frame(), what, table.words.options)[:, 0]
+    for place in np.flatnonzero((counts < 0) | (counts % 1 != 0))[:1]:
+        raise grid.error(cells.index[place], f"a {what} must be whole and not negative; found {counts[place]:g}.")
+    return np.where(unlimited, np.inf, counts)

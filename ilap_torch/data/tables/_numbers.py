@@ -5,7 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from ilap_torch.data.tables._options import Grid, ReadOptions
+from ilap_torch.core.ids import canonical
+from ilap_torch.data.tables._options import Answer, Grid, ReadOptions
 
 _SPACES = "[ '\u2019\u00a0\u202f]"
 _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
@@ -50,8 +51,7 @@ def parse_numbers(grid: Grid, cells: pd.DataFrame, what: str, options: ReadOptio
     """The cells [K, C] as finite floats."""
     distinct = Distinct(grid, cells)
     distinct.refuse(distinct.text == "", f"the {what} is missing. Fill it in, or remove the row.")
-    cure = f"Correct or remove the row, or pick another column with {options.spell('columns')}."
-    return distinct.expanded(distinct.numbers(what, options, distinct.text == "", cure))
+    return distinct.expanded(distinct.numbers(what, options, distinct.text == ""))
 
 
 class Distinct:
@@ -60,23 +60,25 @@ class Distinct:
     def __init__(self, grid: Grid, cells: pd.DataFrame) -> None:
         self.grid, self.cells = grid, cells
         self.codes, distinct = pd.concat([cells[column] for column in cells], ignore_index=True).factorize()
-        self.text = pd.Series(distinct).str.normalize("NFC").str.replace("\u00a0", " ").str.lower()
+        text = pd.Series(distinct)
+        self.text = (text.map(canonical) if text.str.contains(r"[^\x00-\x7f]").any() else text).str.lower()
 
     def expanded(self, numbers: np.ndarray) -> np.ndarray:
         """For each cell, the number of its text."""
         return numbers[self.codes].reshape(self.cells.shape[::-1]).T
 
-    def refuse(self, wrong: pd.Series | np.ndarray, problem: str) -> None:
+    def refuse(self, wrong: pd.Series | np.ndarray, problem: str, *answers: Answer) -> None:
         if wrong.any():
             row, column = np.argwhere(self.expanded(np.asarray(wrong)))[0]
-            raise self.grid.error(self.cells.index[row], problem.format(repr(self.cells.iloc[row, column][:40])))
+            cell = repr(self.cells.iloc[row, column][:40])
+            raise self.grid.error(self.cells.index[row], problem.replace("{}", cell, 1), *answers)
 
-    def numbers(self, what: str, options: ReadOptions, skipped: pd.Series, cure: str) -> np.ndarray:
+    def numbers(self, what: str, options: ReadOptions, skipped: pd.Series, *answers: Answer) -> np.ndarray:
         """Finite floats, but NaN for the `skipped`. The cells that can be read only one way settle the others."""
         grid, refuse = self.grid, self.refuse
         text = self.text.mask(skipped, "0").str.replace("\u2212", "-").replace(_TRUTH_VALUES)
         as_point, as_comma = text.str.fullmatch(_POINT), text.str.fullmatch(_COMMA)
-        refuse(~(as_point | as_comma), f"the {what} {{}} is not a number. {cure}")
+        refuse(~(as_point | as_comma), f"the {what} {{}} is not a number. Correct or remove it.", *answers)
         comma = as_comma & ~as_point
         ambiguous = as_point & as_comma & text.str.contains("[.,]")
         if ambiguous.any():
@@ -89,8 +91,8 @@ class Distinct:
                 # A point is a decimal point, unless semicolons or other cells hint at a comma locale.
                 refuse(
                     ambiguous & (text.str.contains(",") | has_comma | (grid.delimiter == ";")),
-                    "{} may be a decimal or a number of thousands. "
-                    f"Set {options.spell('decimal')} to point or comma.",
+                    "{} may be a decimal or a number of thousands.",
+                    *({"decimal": mark} for mark in ("point", "comma")),
                 )
         if comma.any():
             grid.notes.append("decimal commas")

@@ -1,78 +1,86 @@
 """Tables that list pairs of known users and items, such as conflicts of interest."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import replace
-from pathlib import Path
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from ilap_torch.data.tables import _roles as roles
-from ilap_torch.data.tables._columns import Columns
-from ilap_torch.data.tables._ids import as_id, parse_ids
-from ilap_torch.data.tables._options import DEFAULTS, Grid, ReadOptions
-from ilap_torch.data.tables._read import read_table
+from ilap_torch.data.tables._column import Column
+from ilap_torch.data.tables._columns import in_order, named, one_of
+from ilap_torch.data.tables._header import find_table
+from ilap_torch.data.tables._ids import Known, as_id, parse_ids
+from ilap_torch.data.tables._options import Grid, ReadOptions
+from ilap_torch.data.tables._read import File, Parsed
+from ilap_torch.data.tables._scales import Words
 from ilap_torch.data.tables._table import Table
 
+_WANTED = roles.USER, roles.ITEM
 _YES, _NO = {"1", "yes", "y", "true", "x"}, {"0", "no", "n", "false"}
 
 
 def read_pairs(
-    path: str | Path, users: Sequence[str], items: Sequence[str], options: ReadOptions = DEFAULTS, earlier: bool = False
+    file: File, options: ReadOptions, users: Sequence[str], items: Sequence[str], earlier: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each pair's places [K] among these ids. The table may be empty.
 
     An `earlier` output may have users with no item, and ids that have left the market.
     """
-    columns = Columns((roles.USER, roles.ITEM), options, ids={*users, *items})
 
-    def parse(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-        if grid.cells.empty:
-            return np.zeros(0, np.int64), np.zeros(0, np.int64)
-        table = columns.table(grid)
-        user, item = picked = columns.pick(table)
+    def parse(grid: Grid, options: ReadOptions) -> Parsed:
+        table = find_table(grid, Words(options, Known({*users, *items})), _WANTED)
+        # A first row with unfamiliar names is no header if it could be a pair, mistyped.
+        unfamiliar = table.header and not (grid.names or options.column_list() or any(named(table, _WANTED)))
+        if unfamiliar and (table.cells.empty or re.search(r"[\d@]", "".join(table.header or ()))):
+            table = Table(grid, table.words, None, table.line, grid.cells.loc[table.line :])
+        if table.cells.empty:
+            return Parsed((np.zeros(0, np.int64), np.zeros(0, np.int64)), table, "no pairs")
+        table.choose(["user", "item"])
+        sides = [
+            [c for c in table.free if pd.Series(c.sample, dtype="str").isin(ids).mean() > 0.5] for ids in (users, items)
+        ]
+        found, usual = [pair for pair in product(*sides) if pair[0] is not pair[1]], in_order(table, _WANTED)
+        evident = table.header and found and usual not in found and not all(named(table, _WANTED))
+        user, item = one_of(table, found if evident or not usual else [usual], ["user", "item"])
+        table.take({user: "user", item: "item"}, table.as_columns(user, item))
         if earlier:
-            table = _still_present(table, {user: users, item: items})
-        elif not columns.chosen:
-            _require_a_plain_list(table, picked, columns.cure)
-        return (
-            _places(table, user, "user", users, items, columns.cure),
-            _places(table, item, "item", items, users, columns.cure),
-        )
+            _skip_departed(table, {user: users, item: items})
+        else:
+            _require_a_plain_list(table)
+        places = _places(table, user, item, users, items), _places(table, item, user, items, users)
+        return Parsed(places, table, f"{len(table.cells):,} pairs", 1 + all(named(table, _WANTED)))
 
-    return read_table(path, 2, options, parse)
+    return file.read(options, parse, Known()).result
 
 
-def _still_present(table: Table, known: dict[int, Sequence[str]]) -> Table:
-    cells = table.cells[(table.cells[list(known)] != "").all(axis=1)]
-    present = np.logical_and.reduce([cells[column].map(as_id).isin(ids) for column, ids in known.items()])
-    if not present.any():
-        # None at all is more likely a mistake, which gets its own message.
-        return replace(table, cells=cells)
-    if not present.all():
-        first = f"first at line {cells.index[present.argmin()]}"
-        table.grid.notes.append(f"skipped {(~present).sum()} pairs whose user or item has left, {first}")
-    return replace(table, cells=cells[present])
+def _skip_departed(table: Table, known: dict[Column, Sequence[str]]) -> None:
+    table.skip((table.cells[[column.place for column in known]] == "").any(axis=1), "rows with no pair")
+    present = np.logical_and.reduce([table.cells[c.place].map(as_id).isin(ids) for c, ids in known.items()])
+    # None at all is more likely a mistake, which gets its own message.
+    table.skip(~present & present.any(), "pairs whose user or item has left")
 
 
-def _places(table: Table, column: int, side: str, known: Sequence[str], others: Sequence[str], cure: str) -> np.ndarray:
-    ids, rows = parse_ids(table.grid, table.cells[column], side)
+def _places(table: Table, column: Column, other: Column, known: Sequence[str], others: Sequence[str]) -> np.ndarray:
+    side = table.roles[column]
+    ids, rows = parse_ids(table.grid, table.cells[column.place], side)
     places = pd.Index(known, dtype="str").get_indexer(ids)[rows]
     for row in np.flatnonzero(places < 0)[:1]:
-        name, alike = ids[rows[row]], f", whose {side}s are like {known[0]!r}" if known else ""
-        cure = f"The columns may be swapped. {cure}" if name in others else "Correct it, or remove the row."
-        raise table.grid.error(table.cells.index[row], f"the {side} {name!r} is not in this market{alike}. {cure}")
+        name = ids[rows[row]]
+        cure = "The columns may be swapped." if name in others else f"The nearest is {Known(known).nearest(name)!r}."
+        swapped = table.as_columns(*((other, column) if side == "user" else (column, other)))
+        raise table.grid.error(
+            table.cells.index[row], f"the {side} {name!r} is not in this market. {cure}", *[swapped] * (name in others)
+        )
     return places.astype(np.int64)
 
 
-def _require_a_plain_list(table: Table, picked: list[int], cure: str) -> None:
+def _require_a_plain_list(table: Table) -> None:
     """Every row counts, so one that says "no", or names a second item, would be misread."""
-    for column in set(table.present) - set(picked):
-        cells = set(table.cells[column].str.lower().unique()) - {""}
-        if roles.is_named(table.names[column], roles.INDEXES) and table.header:
-            continue
-        if cells and (not table.header or (cells & _NO and cells <= _YES | _NO)):
-            raise table.error(
-                f"every row counts as one pair, so {table.shown(column)} would be ignored. Keep a row for each pair "
-                f"that is meant, and no others. Or: {cure}"
-            )
+    for column in table.free:
+        cells = set(table.cells[column.place].str.lower().unique()) - {""}
+        says_no = cells & _NO and cells <= _YES | _NO and column.title and not column.is_named(roles.INDEXES)
+        if cells and (says_no or not table.header):
+            problem = f"every row counts as one pair, so {column.shown} would be ignored."
+            raise table.error(f"{problem} Keep a row for each pair that is meant, and no others.")

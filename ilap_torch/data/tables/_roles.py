@@ -1,7 +1,6 @@
-"""The columns that each kind of table needs, and the names that people give them."""
+"""The columns that each kind of table needs, and the headers that break ties between them."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -29,12 +28,13 @@ class Role:
     vague: str | None = None
     never: str | None = None
 
-    def matches(self, names: Sequence[str]) -> list[int]:
-        """The columns in the surest tier that has any."""
-        tiers = ([column for column, name in enumerate(names) if is_named(name, tier)] for tier in self.names)
-        return next(filter(None, tiers), [])
+    @lru_cache(maxsize=10_000)  # noqa: B019
+    def tier(self, name: str) -> int:
+        """Counting from 1. It is 0 for a header that does not name the role."""
+        return next((tier for tier, pattern in enumerate(self.names, 1) if is_named(name, pattern)), 0)
 
 
+@lru_cache(maxsize=10_000)
 def simplified(name: str) -> str:
     """A header without case, punctuation, a bracketed unit or RecBole's type."""
     return re.sub(r"[\W_]", "", re.sub(r"(?<=\w)\s*[(\[].*|:(token|float)(_seq)?$", "", name).casefold())
@@ -62,10 +62,11 @@ COMMENTS = ".*(comment|remark).*|note|reason(for.*)?|why.*|anythingelse.*"
 FREE_TEXT = f"{COMMENTS}|(movie|item|book|product)?title|description|url"
 TOTALS = "(grand|sub)?total|sum|summe|gesamt|average|avg|mean"
 # What a sheet with a row for each user may say of them beside their ratings.
-PERSONAL = "(first|last|family|given|sur)name|age|gender|sex|year|grade|class|group|cohort|phone(number)?|zip|postcode"
+NAME_PARTS = "(first|last|family|given|sur)name"
+PERSONAL = f"{NAME_PARTS}|age|gender|sex|year|grade|class|group|cohort|phone(number)?|zip|postcode"
 
 USER = Role("user", (*_id_names(_USERS, _MORE_USERS, "uid"), _EMAIL), never=TIMES)
-ITEM = Role("item", (*_id_names(_ITEMS, _MORE_ITEMS, "iid|asin|isbn|sku"), "parentasin"))
+ITEM = Role("item", (*_id_names(_ITEMS, _MORE_ITEMS, "iid|asin|isbn|sku"), "parentasin"), never=NAME_PARTS)
 USER_KEY = Role("user", (*_id_names(_USERS, _MORE_USERS, "uid", "id", "name"), _EMAIL))
 ITEM_KEY = Role("item", (*_id_names(_ITEMS, _MORE_ITEMS, "iid|asin|isbn|sku", "id", "name"), "parentasin", "room"))
 # A form's own `id` numbers its answers, so it comes last.
@@ -73,7 +74,7 @@ PERSON = Role("user", (*USER.names, "(your|full)?name", "rowlabel", "(response)?
 
 RATINGS = "reward|rating", "star|score|feedback|grade", "value|rate", f"overall|(my|user|{_ITEMS}|{_MORE_ITEMS})rating"
 RANKS = "(my|user|student|preference|choice)?(rank|ranking)(order)?|choice(number|order)?|preferenceorder"
-REWARD = Role("reward", (*RATINGS, f"{RANKS}|bid|priority|preference|pref"), never=f"{TIMES}|.*time|(.*review|row)?id")
+REWARD = Role("value", (*RATINGS, f"{RANKS}|bid|priority|preference|pref"), never=f"{TIMES}|.*time|(.*review|row)?id")
 CAPACITY = Role(
     "capacity",
     (
@@ -90,11 +91,20 @@ MINIMUM = Role(
     ("minimum|min", f"(min|minimum)(({_HEADS})s?)*|({_HEADS}|class)s?(min|minimum|needed|required)", "atleast|quorum"),
     never="max.*|limit|price|cost",
 )
+LOAD = f"demand|({_LIMIT})({_ITEMS}|{_MORE_ITEMS}|load|review)"
 DEMAND = Role(
     "demand",
-    ("demand", f"quantity|wanted|({_LIMIT})({_ITEMS}|{_MORE_ITEMS}|load|review)?", "count"),
+    ("demand", f"quantity|wanted|{_LIMIT}|{LOAD}", "count"),
     vague="count",
     never="min.*|age",
 )
 # Columns of numbers that nobody would take for a capacity or a demand.
 NO_COUNTS = f"{INCIDENTAL}|price|cost|year|age|credit|room|floor|.*id"
+# Words in a header or a cell that speak of a choice, and in a header of a period.
+CHOICE = re.compile(r"(?i)choice|pick|wish|wahl|wunsch|choix|v(?:oe|œ)u|opci[oó]n|scelta|keuze|希望")
+CHOICE_OR_ITEM = re.compile(r"(?i)\bpref\w*|priorit\w*|\brank|option")
+PERIOD = re.compile(
+    r"(?i)\b(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)day|tue|wed|thu|fri|mon(?!\s+[^\W\d])"
+    r"|\w+[dt]ag|mittwoch|(?:lun|mar|mercre|jeu|vendre)di|lunes|martes|miércoles|jueves|viernes"
+    r"|morning|afternoon|evening|(?:period|session|block|slot|week|term|day|round) ?(?:\d+|[a-f]))\b"
+)

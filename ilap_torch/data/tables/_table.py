@@ -1,147 +1,144 @@
-"""From a grid to a table: a header, and the rows of data without what people put around them."""
+"""A table's rows of data, the roles of its columns, and the account of both."""
 
-import re
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.data.tables import _roles as roles
-from ilap_torch.data.tables._numbers import looks_numeric, parse_numbers
-from ilap_torch.data.tables._options import HEAD_ROWS, Grid, ReadOptions
-
-_RULE = re.compile(r":?-{3,}:?|:-+:?|-+:")
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|\d+ ?(-|\u2013|to|\.\.) ?\d+|[-%#$€£]|id|name|text|str(ing)?|token|int(eger)?|float|number|count"
-    r"|(star|point|seat|place|person|year|unit|item)s?|people|usd|eur|gbp|[ck]?m|k?g|min",
-    re.IGNORECASE,
-)
+from ilap_torch.data.tables._column import Column
+from ilap_torch.data.tables._ids import listed
+from ilap_torch.data.tables._options import Answer, Grid, Question
+from ilap_torch.data.tables._scales import Words
+from ilap_torch.data.tables._titles import answers_to
 
 
-@dataclass(frozen=True)
+class Account(NamedTuple):
+    """Each column's role by its header, how many rows were `used`, and the lines of the others by their reason."""
+
+    source: str
+    roles: dict[str, str]
+    used: int
+    skipped: dict[str, list[int]]
+
+
+@dataclass(eq=False)
 class Table:
-    """The `cells` of data under a `header`, if there is one. `line` is the header's, or the first row's."""
+    """The `cells` of data under a `header`, if there is one. `line` is the header's, or the first row's.
+
+    `roles` are first those that the user gave, and then those of the reading that was taken. `unrated` are the lines
+    among the cells that hold no rating.
+    """
 
     grid: Grid
+    words: Words
     header: list[str] | None
     line: int
     cells: pd.DataFrame
-
-    @classmethod
-    def at(cls, grid: Grid, start: int, has_header: bool) -> "Table":
-        """The table whose first row is the grid's `start`-th. A format that names its columns settles both."""
-        if grid.names is not None:
-            return cls(grid, grid.names, 1, grid.cells)
-        lines, cells = grid.cells.index, grid.cells.iloc[start + has_header :]
-        if start:
-            grid.notes.append(f"skipped the title at line {', '.join(map(str, lines[:start]))}")
-        grid.notes.append(f"header at line {lines[start]}" if has_header else "no header")
-        if not has_header:
-            return cls(grid, None, lines[start], cells)
-        header = grid.head[start]
-        named = max(range(len(header)), key=lambda column: bool(header[column]))
-        repeated = (cells[cells[named] == header[named]] == header).all(axis=1)
-        if repeated.any():
-            grid.notes.append(f"skipped {repeated.sum()} repeats of the header, first at line {repeated.idxmax()}")
-            cells = cells.drop(repeated.index[repeated])
-        if remark := _second_header(cells.head(2).to_numpy().tolist(), named):
-            grid.notes.append(f"skipped the {remark} at line {cells.index[0]}")
-            cells = cells.iloc[1:]
-        return cls(grid, header, lines[start], cells)
+    skipped: dict[str, list[int]] = field(default_factory=dict)
+    roles: dict[Column, str] = field(default_factory=dict)
+    unrated: Sequence[int] = ()
 
     @cached_property
-    def names(self) -> list[str]:
-        """Each column's simplified header, or nothing."""
-        return [roles.simplified(name) for name in self.header or [""] * self.cells.shape[1]]
+    def columns(self) -> list[Column]:
+        """Those that have a name or any cell."""
+        titles = zip(self.cells, self.header or [""] * self.cells.shape[1], strict=True)
+        every = [Column(place, title, self.cells[place], self.words) for place, title in titles]
+        return [column for column in every if column.title or column.sample or (column.cells != "").any()]
 
-    @cached_property
-    def present(self) -> list[int]:
-        """The columns that have a name or any cell."""
-        return [column for column in self.cells if self.title(column) or (self.cells[column] != "").any()]
+    @property
+    def free(self) -> list[Column]:
+        return [column for column in self.columns if column not in self.roles]
 
-    def title(self, column: int) -> str:
-        return self.header[column] if self.header else ""
+    def given(self, *wanted: str) -> list[Column]:
+        return [column for column, role in self.roles.items() if role in wanted]
 
-    def shown(self, column: int) -> str:
-        return repr(self.title(column)) if self.title(column) else f"column {column + 1}"
+    def called(self, name: str) -> list[Column]:
+        exact = [column for column in self.columns if column.title == name]
+        return exact or [column for column in self.columns if answers_to(column.title, name)]
 
-    def error(self, problem: str) -> InputError:
-        return self.grid.error(self.line, problem)
+    def find(self, name: str) -> Column:
+        """By its position from 1, or by its header."""
+        found = [c for c in self.columns if str(c.place + 1) == name.removeprefix("column ")] or self.called(name)
+        if len(found) != 1:
+            there = listed([column.shown for column in self.columns], 12)
+            raise self.error(f"there is no single column {name!r}. Give a position, or one of {there}.")
+        return found[0]
 
-    def chosen(self, options: ReadOptions, cure: str) -> list[int]:
-        """The columns that the user lists, by name or position."""
-        columns = []
-        for name in options.column_list():
-            found = [column for column, title in enumerate(self.header or []) if title == name] or [
-                column for column, title in enumerate(self.header or []) if answers_to(title, name)
-            ]
-            if name.isdigit() and 1 <= int(name) <= len(self.names):
-                found = [int(name) - 1]
-            if len(found) != 1:
-                raise self.error(f"there is no single column {name!r}. {cure}")
-            columns += found
+    def choose(self, labels: Sequence[str], open_ended: bool = False) -> None:
+        """Give these roles to the columns that the user lists. If `open_ended`, the last may go to several."""
+        options = self.words.options
+        if not (columns := list(map(self.find, options.column_list()))):
+            return
         if len(set(columns)) < len(columns):
             raise InputError(f"{options.spell('columns')} lists a column twice.")
-        return columns
+        if len(columns) < len(labels) or (len(columns) > len(labels) and not open_ended):
+            raise InputError(f"{options.spell('columns')} must list the {', '.join(labels)} columns, in that order.")
+        self.roles = {column: labels[min(place, len(labels) - 1)] for place, column in enumerate(columns)}
+        self.roles |= dict.fromkeys(self.free, "ignore")
 
-    def without_totals(self, options: ReadOptions, least_filled: float) -> "Table":
-        """Drop closing rows of totals: those that add up, or have fewer cells than a row of data must."""
-        last, count = self.cells.tail(3).to_numpy().tolist()[::-1], 0
-        while count < min(len(last), len(self.cells) - 1) and _is_called_total(last[count]):
-            count += 1
-        if not count:
-            return self
-        body, lines = self.cells.iloc[:-count], ", ".join(map(str, self.cells.index[-count:]))
-        if all(sum(map(bool, row)) < least_filled or self._adds_up(body, row, options) for row in last[:count]):
-            self.grid.notes.append(f"skipped the total at line {lines}")
-            return replace(self, cells=body)
-        self.grid.notes.append(f"kept line {lines}, which is named like a total but does not add up")
-        return self
+    def take(self, roles: dict[Column, str], answer: Answer | None = None) -> None:
+        """Settle on these roles. A cell beyond the others may be half of a number or an id, which stops the reading."""
+        self.roles = roles | {column: role for column, role in self.roles.items() if role in ("ignore", "time")}
+        last = max((column.place for column in self.columns if column.title), default=-1)
+        for column in [column for column in self.free if column.place > last and self.grid.names is None]:
+            filled = self.cells[column.place] != ""
+            if filled.any() and (self.header or not filled.all()):
+                raise self.grid.error(
+                    filled.idxmax() if self.header or filled.mean() <= 0.5 else filled.idxmin(),
+                    f"this row has a different number of cells from others, and {column.shown} has no header. "
+                    "Put quotes around cells that hold the delimiter.",
+                    answer or {"role": self.as_roles("ignore", *(each for each in self.free if each.place > last))},
+                )
 
-    def _adds_up(self, body: pd.DataFrame, row: list[str], options: ReadOptions) -> bool:
-        for column in [column for column, cell in enumerate(row) if looks_numeric(cell)] if len(body) > 1 else []:
-            cells = pd.concat([body[column][body[column].map(looks_numeric)], pd.Series([row[column]])]).to_frame()
-            with suppress(InputError):
-                *numbers, total = parse_numbers(replace(self.grid, notes=[]), cells, "total", options)[:, 0]
-                if numbers and (np.isclose(total, np.sum(numbers)) or np.isclose(total, np.mean(numbers), 0.02)):
-                    return True
-        return False
+    def as_roles(self, role: str, *columns: Column) -> list[str]:
+        return [f"{self._key(column)}={role}" for column in columns]
 
+    def as_columns(self, *columns: Column) -> Answer:
+        return {"columns": ",".join(str(c.place + 1) if "," in c.title else self._key(c) for c in columns)}
 
-def answers_to(title: str, name: str) -> bool:
-    """Whether a user may mean this header by `name`: all of it, or what a form puts in brackets."""
-    return roles.simplified(name) in (roles.simplified(title), roles.simplified(bracketed(title)[1] or title))
+    def _key(self, column: Column) -> str:
+        """The header if that finds this column, and else the position."""
+        plain = column.title.isprintable() and not column.title.removeprefix("column ").isdigit()
+        return (
+            column.title if column.title and plain and self.called(column.title) == [column] else str(column.place + 1)
+        )
 
+    def joined(self, columns: Sequence[Column]) -> pd.Series:
+        first, *rest = (self.cells[column.place] for column in columns)
+        return first.str.cat(rest, sep=" ").str.strip() if rest else first
 
-def bracketed(title: str) -> tuple[str, str]:
-    """A form's header "question [item]" in its two parts. The second is empty for any other header."""
-    parts = re.fullmatch(r"([^[]*?)\s*\[\s*(.+?)\s*\]", title, re.DOTALL)
-    return (parts[1], parts[2]) if parts else (title, "")
+    def skip(self, rows: Any, reason: str) -> None:
+        """Drop the rows of this mask."""
+        if rows.any():
+            self.skipped[reason] = sorted(self.skipped.get(reason, []) + self.cells.index[rows].tolist())
+            self.cells = self.cells[~rows]
 
+    def error(self, problem: str, *answers: Answer) -> Question:
+        return self.grid.error(self.line, problem, *answers)
 
-def below_titles(grid: Grid) -> int:
-    """The place of the first row that is no title or comment."""
+    def account(self) -> Account:
+        titles = Counter(["", *(column.title for column in self.columns)])
+        roles = {
+            c.title if titles[c.title] == 1 else f"column {c.place + 1}": self.roles.get(c, "ignore")
+            for c in self.columns
+        }
+        skipped = self.skipped | {"rows with no rating": self.unrated, "empty rows": self.grid.empty}
+        lines = {reason: list(each) for reason, each in skipped.items() if len(each)}
+        return Account(self.grid.source, roles, len(self.cells) - len(self.unrated), lines)
 
-    def is_title(row: list[str]) -> bool:
-        filled = [cell for cell in row if cell]
-        return len(filled) == 1 or (filled[0].startswith("#") and not any(map(looks_numeric, filled)))
-
-    return next((place for place, row in enumerate(grid.head[:HEAD_ROWS]) if not is_title(row)), 0)
-
-
-def _second_header(rows: list[list[str]], first: int) -> str | None:
-    """What the first of these two rows is, if it is no data. A row of data starts in the `first` column."""
-    filled = [cell for cell in rows[0] if cell] if rows else []
-    if filled and all(map(_RULE.fullmatch, filled)):
-        return "rule"
-    if len(rows) < 2 or any(map(looks_numeric, filled)):
-        return None
-    over_numbers = any(above and looks_numeric(below) for above, below in zip(*rows, strict=True))
-    return "units" if over_numbers and (not rows[0][first] or all(map(_UNIT.fullmatch, filled))) else None
-
-
-def _is_called_total(row: list[str]) -> bool:
-    return roles.is_named(roles.simplified(next(filter(None, row))), roles.TOTALS) and any(map(looks_numeric, row))
+    def note(self) -> str:
+        """The account in one line."""
+        account, parts = self.account(), [*self.grid.notes, *["no header"] * (self.header is None)]
+        for role in dict.fromkeys([*self.roles.values(), "ignore"]):
+            shown = listed([column.shown for column in self.columns if self.roles.get(column, "ignore") == role])
+            parts += [f"left out {shown}" if role == "ignore" else f"{role} = {shown}"] * bool(shown)
+        parts.append(f"used {account.used:,} row{'s' * (account.used != 1)}")
+        for reason, lines in account.skipped.items():
+            what = reason if reason.startswith("the ") else f"{len(lines):,} {reason}"
+            what = what if lines[1:] else what.replace("rows", "row")
+            parts += [f"skipped {what} at line {listed([*map(str, lines)], 3)}"] * (reason != "empty rows")
+        return "; ".join(parts).replace("; skipped the header at", "; header at")

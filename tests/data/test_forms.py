@@ -1,0 +1,306 @@
+"""The shapes that forms and organisers give, each read by hand."""
+
+# ruff: noqa: E501
+import itertools
+import re
+import shlex
+
+import pytest
+
+from ilap_torch import InputError
+from ilap_torch.data.tables import ReadOptions, read_listing, read_ratings
+
+CLUBS = "Art", "Chess", "Choir"
+# Each user's items from best to worst.
+ORDERS = {"p1": "Art Chess Choir", "p2": "Art Choir Chess", "p3": "Chess Art Choir"}
+LISTS, RANKS, STARS = (
+    ["Art,Chess,Choir", "Art,Choir,Chess", "Chess,Art,Choir"],
+    ["1,2,3", "1,3,2", "2,1,3"],
+    ["5,3,1", "5,1,4", "2,5,1"],
+)
+
+
+def sheet(header, row, answers):
+    return header + "\n" + "".join(row.format(k + 1, each) + "\n" for k, each in enumerate(answers))
+
+
+def orders(path, items=CLUBS, **options):
+    table, found = read_ratings(path, ReadOptions(**options), items=items), {}
+    for _, user, item in sorted(zip(-table.rewards, table.users, table.items, strict=True)):
+        found.setdefault(table.user_ids[user], []).append(table.item_ids[item])
+    return {user: " ".join(own) for user, own in found.items()}
+
+
+def advice(path, items=CLUBS, **options):
+    with pytest.raises(InputError) as question:
+        orders(path, items, **options)
+    return [" ".join(shlex.split(flags)) for flags in re.findall(r"(?:\n  |add: )(.*?)    # ", str(question.value))]
+
+
+EVIDENT = {
+    "time first": sheet("Horodateur;Élève;Vœu 1;Vœu 2;Vœu 3", "09/03/2026 10:01;p{};{}", LISTS).replace(",", ";"),
+    "dates in words": sheet("Verzonden,Wie,Keuze 1,Keuze 2,Keuze 3", "{0} maart 2026,p{0},{1}", LISTS),
+    "short dates": sheet("Datum,Wer,Wahl 1,Wahl 2,Wahl 3", "{0}.3.26,p{0},{1}", LISTS),
+    "year first": sheet("日時,名前,第1希望,第2希望,第3希望", "2026年3月{0}日,p{0},{1}", LISTS),
+    "a row of seats": sheet("Name,Art,Chess,Choir\nCapacity,10,12,20", "p{},{}", STARS) + "Count,3,3,3\n",
+    "class first": sheet("Klasa,Uczeń,Wybór 1,Wybór 2,Wybór 3", "{0}b,p{0},{1}", LISTS),
+    "columns reversed": "3. Wahl,2. Wahl,1. Wahl,Wer\nChoir,Chess,Art,p1\nChess,Choir,Art,p2\nChoir,Art,Chess,p3\n",
+    "ordinal words": "Wer,Drittwahl,Erstwahl,Zweitwahl\np1,Choir,Art,Chess\np2,Chess,Art,Choir\np3,Choir,Chess,Art\n",
+    "wordy": sheet("Qui,Que préférez-vous ?,Et sinon ?,Et enfin ?,Âge", "p{0},{1},1{0}", LISTS),
+    "top, then numbers": sheet("Name,Top choice,2nd choice,3rd choice", "p{},{}", LISTS),
+    "titles repeat": sheet("Name,Club,Club,Club", "p{},{}", LISTS),
+    "last year's": sheet("Name,Last year,Choice 1,Choice 2,Choice 3", "p{},Choir,{}", LISTS),
+    "a reason": sheet("Name,1. Wahl,2. Wahl,3. Wahl,Grund für 1. Wahl", "p{0},{1},gut {0}", LISTS),
+    "no header": sheet("", "p{},{}", LISTS),
+    "short header": sheet("Name,Choices", "p{},{}", LISTS),
+    "list": sheet("ID,Start time,Email,Name,Order these", "{0},3/9/26 10:01,anonymous,p{0},{1};", [
+        each.replace(",", ";") for each in LISTS
+    ]),
+    "list, numbered": sheet("Wer,Reihenfolge", 'p{},"{}"', ["1. {}\n2. {}\n3. {}".format(*x.split(",")) for x in LISTS]),
+    "list, no header": sheet("", "p{},{}", [each.replace(",", ";") for each in LISTS]),
+    "three headers": sheet(
+        'StartDate,Q1,Q2,Q3,Q4\nStart Date,Your name,Best club,Next club,Last club\n{"Id":"s"},{"Id":"a"},{"Id":"b"},'
+        '{"Id":"c"},{"Id":"d"}',
+        "2026-03-09 10:0{0}:00,p{0},{1}",
+        LISTS,
+    ),
+    "stacked choices": sheet("Name,Clubs,,\n,1st,2nd,3rd", "p{},{}", LISTS),
+    "stacked grid": sheet("Your name,Rank the clubs,,,Other\nOpen-Ended Response,Art,Chess,Choir,Response", "p{},{},", RANKS),
+    "row names": sheet('"Art" "Chess" "Choir"', '"p{}" {}', [each.replace(",", " ") for each in STARS]),
+    "row names of choices": sheet('"Wahl1","Wahl2","Wahl3"', '"p{}",{}', LISTS),
+    "questions": sheet("Wer;Art;Chess;Choir\nName;Wie gern Kunst;Wie gern Schach;Wie gern Chor", "p{};{}", STARS).replace(",", ";"),
+    "ranks in words": sheet("Qui,Art,Chess,Choir", "p{},{}", ["1er,2e choix,3ème", "1er choix,3e,n°2", "2e,premier choix,3."]),
+    "preamble": sheet("Exported,2026-03-09\nBy,the office\nName,Art,Chess,Choir", "p{},{}", STARS),
+    "sums": sheet("Wer,Art,Chess,Choir", "p{},{}", STARS) + "Insgesamt,12,9,6\n",
+}  # fmt: skip
+ONLY_BY_THE_ITEMS = {
+    "a load": sheet("Wer,Höchstens,Art,Chess,Choir", "p{},2,{}", STARS),
+    "in a sentence": sheet("Name,Do you like art?,And chess?,How about choir?,Siblings", "p{},{},1", STARS),
+    "after a dash": sheet("Name,Rank - Art,Rank - Chess,Rank - Choir,Years of art", "p{},{},2", RANKS),
+    "codes above": sheet("Q1,Q2_1,Q2_2,Q2_3\nName,Rate: Art,Rate: Chess,Rate: Choir", "p{},{}", STARS),
+    "typed loosely": sheet("Name,A,B,C", "p{},{}", ["art,CHESS,Chóir", "A rt,choir,Chess", "Chess,Art.,Choir"]),
+    "items first": "Kurs,Jahr,Punkte,Wer\n" + "".join(
+        f"{item},{7 + k},{9 - 2 * place - k},{user}\n"
+        for k, (user, own) in enumerate(ORDERS.items()) for place, item in enumerate(own.split())
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", EVIDENT | ONLY_BY_THE_ITEMS)
+def test_a_sheet_is_read_by_its_items(saved, name):
+    assert orders(saved((EVIDENT | ONLY_BY_THE_ITEMS)[name])) == ORDERS
+
+
+@pytest.mark.parametrize("name", EVIDENT)
+def test_without_its_items_a_sheet_is_read_alike_or_gets_a_question(saved, name):
+    path = saved(EVIDENT[name])
+    try:
+        assert orders(path, ()) == ORDERS
+    except InputError:
+        assert name in ("titles repeat", "short header", "top, then numbers") and advice(path, ())
+
+
+@pytest.mark.parametrize("header", ["First name,Last name", "Vorname,Name", "Imię,Nazwisko"])
+def test_two_columns_tell_the_users_apart(saved, header):
+    rows = zip(["Red,North", "Red,South", "Blue,North"], LISTS, strict=True)
+    content = f"{header},1st,2nd,3rd\n" + "".join(f"{name},{each}\n" for name, each in rows)
+    assert orders(saved(content)) == dict(zip(["Red North", "Red South", "Blue North"], ORDERS.values(), strict=True))
+
+
+@pytest.mark.parametrize("header", ["Gruppe", "Student"])
+def test_540_rows_are_never_20_users(saved, header):
+    rows = [f"group {k % 20},{LISTS[k % 3]}" for k in range(540)]
+    assert len(orders(saved(f"{header},1st,2nd,3rd,Nr\n" + "".join(f"{x},{k}\n" for k, x in enumerate(rows))))) == 540
+    path = saved("\n".join([f"{header},1st,2nd,3rd", *rows]))
+    assert f"--layout choices --role {header}=ignore" in advice(path)
+    assert len(orders(path, role=[f"{header}=ignore"])) == 540
+
+
+@pytest.mark.parametrize("years", [(2014, 2015, 2014), (7, 8, 9), (1, 1, 3)])
+def test_years_beside_ranks_give_nobody_their_last_choice(saved, years):
+    path = saved(sheet("Name,Jahr,Art,Chess,Choir", "p{},{}", map("{},{}".format, years, RANKS)))
+    assert advice(path) == ["--scale ranks", "--scale numbers"]
+    assert advice(path, ())[0] == "--layout wide --role Jahr=ignore --scale ranks"
+    assert orders(path, scale="ranks") == orders(path, (), scale="ranks", role=["Jahr=ignore"]) == ORDERS
+
+
+def test_ranks_with_ties_get_a_question(saved):
+    path = saved(sheet("Name,Art,Chess,Choir", "p{},{}", ["1,1,3", "1,2,2", "2,1,2", "1,2,3", "3,1,1", "2,2,1"]))
+    assert advice(path) == ["--scale ranks", "--scale numbers"]
+
+
+@pytest.mark.parametrize("header", ["Zeit,E-Mail,Wunsch 1,Wunsch 2", "Wer,Art,Chess,Choir", "Date;Qui;1;2;3"])
+def test_a_form_with_no_answers_has_no_users(saved, header):
+    assert orders(saved(header)) == {}
+
+
+def test_a_row_for_each_item_is_refused(saved):
+    with pytest.raises(InputError, match="Give each user a row"):
+        orders(saved("Kurs,p1,p2\nArt,5,5\nChess,3,1\n"))
+
+
+def test_a_grid_in_its_own_words_asks_for_their_worth(saved):
+    path = saved(
+        sheet("Name,Art,Chess,Choir", "p{},{}", ["Love it,OK,No way", "Love it,No way,ok", "OK,Love it,No way"])
+    )
+    assert advice(path) == ["--scale love it=N,no way=N,ok=N"]
+    assert orders(path, scale="love it=2,no way=0,ok=1") == orders(path, (), scale="love it=2,no way=0,ok=1") == ORDERS
+
+
+@pytest.mark.parametrize("cells", ["x,,X", "ja,,Ja", "\u2713,-,\u2713"])
+def test_ticks_are_worth_one(saved, cells):
+    table = read_ratings(saved(f"Name,Art,Chess,Choir\np1,{cells}\np2,{cells}\n"), items=CLUBS)
+    assert (table.items.tolist(), table.rewards.tolist()) == ([0, 2, 0, 2], [1] * 4)
+
+
+def test_a_poll_with_titles_and_counts(saved):
+    path = saved("Poll,,\n,March,\n,Mon 9,Tue 10\nRed,OK,(OK)\nBlue,,OK\nJade,OK,\nCount,2,2\n")
+    assert advice(path, ())[0].endswith("--scale (ok)=N,ok=N")
+    assert orders(path, (), scale="ok=2,(ok)=1") == {"Red": "Mon 9 Tue 10", "Blue": "Tue 10", "Jade": "Mon 9"}
+
+
+def test_numbers_with_labels_may_run_either_way(saved):
+    path = saved("Name,Art,Chess\np1,1 - keen,3 - not keen\np2,3 - not keen,2 - so so\n")
+    assert advice(path) == ["--scale ranks", "--scale numbers"]
+    assert orders(path, scale="ranks") == {"p1": "Art Chess", "p2": "Chess Art"}
+
+
+def test_lists_in_one_order_may_be_ticked_boxes(saved):
+    path = saved('Name,Clubs\np1,"Art, Choir"\np2,"Art, Chess, Choir"\np3,Chess\n')
+    assert advice(path) == ["--scale ranks", "--scale numbers"]
+    assert read_ratings(path, ReadOptions(scale="numbers"), items=CLUBS).rewards.tolist() == [1] * 6
+
+
+def test_an_item_with_a_comma_stays_whole_in_a_list(saved):
+    path = saved('Name,Clubs\np1,"Film, TV, Art"\np2,"Art, Film, TV"\n')
+    assert orders(path, ["Art", "Film, TV"]) == {"p1": "Film, TV Art", "p2": "Art Film, TV"}
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ["When,Name", "2026-03-09 11:00,p1", "2026-03-09 10:00,p2", "2026-03-08 10:00,p1"],
+        [
+            "Zeit,Name",
+            "2026/03/09 1:00:00 PM GMT+1,p1",
+            "2026/03/09 2:00:00 PM GMT+1,p2",
+            "2026/03/09 9:00:00 AM GMT+1,p1",
+        ],
+        ["Date,Name", "46090.5,p1", "46090.6,p2", "46089.9,p1"],
+    ],
+)
+def test_the_later_answer_stands(saved, notes, rows):
+    content = "".join(f"{row},{each}\n" for row, each in zip(rows, ["1st,2nd,3rd", *LISTS], strict=True))
+    assert orders(saved(content)) == {"p1": ORDERS["p1"], "p2": ORDERS["p2"]}
+    assert re.search("later answer stands.*'p1'.*line 4", notes.text)
+
+
+def test_with_no_times_the_lower_answer_stands_however_the_address_was_typed(saved):
+    path = saved(
+        "ID,Adresse,Choix 1\n1,Ann@x.org,Art\n2,bo@x.org,Art\n3,ann@x.org,Chess\n4,bo@x.org,Choir\n5,c@x.org,Art\n"
+    )
+    assert orders(path) == {"ann@x.org": "Chess", "bo@x.org": "Choir", "c@x.org": "Art"}
+
+
+def test_namesakes_in_two_classes_get_a_question(saved):
+    path = saved("Name,Class,Choice 1\nRed North,7a,Art\nRed North,8b,Chess\nBlue West,7a,Art\n")
+    assert advice(path)[:2] == [
+        "--layout choices --role Name=user",
+        "--layout choices --role Name=user --role Class=user",
+    ]
+    assert len(orders(path, role=["Name=user", "Class=user"])) == 3
+
+
+DAYS = {"Art": 0, "Chess": 0, "Choir": 1, "Drama": 1}
+TWO_DAYS = "\np1,Art,Chess,Choir,Drama\np2,Chess,Art,Drama,Choir\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Name,Mon 1st,Mon 2nd,Tue 1st,Tue 2nd" + TWO_DAYS,
+        "Name,Period 1 choice 1,Period 1 choice 2,Period 2 choice 1,Period 2 choice 2" + TWO_DAYS,
+        "Name,Block 1 Wunsch 1,Block 1 Wunsch 2,Block 2 Wunsch 1,Block 2 Wunsch 2" + TWO_DAYS,
+        "Name,1. vœu (séance 1),2. vœu (séance 1),1. vœu (séance 2),2. vœu (séance 2)" + TWO_DAYS,
+        "Name,Choice 1,Choice 2,Choice 1,Choice 2" + TWO_DAYS,
+        "Name,Morning favourite,Morning otherwise,Afternoon favourite,Afternoon otherwise" + TWO_DAYS,
+        ",Lundi,,Mardi,\nNom,Vœu 1,Vœu 2,Vœu 1,Vœu 2" + TWO_DAYS,
+        "Name,Mo: am liebsten,Mo: sonst,Di: am liebsten,Di: sonst" + TWO_DAYS,
+        "Name,Mo 1,Di 1,Mo 2,Di 2\np1,Art,Choir,Chess,Drama\np2,Chess,Drama,Art,Choir\n",
+        'Name,Mo,Di\np1,"Art, Chess","Choir, Drama"\np2,"Chess, Art","Drama, Choir"\n',
+        "Name,Mo [Art],Mo [Chess],Di [Choir],Di [Drama]\np1,1.,2.,1.,2.\np2,2.,1.,2.,1.\n",
+    ],
+    ids=itertools.count(),
+)
+def test_choices_for_several_periods(saved, content):
+    table = read_ratings(saved(content), items=DAYS)
+    names = list(dict.fromkeys(table.periods[item] for item in DAYS))
+    assert {item: names.index(period) for item, period in table.periods.items()} == DAYS
+    firsts = [(table.user_ids[u], table.item_ids[i]) for u, i, r in zip(*table[2:5], strict=True) if r == 1]
+    assert sorted(firsts) == [("p1", "Art"), ("p1", "Choir"), ("p2", "Chess"), ("p2", "Drama")]
+
+
+def test_a_form_that_branches_has_no_periods(saved):
+    path = saved("Name,Choice 1,Choice 2,Choice 1,Choice 2\np1,Art,Chess,,\np2,,,Choir,Art\n")
+    assert not read_ratings(path, items=CLUBS).periods and orders(path) == {"p1": "Art Chess", "p2": "Choir Art"}
+
+
+def test_ratings_of_the_same_items_under_two_questions_get_a_question(saved):
+    path = saved("Name,Fun [Art],Fun [Chess],Use [Art],Use [Chess]\np1,5,3,3,4\np2,2,4,4,1\n")
+    assert advice(path)[::2] == ["--periods yes", "--role Use [Art]=ignore --role Use [Chess]=ignore"]
+    assert read_ratings(path, ReadOptions(periods="no")).item_ids[:2] == ["Art (Fun)", "Art (Use)"]
+
+
+NAMES = "".join(f"# ALTERNATIVE NAME {k + 1}: {name}\n" for k, name in enumerate(CLUBS))
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ("toc\n2: 2,{1,3}\n", {}, [[0.5, 1, 0.5]] * 2),
+        ("toi\n1: {1, 3}\n1: 3,2\n", {}, [[1, None, 1], [None, 0.5, 1]]),
+        ("cat\n# CATEGORY NAME 1: Good\n# CATEGORY NAME 2: Bad\n1: {},{1,2}\n1: 3,1\n", {}, [[0.5, 0.5, None], [0.5, None, 1]]),
+        ("cat\n# CATEGORY NAME 1: Yes\n# CATEGORY NAME 2: No\n1: 2,{1,3}\n", {}, [[0, 1, 0]]),
+        ("cat\n# CATEGORY NAME 1: Good\n# CATEGORY NAME 2: Bad\n1: {1,2},3\n", {"scale": "good=3,bad=1"}, [[3, 3, 1]]),
+        ("cat\n# CATEGORY NAME 1: Good\n# CATEGORY NAME 2: Clash\n1: {1,2},3\n", {"missing": "clash"}, [[1, 1, None]]),
+    ],
+    ids=itertools.count(),
+)  # fmt: skip
+def test_preflib_ties_and_categories(saved, content, options, expected):
+    table = read_ratings(saved(f"# FILE NAME: x\n{NAMES}# DATA TYPE: {content}"), ReadOptions(**options))
+    found = dict(zip(zip(table.users, table.items, strict=True), table.rewards, strict=True))
+    assert [[found.get((user, item)) for item in range(3)] for user in range(len(table.user_ids))] == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "counts"),
+    [
+        ("Sujet;Effectif\nArt club;2\nChess club;3\n", [2, 3]),
+        ("Plätze,Leitung,Kurs\n2,Ng,Art club\n3,Wu,Chess club\n", [2, 3]),
+        ("id,name,capacity\n1,Art club,2\n2,Chess club,3\n", [2, 3]),
+        ("item,capacity\nArt club,inf\nChess club,3\n", [float("inf"), 3]),
+        ("Art club\nChess club\n", [1, 1]),
+        ("Projekt\nArt club\nChess club\n", [1, 1]),
+        ("Supervisor,Title,Room\nNg,Art club,101\nWu,Chess club,102\n", [1, 1]),
+    ],
+    ids=itertools.count(),
+)
+def test_the_items_are_the_column_that_the_form_mentions(saved, content, counts):
+    table = read_listing(
+        saved(content), "capacity", ReadOptions(table="capacity"), (), {"": ["Art club", "Chess club"]}
+    )
+    assert (table.counts.ids, table.counts.numbers.tolist()) == (["Art club", "Chess club"], counts)
+
+
+def test_an_answer_that_leads_nowhere_is_not_advised(saved):
+    with pytest.raises(InputError, match=r"(?s)line 3: the value '4x'.*--missing 4x +#") as question:
+        read_ratings(
+            saved("user,item,rating\n" + "".join(f"u,{k},{x}\n" for k, x in enumerate(["4", "4x"]))),
+            ReadOptions(scale="numbers"),
+        )
+    assert "--layout" not in str(question.value) and "--columns" not in str(question.value)
+
+
+def test_a_run_is_advised_in_its_own_keys(saved):
+    with pytest.raises(InputError, match=re.escape("""'dataset.layout="wide"' '+dataset.role=["Jahr=ignore"]'""")):
+        read_ratings(saved(sheet("Name,Jahr,a,b,c", "p{},2014,{}", STARS)), ReadOptions(prefix="dataset."))
