@@ -1,4 +1,6 @@
 import json
+import re
+import shlex
 from pathlib import Path
 
 import pytest
@@ -136,6 +138,21 @@ def test_a_sheet_holds_its_own_loads(ilap, flags):
     assert pairs(ilap("solve", "form", "--demands", "form", *flags)) == ["Rot Nord,Di", "Rot Nord,Mo", "Rot Süd,Mi"]
     unnamed = ilap("solve", "form", "--demands", "form", "--capacities", 1, "--layout", "wide", fails=True)
     assert "--demand-columns" in unnamed.err
+
+
+def test_an_unlimited_item_and_a_bounds_file_with_a_stray_column(ilap):
+    write(
+        form="Name,1st\np1,art\np2,art\n", seats="item,by,capacity\nart,Ng,inf\n", bounds="Wer,Fach,Zahl\nNg,Kunst,1\n"
+    )
+    assert len(pairs(ilap("solve", "form", "--capacities", "seats", "--report", "page.html"))) == 2
+    assert len(pairs(ilap("solve", "form", "--capacities", "seats", "--at-most", "by=bounds"))) == 1
+
+
+def test_a_runs_advice_can_be_pasted(ilap):
+    write(log="Name,Jahr,a,b,c\np,2014,5,0,3\nq,2015,1,4,1\nr,2014,2,2,5\n")
+    command = ["run", "dataset=ratings", "dataset.path=log", "instances=1", "rounds=1", "out=run"]
+    advice = re.search(r"\n  (.*?)    # 3 users, 3 items", ilap(*command, fails=True).err)
+    ilap(*command, *shlex.split(advice[1]))
 
 
 def test_one_workbook_serves_every_flag(ilap):

@@ -70,6 +70,7 @@ EVIDENT = {
     "row names of choices": sheet('"Wahl1","Wahl2","Wahl3"', '"p{}",{}', LISTS),
     "questions": sheet("Wer;Art;Chess;Choir\nName;Wie gern Kunst;Wie gern Schach;Wie gern Chor", "p{};{}", STARS).replace(",", ";"),
     "ranks in words": sheet("Qui,Art,Chess,Choir", "p{},{}", ["1er,2e choix,3ème", "1er choix,3e,n°2", "2e,premier choix,3."]),
+    "dashes for units": sheet("Wer,Jahr,Art,Chess,Choir\n,-,-,-,-", "p{},,{}", STARS),
     "preamble": sheet("Exported,2026-03-09\nBy,the office\nName,Art,Chess,Choir", "p{},{}", STARS),
     "sums": sheet("Wer,Art,Chess,Choir", "p{},{}", STARS) + "Insgesamt,12,9,6\n",
 }  # fmt: skip
@@ -202,6 +203,17 @@ def test_with_no_times_the_lower_answer_stands_however_the_address_was_typed(sav
     assert orders(path) == {"ann@x.org": "Chess", "bo@x.org": "Choir", "c@x.org": "Art"}
 
 
+def test_a_missing_name_does_not_make_the_rows_count(saved):
+    with pytest.raises(InputError, match="line 3: the user is missing"):
+        orders(saved("Wer,Jahr,Art,Chess\nann,7,4,5\n,7,3,3\nbo,8,5,1\ncy,8,2,2\n"))
+
+
+def test_with_no_header_first_choices_need_not_come_again(saved):
+    content = "p1,Zoo,Art,Chess\np2,Zoo,Chess,Art\np3,Law,Art\n"
+    assert orders(saved(content), ()) == {"p1": "Zoo Art Chess", "p2": "Zoo Chess Art", "p3": "Law Art"}
+    assert orders(saved("a,20,30,5\nb,30,20,5\n"), ["5", "20", "30"]) == {"a": "20 30 5", "b": "30 20 5"}
+
+
 def test_namesakes_in_two_classes_get_a_question(saved):
     path = saved("Name,Class,Choice 1\nRed North,7a,Art\nRed North,8b,Chess\nBlue West,7a,Art\n")
     assert advice(path)[:2] == [
@@ -279,6 +291,7 @@ def test_preflib_ties_and_categories(saved, content, options, expected):
         ("Plätze,Leitung,Kurs\n2,Ng,Art club\n3,Wu,Chess club\n", [2, 3]),
         ("id,name,capacity\n1,Art club,2\n2,Chess club,3\n", [2, 3]),
         ("item,capacity\nArt club,inf\nChess club,3\n", [float("inf"), 3]),
+        ("id,Rooms\nArt club,2\nChess club,3\n", [2, 3]),
         ("Art club\nChess club\n", [1, 1]),
         ("Projekt\nArt club\nChess club\n", [1, 1]),
         ("Supervisor,Title,Room\nNg,Art club,101\nWu,Chess club,102\n", [1, 1]),

@@ -53,6 +53,9 @@ def _find(table: Table) -> Iterator[tuple[list[Column], Verdict]]:
     groups = sharing_words([c for c in free if c.sample and not c.has_values and c.kind != "mail"])
     held = [c for c in free if not c.has_values and (c.known >= 0.5 or (table.words.known.ids and c.separator))]
     numbers = [column for column in free if column.has_values and column.known > 0.9]
+    if numbers and not table.header:
+        # Items that are small numbers are known only by their company.
+        numbers = [c for c in free[1:] if c.has_values and all(map(table.words.match, c.vocabulary))]
     held = held or numbers * (len(numbers) > 1 and seldom_repeat(numbers))
     if held or given:
         columns = given + _with_their_like(held + given, free, titled, groups if held else [])
@@ -101,7 +104,10 @@ def _by_vocabulary(table: Table, free: Columns, groups: list[Columns]) -> Iterat
     if series[1:] and counted and is_nested(series) and seldom_repeat(series) and not named:
         found = [series]
     elif found and table.header is None:
-        start = found[-1][0]
+        # In a few rows, the first choices may be nobody's later ones.
+        second = table.columns[1]
+        unshared = len(table.cells) < 10 and second.kind == found[-1][0].kind and apart(second) < 1
+        start = second if ids and (unshared or table.words.options.layout) else found[-1][0]
         found = [[c for c in free if c.place >= start.place and (c.has_values == start.has_values or not c.sample)]]
     found += [[column] for column in free if column.separator]
     for group in found + [list(chain(*found))] * (len(found) > 1):

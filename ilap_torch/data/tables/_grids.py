@@ -172,8 +172,8 @@ def _off_scale(columns: Sequence[Column]) -> Columns:
     for k in range(max(len(order) // 2, 1), len(order)):
         column, top = order[k], tops[k]
         if top <= SMALL_SCALE and whole[k]:
-            # A few high ratings of one item are chance, unless none is among the others.
-            enough = len(column.sample) > 9 or (len(column.sample) > 2 and not (column.sizes <= top).any())
+            # A few high ratings of one item are chance, unless all are above five stars.
+            enough = len(column.sample) > 9 or (len(column.sample) > 2 and top == 5 < np.nanmin(column.sizes))
             if usual[column] > (top if enough else SMALL_SCALE):
                 return order[k:]
         elif usual[column] > _ALIKE * top and k > 1 and not column.words.options.layout:

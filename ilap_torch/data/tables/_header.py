@@ -104,7 +104,7 @@ def _votes(row: Row, below: list[Row], words: Words) -> tuple[float, Counter[str
         elif usual not in ("gap", "text") or (usual == "text" and kind in ("known", "place")):
             over[usual] += 1
         else:
-            alike += kind in ("word", "time", "mail") and usual == "gap"
+            alike += kind in ("word", "time", "mail") and not below
     return alike, over
 
 
@@ -141,7 +141,8 @@ def _is_header(row: Row, below: list[Row], words: Words, wanted: Sequence[roles.
 def _is_more_header(header: Row, row: Row, below: list[Row], words: Words) -> bool:
     """Whether a row under the header is a rule, units, seats, the questions in full, or the parts of a question."""
     cells, (alike, over) = list(filter(None, row)), _votes(row, below, words)
-    if all(map(_RULE.fullmatch, cells)) or (below and all(cell[-1] in "?\uff1f}" for cell in cells) and cells[1:]):
+    questions = below and cells[1:] and all(cell[-1] in "?\uff1f}" for cell in cells)
+    if questions or all(map(_RULE.fullmatch, cells)) or {*cells} == {"-"}:
         return True
     if roles.is_named(roles.simplified(cells[0]), "capacity|seats|places") and all(map(looks_numeric, cells[1:])):
         return len(cells) > 2

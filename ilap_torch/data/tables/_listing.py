@@ -180,7 +180,9 @@ def _counts(table: Table, wanted: Sequence[roles.Role], keys: list[tuple[Column,
     only_rules = role == roles.DEMAND and ruled and len(rest) > 1
     if only_rules or (headed and (headed[0] in table.roles or not headed[0].is_named(role.vague))):
         return headed
-    rest = [column for column in rest if not column.is_named(roles.NO_COUNTS)]
+    # "Rooms" beside an id alone is a count.
+    if headed or len(table.columns) > 2:
+        rest = [column for column in rest if not column.is_named(roles.NO_COUNTS)]
     numbers = narrowed([column for column in rest if column.share("number") >= 0.5], lambda column: column.title)
     if counts := headed + [column for column in numbers if not column.is_named(role.never)]:
         in_place = usual[1] if usual and not table.header else None

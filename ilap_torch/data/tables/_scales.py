@@ -99,7 +99,7 @@ class Words:
         worth, scale = self._worth(distinct, words, only_words)
         unread = words.drop(worth.index).tolist()
         levels = ",".join(f"{word}=0" for word in dict.fromkeys([*self.given, *sorted(words)]))
-        answers = [{"scale": levels}] * (len(words) <= MOST_WORDS and (only_words or len(unread) <= _MOST_ODD))
+        answers = [{"scale": levels}] * (0 < len(words) <= MOST_WORDS and (only_words or len(unread) <= _MOST_ODD))
         if only_words and unread[1:] and answers:
             distinct.refuse(text.isin(unread), "the values are words such as {}, so their worth is needed.", *answers)
         answers += [{"missing": ",".join(missing + unread)}] * (0 < len(unread) <= _MOST_ODD)

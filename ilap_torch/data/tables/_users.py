@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -44,9 +45,12 @@ def find_users(table: Table, answers: Collection[Column], log: bool = False) -> 
         return [Users(tuple(given))]
     pool = [column for column in table.free if column not in answers and could_name_users(column)]
     # Forms that hide who answered fill a column with one word, or number the answers.
-    pool = narrowed(pool, lambda c: len(c.vocabulary) > 1, lambda c: c.filled > 0.9 or roles.PERSON.tier(c.name))
+    pool = narrowed(pool, lambda column: len(column.vocabulary) > 1)
+    if any(column.filled > 0.9 and column.kind != "number" for column in pool):
+        pool = [column for column in pool if column.filled > 0.9 or roles.PERSON.tier(column.name)]
     twice = any(column.kind == "mail" and 0.5 < apart(column) < 1 for column in pool)
-    pool = sorted((column for column in pool if not (twice and column.counts_rows)), key=_preference)
+    names = any(column.kind != "number" and apart(column) == 1 for column in pool)
+    pool = sorted((c for c in pool if not (twice and c.counts_rows)), key=partial(_preference, names=names))
     headed = [column for column in pool if roles.PERSON.tier(column.name)]
     texts = [column for column in pool if column.kind != "number" or column in headed]
     single = next((c for c in pool if apart(c) > (0.49 if c in headed else 0.5 if c in texts else 0.9)), None)
@@ -75,9 +79,9 @@ def find_users(table: Table, answers: Collection[Column], log: bool = False) -> 
     return [*(_option(table, each, doubt) for each in keys), Users((), doubt, table.as_roles("ignore", *pool))]
 
 
-def _preference(column: Column) -> tuple[int, bool]:
-    """By header. Then names before an index or a class, which in a short table may be as distinct."""
-    short = len(column.head) < 10 or not column.title
+def _preference(column: Column, names: bool) -> tuple[int, bool]:
+    """By header. Then any distinct `names` before an index or a class, which in a short table may be as distinct."""
+    short = (len(column.head) < 10 or not column.title) and (names or column.place > 0)
     code = short if column.kind == "number" else bool(re.fullmatch(r"\d\w\w?", column.sample[0]))
     return roles.PERSON.tier(column.name) or len(roles.PERSON.names) + 1, code
 
