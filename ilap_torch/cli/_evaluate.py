@@ -20,6 +20,7 @@ def execute(options: Namespace) -> None:
     share = check_number("--holdout", options.holdout, 0, 1, exclusive=True)
     log = (files := Files(options)).ratings(timed=True)[0]
     features = feature_tables(files, log.user_ids, log.item_ids)
+    files.close()
     split = options.split or ("time" if log.times is not None and np.ptp(log.times) else "random")
     if not 0 < (count := round(share * len(log.rewards))) < len(log.rewards):
         raise InputError(f"{options.file} has {len(log.rewards)} rewards, which are too few to hold out {share:g} of.")

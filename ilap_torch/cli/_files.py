@@ -1,5 +1,6 @@
 """A command's files. One may be given to several flags, and each table is evidence of how to read the others."""
 
+import gc
 from argparse import Namespace
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -38,6 +39,11 @@ class Files:
         if ruled and isinstance(demands, Path) and self._file(demands) is file:
             reading = replace(reading, aside=[*ruled["user"], *self.table("demand", demands)[1].column_list()[1:]])
         return read_ratings(file, reading, timed, capacities.counts.ids if capacities else ()), capacities
+
+    def close(self) -> None:
+        """Free the cells, before the work on a large log begins."""
+        self._opened.clear()
+        gc.collect()
 
     def _file(self, path: Path) -> File:
         return self._opened.setdefault(path.expanduser().resolve(), File(path))

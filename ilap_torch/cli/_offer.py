@@ -14,6 +14,7 @@ def execute(options: Namespace) -> None:
         terms = read_terms(files := Files(options), stated=False)
         users, items = terms.ratings.user_ids, terms.ratings.item_ids
         features = feature_tables(files, users, items)
+        files.close()
 
         # Imported late, so that a mistake in a file is reported without waiting for torch.
         from ilap_torch.core.devices import resolve_device

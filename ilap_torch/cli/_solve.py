@@ -20,7 +20,8 @@ logger = logging.getLogger(__name__)
 
 def execute(options: Namespace) -> None:
     with Publisher(options) as publisher, showing_progress():
-        terms = read_terms(Files(options), stated=True)
+        terms = read_terms(files := Files(options), stated=True)
+        files.close()
         users, items = terms.ratings.user_ids, terms.ratings.item_ids
         values = _matrix(terms.ratings, options.file)
 

@@ -87,7 +87,8 @@ def _parquet(source: str, content: bytes) -> Grid:
     names = [name for name in index if name not in counts] + names
     cells = pd.DataFrame({place: _arrow_text(table[name]) for place, name in enumerate(names)})
     cells.index += 1
-    return Grid(source, cells, [_UNNAMED.sub("", name) for name in names], notes=["Parquet"])
+    numeric = [place for place, name in enumerate(names) if pa.types.is_primitive(table[name].type)]
+    return Grid(source, cells, [_UNNAMED.sub("", name) for name in names], notes=["Parquet"], numeric=numeric)
 
 
 def _arrow_text(column: pa.ChunkedArray) -> pd.Series:

@@ -22,6 +22,8 @@ _UNIT = re.compile(
     r"|(star|point|seat|place|person|year|unit|item)s?|people|usd|eur|gbp|[ck]?m|k?g|min",
     re.IGNORECASE,
 )
+# Nobody adds up a longer table by hand.
+_MOST_SUMMED = 10_000
 _LIST = re.compile(r"\s*[;|>,\n]\s*")
 # A row with one of these for its number is data, whether or not it can be read.
 _NO_NUMBER = frozenset({"none", "inf", "infinity", "unlimited", "\u221e"})
@@ -196,7 +198,7 @@ def _skip_totals(table: Table, of_ratings: bool) -> None:
             total = (of_ratings and (len(sums) > 1 or sum(map(bool, row)) < 3)) or any(adding)
             table.grid.notes += [f"kept line {line}, which is named like a total but does not add up"] * (not total)
         else:
-            several = len(sums) > 1 and 2 < len(body) < max(sums.values())
+            several = len(sums) > 1 and 2 < len(body) < min(max(sums.values()), _MOST_SUMMED)
             total = several and not looks_numeric(labels[0]) and all(adding)
         if total:
             table.skip(table.cells.index == line, "the total")

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from bisect import bisect
 from collections import Counter
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -15,6 +16,7 @@ from ilap_torch.core.ids import canonical, likeness, lookalikes
 from ilap_torch.data.tables._options import Grid
 
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_MOST_COMPARED = 4000
 
 
 class Known:
@@ -39,11 +41,20 @@ class Known:
         return self.match(str(cell)) is not None
 
     def nearest(self, name: str, cutoff: float = 0) -> str | None:
-        return next((self.near[text] for text in get_close_matches(folded(name), self.near, 1, cutoff)), None)
+        """Among many ids, only those that sort near it are compared."""
+        texts = self._sorted
+        start = max(bisect(texts, folded(name)) - _MOST_COMPARED // 2, 0)
+        found = get_close_matches(folded(name), texts[start : start + _MOST_COMPARED], 1, cutoff)
+        return self.near[found[0]] if found else None
+
+    @cached_property
+    def _sorted(self) -> list[str]:
+        return sorted(self.near)
 
 
 def folded(name: str) -> str:
-    return re.sub(r"[\s\u0300-\u036f]", "", unicodedata.normalize("NFD", likeness(name)))
+    text = "".join(likeness(name).split())
+    return text if text.isascii() else re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text))
 
 
 def spreadsheet_safe(text: str) -> str:

@@ -115,8 +115,8 @@ DEFAULTS = ReadOptions()
 class Grid:
     """A table's cells as text, indexed by line number.
 
-    `names`, `layout` and `sheet` are given where the format has them. `notes` say what was detected, and `empty` which
-    lines were. If the cells are only the start of a file, `unread` counts its other lines.
+    `names`, `layout`, `sheet` and the `numeric` columns are given where the format has them. `notes` say what was
+    detected, and `empty` which lines were. If the cells are only a file's start, `unread` counts its other lines.
     """
 
     source: str
@@ -126,6 +126,7 @@ class Grid:
     notes: list[str] = field(default_factory=list)
     layout: str | None = None
     sheet: str | None = None
+    numeric: Sequence[int] = ()
     empty: Sequence[int] = ()
     unread: int = 0
 
@@ -143,7 +144,7 @@ class Grid:
 
     def tidied(self) -> "Grid":
         """Without empty rows, or spaces around cells."""
-        cells = pd.DataFrame({column: self.cells[column].str.strip() for column in self.cells})
+        cells = pd.DataFrame({k: each if k in self.numeric else each.str.strip() for k, each in self.cells.items()})
         filled = np.zeros(len(cells), bool)
         for column in cells:
             if not filled.all():
