@@ -42,7 +42,9 @@ def readings(table: Table) -> Iterator[Reading]:
                 users = users._replace(doubt="a user's rows may be several wishes, or answers that replace each other.")
             if not (users.columns or table.header or asked):
                 users = users._replace(doubt="no column names the users, so they may count from 1.")
-            yield Reading("choices", users, dict.fromkeys(columns, "choice"), partial(_entries, columns), verdict)
+            # With no header and users who repeat, it is far more likely a log.
+            own = verdict._replace(rank=Rank.LAST_RESORT) if users.doubt and not table.header else verdict
+            yield Reading("choices", users, dict.fromkeys(columns, "choice"), partial(_entries, columns), own)
 
 
 def _find(table: Table) -> Iterator[tuple[list[Column], Verdict]]:

@@ -106,7 +106,7 @@ def _votes(row: Row, below: list[Row], words: Words) -> tuple[float, Counter[str
         elif usual not in ("gap", "text") or (usual == "text" and kind in ("known", "place")):
             over[usual] += 1
         else:
-            alike += kind in ("word", "time", "mail") and not below
+            alike += (kind == "word" and usual == "gap") or (kind in ("time", "mail") and not below)
     return alike, over
 
 
