@@ -14,8 +14,7 @@ import pandas as pd
 from ilap_torch.cli._files import Files
 from ilap_torch.cli._output import BY_USER
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.ids import likeness
-from ilap_torch.data.tables import Listing, NamedColumn, read_listing, read_pairs
+from ilap_torch.data.tables import Known, Listing, NamedColumn, read_listing, read_pairs
 from ilap_torch.market import Limit
 
 logger = logging.getLogger(__name__)
@@ -138,8 +137,8 @@ def _bounds(
         listing = read_listing(file, what, reading, (), {"": groups})
         if not listing.counted:
             raise InputError(f"{path} has no column of numbers. It needs a label and a bound on each row.")
-        alike = {likeness(label): label for label in groups}
-        names = (name if name in groups else alike.get(likeness(name), name) for name in listing.counts.ids)
+        known = Known(groups)
+        names = (known.match(name) or name for name in listing.counts.ids)
         for name, number in zip(names, listing.counts.numbers.tolist(), strict=True):
             if bounds.setdefault(name, number) != number:
                 raise InputError(f"{path}: {name!r} has both {bounds[name]:g} and {number:g}. Keep one.")

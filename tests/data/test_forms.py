@@ -214,6 +214,38 @@ def test_with_no_header_first_choices_need_not_come_again(saved):
     assert orders(saved("a,20,30,5\nb,30,20,5\n"), ["5", "20", "30"]) == {"a": "20 30 5", "b": "30 20 5"}
 
 
+LOG = [(user, item, 1 + (k + 2 * j) % 5) for k, user in enumerate("abcdef") for j, item in enumerate(("3", "7", "11"))]
+
+
+@pytest.mark.parametrize("items", [(), [str(k + 1) for k in range(12)]])
+def test_a_log_with_no_header_may_have_a_column_of_lists(saved, items):
+    genres = itertools.cycle(["Comedy|Drama", "Drama|War", "Comedy|War|Crime", "Drama|War"])
+    table = read_ratings(saved("".join("{},{},{},{}\n".format(*row, next(genres)) for row in LOG)), items=items)
+    assert [(table.user_ids[u], table.item_ids[i], r) for u, i, r in zip(*table[2:5], strict=True)] == LOG
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Notes,Name,Art,Chess\n,1,5,2\n,2,3,4\n",
+        "City,id,Art,Chess\nOslo,1,5,2\nOslo,2,3,4\n",
+        ",Rate [Art],Rate [Chess],City\n1,5,2,Oslo\n2,3,4,Bern\n",
+        "Age,,Rate [Art],Rate [Chess]\n31,1,5,2\n47,2,3,4\n",
+    ],
+)
+def test_a_remark_a_town_or_an_age_beside_a_short_grid_is_no_user(saved, content):
+    assert orders(saved(content), ()) == {"1": "Art Chess", "2": "Chess Art"}
+
+
+def test_items_that_count_from_1_head_a_grid_of_fractions(saved):
+    assert orders(saved("who,1,2,3\na,0.6,0.8,0.1\nb,0.9,0.2,0.4\n"), ()) == {"a": "2 1 3", "b": "1 3 2"}
+
+
+def test_numbered_users_are_not_the_numbered_items_that_they_choose(saved):
+    rows = "".join(f"{k + 1},{k % 3 + 1},{(k + 1) % 3 + 1}\n" for k in range(30))
+    assert orders(saved("who,Pick 1,Pick 2\n" + rows), "123")["30"] == "3 1"
+
+
 def test_namesakes_in_two_classes_get_a_question(saved):
     path = saved("Name,Class,Choice 1\nRed North,7a,Art\nRed North,8b,Chess\nBlue West,7a,Art\n")
     assert advice(path)[:2] == [

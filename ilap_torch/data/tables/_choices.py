@@ -25,7 +25,7 @@ from ilap_torch.data.tables._periods import by_period
 from ilap_torch.data.tables._reading import Entries, Rank, Reading, Verdict, rank_of_words, require_room_for
 from ilap_torch.data.tables._scales import RANKED, SCALES
 from ilap_torch.data.tables._table import Table
-from ilap_torch.data.tables._users import find_users
+from ilap_torch.data.tables._users import Users, find_users
 
 _UNHEADED = "with no telling header, the cells may be choices or not."
 
@@ -42,9 +42,14 @@ def readings(table: Table) -> Iterator[Reading]:
                 users = users._replace(doubt="a user's rows may be several wishes, or answers that replace each other.")
             if not (users.columns or table.header or asked):
                 users = users._replace(doubt="no column names the users, so they may count from 1.")
-            # With no header and users who repeat, it is far more likely a log.
-            own = verdict._replace(rank=Rank.LAST_RESORT) if users.doubt and not table.header else verdict
+            own = verdict._replace(rank=Rank.LAST_RESORT) if _like_a_log(table, users) else verdict
             yield Reading("choices", users, dict.fromkeys(columns, "choice"), partial(_entries, columns), own)
+
+
+def _like_a_log(table: Table, users: Users) -> bool:
+    """With no header, that is far more likely if users are in doubt, or repeat beside some numbers."""
+    numbers = any(column.has_values for column in table.columns[1:])
+    return not table.header and bool(users.doubt or (numbers and apart(table.columns[0]) < 0.9))
 
 
 def _find(table: Table) -> Iterator[tuple[list[Column], Verdict]]:
@@ -57,7 +62,8 @@ def _find(table: Table) -> Iterator[tuple[list[Column], Verdict]]:
     numbers = [column for column in free if column.has_values and column.known > 0.9]
     if numbers and not table.header:
         # Items that are small numbers are known only by their company.
-        numbers = [c for c in free[1:] if c.has_values and all(map(table.words.match, c.vocabulary))]
+        later = free[1:] if apart(table.columns[0]) > 0.5 else []
+        numbers = [c for c in later if c.has_values and all(map(table.words.match, c.vocabulary))]
     held = held or numbers * (len(numbers) > 1 and seldom_repeat(numbers))
     if held or given:
         columns = given + _with_their_like(held + given, free, titled, groups if held else [])

@@ -64,10 +64,10 @@ class Column:
 
     @cached_property
     def known(self) -> float:
-        """The share of its cells that are known ids. Small numbers are so by chance, and a user's header denies it."""
-        if (self.kind == "number" and self.top <= SMALL_SCALE) or roles.USER.tier(self.name):
-            return 0
-        return sum(map(bool, map(self.words.match, self.sample))) / max(len(self.sample), 1)
+        """The share of its cells that are known ids. A few or small numbers are so by chance."""
+        share = sum(map(bool, map(self.words.match, self.sample))) / max(len(self.sample), 1)
+        chance = self.kind == "number" and (share <= 0.5 or self.top <= SMALL_SCALE)
+        return 0 if chance or roles.USER.tier(self.name) else share
 
     @property
     def could_rate(self) -> bool:

@@ -42,7 +42,7 @@ def parse_delimited(source: str, text: str, known: Container[str], options: Read
     lines, widest = _measure(content, delimiter)
     require_memory(lines * widest * _BYTES_PER_CELL, f"Reading {source}", f"Its widest line has {widest:,} cells.")
     try:
-        cells = _split(content, delimiter, widest)
+        cells = _split(content, delimiter, lines, widest)
     except pd.errors.ParserError as error:
         row = re.search(r"(?:row|line) (\d+)", str(error))
         line = int(row[1]) + ("EOF" in str(error)) if row else 1
@@ -101,16 +101,17 @@ def _measure(content: bytes, delimiter: str) -> tuple[int, int]:
     return lines, int(widest) + 1
 
 
-def _split(content: bytes, delimiter: str, columns: int) -> pd.DataFrame:
-    """By Arrow, which is several times as fast, unless there are quotes, runs of spaces or rows of uneven length."""
-    if b'"' not in content and delimiter != " ":
-        names = list(map(str, range(columns)))
+def _split(content: bytes, delimiter: str, lines: int, columns: int) -> pd.DataFrame:
+    """By Arrow, which is several times as fast, if each line is a row of one length with plainly paired quotes."""
+    quote = delimiter != _DOUBLE_COLON and '"'
+    if delimiter != " " and b' "' not in content and content.count(b'"') % 2 == 0:
         with suppress(ValueError):
-            reading = pacsv.ReadOptions(column_names=names, use_threads=False)
-            parsing = pacsv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False)
-            typing = pacsv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string()))
+            reading = pacsv.ReadOptions(autogenerate_column_names=True, use_threads=False)
+            parsing = pacsv.ParseOptions(delimiter=delimiter, quote_char=quote, ignore_empty_lines=False)
+            typing = pacsv.ConvertOptions(column_types={f"f{k}": pa.large_string() for k in range(columns)})
             table = pacsv.read_csv(pa.BufferReader(content), reading, parsing, typing).combine_chunks()
-            return table.to_pandas().astype("str").set_axis(range(columns), axis=1)
+            if len(table) == lines and "\n" not in table.columns[-1][-1].as_py():
+                return table.to_pandas().astype("str").set_axis(range(table.num_columns), axis=1)
     return pd.read_csv(
         io.BytesIO(content),
         sep=delimiter,
@@ -122,5 +123,5 @@ def _split(content: bytes, delimiter: str, columns: int) -> pd.DataFrame:
         skip_blank_lines=False,
         skipinitialspace=True,
         low_memory=False,
-        quoting=csv.QUOTE_NONE if delimiter == _DOUBLE_COLON else csv.QUOTE_MINIMAL,
+        quoting=csv.QUOTE_MINIMAL if quote else csv.QUOTE_NONE,
     )

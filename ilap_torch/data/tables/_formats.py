@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -124,16 +125,17 @@ def _sheets(source: str, content: bytes, options: ReadOptions) -> list[Grid]:
 
 
 def _json(source: str, text: str, notes: list[str]) -> Grid:
-    numbered = {number: line for number, line in enumerate(text.split("\n"), 1) if line.strip()}
-    lines, records = list(numbered), _parse_lines(source, text, numbered)
+    stripped = list(map(str.strip, text.split("\n")))
+    lines = np.flatnonzero(np.fromiter(map(bool, stripped), bool)) + 1
+    records = _parse_lines(source, text, lines, list(filter(None, stripped)))
     if len(records) == 1 and isinstance(records[0], list) and all(isinstance(r, dict | list) for r in records[0]):
         records = records[0]
-        lines = list(range(1, len(records) + 1))
+        lines = np.arange(len(records)) + 1
         notes.append("one JSON array, whose records count as lines")
     kind = type(records[0]) if records else dict
-    for line, record in zip(lines, records, strict=True):
-        if type(record) is not kind:
-            raise InputError(f"{source}, line {line}: expected one JSON object on each line.")
+    if len(set(map(type, records))) > 1:
+        line = lines[[type(record) is kind for record in records].index(False)]
+        raise InputError(f"{source}, line {line}: expected one JSON object on each line.")
     if kind is list:
         records = [dict(enumerate(record)) for record in records]
     names = list(dict.fromkeys(key for keys in dict.fromkeys(map(tuple, records)) for key in keys))
@@ -143,10 +145,10 @@ def _json(source: str, text: str, notes: list[str]) -> Grid:
     return Grid(source, cells, names if kind is dict else None, notes=[*notes, "JSON Lines"])
 
 
-def _parse_lines(source: str, text: str, lines: dict[int, str]) -> list[Any]:
+def _parse_lines(source: str, text: str, numbers: np.ndarray, lines: list[str]) -> list[Any]:
     try:
         # One call is several times faster than one a line.
-        records = json.loads(f"[{','.join(lines.values())}]")
+        records = json.loads(f"[{','.join(lines)}]")
         if len(records) == len(lines):
             return records
     except ValueError:
@@ -158,7 +160,7 @@ def _parse_lines(source: str, text: str, lines: dict[int, str]) -> list[Any]:
     except ValueError:
         pass
     records = []
-    for number, line in lines.items():
+    for number, line in zip(numbers, lines, strict=True):
         try:
             records.append(json.loads(line))
         except ValueError as error:

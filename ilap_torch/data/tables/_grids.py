@@ -153,7 +153,7 @@ def _unlike_a_log(first: Column, second: Column, *rest: Column) -> bool:
     low, high = np.nanmin([1, *rest[0].sizes]), max(rest[0].top, 5)
     fits = {column: not ((column.sizes < low) | (column.sizes > high)).any() for column in (first, second)}
     rated = not second.is_whole or (alike and fits[second] and (rest[0].is_whole or len(first.head) <= 20))
-    unsorted = fits[first] and bool((np.diff(first.sizes) < 0).any())
+    unsorted = first.has_values and fits[first] and bool((np.diff(first.sizes) < 0).any())
     return rated and len(first.head) > 1 and (apart(first) == 1 or not first.is_whole or unsorted)
 
 
@@ -192,6 +192,6 @@ def _strays_among_ranks(columns: Sequence[Column]) -> Columns:
     full = [column for column in columns if column.filled > 0.8]
     if len(columns) < 3 or len(full) > 40 or _ranked(columns) > 0.6:
         return []
-    counts = [count for count in (1, 2) if len(columns[0].head) * (len(columns) - count - 1) > 2]
+    counts = [count for count in (1, 2) if len(columns[0].head) * (len(columns) - count - 1) > 3]
     trials = (each for count in counts for each in combinations(full, count))
     return list(next((each for each in trials if _ranked([c for c in columns if c not in each]) > 0.9), ()))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ilap_torch.data.tables import _roles as roles
 from ilap_torch.data.tables._numbers import looks_numeric, roughly
-from ilap_torch.data.tables._options import HEAD_ROWS, Grid
+from ilap_torch.data.tables._options import HEAD_ROWS, LIST, Grid
 from ilap_torch.data.tables._scales import Words
 from ilap_torch.data.tables._table import Table
 from ilap_torch.data.tables._titles import answers_to, item_in
@@ -24,7 +24,6 @@ _UNIT = re.compile(
 )
 # Nobody adds up a longer table by hand.
 _MOST_SUMMED = 10_000
-_LIST = re.compile(r"\s*[;|>,\n]\s*")
 # A row with one of these for its number is data, whether or not it can be read.
 _NO_NUMBER = frozenset({"none", "inf", "infinity", "unlimited", "\u221e"})
 
@@ -90,7 +89,7 @@ def _names_all(row: Row, words: Words, wanted: Sequence[roles.Role]) -> bool:
 def _votes(row: Row, below: list[Row], words: Words) -> tuple[float, Counter[str]]:
     """How many cells are like those below them, leaving numbers aside; and the kinds of cells that the others head."""
     below = [each for each in below if each != row]
-    seen = {part.lower() for each in below for cell in each for part in _LIST.split(cell)}
+    seen = {part.lower() for each in below for cell in each for part in LIST.split(cell)}
     alike, over = 0.0, Counter[str]()
     for column, cell in enumerate(row):
         kind, under = words.kind(cell), Counter(words.kind(each[column]) for each in below)
@@ -98,7 +97,7 @@ def _votes(row: Row, below: list[Row], words: Words) -> tuple[float, Counter[str
         usual = max(under, key=under.__getitem__, default="gap")
         if cell.lower() in _NO_NUMBER or kind in ("gap", "number"):
             alike += cell.lower() in _NO_NUMBER
-        elif usual != "number" and not seen.isdisjoint(_LIST.split(cell.lower())):
+        elif usual != "number" and not seen.isdisjoint(LIST.split(cell.lower())):
             alike += 1
         elif (kind in under and kind != "text") or {kind, usual} == {"known", "list"}:
             # Another table's header may be among the known ids.
@@ -134,6 +133,8 @@ def _is_header(row: Row, below: list[Row], words: Words, wanted: Sequence[roles.
         return counted and (named or corner)
     under = [each[column] for each in below for column in numbers if looks_numeric(each[column])]
     far = (max if words.options.layout else min)(titles) > 4 * max([1, *(abs(roughly(cell)) for cell in under)])
+    whole = {cell for cell in under if cell.isdecimal()}
+    far = far or (titles[:3] == [1, 2, 3] and 2 * len(whole) < len(titles) and bool(below[3:] or not whole))
     known = all(map(words.match, numbers.values())) and 2 * sum(cell in words.known for cell in under) < len(under)
     # Text over numbers may be a typo in a row of ratings, unless it is over the ids.
     typo = words.kind(row[first]) in {words.kind(each[first]) for each in below} and {*under} & {*numbers.values()}

@@ -66,6 +66,10 @@ def as_id(cell: str) -> str:
     return canonical(cell[1:] if cell[0] == "'" and _FORMULA.match(cell) else cell)
 
 
+def canonical_cells(cells: pd.Series) -> pd.Series:
+    return cells.map(canonical) if cells.str.contains(r"[^\x00-\x7f]").any() else cells
+
+
 def parse_ids(grid: Grid, cells: pd.Series, what: str, known: Known | None = None) -> tuple[list[str], np.ndarray]:
     """The distinct ids in natural order, which row order does not affect, and each row's place among them."""
     codes, distinct = cells.factorize()

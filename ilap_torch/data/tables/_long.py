@@ -59,13 +59,15 @@ def _judge(table: Table, triple: _Triple, names: set[roles.Role], usual: bool, f
     choices = item.heading.choice or item.separator or any(c.known >= 0.5 and c is not item for c in table.free)
     evident = item.known and item.filled > 0.9 and (table.header or text) and not choices
     rated = roles.REWARD in names or (value.has_values and not value.is_named(roles.PERSONAL))
-    if denied or not rated or "" in item.head or item.kind in VALUE_WORDS:
+    unlike_items = "" in item.head or item.kind in VALUE_WORDS or (item.has_values and not item.is_whole)
+    if denied or not rated or unlike_items or not could_name_users(users[0]):
         rank = Rank.LAST_RESORT
     elif usual:
         likely = text or (table.header and (repeats or names - {roles.USER}))
         rank = Rank.POSSIBLE if not likely else Rank.USUAL if repeats else Rank.LIKELY
     else:
         log = repeats if first else rivals <= 4 and text and triple.is_log() and not item.is_time
+        log = log and not roles.PERSON.tier(item.name)
         rank = Rank.POSSIBLE if log or (text and (evident or roles.REWARD in names)) else Rank.LAST_RESORT
     placed = usual or table.given("item") or (triple.is_log() and (evident or names - {roles.REWARD}))
     doubt = "" if placed and not denied else "it is unclear which columns are the user, the item and the value."
@@ -80,7 +82,7 @@ def _triples(table: Table, headed: list[list[Column]], ordered: _Triple | None, 
         # Numbers are known by chance too often to overrule a header, or the usual order where there is none.
         numbers = not (headed[1] or (ordered and usual and (ordered.item.known or not table.header)))
         least = 0.5 if headed[1] else 0
-        items = [c for c in spare if (numbers and c.known > 0.5 if c.has_values else c.known > least)] or items
+        items = [c for c in spare if c.known > least and (numbers or not c.has_values)] or items
     kept = [ordered] if ordered and ordered.item in items else []
     if kept and usual and (kept[0].value.has_values or headed[2] or not kept[0].value.sample):
         return kept

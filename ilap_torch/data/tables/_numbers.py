@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from ilap_torch.core.ids import canonical
+from ilap_torch.data.tables._ids import canonical_cells
 from ilap_torch.data.tables._options import Answer, Grid, ReadOptions
 
 _SPACES = "[ '\u2019\u00a0\u202f]"
@@ -60,8 +60,7 @@ class Distinct:
     def __init__(self, grid: Grid, cells: pd.DataFrame) -> None:
         self.grid, self.cells = grid, cells
         self.codes, distinct = pd.concat([cells[column] for column in cells], ignore_index=True).factorize()
-        text = pd.Series(distinct)
-        self.text = (text.map(canonical) if text.str.contains(r"[^\x00-\x7f]").any() else text).str.lower()
+        self.text = canonical_cells(pd.Series(distinct)).str.lower()
 
     def expanded(self, numbers: np.ndarray) -> np.ndarray:
         """For each cell, the number of its text."""

@@ -18,8 +18,15 @@ from ilap_torch.core.ids import canonical
 # How far down a header may be.
 HEAD_ROWS = 50
 ROLES = "user", "item", "value", "choice", "time", "ignore"
+LIST = re.compile(r"\s*[;|>,\n]\s*")
 _WORD = re.compile(r"\s*([^=]+?)\s*=\s*([+-]?(?:\d+\.?\d*|\.\d+))\s*(?:,|$)")
 Answer = dict[str, Any]
+
+
+def both(first: Answer, second: Answer) -> Answer:
+    """The second overrules the first, but roles add up."""
+    roles = [*first.get("role", ()), *second.get("role", ())]
+    return first | second | ({"role": roles} if roles else {})
 
 
 class Question(InputError):
@@ -79,7 +86,7 @@ class ReadOptions:
         return self.prefix + (f"{self.table}-{option}" if self.table and option in ("columns", "sheet") else option)
 
     def following(self, answer: Answer) -> "ReadOptions":
-        return replace(replace(self, **answer), role=[*self.role, *answer.get("role", ())])
+        return replace(self, **both({"role": self.role}, answer))
 
     def typed(self, answer: Answer) -> str:
         """As flags, or as Hydra's overrides, to paste into a shell."""

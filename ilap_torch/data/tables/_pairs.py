@@ -28,9 +28,10 @@ def read_pairs(
 
     An `earlier` output may have users with no item, and ids that have left the market.
     """
+    known = Known({*users, *items})
 
     def parse(grid: Grid, options: ReadOptions) -> Parsed:
-        table = find_table(grid, Words(options, Known({*users, *items})), _WANTED)
+        table = find_table(grid, Words(options, known), _WANTED)
         # A first row with unfamiliar names is no header if it could be a pair, mistyped.
         unfamiliar = table.header and not (grid.names or options.column_list() or any(named(table, _WANTED)))
         if unfamiliar and (table.cells.empty or re.search(r"[\d@]", "".join(table.header or ()))):

@@ -14,7 +14,7 @@ from ilap_torch.core.memory import TooLargeError
 from ilap_torch.data.tables._columns import narrowed
 from ilap_torch.data.tables._formats import read_grids
 from ilap_torch.data.tables._ids import Known
-from ilap_torch.data.tables._options import Answer, Grid, NoReading, Question, ReadOptions
+from ilap_torch.data.tables._options import Answer, Grid, NoReading, Question, ReadOptions, both
 from ilap_torch.data.tables._table import Table
 from ilap_torch.data.tables._unpack import unpack
 
@@ -101,9 +101,7 @@ class File:
                 if isinstance(error, Question) and depth > 1 and str(error) != str(question):
                     found = list(self._advice(error, options.following(answer), parse, known, faults, depth - 1))
                 faults += [error] * (not found and not isinstance(error, NoReading))
-                for more, example in found[:3]:
-                    roles = [*answer.get("role", ()), *more.get("role", ())]
-                    yield answer | more | ({"role": roles} if roles else {}), example
+                yield from ((both(answer, more), example) for more, example in found[:3])
 
 
 def _message(

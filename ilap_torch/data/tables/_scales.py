@@ -9,7 +9,7 @@ import pandas as pd
 from ilap_torch.data.tables import _roles as roles
 from ilap_torch.data.tables._ids import Known, folded
 from ilap_torch.data.tables._numbers import Distinct, looks_numeric, roughly
-from ilap_torch.data.tables._options import Grid, ReadOptions
+from ilap_torch.data.tables._options import LIST, Grid, ReadOptions
 from ilap_torch.data.tables._times import looks_like_time
 
 GAPS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "-", "\u2013", "\u2014"})
@@ -57,7 +57,7 @@ class Words:
             return "known"
         if text in self.worth:
             return "word"
-        if self.match(re.split("[;|>,\n]", cell)[0]):
+        if self.match(LIST.split(cell)[0]):
             return "list"
         if len(NUMBER.findall(text)) == 1:
             rest = NUMBER.sub("", text).strip()

@@ -8,14 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilap_torch.core.ids import canonical
 from ilap_torch.data.tables import _roles as roles
 from ilap_torch.data.tables._column import PROSE, VALUE_WORDS, Column, apart
 from ilap_torch.data.tables._columns import narrowed
+from ilap_torch.data.tables._ids import canonical_cells
 from ilap_torch.data.tables._table import Table
 
 # No more columns than this are tried in pairs.
 _MOST = 12
+# Below this many rows, a column may well be distinct by chance.
+_FEW = 10
 
 
 class Users(NamedTuple):
@@ -49,7 +51,9 @@ def find_users(table: Table, answers: Collection[Column], log: bool = False) -> 
     if any(column.filled > 0.9 and column.kind != "number" for column in pool):
         pool = [column for column in pool if column.filled > 0.9 or roles.PERSON.tier(column.name)]
     twice = any(column.kind == "mail" and 0.5 < apart(column) < 1 for column in pool)
-    names = any(column.kind != "number" and apart(column) == 1 for column in pool)
+    # In a few rows almost any text is distinct, so names must then come before the answers.
+    early = [c for c in pool if len(c.head) >= _FEW or all(c.place < answer.place for answer in answers)]
+    names = any(column.kind != "number" and apart(column) == 1 and not _is_fact(column) for column in early)
     pool = sorted((c for c in pool if not (twice and c.counts_rows)), key=partial(_preference, names=names))
     headed = [column for column in pool if roles.PERSON.tier(column.name)]
     texts = [column for column in pool if column.kind != "number" or column in headed]
@@ -81,9 +85,15 @@ def find_users(table: Table, answers: Collection[Column], log: bool = False) -> 
 
 def _preference(column: Column, names: bool) -> tuple[int, bool]:
     """By header. Then any distinct `names` before an index or a class, which in a short table may be as distinct."""
-    short = (len(column.head) < 10 or not column.title) and (names or column.place > 0)
-    code = short if column.kind == "number" else bool(re.fullmatch(r"\d\w\w?", column.sample[0]))
-    return roles.PERSON.tier(column.name) or len(roles.PERSON.names) + 1, code
+    short = (len(column.head) < _FEW or not column.title) and (names or bool(column.place and column.title))
+    later = _is_fact(column) or (short and column.kind == "number")
+    return roles.PERSON.tier(column.name) or len(roles.PERSON.names) + 1, later
+
+
+def _is_fact(column: Column) -> bool:
+    """Such as an age, or a class like 7b."""
+    code = column.kind != "number" and re.fullmatch(r"\d\w\w?", column.sample[0])
+    return bool(code) or (column.is_named(roles.PERSONAL) and not column.is_named(roles.NAME_PARTS))
 
 
 def _split_name(pool: list[Column], single: Column | None) -> Sequence[Column]:
@@ -112,7 +122,7 @@ def keep_later_answers(table: Table, times: Callable[[], np.ndarray | None], mos
     table.skip((table.cells[places] == "").all(axis=1), "rows with no user or answer")
     typed = table.joined(table.given("user"))
     # A full name or an address is typed afresh each time.
-    who = typed.map(canonical) if typed.str.contains(r"[^\x00-\x7f]").any() else typed
+    who = canonical_cells(typed)
     who = who.mask(who.str.contains("[@ ]"), who.str.lower().str.replace(" +", " ", regex=True))
     if len(who) >= most * who.nunique() > 0:
         table.grid.notes.append("users have several rows, which all count")
