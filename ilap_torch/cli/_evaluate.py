@@ -27,10 +27,11 @@ def execute(options: Namespace) -> None:
     hidden = _latest(log, count, options.file) if split == "time" else _by_chance(log, count, options.seed)
 
     # Imported late, so that a mistake in a file is reported without waiting for torch.
-    from ilap_torch.policies import Feedback
+    from ilap_torch.policies import Feedback, Purchases
     from ilap_torch.provider import evaluate
 
-    feedback = Feedback(log.users, log.items, log.rewards)
+    columns = log.users, log.items, log.rewards
+    feedback = Feedback(*columns) if log.prices is None else Purchases(*columns, log.prices)
     # A random split asks about the past too, which learning in time order would partly forget.
     shown, times = feedback.some(~hidden), None if log.times is None or split == "random" else log.times[~hidden]
     with showing_progress():

@@ -17,10 +17,10 @@ def execute(options: Namespace) -> None:
     if not len(rewards):
         raise InputError(f"{options.file} has no ratings. It needs rows of user, item, reward.")
     if options.rows:
-        rows = zip(table.users.tolist(), table.items.tolist(), rewards.tolist(), strict=True)
-        print_pairs(
-            ["reward"], ((table.user_ids[u], table.item_ids[i], repr(r).removesuffix(".0")) for u, i, r in rows)
-        )
+        columns = {"reward": rewards} if table.prices is None else {"price": table.prices, "bought": rewards}
+        numbers = ([repr(number).removesuffix(".0") for number in each.tolist()] for each in columns.values())
+        users, items = map(table.user_ids.__getitem__, table.users), map(table.item_ids.__getitem__, table.items)
+        print_pairs(list(columns), zip(users, items, *numbers, strict=True))
         return
     counts = {"users": len(table.user_ids), "items": len(table.item_ids), "ratings": len(rewards)}
     sizes = {"min": rewards.min(), "max": rewards.max(), "mean": fsum(rewards) / len(rewards)}

@@ -30,8 +30,9 @@ def fitted_provider(options: Namespace, feedback: Ratings, **arguments: Any) -> 
     from ilap_torch.provider import Provider
 
     max_reward, rewards, policy = options.max_reward, feedback.rewards, find_policy(options.algorithm)
+    prices = feedback.prices
     if max_reward is None:
-        max_reward = policy.top_of_scale(rewards) or 1.0
+        max_reward = policy.top_of_scale(rewards if prices is None else prices) or 1.0
         logger.info("Taking %g as the top of the reward scale; --max-reward overrides that", max_reward)
     provider = Provider(
         feedback.user_ids,
@@ -46,7 +47,15 @@ def fitted_provider(options: Namespace, feedback: Ratings, **arguments: Any) -> 
     )
     user_ids, item_ids = (np.array(ids, dtype=object) for ids in (feedback.user_ids, feedback.item_ids))
     times = feedback.times if policy.uses_times else None
-    provider.observe(user_ids[feedback.users], item_ids[feedback.items], rewards, times=times)
+    if prices is None:
+        provider.observe(user_ids[feedback.users], item_ids[feedback.items], rewards, times=times)
+        return provider
+    provider.observe_purchases(user_ids[feedback.users], item_ids[feedback.items], prices, rewards, times)
+    if pd.Series(prices).groupby(feedback.items).nunique().max() == 1:
+        logger.info(
+            "Each item has had one price. That shows who is likelier to buy it, but not how much they would pay, so "
+            "the prices rest on a guess. Offer each item at several."
+        )
     return provider
 
 

@@ -124,7 +124,7 @@ def _report(parser: ArgumentParser) -> None:
 def _offer(parser: ArgumentParser) -> None:
     parser.epilog = f"{_TABLES}\nPrices are in the units of the rewards. Notes go to standard error."
     add = parser.add_argument
-    add("file", type=Path, metavar="FEEDBACK", help="a table of user, item, reward, and perhaps a time")
+    add("file", type=Path, metavar="FEEDBACK", help="user, item, reward (or price and bought), and perhaps a time")
     _terms(parser)
     add("--no-repeats", action="store_true", help="offer no pair that has feedback")
     add("--pricing", choices=("paper", "equilibrium", "risk"), help="default: the algorithm's own")
@@ -218,7 +218,7 @@ def _reading(parser: ArgumentParser, other_tables: dict[str, str]) -> None:
         action="append",
         default=[],
         metavar="HEADER=ROLE",
-        help="user, item, value, choice, time or ignore. It may be repeated, and several users' columns are joined",
+        help="user, item, value, choice, time, price, bought or ignore. It may be repeated; users' are joined",
     )
     add("--periods", choices=("yes", "no"), help="whether sets of columns are periods, with one item in each")
     add("--scale", metavar="SCALE", help="numbers, ranks (1 is the best), or words as in good=2,bad=0")

@@ -54,7 +54,7 @@ def read_terms(files: Files, stated: bool) -> Terms:
     options = files.options
     ruled = {side: named_columns(options, side) for side in ("user", "item")}
     ratings, seats = files.ratings(not stated, ruled)
-    if stated and not len(ratings.rewards):
+    if stated and not len(ratings.stated().rewards):
         raise InputError(f"{options.file} has no values. It needs rows of user, item, value.")
     tables = {"item": seats and seats.copied(ratings.origins), "user": None}
     if isinstance(options.demands, Path):

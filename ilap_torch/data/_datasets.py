@@ -55,7 +55,7 @@ class RatingsTable(Fixed):
         **reading: Any,
     ) -> None:
         options = replace(_READING, **reading)
-        table = read_ratings(_existing(path, "a table of user, item, reward"), options).only_rated()
+        table = read_ratings(_existing(path, "a table of user, item, reward"), options).stated().only_rated()
         block = densest_block(table.users, table.items, table.rewards, users, items)
         known = _features(features, [table.item_ids[item] for item in block.items], replace(options, columns=None))
         super().__init__(_completed(block.ratings, threshold), known)

@@ -25,6 +25,8 @@ _DENSE_ARRAYS = 8
 class Tally(NamedTuple):
     """Some rewards: ascending flat `keys` [K], their `counts`, `sums`, `scatter` about their means and `zeros`.
 
+    Purchases also come `singly`: their ascending keys, which may repeat, their prices, and whether they were bought.
+
     Example:
         The rewards 0 and 1 from user 1 for item 1, of two items:
 
@@ -37,6 +39,7 @@ class Tally(NamedTuple):
     sums: Tensor
     scatter: Tensor
     zeros: Tensor
+    singly: tuple[Tensor, ...] = ()
 
 
 class History(PairTable):
@@ -91,6 +94,13 @@ class History(PairTable):
         added = Pairs(tally.keys, self.shape).totals(added_scatter(counts, sums, tally))
         self.scatter = self.scatter + added.flatten()
         return [counts + tally.counts, sums + tally.sums]
+
+    def inherit(self, other: PairTable, users: Tensor | None = None, items: Tensor | None = None) -> None:
+        super().inherit(other, users, items)
+        if len(self.keys) < len(other.keys):
+            # No pair's own scatter is kept, so those that go take their share of it.
+            now, then = (each.pairs.totals(each.get_buffer("pair_counts") - 1).flatten() for each in (self, other))
+            self.scatter = self.scatter * now / then.clamp(min=1)
 
     def mean_reward(self) -> Tensor:
         """The mean of all rewards [B, 1, 1]."""

@@ -50,12 +50,24 @@ class PairTable(nn.Module):
         numbers = formula(*(found.of(column, 0) for column in columns[1:]))
         self.replace(*self.pairs.merged(found, columns, (keys, *numbers)))
 
-    def inherit(self, smaller: "PairTable") -> None:
-        """Take over the table of the first of these users and items."""
-        (_, users, items), (_, old_users, old_items) = self.shape, smaller.shape
-        self.load_state_dict(smaller.state_dict())
-        rows = self.keys // old_items
-        self.keys = (rows + rows // old_users * (users - old_users)) * items + self.keys % old_items
+    def inherit(self, other: "PairTable", users: Tensor | None = None, items: Tensor | None = None) -> None:
+        """Take over another's table. Its `users` and `items` keep their order in these places, or go if that is -1."""
+        (_, height, width), (_, old_height, old_width) = self.shape, other.shape
+        self.load_state_dict(other.state_dict())
+        rows = self.keys // old_width
+        places = rows % old_height, self.keys % old_width
+        user, item = (old if new is None else new[old] for old, new in zip(places, (users, items), strict=True))
+        self.keys = (rows // old_height * height + user) * width + item
+        if users is not None or items is not None:
+            self.keep((user >= 0) & (item >= 0))
+        for mine, theirs in zip(self.children(), other.children(), strict=True):
+            assert isinstance(mine, PairTable) and isinstance(theirs, PairTable)
+            mine.inherit(theirs, users, items)
+
+    def keep(self, chosen: Tensor) -> None:
+        """Drop all but the `chosen` pairs [K]."""
+        kept = chosen.nonzero()[:, 0]
+        self.replace(*(each.index_select(0, kept) for each in self.read()))
 
     def _forget(self) -> None:
         """Drop what was worked out from the buffers."""

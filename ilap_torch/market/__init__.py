@@ -33,6 +33,7 @@ from ilap_torch.market.rules import Limit, Positions, first_choice_obstacles, li
 if TYPE_CHECKING:
     from ilap_torch.market._matrices import as_matrix
     from ilap_torch.market._metrics import Metrics, choice_ranks
+    from ilap_torch.market._pacing import DualDescent, rehearse
     from ilap_torch.market._rounds import Outcome, Solver, WarmStarts, Watch, unwatched
 
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "Allowed",
     "AnyValues",
     "Cleared",
+    "DualDescent",
     "Equilibrium",
     "Limit",
     "Market",
@@ -59,6 +61,7 @@ __all__ = [
     "first_choice_obstacles",
     "limit_counts",
     "numeric_array",
+    "rehearse",
     "require_feasible",
     "require_solver",
     "solve_market",
@@ -72,7 +75,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """The names that need torch are loaded on first use, so that `ilap solve` does not wait for it."""
-    for module in ("_matrices", "_metrics", "_rounds") * (name in __all__):
+    for module in ("_matrices", "_metrics", "_rounds", "_pacing") * (name in __all__):
         if hasattr(home := import_module(f"{__name__}.{module}"), name):
             return getattr(home, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

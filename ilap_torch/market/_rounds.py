@@ -76,7 +76,7 @@ class Solver:
         warm_start = starts.prices.get(step, [None] * len(self.markets))
         with self.watch("solve"):
             cleared = self._each(
-                partial(_clear_jittered, solver=starts.solver, which=which),
+                partial(clear_jittered, solver=starts.solver, which=which),
                 values,
                 f"ties {step}",
                 warm_start,
@@ -110,7 +110,7 @@ class Solver:
         return list(starts.map(function, Batch.of(values), self.markets, generators, *more))
 
 
-def _clear_jittered(
+def clear_jittered(
     values: LazyMatrix,
     market: Market,
     generator: np.random.Generator,

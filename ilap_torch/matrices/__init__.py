@@ -3,7 +3,17 @@
 from ilap_torch.matrices._batch import Batch, Values
 from ilap_torch.matrices._factors import Factors, truncated_sum
 from ilap_torch.matrices._jittered import Jittered
-from ilap_torch.matrices._matrix import Dense, LazyMatrix, Mapped, Product, block_rows, is_one_block, kernels, matmul
+from ilap_torch.matrices._matrix import (
+    Dense,
+    LazyMatrix,
+    Mapped,
+    Product,
+    Rows,
+    block_rows,
+    is_one_block,
+    kernels,
+    matmul,
+)
 from ilap_torch.matrices._operators import OnPairs, Operator
 from ilap_torch.matrices._packed import Triangle, gram, outer_products, triangle
 from ilap_torch.matrices._pairs import Pairs
@@ -22,6 +32,7 @@ __all__ = [
     "Pairs",
     "Patched",
     "Product",
+    "Rows",
     "Sparse",
     "Triangle",
     "UcbFormula",

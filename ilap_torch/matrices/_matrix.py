@@ -107,6 +107,17 @@ class Product(LazyMatrix):
         return kernels().tiled(self.right)
 
 
+class Rows(LazyMatrix):
+    """These `rows` [n] of another matrix, which may repeat."""
+
+    def __init__(self, base: LazyMatrix, rows: Tensor) -> None:
+        super().__init__((len(rows), base.shape[1]), base.dtype, base.device)
+        self._base, self._rows = base, rows
+
+    def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
+        return self._base.blocks([self._rows.index_select(0, users) for users in chunks])
+
+
 class Mapped(LazyMatrix):
     """A `formula` of other matrices' values, pair by pair. It may overwrite its arguments."""
 

@@ -2,10 +2,10 @@
 
 from ilap_torch.core.errors import check_choice
 from ilap_torch.learning import Belief
-from ilap_torch.policies._agent import Agent, Decision
+from ilap_torch.policies._agent import Agent, Decision, Pacing
 from ilap_torch.policies._baselines import Cucb, CxIr, CxRwe, LrIr, LrRwe
 from ilap_torch.policies._bayes import Bayes
-from ilap_torch.policies._feedback import Feedback
+from ilap_torch.policies._feedback import Events, Feedback, Purchases
 from ilap_torch.policies._footprint import Footprint
 from ilap_torch.policies._gaussian import CxBayes, LrBayes
 from ilap_torch.policies._ilap import CxIlap, Ilap, LrIlap
@@ -50,6 +50,7 @@ __all__ = [
     "CxIr",
     "CxRwe",
     "Decision",
+    "Events",
     "Feedback",
     "Footprint",
     "Ilap",
@@ -57,9 +58,11 @@ __all__ = [
     "LrIlap",
     "LrIr",
     "LrRwe",
+    "Pacing",
     "Policy",
     "Pricing",
     "Problem",
+    "Purchases",
     "build_pricing",
     "find_policy",
 ]

@@ -1,6 +1,7 @@
 """A round from end to end: history, belief, scores, clearing, pricing rule, offer."""
 
 from collections.abc import Sequence
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,22 @@ from torch import nn
 
 from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.errors import InputError
+from ilap_torch.core.seeding import stream
 from ilap_torch.learning import Belief
-from ilap_torch.market import Market, Offer, Outcome, Solver, WarmStarts, Watch, require_solver, unwatched, worth
-from ilap_torch.matrices import Batch, is_one_block, kernels
+from ilap_torch.market import (
+    DualDescent,
+    Market,
+    Offer,
+    Outcome,
+    Solver,
+    WarmStarts,
+    Watch,
+    rehearse,
+    require_solver,
+    unwatched,
+    worth,
+)
+from ilap_torch.matrices import Batch, LazyMatrix, is_one_block, kernels
 from ilap_torch.policies._feedback import flat_keys
 from ilap_torch.policies._policy import Policy
 from ilap_torch.policies._pricing import Quote, build_pricing
@@ -23,6 +37,20 @@ class Decision(NamedTuple):
     offers: list[Offer]
     widths: list[float]
     belief: Belief
+
+
+class Pacing(NamedTuple):
+    """The `scores` [N, M], and the `descent` that prices them. What is asked is a `discount` less, down to a `floor`.
+
+    Example:
+        >>> Agent(Cucb(problem=Problem(users=2, items=1, rank=1))).pace(np.array([3]), expected=10).descent.left
+        array([3])
+    """
+
+    scores: LazyMatrix
+    descent: DualDescent
+    discount: float
+    floor: float
 
 
 class Agent(nn.Module):
@@ -51,9 +79,7 @@ class Agent(nn.Module):
         policy = self.policy
         if not policy.clears and any(market.has_lower_bounds or market.rules for market in markets):
             raise InputError("This algorithm goes by lot, so it has no minimums or fill, nor rules. Choose another.")
-        belief = policy.believe()
-        if self.pricing.needs_deviation and not belief.has_deviation:
-            raise InputError("pricing=risk needs a policy whose belief has a deviation. Use pricing=paper.")
+        belief = self._believe()
         outcomes = policy.allocate(belief, Solver(self.warm_starts, markets, policy.round, watch))
         with watch("price"):
             quotes = self._quotes(belief, outcomes)
@@ -63,6 +89,25 @@ class Agent(nn.Module):
             ]
         policy.end_round()
         return Decision(offers, [quote.width for quote in quotes], belief)
+
+    def pace(self, capacities: np.ndarray, expected: float) -> Pacing:
+        """Play a round in which about `expected` requests for these seats [M] come singly. It is for one instance."""
+        policy, problem = self.policy, self.policy.problem
+        if not policy.clears:
+            raise InputError("This algorithm goes by lot, so it has no prices to pace with. Choose another.")
+        belief = self._believe()
+        scores = Batch.of(policy.scores(belief))[0].kept()
+        draws = stream(problem.seed, problem.instances[0], "pacing", policy.round)
+        rehearsal, descent = rehearse(scores, capacities, expected, draws)
+        discount = self.pricing.discount(self._quotes(belief, [rehearsal])[0])
+        policy.end_round()
+        return Pacing(scores, descent, discount, -inf if self.pricing.floor is None else self.pricing.floor)
+
+    def _believe(self) -> Belief:
+        belief = self.policy.believe()
+        if self.pricing.needs_deviation and not belief.has_deviation:
+            raise InputError("pricing=risk needs a policy whose belief has a deviation. Use pricing=paper.")
+        return belief
 
     def _quotes(self, belief: Belief, outcomes: Sequence[Outcome]) -> list[Quote]:
         policy, history, allocations = self.policy, self.policy.history, [each.allocation for each in outcomes]
@@ -78,5 +123,7 @@ class Agent(nn.Module):
             if self.pricing.needs_deviation:
                 mean, deviation = (worth(Batch.of(each)[instance], pairs) for each in (belief.mean, belief.deviation))
             width = float((1 / (counted[instance] + policy.pair_prior())).sum())
-            quotes.append(Quote(prices[pairs.items], mean, deviation, width, policy.nu(variances[instance])))
+            quotes.append(
+                Quote(prices[pairs.items], mean, deviation, width, policy.nu(variances[instance]), policy.risk())
+            )
         return quotes

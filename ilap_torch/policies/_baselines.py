@@ -11,6 +11,7 @@ from ilap_torch.market import Outcome, Solver
 from ilap_torch.matrices import Batch, Factors, UcbFormula, Values, upper_bounds
 from ilap_torch.policies._estimators import ContextualPolicy, LeastSquares, LowRankPolicy, Regularised
 from ilap_torch.policies._feedback import Feedback, tally
+from ilap_torch.policies._policy import Policy
 
 
 class CxRwe(ContextualPolicy):
@@ -98,6 +99,15 @@ class Interactive(LeastSquares):
     def record(self, rewards: Tally) -> None:
         super().record(rewards)
         self.with_zeros.add(rewards)
+
+    def succeed(self, other: Policy) -> None:
+        assert isinstance(other, Interactive)
+        super().succeed(other)
+        asked, served = other.with_zeros, other.history
+        counts = asked.pair_counts - served.pairs.find(asked.keys).of(served.pair_counts, 0)
+        keys, counts = asked.keys[counts > 0], counts[counts > 0]
+        self.with_zeros.inherit(self.history)
+        self.with_zeros.add(Tally(keys, counts, 0 * counts, 0 * counts, counts))
 
     def experience(self) -> History:
         return self.with_zeros

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache, partial
 from math import inf, sqrt
 from typing import Any, ClassVar
 
@@ -23,13 +24,15 @@ from ilap_torch.learning.bayes import (
     Log,
     Logit,
     Posterior,
+    PurchaseHistory,
+    PurchaseModel,
     load_kernels,
     ucb_coefficients,
 )
 from ilap_torch.market import Outcome, Solver
-from ilap_torch.matrices import UcbFormula, Values, upper_bounds
+from ilap_torch.matrices import OnPairs, UcbFormula, Values, upper_bounds
 from ilap_torch.policies._features import standardised
-from ilap_torch.policies._feedback import Feedback, tally
+from ilap_torch.policies._feedback import Events, Feedback, Purchases, tally
 from ilap_torch.policies._linked import LinkedBelief, in_reward_units
 from ilap_torch.policies._normals import standard_normals
 from ilap_torch.policies._outliers import OutlierFilter, usual_top
@@ -44,6 +47,8 @@ _COLD_SWEEPS = 40
 _SETTLED = 4
 # The least room for a bonus below the top of the scale, as a share of the latent scale.
 _LEAST_ROOM = 0.2
+# A price that everybody pays teaches nothing, so many more offers may be refused where only purchases are seen.
+_PURCHASE_RISK = 0.2
 
 
 class Bayes(Bayesian):
@@ -52,7 +57,7 @@ class Bayes(Bayesian):
     The factors' prior comes from any features, and the link function is chosen to fit the rewards.
 
     Options:
-        likelihood: "real", "binary", "amount", or "auto" to go by the rewards so far.
+        likelihood: "real", "binary", "amount", or "auto" to go by the rewards so far. "purchase" takes `Purchases`.
         screening: whether outliers are left out.
         relearning: whether a user or item that has changed is learnt afresh.
         taper: the r-th factor's share of the variance is guessed to fall as r^-taper. None learns that from the biases.
@@ -79,20 +84,24 @@ class Bayes(Bayesian):
 
     def prepare(self) -> None:
         super().prepare()
-        check_choice("likelihood", self.likelihood, ("auto", "real", "binary", "amount"))
+        check_choice("likelihood", self.likelihood, ("auto", "real", "binary", "amount", "purchase"))
         if self.taper is not None:
             check_number("taper", self.taper, 0, 4)
         for option in ("screening", "relearning"):
             check_choice(option, getattr(self, option), (False, True))
         self.sweeps, problem = check_whole("sweeps", self.sweeps), self.problem
-        self.history: DiscountedHistory = DiscountedHistory(*self.history.shape, problem.dtype)
+        purchases = self.likelihood == "purchase"
+        history, model = (PurchaseHistory, PurchaseModel) if purchases else (DiscountedHistory, Factorisation)
+        self.history: DiscountedHistory = history(*self.history.shape, problem.dtype)
+        # A price is no reward, and may be anything that the seller likes.
+        self.screening = self.screening and not purchases
         self.filters = [OutlierFilter(self.likelihood, 1 / problem.unit) for _ in problem.instances]
         described = map(
             standardised, (problem.user_features, problem.features) if self.takes_features else (None, None)
         )
         features = [None if each is None else torch.tensor(each, dtype=problem.dtype) for each in described]
         self._widths = [0 if each is None else each.shape[2] for each in features]
-        self.model = Factorisation(self.history, problem.rank, features, self.taper, problem.noise, self.residual)
+        self.model = model(self.history, problem.rank, features, self.taper, problem.noise, self.residual)
         self.detector = ChangeDetector(self.history)
         # Whether the chain began on so few rewards that their scale was unknown.
         self._tentative = True
@@ -101,6 +110,10 @@ class Bayes(Bayesian):
     @classmethod
     def top_of_scale(cls, rewards: np.ndarray) -> float:
         return usual_top(rewards)
+
+    @property
+    def minds_order(self) -> bool:
+        return self.relearning
 
     @property
     def drops_outliers(self) -> bool:
@@ -121,32 +134,51 @@ class Bayes(Bayesian):
                     f"takes {'only 0 and 1' if binary else 'nothing below 0'}. Correct it, or use likelihood=auto."
                 )
 
-    def observe(self, batch: Sequence[Feedback]) -> None:
+    def observe(self, batch: Sequence[Events]) -> None:
         for feedback in batch:
             self.check(feedback.rewards)
         self._observed += sum(len(feedback.rewards) for feedback in batch)
-        again = np.array([each.provisional and self.screening for each in self.filters])
         if self.screening:
-            batch = [each.admit(feedback) for each, feedback in zip(self.filters, batch, strict=True)]
+            batch = self._screened(batch)
         else:
             for each, feedback in zip(self.filters, batch, strict=True):
-                each.count(feedback.rewards)
-        rewards, repeated = tally(batch, self.history), to_device(again[:, None, None], self.history.scatter)
+                each.count(feedback.prices if isinstance(feedback, Purchases) else feedback.rewards)
+        rewards, like = tally(batch, self.history), self.history.scatter
         if self.relearning and self.model.links == self._links():
-            self.detector(self.model, self.history, rewards, ~repeated)
-        if again.any():
-            self.history.clear(repeated)
+            judged = np.array([not (each.provisional and self.screening) for each in self.filters])
+            tails = np.stack([each.tail_variances(self.problem.items) for each in self.filters])
+            self.detector(self.model, self.history, rewards, *(to_device(each, like) for each in (judged, tails)))
         self.record(rewards)
 
-    def replay(self, batches: Sequence[Sequence[Feedback]]) -> None:
-        if not (self.relearning or self.screening):
-            return super().replay(batches)
-        for number, batch in enumerate(progress(batches, "Replaying")):
-            if number and self.relearning:
-                self._posterior(f"replay {number}")
-                self._digested = self._observed
+    def _screened(self, batch: Sequence[Events]) -> Sequence[Feedback]:
+        """The new rewards that are let in. Earlier ones are recorded now, or they would pass for a change."""
+        history, again = self.history, np.array([each.provisional for each in self.filters])
+        counts = cache(lambda: to_host(OnPairs(history.pairs, history.pair_counts).mT.sums())[..., 0])
+        earlier, new = zip(
+            *(each.admit(batch[k], partial(lambda k: counts()[k], k)) for k, each in enumerate(self.filters)),
+            strict=True,
+        )
+        if again.any():
+            history.clear(to_device(again[:, None, None], history.scatter))
+        if any(len(each.rewards) for each in earlier):
+            self.record(tally(earlier, history))
+        return new
+
+    def replay(self, batches: Sequence[Sequence[Events]]) -> None:
+        digested = self._digested
+        for batch in progress(batches, "Replaying"):
+            self.refit()
             self.observe(batch)
-        self._digested = 0
+        # After so many steps on little data, the chain needs its burn-in.
+        self._digested *= self._observed < 2 * digested
+
+    def refit(self) -> None:
+        if self.relearning and self._observed > self._digested:
+            self._posterior(f"replay {self._observed}")
+            self._digested = self._observed
+
+    def alarms(self) -> int:
+        return self.detector.alarms()
 
     def believe(self) -> Belief:
         return LinkedBelief(self._posterior(self.stream_label), self.model.links, self.ceilings())
@@ -178,6 +210,7 @@ class Bayes(Bayesian):
     def _links(self, names: Sequence[str] | None = None) -> Links:
         """Those of these names, or else those that the rewards now call for."""
         links = {link.name: link for link in (Link(), Logit(1 / self.problem.unit), Log())}
+        links["purchase"] = Link()
         return Links(map(links.__getitem__, self.likelihood_names() if names is None else names))
 
     def formulas(self, belief: Belief) -> list[UcbFormula]:
@@ -208,6 +241,9 @@ class Bayes(Bayesian):
         scales = [2 * each.typical or 1 for each in self.filters]
         return super().allocate(belief, replace(solver, scales=scales))
 
+    def risk(self) -> float:
+        return _PURCHASE_RISK if self.likelihood == "purchase" else super().risk()
+
     def noise_variance(self) -> Tensor:
         return self.model.reward_variance(self.history) if self.model.links else super().noise_variance()
 
@@ -233,3 +269,18 @@ class Bayes(Bayesian):
         else:
             self.history.inherit(smaller.history)
             self.set_extra_state(smaller.get_extra_state() | {"digested": 0, "links": []})
+
+    def take_feedback(self, other: Policy, users: np.ndarray, items: np.ndarray) -> None:
+        assert isinstance(other, Bayes)
+        super().take_feedback(other, users, items)
+        keys, *columns = map(to_host, other.history.read())
+        instances, user, item = np.unravel_index(keys, other.history.shape)
+        counts, sums, weights, zeros = columns[:4]
+        zeros = np.rint(counts * zeros / weights).astype(int)
+        for instance, (mine, theirs) in enumerate(zip(self.filters, other.filters, strict=True)):
+            gone = (instances == instance) & ((users[user] < 0) | (items[item] < 0)) & (self.likelihood != "purchase")
+            others = np.rint(counts[gone]).astype(int) - zeros[gone]
+            # Of a pair with several rewards, only their mean is known.
+            rewards = np.append(np.repeat(sums[gone] / others.clip(min=1), others), np.zeros(zeros[gone].sum()))
+            mine.take(theirs, users, items, rewards)
+            self._observed += len(mine.outliers.rewards)

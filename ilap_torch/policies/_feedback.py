@@ -1,9 +1,10 @@
 """Rewards on their way from the host to a policy's history."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from torch import Tensor
 
 from ilap_torch.core.devices import to_device
 from ilap_torch.learning import History, Tally
@@ -27,7 +28,28 @@ class Feedback(NamedTuple):
         return Feedback(*(each[chosen] for each in self))
 
 
-def flat_keys(batch: Sequence[Feedback | Allocation], history: History) -> np.ndarray:
+class Purchases(NamedTuple):
+    """Like `Feedback`, for offers at these `prices` [K]. The reward is 1 for one that was bought, and else 0.
+
+    Example:
+        >>> purchases = Purchases(np.array([0, 1]), np.array([1, 1]), np.array([0.0, 1]), np.array([0.7, 0.4]))
+        >>> purchases.some(purchases.rewards == 1).prices.tolist()
+        [0.4]
+    """
+
+    users: np.ndarray
+    items: np.ndarray
+    rewards: np.ndarray
+    prices: np.ndarray
+
+    def some(self, chosen: np.ndarray) -> "Purchases":
+        return Purchases(*(each[chosen] for each in self))
+
+
+Events: TypeAlias = Feedback | Purchases
+
+
+def flat_keys(batch: Sequence[Events | Allocation], history: History) -> np.ndarray:
     """The places of all instances' pairs in a flat [B, N, M]."""
     _, users, items = history.shape
     return np.concatenate(
@@ -35,9 +57,13 @@ def flat_keys(batch: Sequence[Feedback | Allocation], history: History) -> np.nd
     )
 
 
-def tally(batch: Sequence[Feedback], history: History) -> Tally:
+def tally(batch: Sequence[Events], history: History) -> Tally:
     """The rewards by pair, beside the history. Merging repeats here keeps the device's sums deterministic."""
     keys, rewards = flat_keys(batch, history), np.concatenate([feedback.rewards for feedback in batch])
+    like, singly = history.scatter, tuple[Tensor, ...]()
+    if prices := [each.prices for each in batch if isinstance(each, Purchases)]:
+        order = np.argsort(keys, kind="stable")
+        singly = to_device(keys[order], like), *to_device(np.stack([np.concatenate(prices), rewards])[:, order], like)
     if (keys[1:] > keys[:-1]).all():
         statistics = [np.ones(len(keys)), rewards, np.zeros(len(keys)), rewards == 0]
     else:
@@ -45,4 +71,5 @@ def tally(batch: Sequence[Feedback], history: History) -> Tally:
         counts, sums = np.bincount(place), np.bincount(place, rewards)
         statistics = [counts, sums, np.bincount(place, (rewards - (sums / counts)[place]) ** 2)]
         statistics.append(np.bincount(place, rewards == 0))
-    return Tally(to_device(keys, history.scatter), *to_device(np.stack(statistics, dtype=float), history.scatter))
+    counts, sums, scatter, zeros = to_device(np.stack(statistics, dtype=float), like)
+    return Tally(to_device(keys, like), counts, sums, scatter, zeros, singly)

@@ -13,7 +13,7 @@ from ilap_torch.core.errors import InputError, check_choice, check_number, check
 from ilap_torch.learning import Belief, ilap
 from ilap_torch.learning.ilap import Fit, Theory
 from ilap_torch.market import Outcome, Solver, numeric_array
-from ilap_torch.matrices import Factors, OnPairs, Operator, Pairs, UcbFormula, upper_bounds
+from ilap_torch.matrices import Factors, OnPairs, Operator, Pairs, UcbFormula, Values, upper_bounds
 from ilap_torch.policies._estimators import ContextualPolicy, FittedBelief, LeastSquares, LowRankPolicy
 from ilap_torch.policies._feedback import flat_keys
 
@@ -96,6 +96,12 @@ class Ilap(LeastSquares):
         """How many users and items the practical radius is shared among."""
         return 1
 
+    def scores(self, belief: Belief) -> Values:
+        """Each pair's greatest value, if one user's or item's share of the radius is spent on it alone."""
+        assert isinstance(belief, FittedBelief)
+        radius = self.squared_radius(belief.noise_variance) / self._shares(None)
+        return upper_bounds(UcbFormula(1.0), belief.mean, belief.fit.deviations(radius))
+
     def improve(self, fit: Fit, start: Factors, allocation: Operator, radius: Tensor) -> Factors:
         """The factors in the confidence set that favour `allocation` [B, N, M]."""
         raise NotImplementedError
@@ -139,9 +145,7 @@ class CxIlap(Ilap, ContextualPolicy):
         if self.search == "alternate" or self.bounded or any((each.demands > 1).any() for each in solver.markets):
             return super().allocate(belief, solver)
         # A user who gets one item can spend the whole radius on it, so each pair's best value is known.
-        assert isinstance(belief, FittedBelief)
-        widths = belief.fit.deviations(self.squared_radius(belief.noise_variance))
-        return solver.clear(upper_bounds(UcbFormula(1.0), belief.mean, widths))
+        return solver.clear(self.scores(belief))
 
 
 class LrIlap(Ilap, LowRankPolicy):

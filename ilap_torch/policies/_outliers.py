@@ -1,11 +1,13 @@
 """Choose the likelihood that fits the rewards, and leave out outliers. It is all on the host, on the scale 0..1."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.special import gammainc
 
-from ilap_torch.policies._feedback import Feedback
+from ilap_torch.policies._feedback import Events, Feedback
 
 # Rewards other than zero are counted in bins, which give their quantiles whatever order they came in.
 _OCTAVES, _STEPS = 30, 32
@@ -24,6 +26,12 @@ _SKEW = 1.8
 _RARE = 0.01
 # Rewards of which this share are exactly 1 are small counts, whose noise grows too slowly for `amount`.
 _ONES = 0.2
+# Rewards beyond a fence are no outliers if, but for this chance, over this share of an item's or of all are like them.
+_CHANCE, _COMMON = 1e-4, 0.02
+# That holds up to so many times the top of the scale. Beyond it, a common number is a code for no reward.
+_FARTHEST = 16
+# Like rewards are in the same octave, or the next. Each item has a key for each, and so have all items together.
+_KEYS = len(_BINS) // _STEPS + 3
 
 
 class Likelihood(NamedTuple):
@@ -40,7 +48,7 @@ class Likelihood(NamedTuple):
 class OutlierFilter:
     """Tukey's fences about the middle 80% of one instance's rewards, which it counts in a histogram.
 
-    Rewards that it holds back are let in later, if others show that they were no outliers.
+    Rewards that it holds back are let in later, if others show that they were no outliers: an outlier is rare.
 
     Args:
         likelihood: "auto", or the one to keep to.
@@ -52,17 +60,19 @@ class OutlierFilter:
         self._asked, self._success, self._top = likelihood, success, top
         self._bins = np.zeros(len(_BINS), dtype=np.int64)
         self._zeros = self._successes = 0
+        self._settled = False
         self._held = Feedback(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64), np.zeros(0))
+        self._common = np.zeros(0, dtype=np.int64)
         self.likelihood = self._select_likelihood()
 
     @property
     def provisional(self) -> bool:
         """Whether `admit` will next return all the rewards so far, rather than the new ones."""
-        return bool(self._bins.sum() <= _PROVISIONAL and self._zeros <= _MOST_PROVISIONAL)
+        return bool(self._bins.sum() <= _PROVISIONAL and self._zeros <= _MOST_PROVISIONAL and not self._settled)
 
     @property
     def outliers(self) -> Feedback:
-        return self._held.some(~self.likelihood.admits(self._held.rewards))
+        return self._held.some(~self._admits(self._held))
 
     @property
     def typical(self) -> float:
@@ -73,27 +83,67 @@ class OutlierFilter:
     @property
     def ceiling(self) -> float:
         """The most that a mean reward is taken to be: the top of the scale, unless the rewards show otherwise."""
-        if self.likelihood.name == "binary":
-            return self._success
+        if self.likelihood.name in ("binary", "purchase"):
+            return self._success if self.likelihood.name == "binary" else np.inf
         if self.likelihood.name == "real" and self._quantiles(0.75)[0] < 1.02 * self._top:
             return self._top
         return float(_BINS[self._bins * self.likelihood.admits(_BINS) > 0].max(initial=self._top))
 
-    def admit(self, feedback: Feedback) -> Feedback:
-        """Judge these rewards, and those that were held. Returns the ones to learn from."""
+    def admit(self, feedback: Events, counts: Callable[[], np.ndarray]) -> tuple[Feedback, Feedback]:
+        """Judge the rewards that were held, and these. Returns those of each to learn from.
+
+        `counts` gives how many rewards each item [M] has had let in.
+        """
         self.count(feedback.rewards)
         waiting = Feedback(*map(np.concatenate, zip(self._held, feedback, strict=True)))
-        usual = self.likelihood.admits(waiting.rewards)
+        usual, new = self._admits(waiting), np.arange(len(waiting.rewards)) >= len(self._held.rewards)
+        if (new & ~usual).any() and not self.provisional:
+            earlier = counts()
+            self._find_common(waiting.some(~usual), earlier + np.bincount(waiting.items, minlength=len(earlier)))
+            usual = self._admits(waiting)
         self._held = waiting if self.provisional else waiting.some(~usual)
-        return waiting if usual.all() else waiting.some(usual)
+        return waiting.some(usual & ~new), waiting if usual.all() and new.all() else waiting.some(usual & new)
 
-    def count(self, rewards: np.ndarray) -> None:
-        """Bring the likelihood up to date with these rewards."""
+    def count(self, rewards: np.ndarray, sign: int = 1) -> None:
+        """Bring the likelihood up to date with these rewards, or with a `sign` of -1 without them."""
         others = rewards[rewards != 0]
-        steps = np.rint(_STEPS * np.log2(np.abs(others)).clip(-_OCTAVES, _OCTAVES)).astype(int) + _OCTAVES * _STEPS
-        self._bins += np.bincount(len(_SIZES) + np.where(others > 0, steps, -1 - steps), minlength=len(_BINS))
-        self._zeros += len(rewards) - len(others)
-        self._successes += int((others == self._success).sum())
+        self._bins = np.maximum(self._bins + sign * np.bincount(_bin(others), minlength=len(_BINS)), 0)
+        self._zeros = max(self._zeros + sign * (len(rewards) - len(others)), 0)
+        # Those that go have been through float32.
+        ones = others == self._success if sign > 0 else np.isclose(others, self._success)
+        self._successes = max(self._successes + sign * int(ones.sum()), 0)
+        self.likelihood = self._select_likelihood()
+
+    def take(self, other: "OutlierFilter", users: np.ndarray, items: np.ndarray, gone: np.ndarray) -> None:
+        """Become like another, whose `users` and `items` have these places, or -1. The `gone` rewards were let in."""
+        self.restore(other.stored())
+        held = Feedback(users[self._held.users], items[self._held.items], self._held.rewards)
+        kept, (owners, octaves) = (held.users >= 0) & (held.items >= 0), np.divmod(self._common, _KEYS)
+        owners = np.append(0, np.where(items < 0, -1, items + 1))[owners]
+        self._held, self._common = held.some(kept), (owners * _KEYS + octaves)[owners >= 0]
+        self.count(held.rewards[~kept] if other.provisional and len(kept) else np.append(held.rewards[~kept], gone), -1)
+        # Those that were let in are no longer held, and so could not be judged afresh.
+        self._settled = not other.provisional
+
+    def tail_variances(self, items: int) -> np.ndarray:
+        """About what the common rewards beyond the fences add to the variance of each item's [M]."""
+        (owners, octaves), squares = np.divmod(self._common, _KEYS), np.zeros(1 + items)
+        np.maximum.at(squares, owners, _BINS[((octaves - 0.5) * _STEPS).astype(int).clip(0, len(_BINS) - 1)] ** 2)
+        return _COMMON * np.maximum(squares[1:], squares[0])
+
+    def _admits(self, feedback: Feedback) -> np.ndarray:
+        usual = self.likelihood.admits(feedback.rewards)
+        if len(self._common):
+            usual[~usual] = np.isin(_keys(feedback.some(~usual)), self._common).any(0)
+        return usual
+
+    def _find_common(self, outliers: Feedback, counts: np.ndarray) -> None:
+        """By a Poisson test for each item, which has these `counts` [M] of rewards, and for all together."""
+        near = np.abs(outliers.rewards) <= _FARTHEST * max(self._top, *np.abs(self._quantiles(0.1, 0.9)))
+        keys = np.sort(_keys(outliers.some(near)).ravel())
+        like = np.searchsorted(keys, keys + 1, "right") - np.searchsorted(keys, keys - 1)
+        common = keys[gammainc(like, _COMMON * np.append(counts.sum(), counts)[keys // _KEYS]) < _CHANCE]
+        self._common = np.union1d(self._common, np.unique(common)[:, None] + [-1, 0, 1])
         self.likelihood = self._select_likelihood()
 
     def _select_likelihood(self) -> Likelihood:
@@ -107,19 +157,21 @@ class OutlierFilter:
         # A few rewards say little of how far others may lie.
         slack = max(1.5, 30 / count)
         fence = _FENCE * (high - low) or (_FOLD - 1) * abs(high)
-        real = Likelihood("real", min(0, low - fence, slack * low), max(self._top, high + fence, slack * high))
-        if asked == "auto" and self._is_binary(real):
+        # Noise takes rewards a little beyond either end of the scale.
+        noise = max(high - low, self._top / 10)
+        ends = min(-noise, low - fence, slack * low), max(self._top + noise, high + fence, slack * high)
+        real = Likelihood("real" if asked == "auto" else asked, *ends)
+        if asked == "auto" and not len(self._common) and self._is_binary(real):
             return binary
         first, third, far = self._quantiles(0.25, 0.75, 0.95)
         skewed = count >= 10 and high > 2 * middle and high - middle > _SKEW * (1 + 30 / count) * (middle - low)
         # Two clusters may be skewed too, but have no tail.
         long_tailed = skewed and far - third > third - first and self._successes < _ONES * count
         mostly_zero = self._zeros > 1.5 * count
-        if asked == "real" or (
-            asked == "auto" and (below[len(_SIZES) - 1] > _RARE * count or not (long_tailed or mostly_zero))
-        ):
+        refunds = below[len(_SIZES) - 1] > _RARE * count or (self._common % _KEYS <= len(_SIZES) // _STEPS).any()
+        if asked != "amount" and (asked != "auto" or refunds or not (long_tailed or mostly_zero)):
             return real
-        return Likelihood("amount", 0, max(self._top, high * max((high / low) ** _FENCE, _FOLD, slack)))
+        return Likelihood("amount", -middle / 2, max(self._top, high * max((high / low) ** _FENCE, _FOLD, slack)))
 
     def _quantiles(self, *levels: float) -> np.ndarray:
         """Of the rewards other than zero. They are rounded toward the median, so that one outlier sets none."""
@@ -136,12 +188,25 @@ class OutlierFilter:
 
     def stored(self) -> dict[str, Any]:
         tensors = [torch.tensor(each) for each in (self._bins, *self._held)]
-        return {"tensors": tensors, "zeros": self._zeros, "successes": self._successes}
+        counts = {"zeros": self._zeros, "successes": self._successes}
+        return {"tensors": tensors, "common": self._common.tolist(), "settled": self._settled, **counts}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._bins, *held = (each.numpy().copy() for each in state["tensors"])
         self._held, self._zeros, self._successes = Feedback(*held), state["zeros"], state["successes"]
+        self._common, self._settled = np.array(state["common"], dtype=np.int64), state["settled"]
         self.likelihood = self._select_likelihood()
+
+
+def _bin(rewards: np.ndarray) -> np.ndarray:
+    """Of rewards other than zero."""
+    steps = np.rint(_STEPS * np.log2(np.abs(rewards)).clip(-_OCTAVES, _OCTAVES)).astype(int) + _OCTAVES * _STEPS
+    return len(_SIZES) + np.where(rewards > 0, steps, -1 - steps)
+
+
+def _keys(feedback: Feedback) -> np.ndarray:
+    """Each reward's key among all items, and among its own item's [2, K]."""
+    return 1 + _bin(feedback.rewards) // _STEPS + _KEYS * np.stack([0 * feedback.items, 1 + feedback.items])
 
 
 def usual_top(rewards: np.ndarray) -> float:

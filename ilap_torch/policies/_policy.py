@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import nn
 
+from ilap_torch.core.devices import to_device
 from ilap_torch.core.errors import InputError, check_options
 from ilap_torch.learning import Belief, History, PairTable, Tally
 from ilap_torch.market import Outcome, Solver
 from ilap_torch.matrices import Values
-from ilap_torch.policies._feedback import Feedback, tally
-from ilap_torch.policies._pricing import Pricing
+from ilap_torch.policies._feedback import Events, Feedback, tally
+from ilap_torch.policies._pricing import USUAL_RISK, Pricing
 
 # The authors' factor for the discount in their experiments.
 _PRACTICAL_NU = 0.6
@@ -127,6 +128,15 @@ class Policy(_WithOptions):
         return float(np.abs(rewards).max(initial=0))
 
     @property
+    def minds_order(self) -> bool:
+        """Whether it `uses_times` with these options."""
+        return self.uses_times
+
+    @property
+    def has_feedback(self) -> bool:
+        return self._observed > 0
+
+    @property
     def drops_outliers(self) -> bool:
         """Whether it leaves out rewards that are far off the scale."""
         return False
@@ -136,7 +146,7 @@ class Policy(_WithOptions):
         return [Feedback(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))] * len(self.problem.instances)
 
     def likelihood_names(self) -> list[str]:
-        """How each instance takes its rewards: "real", "binary" or "amount"."""
+        """How each instance takes its rewards: "real", "binary", "amount" or "purchase"."""
         return ["real"] * len(self.problem.instances)
 
     def regret_bound(self, horizon: int, rejections: bool = False) -> float | None:
@@ -161,14 +171,22 @@ class Policy(_WithOptions):
     def check(self, rewards: np.ndarray) -> None:
         """Raise `InputError` if these rewards cannot be observed."""
 
-    def observe(self, batch: Sequence[Feedback]) -> None:
+    def observe(self, batch: Sequence[Events]) -> None:
         """Take each instance's rewards."""
         self._observed += sum(len(feedback.rewards) for feedback in batch)
         self.record(tally(batch, self.history))
 
-    def replay(self, batches: Sequence[Sequence[Feedback]]) -> None:
-        """Take rewards in the order of their times, which matters only to a policy that looks for change."""
-        self.observe([Feedback(*map(np.concatenate, zip(*each, strict=True))) for each in zip(*batches, strict=True)])
+    def replay(self, batches: Sequence[Sequence[Events]]) -> None:
+        """Take batches of rewards in the order of their times, if it `minds_order`."""
+        for batch in batches:
+            self.observe(batch)
+
+    def refit(self) -> None:
+        """Get ready to judge the next rewards by all those so far."""
+
+    def alarms(self) -> int:
+        """How many times it has taken a user or an item to have changed."""
+        return 0
 
     def record(self, rewards: Tally) -> None:
         """Add rewards that have been summed by pair."""
@@ -197,6 +215,10 @@ class Policy(_WithOptions):
         parameters = self.rank * (users if self.needs_features else users + items)
         return _PRACTICAL_NU * (parameters * noise_variance / (users * items) ** 2) ** 0.25
 
+    def risk(self) -> float:
+        """The share of offers that may be rejected under `pricing=risk`."""
+        return USUAL_RISK
+
     def get_extra_state(self) -> dict[str, Any]:
         return {"round": self.round, "observed": self._observed, "digested": self._digested}
 
@@ -213,3 +235,18 @@ class Policy(_WithOptions):
             if isinstance(old, torch.Tensor) and not isinstance(modules[name.rpartition(".")[0]], PairTable):
                 self.get_buffer(name)[tuple(map(slice, old.shape))] = old
         self.set_extra_state(smaller.get_extra_state() | {"digested": 0})
+
+    def take_feedback(self, other: "Policy", users: np.ndarray, items: np.ndarray) -> None:
+        """Take over another's feedback, and nothing that was learnt from it.
+
+        Its `users` and `items` have these places here, or -1 if they have gone.
+        """
+        places = [to_device(each, self.history.scatter) for each in (users, items)]
+        for name, module in self.named_children():
+            if isinstance(module, History):
+                module.inherit(getattr(other, name), *places)
+        self.round, self._observed = other.round, round(float(self.history.pair_counts.cpu().double().sum()))
+
+    def succeed(self, other: "Policy") -> None:
+        """Take over what another knows from its rounds. This one has learnt the feedback again, as it now stands."""
+        self.round = other.round

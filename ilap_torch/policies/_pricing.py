@@ -10,13 +10,15 @@ from scipy.special import ndtr
 
 from ilap_torch.core.errors import check_choice, check_number, check_options
 
+USUAL_RISK = 0.01
+
 
 class Quote(NamedTuple):
     """One instance's allocation, as a rule sees it.
 
     `prices`, `mean` and `deviation` are [K]: each allocated pair's equilibrium price and the belief about
     it, which only a rule that `needs_deviation` is given. `width` is the paper's w_t, and `nu` the
-    policy's own factor for it.
+    policy's own factor for it. `risk` is the policy's own too.
     """
 
     prices: np.ndarray
@@ -24,6 +26,7 @@ class Quote(NamedTuple):
     deviation: np.ndarray
     width: float
     nu: float
+    risk: float = USUAL_RISK
 
 
 @dataclass(frozen=True)
@@ -70,18 +73,19 @@ class PaperPricing(Pricing):
 
 @dataclass(frozen=True)
 class RiskPricing(Pricing):
-    """The least discount at which the expected share of rejected offers is at most `risk`."""
+    """The least discount at which the expected share of rejected offers is at most `risk`, or the policy's own."""
 
     name: ClassVar[str] = "risk"
     needs_deviation: ClassVar[bool] = True
-    risk: float = 0.01
+    risk: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_number("pricing.risk", self.risk, 0, 1, exclusive=True)
+        if self.risk is not None:
+            check_number("pricing.risk", self.risk, 0, 1, exclusive=True)
 
     def discount(self, quote: Quote) -> float:
-        deviation, allowed = np.maximum(quote.deviation, 1e-9), self.risk * len(quote.prices)
+        deviation, allowed = np.maximum(quote.deviation, 1e-9), (self.risk or quote.risk) * len(quote.prices)
         prices, mean = quote.prices, quote.mean
 
         def excess(discount: float) -> float:

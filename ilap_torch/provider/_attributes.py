@@ -51,6 +51,13 @@ class Attributes:
                 logger.info("%s is free text, or sets no %ss apart from others, so it is left out", what, side)
         return Attributes(pd.DataFrame(columns, pd.RangeIndex(len(vocabulary))))
 
+    def only(self, kept: np.ndarray) -> "Attributes":
+        """With these rows [n] alone, and none of the categories that only others had."""
+        table = self.table[kept].reset_index(drop=True)
+        for name in table.columns[table.dtypes == "category"]:
+            table[name] = table[name].cat.remove_unused_categories()
+        return Attributes(table)
+
     def _named(self, added: pd.DataFrame, side: str) -> pd.DataFrame:
         """Columns without names go by position."""
         names = list(self.table.columns)
@@ -99,14 +106,17 @@ class Attributes:
 
 
 def moments(values: Any) -> np.ndarray:
-    """Numbers [K] in the order of these times, which are numbers, dates or ISO 8601 text."""
-    column = pd.Series(values.tolist() if isinstance(values, torch.Tensor) else values).reset_index(drop=True)
+    """Numbers [K] for these times, which are numbers, or dates or ISO 8601 text as seconds since 1970."""
+    values = values.tolist() if isinstance(values, torch.Tensor) else values
+    if getattr(values, "ndim", 1) > 1:
+        raise InputError(f"The times must be flat, not of shape {values.shape}.")
+    column = pd.Series(np.atleast_1d(values) if isinstance(values, np.ndarray) else values).reset_index(drop=True)
     for place in np.flatnonzero(column.isna())[:1]:
         raise InputError(f"The time at position {place} is missing. Give one for every reward, or none.")
     column = _typed(column, "A time", None)
     if _kind(column) == "text":
         raise InputError("Times must all be numbers, dates, or text such as 2024-12-31.")
-    return as_numbers(column, "us")
+    return as_numbers(column, "us") / (1e6 if _kind(column) == "dates" else 1)
 
 
 def _rows(features: Any, vocabulary: Vocabulary, first: int) -> pd.DataFrame:

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import expit, ndtr
 
-from ilap_torch.policies import Feedback
+from ilap_torch.policies import Events, Purchases
 from ilap_torch.provider._provider import Provider
 
 _TAIL = 0.05
@@ -25,8 +25,10 @@ class Evaluation(NamedTuple):
     beats_baseline: bool
 
 
-def evaluate(provider: Provider, shown: Feedback, held_out: Feedback) -> Evaluation:
+def evaluate(provider: Provider, shown: Events, held_out: Events) -> Evaluation:
     """The provider has observed the rewards that were `shown`. Users and items are given by their places.
+
+    Of a purchase it predicts the chance, at that price.
 
     Example:
         >>> provider, shown = Provider(1, 1), Feedback(np.zeros(2, int), np.zeros(2, int), np.array([0.25, 0.75]))
@@ -41,12 +43,14 @@ def evaluate(provider: Provider, shown: Feedback, held_out: Feedback) -> Evaluat
         users[np.append(held_out.users, sample.users)], items[np.append(held_out.items, sample.items)]
     )
     (means, fitted), deviations = np.split(means, [count]), deviations[:count]
+    if isinstance(held_out, Purchases):
+        means = chance_of_purchase(means - held_out.prices, deviations**2, provider.noise**2)
     errors = (means - rewards) ** 2
     baseline = (_item_means(shown, len(items))[held_out.items] - rewards) ** 2
     gains = baseline - errors
     beats = count > 1 and gains.mean() > _SURE * gains.std(ddof=1) / np.sqrt(count)
 
-    if provider.likelihood == "binary":
+    if provider.likelihood in ("binary", "purchase"):
         below, upto = np.where(rewards > 0, 1 - means, 0), np.where(rewards > 0, 1, 1 - means)
     elif provider.likelihood == "amount":
         ratios = np.sort(sample.rewards / fitted)
@@ -55,6 +59,11 @@ def evaluate(provider: Provider, shown: Feedback, held_out: Feedback) -> Evaluat
         below = upto = ndtr((rewards - means) / np.hypot(deviations, provider.noise))
     coverage = None if np.isnan(deviations).any() else float(covered(below, upto).mean())
     return Evaluation(float(np.sqrt(errors.mean())), float(np.sqrt(baseline.mean())), coverage, count, bool(beats))
+
+
+def chance_of_purchase(surplus: np.ndarray, variance: np.ndarray, noise: float) -> np.ndarray:
+    """For a Gaussian surplus, and logistic noise of this variance, by MacKay's approximation."""
+    return expit(surplus / np.sqrt(3 / np.pi**2 * noise + np.pi / 8 * variance))
 
 
 def covered(below: np.ndarray, upto: np.ndarray) -> np.ndarray:
@@ -66,7 +75,7 @@ def covered(below: np.ndarray, upto: np.ndarray) -> np.ndarray:
     return np.divide(inside, upto - below, out=1.0 * (np.abs(upto - 0.5) <= 0.5 - _TAIL), where=upto > below)
 
 
-def _item_means(shown: Feedback, items: int) -> np.ndarray:
+def _item_means(shown: Events, items: int) -> np.ndarray:
     """An item with no rewards gets the mean of all."""
     counts, sums = np.bincount(shown.items, minlength=items), np.bincount(shown.items, shown.rewards, items)
     return np.where(counts > 0, sums / np.maximum(counts, 1), shown.rewards.mean())

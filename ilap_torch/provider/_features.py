@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -29,7 +30,7 @@ class Features:
     numbers: np.ndarray | None = None
     users: "Attributes | None" = None
     items: "Attributes | None" = None
-    names: list[Id] | None = None
+    names: list[int | str] | None = None
     basis: int = 0
 
     @classmethod
@@ -73,6 +74,17 @@ class Features:
         attributes = _extended(self.items, items, features, first)
         assert attributes
         return replace(self, numbers=attributes.factors(self.basis), items=attributes)
+
+    def only(self, users: np.ndarray, items: np.ndarray) -> "Features":
+        """Those of the `users` [N] and the `items` [M] that stay."""
+        kept = replace(self, users=self.users and self.users.only(users), items=self.items and self.items.only(items))
+        if self.numbers is None or items.all():
+            return kept
+        if kept.items and items.any():
+            with suppress(InputError):
+                return replace(kept, numbers=kept.items.factors(count := int(items.sum())), basis=count)
+        # If nothing sets the others apart any more, they keep their numbers.
+        return replace(kept, numbers=self.numbers[items], items=None)
 
     def matrices(self) -> tuple[np.ndarray | None, np.ndarray | None]:
         """The users' [N, D] and the items' [M, E]."""

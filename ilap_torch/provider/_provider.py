@@ -2,13 +2,13 @@
 
 import copy
 import logging
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, BinaryIO, Self
 
 import numpy as np
 import torch
@@ -16,24 +16,21 @@ from numpy.typing import ArrayLike
 
 from ilap_torch.core.devices import resolve_device, standard_settings
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_rank
-from ilap_torch.core.frames import side_by_side
-from ilap_torch.market import Allocation, Limit, Market, numeric_array, require_feasible, with_rules, worth
+from ilap_torch.market import Allocation, Limit, Market, require_feasible, with_rules, worth
 from ilap_torch.matrices import Batch, Pairs
 from ilap_torch.policies import Agent, Belief, Decision, Feedback, Footprint, Policy
 from ilap_torch.provider._eligibility import allowed, excluded_keys, places_of_pairs
+from ilap_torch.provider._events import unknown_event
 from ilap_torch.provider._features import Features
+from ilap_torch.provider._intake import Delivery, delivery, scaled
+from ilap_torch.provider._pacer import Pacer
 from ilap_torch.provider._recipe import Recipe, require_room
+from ilap_torch.provider._timeline import Build, Timeline
 from ilap_torch.provider._types import ById, Counts, Eligible, FeatureTable, Ids, Offers, Prediction, Rewards
-from ilap_torch.provider._vocabulary import Id, Vocabulary
+from ilap_torch.provider._vocabulary import Id, Vocabulary, checked_ids, restored_ids, stored_ids
 from ilap_torch.storage import archive
 
 logger = logging.getLogger(__name__)
-# A log with times is learnt in at most this many steps.
-_STEPS = 64
-# A reward this many times `max_reward` is no noise, and would swamp float32 sums for good.
-_WILDEST_REWARD = 1e4
-# Noise alone seldom takes a reward this many times `max_reward`.
-_FAR_ABOVE = 2
 _MEANINGS = {"real": "numbers with Gaussian noise", "binary": "0 or 1", "amount": "amounts with zeros or a long tail"}
 
 
@@ -51,7 +48,7 @@ class Provider:
     A call that raises `InputError` has changed nothing. Frames and series go by their labels.
 
     Args:
-        users, items: ids (text or whole numbers), or counts for the ids 0..n-1.
+        users, items: ids (text, whole numbers or UUIDs), or counts for the ids 0..n-1.
         algorithm: a name, as in `ilap run`, or a `Policy` subclass.
         rank: the number of factors that bayes and the lr_ algorithms learn.
         item_features: [M, R], or a mapping from item id. A frame may hold categories, lists and dates.
@@ -105,11 +102,19 @@ class Provider:
             check_rank("rank", rank, len(self._users), len(self._items))
         policy_class = self._recipe.policy_class
         self._features = Features.checked(policy_class, self._users, user_features, self._items, item_features)
-        self._agent = self._build(self._users, self._items, self._features)
+        self._agent = self._build(self._recipe, self._users, self._items, self._features)
+        self._timeline: Timeline | None = None
 
     @property
     def _policy(self) -> Policy:
+        self._settle()
         return self._agent.policy
+
+    def _settle(self) -> None:
+        """Learn any events that are waiting."""
+        if self._timeline and not self._timeline.is_settled:
+            with standard_settings(), self._noting_changes():
+                self._agent.policy = self._timeline.settle(self._agent.policy, self._builder())
 
     @property
     def users(self) -> list[Id]:
@@ -134,7 +139,7 @@ class Provider:
 
     @property
     def likelihood(self) -> str:
-        """How the rewards are taken: "real", or for bayes also "binary" or "amount"."""
+        """How the rewards are taken: "real", or for bayes also "binary", "amount" or "purchase"."""
         return self._policy.likelihood_names()[0]
 
     @property
@@ -144,78 +149,136 @@ class Provider:
         return Rewards(self._users.named(users), self._items.named(items), rewards * self._unit)
 
     @standard_settings()
-    def observe(self, user_ids: Ids, item_ids: Ids, rewards: ArrayLike, *, times: ArrayLike | None = None) -> None:
+    def observe(
+        self,
+        user_ids: Ids,
+        item_ids: Ids,
+        rewards: ArrayLike,
+        *,
+        times: ArrayLike | None = None,
+        event_ids: Ids | None = None,
+    ) -> None:
         """Record rewards, from logs or fresh, for any pairs. A repeated pair is a repeated observation.
 
         Args:
-            user_ids, item_ids: the pairs [K].
+            user_ids, item_ids: the pairs [K]. One id may stand for all.
             rewards: [K], in reward units. Those that are masked are skipped.
-            times: numbers or dates [K]. bayes learns the rewards in that order, and so notices changes among them.
+            times: numbers or dates [K], or one for all. bayes learns all calls' rewards in that order, and so notices
+                changes among them. Rewards with no time come after those before them.
+            event_ids: [K]. One that was seen before replaces that event, so a redelivery changes nothing.
 
         Raises:
             InputError: if an id is unknown, a reward is not finite, or the lengths differ.
 
         Example:
             >>> provider = Provider(["ann"], ["window", "bar"], "bayes")
-            >>> provider.observe(["ann"] * 3, ["bar", "bar", "window"], [0, 1, 1], times=[1, 2, 3])
+            >>> provider.observe("ann", ["bar", "bar", "window"], [0, 1, 1], times=[1, 2, 3])
             >>> provider.likelihood
             'binary'
         """
-        user_ids, item_ids, rewards, times = side_by_side(
-            user_ids=user_ids, item_ids=item_ids, rewards=rewards, times=times
-        )
-        users, items = self._users.places(user_ids), self._items.places(item_ids)
-        given = ~np.ma.getmaskarray(rewards) if isinstance(rewards, np.ma.MaskedArray) else slice(None)
-        rewards = np.atleast_1d(numeric_array("rewards", rewards))
-        if not users.shape == items.shape == rewards.shape:
-            raise InputError(
-                f"There are {len(users)} user ids, {len(items)} item ids and rewards of shape {rewards.shape}. "
-                "They must be of the same length."
-            )
-        steps = None if times is None else _steps(times, len(users))[given]
-        feedback, before = self._checked(Feedback(users[given], items[given], rewards[given])), self._status()
-        if steps is None:
-            self._policy.observe([feedback])
+        if self._recipe.options.get("likelihood") == "purchase":
+            raise InputError("This provider learns from purchases, and so takes no rewards. Use observe_purchases.")
+        columns = {"user_ids": user_ids, "item_ids": item_ids, "rewards": rewards}
+        self._take(self._checked(delivery(self._users, self._items, **columns, times=times, event_ids=event_ids)))
+
+    @standard_settings()
+    def observe_purchases(
+        self,
+        user_ids: Ids,
+        item_ids: Ids,
+        prices: ArrayLike,
+        bought: ArrayLike,
+        times: ArrayLike | None = None,
+        event_ids: Ids | None = None,
+    ) -> None:
+        """Record who bought what at which price, and who did not. Predictions and prices are then willingness to pay.
+
+        bayes takes P(bought) = sigmoid((worth - price) / s), and learns s along with the worths.
+
+        Args:
+            user_ids, item_ids, times, event_ids: as for `observe`.
+            prices: what was asked [K], or one price for all. `max_reward` is about the most that anybody would pay.
+            bought: true or false [K].
+
+        Raises:
+            InputError: as `observe` does, or if the algorithm is not bayes, or the provider has had rewards.
+
+        Example:
+            >>> provider = Provider(["ann"], ["window"], "bayes", max_reward=100)
+            >>> prices = np.arange(10, 70)
+            >>> provider.observe_purchases("ann", "window", prices, prices < 40)
+            >>> provider.predict("ann", "window").mean.round(-1).tolist()
+            [40.0]
+        """
+        columns = {"user_ids": user_ids, "item_ids": item_ids, "prices": prices, "bought": bought}
+        given = self._checked(delivery(self._users, self._items, **columns, times=times, event_ids=event_ids))
+        if self._recipe.options.get("likelihood") != "purchase":
+            recipe = self._recipe.for_purchases()
+            if self._policy.has_feedback:
+                raise InputError("This provider has had rewards, and cannot mix them with purchases. Make another.")
+            agent = self._build(recipe, self._users, self._items, self._features)
+            agent.policy.succeed(self._policy)
+            self._recipe, self._agent, self._timeline = recipe, agent, None
+        self._take(given)
+
+    def retract(self, event_ids: Ids) -> None:
+        """Go on as if these events had never come.
+
+        Args:
+            event_ids: as they were given to `observe` or `observe_purchases`.
+
+        Raises:
+            InputError: if one is unknown, or was retracted before.
+
+        Example:
+            >>> provider = Provider(["ann"], ["bar"], "cucb")
+            >>> provider.observe("ann", "bar", [0.5, 0.9], event_ids=["order 1", "order 2"])
+            >>> provider.retract("order 2")
+            >>> provider.predict("ann", "bar").mean.tolist()
+            [0.5]
+        """
+        ids = checked_ids("event", event_ids)
+        if self._timeline:
+            self._timeline.log.retract(ids)
+        elif ids:
+            raise unknown_event(ids[0])
+
+    def _checked(self, given: Delivery) -> Delivery:
+        events = scaled(given.events, self._agent.policy, self._unit)
+        self._require_room(feedback=len(events.users))
+        return given._replace(events=events)
+
+    def _take(self, given: Delivery) -> None:
+        """Events are kept one by one only from the first that has an id, or a time that matters."""
+        policy = self._agent.policy
+        times = given.times if policy.minds_order else None
+        if not self._timeline and (given.ids or (times is not None and len(times))):
+            self._timeline = Timeline.begun(policy, len(given.events))
+        if self._timeline:
+            self._timeline.log.add(given.events, times, given.ids)
         else:
-            self._policy.replay([[feedback.some(steps == step)] for step in np.unique(steps)] or [[feedback]])
-        self._log_changes(*before)
+            with self._noting_changes():
+                policy.observe([given.events])
 
-    def _checked(self, feedback: Feedback) -> Feedback:
-        """On the policy's scale."""
-        rewards = feedback.rewards
-        wild = ~(np.abs(rewards) <= _WILDEST_REWARD * self._unit)
-        if self._policy.drops_outliers and wild.sum() < len(wild) / 10:
-            wild = ~np.isfinite(rewards / self._unit)
-        for place in np.flatnonzero(wild)[:1]:
-            raise InputError(
-                f"The reward at position {place} is {rewards[place]}. Rewards must be finite, not NaN, and on "
-                f"the scale of max_reward={self._unit:g}. Leave out the pairs that have no feedback."
-            )
-        self._require_room(feedback=len(rewards))
-        self._policy.check(rewards / self._unit)
-        if (rewards > _FAR_ABOVE * self._unit).sum() > np.count_nonzero(rewards) / 4:
-            message = f"Many rewards are far above max_reward={self._unit:g}. Set it to the top of their scale."
-            # The caller of `observe`, beyond its decorator.
-            warnings.warn(message, stacklevel=4)
-        return feedback._replace(rewards=rewards / self._unit)
+    @contextmanager
+    def _noting_changes(self) -> Iterator[None]:
+        """Log a new choice of likelihood, and outliers."""
 
-    def _status(self) -> tuple[str | None, int]:
-        """The likelihood, once there are rewards to choose it by, and the number of outliers."""
-        if not len(self._policy.history.keys):
-            return None, 0
-        return self.likelihood, len(self._policy.dropped_outliers()[0].rewards)
+        def status() -> tuple[str | None, Feedback]:
+            policy = self._agent.policy
+            return policy.likelihood_names()[0] if len(policy.history.keys) else None, policy.dropped_outliers()[0]
 
-    def _log_changes(self, likelihood_before: str | None, outliers_before: int) -> None:
-        likelihood, count = self._status()
-        if likelihood != likelihood_before and self._recipe.options.get("likelihood") == "auto":
-            logger.info("Taking the rewards as %s (likelihood %s)", _MEANINGS[self.likelihood], likelihood)
+        before, earlier = status()
+        yield
+        likelihood, (users, items, rewards) = status()
+        if likelihood and likelihood != before and self._recipe.options.get("likelihood") == "auto":
+            logger.info("Taking the rewards as %s (likelihood %s)", _MEANINGS[likelihood], likelihood)
         # Only as their number doubles, or a long life would be all notes.
-        if count.bit_length() > outliers_before.bit_length():
-            users, items, rewards = self.outliers
+        if len(rewards).bit_length() > len(earlier.rewards).bit_length():
+            cure = "raise the top of the reward scale to cover them" if rewards[-1] > 0 else "set screening to false"
             logger.warning(
-                "Leaving out %d of the rewards as outliers, such as %g from %r for %r. "
-                "If they are right, raise the top of the reward scale to cover them.",
-                *(count, rewards[-1], users[-1], items[-1]),
+                "Leaving out %d of the rewards as outliers, such as %g from %r for %r. If they are right, %s.",
+                *(len(rewards), rewards[-1] * self._unit, self._users.ids[users[-1]], self._items.ids[items[-1]], cure),
             )
 
     @standard_settings()
@@ -308,12 +371,40 @@ class Provider:
 
     @standard_settings()
     def _decide(self, market: Market) -> Decision:
+        history = self._policy.history
         self._require_room(demand=market.wanted)
         # Rules may fail after the policy has learnt, so the round is played by a copy. It leaves the history alone.
-        history = self._policy.history
         agent = copy.deepcopy(self._agent, {id(history): history}) if market.rules else self._agent
         decision, self._agent = agent.offer([market]), agent
         return decision
+
+    @standard_settings()
+    def pacer(self, capacities: Counts, expected: float) -> Pacer:
+        """Share these seats among requests that come one at a time, from what is known now. It counts as a round.
+
+        Args:
+            capacities: as for `offer`.
+            expected: about how many requests will come.
+
+        Returns:
+            A `Pacer`, which nothing that is later done to the provider affects.
+
+        Raises:
+            InputError: if an argument is malformed, or the algorithm goes by lot.
+
+        Example:
+            >>> provider = Provider(["ann", "bo"], ["window", "bar"], "bayes", max_reward=5)
+            >>> provider.observe(["ann", "ann", "bo", "bo"] * 5, ["window", "bar"] * 10, [5, 1, 2, 4] * 5)
+            >>> provider.pacer({"window": 10, "bar": 10}, expected=15).serve("bo").item
+            'bar'
+        """
+        seats = self._items.counts("capacities", capacities)
+        expected = check_number("expected", expected, 0, exclusive=True)
+        history = self._policy.history
+        # The pacer reads the tensors of the agent that played, so the provider goes on with a copy.
+        pacing = self._agent.pace(seats if len(seats) else np.zeros(1, np.int64), expected)
+        self._agent = copy.deepcopy(self._agent, {id(history): history})
+        return Pacer(self._users, self._items, pacing, self._unit)
 
     def predict(self, user_ids: Ids, item_ids: Ids) -> Prediction:
         """What the next offer will assume about these pairs. Asking does not change that offer.
@@ -372,30 +463,66 @@ class Provider:
         if len(items) > first:
             self._grow(self._users, items, self._features.with_items(type(self._policy), items, features, first))
 
-    @standard_settings()
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write everything to one file, atomically. Every later release opens it; see `load` for an example.
+    def remove_users(self, ids: Ids) -> None:
+        """Remove these users, their features and their feedback, from later saved files too.
+
+        The next offer learns afresh from the others' feedback.
 
         Args:
-            path: the file, which is replaced if it is there.
+            ids: all of which are present.
+
+        Example:
+            >>> provider = Provider(["ann", "bo"], ["bar"])
+            >>> provider.remove_users(["ann"])
+            >>> provider.users
+            ['bo']
+        """
+        self._shrink(*self._users.without(ids), *self._items.without([]))
+
+    def remove_items(self, ids: Ids) -> None:
+        """As `remove_users`. The other items keep their order.
+
+        Args:
+            ids: all of which are present.
+
+        Example:
+            >>> provider = Provider(["ann"], ["window", "bar"])
+            >>> provider.remove_items("window")
+            >>> provider.items
+            ['bar']
+        """
+        self._shrink(*self._users.without([]), *self._items.without(ids))
+
+    @standard_settings()
+    def save(self, path: str | PathLike[str] | BinaryIO) -> None:
+        """Write everything to one file. Every later release opens it; see `load` for an example.
+
+        Args:
+            path: a file, which is replaced atomically if it is there, or an open binary one.
 
         Raises:
             InputError: if it cannot be written. What was there is then intact.
         """
+        self._settle()
         content = {
             "recipe": self._recipe.stored(),
             "max_reward": self._unit,
-            "users": self.users,
-            "items": self.items,
+            "users": stored_ids(self._users.ids),
+            "items": stored_ids(self._items.ids),
             **self._features.stored(),
             "agent": self._agent.state_dict(),
+            "timeline": self._timeline and self._timeline.stored(),
         }
-        archive.save(Path(path), "saved provider", content)
+        archive.save(_file(path), "saved provider", content)
 
     @classmethod
     @standard_settings()
     def load(
-        cls, path: str | PathLike[str], device: str | torch.device = "auto", *, algorithm: type[Policy] | None = None
+        cls,
+        path: str | PathLike[str] | BinaryIO,
+        device: str | torch.device = "auto",
+        *,
+        algorithm: type[Policy] | None = None,
     ) -> Self:
         """Read a saved provider, running no code from the file.
 
@@ -417,13 +544,15 @@ class Provider:
         """
         provider = cls.__new__(cls)
         provider._device = resolve_device(device)
-        saved = archive.load(Path(path), "saved provider")
+        saved = archive.load(_file(path), "saved provider")
         try:
             provider._recipe, provider._unit = (Recipe.restored(saved["recipe"], algorithm), saved["max_reward"])
-            provider._users, provider._items = (Vocabulary("user", saved["users"]), Vocabulary("item", saved["items"]))
+            provider._users = Vocabulary("user", restored_ids(saved["users"]))
+            provider._items = Vocabulary("item", restored_ids(saved["items"]))
             provider._features = Features.restored(saved)
-            provider._agent = provider._build(provider._users, provider._items, provider._features)
+            provider._agent = provider._build(provider._recipe, provider._users, provider._items, provider._features)
             provider._agent.load_state_dict(saved["agent"])
+            provider._timeline = saved["timeline"] and Timeline.restored(saved["timeline"])
         except (KeyError, TypeError, RuntimeError) as error:
             raise InputError(f"{path} is damaged: its parts do not fit together. Restore it from a copy.") from error
         return provider
@@ -434,26 +563,41 @@ class Provider:
         policy = copy.deepcopy(self._policy, {id(self._policy.history): self._policy.history})
         return policy, policy.believe()
 
-    def _build(self, users: Vocabulary, items: Vocabulary, features: Features) -> Agent:
-        return self._recipe.build(len(users), len(items), *features.matrices(), self._unit, self._device)
+    def _build(self, recipe: Recipe, users: Vocabulary, items: Vocabulary, features: Features) -> Agent:
+        return recipe.build(len(users), len(items), *features.matrices(), self._unit, self._device)
+
+    def _builder(self, *parts: Any) -> Build:
+        """Makes policies that have seen nothing, from the arguments of `_build`, by default the present ones."""
+        return lambda: self._build(*parts or (self._recipe, self._users, self._items, self._features)).policy
 
     @standard_settings()
     def _grow(self, users: Vocabulary, items: Vocabulary, features: Features) -> None:
-        agent = self._build(users, items, features)
-        agent.policy.inherit(self._policy)
+        agent = self._build(self._recipe, users, items, features)
+        agent.policy.inherit(self._agent.policy)
+        if self._timeline:
+            self._timeline.grow(self._builder(), self._builder(self._recipe, users, items, features))
         self._users, self._items, self._features, self._agent = users, items, features, agent
 
+    @standard_settings()
+    def _shrink(self, users: Vocabulary, of_users: np.ndarray, items: Vocabulary, of_items: np.ndarray) -> None:
+        """To these ids, among which the present ones have these places, or -1."""
+        if (users, items) == (self._users, self._items):
+            return
+        kept = of_users >= 0, of_items >= 0
+        parts = self._recipe.only(*kept), users, items, self._features.only(*kept)
+        agent = self._build(*parts)
+        agent.policy.take_feedback(self._agent.policy, of_users, of_items)
+        if self._timeline:
+            self._timeline.shrink(self._builder(), self._builder(*parts), of_users, of_items)
+        self._recipe, self._users, self._items, self._features = parts
+        self._agent = agent
+
     def _require_room(self, feedback: int = 0, demand: int = 0) -> None:
-        policy, (_, users, items) = self._policy, self._policy.history.shape
-        pairs = min(len(policy.history.keys) + feedback, users * items)
+        policy, log = self._agent.policy, self._timeline.log if self._timeline else None
+        (_, users, items), waiting = policy.history.shape, len(log) - log.learnt if log else 0
+        pairs = min(len(policy.history.keys) + waiting + feedback, users * items)
         require_room(Footprint(users, items, policy.rank, pairs, demand), self._device)
 
 
-def _steps(times: Any, count: int) -> np.ndarray:
-    """Each of `count` rewards' step, which are of about equal size from the earliest. Equal times stay together."""
-    from ilap_torch.provider._attributes import moments
-
-    times = moments(times)
-    if len(times) != count:
-        raise InputError(f"There are {count} rewards and {len(times)} times. They must be of the same length.")
-    return np.searchsorted(np.sort(times)[:: max(-(-count // _STEPS), 1)], times, side="right")
+def _file(path: str | PathLike[str] | BinaryIO) -> Path | BinaryIO:
+    return Path(path) if isinstance(path, str | PathLike) else path

@@ -72,15 +72,35 @@ class Recipe:
         widest = rank if features is None or self.policy_class.takes_features else max(rank, features.shape[2])
         require_room(Footprint(users, items, widest), device)
         options = dict(self.options)
-        initial = options.get("initial_estimate")
-        if isinstance(initial, torch.Tensor) and initial.ndim == 2:
-            # Users and items that were added later start from the matrix's mean.
-            growth = [(0, max(now - then, 0)) for now, then in zip((users, items), initial.shape, strict=True)]
-            options["initial_estimate"] = np.pad(initial.numpy(), growth, constant_values=float(initial.mean()))
+        if (initial := self._initial_matrix(users, items)) is not None:
+            options["initial_estimate"] = initial
         pricing = build_pricing(**self.pricing)
         problem = Problem(users, items, rank, self.noise, features, seed=self.seed, pricing=pricing, solver=self.solver)
         problem = replace(problem, user_features=user_features, unit=unit)
         return Agent(self.policy_class.build(problem, options)).to(device)
+
+    def only(self, users: np.ndarray, items: np.ndarray) -> "Recipe":
+        """For the `users` [N] and the `items` [M] that stay."""
+        if (initial := self._initial_matrix(len(users), len(items))) is None:
+            return self
+        kept = initial[: len(users), : len(items)][np.ix_(users, items)]
+        return replace(self, options=self.options | {"initial_estimate": torch.tensor(kept) if kept.size else None})
+
+    def _initial_matrix(self, users: int, items: int) -> np.ndarray | None:
+        """Users and items that were added later start from its mean."""
+        initial = self.options.get("initial_estimate")
+        if not (isinstance(initial, torch.Tensor) and initial.ndim == 2):
+            return None
+        growth = [(0, max(now - then, 0)) for now, then in zip((users, items), initial.shape, strict=True)]
+        return np.pad(initial.numpy(), growth, constant_values=float(initial.mean()))
+
+    def for_purchases(self) -> "Recipe":
+        """Unless another likelihood was asked for."""
+        if self.options.get("likelihood") != "auto":
+            raise InputError(
+                "Only bayes learns from purchases, and with no other likelihood. Choose algorithm='bayes'."
+            )
+        return replace(self, options=self.options | {"likelihood": "purchase"})
 
     def stored(self) -> dict[str, Any]:
         """Plain values. The class is stored by name, and a file never causes an import."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias, TypeVar
+from uuid import UUID
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +14,7 @@ from ilap_torch.provider._vocabulary import Id
 Value = TypeVar("Value")
 # Tensors, series and frames are all `ArrayLike`.
 Ids: TypeAlias = Iterable[Id] | ArrayLike
-ById: TypeAlias = Mapping[str, Value] | Mapping[int, Value] | Mapping[Id, Value]
+ById: TypeAlias = Mapping[str, Value] | Mapping[int, Value] | Mapping[UUID, Value] | Mapping[Id, Value]
 Counts: TypeAlias = ArrayLike | ById[int]
 FeatureTable: TypeAlias = ArrayLike | ById[ArrayLike | Mapping[str, object]]
 Eligible: TypeAlias = ArrayLike | sparray | spmatrix | ById[Ids]
@@ -40,6 +41,18 @@ class Offers:
     equilibrium_prices: np.ndarray
     gap: float = 0.0
     supported: bool = True
+
+
+class Served(NamedTuple):
+    """What a pacer gives a request: the `item`, and the `price` to ask for it, in reward units.
+
+    Example:
+        >>> Provider(["ann"], ["bar"]).pacer({"bar": 5}, expected=1).serve("ann")
+        Served(item='bar', price=0.0)
+    """
+
+    item: Id
+    price: float
 
 
 class Prediction(NamedTuple):

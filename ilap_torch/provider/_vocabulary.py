@@ -2,9 +2,11 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
-from numbers import Integral
+from numbers import Integral, Number
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from ilap_torch.core.frames import has_labels, indexed, is_pandas, one_column
 from ilap_torch.core.ids import canonical
 from ilap_torch.market import whole_numbers
 
-Id = str | int
+Id = str | int | UUID
 
 
 class Vocabulary:
@@ -26,7 +28,9 @@ class Vocabulary:
         if isinstance(ids, Integral) or (isinstance(ids, range) and ids == range(len(ids))):
             self.ids = range(check_whole(f"The number of {side}s", len(ids) if isinstance(ids, range) else ids, 0))
             return
-        self.ids = tuple(self._checked(ids))
+        if isinstance(ids, set | frozenset):
+            raise InputError(f"The {side}s are a set, whose order changes between runs. Give a sorted list.")
+        self.ids = tuple(checked_ids(side, ids))
         if len(self._places) < len(self.ids):
             [(name, _)] = Counter(self.ids).most_common(1)
             raise InputError(f"The {side} id {name!r} is already present. Each {side} needs an id of its own.")
@@ -46,6 +50,13 @@ class Vocabulary:
             raise InputError(f"Give the new {self.side}s as a list of ids, such as [{ids}].")
         return Vocabulary(self.side, [*self.ids, *as_list(ids)])
 
+    def without(self, ids: Any) -> tuple["Vocabulary", np.ndarray]:
+        """And the new position of each present id, or -1."""
+        kept = np.ones(len(self), dtype=bool)
+        kept[self.places(ids)] = False
+        rest = self if kept.all() else Vocabulary(self.side, self.named(np.flatnonzero(kept)))
+        return rest, np.where(kept, kept.cumsum() - 1, -1)
+
     def places(self, ids: Any) -> np.ndarray:
         """The position of each id."""
         whole = type(ids) is np.ndarray and ids.ndim == 1 and ids.dtype.kind in "iu"
@@ -53,26 +64,36 @@ class Vocabulary:
         if whole and isinstance(self.ids, range) and len(ids) and ids.min() >= 0 and ids.max() < len(self):
             return ids.astype(np.int64)
         ids = as_list(ids)
-        try:
-            return np.fromiter(map(self._places.__getitem__, ids), np.int64, len(ids))
-        except KeyError:
-            return self._retyped_places(ids)
-        except TypeError:
-            raise InputError(f"The {self.side} ids must be a flat sequence of text or whole numbers.") from None
+        if not isinstance(self.ids, range):
+            with suppress(KeyError, TypeError):
+                return np.fromiter(map(self._places.__getitem__, ids), np.int64, len(ids))
+        return np.fromiter(map(self.place, ids), np.int64, len(ids))
 
-    def _retyped_places(self, ids: list[Any]) -> np.ndarray:
-        """Allowing for accents and spaces that were typed another way."""
-        known = {_typed(name): place for name, place in self._places.items()} | self._places
-        try:
-            return np.array(
-                [known[name if isinstance(name, Hashable) and name in known else _typed(name)] for name in ids],
-                dtype=np.int64,
-            )
-        except KeyError as error:
-            name = error.args[0]
-            twin = next((each for each in self.ids if str(each) == str(name)), None)
-            cure = f"Add it with add_{self.side}s first." if twin is None else f"Its type differs from {twin!r}."
-            raise InputError(f"Unknown {self.side} {name!r}. {cure}") from None
+    def place(self, name: Any) -> int:
+        """Of one id, allowing for accents and spaces that were typed another way. It takes no time in their number."""
+        if not isinstance(name, Hashable):
+            raise InputError(f"The {self.side} ids must be a flat sequence of text, whole numbers or UUIDs.")
+        if (place := self._find(name)) is None and isinstance(name, str) and not isinstance(self.ids, range):
+            place = self._places.get(typed := canonical(name), self._retyped.get(typed))
+        if place is not None:
+            return place
+        cure = f"Add it with add_{self.side}s first."
+        for kind in (str, int, UUID):
+            with suppress(ValueError):
+                if self._find(twin := kind(str(name))) is not None:
+                    cure = f"Its type differs from {twin!r}."
+        raise InputError(f"Unknown {self.side} {name!r}. {cure}")
+
+    def _find(self, name: Any) -> int | None:
+        if not isinstance(self.ids, range):
+            return self._places.get(name)
+        whole = type(name) is int or (isinstance(name, Number | np.bool_) and name % 1 == 0)  # type: ignore[operator]
+        return int(name) if whole and 0 <= name < len(self.ids) else None
+
+    @cached_property
+    def _retyped(self) -> dict[Id, int]:
+        texts = ((name, place) for name, place in self._places.items() if isinstance(name, str))
+        return {typed: place for name, place in texts if (typed := canonical(name)) != name}
 
     def named(self, places: np.ndarray) -> list[Id]:
         """The id at each position."""
@@ -97,20 +118,27 @@ class Vocabulary:
             raise
         return counts
 
-    def _checked(self, ids: Any) -> Iterable[Id]:
-        if isinstance(ids, set | frozenset):
-            raise InputError(f"The {self.side}s are a set, whose order changes between runs. Give a sorted list.")
-        for name in as_list(ids):
-            if isinstance(name, str):
-                yield str(name)
-            elif isinstance(name, Integral | float) and not isinstance(name, bool) and name % 1 == 0:
-                yield int(name)
-            else:
-                raise InputError(f"A {self.side} id must be text or a whole number, not {name!r}.")
+
+def checked_ids(side: str, ids: Any) -> list[Id]:
+    """Of a "user", an "item" or an "event", as plain values."""
+
+    def checked(name: Any) -> Id:
+        if isinstance(name, str | UUID):
+            return name if isinstance(name, UUID) else str(name)
+        if isinstance(name, Integral | float) and not isinstance(name, bool) and name % 1 == 0:
+            return int(name)
+        raise InputError(f"Each {side} id must be text, a whole number or a UUID, not {name!r}.")
+
+    return [name if type(name) in (str, int) else checked(name) for name in as_list(ids)]
 
 
-def _typed(name: Any) -> Any:
-    return canonical(name) if isinstance(name, str) else str(name) if not isinstance(name, Hashable) else name
+def stored_ids(ids: Iterable[Id]) -> list[Any]:
+    """Loading a UUID would run code, so it becomes a tuple."""
+    return [(name.hex,) if isinstance(name, UUID) else name for name in ids]
+
+
+def restored_ids(stored: list[Any]) -> list[Id]:
+    return [UUID(*name) if type(name) is tuple else name for name in stored]
 
 
 def as_list(values: Any) -> list[Any]:

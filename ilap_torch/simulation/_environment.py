@@ -10,10 +10,10 @@ from ilap_torch.core.errors import check_choice, check_number, check_whole
 from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.seeding import stream
 from ilap_torch.market import Allocation, Market, Metrics, Offer, as_matrix, clear, whole_numbers, worth
-from ilap_torch.policies import Feedback
+from ilap_torch.policies import Events, Feedback, Purchases
 from ilap_torch.simulation._drift import Drift
 
-REWARDS = ("gaussian", "bernoulli", "long_tailed")
+REWARDS = ("gaussian", "bernoulli", "long_tailed", "purchases")
 # The share of long-tailed rewards that are not zero.
 _SPENDING = 0.7
 # The warm start is drawn from this many pairs at a time, since NumPy may list all that it draws from.
@@ -54,7 +54,8 @@ class Environment:
     """Everything about an instance depends on `seed`, `instance` and the round alone.
 
     `means` is Theta* [N, M] in the first round, and `present` in the latest. `noise` is the deviation of a
-    "gaussian" reward, or of the logarithm of a "long_tailed" one. The share `typos` of the rewards is typed twice.
+    "gaussian" reward, or of the logarithm of a "long_tailed" one. Under "purchases" a user buys if a Gaussian reward
+    reaches the price, and only that is seen. The share `typos` of the rewards, or of those prices, is typed twice.
     Factors are scored on `device`, if it has float64. An array stays on the host, where it already is.
     """
 
@@ -89,22 +90,24 @@ class Environment:
         generator = stream(self.seed, self.instance, "market", round_number if self.rule.dynamic else 0)
         return self.rule.draw(*self.truth.shape, generator)
 
-    def warm_start(self, share: float) -> Feedback:
-        """One reward each for a random `share` of the pairs."""
+    def warm_start(self, share: float) -> Events:
+        """One reward each for a random `share` of the pairs, or an offer at a random price."""
         generator, (users, items), parts = stream(self.seed, self.instance, "warm start"), self.truth.shape, []
         for first in range(0, users * items, _WARM_BLOCK):
             end = min(first + _WARM_BLOCK, users * items)
             count = round(share * end) - round(share * first)
             parts.append(first + np.sort(generator.choice(end - first, count, replace=False)))
-        return self.feedback(Allocation(*np.divmod(np.concatenate(parts), items)), 0)
+        pairs = Allocation(*np.divmod(np.concatenate(parts), items))
+        return self.feedback(pairs, 0, generator.random(len(pairs.users)))
 
-    def feedback(self, allocation: Allocation, round_number: int) -> Feedback:
-        """Rewards for the allocated pairs, whether or not their users accept."""
+    def feedback(self, allocation: Allocation, round_number: int, prices: np.ndarray | float = 0.0) -> Events:
+        """Rewards for the allocated pairs, whether or not their users accept; or their purchases at these `prices`."""
         generator, means = stream(self.seed, self.instance, "rewards", round_number), worth(self.truth, allocation)
         rewards = self._draw(means, generator)
-        if self.typos:
-            rewards *= np.where(generator.random(len(means)) < self.typos, 11, 1)
-        return Feedback(*allocation, rewards)
+        typed = np.where(generator.random(len(means)) < self.typos, 11, 1) if self.typos else np.ones(len(means))
+        if self.rewards == "purchases":
+            return Purchases(*allocation, 1.0 * (rewards >= prices), prices * typed)
+        return Feedback(*allocation, rewards * typed)
 
     def _draw(self, means: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         if self.rewards == "bernoulli":

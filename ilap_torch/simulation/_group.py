@@ -13,7 +13,7 @@ from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.stopwatch import Stopwatch
 from ilap_torch.market import Offer
 from ilap_torch.matrices import Batch, Factors, Values
-from ilap_torch.policies import Agent, Policy
+from ilap_torch.policies import Agent, Policy, Purchases
 from ilap_torch.simulation._environment import Environment
 
 PHASES = ("learn", "solve", "price", "simulate")
@@ -72,11 +72,18 @@ class Group(nn.Module):
                 offers, widths, belief = self.agent.offer(markets, watch)
             errors = to_host(self.truth.errors(belief.mean))
             del belief
-            played = zip(environments, offers, strict=True)
-            policy.observe([each.feedback(offer.allocation, round_number) for each, offer in played])
+            feedback = [
+                each.feedback(offer.allocation, round_number, offer.prices[offer.allocation.items])
+                for each, offer in zip(environments, offers, strict=True)
+            ]
+            policy.observe(feedback)
             scores = policy.problem.map(Environment.score, environments, markets, offers)
             rows = [
                 {"instance": each.instance, "round": round_number, **score, "width": width, "error": float(error)}
                 for each, score, width, error in zip(environments, scores, widths, errors, strict=True)
             ]
+            for row, events, offer in zip(rows, feedback, offers, strict=True):
+                if isinstance(events, Purchases):
+                    paid = offer.prices[events.items[events.rewards == 1]]
+                    row |= {"sales": len(paid), "revenue": float(paid.sum())}
         return Played(rows, offers, watch.seconds)

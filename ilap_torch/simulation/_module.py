@@ -22,6 +22,8 @@ _TAGS = {
     "offered_price": "prices/offered",
     "equilibrium_price": "prices/equilibrium",
     "true_price": "prices/true",
+    "sales": "purchases/sales",
+    "revenue": "purchases/revenue",
     "width": "learning/confidence_width",
     "error": "learning/estimation_error",
 }
@@ -55,7 +57,7 @@ class Simulation(LightningModule):
 
         # From the end of the last step, so that logging and Lightning's own work count too.
         before, self._clock = self._clock, perf_counter()
-        scalars = {tag: float(np.mean([row[name] for row in rows])) for name, tag in _TAGS.items()}
+        scalars = {tag: float(np.mean([row[name] for row in rows])) for name, tag in _TAGS.items() if name in rows[0]}
         for phase, spent in {"total": self._clock - before, **seconds}.items():
             self.seconds[phase] += spent
             scalars[f"time/{phase}"] = spent

@@ -12,7 +12,7 @@ from ilap_torch.simulation._module import Simulation
 from ilap_torch.simulation._setup import fingerprint
 from ilap_torch.storage import archive
 from ilap_torch.storage.files import write_atomically
-from ilap_torch.storage.run_folder import COLUMNS, RunFolder
+from ilap_torch.storage.run_folder import COLUMNS, SALES, RunFolder
 
 logger = logging.getLogger(__name__)
 
@@ -27,6 +27,7 @@ class Recorder(Callback):
         self.metrics, self.events = Journal(folder.metrics), Journal(folder.events)
         self._marks = START, START
         self._saved = 0
+        self._columns = COLUMNS + SALES * (simulation.groups[0].environments[0].rewards == "purchases")
 
     def restore(self) -> bool:
         """Load the checkpoint, if there is one. No file is changed."""
@@ -55,11 +56,11 @@ class Recorder(Callback):
         self.metrics.rewind(self._marks[0])
         self.events.rewind(self._marks[1])
         if not self.metrics.length:
-            self.metrics.write(f"{','.join(COLUMNS)}\n".encode())
+            self.metrics.write(f"{','.join(self._columns)}\n".encode())
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
         rows = self.simulation.latest.rows
-        self.metrics.write("".join(",".join(str(row[name]) for name in COLUMNS) + "\n" for row in rows).encode())
+        self.metrics.write("".join(",".join(str(row[name]) for name in self._columns) + "\n" for row in rows).encode())
         if self.every and self.simulation.round % self.every == 0:
             self.save()
 

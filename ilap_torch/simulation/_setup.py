@@ -44,6 +44,12 @@ class Setup:
         self.policy_class = _resolve("algorithm", config["algorithm"], Policy)
         self.options = _options(config["algorithm"])
         rank, noise = check_whole("rank", self.options.pop("rank")), self.options.pop("noise")
+        if (self.rewards == "purchases") != (self.options.get("likelihood") == "purchase"):
+            if self.options.get("likelihood") != "auto":
+                raise InputError(
+                    "rewards=purchases needs algorithm=bayes, and likelihood=purchase needs those rewards."
+                )
+            self.options["likelihood"] = "purchase"
         self.described = "items" if self.policy_class.needs_features else "none"
         if self.policy_class.takes_features:
             given = config["features"] or ("items" if config["dataset"].get("features") else "none")

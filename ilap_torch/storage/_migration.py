@@ -15,14 +15,23 @@ _BINS = 3842
 
 def migrate(content: dict[str, Any]) -> dict[str, Any]:
     """The content of a file of any version, as the present version has it."""
-    if (version := content["format_version"]) >= 3:
+    if (version := content["format_version"]) >= 4:
         return content
     several = content["kind"] == "checkpoint"
-    states = content.pop({1: ("policy", "policies"), 2: ("broker", "brokers")}[version][several])
-    states = [
-        _from_version_2(_from_version_1(each) if version == 1 else each) for each in (states if several else [states])
-    ]
-    return content | ({"agents": states} if several else {"agent": states[0]})
+    names = {1: ("policy", "policies"), 2: ("broker", "brokers"), 3: ("agent", "agents")}
+    states = content.pop(names[version][several])
+    states = states if several else [states]
+    for step in (_from_version_1, _from_version_2, _from_version_3)[version - 1 :]:
+        states = list(map(step, states))
+    return content | ({"agents": states} if several else {"agent": states[0], "timeline": None})
+
+
+def _from_version_3(state: dict[str, Any]) -> dict[str, Any]:
+    """Version 3's outlier filters knew no common rewards beyond their fences."""
+    extra = dict(state["policy._extra_state"])
+    if "policy.detector.users.odds" in state:
+        extra["filters"] = [each | {"common": [], "settled": False} for each in extra["filters"]]
+    return state | {"policy._extra_state": extra}
 
 
 def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import io
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 
@@ -12,31 +12,53 @@ from ilap_torch.storage._migration import migrate
 from ilap_torch.storage.files import FORMAT_VERSION, check_version, write_atomically
 
 
-def save(path: Path, kind: str, content: dict[str, Any]) -> None:
-    """Write `content` atomically, marked as a file of this `kind`."""
+def save(target: Path | BinaryIO, kind: str, content: dict[str, Any]) -> None:
+    """Write `content`, marked as a file of this `kind`. A path is replaced atomically."""
     buffer = io.BytesIO()
     torch.save({**content, "kind": kind, "format_version": FORMAT_VERSION}, buffer)
-    write_atomically(path, buffer.getvalue())
+    if isinstance(target, Path):
+        return write_atomically(target, buffer.getvalue())
+    try:
+        # A raw file or a socket may take only a part at a time.
+        rest = buffer.getbuffer()
+        while rest:
+            rest = rest[written if (written := target.write(rest)) is not None else len(rest) :]
+    except (AttributeError, OSError, TypeError, ValueError) as error:
+        raise InputError(f"Could not write to {target!r}: {error}. Give a path, or a file opened with 'wb'.") from error
 
 
-def load(path: Path, kind: str) -> dict[str, Any]:
+def load(source: Path | BinaryIO, kind: str) -> dict[str, Any]:
     """Read what `save` wrote, in this release or an earlier one, onto the CPU."""
-    if not path.is_file():
-        raise InputError(f"There is no {kind} at {path}. Check the path.")
+    if isinstance(source, Path) and not source.is_file():
+        raise InputError(f"There is no {kind} at {source}. Check the path.")
+    file = source if isinstance(source, Path) else _buffered(source)
     try:
         # torch does not check the archive's checksums.
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(file) as archive:
             if broken := archive.testzip():
                 raise ValueError(f"{broken} fails its checksum")
-        content = torch.load(path, map_location="cpu", weights_only=True)
+        if isinstance(file, io.BytesIO):
+            file.seek(0)
+        content = torch.load(file, map_location="cpu", weights_only=True)
     except PermissionError as error:
-        raise InputError(f"Could not read {path}: {error.strerror}.") from error
+        raise InputError(f"Could not read {source}: {error.strerror}.") from error
     except Exception as error:
-        raise InputError(f"{path} is damaged, or is not a {kind}. Restore it from a copy.") from error
+        raise InputError(f"{source} is damaged, or is not a {kind}. Restore it from a copy.") from error
     if not isinstance(content, dict) or content.get("kind") != kind:
-        raise InputError(f"{path} is not a {kind}. Check the path.")
-    check_version(path, content.get("format_version"))
+        raise InputError(f"{source} is not a {kind}. Check the path.")
+    check_version(source, content.get("format_version"))
     try:
         return migrate(content)
     except (AttributeError, KeyError, TypeError, RuntimeError) as error:
-        raise InputError(f"{path} is damaged: its parts do not fit together. Restore it from a copy.") from error
+        raise InputError(f"{source} is damaged: its parts do not fit together. Restore it from a copy.") from error
+
+
+def _buffered(file: BinaryIO) -> io.BytesIO:
+    """The rest of a file, which need not be able to seek."""
+    try:
+        content = io.BytesIO(file.read())
+    except (AttributeError, OSError, TypeError, ValueError) as error:
+        raise InputError(f"Could not read {file!r}: {error}. Give a path, or a file opened with 'rb'.") from error
+    if not content.getbuffer():
+        raise InputError(f"{file!r} is empty, or at its end. If it has just been written, seek(0) first.")
+    return content

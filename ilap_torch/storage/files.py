@@ -9,7 +9,7 @@ from pathlib import Path
 from ilap_torch.core.errors import InputError
 
 # Of saved providers, checkpoints and run folders. Raising it needs a migration and new test fixtures.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 @contextmanager
@@ -31,7 +31,7 @@ def require_writable(path: Path) -> None:
             raise InputError(f"Could not write {path}: it is a folder or a device. Name a file.")
         if path.exists():
             path.open("ab").close()
-        partial = _beside(path)
+        partial = _beside(Path(os.path.realpath(path)))
         partial.touch(exist_ok=False)
         partial.unlink()
 
@@ -42,8 +42,9 @@ def _beside(path: Path) -> Path:
 
 def write_atomically(path: Path, content: bytes) -> None:
     """Replace `path` in one step, once all of `content` is on disk."""
-    partial = _beside(path)
     with writing(path):
+        # A link stays one, and its target changes.
+        partial = _beside(path := Path(os.path.realpath(path)))
         try:
             with partial.open("xb") as file:
                 file.write(content)
@@ -56,7 +57,7 @@ def write_atomically(path: Path, content: bytes) -> None:
             partial.unlink(missing_ok=True)
 
 
-def check_version(path: Path, version: object) -> None:
+def check_version(path: object, version: object) -> None:
     if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade ilap-torch."

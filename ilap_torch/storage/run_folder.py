@@ -26,6 +26,8 @@ COLUMNS = (
     *("instance", "round", "optimal_welfare", "welfare", *TOTALS),
     *("offers", "offered_price", "equilibrium_price", "true_price"),
 )
+# A run on purchases has these too.
+SALES = "sales", "revenue"
 # Prefixes of the config keys that say how long and where a run goes on, rather than what it simulates.
 OPERATIONAL = ("rounds", "checkpoint_every", "workers", "threads", "group_size", "trainer.")
 _SECTIONS = ("algorithm", "dataset", "market", "pricing", "trainer")

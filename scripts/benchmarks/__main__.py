@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import kinds, large, readers, rounds, rules, solvers
+from benchmarks import kinds, large, live, readers, rounds, rules, solvers
 from benchmarks.harness import Bench
 from ilap_torch import InputError
 from ilap_torch.data import Matrix, MovieLens
@@ -23,6 +23,8 @@ SECTIONS = {
     "backends": rounds.backends,
     "scaling": rounds.scaling,
     "demands": rounds.demands,
+    "events": live.events,
+    "pacing": live.pacing,
     "readers": readers.tables,
     "yelp": readers.yelp,
 }

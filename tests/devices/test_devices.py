@@ -14,7 +14,7 @@ from ilap_torch.learning import Precision
 from ilap_torch.market import Allocation, Cleared, Market, clear, exact, require_feasible
 from ilap_torch.market.estimate import Candidates
 from ilap_torch.matrices import Dense, Product
-from ilap_torch.policies import ALGORITHMS, CxIlap, build_pricing
+from ilap_torch.policies import ALGORITHMS, Agent, CxIlap, Problem, build_pricing
 from ilap_torch.simulation import Group, MarketRule, compare
 from tests.devices.spy import DeviceSpy, aten
 from tests.support import LargestArray, make_group, on_pairs, play, streamed
@@ -132,6 +132,25 @@ def test_every_link_of_bayes_stays_on_its_device():
     assert errors == pytest.approx(rounds("cpu"), rel=0.05)
     assert (spy.waits, torch.float64 in spy.dtypes) == (0, False)
     assert missing_on("CUDA", spy) == missing_on("MPS", spy) == set()
+
+
+def test_purchases_and_pacing_stay_on_their_device():
+    def rounds(device):
+        group = small_group("bayes")
+        for world in group.environments:
+            world.rewards = "purchases"
+        policy = ALGORITHMS["bayes"].build(group.policy.problem, {"likelihood": "purchase"})
+        group = Group(policy, group.environments).to(device)
+        group.warm_start(1)
+        errors = play(group, 2).error.tolist()
+        single = Agent(ALGORITHMS["bayes"].build(Problem(24, 12, 3), {})).to(device)
+        assert single.pace(np.ones(12, int), 30).descent.prices.min() > 0
+        return errors
+
+    with DeviceSpy() as spy:
+        errors = rounds("meta")
+    assert errors == pytest.approx(rounds("cpu"), rel=0.05)
+    assert torch.float64 not in spy.dtypes and missing_on("CUDA", spy) == missing_on("MPS", spy) == set()
 
 
 def test_minimums_fill_and_exclusions_stay_on_their_device(monkeypatch):

@@ -97,7 +97,7 @@ def test_a_discount_changes_the_weights_and_keeps_the_history():
     add([0, 1], [8.0, 5])
     # The first pair has 1 and 3 at a quarter each, and 8 in full.
     expected = [[1.5, 3], [6, 3], [25 / 4 + 9 / 4 + 4, 9 + 1 + 4], [0, 1]]
-    assert torch.stack(history.weighted(Links([Link()]))).numpy() == pytest.approx(np.array(expected))
+    assert torch.stack(history.weighted(Links([Link()]))[:4]).numpy() == pytest.approx(np.array(expected))
     assert (history.pair_counts.tolist(), history.pair_sums.tolist()) == ([3, 3], [12, 9])
 
 

@@ -361,3 +361,43 @@ def test_small_counts_are_not_taken_for_amounts():
     rng, provider = np.random.default_rng(0), bayes(50, 20, max_reward=10)
     provider.observe(*np.indices((50, 20)).reshape(2, -1), rng.poisson(rng.lognormal(0.5, 0.8, 1000)))
     assert provider.likelihood == "real"
+
+
+@pytest.mark.parametrize(("items", "step"), [(2, 6000), (2, 200), (20, 6000), (20, 500)])
+def test_steady_refunds_of_one_item_count_and_typos_still_do_not(items, step, tmp_path):
+    rng, provider = np.random.default_rng(0), bayes(50, items)
+    users, what = rng.integers(50, size=6000), rng.integers(items, size=6000)
+    rewards = np.where((what == 0) & (rng.random(6000) < 0.1), -rng.uniform(6, 10, 6000), rng.normal(0.6, 0.1, 6000))
+    typo = np.arange(6000) % 200 == 7
+    for first in range(0, 6000, step):
+        provider.observe(*(each[first : first + step] for each in (users, what, np.where(typo, 6.6, rewards))))
+        provider.offer(5)
+        provider.save(tmp_path / "provider")
+        provider = Provider.load(tmp_path / "provider", "cpu")
+    assert provider.outliers.rewards.tolist() == [6.6] * 30
+    assert predictions(provider)[0].mean(0)[:2] == pytest.approx([rewards[what == k].mean() for k in (0, 1)], abs=0.25)
+
+
+def test_refunds_among_clicks_count_but_a_common_code_does_not():
+    rng = np.random.default_rng(0)
+    for odd, likelihood, left_out in ((-1, "real", 0), (-99, "binary", 45)):
+        provider = bayes(10, 2)
+        provider.observe(np.arange(1000) % 10, 0, np.where(np.arange(1000) < 45, odd, rng.random(1000) < 0.5))
+        assert (provider.likelihood, len(provider.outliers.users)) == (likelihood, left_out)
+
+
+@pytest.mark.parametrize("kind", ["real", "amount"])
+def test_a_reward_a_little_below_zero_is_kept_and_one_far_below_gets_fitting_advice(kind, caplog):
+    rng, provider = np.random.default_rng(0), bayes(10, 2, max_reward=5)
+    usual = rng.normal(4.5, 0.1, 500) if kind == "real" else rng.lognormal(0, 1, 500)
+    provider.observe(np.arange(502) % 10, 0, [*usual, -0.2, -40])
+    assert (provider.likelihood, provider.outliers.rewards.tolist()) == (kind, [-40])
+    assert "screening" in caplog.text and "raise the top" not in caplog.text
+
+
+@pytest.mark.parametrize("outcome", [0, 1])
+def test_two_like_clicks_leave_an_untried_item_uncertain(outcome):
+    provider = bayes(100, 5, likelihood="binary")
+    provider.observe([0, 1], 0, [outcome] * 2)
+    [mean], [deviation] = provider.predict(99, 4)
+    assert 0.5 < abs(1 - outcome - mean) < 0.9 and deviation > 0.05

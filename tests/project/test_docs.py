@@ -10,12 +10,17 @@ import re
 import runpy
 import shlex
 import shutil
+import sqlite3
+import subprocess
 import sys
+import time
+from contextlib import closing
 from importlib import import_module
 from pathlib import Path
 from pkgutil import resolve_name
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import yaml
@@ -94,6 +99,26 @@ def test_the_nightly_example_learns(capsys):
     runpy.run_path(ROOT / "scripts/nightly.py")
     shares = [int(share) for share in re.findall(r"(\d+)% of", capsys.readouterr().out)]
     assert shares[0] < 95 < shares[-1]
+
+
+def test_the_service_learns_and_survives_being_killed(tmp_path):
+    command = [sys.executable, ROOT / "scripts/service.py", tmp_path]
+    with subprocess.Popen([*command, "100"], stdout=subprocess.PIPE) as first:
+        assert first.stdout.readline().startswith(b"day 1")
+        with closing(sqlite3.connect(tmp_path / "requests.sqlite")) as database:
+            while first.poll() is None and database.execute("SELECT COUNT(*) FROM requests").fetchone()[0] < 500:
+                time.sleep(0.001)
+        first.kill()
+    subprocess.run([*command, "8"], check=True)
+    with closing(sqlite3.connect(tmp_path / "requests.sqlite")) as database:
+        requests = pd.read_sql("SELECT * FROM requests", database)
+    assert requests.groupby("day").size().tolist() == [400] * 8
+    sold = requests.pivot_table("bought", "day", "seat", aggfunc="sum")
+    assert (sold <= pd.Series({"balcony": 40, "box": 10, "circle": 30, "stalls": 40})).all(axis=None)
+    provider = ilap_torch.Provider.load(tmp_path / "provider.ilap")
+    assert provider._policy.history.pair_counts.sum() == requests.seat.count()
+    revenue = (requests.price * requests.bought).groupby(requests.day).sum()
+    assert revenue[8] > 1.2 * revenue[1]
 
 
 def test_links_lead_somewhere():

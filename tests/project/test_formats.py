@@ -3,6 +3,7 @@
 import json
 import shutil
 from pathlib import Path
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -63,6 +64,17 @@ def test_a_provider_with_a_past_predicts_as_it_did_and_saves_anew(file, tmp_path
         assert provider.noise == pytest.approx(recorded["noise"], abs=1e-4)
         assert mean == pytest.approx(recorded["mean"], abs=1e-3)
         assert "deviation" not in recorded or deviation == pytest.approx(recorded["deviation"], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "file", sorted(FORMATS.glob("*/live/*.ilap")), ids=lambda file: f"{file.parts[-3]}-{file.stem}"
+)
+def test_a_provider_with_events_can_still_retract_them(file):
+    provider, recorded = Provider.load(file, "cpu"), json.loads((file.parent / "predictions.json").read_text())
+    assert provider.users == ["ann", 7, UUID(int=1)]
+    assert provider.predict("ann", provider.items).mean == pytest.approx(recorded[file.stem]["before"], abs=1e-3)
+    provider.retract(["event 30", UUID(int=2)])
+    assert provider.predict("ann", provider.items).mean == pytest.approx(recorded[file.stem]["after"], abs=1e-3)
 
 
 def test_the_chain_of_lr_bayes_is_taken_over_exactly():

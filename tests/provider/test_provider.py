@@ -137,7 +137,7 @@ def test_a_refused_call_changes_nothing(call, message):
         ({"algorithm": "cx_ilap"}, "features"),
         ({"rank": 20}, "rank=20 is too high"),
         ({"users": ["a", "a"]}, "already"),
-        ({"users": [1.5]}, "text or a whole number"),
+        ({"users": [1.5]}, "text, a whole number or a UUID"),
         ({"max_reward": 0}, "max_reward"),
         ({"noise": -1}, "noise"),
         ({"device": "cuda:99"}, "not available"),

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.data.tables import _choices, _long, _roles, _wide
+from ilap_torch.data.tables import _choices, _long, _purchases, _roles, _wide
 from ilap_torch.data.tables._column import apart
 from ilap_torch.data.tables._header import find_table
 from ilap_torch.data.tables._ids import Known, parse_ids
@@ -19,7 +19,7 @@ from ilap_torch.data.tables._periods import split_items
 from ilap_torch.data.tables._read import File, Parsed, opened
 from ilap_torch.data.tables._reading import Rank, Reading
 from ilap_torch.data.tables._scales import SMALL_SCALE, Words, detect_scale, worth_of_ranks
-from ilap_torch.data.tables._table import Account, Table
+from ilap_torch.data.tables._table import BESIDE, Account, Table
 from ilap_torch.data.tables._times import find_times
 from ilap_torch.data.tables._users import keep_later_answers
 
@@ -31,7 +31,7 @@ class Ratings(NamedTuple):
 
     An id may have no rating yet. `named` is whether a header or an option said which ids are the users.
     `periods` has each item's, if users get one item in each. An item that is in several has an id for each, and
-    `origins` has its name in other tables.
+    `origins` has its name in other tables. In a log of purchases with these `prices`, the reward is 1 for one bought.
     """
 
     user_ids: list[str]
@@ -46,6 +46,13 @@ class Ratings(NamedTuple):
     named: bool = False
     periods: Mapping[str, str] = MappingProxyType({})
     origins: Mapping[str, str] = MappingProxyType({})
+    prices: np.ndarray | None = None
+
+    def stated(self) -> "Ratings":
+        """For those who need the values themselves."""
+        if self.prices is not None:
+            raise InputError(f"{self.account.source} is a log of purchases, which states no values. Use `ilap offer`.")
+        return self
 
     def only_rated(self) -> "Ratings":
         """Without the ids that have no rating."""
@@ -91,6 +98,8 @@ def _parse(known: Known, timed: bool, grid: Grid, options: ReadOptions) -> Parse
     user_ids, raters = _user_ids(table)
     raters = raters if layout == "long" and len(entries.rows) == len(raters) else raters[entries.rows]
     lines, rewards, scale = table.cells.index, entries.numbers, entries.scale
+    if (prices := _purchases.prices(table, entries)) is not None:
+        scale = "numbers"
     if scale is None or scale in ("places", "labels"):
         lists = raters if layout == "long" else entries.rows
         lists = lists if entries.periods is None else lists * len(entries.periods.categories) + entries.periods.codes
@@ -105,7 +114,7 @@ def _parse(known: Known, timed: bool, grid: Grid, options: ReadOptions) -> Parse
     when = times[entries.rows] if timed_log and times is not None else None
     table.unrated = lines[np.bincount(entries.rows, minlength=len(lines)) == 0].tolist()
     arrays = user_ids, entries.item_ids, raters, entries.items, rewards
-    ratings = Ratings(*arrays, table.account(), when, grid.layout or layout, scale, named, periods, origins)
+    ratings = Ratings(*arrays, table.account(), when, grid.layout or layout, scale, named, periods, origins, prices)
     return Parsed(ratings, table, _example(ratings), int(len(rewards) > 0))
 
 
@@ -117,6 +126,7 @@ def _readings(table: Table, feedback: bool) -> list[Reading]:
     for name in options.aside or ():
         table.roles |= {c: "ignore" for c in table.free if c in table.called(name) or name == str(c.place + 1)}
     table.roles |= {table.find(name): role for name, role in options.roles().items()}
+    layout = "long" if layout in (None, "long") and _purchases.find(table) else layout
     first, *rest = table.columns
     rated = rest[1:] and all(column.has_values and not _roles.USER.tier(column.name) for column in rest)
     by_item = table.header and first.kind == "known" and first.known and apart(first) == 1
@@ -153,7 +163,7 @@ def _obeys(reading: Reading, table: Table) -> bool:
     """Whether it gives each column the role that the user did. In a grid, an item's column is one of values."""
     taken = dict.fromkeys(reading.users.columns, "user") | reading.roles
     meant = {c: "value" if (reading.layout, role) == ("wide", "item") else role for c, role in table.roles.items()}
-    return all(taken.get(column) == role for column, role in meant.items() if role not in ("ignore", "time"))
+    return all(taken.get(column) == role for column, role in meant.items() if role not in BESIDE)
 
 
 def _times(table: Table) -> np.ndarray | None:

@@ -75,6 +75,7 @@ PERSON = Role("user", (*USER.names, "(your|full)?name", "rowlabel", "(response)?
 RATINGS = "reward|rating", "star|score|feedback|grade", "value|rate", f"overall|(my|user|{_ITEMS}|{_MORE_ITEMS})rating"
 RANKS = "(my|user|student|preference|choice)?(rank|ranking)(order)?|choice(number|order)?|preferenceorder"
 REWARD = Role("value", (*RATINGS, f"{RANKS}|bid|priority|preference|pref"), never=f"{TIMES}|.*time|(.*review|row)?id")
+PRICE, BOUGHT = "(unit|offer(ed)?|list)?price", "bought|purchased"
 CAPACITY = Role(
     "capacity",
     (

@@ -15,6 +15,9 @@ from ilap_torch.data.tables._options import Answer, Grid, Question
 from ilap_torch.data.tables._scales import Words
 from ilap_torch.data.tables._titles import answers_to
 
+# The roles that no reading decides.
+BESIDE = "ignore", "time", "price"
+
 
 class Account(NamedTuple):
     """Each column's role by its header, how many rows were `used`, and the lines of the others by their reason."""
@@ -82,7 +85,7 @@ class Table:
 
     def take(self, roles: dict[Column, str], answer: Answer | None = None) -> None:
         """Settle on these roles. A cell beyond the others may be half of a number or an id, which stops the reading."""
-        self.roles = roles | {column: role for column, role in self.roles.items() if role in ("ignore", "time")}
+        self.roles = roles | {column: role for column, role in self.roles.items() if role in BESIDE}
         last = max((column.place for column in self.columns if column.title), default=-1)
         for column in [column for column in self.free if column.place > last and self.grid.names is None]:
             filled = self.cells[column.place] != ""

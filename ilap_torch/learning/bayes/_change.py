@@ -6,7 +6,6 @@ from torch import Tensor, nn
 from ilap_torch.learning._history import Tally, total
 from ilap_torch.learning.bayes._conditional import entries, partners, product
 from ilap_torch.learning.bayes._discounted import DiscountedHistory
-from ilap_torch.learning.bayes._links import Link
 from ilap_torch.learning.bayes._model import Factorisation, Posterior
 from ilap_torch.learning.bayes._side import Side
 from ilap_torch.matrices import OnPairs, Pairs, matmul
@@ -86,26 +85,25 @@ class ChangeDetector(nn.Module):
         # An item's change raises its users' statistics too, whose past is slower to win back.
         self.users, self.items = Cusum(instances, users, dtype, margin=1), Cusum(instances, items, dtype, margin=0)
 
+    def alarms(self) -> int:
+        """How many there have been."""
+        return int((self.users.changes + self.items.changes).sum().cpu())
+
     def expect(self, posterior: Posterior) -> None:
         """Judge the next rewards by this posterior's variances."""
         self.users.variance, self.items.variance = posterior.mean_variances
 
-    def forward(self, model: Factorisation, history: DiscountedHistory, tally: Tally, judged: Tensor) -> None:
+    def forward(
+        self, model: Factorisation, history: DiscountedHistory, tally: Tally, judged: Tensor, tails: Tensor
+    ) -> None:
         """Before the tally joins the history, discount the past of those whom it shows to have changed.
 
-        Only the `judged` instances [B, 1, 1] are looked at.
+        Only the `judged` instances [B] are looked at. Items' `tails` [B, M] are the least noise of their rewards.
         """
-        new, rewards = Pairs(tally.keys, history.shape), history.weighted(model.links, tally)
-        noise, residual = new.of_instances(_believable_noise(model, history)), new.of_instances(model.residual)
-        users, items, mean_variances = (
-            model.users,
-            model.items,
-            (new.of_rows(self.users.variance), new.of_columns(self.items.variance)),
-        )
-
-        def log_predictive(latent: Tensor, variance: Tensor) -> Tensor:
-            numbers = latent, variance, rewards.means, rewards.weights, noise
-            return model.links.each(lambda link: [link.fit(*numbers)], new.sizes)[0]
+        new, users, items = Pairs(tally.keys, history.shape), model.users, model.items
+        log_predictive, noise = model.predictive(history, new, tally, new.of_columns(tails[..., None]))
+        residual = new.of_instances(model.residual)
+        mean_variances = new.of_rows(self.users.variance), new.of_columns(self.items.variance)
 
         def prior_variance(side: Side, other: Side) -> Tensor:
             return matmul(partners(other.mean).square_(), side.variances.mT) + model.residual
@@ -116,11 +114,13 @@ class ChangeDetector(nn.Module):
             history.pairs.carry(history.pair_weights, new, torch.zeros_like(values)),
         )
         shrinkage = noise / (noise + residual * past * model.links.information(latent, new.sizes))
-        as_before = log_predictive(latent, shrinkage * residual + shrinkage.square() * torch.add(*mean_variances))
+        variance = shrinkage * residual + shrinkage.square() * torch.add(*mean_variances)
+        as_before = log_predictive(latent, variance)
+        # A newcomer is never better known, or rewards that were merely steadier than expected would favour one.
         latent = entries(new, product(model.level, users.mean, items.prior_means()))
-        with_new_item = log_predictive(latent, new.of_rows(prior_variance(items, users)))
+        with_new_item = log_predictive(latent, new.of_rows(prior_variance(items, users)).maximum(variance))
         latent = entries(new, product(model.level, users.prior_means(), items.mean))
-        with_new_user = log_predictive(latent, new.of_columns(prior_variance(users, items)))
+        with_new_user = log_predictive(latent, new.of_columns(prior_variance(users, items)).maximum(variance))
 
         counted = (mean_variances[0] > 0) & (mean_variances[1] > 0) & new.of_instances(judged)
         count = new.totals(tally.counts * counted)
@@ -144,12 +144,3 @@ class ChangeDetector(nn.Module):
         model.average.weighted_residuals.index_fill_(0, places(model.average.known.pairs), 0)
         users.restart(changed_users)
         items.restart(changed_items)
-
-
-def _believable_noise(model: Factorisation, history: DiscountedHistory) -> Tensor:
-    """Too small a noise makes every large error a change, and each such alarm hides the rewards that would raise it.
-
-    So the whole history's noise is a floor. It counts by half, since true changes add to it.
-    """
-    least = torch.maximum(model.noise, history.noise_variance() / 2)
-    return model.links.each(lambda link: [least if link == Link() else model.noise])[0]

@@ -16,12 +16,16 @@ _LEAST_WEIGHT_OF_ZERO = 0.05
 
 
 class Weighted(NamedTuple):
-    """For some pairs [K]: the weight of their rewards, their mean, their scatter about it, and the weight of zeros."""
+    """For some pairs [K]: the weight of their rewards, their mean, their scatter about it, and the weight of zeros.
+
+    Purchases also come `singly`, as in a `Tally`, and with their weights.
+    """
 
     weights: Tensor
     means: Tensor
     scatter: Tensor
     zeros: Tensor
+    singly: tuple[Tensor, ...] = ()
 
 
 class DiscountedHistory(History):
@@ -47,12 +51,15 @@ class DiscountedHistory(History):
         """The rewards so far, or else those of a `tally`, as each instance's link takes them."""
         pairs = self.pairs if tally is None else Pairs(tally.keys, self.shape)
         columns = self.pair_weights, self.pair_totals, self.pair_scatter, self.pair_zeros
-        weights, sums, scatter, zeros = columns if tally is None else tally[1:]
+        weights, sums, scatter, zeros = columns if tally is None else tally[1:5]
         rewards = Weighted(weights, torch.div(sums, weights, out=empty(sums, len(sums))), scatter, zeros)
         if Log() not in links:
             return rewards
         amounts = _with_lighter_zeros(pairs, rewards, *self.zero_weight())
-        return Weighted(*links.each(lambda link: amounts if link == Log() else rewards, pairs.sizes))
+        weights, means, scatter, zeros = links.each(
+            lambda link: (amounts if link == Log() else rewards)[:4], pairs.sizes
+        )
+        return Weighted(weights, means, scatter, zeros)
 
     def discount(self, places: Tensor, weight: float) -> None:
         """Let all the rewards of each pair in these `places` count as this share of one."""
@@ -63,8 +70,7 @@ class DiscountedHistory(History):
 
     def clear(self, instances: Tensor) -> None:
         """Drop all the rewards of the chosen `instances` [B, 1, 1]."""
-        kept = self.pairs.of_instances(~instances).nonzero()[:, 0]
-        self.replace(*(each.index_select(0, kept) for each in self.read()))
+        self.keep(self.pairs.of_instances(~instances))
         self.scatter = self.scatter * ~instances.flatten()
 
     def zero_weight(self) -> tuple[Tensor, Tensor]:

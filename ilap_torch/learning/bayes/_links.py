@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 # Beyond this, a chance is as good as 0 or 1, and an amount as good as nothing or unbounded.
-_EXTREME_ODDS = 12
+EXTREME_ODDS = 12
 _EXTREME_LOG = 40
 
 
@@ -70,18 +70,18 @@ class Logit(Link):
         return (chance / (1 - chance)).log()
 
     def working(self, latent: Tensor, means: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        latent = latent.clamp(-_EXTREME_ODDS, _EXTREME_ODDS)
+        latent = latent.clamp(-EXTREME_ODDS, EXTREME_ODDS)
         chance, other = latent.sigmoid(), (-latent).sigmoid()
         surprise = (means / self.success).clamp(0, 1) - chance
         # Far from the rewards the curve is flat, and a full step would overshoot them.
-        slope = torch.maximum(chance * other, surprise.abs() / (latent.abs() + _EXTREME_ODDS))
+        slope = torch.maximum(chance * other, surprise.abs() / (latent.abs() + EXTREME_ODDS))
         return latent + surprise / slope, weights * slope
 
     def squared_slope(self, latent: Tensor) -> Tensor:
         return (self.success * latent.sigmoid() * (-latent).sigmoid()).square().clamp(min=1e-20)
 
     def fit(self, latent: Tensor, variance: Tensor, means: Tensor, weights: Tensor, noise: Tensor) -> Tensor:
-        odds = (latent / (1 + torch.pi / 8 * variance).sqrt()).clamp(-_EXTREME_ODDS, _EXTREME_ODDS)
+        odds = (latent / (1 + torch.pi / 8 * variance).sqrt()).clamp(-EXTREME_ODDS, EXTREME_ODDS)
         return weights * (means / self.success * odds - odds.exp().log1p())
 
 

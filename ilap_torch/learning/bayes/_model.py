@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ilap_torch.core.devices import empty
 from ilap_torch.core.progress import progress
-from ilap_torch.learning._history import GUESSED_REWARD
+from ilap_torch.learning._history import GUESSED_REWARD, Tally
 from ilap_torch.learning.bayes._average import Average
 from ilap_torch.learning.bayes._conditional import Conditional, entries, partners, product
 from ilap_torch.learning.bayes._discounted import DiscountedHistory, Weighted
@@ -31,6 +31,8 @@ _FLAT, _STEEP, _MOST_TAPER = 0.17, 0.27, 3
 _OVERRELAXATION = 0.85
 # In deviations of a reward plus latent scales. Unbounded steps on rows with little past can feed on their own errors.
 _MOST_ERROR = 3
+
+Predictive = Callable[[Tensor, Tensor], Tensor]
 
 
 class Posterior(NamedTuple):
@@ -132,7 +134,7 @@ class Factorisation(nn.Module):
             sweeps: how many.
             restart: forget the average, and discard the first half of the sweeps as burn-in.
         """
-        pairs, average, scale = history.pairs, self.average, self._level_and_scale(history)[1]
+        pairs, average, (centre, scale) = history.pairs, self.average, self._level_and_scale(history)
         average.resume(pairs)
         rewards = history.weighted(self.links)
         seen = [(lengths > 0).to(scale.dtype) for lengths in (pairs.row_lengths(), pairs.column_lengths())]
@@ -153,7 +155,7 @@ class Factorisation(nn.Module):
                 average.blend(self._estimate(before), _RATE if not restart else 1 / kept if kept > 0 else 0.5)
             if not straight:
                 latent = average.entries.lerp(means, weights.numbers * pairs.of_instances(self.residual))
-            self._learn_level_and_noise(weights, means, latent, rewards, scale)
+            self._learn_level_and_noise(weights, means, latent, rewards, centre, scale)
             guess = self._guess(scale, self._learnt_taper() if self.taper is None else self.taper)
             for side, (rows, departures), flags in zip((self.users, self.items), (users, items), seen, strict=True):
                 self.level = self.level + side.learn(rows, departures, flags, guess)
@@ -162,11 +164,31 @@ class Factorisation(nn.Module):
                 del users, items, weights, rows
         mean, shrinkage = self._suspend(pairs, latent, rewards)
         variance, mean_variances = self._variance(users[0], items[0])
-        deviation, noise = (
-            variance.deviations(self.residual, pairs, shrinkage),
-            self.noise / self.links.information(self.level),
-        )
+        deviation, noise = variance.deviations(self.residual, pairs, shrinkage), self.noise / self._information()
         return Posterior(mean, deviation, pairs, mean_variances, self.residual, noise, scale)
+
+    def predictive(
+        self, history: DiscountedHistory, new: Pairs, tally: Tally, tails: Tensor
+    ) -> tuple[Predictive, Tensor]:
+        """The log chance [K] of each `new` pair's rewards, by its latent mean and variance; and the noise [K] in that.
+
+        Too small a noise would make every large error a change, and each such alarm hides the rewards that would raise
+        it. So the whole history's noise is a floor. It counts by half, since true changes add to it.
+        `tails` [K] are a floor too.
+        """
+        rewards, learnt = history.weighted(self.links, tally), new.of_instances(self.noise)
+        least = new.of_instances(history.noise_variance() / 2).maximum(tails).maximum(learnt)
+        [noise] = self.links.each(lambda link: [least if link == Link() else learnt], new.sizes)
+
+        def log_predictive(latent: Tensor, variance: Tensor) -> Tensor:
+            numbers = latent, variance, rewards.means, rewards.weights, noise
+            return self.links.each(lambda link: [link.fit(*numbers)], new.sizes)[0]
+
+        return log_predictive, noise
+
+    def _information(self) -> Tensor:
+        """The weight of a typical reward [B, 1, 1]."""
+        return self.links.information(self.level)
 
     def _estimate(self, items_before: Tensor) -> Factors:
         """The model's values, as this sweep sees them.
@@ -197,7 +219,7 @@ class Factorisation(nn.Module):
         average.correct(weights, errors, Factors(users.newton_step(errors, others), others))
 
     def _learn_level_and_noise(
-        self, weights: OnPairs, means: Tensor, latent: Tensor, rewards: Weighted, scale: Tensor
+        self, weights: OnPairs, means: Tensor, latent: Tensor, rewards: Weighted, centre: Tensor, scale: Tensor
     ) -> None:
         """Centre the draws' errors, and take a step of MacKay's fixed point for the residual and for the noise."""
 
@@ -219,7 +241,9 @@ class Factorisation(nn.Module):
         pairs = weights.pairs
         errors = entries(pairs, product(self.level, self.users.draw, self.items.draw))
         error, weight = pairs.map(first_moments, errors, means, weights.numbers)
-        shift = error / (weight + scale**-2)
+        # Clicks alone would take the level to infinity, so it has a prior.
+        [pull] = self.links.each(lambda link: [(centre - self.level) / scale**2 * self._is_binary(link)])
+        shift = (error + pull) / (weight + scale**-2)
         squares, own_squares, own_count, scatter, count = pairs.map(
             second_moments, errors, weights.numbers, latent, rewards.weights, rewards.scatter
         )
@@ -263,17 +287,21 @@ class Factorisation(nn.Module):
     def _working(self, pairs: Pairs, latent: Tensor, rewards: Weighted) -> tuple[Tensor, OnPairs]:
         """Each pair's stand-in mean reward, and its precision about the model's value."""
 
-        def linearised(part: Pairs, *numbers: Tensor) -> Sequence[Tensor]:
-            return self.links.each(lambda link: link.working(*numbers), part.sizes)
-
         def precisions(part: Pairs, counts: Tensor) -> list[Tensor]:
             variances = torch.addcmul(part.of_instances(self.noise), counts, part.of_instances(self.residual))
             return [torch.div(counts, variances, out=variances)]
 
-        means, counts = rewards.means, rewards.weights
-        if not self.links.straight:
-            means, counts = pairs.map(linearised, latent, means, counts)
+        means, counts = self._linear(pairs, latent, rewards)
         return means, OnPairs(pairs, *pairs.map(precisions, counts))
+
+    def _linear(self, pairs: Pairs, latent: Tensor, rewards: Weighted) -> Sequence[Tensor]:
+        """The means and the counts [K] of the Gaussian rewards that stand for these near `latent`."""
+
+        def formula(part: Pairs, *numbers: Tensor) -> Sequence[Tensor]:
+            return self.links.each(lambda link: link.working(*numbers), part.sizes)
+
+        numbers = rewards.means, rewards.weights
+        return numbers if self.links.straight else pairs.map(formula, latent, *numbers)
 
     def _level_and_scale(self, history: DiscountedHistory) -> Sequence[Tensor]:
         """The level and the scale of the latent values [B, 1, 1], from the rewards alone.
@@ -316,8 +344,11 @@ class Factorisation(nn.Module):
         share = biases / (biases + (users * items)[..., 1:].sum(2, keepdim=True))
         return _MOST_TAPER * ((share - _FLAT) / (_STEEP - _FLAT)).clamp(0, 1)
 
+    def _is_binary(self, link: Link) -> bool:
+        return isinstance(link, Logit)
+
     def _noise_is_fixed(self, link: Link) -> bool:
-        return isinstance(link, Logit) or (link == Link() and self.known is not None)
+        return self._is_binary(link) or (link == Link() and self.known is not None)
 
     def _guessed_noise(self, scale: Tensor) -> Tensor:
         real = _NOISE * scale if self.known is None else (_LEAST_NOISE * scale).clamp(min=self.known)

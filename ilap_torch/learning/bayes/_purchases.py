@@ -1,0 +1,227 @@
+"""Willingness to pay, from who bought at what price.
+
+A user buys if worth + noise >= price. With logistic noise of scale s, that is the logit link with the price as a known
+offset: P(bought) = sigmoid((worth - price) / s). Both s and the worths are learnt, so they come out in money.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from math import pi
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from ilap_torch.core.progress import progress
+from ilap_torch.learning._history import GUESSED_REWARD, Tally
+from ilap_torch.learning._table import PairTable
+from ilap_torch.learning.bayes._discounted import DiscountedHistory, Weighted
+from ilap_torch.learning.bayes._links import EXTREME_ODDS, Link, Links, Logit
+from ilap_torch.learning.bayes._model import Factorisation, Posterior, Predictive
+from ilap_torch.matrices import OnPairs, Pairs
+
+# A logistic distribution's variance, over the square of its scale.
+_LOGISTIC = pi**2 / 3
+# A sigmoid's mean over a Gaussian of variance v is about that of a sigmoid whose squared scale is this times v more.
+_WIDENING = pi / 8
+# What a purchase typically tells, beside a Gaussian reward with the same noise. At the very worth it is 0.82.
+_INFORMATION = 0.5
+# Beyond the spread of the prices, worths are guessed to vary by this share of a typical one.
+_SPREAD, _LEAST_SCALE = 0.25, 1e-4
+# The precision of the guess of the noise's logarithm, and the noise's bounds as multiples of the scale.
+_GUESS_WEIGHT, _NOISE_BOUNDS = 0.5, (0.1, 5)
+# The sweeps between two updates of the sites in a new chain, and the share of the way that each goes.
+_SWEEPS, _DAMPING = 4, 0.5
+# The most that a cavity's variance is taken to be, over the square of the scale.
+_MOST_VARIANCE = 0.5
+# A price above the top of the scale, and so many times its item's mean, is a typo and has next to no weight.
+_TYPO, _TYPO_WEIGHT = 3, 1e-6
+
+
+class PurchaseHistory(DiscountedHistory):
+    """Also keeps each offer `singly`, since no sums over a pair's would do. Their keys may repeat.
+
+    Example:
+        >>> history = PurchaseHistory(1, 1, 1, torch.float32)
+        >>> singly = torch.tensor([0, 0]), torch.tensor([0.25, 0.75]), torch.tensor([1.0, 0])
+        >>> history.add(Tally(torch.tensor([0]), *torch.tensor([[2.0], [1], [0.5], [1]]), singly))
+        >>> history.singly.prices
+        tensor([0.2500, 0.7500])
+    """
+
+    def __init__(self, instances: int, users: int, items: int, dtype: torch.dtype) -> None:
+        super().__init__(instances, users, items, dtype)
+        self.singly = PairTable(self.shape, dtype, "prices", "bought", "weights")
+
+    def add(self, tally: Tally) -> None:
+        super().add(tally)
+        columns = [torch.cat(both) for both in zip(self.singly.read(), _with_weights(tally), strict=True)]
+        order = columns[0].argsort(stable=True)
+        self.singly.replace(*(column.index_select(0, order) for column in columns))
+
+    def weighted(self, links: Links, tally: Tally | None = None) -> Weighted:
+        """Each offer's pair, each pair's first offer, and the offers' prices, outcomes and weights come `singly`."""
+        keys, prices, bought, weights = self.singly.read() if tally is None else _with_weights(tally)
+        pairs = self.pairs if tally is None else Pairs(tally.keys, self.shape)
+        places, starts = pairs.find(keys).places, torch.searchsorted(keys, pairs.keys)
+        weights = torch.where(prices.abs() > pairs.of_columns(self._fences)[places], _TYPO_WEIGHT * weights, weights)
+        return super().weighted(links, tally)._replace(singly=(places, starts, prices, bought, weights))
+
+    @cached_property
+    def _fences(self) -> Tensor:
+        """The price [B, M, 1] above which an item's is taken for a typo."""
+        keys, prices, *_ = self.singly.read()
+        by_pair = _sums(torch.searchsorted(keys, self.keys), prices.abs(), (prices != 0).to(prices.dtype))
+        sums, counts = (OnPairs(self.pairs, each).mT.sums() for each in by_pair)
+        return torch.where(counts > 0, (_TYPO * sums / counts.clamp(min=1)).clamp(min=1), torch.inf)
+
+    def discount(self, places: Tensor, weight: float) -> None:
+        before = self.pair_weights.clone()
+        super().discount(places, weight)
+        self.singly.get_buffer("weights").mul_(self.pairs.find(self.singly.keys).of(self.pair_weights / before, 1))
+
+
+class PurchaseModel(Factorisation):
+    """A `Factorisation` of the worths. Its `noise` is the variance of what a user adds to one in deciding.
+
+    By expectation propagation (Minka, 2001), each offer has a Gaussian reward that stands for it. These `sites` are
+    fitted to the posterior without that offer, and so is the noise. `variance` [B, 1, 1] is a typical pair's.
+
+    Example:
+        Item 0 sells up to 0.3, and item 1 up to 0.7.
+
+        >>> policy = Bayes(problem=Problem(1, 2, 1), likelihood="purchase")
+        >>> items, prices = np.arange(200) % 2, np.linspace(0, 1, 200)
+        >>> policy.observe([Purchases(0 * items, items, 1.0 * (prices < 0.3 + 0.4 * items), prices)])
+        >>> type(policy.model) is PurchaseModel, policy.believe().mean.dense().round(decimals=1)
+        (True, tensor([[[0.3000, 0.7000]]]))
+    """
+
+    variance: Tensor
+
+    def __init__(self, history: DiscountedHistory, *arguments: Any) -> None:
+        super().__init__(history, *arguments)
+        self.sites = PairTable(history.shape, self.noise.dtype, "precisions", "moments")
+        self.register_buffer("variance", torch.zeros_like(self.noise))
+
+    def reset(self, history: DiscountedHistory, links: Links) -> None:
+        super().reset(history, links)
+        self.sites.replace(*(each.new_empty(0) for each in self.sites.read()))
+        self.variance = _MOST_VARIANCE * self._level_and_scale(history)[1].square()
+
+    def forward(
+        self, history: DiscountedHistory, normals: Callable[[], Tensor], sweeps: int, restart: bool
+    ) -> Posterior:
+        self._add_sites(history)
+        later = [_SWEEPS] * (sweeps // _SWEEPS) * restart
+        for number, count in enumerate(progress([sweeps // 4 if restart else sweeps, *later], "Learning")):
+            posterior = super().forward(history, normals, max(count, 1), restart and not number)
+            self._propagate(history, posterior)
+        return posterior
+
+    def predictive(
+        self, history: DiscountedHistory, new: Pairs, tally: Tally, tails: Tensor
+    ) -> tuple[Predictive, Tensor]:
+        (places, starts, prices, bought, weights), noise = history.weighted(self.links, tally).singly, self.noise
+
+        def log_predictive(latent: Tensor, variance: Tensor) -> Tensor:
+            scales = (new.of_instances(noise) / _LOGISTIC + _WIDENING * variance).sqrt()
+            odds = (latent[places] - prices) / scales[places]
+            return _sums(starts, Logit().fit(odds, 0 * odds, bought, weights, noise))[0]
+
+        return log_predictive, new.of_instances(noise / _INFORMATION)
+
+    def _is_binary(self, link: Link) -> bool:
+        return True
+
+    def _information(self) -> Tensor:
+        return torch.full_like(self.noise, _INFORMATION)
+
+    def _learn_level_and_noise(self, *arguments: Any) -> None:
+        """The sites say nothing of the noise, which `_propagate` learns."""
+        noise = self.noise
+        super()._learn_level_and_noise(*arguments)
+        self.noise = noise
+
+    def _linear(self, pairs: Pairs, latent: Tensor, rewards: Weighted) -> Sequence[Tensor]:
+        _, starts, _, _, weights = rewards.singly
+        precisions, moments = _sums(starts, *(weights * each for each in self.sites.read()[1:]))
+        return moments / precisions, precisions * pairs.of_instances(self.noise)
+
+    def _add_sites(self, history: DiscountedHistory) -> None:
+        """For the offers that are new, which follow their pair's old ones."""
+        pairs, (places, starts, prices, bought, _) = history.pairs, history.weighted(self.links).singly
+        (values, residuals), keys, (known, *old) = self.average.at(pairs), pairs.keys[places], self.sites.read()
+        means = values.addcmul_(residuals, pairs.of_instances(self.residual))[places]
+        noise, variances = (pairs.of_instances(each)[places] for each in (self.noise, self.variance))
+        sites = _sites(means, variances, noise, prices, bought)
+        if len(known):
+            theirs = torch.searchsorted(known, keys) + torch.arange(len(keys), device=keys.device) - starts[places]
+            present, theirs = theirs < torch.searchsorted(known, keys, right=True), theirs.clamp(max=len(known) - 1)
+            sites = [torch.where(present, before[theirs], new) for before, new in zip(old, sites, strict=True)]
+        self.sites.replace(keys, *sites)
+
+    def _propagate(self, history: DiscountedHistory, posterior: Posterior) -> None:
+        pairs, (places, starts, prices, bought, weights) = history.pairs, history.weighted(self.links).singly
+        # Unless prices vary, larger worths fit as well as smaller ones, and wider sites would let them run away.
+        most = _MOST_VARIANCE * posterior.scale.square()
+        typical = torch.add(*(each.mean(1, keepdim=True) for each in posterior.mean_variances)) + self.residual
+        self.variance = torch.minimum(typical, most)
+        own = [(each.rows.long(), each.columns.long()) for each in pairs.instances]
+        means, deviations = (
+            torch.cat([matrix.at(*each) for matrix, each in zip(batch, own, strict=True)])[places]
+            for batch in (posterior.mean, posterior.deviation)
+        )
+        keys, precisions, moments = self.sites.read()
+        # The cavity: each pair's posterior without this offer.
+        variances = deviations.square() / (1 - weights * precisions * deviations.square()).clamp(min=0.3)
+        variances = torch.minimum(variances, pairs.of_instances(most)[places])
+        means = means - variances * weights * (moments - precisions * means)
+        if self.known is None:
+            scale = posterior.scale
+            noise = pairs.of_instances(self.noise / _LOGISTIC)[places]
+            odds = ((means - prices) / (noise + _WIDENING * variances).sqrt()).clamp(-EXTREME_ODDS, EXTREME_ODDS)
+            # A step of Fisher scoring on the logarithm of the noise.
+            change, chances = odds * noise / (noise + _WIDENING * variances) / -2, odds.sigmoid()
+            terms = weights * (bought - chances) * change, weights * chances * (1 - chances) * change.square()
+            slope, curvature = map(pairs.totals, _sums(starts, *terms))
+            slope += _GUESS_WEIGHT * (self._guessed_noise(scale) / self.noise).log()
+            step = (slope / (curvature + _GUESS_WEIGHT)).clamp(-1, 1)
+            self.noise = (self.noise * (_DAMPING * step).exp()).clamp(
+                *((each * scale).square() for each in _NOISE_BOUNDS)
+            )
+        new = _sites(means, variances, pairs.of_instances(self.noise)[places], prices, bought)
+        self.sites.replace(keys, precisions.lerp(new[0], _DAMPING), moments.lerp(new[1], _DAMPING))
+
+    def _level_and_scale(self, history: DiscountedHistory) -> Sequence[Tensor]:
+        """From the prices. Where all or nothing sells they are only a bound, and the guess of a reward counts too."""
+        pairs, (places, starts, prices, bought, weights) = history.pairs, history.weighted(self.links).singly
+        count, sales, sums = map(pairs.totals, _sums(starts, weights, weights * bought, weights * prices))
+        mean = sums / count.clamp(min=1e-9)
+        [squares] = _sums(starts, weights * (prices - pairs.of_instances(mean)[places]).square())
+        variance = pairs.totals(squares) / (count + 1)
+        guess = torch.where((2 * sales >= count) | (mean <= 0), mean.clamp(min=GUESSED_REWARD), mean)
+        mean = mean.lerp(guess, 1 / (1 + torch.minimum(sales, count - sales)))
+        return mean, (variance + (_SPREAD * mean).square()).sqrt().clamp(min=_LEAST_SCALE)
+
+
+def _sites(means: Tensor, variances: Tensor, noise: Tensor, prices: Tensor, bought: Tensor) -> list[Tensor]:
+    """The precision of the Gaussian reward that moves such a worth as each offer does, and its mean times that."""
+    widths = (noise / _LOGISTIC + _WIDENING * variances).sqrt()
+    odds = (means - prices) / widths
+    targets, slopes = Logit().working(odds, bought, torch.ones_like(odds))
+    precisions = slopes / (widths.square() - variances * slopes)
+    return [precisions, precisions * (means + widths * (targets - odds.clamp(-EXTREME_ODDS, EXTREME_ODDS)))]
+
+
+def _with_weights(tally: Tally) -> tuple[Tensor, ...]:
+    return *tally.singly, torch.ones_like(tally.singly[1])
+
+
+def _sums(starts: Tensor, *numbers: Tensor) -> Sequence[Tensor]:
+    """Of each pair's offers, which begin at these places [K]. They are added in a fixed order on any device."""
+    if not len(starts):
+        return numbers
+    members = torch.arange(len(numbers[0]), device=starts.device)
+    return embedding_bag(members, torch.stack(numbers, dim=1), starts, mode="sum").T.contiguous().unbind()

@@ -1,0 +1,143 @@
+"""Learning by the time of each event, however late it comes, and as if those that were withdrawn had never come.
+
+Events wait in a log until a belief is needed. Most are then simply added. Where the past has changed, the policy goes
+back to a checkpoint, and learns the events since then again in order.
+"""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import ceil, inf, sqrt
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ilap_torch.policies import Policy
+from ilap_torch.provider._events import EventLog, as_events
+
+# A whole log is learnt in at most this many steps, and a part of it in that times the root of its share.
+_STEPS = 64
+# A change may hide among late events that each fit, so all are put in order once they are this share of the log.
+_MOST_LATE = 0.25
+# A log without ids holds at most so many events, or so many for each pair. Then half that many of the latest stay.
+_LONG, _LONG_PER_PAIR = 2**17, 4
+
+Build = Callable[[], Policy]
+
+
+class Checkpoint(NamedTuple):
+    """A policy's `state` after the log's events up to this `time`, or None if it had no feedback."""
+
+    time: float
+    state: dict[str, Any] | None
+
+    @classmethod
+    def of(cls, time: float, policy: Policy) -> "Checkpoint":
+        return cls(time, copy.deepcopy(policy.state_dict()) if policy.has_feedback else None)
+
+    def policy(self, build: Build) -> Policy:
+        policy = build()
+        if self.state is not None:
+            policy.load_state_dict(self.state)
+        return policy
+
+
+@dataclass
+class Timeline:
+    """A `log`, the `checkpoints` before it and perhaps near its end, and what the present policy made of it.
+
+    That has learnt the events `until` a time, of which so many came `late`, and saw no change after `changed`.
+    """
+
+    log: EventLog
+    checkpoints: list[Checkpoint]
+    until: float = -inf
+    changed: float = -inf
+    late: int = 0
+
+    @classmethod
+    def begun(cls, policy: Policy, width: int) -> "Timeline":
+        """After whatever the policy has observed, for events of so many numbers."""
+        return cls(EventLog(width), [Checkpoint.of(-inf, policy)])
+
+    @property
+    def is_settled(self) -> bool:
+        return self.log.learnt == len(self.log) and self.log.undone == inf
+
+    def settle(self, policy: Policy, build: Build) -> Policy:
+        """This policy, or a new one from `build`, when it has learnt the log as it stands."""
+        log, new = self.log, self.log.rows(self.log.learnt)
+        earliest = min(log.undone, float(new[:, 0].min(initial=inf)))
+        late = int((new[:, 0] <= self.until).sum()) if policy.minds_order else 0
+        most = max(_LONG, _LONG_PER_PAIR * (len(policy.history.keys) + len(new)))
+        long = not log.has_ids and len(log) > most
+        disordered = self.late + late > _MOST_LATE * len(log)
+        if disordered or long or (self.checkpoints[1:] and earliest <= self.checkpoints[1].time):
+            del self.checkpoints[1:]
+        again = log.undone < inf or long or disordered or (late and earliest <= self.changed)
+        # If the work is interrupted, the next call starts it again.
+        log.undone, self.late = earliest, 0 if disordered else self.late + late
+        if not again:
+            self._learn(policy, new)
+        # An alarm that late events set off, or that came after their time, may be false.
+        if again or (late and earliest <= self.changed):
+            # The next events may well be as late, or twice that.
+            pause = float(np.sort(log.rows()[:, 0])[-most // 2]) if long else 2 * earliest - log.latest
+            policy = self._learn_again(policy, build, pause if policy.minds_order or long else -inf)
+        if long and self.checkpoints[1:]:
+            log.keep(after=self.checkpoints[1].time)
+            self.checkpoints = [self.checkpoints[1]._replace(time=-inf)]
+        log.learnt, log.undone, self.until = len(log), inf, log.latest
+        return policy
+
+    def _learn_again(self, present: Policy, build: Build, pause: float) -> Policy:
+        """From the last checkpoint, with a new one at the time `pause`."""
+        start, rows = self.checkpoints[-1], self.log.rows()
+        policy, times = start.policy(build), rows[:, 0]
+        self.changed = min(self.changed, start.time)
+        if len(early := rows[(times > start.time) & (times <= pause)]):
+            self._learn(policy, early)
+            policy.refit()
+            self.checkpoints[1:] = [Checkpoint.of(pause, policy)]
+        self._learn(policy, rows[times > max(start.time, pause)])
+        policy.succeed(present)
+        return policy
+
+    def _learn(self, policy: Policy, rows: np.ndarray) -> None:
+        """In steps of about equal size. Equal times stay together."""
+        if not len(rows):
+            return
+        if not policy.minds_order:
+            return policy.observe([as_events(rows)])
+        rows, alarms = rows[np.argsort(rows[:, 0], kind="stable")], policy.alarms()
+        size = ceil(len(rows) / ceil(_STEPS * sqrt(len(rows) / len(self.log))))
+        starts = np.unique(np.searchsorted(rows[:, 0], rows[::size, 0]))
+        policy.replay([[as_events(step)] for step in np.split(rows, starts[1:])])
+        if policy.alarms() > alarms:
+            self.changed = max(self.changed, float(rows[-1, 0]))
+
+    def grow(self, before: Build, after: Build) -> None:
+        """Go on in a market with more users or items."""
+
+        def grown(each: Checkpoint) -> Checkpoint:
+            (policy := after()).inherit(each.policy(before))
+            return Checkpoint.of(each.time, policy)
+
+        self.checkpoints = [each if each.state is None else grown(each) for each in self.checkpoints]
+
+    def shrink(self, before: Build, after: Build, users: np.ndarray, items: np.ndarray) -> None:
+        """Move the users and items to these places, and forget those in -1."""
+        start = self.checkpoints[0]
+        if start.state is not None:
+            (policy := after()).take_feedback(start.policy(before), users, items)
+            start = Checkpoint.of(start.time, policy)
+        self.log.keep(users=users, items=items)
+        self.checkpoints, self.log.undone = [start], -inf
+
+    def stored(self) -> dict[str, Any]:
+        return vars(self) | {"log": self.log.stored(), "checkpoints": list(map(tuple, self.checkpoints))}
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> "Timeline":
+        checkpoints = [Checkpoint(*each) for each in stored["checkpoints"]]
+        return cls(EventLog.restored(stored["log"]), checkpoints, stored["until"], stored["changed"], stored["late"])

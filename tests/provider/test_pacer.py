@@ -1,0 +1,128 @@
+"""One request at a time."""
+
+import sys
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ilap_torch import InputError, Provider, solve_market
+from ilap_torch.market import DualDescent
+from ilap_torch.policies import ALGORITHMS
+from tests.support import LargestArray, streamed
+
+
+def known(seed=0, users=100, items=12):
+    rng = np.random.default_rng(seed)
+    means = 0.5 + 0.05 * rng.normal(size=(users, 3)) @ rng.normal(size=(3, items)) + 0.05 * rng.normal(size=items)
+    provider = Provider(users, items, "cucb", gamma=1e-6, exploration=0, device="cpu")
+    provider.observe(*np.indices(means.shape).reshape(2, -1), means.ravel())
+    return rng, means, provider
+
+
+def test_a_sale_and_a_request_move_the_prices_by_hand():
+    descent = DualDescent(np.array([0.2, 0.5]), np.array([5, 1]), expected=25, spread=1)
+    assert descent.serve(np.array([0.6, 0.8])) == (0, 0.2)
+    # It plans for 25 - 2 * 5 requests. The steps are 0.3 over the root of the seats left.
+    assert descent.prices == pytest.approx([0.2 + 0.3 / 5**0.5 - 0.15 * 4 / 14, 0.5 - 0.3 / 14])
+    assert descent.serve(np.array([0.1, 0.1])) is None and descent.left.tolist() == [4, 1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("share", "told", "least"), [(1, 0, 0.985), (4 / 3, 0, 0.95), (2 / 3, 0, 0.7), (2 / 3, 1, 0.97)]
+)
+def test_it_comes_near_the_best_in_hindsight(seed, share, told, least):
+    """Nothing shows that a day will end early, unless the caller revises what to expect."""
+    rng, means, provider = known(seed)
+    seats, queue = rng.integers(20, 150, 12), rng.integers(100, size=rng.poisson(2000 * share))
+    pacer, welfare = provider.pacer(seats, 2000), 0
+    for number, user in enumerate(queue):
+        if told and number == 100:
+            pacer.expect(2000 * share - 100)
+        if served := pacer.serve(user):
+            assert 0 <= served.price < means[user, served.item]
+            welfare += means[user, served.item]
+    assert welfare > least * solve_market(means[queue], seats).welfare and pacer.left.min() >= 0
+
+
+def test_threads_never_oversell():
+    _, _, provider = known()
+    pacer, interval = provider.pacer(50, expected=500), sys.getswitchinterval()
+
+    def visit(number):
+        if (served := pacer.serve(number % 100)) and number % 3 == 0:
+            return pacer.release(served.item)
+        return served and served.item
+
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(8) as threads:
+            sold = Counter(threads.map(visit, range(3000)))
+    finally:
+        sys.setswitchinterval(interval)
+    assert [sold[item] for item in range(12)] == [50] * 12 and not pacer.left.any()
+
+
+def test_eligibility_release_and_mistakes():
+    provider = Provider(["ann"], ["window", "bar", "patio"], "bayes", max_reward=5)
+    pacer = provider.pacer({"window": 1, "bar": 3}, expected=1)
+    provider.remove_items("bar")
+    assert pacer.serve("ann", []) is None and pacer.serve("ann", ["patio"]) is None
+    for eligible in ("bar", np.array([False, True, True]), pd.Series({"patio": False, "window": False, "bar": True})):
+        assert pacer.serve("ann", eligible).item == "bar"
+    pacer.left[:] = 9
+    pacer.release("bar")
+    for call, message in (
+        (lambda: pacer.serve("bo"), "Unknown user"),
+        (lambda: pacer.serve("ann", ["roof"]), "Unknown item"),
+        (lambda: pacer.serve("ann", [True]), "3 entries"),
+        (lambda: pacer.release("window"), "No seat of 'window'"),
+        (lambda: pacer.expect(-1), "requests"),
+        (lambda: Provider(1, 1, "lr_ir").pacer(1, 1), "by lot"),
+    ):
+        with pytest.raises(InputError, match=message):
+            call()
+    assert pacer.left.tolist() == [1, 1, 0]
+    assert Provider(1, 0).pacer(1, 1).serve(0) is None
+
+
+@pytest.mark.parametrize("algorithm", [name for name in ALGORITHMS if not name.endswith("_ir")])
+@pytest.mark.usefixtures("few_sweeps")
+def test_a_large_market_is_served_as_a_small_one_from_what_was_known(algorithm, monkeypatch):
+    def sales(later):
+        rng = np.random.default_rng(0)
+        provider = Provider(30, 6, algorithm, 2, rng.normal(size=(6, 2)), device="cpu")
+        provider.observe(rng.integers(30, size=300), rng.integers(6, size=300), rng.random(300))
+        pacer = provider.pacer(100, expected=10)
+        if later:
+            provider.observe(range(30), 0, np.ones(30))
+            provider.offer(1)
+        return [pacer.serve(user) for user in range(30)]
+
+    small = sales(later=False)
+    streamed(monkeypatch, block=16, spare=1)
+    assert sales(later=True) == small
+
+
+@pytest.mark.parametrize("algorithm", ["bayes", "cx_ilap", "cucb"])
+def test_it_explores(algorithm):
+    options = {} if algorithm == "bayes" else {"exploration": 1}
+    provider = Provider(20, 2, algorithm, item_features=np.eye(2), noise=0.1, device="cpu", **options)
+    provider.observe(np.arange(400) % 20, 0, np.full(400, 0.5))
+    assert provider.predict(0, 1).mean < 0.52 and provider.pacer(100, 10).serve(0).item == 1
+
+
+@pytest.mark.parametrize("algorithm", ["bayes", "lr_ilap"])
+@pytest.mark.usefixtures("few_sweeps")
+def test_a_request_makes_nothing_as_long_as_the_users(algorithm):
+    provider = Provider(30_000, 40, algorithm, rank=2, device="cpu")
+    provider.observe(np.arange(30_000), np.arange(30_000) % 40, np.random.default_rng(0).random(30_000))
+    pacer = provider.pacer(5, 100)
+    with LargestArray() as largest:
+        assert pacer.serve(np.int64(29_999))
+        with pytest.raises(InputError):
+            pacer.serve(30_000)
+    assert largest.host_bytes < 60_000
