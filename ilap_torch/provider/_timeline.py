@@ -82,8 +82,10 @@ class Timeline:
         # An alarm that late events set off, or that came after their time, may be false.
         if again or (late and earliest <= self.changed):
             # The next events may well be as late, or twice that.
-            pause = float(np.sort(log.rows()[:, 0])[-most // 2]) if long else 2 * earliest - log.latest
-            policy = self._learn_again(policy, build, pause if policy.minds_order or long else -inf)
+            pause = (
+                float(np.sort(log.rows()[:, 0])[-most // 2]) if long else np.nextafter(2 * earliest - log.latest, -inf)
+            )
+            policy = self._learn_again(policy, build, float(pause) if policy.minds_order or long else -inf)
         if long and self.checkpoints[1:]:
             log.keep(after=self.checkpoints[1].time)
             self.checkpoints = [self.checkpoints[1]._replace(time=-inf)]

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from ilap_torch import InputError, Provider
-from ilap_torch.policies import ALGORITHMS
+from ilap_torch.policies import ALGORITHMS, Bayes
 from tests.project.test_formats import Counting
 
 every_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS)
@@ -177,6 +177,22 @@ def test_retracting_what_set_off_an_alarm_brings_the_past_back():
     provider.retract(range(40))
     assert provider.predict(0, 0).mean == pytest.approx(0.3, abs=0.03)
     assert provider._policy.history.pair_weights.sum() == 600 and provider._policy.round == 1
+
+
+@pytest.mark.usefixtures("few_sweeps")
+def test_a_second_change_to_the_last_day_learns_only_that_day_again(monkeypatch):
+    provider, steps = market(), []
+    provider.observe(*some_log(), times=np.arange(150) // 15, event_ids=range(150))
+    monkeypatch.setattr("ilap_torch.policies.Bayes.replay", recording(Bayes.replay, steps))
+    for event in (149, 148):
+        provider.offer(1)
+        provider.retract(event)
+    provider.offer(1)
+    assert steps == [10, 9, 1, 1] and provider._policy.history.pair_counts.sum() == 148
+
+
+def recording(replay, steps):
+    return lambda policy, batches: (steps.append(len(batches)), replay(policy, batches))
 
 
 def test_ir_remembers_whom_it_turned_away():

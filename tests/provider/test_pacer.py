@@ -23,16 +23,16 @@ def known(seed=0, users=100, items=12):
 
 
 def test_a_sale_and_a_request_move_the_prices_by_hand():
-    descent = DualDescent(np.array([0.2, 0.5]), np.array([5, 1]), expected=25, spread=1)
+    descent = DualDescent(np.array([0.2, 0.5]), np.array([5, 1]), expected=25, sample=np.array([[0, 2.0]]))
     assert descent.serve(np.array([0.6, 0.8])) == (0, 0.2)
-    # It plans for 25 - 2 * 5 requests. The steps are 0.3 over the root of the seats left.
-    assert descent.prices == pytest.approx([0.2 + 0.3 / 5**0.5 - 0.15 * 4 / 14, 0.5 - 0.3 / 14])
+    # The steps are 0.25 over the root of the seats left, which go at 1.08 times the even rate.
+    assert descent.prices == pytest.approx([0.2 + 0.25 / 5**0.5 - 1.08 * 0.125 * 4 / 24, 0.5 - 1.08 * 0.25 / 24])
     assert descent.serve(np.array([0.1, 0.1])) is None and descent.left.tolist() == [4, 1]
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
-    ("share", "told", "least"), [(1, 0, 0.985), (4 / 3, 0, 0.95), (2 / 3, 0, 0.7), (2 / 3, 1, 0.97)]
+    ("share", "told", "least"), [(1, 0, 0.985), (4 / 3, 0, 0.95), (2 / 3, 0, 0.72), (2 / 3, 1, 0.97)]
 )
 def test_it_comes_near_the_best_in_hindsight(seed, share, told, least):
     """Nothing shows that a day will end early, unless the caller revises what to expect."""
