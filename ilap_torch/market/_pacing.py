@@ -78,9 +78,8 @@ def rehearse(
     sample = to_host(next(values.blocks(values.chunks(to_device(generator.permutation(users)[:1000], values))[:1])))
     market = Market(seats, np.ones(count, dtype=np.int64))
     pairs, prices, *_ = clear_jittered(requests, market, generator, None, 10 * _spread(sample), "auto", "lowest")
-    return Outcome(Allocation(rows[pairs.users], pairs.items), prices), DualDescent(
-        prices, capacities, expected, sample
-    )
+    descent = DualDescent(prices, capacities, expected, sample)
+    return Outcome(Allocation(rows[pairs.users], pairs.items), prices), descent
 
 
 def _spread(values: np.ndarray) -> float:

@@ -124,6 +124,8 @@ class Agent(nn.Module):
                 mean, deviation = (worth(Batch.of(each)[instance], pairs) for each in (belief.mean, belief.deviation))
             width = float((1 / (counted[instance] + policy.pair_prior())).sum())
             quotes.append(
-                Quote(prices[pairs.items], mean, deviation, width, policy.nu(variances[instance]), policy.risk())
+                Quote(
+                    prices[pairs.items], mean, deviation, width, policy.nu(variances[instance]), policy.rejection_risk()
+                )
             )
         return quotes

@@ -167,12 +167,12 @@ class Bayes(Bayesian):
     def replay(self, batches: Sequence[Sequence[Events]]) -> None:
         digested = self._digested
         for batch in progress(batches, "Replaying"):
-            self.refit()
+            self.catch_up()
             self.observe(batch)
         # After so many steps on little data, the chain needs its burn-in.
         self._digested *= self._observed < 2 * digested
 
-    def refit(self) -> None:
+    def catch_up(self) -> None:
         if self.relearning and self._observed > self._digested:
             self._posterior(f"replay {self._observed}")
             self._digested = self._observed
@@ -241,8 +241,8 @@ class Bayes(Bayesian):
         scales = [2 * each.typical or 1 for each in self.filters]
         return super().allocate(belief, replace(solver, scales=scales))
 
-    def risk(self) -> float:
-        return _PURCHASE_RISK if self.likelihood == "purchase" else super().risk()
+    def rejection_risk(self) -> float:
+        return _PURCHASE_RISK if self.likelihood == "purchase" else super().rejection_risk()
 
     def noise_variance(self) -> Tensor:
         return self.model.reward_variance(self.history) if self.model.links else super().noise_variance()

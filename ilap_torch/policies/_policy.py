@@ -181,7 +181,7 @@ class Policy(_WithOptions):
         for batch in batches:
             self.observe(batch)
 
-    def refit(self) -> None:
+    def catch_up(self) -> None:
         """Get ready to judge the next rewards by all those so far."""
 
     def alarms(self) -> int:
@@ -215,7 +215,7 @@ class Policy(_WithOptions):
         parameters = self.rank * (users if self.needs_features else users + items)
         return _PRACTICAL_NU * (parameters * noise_variance / (users * items) ** 2) ** 0.25
 
-    def risk(self) -> float:
+    def rejection_risk(self) -> float:
         """The share of offers that may be rejected under `pricing=risk`."""
         return USUAL_RISK
 

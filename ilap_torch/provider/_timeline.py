@@ -99,7 +99,7 @@ class Timeline:
         self.changed = min(self.changed, start.time)
         if len(early := rows[(times > start.time) & (times <= pause)]):
             self._learn(policy, early)
-            policy.refit()
+            policy.catch_up()
             self.checkpoints[1:] = [Checkpoint.of(pause, policy)]
         self._learn(policy, rows[times > max(start.time, pause)])
         policy.succeed(present)

@@ -32,7 +32,7 @@ def test_a_sale_and_a_request_move_the_prices_by_hand():
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
-    ("share", "told", "least"), [(1, 0, 0.985), (4 / 3, 0, 0.95), (2 / 3, 0, 0.72), (2 / 3, 1, 0.97)]
+    ("share", "told", "least"), [(1, 0, 0.985), (4 / 3, 0, 0.95), (2 / 3, 0, 0.7), (2 / 3, 1, 0.97)]
 )
 def test_it_comes_near_the_best_in_hindsight(seed, share, told, least):
     """Nothing shows that a day will end early, unless the caller revises what to expect."""

@@ -163,7 +163,8 @@ class PurchaseModel(Factorisation):
         self.sites.replace(keys, *sites)
 
     def _propagate(self, history: DiscountedHistory, posterior: Posterior) -> None:
-        pairs, (places, starts, prices, bought, weights) = history.pairs, history.weighted(self.links).singly
+        pairs, singly = history.pairs, history.weighted(self.links).singly
+        places, _, prices, bought, weights = singly
         # Unless prices vary, larger worths fit as well as smaller ones, and wider sites would let them run away.
         most = _MOST_VARIANCE * posterior.scale.square()
         typical = torch.add(*(each.mean(1, keepdim=True) for each in posterior.mean_variances)) + self.residual
@@ -179,20 +180,24 @@ class PurchaseModel(Factorisation):
         variances = torch.minimum(variances, pairs.of_instances(most)[places])
         means = means - variances * weights * (moments - precisions * means)
         if self.known is None:
-            scale = posterior.scale
-            noise = pairs.of_instances(self.noise / _LOGISTIC)[places]
-            odds = ((means - prices) / (noise + _WIDENING * variances).sqrt()).clamp(-EXTREME_ODDS, EXTREME_ODDS)
-            # A step of Fisher scoring on the logarithm of the noise.
-            change, chances = odds * noise / (noise + _WIDENING * variances) / -2, odds.sigmoid()
-            terms = weights * (bought - chances) * change, weights * chances * (1 - chances) * change.square()
-            slope, curvature = map(pairs.totals, _sums(starts, *terms))
-            slope += _GUESS_WEIGHT * (self._guessed_noise(scale) / self.noise).log()
-            step = (slope / (curvature + _GUESS_WEIGHT)).clamp(-1, 1)
-            self.noise = (self.noise * (_DAMPING * step).exp()).clamp(
-                *((each * scale).square() for each in _NOISE_BOUNDS)
-            )
+            self._learn_noise(pairs, singly, means, variances, posterior.scale)
         new = _sites(means, variances, pairs.of_instances(self.noise)[places], prices, bought)
         self.sites.replace(keys, precisions.lerp(new[0], _DAMPING), moments.lerp(new[1], _DAMPING))
+
+    def _learn_noise(
+        self, pairs: Pairs, singly: Sequence[Tensor], means: Tensor, variances: Tensor, scale: Tensor
+    ) -> None:
+        """A step of Fisher scoring on its logarithm, for the offers' cavities."""
+        places, starts, prices, bought, weights = singly
+        own = pairs.of_instances(self.noise / _LOGISTIC)[places]
+        whole = own + _WIDENING * variances
+        odds = ((means - prices) / whole.sqrt()).clamp(-EXTREME_ODDS, EXTREME_ODDS)
+        change, chances = odds * own / whole / -2, odds.sigmoid()
+        terms = weights * (bought - chances) * change, weights * chances * (1 - chances) * change.square()
+        slope, curvature = map(pairs.totals, _sums(starts, *terms))
+        slope += _GUESS_WEIGHT * (self._guessed_noise(scale) / self.noise).log()
+        step = _DAMPING * (slope / (curvature + _GUESS_WEIGHT)).clamp(-1, 1)
+        self.noise = (self.noise * step.exp()).clamp(*((each * scale).square() for each in _NOISE_BOUNDS))
 
     def _level_and_scale(self, history: DiscountedHistory) -> Sequence[Tensor]:
         """From the prices. Where all or nothing sells they are only a bound, and the guess of a reward counts too."""
