@@ -321,3 +321,46 @@ def test_saving_follows_a_link_and_keeps_uuids(tmp_path):
     assert (tmp_path / "current").is_symlink() and provider.users == [UUID(int=1), UUID(int=1).hex]
     with pytest.raises(InputError, match="type differs from UUID"):
         provider.predict(UUID(int=1), str(UUID(int=2)))
+
+
+def any_calls(algorithm, seed, calls=40):
+    """Random calls, beside a plain dictionary of the events that should stand."""
+    rng, buying, events = np.random.default_rng(seed), algorithm == "purchases", {}
+    provider = market("bayes" if buying else algorithm, 4, 3, **{"user_features": np.eye(4)[:, :2]} if buying else {})
+    for call in range(calls):
+        kind = rng.choice(["observe"] * 4 + ["retract", "remove", "add", "offer", "pacer", "save"])
+        if kind == "observe" and provider.users and provider.items:
+            users, items = (rng.choice(side, 20).tolist() for side in (provider.users, provider.items))
+            named, rewards = rng.integers(60, size=20).tolist() if rng.random() < 0.5 else None, rng.random(20)
+            extra = {"event_ids": named, "times": rng.integers(9, size=20) if rng.random() < 0.5 else None}
+            if buying:
+                provider.observe_purchases(users, items, rng.random(20), rewards := rewards.round(), **extra)
+            else:
+                provider.observe(users, items, rewards, **extra)
+            events |= zip(named or [(call, k) for k in range(20)], zip(users, items, rewards, strict=True), strict=True)
+        elif kind == "retract":
+            provider.retract(gone := [name for name in events if type(name) is int and rng.random() < 0.3])
+            events = {name: event for name, event in events.items() if name not in gone}
+        elif kind == "remove":
+            provider.remove_users(provider.users[:1]) if call % 2 else provider.remove_items(provider.items[1:2])
+            events = {name: e for name, e in events.items() if e[0] in provider.users and e[1] in provider.items}
+        elif kind == "add":
+            provider.add_users([100 + call])
+            provider.add_items([100 + call], FEATURES[:1] if algorithm[:2] == "cx" else None)
+        elif kind == "pacer" and provider.users and not algorithm.endswith("_ir"):
+            provider.pacer(2, 5).serve(provider.users[0])
+        else:
+            provider = reloaded(provider) if kind == "save" else provider
+            assert np.isfinite(provider.offer(1).prices).all()
+    expected = np.zeros((2, *provider._policy.history.shape[1:]))
+    for user, item, reward in events.values():
+        expected[:, provider.users.index(user), provider.items.index(item)] += 1, reward
+    history = provider._policy.history
+    assert np.concatenate([history.counts, history.sums]) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("algorithm", ["bayes", "purchases", "lr_ir", "cx_bayes"])
+@pytest.mark.usefixtures("few_sweeps")
+def test_any_calls_leave_the_events_that_stand(algorithm, monkeypatch):
+    monkeypatch.setattr("ilap_torch.provider._timeline._STEPS", 4)
+    any_calls(algorithm, seed=0)

@@ -14,7 +14,7 @@ from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_s
 from ilap_torch import LowRank
 from ilap_torch.data import diluted
 from ilap_torch.market import Allocation
-from ilap_torch.policies import ALGORITHMS, build_pricing
+from ilap_torch.policies import ALGORITHMS, Problem, build_pricing
 from ilap_torch.simulation import Drift, Environment, MarketRule, _run
 from tests.data.test_datasets import yelp_folder
 from tests.support import ROOT, TINY, make_group, play
@@ -36,7 +36,7 @@ def test_a_runs_folder(ilap):
     assert (table.regret_with_rejections >= table.regret).all()
     totals = table.groupby("instance").regret.sum()
     assert summary["cumulative"]["regret"] == pytest.approx({"mean": totals.mean(), "std": totals.std()})
-    assert (summary["format_version"], summary["device"], summary["versions"]["numpy"]) == (3, "cpu", np.__version__)
+    assert (summary["format_version"], summary["device"], summary["versions"]["numpy"]) == (4, "cpu", np.__version__)
 
     events = EventAccumulator("run").Reload()
     assert [event.value for event in events.Scalars("regret/round")] == pytest.approx(
@@ -134,7 +134,9 @@ def test_every_algorithm_runs_with_its_classs_defaults(ilap):
         if "radius" in defaults:
             defaults["horizon"] = 6
         assert {key: config["algorithm"][key] for key in defaults} == defaults
-        assert build_pricing(**config["pricing"]) == build_pricing(policy_class.default_pricing)
+        own = policy_class(problem=Problem(1, 1, 1, features=np.ones((1, 1, 1))))
+        risk = {"risk": own.rejection_risk()} if own.default_pricing == "risk" else {}
+        assert build_pricing(**config["pricing"]) == build_pricing(own.default_pricing, **risk)
         assert len(metrics(f"sweep/{number}-{name}")) == 12
 
 
