@@ -135,6 +135,12 @@ class Bayes(Bayesian):
                 )
 
     def observe(self, batch: Sequence[Events]) -> None:
+        self._observe(batch, self.relearning)
+
+    def observe_unjudged(self, batch: Sequence[Events]) -> None:
+        self._observe(batch, False)
+
+    def _observe(self, batch: Sequence[Events], judge: bool) -> None:
         for feedback in batch:
             self.check(feedback.rewards)
         self._observed += sum(len(feedback.rewards) for feedback in batch)
@@ -144,7 +150,7 @@ class Bayes(Bayesian):
             for each, feedback in zip(self.filters, batch, strict=True):
                 each.count(feedback.prices if isinstance(feedback, Purchases) else feedback.rewards)
         rewards, like = tally(batch, self.history), self.history.scatter
-        if self.relearning and self.model.links == self._links():
+        if judge and self.model.links == self._links():
             judged = np.array([not (each.provisional and self.screening) for each in self.filters])
             tails = np.stack([each.tail_variances(self.problem.items) for each in self.filters])
             self.detector(self.model, self.history, rewards, *(to_device(each, like) for each in (judged, tails)))

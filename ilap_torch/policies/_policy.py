@@ -181,6 +181,10 @@ class Policy(_WithOptions):
         for batch in batches:
             self.observe(batch)
 
+    def observe_unjudged(self, batch: Sequence[Events]) -> None:
+        """Take rewards that are only a part of their time's, and so must not pass for a change."""
+        self.observe(batch)
+
     def catch_up(self) -> None:
         """Get ready to judge the next rewards by all those so far."""
 

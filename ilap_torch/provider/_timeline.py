@@ -18,6 +18,7 @@ from ilap_torch.provider._events import EventLog, as_events
 # A whole log is learnt in at most this many steps, and a part of it in that times the root of its share.
 _STEPS = 64
 # A change may hide among late events that each fit, so all are put in order once they are this share of the log.
+# Nor is more than this share of it left unjudged.
 _MOST_LATE = 0.25
 # A log without ids holds at most so many events, or so many for each pair. Then half that many of the latest stay.
 _LONG, _LONG_PER_PAIR = 2**17, 4
@@ -47,6 +48,7 @@ class Timeline:
     """A `log`, the `checkpoints` before it and perhaps near its end, and what the present policy made of it.
 
     That has learnt the events `until` a time, of which so many came `late`, and saw no change after `changed`.
+    It has yet to look for one after the `watermark`, since more events of those times are likely to come.
     """
 
     log: EventLog
@@ -54,6 +56,7 @@ class Timeline:
     until: float = -inf
     changed: float = -inf
     late: int = 0
+    watermark: float = inf
 
     @classmethod
     def begun(cls, policy: Policy, width: int) -> "Timeline":
@@ -67,14 +70,15 @@ class Timeline:
     def settle(self, policy: Policy, build: Build) -> Policy:
         """This policy, or a new one from `build`, when it has learnt the log as it stands."""
         log, new = self.log, self.log.rows(self.log.learnt)
-        earliest = min(log.undone, float(new[:, 0].min(initial=inf)))
+        first = float(new[:, 0].min(initial=inf))
+        earliest = min(log.undone, first, self.watermark)
         late = int((new[:, 0] <= self.until).sum()) if policy.minds_order else 0
         most = max(_LONG, _LONG_PER_PAIR * (len(policy.history.keys) + len(new)))
         long = not log.has_ids and len(log) > most
         disordered = self.late + late > _MOST_LATE * len(log)
         if disordered or long or (self.checkpoints[1:] and earliest <= self.checkpoints[1].time):
             del self.checkpoints[1:]
-        again = log.undone < inf or long or disordered or (late and earliest <= self.changed)
+        again = min(log.undone, self.watermark) < inf or long or disordered or (late and earliest <= self.changed)
         # If the work is interrupted, the next call starts it again.
         log.undone, self.late = earliest, 0 if disordered else self.late + late
         if not again:
@@ -85,6 +89,9 @@ class Timeline:
             pause = (
                 float(np.sort(log.rows()[:, 0])[-most // 2]) if long else np.nextafter(2 * earliest - log.latest, -inf)
             )
+            # Events that reach far back are a backfill, and say nothing of how late others will be.
+            recent = late and (log.rows()[:, 0] > first).mean() <= _MOST_LATE
+            self.watermark = first if recent else inf if len(new) else self.watermark
             policy = self._learn_again(policy, build, float(pause) if policy.minds_order or long else -inf)
         if long and self.checkpoints[1:]:
             log.keep(after=self.checkpoints[1].time)
@@ -101,7 +108,9 @@ class Timeline:
             self._learn(policy, early)
             policy.catch_up()
             self.checkpoints[1:] = [Checkpoint.of(pause, policy)]
-        self._learn(policy, rows[times > max(start.time, pause)])
+        self._learn(policy, rows[(times > max(start.time, pause)) & (times <= self.watermark)])
+        if len(last := rows[times > max(start.time, pause, self.watermark)]):
+            policy.observe_unjudged([as_events(last)])
         policy.succeed(present)
         return policy
 
@@ -142,4 +151,5 @@ class Timeline:
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Timeline":
         checkpoints = [Checkpoint(*each) for each in stored["checkpoints"]]
-        return cls(EventLog.restored(stored["log"]), checkpoints, stored["until"], stored["changed"], stored["late"])
+        marks = (stored[name] for name in ("until", "changed", "late", "watermark"))
+        return cls(EventLog.restored(stored["log"]), checkpoints, *marks)

@@ -79,9 +79,8 @@ def test_a_log_shuffled_repeated_and_in_any_batches_gives_the_same_predictions(k
     assert found.mean(0) == pytest.approx([0.85, 0.3, 0.45, 0.6], abs=0.08)
 
 
-@pytest.mark.parametrize("delay", [1, 3])
-def test_an_alarm_at_failures_that_come_late_is_withdrawn(delay):
-    rng, (users, items) = np.random.default_rng(0), np.indices((100, 2)).reshape(2, -1)
+def test_an_alarm_at_failures_that_come_late_is_withdrawn():
+    rng, (users, items), delay = np.random.default_rng(0), np.indices((100, 2)).reshape(2, -1), 3
     clicked, provider, alarms = rng.random((8, 200)) < np.array([0.3, 0.6])[items], market(users=100, items=2), 0
     for today in range(8 + delay):
         for day, outcome in ((today, True), (today - delay, False)):
@@ -91,6 +90,20 @@ def test_an_alarm_at_failures_that_come_late_is_withdrawn(delay):
         alarms += provider._policy.alarms()
     assert alarms and provider._policy.history.pair_weights.sum() == clicked.size
     assert predictions(provider)[0].mean(0) == pytest.approx([clicked[:, items == k].mean() for k in (0, 1)], abs=0.02)
+
+
+def test_failures_that_are_always_late_are_never_a_change(monkeypatch):
+    monkeypatch.setattr("ilap_torch.provider._timeline._STEPS", 8)
+    rng, (users, items) = np.random.default_rng(0), np.indices((100, 2)).reshape(2, -1)
+    clicked, provider = rng.random((14, 200)) < np.array([0.3, 0.6])[items], market(users=100, items=2)
+    for today in range(14):
+        for day, outcome in ((today, True), (today - 1, False))[: 1 + bool(today)]:
+            provider.observe(users[these := clicked[day] == outcome], items[these], clicked[day, these], times=day)
+        if today >= 10:
+            provider.offer(100)
+            provider = reloaded(provider)
+        if today >= 11:
+            assert predictions(provider)[0].mean(0) == pytest.approx([0.3, 0.6], abs=0.05)
 
 
 @pytest.mark.parametrize("spell", [lambda days: days, lambda days: np.datetime64("2026-01-01") + days])
