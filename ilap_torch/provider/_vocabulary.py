@@ -64,9 +64,8 @@ class Vocabulary:
         if whole and isinstance(self.ids, range) and len(ids) and ids.min() >= 0 and ids.max() < len(self):
             return ids.astype(np.int64)
         ids = as_list(ids)
-        if not isinstance(self.ids, range):
-            with suppress(KeyError, TypeError):
-                return np.fromiter(map(self._places.__getitem__, ids), np.int64, len(ids))
+        with suppress(KeyError, TypeError):
+            return np.fromiter(map(self._places.__getitem__, ids), np.int64, len(ids))
         return np.fromiter(map(self.place, ids), np.int64, len(ids))
 
     def place(self, name: Any) -> int:
