@@ -90,7 +90,7 @@ class Bayes(Bayesian):
         for option in ("screening", "relearning"):
             check_choice(option, getattr(self, option), (False, True))
         self.sweeps, problem = check_whole("sweeps", self.sweeps), self.problem
-        purchases = self.likelihood == "purchase"
+        purchases = self.takes_purchases
         history, model = (PurchaseHistory, PurchaseModel) if purchases else (DiscountedHistory, Factorisation)
         self.history: DiscountedHistory = history(*self.history.shape, problem.dtype)
         # A price is no reward, and may be anything that the seller likes.
@@ -114,6 +114,10 @@ class Bayes(Bayesian):
     @property
     def minds_order(self) -> bool:
         return self.relearning
+
+    @property
+    def takes_purchases(self) -> bool:
+        return self.likelihood == "purchase"
 
     @property
     def drops_outliers(self) -> bool:
@@ -248,7 +252,7 @@ class Bayes(Bayesian):
         return super().allocate(belief, replace(solver, scales=scales))
 
     def rejection_risk(self) -> float:
-        return _PURCHASE_RISK if self.likelihood == "purchase" else super().rejection_risk()
+        return _PURCHASE_RISK if self.takes_purchases else super().rejection_risk()
 
     def noise_variance(self) -> Tensor:
         return self.model.reward_variance(self.history) if self.model.links else super().noise_variance()
@@ -284,7 +288,7 @@ class Bayes(Bayesian):
         counts, sums, weights, zeros = columns[:4]
         zeros = np.rint(counts * zeros / weights).astype(int)
         for instance, (mine, theirs) in enumerate(zip(self.filters, other.filters, strict=True)):
-            gone = (instances == instance) & ((users[user] < 0) | (items[item] < 0)) & (self.likelihood != "purchase")
+            gone = (instances == instance) & ((users[user] < 0) | (items[item] < 0)) & (not self.takes_purchases)
             others = np.rint(counts[gone]).astype(int) - zeros[gone]
             # Of a pair with several rewards, only their mean is known.
             rewards = np.append(np.repeat(sums[gone] / others.clip(min=1), others), np.zeros(zeros[gone].sum()))

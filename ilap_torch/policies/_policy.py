@@ -137,6 +137,11 @@ class Policy(_WithOptions):
         return self._observed > 0
 
     @property
+    def takes_purchases(self) -> bool:
+        """Whether its feedback is `Purchases`, and not rewards."""
+        return False
+
+    @property
     def drops_outliers(self) -> bool:
         """Whether it leaves out rewards that are far off the scale."""
         return False

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, ndtr
 
+from ilap_torch.learning.bayes import sigmoid_scale
 from ilap_torch.policies import Events, Purchases
 from ilap_torch.provider._provider import Provider
 
@@ -44,7 +45,7 @@ def evaluate(provider: Provider, shown: Events, held_out: Events) -> Evaluation:
     )
     (means, fitted), deviations = np.split(means, [count]), deviations[:count]
     if isinstance(held_out, Purchases):
-        means = chance_of_purchase(means - held_out.prices, deviations**2, provider.noise**2)
+        means = expit((means - held_out.prices) / sigmoid_scale(provider.noise**2, deviations**2))
     errors = (means - rewards) ** 2
     baseline = (_item_means(shown, len(items))[held_out.items] - rewards) ** 2
     gains = baseline - errors
@@ -59,11 +60,6 @@ def evaluate(provider: Provider, shown: Events, held_out: Events) -> Evaluation:
         below = upto = ndtr((rewards - means) / np.hypot(deviations, provider.noise))
     coverage = None if np.isnan(deviations).any() else float(covered(below, upto).mean())
     return Evaluation(float(np.sqrt(errors.mean())), float(np.sqrt(baseline.mean())), coverage, count, bool(beats))
-
-
-def chance_of_purchase(surplus: np.ndarray, variance: np.ndarray, noise: float) -> np.ndarray:
-    """For a Gaussian surplus, and logistic noise of this variance, by MacKay's approximation."""
-    return expit(surplus / np.sqrt(3 / np.pi**2 * noise + np.pi / 8 * variance))
 
 
 def covered(below: np.ndarray, upto: np.ndarray) -> np.ndarray:

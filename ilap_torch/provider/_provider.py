@@ -176,7 +176,7 @@ class Provider:
             >>> provider.likelihood
             'binary'
         """
-        if self._recipe.options.get("likelihood") == "purchase":
+        if self._agent.policy.takes_purchases:
             raise InputError("This provider learns from purchases, and so takes no rewards. Use observe_purchases.")
         columns = {"user_ids": user_ids, "item_ids": item_ids, "rewards": rewards}
         self._take(self._checked(delivery(self._users, self._items, **columns, times=times, event_ids=event_ids)))
@@ -212,7 +212,7 @@ class Provider:
         """
         columns = {"user_ids": user_ids, "item_ids": item_ids, "prices": prices, "bought": bought}
         given = self._checked(delivery(self._users, self._items, **columns, times=times, event_ids=event_ids))
-        if self._recipe.options.get("likelihood") != "purchase":
+        if not self._agent.policy.takes_purchases:
             recipe = self._recipe.for_purchases()
             if self._policy.has_feedback:
                 raise InputError("This provider has had rewards, and cannot mix them with purchases. Make another.")

@@ -11,7 +11,7 @@ from ilap_torch.learning.bayes._discounted import DiscountedHistory
 from ilap_torch.learning.bayes._hierarchical import HierarchicalRegression
 from ilap_torch.learning.bayes._links import Link, Links, Log, Logit
 from ilap_torch.learning.bayes._model import Factorisation, Posterior
-from ilap_torch.learning.bayes._purchases import PurchaseHistory, PurchaseModel
+from ilap_torch.learning.bayes._purchases import PurchaseHistory, PurchaseModel, sigmoid_scale
 from ilap_torch.learning.bayes._ucb import moss_bonus, ucb_coefficients
 
 __all__ = [
@@ -28,5 +28,6 @@ __all__ = [
     "PurchaseModel",
     "load_kernels",
     "moss_bonus",
+    "sigmoid_scale",
     "ucb_coefficients",
 ]

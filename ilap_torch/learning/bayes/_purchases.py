@@ -126,7 +126,7 @@ class PurchaseModel(Factorisation):
         (places, starts, prices, bought, weights), noise = history.weighted(self.links, tally).singly, self.noise
 
         def log_predictive(latent: Tensor, variance: Tensor) -> Tensor:
-            scales = (new.of_instances(noise) / _LOGISTIC + _WIDENING * variance).sqrt()
+            scales = sigmoid_scale(new.of_instances(noise), variance)
             odds = (latent[places] - prices) / scales[places]
             return _sums(starts, Logit().fit(odds, 0 * odds, bought, weights, noise))[0]
 
@@ -189,10 +189,10 @@ class PurchaseModel(Factorisation):
     ) -> None:
         """A step of Fisher scoring on its logarithm, for the offers' cavities."""
         places, starts, prices, bought, weights = singly
-        own = pairs.of_instances(self.noise / _LOGISTIC)[places]
-        whole = own + _WIDENING * variances
-        odds = ((means - prices) / whole.sqrt()).clamp(-EXTREME_ODDS, EXTREME_ODDS)
-        change, chances = odds * own / whole / -2, odds.sigmoid()
+        noise = pairs.of_instances(self.noise)[places]
+        scales = sigmoid_scale(noise, variances)
+        odds = ((means - prices) / scales).clamp(-EXTREME_ODDS, EXTREME_ODDS)
+        change, chances = odds * noise / (-2 * _LOGISTIC * scales.square()), odds.sigmoid()
         terms = weights * (bought - chances) * change, weights * chances * (1 - chances) * change.square()
         slope, curvature = map(pairs.totals, _sums(starts, *terms))
         slope += _GUESS_WEIGHT * (self._guessed_noise(scale) / self.noise).log()
@@ -211,9 +211,19 @@ class PurchaseModel(Factorisation):
         return mean, (variance + (_SPREAD * mean).square()).sqrt().clamp(min=_LEAST_SCALE)
 
 
+def sigmoid_scale(noise: Any, variance: Any) -> Any:
+    """The s in P(bought) = sigmoid(surplus / s), for a Gaussian surplus of this `variance`: MacKay's approximation.
+
+    Example:
+        >>> round(sigmoid_scale(noise=torch.pi**2 / 3, variance=0), 6)
+        1.0
+    """
+    return (noise / _LOGISTIC + _WIDENING * variance) ** 0.5
+
+
 def _sites(means: Tensor, variances: Tensor, noise: Tensor, prices: Tensor, bought: Tensor) -> list[Tensor]:
     """The precision of the Gaussian reward that moves such a worth as each offer does, and its mean times that."""
-    widths = (noise / _LOGISTIC + _WIDENING * variances).sqrt()
+    widths = sigmoid_scale(noise, variances)
     odds = (means - prices) / widths
     targets, slopes = Logit().working(odds, bought, torch.ones_like(odds))
     precisions = slopes / (widths.square() - variances * slopes)
