@@ -10,23 +10,25 @@ from importlib import import_module
 from types import ModuleType
 
 from ilap_torch.cli._parser import parse
-from ilap_torch.core.errors import InputError
+from ilap_torch.cli._processes import joined
+from ilap_torch.core.errors import InputError, LostProcessError
 from ilap_torch.core.memory import prefer_huge_pages
+from ilap_torch.core.shards import shards
 from ilap_torch.core.signals import handling, leave
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     options = parse(sys.argv[1:] if arguments is None else arguments)
-    show_notes()
     prefer_huge_pages()
     try:
         # As process 1 of a container, a program ignores the signals that it has no handler for.
-        with handling(leave, [signal.SIGTERM]):
+        with handling(leave, [signal.SIGTERM]), joined(options):
+            show_notes()
             status = load(f"ilap_torch.cli._{options.command}").execute(options)
         sys.stdout.flush()
         return status or 0
-    except InputError as error:
+    except (InputError, LostProcessError) as error:
         print(f"ilap: error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
@@ -50,8 +52,8 @@ def load(name: str) -> ModuleType:
 
 
 def show_notes() -> None:
-    """Send the package's log to standard error, which leaves standard output to results."""
+    """Send the package's log to standard error, which leaves standard output to results. One process speaks for all."""
     logger = logging.getLogger("ilap_torch")
     logger.handlers = [logging.StreamHandler(sys.stderr)]
-    logger.setLevel(logging.INFO)
+    logger.setLevel(logging.INFO if shards().is_first else logging.ERROR)
     logger.propagate = False

@@ -6,6 +6,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 
+from ilap_torch.cli._shared_log import under_all_ids
+from ilap_torch.core.shards import shards
 from ilap_torch.data.tables import File, Listing, Ratings, ReadOptions, mentions, read_listing, read_ratings
 
 _SHARED = "encoding", "decimal", "delimiter"
@@ -15,6 +17,8 @@ _OF_RATINGS = "columns", "sheet", "layout", "missing", "scale", "role", "periods
 class Files:
     def __init__(self, options: Namespace) -> None:
         self.options, self._opened = options, dict[Path, File]()
+        # Each process reads its part of the log, and all of every other table.
+        self._opened[options.file.expanduser().resolve()] = File(options.file, (shards().rank, shards().size))
         self._reading = ReadOptions(**{name: getattr(options, name) for name in _SHARED + _OF_RATINGS})
 
     def table(self, name: str, path: Path, usual_sheet: str | None = None) -> tuple[File, ReadOptions]:
@@ -38,7 +42,8 @@ class Files:
             )
         if ruled and isinstance(demands, Path) and self._file(demands) is file:
             reading = replace(reading, aside=[*ruled["user"], *self.table("demand", demands)[1].column_list()[1:]])
-        return read_ratings(file, reading, timed, capacities.counts.ids if capacities else ()), capacities
+        ratings = read_ratings(file, reading, timed, capacities.counts.ids if capacities else ())
+        return ratings if shards().size == 1 else under_all_ids(ratings, file), capacities
 
     def close(self) -> None:
         """Free the cells, before the work on a large log begins."""

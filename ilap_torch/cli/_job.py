@@ -15,7 +15,9 @@ from omegaconf import DictConfig, OmegaConf
 
 from ilap_torch.cli import load, show_notes
 from ilap_torch.cli._launchers import Refused, hide_unreserved_gpus
+from ilap_torch.cli._processes import local_rank
 from ilap_torch.core.errors import InputError, check_choice
+from ilap_torch.core.shards import shards
 from ilap_torch.storage.run_folder import OPERATIONAL, RunFolder, flattened, summary_table
 
 logger = logging.getLogger(__name__)
@@ -37,9 +39,9 @@ def job(composed: DictConfig, stop_file: Path | None) -> None:
         folder, summary = _simulate(composed, hydra, called_off)
     except InputError as error:
         raise (InputError(f"Job {hydra.job.num}: {error}") if sweeping else Refused(error)) from None
-    if not sweeping:
+    if not sweeping and shards().is_first:
         print(f"{summary_table({folder.path.name: summary})}\nResults are in {folder.path}", flush=True)
-    elif summary:
+    elif sweeping and summary:
         print(f"Done: {folder.path}", flush=True)
 
 
@@ -66,8 +68,10 @@ def _simulate(
     else:
         if out is None and (sweeping or hydra.run.dir != "."):
             out = hydra.runtime.output_dir
-        folder = RunFolder(Path(out) if out else home / fresh_folder(config["algorithm"]["name"]))
-        resume = existing == "resume" and folder.config.exists()
+        # The processes' clocks would give different names.
+        out = out or shards().gather_list([str(home / fresh_folder(config["algorithm"]["name"]))])[0]
+        folder = RunFolder(Path(out))
+        resume = existing == "resume" and shards().any(folder.config.exists())
         keys = [key for key in flattened(config) if not (fit_rank and key in RANK_KEYS)]
     if resume:
         stored = folder.read_config()
@@ -82,7 +86,7 @@ def _simulate(
     # As under `python -m`, a policy's module may lie in the working directory.
     if str(home) not in sys.path:
         sys.path.append(str(home))
-    return folder, run(config, folder, bool(resume), hydra.job.num if sweeping else 0, fit_rank, called_off)
+    return folder, run(config, folder, bool(resume), hydra.job.num if sweeping else local_rank(), fit_rank, called_off)
 
 
 def fresh_folder(name: str) -> Path:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ilap_torch.cli._files import Files
 from ilap_torch.core.errors import InputError
+from ilap_torch.core.shards import shards
 from ilap_torch.data.tables import Ratings, read_attributes, read_features
 
 if TYPE_CHECKING:
@@ -41,8 +42,8 @@ def fitted_provider(options: Namespace, feedback: Ratings, **arguments: Any) -> 
         noise=options.noise,
         max_reward=max_reward,
         seed=options.seed,
-        device=options.device,
-        **arguments,
+        group=shards().group,
+        **{"device": options.device} | arguments,
         **{name: value for name in ("rank", "likelihood") if (value := getattr(options, name)) is not None},
     )
     user_ids, item_ids = (np.array(ids, dtype=object) for ids in (feedback.user_ids, feedback.item_ids))
@@ -51,7 +52,7 @@ def fitted_provider(options: Namespace, feedback: Ratings, **arguments: Any) -> 
         provider.observe(user_ids[feedback.users], item_ids[feedback.items], rewards, times=times)
         return provider
     provider.observe_purchases(user_ids[feedback.users], item_ids[feedback.items], prices, rewards, times)
-    if pd.Series(prices).groupby(feedback.items).nunique().max() == 1:
+    if shards().max(int(pd.Series(prices).groupby(feedback.items).nunique().to_numpy().max(initial=0))) == 1:
         logger.info(
             "Each item has had one price. That shows who is likelier to buy it, but not how much they would pay, so "
             "the prices rest on a guess. Offer each item at several."

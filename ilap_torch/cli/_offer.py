@@ -1,34 +1,51 @@
 """`ilap offer`."""
 
 from argparse import Namespace
+from dataclasses import replace
 
 from ilap_torch.cli._files import Files
 from ilap_torch.cli._learner import feature_tables, fitted_provider
+from ilap_torch.cli._processes import own_device
 from ilap_torch.cli._publisher import Publisher
+from ilap_torch.cli._shared_log import by_owner
 from ilap_torch.cli._terms import read_terms
 from ilap_torch.core.progress import showing_progress
+from ilap_torch.core.shards import ALONE, shards
+from ilap_torch.market import Allocation, Market, require_feasible
 
 
 def execute(options: Namespace) -> None:
+    if options.report is not None:
+        shards().refuse("--report")
     with Publisher(options) as publisher, showing_progress():
         terms = read_terms(files := Files(options), stated=False)
         users, items = terms.ratings.user_ids, terms.ratings.item_ids
         features = feature_tables(files, users, items)
         files.close()
+        terms, own = terms._replace(ratings=by_owner(terms.ratings)), shards().share(len(users))
+
+        def own_market(unit: float = 1.0) -> Market:
+            with ALONE.entered():
+                whole = terms.market(not options.no_repeats, unit)
+            shards().require_same("their tables", whole.capacities, whole.demands, whole.minimums)
+            return whole.only(own)
 
         # Imported late, so that a mistake in a file is reported without waiting for torch.
-        from ilap_torch.core.devices import resolve_device
-        from ilap_torch.market import require_feasible
         from ilap_torch.provider import detailed_offer
         from ilap_torch.report import Round
 
-        repeats = not options.no_repeats
         with publisher.solving():
-            require_feasible(terms.market(repeats), items, resolve_device(options.device))
-            provider = fitted_provider(options, terms.ratings, pricing=options.pricing, **features)
-            market = terms.market(repeats, provider.max_reward)
+            require_feasible(own_market(), items, device := own_device(options.device))
+            ratings = terms.ratings._replace(
+                user_ids=users[own.start : own.stop], users=terms.ratings.users - own.start
+            )
+            provider = fitted_provider(options, ratings, device=device, pricing=options.pricing, **features)
+            market = own_market(provider.max_reward)
             offer, prediction, ranks, means = detailed_offer(provider, market, ranked=options.report is not None)
-        previous = terms.rules.get("previous")
-        publisher.publish(
-            Round(users, items, market, offer, *prediction, ranks, False, means, previous), terms.ratings.account
+        *pairs, expected, deviations = map(
+            shards().collect, (offer.allocation.users + own.start, offer.allocation.items, *prediction)
         )
+        if shards().is_first:
+            offer, previous = replace(offer, allocation=Allocation(*pairs)), terms.rules.get("previous")
+            result = Round(users, items, market, offer, expected, deviations, ranks, False, means, previous)
+            publisher.publish(result, ratings.account)

@@ -18,6 +18,13 @@ class InputError(ValueError):
     """
 
 
+class LostProcessError(ConnectionError):
+    """Another process of the group has died, or has not answered within the group's timeout."""
+
+    def __init__(self, cause: object) -> None:
+        super().__init__(f"Lost touch with another process, which may have died. What was saved is intact. {cause}")
+
+
 def check_number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, exclusive: bool = False
 ) -> float:

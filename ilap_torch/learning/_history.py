@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ilap_torch.core.devices import device_memory, empty
 from ilap_torch.core.memory import require_memory
+from ilap_torch.core.shards import shards
 from ilap_torch.learning._table import PairTable
 from ilap_torch.matrices import OnPairs, Pairs
 
@@ -97,7 +98,7 @@ class History(PairTable):
 
     def inherit(self, other: PairTable, users: Tensor | None = None, items: Tensor | None = None) -> None:
         super().inherit(other, users, items)
-        if len(self.keys) < len(other.keys):
+        if shards().any(len(self.keys) < len(other.keys)):
             # No pair's own scatter is kept, so those that go take their share of it.
             now, then = (each.pairs.totals(each.get_buffer("pair_counts") - 1).flatten() for each in (self, other))
             self.scatter = self.scatter * now / then.clamp(min=1)
@@ -122,7 +123,7 @@ class History(PairTable):
         of_users, of_items = (each.to(residuals.dtype) for each in (pairs.row_lengths(), pairs.column_lengths()))
         residuals -= pairs.of_columns(OnPairs(pairs, residuals).mT.sums() / of_items.clamp(min=1))
         residuals -= pairs.of_rows(OnPairs(pairs, residuals).sums() / of_users.clamp(min=1))
-        freedom = total(of_users) - total(of_users.clamp(max=1)) - total(of_items.clamp(max=1))
+        freedom = shards().sum(total(of_users) - total(of_users.clamp(max=1))) - total(of_items.clamp(max=1))
         unrepeated = (pairs.totals(residuals.square_()) + _GUESSED_VARIANCE) / (freedom.clamp(min=0) + 1)
         scatter = self.scatter[:, None, None] + _UNREPEATED_WEIGHT * unrepeated
         [repeats] = pairs.map(lambda part, counts: [part.totals(counts - 1)], self.pair_counts)
@@ -148,3 +149,8 @@ def added_scatter(counts: Tensor, sums: Tensor, tally: Tally) -> Tensor:
 def total(values: Tensor) -> Tensor:
     """Each instance's sum: [B, N, R] to [B, 1, 1]."""
     return values.sum((1, 2), keepdim=True)
+
+
+def user_mean(rows: Tensor) -> Tensor:
+    """Over the users of all processes: [B, N, R] to [B, 1, R]."""
+    return shards().mean(rows.mean(1, keepdim=True), rows.shape[1])

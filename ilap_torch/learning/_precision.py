@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ilap_torch.core.devices import empty
+from ilap_torch.core.shards import Shards, shards
 from ilap_torch.learning._ldl import Ldl
 from ilap_torch.matrices import Factors, OnPairs, Triangle, block_rows, outer_products, triangle
 
@@ -38,6 +39,11 @@ class Precision:
         self._kept: list[Ldl] | None = None
         self._eigen: tuple[Tensor, Tensor] | None = None
 
+    @property
+    def shards(self) -> Shards:
+        """The processes that share the rows."""
+        return shards(of_users=not self.weights.is_transposed)
+
     @cached_property
     def gram(self) -> Tensor:
         """G [B, N, R, R]."""
@@ -65,7 +71,7 @@ class Precision:
 
     def mean_inverse(self) -> Tensor:
         """The mean of G^-1 over the rows [B, R, R]."""
-        packed = self.inverse.mean(1) / self._triangle.copies
+        packed = self.shards.mean(self.inverse.mean(1), self._shape[1]) / self._triangle.copies
         return packed.index_select(1, self._triangle.places).unflatten(1, (self.partners.shape[2], -1))
 
     @cached_property
@@ -83,6 +89,12 @@ class Precision:
     def _triangle(self) -> Triangle:
         return triangle(self.partners.shape[2], self.partners.dtype, self.partners.device)
 
+    @property
+    def _regularisation(self) -> float:
+        """In roundings: more than a Gram matrix's own can take from an eigenvalue, so dependent partners factorise."""
+        _, count, rank = self.partners.shape
+        return 32 + rank * (self.weights.pairs.population if self.weights.is_transposed else count) ** 0.5
+
     def _factors(self) -> Iterable[Ldl]:
         """Block by block. They are kept if they are few, and are otherwise made again whenever they are needed."""
         if self._kept is not None:
@@ -95,12 +107,12 @@ class Precision:
     def _grams(self) -> Iterator[Tensor]:
         """Stacks [R, R, n]."""
         partners, rounding = self.partners, torch.finfo(self.partners.dtype).eps
-        instances, count, rank = partners.shape
+        instances, _, rank = partners.shape
         prior = partners.new_zeros(instances, rank, rank) if self.prior is None else self.prior
         for packed in self.weights.grams(partners, prior):
             gram = _transposed(packed.T).index_select(0, self._triangle.places).unflatten(0, (rank, -1))
             diagonal = gram.diagonal().T
-            diagonal.add_(diagonal + rounding * (1 + diagonal.amax(0)), alpha=regularisation(rank, count) * rounding)
+            diagonal.add_(diagonal + rounding * (1 + diagonal.amax(0)), alpha=self._regularisation * rounding)
             yield gram
 
     def _each(self, operation: Callable[[Ldl, Tensor], Tensor], rows: Tensor) -> Iterator[Tensor]:
@@ -135,11 +147,6 @@ class Precision:
 def _transposed(rows: Tensor, copy: bool = False) -> Tensor:
     """[n, D] as a contiguous [D, n]. In two dimensions torch would do it on one thread."""
     return rows.T if rows.T.is_contiguous() and not copy else rows.new_empty(1, *rows.T.shape).copy_(rows.T[None])[0]
-
-
-def regularisation(rank: int, partners: int) -> float:
-    """In roundings: more than a Gram matrix's own can take from an eigenvalue, so that dependent partners factorise."""
-    return 32 + rank * partners**0.5
 
 
 def apply(matrices: Tensor, rows: Tensor) -> Tensor:

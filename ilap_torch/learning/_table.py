@@ -27,8 +27,8 @@ class PairTable(nn.Module):
 
     def __init__(self, shape: tuple[int, int, int], dtype: torch.dtype, *columns: str) -> None:
         super().__init__()
-        self.shape, self._names = shape, ("keys", *columns)
-        for name in self._names:
+        self.shape, self.names = shape, ("keys", *columns)
+        for name in self.names:
             self.register_buffer(name, torch.zeros(0, dtype=dtype if name in columns else torch.int64))
 
     @cached_property
@@ -37,10 +37,10 @@ class PairTable(nn.Module):
 
     def read(self) -> list[Tensor]:
         """The keys, and then each column."""
-        return [self.get_buffer(name) for name in self._names]
+        return [self.get_buffer(name) for name in self.names]
 
     def replace(self, *tensors: Tensor) -> None:
-        for name, tensor in zip(self._names, tensors, strict=True):
+        for name, tensor in zip(self.names, tensors, strict=True):
             setattr(self, name, tensor)
         self._forget()
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ilap_torch.core.memory import host_memory
+from ilap_torch.core.shards import shards
 
 Array = Any
 
@@ -55,6 +56,11 @@ def median(numbers: Array) -> float:
         return 0.0
     middle = (count - 1) // 2
     return float(np.partition(numbers, middle)[middle] if namespace(numbers) is np else to_host(numbers.median()))
+
+
+def shared_median(numbers: Array) -> float:
+    """Of numbers that belong to the users, and so to several processes."""
+    return shards().median(median(numbers), len(numbers))
 
 
 def sums(groups: Array, size: int, numbers: Array = None) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.memory import require_memory
-from ilap_torch.core.seeding import stream
+from ilap_torch.core.shards import shards
 from ilap_torch.market.problem import Allocation, AnyValues, Cleared, Device, Market, Stated
 
 SOLVERS = ("auto", "flow", "scipy", "linprog")
@@ -37,7 +37,7 @@ def clear(
         which: the "lowest" prices, the "highest", or more quickly "any".
         device: where stated values go, if they must be scanned in blocks.
     """
-    if market.rules and all(values.shape):
+    if market.rules and len(market.rules.sizes) and len(market.capacities):
         from ilap_torch.market.rules._stages import clear_by_rules
 
         with np.errstate(all="ignore"):
@@ -60,6 +60,7 @@ def clear(
 def require_solver(solver: str, users: int, items: int) -> None:
     """Refuse a market that is too large for the solver, or else load the solver, so that no round waits for it."""
     if solver == "linprog":
+        shards().refuse("solver=linprog")
         what = f"solver=linprog holds every pair, so a market of {users:,} users and {items:,} items"
         require_memory(users * items * _LINPROG_BYTES, what, "Use solver=auto, which is as exact.")
     else:
@@ -68,11 +69,11 @@ def require_solver(solver: str, users: int, items: int) -> None:
 
 def require_feasible(market: Market, names: Sequence[Hashable], device: Device, values: Stated | None = None) -> None:
     """Raise `InputError` if the minimums or the rules cannot all be met. `values` may rule out more pairs."""
-    if market.rules and len(market.demands) and len(market.capacities):
+    if market.rules and len(market.rules.sizes) and len(market.capacities):
         from ilap_torch.market.rules._stages import require_rules_can_hold
 
         with np.errstate(all="ignore"):
-            return require_rules_can_hold(values, market, stream(0, 0, "placing"))
+            return require_rules_can_hold(values, market, shards().stream(0, 0, "placing"))
     if (minimums := market.minimums) is None:
         return
     for item in np.flatnonzero(minimums > market.capacities)[:1]:
@@ -86,7 +87,7 @@ def require_feasible(market: Market, names: Sequence[Hashable], device: Device, 
     if values is None:
         values = LowRank(np.ones((len(market.demands), 1)), np.ones((len(minimums), 1)))
     with np.errstate(all="ignore"):
-        candidates = Candidates(values, replace(market, capacities=minimums), stream(0, 0, "placing"), device)
+        candidates = Candidates(values, replace(market, capacities=minimums), shards().stream(0, 0, "placing"), device)
         placed, short = largest_allocation(WorkingSet(candidates), minimums)
     if shortfall := int(minimums.sum()) - placed:
         items, needed = np.flatnonzero(short), int(minimums[short].sum())

@@ -3,8 +3,7 @@
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from math import fsum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +11,7 @@ from scipy.sparse import csr_array
 
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.core.memory import require_memory
-from ilap_torch.core.seeding import stream
+from ilap_torch.core.shards import shards, shards_of
 from ilap_torch.market._clearing import SOLVERS, clear, require_feasible, require_solver
 from ilap_torch.market.problem import (
     Device,
@@ -27,6 +26,9 @@ from ilap_torch.market.problem import (
     worth,
 )
 from ilap_torch.market.rules import Limit, Positions, with_rules
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,7 @@ def solve_market(
     together: Iterable[Iterable[int]] | None = None,
     time_limit: float = 60.0,
     unlisted: float | None = None,
+    group: "ProcessGroup | None" = None,
 ) -> Equilibrium:
     """Find the allocation of greatest welfare, and prices at which no user wants another.
 
@@ -119,6 +122,8 @@ def solve_market(
         together: groups of users who get the same items.
         time_limit: in seconds, for rules that are no network and so need an integer program.
         unlisted: the value of a pair that has none stated, which makes it eligible.
+        group: of `torch.distributed`. Each of its processes gives its own users, and the same items. It gets its own
+            users' pairs, with the whole market's prices and welfare. A mistake in any is raised in all.
 
     Returns:
         An `Equilibrium`: the allocated pairs' `users` and `items` [K], the `prices` [M], the `welfare` and the `gap`.
@@ -131,41 +136,43 @@ def solve_market(
         >>> result.items.tolist(), result.prices.tolist(), result.welfare
         ([0, 1], [1.0, 0.0], 7.0)
     """
-    check_choice("prices", prices, ("lowest", "highest"))
-    check_choice("solver", solver, SOLVERS)
-    if prices == "highest" and fill:
-        raise InputError("Under fill nobody may walk away, so there are no highest prices. Ask for the lowest.")
-    values, user_labels, item_labels, missing = unlabelled(values)
-    values = checked_values(values)
-    users, items = values.shape
-    given = {"capacities": capacities, "demands": demands, "eligible": eligible, "minimums": minimums}
-    given, (user_ids, item_ids) = aligned(values.shape, user_labels, item_labels, given)
-    if unlisted is not None and not isinstance(values, csr_array):
-        unlisted = check_number("unlisted", unlisted)
-        if isinstance(values, np.ndarray):
-            values = np.where(np.isnan(values) | (missing is not None and missing), unlisted, values)
-        unlisted = missing = None
-    market = with_rules(
-        Market.checked(users, items, **given, fill=fill),
-        Positions("user", user_ids),
-        Positions("item", item_ids),
-        limits=limits,
-        pinned=pinned,
-        weights=weights,
-        previous=previous,
-        change_cost=change_cost,
-        fair=fair,
-        closable=closable,
-        sizes=sizes,
-        together=together,
-        time_limit=time_limit,
-        unlisted=unlisted,
-    )
-    if prices == "highest" and market.rules:
-        raise InputError("Under these rules only the lowest prices are found. Ask for those.")
-    if unlisted is None:
-        values, market = with_eligibility(values, market, missing)
-    return equilibrium(values, market, item_ids, seed, device, solver, prices)
+    with shards_of(group).entered("solve_market"):
+        check_choice("prices", prices, ("lowest", "highest"))
+        check_choice("solver", solver, SOLVERS)
+        if prices == "highest" and fill:
+            raise InputError("Under fill nobody may walk away, so there are no highest prices. Ask for the lowest.")
+        values, user_labels, item_labels, missing = unlabelled(values)
+        values = checked_values(values)
+        users, items = values.shape
+        given = {"capacities": capacities, "demands": demands, "eligible": eligible, "minimums": minimums}
+        given, (user_ids, item_ids) = aligned(values.shape, user_labels, item_labels, given)
+        shards().require_same("their items, prices or solver", list(item_ids), prices, solver)
+        if unlisted is not None and not isinstance(values, csr_array):
+            unlisted = check_number("unlisted", unlisted)
+            if isinstance(values, np.ndarray):
+                values = np.where(np.isnan(values) | (missing is not None and missing), unlisted, values)
+            unlisted = missing = None
+        market = with_rules(
+            Market.checked(users, items, **given, fill=fill),
+            Positions("user", user_ids),
+            Positions("item", item_ids),
+            limits=limits,
+            pinned=pinned,
+            weights=weights,
+            previous=previous,
+            change_cost=change_cost,
+            fair=fair,
+            closable=closable,
+            sizes=sizes,
+            together=together,
+            time_limit=time_limit,
+            unlisted=unlisted,
+        )
+        if prices == "highest" and market.rules:
+            raise InputError("Under these rules only the lowest prices are found. Ask for those.")
+        if unlisted is None:
+            values, market = with_eligibility(values, market, missing)
+        return equilibrium(values, market, item_ids, seed, device, solver, prices)
 
 
 def equilibrium(
@@ -178,7 +185,7 @@ def equilibrium(
     which: str = "lowest",
 ) -> Equilibrium:
     """The same for checked arguments. `names` are the items', for messages."""
-    (users, items), ties = values.shape, stream(check_whole("seed", seed, 0), 0, "ties")
+    (users, items), ties = values.shape, shards().stream(check_whole("seed", seed, 0), 0, "ties")
     if device not in ("auto", "cpu"):
         # Only a large market loads torch, but a wrong name is a mistake in any.
         from ilap_torch.core.devices import resolve_device
@@ -191,7 +198,8 @@ def equilibrium(
         if solver != "linprog" and not market.rules:
             require_feasible(market, names, device, values)
         cleared = clear(values, market, ties, solver=solver, which=which, device=device)
-        welfare = fsum(worth(values, cleared.allocation, market.rules.unlisted if market.rules else None).tolist())
+        gains = worth(values, cleared.allocation, market.rules.unlisted if market.rules else None)
+        welfare = shards().fsum(gains.tolist())
     except (FloatingPointError, OverflowError):
         raise InputError("The values overflow: their sums and prices must be below 1e308. Scale them down.") from None
     except RuntimeError:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ilap_torch.core.devices import to_device
+from ilap_torch.core.shards import shards
 from ilap_torch.market._arrays import namespace, to_host
 from ilap_torch.market._matrices import masked
 from ilap_torch.market.estimate import Candidates, EntropicDual
@@ -39,19 +40,19 @@ def expected_prices(
     stocked, active, temperature = market.capacities > 0, np.flatnonzero(market.demands), max(temperature, 1e-6)
     if not start[stocked].any():
         return start
-    unsold = np.bincount(allocation.items, minlength=len(start)) < market.capacities
-    supply, demands = market.capacities.clip(max=len(active) + 1) * 1.0, market.demands[active].clip(max=len(start))
-    if is_one_block((len(active), len(start)), values.device):
+    unsold = shards().sum(np.bincount(allocation.items, minlength=len(start))) < market.capacities
+    supply, demands = market.capacities.clip(max=market.active + 1) * 1.0, market.demands[active].clip(max=len(start))
+    if is_one_block((market.active, len(start)), values.device):
         block = next(masked(values, market).blocks([to_device(active, values)]))
         terms = to_device(supply, values), to_device(start, values), temperature
-        if demands.max() > 1:
-            moved = to_host(_sinkhorn_several(block, to_device(demands, values), *terms))
+        if (most := shards().max(int(demands.max(initial=0)))) > 1:
+            moved = to_host(_sinkhorn_several(block, to_device(demands, values), most, *terms))
         else:
             moved = to_host(_sinkhorn(block, *terms))
     else:
         candidates = Candidates(values, market, generator, values.device)
         moved = _on_lists(candidates, allocation, supply, unsold, start, temperature)
-    return np.where(unsold, 0, np.where(stocked, moved, start))
+    return shards().first(np.where(unsold, 0, np.where(stocked, moved, start)))
 
 
 def _on_lists(
@@ -62,21 +63,23 @@ def _on_lists(
     start: np.ndarray,
     temperature: float,
 ) -> np.ndarray:
-    size, judged = min(candidates.size, max(_CROWD * len(start), _LEAST_SAMPLE)), supply > 0
-    if (share := size / candidates.size) < 1:
+    size, judged = min(candidates.total, max(_CROWD * len(start), _LEAST_SAMPLE)), supply > 0
+    if (share := size / candidates.total) < 1:
         # The seats that the sample got, so that its sampling error cancels.
         candidates = candidates.sample(size)
         got = np.bincount(allocation.items[np.isin(allocation.users, candidates.rows)], minlength=len(start))
+        got = shards().sum(got)
         supply, judged = np.where(unsold, np.maximum(got, supply * share), got), got >= _LEAST_SEATS
     prices, bounds = candidates.place(start), candidates.place(np.stack([0 * supply, supply]))
     candidates.spare = max(candidates.spare, _LISTINGS * len(start) // size)
+    tolerance = 0.01 * share * shards().sum(len(allocation.items))
     for _ in range(5):
         lists = candidates.sample(size)
         lists.list_all(prices, temperature)
         # Priority sampling: a pair that only noise lifted above the cutoff stands for those that it did not.
         surplus = namespace(prices).maximum(lists.values - prices[lists.items], lists.cutoffs[lists.users])
         dual = EntropicDual(lists.users, lists.items, surplus, lists.demands, bounds, prices, 0)
-        dual.balance(temperature, 6, _ITERATIONS, 0.01 * share * len(allocation.items))
+        dual.balance(temperature, 6, _ITERATIONS, tolerance)
         prices, moves = dual.prices, to_host(dual.moves)[judged]
         if not moves.size or np.abs(moves - np.median(moves)).mean() < temperature:
             break
@@ -95,23 +98,26 @@ def _sinkhorn(block: Tensor, supply: Tensor, prices: Tensor, temperature: float)
     ceiling = (prices / temperature).float().clamp_(max=_LOG_LIMIT).exp_()
     scales, seats, least = torch.ones_like(ceiling), supply.float(), torch.full_like(ceiling, 1e-11)
     for _ in range(_ITERATIONS):
-        load = (torch.addmv(nothing, kernel, scales).reciprocal_() @ kernel).mul_(scales)
+        load = shards().sum(torch.addmv(nothing, kernel, scales).reciprocal_() @ kernel).mul_(scales)
         scales = (seats / load).clamp_(0.1, 10).pow_(_OVERRELAXATION).mul_(scales).clamp_(least, ceiling)
     return prices.sub(scales.log_(), alpha=temperature).clamp_(min=0).masked_fill_(closed, 0)
 
 
-def _sinkhorn_several(block: Tensor, demands: Tensor, supply: Tensor, prices: Tensor, temperature: float) -> Tensor:
+def _sinkhorn_several(
+    block: Tensor, demands: Tensor, most: int, supply: Tensor, prices: Tensor, temperature: float
+) -> Tensor:
     """Logistic shares keep a user from taking an item twice. Each side's levels take Newton steps in turn."""
     surplus = (block - prices.masked_fill(supply == 0, inf)) / temperature
-    levels = surplus.topk(int(to_host(demands.max()))).values.gather(1, demands[:, None] - 1).clamp_(min=0)
+    levels = surplus.topk(most).values.gather(1, demands[:, None] - 1).clamp_(min=0)
     odds = surplus.sub_(levels).clamp_(-_LOG_LIMIT, _LOG_LIMIT).exp_()
     # Each side's sum, its target, and how far its level may still fall.
     sides = [(1, demands[:, None], levels), (0, supply[None], prices[None] / temperature)]
     for _ in range(_ITERATIONS // 2):
         for axis, target, room in sides:
             shares = odds / (odds + 1)
-            load = shares.sum(axis, keepdim=True)
-            slope = load - shares.square_().sum(axis, keepdim=True)
+            sums = shares.sum(axis, keepdim=True), shares.square_().sum(axis, keepdim=True)
+            load, squares = shards(of_users=axis == 0).sums(*sums)
+            slope = load - squares
             fall = (_OVERRELAXATION * (target - load) / (slope + 0.2)).clamp_(-2, 2).minimum(room)
             room -= fall
             odds.mul_(fall.exp_()).clamp_(min=1e-15)

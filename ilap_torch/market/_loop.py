@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ilap_torch.core.shards import shards
 from ilap_torch.market import exact
 from ilap_torch.market._arrays import to_host
 from ilap_torch.market.estimate import Candidates, estimate
@@ -76,16 +77,19 @@ def _needs_estimate(candidates: Candidates, solver: str, warm: bool) -> bool:
     """The kernel mends a small market's warm start more quickly than an estimate would."""
     if not candidates.complete:
         return not (candidates.small and warm and solver == "flow")
-    count = len(values := candidates.values)
-    return count > _FEW_PAIRS and (solver != "flow" or len(np.unique(values[:: count // 2048 + 1])) > _FEW_LEVELS)
+    if (count := shards().sum(len(values := candidates.values))) <= _FEW_PAIRS:
+        return False
+    return solver != "flow" or len(np.unique(shards().gather(values[:: count // 2048 + 1]))) > _FEW_LEVELS
 
 
 def _without_needless(pairs: Allocation, values: AnyValues, market: Market) -> Allocation:
     """Drop the pairs that are worth nothing and that no lower bound needs."""
     if market.fill or market.minimums is None:
         return pairs
-    excess, kept = np.bincount(pairs.items, minlength=len(market.minimums)) - market.minimums, pairs.users >= 0
-    for place in np.flatnonzero(worth(values, pairs) == 0):
+    worthless, kept = np.flatnonzero(worth(values, pairs) == 0), pairs.users >= 0
+    loads, spare = (np.bincount(each, minlength=len(market.minimums)) for each in (pairs.items, pairs.items[worthless]))
+    excess = shards().sum(loads) - market.minimums - shards().before(spare)
+    for place in worthless:
         excess[pairs.items[place]] -= 1
         kept[place] = excess[pairs.items[place]] < 0
     return Allocation(pairs.users[kept], pairs.items[kept])

@@ -47,7 +47,7 @@ class Streamed:
         self._matrix = matrix = masked(as_matrix(values, device), market)
         like = torch.empty(0, dtype=matrix.dtype, device=matrix.device)
         self.like = like.numpy() if like.is_cpu else like
-        require_room(market, market.active * matrix.shape[1], like.itemsize, device_memory(matrix.device))
+        require_room(market, market.own_size[0] * matrix.shape[1], like.itemsize, device_memory(matrix.device))
 
     def blocks(self, users: Any) -> tuple[list[int], Iterator[Any]]:
         chunks = self._matrix.chunks(torch.as_tensor(users, device=self._matrix.device))

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from ilap_torch.core.devices import to_device
-from ilap_torch.core.seeding import stream
+from ilap_torch.core.shards import shards
 from ilap_torch.market._arrays import ranks, select, to_host
 from ilap_torch.market._clearing import clear
 from ilap_torch.market.problem import Allocation, Cleared, Market
@@ -106,7 +106,7 @@ class Solver:
 
     def _each(self, function: Callable[..., Any], values: Values, purpose: str, *more: Iterable[Any]) -> list[Any]:
         starts = self.starts
-        generators = [stream(starts.seed, instance, purpose, self.round) for instance in starts.instances]
+        generators = [shards().stream(starts.seed, instance, purpose, self.round) for instance in starts.instances]
         return list(starts.map(function, Batch.of(values), self.markets, generators, *more))
 
 

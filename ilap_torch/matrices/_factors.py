@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ilap_torch.core.devices import empty
+from ilap_torch.core.shards import shards
 from ilap_torch.matrices._batch import Batch
 from ilap_torch.matrices._matrix import Product, block_rows, is_one_block, matmul
 
@@ -25,7 +26,7 @@ class Factors(NamedTuple):
 
     @property
     def mT(self) -> "Factors":
-        return Factors(self.items, self.users)
+        return _Transposed(self.items, self.users)
 
     def __matmul__(self, table: Tensor) -> Tensor:
         return matmul(self.users, matmul(self.items.mT, table))
@@ -43,6 +44,17 @@ class Factors(NamedTuple):
         return Batch(map(Product, self.users, self.items))
 
 
+class _Transposed(Factors):
+    """Its products add up over the users, and so over all processes."""
+
+    @property
+    def mT(self) -> Factors:
+        return Factors(self.items, self.users)
+
+    def __matmul__(self, table: Tensor) -> Tensor:
+        return matmul(self.users, shards().sum(matmul(self.items.mT, table)))
+
+
 def truncated_sum(terms: Sequence[Factors], rank: int) -> Factors:
     """The matrices of this rank that are nearest to the sum. It must not exceed the terms' ranks together.
 
@@ -51,6 +63,7 @@ def truncated_sum(terms: Sequence[Factors], rank: int) -> Factors:
     sides = list(zip(*terms, strict=True))
     grams = torch.stack([torch.stack([matmul(rows.mT, rows) for rows in _joined(side)]).sum(0) for side in sides])
     users, items = grams.cpu().double().nan_to_num_(0, 0, 0)
+    users = shards().sum(users)
     # More than rounding usually takes from an eigenvalue, so that dependent columns factorise.
     ridge = 4 * len(items[0]) * torch.finfo(grams.dtype).eps
     items.diagonal(dim1=1, dim2=2).mul_(1 + ridge).add_(1e-30)
@@ -60,6 +73,8 @@ def truncated_sum(terms: Sequence[Factors], rank: int) -> Factors:
     root = torch.linalg.cholesky(items)
     leading = torch.linalg.eigh(root.mT @ users @ root).eigenvectors[..., -rank:]
     turns = torch.stack([root @ leading, torch.linalg.solve_triangular(root.mT, leading, upper=True)])
+    # Eigenvectors have no fixed sign, and the items' factors must stay replicas.
+    turns = shards().first(turns)
     result = Factors(*(empty(side[0], *side[0].shape[:2], rank) for side in sides))
     for side, turn, out in zip(sides, turns.to(grams.dtype).to(grams.device), result, strict=True):
         start = 0

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ilap_torch.core.devices import empty
+from ilap_torch.core.shards import shards
 from ilap_torch.matrices._matrix import kernels, matmul
 from ilap_torch.matrices._packed import gram, outer_products, triangle
 from ilap_torch.matrices._pairs import Pairs
@@ -24,7 +25,10 @@ class Operator(Protocol):
 
 
 class OnPairs:
-    """`numbers` [K] on some pairs, plus `everywhere`: nothing, a number for each instance, or a matrix [N, M]."""
+    """`numbers` [K] on some pairs, plus `everywhere`: nothing, a number for each instance, or a matrix [N, M].
+
+    The transpose's products add up over the users, and so over all processes.
+    """
 
     def __init__(self, pairs: Pairs, numbers: Tensor, everywhere: Tensor | None = None) -> None:
         self.pairs, self.numbers, self.everywhere, self.is_transposed = pairs, numbers, everywhere, False
@@ -49,6 +53,9 @@ class OnPairs:
         return self.pairs.in_column_order(self.numbers)
 
     def __matmul__(self, table: Tensor) -> Tensor:
+        return shards(self.is_transposed).sum(self._times(table))
+
+    def _times(self, table: Tensor) -> Tensor:
         if self.pairs.fill_a_block:
             # Laid out by column, which is quicker, and is how Gram matrices are wanted.
             return matmul(table.mT, self.to_dense().mT).mT
@@ -70,15 +77,17 @@ class OnPairs:
         `everywhere` must be no matrix. No large side's are all held at once.
         """
         (instances, count, _), entries = self.shape, triangle(table.shape[2], table.dtype, table.device).entries
-        if self.everywhere is not None and not self.pairs.fill_a_block:
-            added = added + self.everywhere * gram(table)
+        group, whole = shards(self.is_transposed), self.pairs.fill_a_block
+        if self.everywhere is not None:
+            # A whole block has that part in it already.
+            added = added + self.everywhere * group.sum(torch.zeros_like(added) if whole else gram(table))
         added = added.flatten(1).index_select(1, entries)
-        if self.pairs.fill_a_block:
+        if whole:
             yield (self @ outer_products(table)).add_(added[:, None]).permute(2, 0, 1).flatten(1)
             return
         blocks: Iterable[Tensor]
         if self.is_transposed:
-            blocks = [self.pairs.column_products(self._in_column_order, table, outer_products).flatten(0, 1)]
+            blocks = [group.sum(self.pairs.column_products(self._in_column_order, table, outer_products)).flatten(0, 1)]
         else:
             blocks = self.pairs.row_products(self.numbers, outer_products(table))
         start = 0
@@ -89,7 +98,7 @@ class OnPairs:
     def sums(self) -> Tensor:
         """Each row's sum [B, N, 1]."""
         if self.everywhere is None and self.pairs.is_compiled_for(self.numbers):
-            return kernels().sums(self.pairs, self.numbers, self.is_transposed)
+            return shards(self.is_transposed).sum(kernels().sums(self.pairs, self.numbers, self.is_transposed))
         return self @ self.numbers.new_ones(self.shape[0], self.shape[2], 1)
 
     def to_dense(self) -> Tensor:

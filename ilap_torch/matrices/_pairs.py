@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from ilap_torch.core.devices import empty, is_compiled
+from ilap_torch.core.shards import ALONE, shards
 from ilap_torch.matrices._matrix import block_rows, dots, is_one_block, kernels, matmul
 
 # Columns are summed over this many rows at a time, whose numbers then stay in the cache.
@@ -40,6 +41,8 @@ class Pairs:
 
     Numbers that belong to the pairs are kept by the caller, as tensors [K]. The rows of all instances are
     numbered consecutively, and so are the columns, since no device has a batched sparse product.
+
+    The rows are this process's users. Totals, and the columns' lengths, are over all processes.
     """
 
     def __init__(self, keys: Tensor, shape: Sequence[int]) -> None:
@@ -90,6 +93,11 @@ class Pairs:
         """How many pairs each instance has."""
         return [len(self)] if self.shape[0] == 1 else self.starts[:: self.shape[1]].diff().cpu().tolist()
 
+    @cached_property
+    def population(self) -> int:
+        """N, in all processes."""
+        return shards().sum(self.shape[1])
+
     @property
     def _tile_height(self) -> int:
         return max(_TILE, 4 * self.shape[2])
@@ -130,8 +138,8 @@ class Pairs:
     def column_lengths(self) -> Tensor:
         """How many pairs each column has [B, M, 1]."""
         if self._is_large_on_cpu:
-            return kernels().sums(self, None, by_column=True)
-        return self._by_column[2].diff().view(self.shape[0], -1, self.shape[2], 1).sum(1)
+            return shards().sum(kernels().sums(self, None, by_column=True).long())
+        return shards().sum(self._by_column[2].diff().view(self.shape[0], -1, self.shape[2], 1).sum(1))
 
     def in_column_order(self, numbers: Tensor) -> Tensor:
         return torch.index_select(numbers, 0, self._by_column[0], out=empty(numbers, len(self)))
@@ -197,12 +205,12 @@ class Pairs:
 
     def totals(self, numbers: Tensor) -> Tensor:
         """Each instance's sum [B, 1, 1]."""
-        return torch.stack([part.sum() for part in numbers.split(self.sizes)])[:, None, None]
+        return shards().sum(torch.stack([part.sum() for part in numbers.split(self.sizes)])[:, None, None])
 
     def greatest(self, numbers: Tensor) -> Tensor:
         """Each instance's greatest number [B, 1, 1], or 0 if it has none."""
         parts = numbers.split(self.sizes)
-        return torch.stack([part.amax() if len(part) else part.sum() for part in parts])[:, None, None]
+        return shards().max(torch.stack([part.amax() if len(part) else part.sum() for part in parts])[:, None, None])
 
     def of_instances(self, each: Tensor) -> Tensor:
         """One number for each instance [B, 1, 1], as one for each pair [K]."""
@@ -214,6 +222,12 @@ class Pairs:
 
         Its results for each pair [k] are joined, and its `totals` [B, 1, 1] are added up.
         """
+        with ALONE.entered():
+            results = self._mapped(formula, numbers)
+        totals = iter(shards().sums(*own) if (own := [each for each in results if each.ndim > 1]) else ())
+        return [next(totals) if each.ndim > 1 else each for each in results]
+
+    def _mapped(self, formula: Callable[..., Sequence[Tensor]], numbers: Sequence[Tensor]) -> list[Tensor]:
         if len(parts := list(self._parts())) == 1:
             return list(formula(self, *numbers))
         results: list[Tensor] = []

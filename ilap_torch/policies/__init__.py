@@ -11,6 +11,7 @@ from ilap_torch.policies._gaussian import CxBayes, LrBayes
 from ilap_torch.policies._ilap import CxIlap, Ilap, LrIlap
 from ilap_torch.policies._policy import Policy, Problem
 from ilap_torch.policies._pricing import PRICINGS, Pricing, build_pricing
+from ilap_torch.policies._resharding import joined_state
 
 ALGORITHMS: dict[str, type[Policy]] = {
     "cx_ilap": CxIlap,
@@ -65,4 +66,5 @@ __all__ = [
     "Purchases",
     "build_pricing",
     "find_policy",
+    "joined_state",
 ]

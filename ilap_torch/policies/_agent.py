@@ -11,6 +11,7 @@ from torch import nn
 from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.seeding import stream
+from ilap_torch.core.shards import shards
 from ilap_torch.learning import Belief
 from ilap_torch.market import (
     DualDescent,
@@ -29,6 +30,8 @@ from ilap_torch.matrices import Batch, LazyMatrix, is_one_block, kernels
 from ilap_torch.policies._feedback import flat_keys
 from ilap_torch.policies._policy import Policy
 from ilap_torch.policies._pricing import Quote, build_pricing
+from ilap_torch.policies._resharding import joined_state
+from ilap_torch.storage.parts import Piece
 
 
 class Decision(NamedTuple):
@@ -93,6 +96,7 @@ class Agent(nn.Module):
     def pace(self, capacities: np.ndarray, expected: float) -> Pacing:
         """Play a round in which about `expected` requests for these seats [M] come singly. It is for one instance."""
         policy, problem = self.policy, self.policy.problem
+        shards().refuse("A pacer, which must know every seat at once,")
         if not policy.clears:
             raise InputError("This algorithm goes by lot, so it has no prices to pace with. Choose another.")
         belief = self._believe()
@@ -102,6 +106,10 @@ class Agent(nn.Module):
         discount = self.pricing.discount(self._quotes(belief, [rehearsal])[0])
         policy.end_round()
         return Pacing(scores, descent, discount, -inf if self.pricing.floor is None else self.pricing.floor)
+
+    def load_pieces(self, pieces: Sequence[Piece]) -> None:
+        """Take the state of this process's users, from that of the agents who had them."""
+        self.load_state_dict(joined_state(self.policy, pieces, "policy."))
 
     def _believe(self) -> Belief:
         belief = self.policy.believe()
@@ -122,7 +130,7 @@ class Agent(nn.Module):
             mean = deviation = np.zeros(0)
             if self.pricing.needs_deviation:
                 mean, deviation = (worth(Batch.of(each)[instance], pairs) for each in (belief.mean, belief.deviation))
-            width = float((1 / (counted[instance] + policy.pair_prior())).sum())
+            width = shards().sum(float((1 / (counted[instance] + policy.pair_prior())).sum()))
             quotes.append(
                 Quote(
                     prices[pairs.items], mean, deviation, width, policy.nu(variances[instance]), policy.rejection_risk()

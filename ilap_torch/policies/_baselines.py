@@ -51,6 +51,8 @@ class Cucb(Regularised):
         [1]
     """
 
+    user_buffers: ClassVar = ()
+
     gamma: float = 1.0
     exploration: float = 0.02
 
@@ -87,6 +89,8 @@ class Interactive(LeastSquares):
     """
 
     clears: ClassVar[bool] = False
+    # The lottery is one process's.
+    user_buffers: ClassVar = None
 
     exploration: float = 0.35
 

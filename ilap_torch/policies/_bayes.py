@@ -13,7 +13,7 @@ from torch import Tensor
 from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.core.progress import progress
-from ilap_torch.core.seeding import stream
+from ilap_torch.core.shards import shards
 from ilap_torch.learning import Belief
 from ilap_torch.learning.bayes import (
     ChangeDetector,
@@ -38,6 +38,7 @@ from ilap_torch.policies._normals import standard_normals
 from ilap_torch.policies._outliers import OutlierFilter, usual_top
 from ilap_torch.policies._policy import Policy
 from ilap_torch.policies._posterior import Bayesian
+from ilap_torch.storage.parts import Piece
 
 # With no more users and items than this, a new chain can afford to run longer.
 _FEW_ROWS = 10_000
@@ -73,6 +74,10 @@ class Bayes(Bayesian):
     takes_features: ClassVar[bool] = True
     uses_times: ClassVar[bool] = True
     learns_noise: ClassVar[bool] = True
+    user_buffers: ClassVar = (
+        *("model.users.draw", "model.users.mean", "model.average.users"),
+        *("detector.users.odds", "detector.users.variance"),
+    )
     # Names the chain's random numbers. Another label would give a saved provider other draws.
     stream_label: ClassVar[str] = "chain"
 
@@ -147,7 +152,7 @@ class Bayes(Bayesian):
     def _observe(self, batch: Sequence[Events], judge: bool) -> None:
         for feedback in batch:
             self.check(feedback.rewards)
-        self._observed += sum(len(feedback.rewards) for feedback in batch)
+        self._observed += shards().sum(sum(len(feedback.rewards) for feedback in batch))
         if self.screening:
             batch = self._screened(batch)
         else:
@@ -170,7 +175,7 @@ class Bayes(Bayesian):
         )
         if again.any():
             history.clear(to_device(again[:, None, None], history.scatter))
-        if any(len(each.rewards) for each in earlier):
+        if shards().any(any(len(each.rewards) for each in earlier)):
             self.record(tally(earlier, history))
         return new
 
@@ -199,7 +204,11 @@ class Bayes(Bayesian):
         if fresh:
             model.reset(self.history, links)
             self._tentative = any(each.provisional for each in self.filters)
-        sweeps = max(self.sweeps, self._cold_sweeps(rows, fresh)) if restart or fresh else self.sweeps
+        sweeps = (
+            max(self.sweeps, self._cold_sweeps(rows + self.population - self.problem.users, fresh))
+            if restart or fresh
+            else self.sweeps
+        )
         posterior = model(self.history, self._normals(rows, purpose), sweeps, restart or fresh)
         self.detector.expect(posterior)
         return posterior
@@ -208,13 +217,13 @@ class Bayes(Bayesian):
         """A new chain runs longer where that is cheap. With few rewards, one stays near its prior and soon settles."""
         if rows <= _FEW_ROWS:
             return _COLD_SWEEPS * (3 if fresh and not self._tentative else 1)
-        pairs = len(self.history.keys) / len(self.problem.instances)
+        pairs = shards().sum(len(self.history.keys)) / len(self.problem.instances)
         return int(_COLD_SWEEPS * min(max(pairs / rows / _SETTLED, 0.5), 1))
 
     def _normals(self, rows: int, purpose: str) -> Callable[[], Tensor]:
         """A source of standard normals [B, rows, 1 + R] for this round."""
         problem = self.problem
-        draws = [stream(problem.seed, instance, purpose, self.round) for instance in problem.instances]
+        draws = [shards().stream(problem.seed, instance, purpose, self.round) for instance in problem.instances]
         return lambda: standard_normals(draws, rows, 1 + problem.rank).to(self.history.scatter)
 
     def _links(self, names: Sequence[str] | None = None) -> Links:
@@ -272,6 +281,10 @@ class Bayes(Bayesian):
         self.model.links, self._tentative = self._links(state["links"]), state["tentative"]
         self.model.overrelaxation = state["overrelaxation"]
 
+    def joined_extra_state(self, pieces: Sequence[Piece]) -> dict[str, Any]:
+        by_instance = ([each.at("filters", k) for each in pieces] for k in range(len(self.filters)))
+        return pieces[0].state | {"filters": list(map(OutlierFilter.joined, by_instance))}
+
     def inherit(self, smaller: Policy) -> None:
         assert isinstance(smaller, Bayes)
         if (smaller.rank, smaller._widths) == (self.rank, self._widths):
@@ -293,4 +306,4 @@ class Bayes(Bayesian):
             # Of a pair with several rewards, only their mean is known.
             rewards = np.append(np.repeat(sums[gone] / others.clip(min=1), others), np.zeros(zeros[gone].sum()))
             mine.take(theirs, users, items, rewards)
-            self._observed += len(mine.outliers.rewards)
+            self._observed += shards().sum(len(mine.outliers.rewards))

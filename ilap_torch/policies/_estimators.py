@@ -9,6 +9,7 @@ from torch import Tensor
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.core.memory import require_memory
 from ilap_torch.core.seeding import stream
+from ilap_torch.core.shards import shards
 from ilap_torch.learning import Belief, History, ilap
 from ilap_torch.learning.ilap import Fit, Optimizer
 from ilap_torch.market import numeric_array
@@ -42,6 +43,8 @@ class Regularised(Policy):
             initial = numeric_array("initial_estimate", initial)
             if initial.shape not in ((), shape) or not np.isfinite(initial).all():
                 raise InputError(f"initial_estimate must be a finite number, or a matrix of shape {shape}.")
+            if initial.ndim:
+                shards().refuse("A matrix as the initial_estimate")
             initial = torch.tensor(initial, dtype=self.problem.dtype)
         self.initial: Tensor | None
         self.register_buffer("initial", initial, persistent=False)
@@ -84,6 +87,8 @@ class LeastSquares(Regularised):
         steps: the steps for each block under `optimizer=gradient`, and for LR under `bounded`.
         bounded: keep the main text's bounds on the model. It has its own optimizers.
     """
+
+    user_buffers: ClassVar[tuple[str, ...] | None] = ("user_factors",)
 
     optimizer: str = "preconditioned"
     steps: int = 200
@@ -146,6 +151,7 @@ class LowRankPolicy(LeastSquares):
         self.sweeps = check_whole("sweeps", self.sweeps)
         problem = self.problem
         if self.bounded:
+            shards().refuse("bounded=true, for an lr_ algorithm,")
             require_memory(
                 _BOUNDED_ARRAYS * len(problem.instances) * problem.users * problem.items * problem.dtype.itemsize,
                 f"bounded=true limits every pair, so {problem.users:,} users and {problem.items:,} items",
@@ -169,9 +175,9 @@ class LowRankPolicy(LeastSquares):
         sweeps = max(self.sweeps, _COLD_SWEEPS) if self.mostly_new_data() else self.sweeps
         weights, targets = self.weights_and_targets()
         # At the targets' top singular value, which is at least `level`, the ridge would make the estimate zero.
-        level = targets.sums().sum(1, keepdim=True).abs() / (self.problem.users * self.problem.items) ** 0.5
+        level = shards().sum(targets.sums().sum(1, keepdim=True)).abs() / (self.population * self.problem.items) ** 0.5
         # The noise's own top singular value shrinks with the market, and so must the ridge.
-        deviations = min(self.factor_ridge(), (self.problem.users**0.5 + self.problem.items**0.5) / 6)
+        deviations = min(self.factor_ridge(), (self.population**0.5 + self.problem.items**0.5) / 6)
         ridge = torch.minimum(deviations * noise_variance.sqrt(), level / 4)
         fit = ilap.fit_both(weights, targets, start, self.blocks, ridge, sweeps)
         self.user_factors: Tensor = fit.factors.users

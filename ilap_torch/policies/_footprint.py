@@ -30,11 +30,12 @@ class Footprint(NamedTuple):
         return self.pairs * (2 * 8 + 8 * self.itemsize) + factors * self.itemsize
 
     def working(self, device: torch.device) -> int:
-        """What a round needs besides: the pairs' indices and temporaries, Gram matrices, blocks and short lists."""
-        grams = 3 * (self.users + self.items) * (self.rank + 2) ** 2
-        blocks = 8 * min(self.users * self.items, 4 * block_rows(1, device))
+        """What a round needs besides: indices, Gram matrices and blocks, with first temporaries and then lists."""
+        gram = (self.users + self.items) * (self.rank + 2) ** 2 * self.itemsize
+        blocks = 8 * min(self.users * self.items, 4 * block_rows(1, device)) * self.itemsize
+        learning = self.pairs * (24 + 8 * self.itemsize) + 2 * gram
         clearing = clearing_bytes(min(self.users, self.demand), self.items, self.demand, self.itemsize)
-        return self.pairs * 48 + (8 * self.pairs + grams + blocks) * self.itemsize + clearing
+        return self.pairs * 24 + gram + blocks + max(learning, clearing)
 
     def __str__(self) -> str:
         return (

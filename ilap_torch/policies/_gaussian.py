@@ -61,6 +61,7 @@ class CxBayes(Scheduled):
 
     needs_features: ClassVar[bool] = True
     price_optimism: ClassVar[float] = 1.5
+    user_buffers: ClassVar = ()
 
     exploration: float = 0.95
     shrinkage: float = 0.1

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ilap_torch.core.devices import to_device
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
+from ilap_torch.core.shards import shards
 from ilap_torch.learning import Belief, ilap
 from ilap_torch.learning.ilap import Fit, Theory
 from ilap_torch.market import Outcome, Solver, numeric_array
@@ -67,9 +68,9 @@ class Ilap(LeastSquares):
         if error is None:
             initial = numeric_array("initial_estimate", self.initial_estimate)
             worst = np.maximum(initial, 1 - initial)
-            error = sqrt(np.mean(worst**2) * problem.users * problem.items)
+            error = sqrt(np.mean(worst**2) * self.population * problem.items)
         return (ilap.ContextualTheory if self.needs_features else ilap.LowRankTheory)(
-            problem.users,
+            self.population,
             problem.items,
             self.rank,
             problem.noise,
@@ -77,7 +78,7 @@ class Ilap(LeastSquares):
             check_number("initial_error", error, 0),
             check_number("delta", self.delta, 0, 0.5, exclusive=True),
             check_number("alpha", self.alpha, 0, 1, exclusive=True),
-            problem.users if self.max_active is None else check_whole("max_active", self.max_active),
+            self.population if self.max_active is None else check_whole("max_active", self.max_active),
         )
 
     def regret_bound(self, horizon: int, rejections: bool = False) -> float | None:
@@ -110,8 +111,11 @@ class Ilap(LeastSquares):
         assert isinstance(belief, FittedBelief)
         fit, like = belief.fit, belief.noise_variance
         # Appendix B starts from all ones. Users who want nothing would only waste radius.
-        active = to_device(np.stack([market.demands > 0 for market in solver.markets]), like).to(like.dtype)[..., None]
-        radius = self.squared_radius(belief.noise_variance, active.sum(1, keepdim=True))
+        wanting = np.stack([market.demands > 0 for market in solver.markets])
+        # A process with no users has one idle place.
+        wanting = np.pad(wanting, ((0, 0), (0, self.problem.users - wanting.shape[1])))
+        active = to_device(wanting, like).to(like.dtype)[..., None]
+        radius = self.squared_radius(belief.noise_variance, shards().sum(active.sum(1, keepdim=True)))
         factors = self.improve(fit, fit.factors, Factors(active, torch.ones_like(fit.factors.items[..., :1])), radius)
         for _ in range(1, self.alternations):
             factors = self.improve(fit, factors, self._chosen(solver.clear(factors.batch(), "any")), radius)
@@ -142,7 +146,8 @@ class CxIlap(Ilap, ContextualPolicy):
         return ilap.raise_users(fit, start, allocation, radius, self.blocks)
 
     def allocate(self, belief: Belief, solver: Solver) -> list[Outcome]:
-        if self.search == "alternate" or self.bounded or any((each.demands > 1).any() for each in solver.markets):
+        several = shards().any(any((each.demands > 1).any() for each in solver.markets))
+        if self.search == "alternate" or self.bounded or several:
             return super().allocate(belief, solver)
         # A user who gets one item can spend the whole radius on it, so each pair's best value is known.
         return solver.clear(self.scores(belief))
@@ -166,7 +171,7 @@ class LrIlap(Ilap, LowRankPolicy):
         return 0.0 if self.theory else self.ridge
 
     def _shares(self, active_users: Tensor | None) -> Tensor | int:
-        return self.problem.items + (self.problem.users if active_users is None else active_users)
+        return self.problem.items + (self.population if active_users is None else active_users)
 
     def improve(self, fit: Fit, start: Factors, allocation: Operator, radius: Tensor) -> Factors:
         return ilap.raise_both(fit, start, allocation, radius, self.blocks)

@@ -1,13 +1,15 @@
 """Choose the likelihood that fits the rewards, and leave out outliers. It is all on the host, on the scale 0..1."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from scipy.special import gammainc
 
+from ilap_torch.core.shards import shards
 from ilap_torch.policies._feedback import Events, Feedback
+from ilap_torch.storage.parts import Piece
 
 # Rewards other than zero are counted in bins, which give their quantiles whatever order they came in.
 _OCTAVES, _STEPS = 30, 32
@@ -49,6 +51,7 @@ class OutlierFilter:
     """Tukey's fences about the middle 80% of one instance's rewards, which it counts in a histogram.
 
     Rewards that it holds back are let in later, if others show that they were no outliers: an outlier is rare.
+    Each process holds back its own users' rewards, and the rest is of all processes.
 
     Args:
         likelihood: "auto", or the one to keep to.
@@ -97,9 +100,10 @@ class OutlierFilter:
         self.count(feedback.rewards)
         waiting = Feedback(*map(np.concatenate, zip(self._held, feedback, strict=True)))
         usual, new = self._admits(waiting), np.arange(len(waiting.rewards)) >= len(self._held.rewards)
-        if (new & ~usual).any() and not self.provisional:
+        if shards().any((new & ~usual).any()) and not self.provisional:
             earlier = counts()
-            self._find_common(waiting.some(~usual), earlier + np.bincount(waiting.items, minlength=len(earlier)))
+            later = shards().sum(np.bincount(waiting.items, minlength=len(earlier)))
+            self._find_common(waiting.some(~usual), earlier + later)
             usual = self._admits(waiting)
         self._held = waiting if self.provisional else waiting.some(~usual)
         return waiting.some(usual & ~new), waiting if usual.all() and new.all() else waiting.some(usual & new)
@@ -107,11 +111,11 @@ class OutlierFilter:
     def count(self, rewards: np.ndarray, sign: int = 1) -> None:
         """Bring the likelihood up to date with these rewards, or with a `sign` of -1 without them."""
         others = rewards[rewards != 0]
-        self._bins = np.maximum(self._bins + sign * np.bincount(_bin(others), minlength=len(_BINS)), 0)
-        self._zeros = max(self._zeros + sign * (len(rewards) - len(others)), 0)
         # Those that go have been through float32.
         ones = others == self._success if sign > 0 else np.isclose(others, self._success)
-        self._successes = max(self._successes + sign * int(ones.sum()), 0)
+        own = np.append(np.bincount(_bin(others), minlength=len(_BINS)), [len(rewards) - len(others), ones.sum()])
+        counts = np.maximum(np.append(self._bins, [self._zeros, self._successes]) + sign * shards().sum(own), 0)
+        self._bins, (self._zeros, self._successes) = counts[:-2], counts[-2:].tolist()
         self.likelihood = self._select_likelihood()
 
     def take(self, other: "OutlierFilter", users: np.ndarray, items: np.ndarray, gone: np.ndarray) -> None:
@@ -121,7 +125,8 @@ class OutlierFilter:
         kept, (owners, octaves) = (held.users >= 0) & (held.items >= 0), np.divmod(self._common, _KEYS)
         owners = np.append(0, np.where(items < 0, -1, items + 1))[owners]
         self._held, self._common = held.some(kept), (owners * _KEYS + octaves)[owners >= 0]
-        self.count(held.rewards[~kept] if other.provisional and len(kept) else np.append(held.rewards[~kept], gone), -1)
+        all_held = other.provisional and shards().any(len(kept))
+        self.count(held.rewards[~kept] if all_held else np.append(held.rewards[~kept], gone), -1)
         # Those that were let in are no longer held, and so could not be judged afresh.
         self._settled = not other.provisional
 
@@ -140,7 +145,7 @@ class OutlierFilter:
     def _find_common(self, outliers: Feedback, counts: np.ndarray) -> None:
         """By a Poisson test for each item, which has these `counts` [M] of rewards, and for all together."""
         near = np.abs(outliers.rewards) <= _FARTHEST * max(self._top, *np.abs(self._quantiles(0.1, 0.9)))
-        keys = np.sort(_keys(outliers.some(near)).ravel())
+        keys = np.sort(shards().gather(_keys(outliers.some(near)).ravel()))
         like = np.searchsorted(keys, keys + 1, "right") - np.searchsorted(keys, keys - 1)
         common = keys[gammainc(like, _COMMON * np.append(counts.sum(), counts)[keys // _KEYS]) < _CHANCE]
         self._common = np.union1d(self._common, np.unique(common)[:, None] + [-1, 0, 1])
@@ -191,6 +196,17 @@ class OutlierFilter:
         counts = {"zeros": self._zeros, "successes": self._successes}
         return {"tensors": tensors, "common": self._common.tolist(), "settled": self._settled, **counts}
 
+    @staticmethod
+    def joined(pieces: Sequence[Piece]) -> dict[str, Any]:
+        """What a filter for the users of these pieces would have `stored`."""
+        held = []
+        for piece in pieces:
+            _, users, *others = piece.state["tensors"]
+            kept = piece.has(users)
+            held.append([users[kept] + piece.shift, *(each[kept] for each in others)])
+        first = pieces[0].state
+        return first | {"tensors": [first["tensors"][0], *map(torch.cat, zip(*held, strict=True))]}
+
     def restore(self, state: dict[str, Any]) -> None:
         self._bins, *held = (each.numpy().copy() for each in state["tensors"])
         self._held, self._zeros, self._successes = Feedback(*held), state["zeros"], state["successes"]
@@ -211,7 +227,8 @@ def _keys(feedback: Feedback) -> np.ndarray:
 
 def usual_top(rewards: np.ndarray) -> float:
     """The size of the largest reward that is no outlier, for a caller who was not told the scale."""
-    unit = float(np.median(np.abs(rewards[rewards != 0]))) if rewards.any() else 1.0
+    sizes = np.abs(rewards[rewards != 0])
+    unit = shards().median(float(np.median(sizes)) if len(sizes) else 1.0, len(sizes))
     outlier_filter = OutlierFilter("auto", 1 / unit)
     outlier_filter.count(rewards / unit)
-    return float(np.abs(rewards[outlier_filter.likelihood.admits(rewards / unit)]).max(initial=0))
+    return shards().max(float(np.abs(rewards[outlier_filter.likelihood.admits(rewards / unit)]).max(initial=0)))

@@ -10,11 +10,13 @@ from torch import nn
 
 from ilap_torch.core.devices import to_device
 from ilap_torch.core.errors import InputError, check_options
+from ilap_torch.core.shards import shards
 from ilap_torch.learning import Belief, History, PairTable, Tally
 from ilap_torch.market import Outcome, Solver
 from ilap_torch.matrices import Values
 from ilap_torch.policies._feedback import Events, Feedback, tally
 from ilap_torch.policies._pricing import USUAL_RISK, Pricing
+from ilap_torch.storage.parts import Piece
 
 # The authors' factor for the discount in their experiments.
 _PRACTICAL_NU = 0.6
@@ -25,6 +27,7 @@ class Problem:
     """What a policy is told about the B instances that it serves.
 
     Attributes:
+        users: how many this process has.
         noise: the deviation of a reward, or None to estimate it.
         features: [B, M, R] item features, if any are known.
         user_features: [B, N, D] likewise, for a policy that `takes_features`.
@@ -98,12 +101,20 @@ class Policy(_WithOptions):
     default_pricing: ClassVar[str] = "equilibrium"
     # What a belief's deviation is multiplied by before it is shown to a user.
     widening: ClassVar[float] = 1.0
+    # The buffers [B, N, ...] that have a row for each user, or None if the users cannot be shared among processes.
+    user_buffers: ClassVar[tuple[str, ...] | None] = None
 
     def __post_init__(self) -> None:
         nn.Module.__init__(self)
         problem = self.problem
         if self.needs_features and problem.features is None:
             raise InputError("This algorithm needs item features. Give some, or choose an lr_ algorithm.")
+        if self.user_buffers is None:
+            shards().refuse(f"The algorithm {type(self).__name__}")
+        if problem.user_features is not None:
+            shards().refuse("A model with user features")
+        # N, in all processes.
+        self.population = shards().sum(problem.users)
         # R: known features settle it.
         self.rank = problem.features.shape[2] if self.needs_features and problem.features is not None else problem.rank
         self.history = History(len(problem.instances), problem.users, problem.items, problem.dtype)
@@ -125,7 +136,7 @@ class Policy(_WithOptions):
     @classmethod
     def top_of_scale(cls, rewards: np.ndarray) -> float:
         """The top of the reward scale as these rewards [K] show it, for a caller who was not told."""
-        return float(np.abs(rewards).max(initial=0))
+        return shards().max(float(np.abs(rewards).max(initial=0)))
 
     @property
     def minds_order(self) -> bool:
@@ -178,7 +189,7 @@ class Policy(_WithOptions):
 
     def observe(self, batch: Sequence[Events]) -> None:
         """Take each instance's rewards."""
-        self._observed += sum(len(feedback.rewards) for feedback in batch)
+        self._observed += shards().sum(sum(len(feedback.rewards) for feedback in batch))
         self.record(tally(batch, self.history))
 
     def replay(self, batches: Sequence[Sequence[Events]]) -> None:
@@ -220,7 +231,7 @@ class Policy(_WithOptions):
 
     def nu(self, noise_variance: float) -> float:
         """The factor of sqrt(w) under `pricing=paper`."""
-        users, items = self.problem.users, self.problem.items
+        users, items = self.population, self.problem.items
         parameters = self.rank * (users if self.needs_features else users + items)
         return _PRACTICAL_NU * (parameters * noise_variance / (users * items) ** 2) ** 0.25
 
@@ -254,7 +265,12 @@ class Policy(_WithOptions):
         for name, module in self.named_children():
             if isinstance(module, History):
                 module.inherit(getattr(other, name), *places)
-        self.round, self._observed = other.round, round(float(self.history.pair_counts.cpu().double().sum()))
+        self.round = other.round
+        self._observed = shards().sum(round(float(self.history.pair_counts.cpu().double().sum())))
+
+    def joined_extra_state(self, pieces: Sequence[Piece]) -> dict[str, Any]:
+        """The extra state for the users of these `pieces`, whose states are extra states too."""
+        return pieces[0].state
 
     def succeed(self, other: "Policy") -> None:
         """Take over what another knows from its rounds. This one has learnt the feedback again, as it now stands."""

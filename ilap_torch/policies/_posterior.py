@@ -6,6 +6,7 @@ import torch
 
 from ilap_torch.core.devices import to_host
 from ilap_torch.core.errors import check_choice, check_number, check_whole
+from ilap_torch.core.shards import shards
 from ilap_torch.learning import Belief
 from ilap_torch.market import Outcome, Solver
 from ilap_torch.matrices import Batch, UcbFormula, Values, block_rows, upper_bounds
@@ -60,7 +61,7 @@ class Bayesian(Policy):
         )
         deviation = Batch.of(belief.deviation)
         typical = torch.stack([next(matrix.blocks([sample])).mean() for matrix in deviation])
-        temperatures = (self.smoothing * to_host(typical)).tolist()
+        temperatures = (self.smoothing * shards().mean(to_host(typical), users)).tolist()
         formulas = [UcbFormula(self.price_optimism, headroom=_HEADROOM, top=top) for top in self.ceilings()]
         values = upper_bounds(formulas, belief.mean, deviation.averaged(sample))
         return solver.smoothed(values, outcomes, temperatures)

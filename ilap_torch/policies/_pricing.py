@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from ilap_torch.core.errors import check_choice, check_number, check_options
+from ilap_torch.core.shards import shards
 
 USUAL_RISK = 0.01
 
@@ -85,16 +86,16 @@ class RiskPricing(Pricing):
             check_number("pricing.risk", self.risk, 0, 1, exclusive=True)
 
     def discount(self, quote: Quote) -> float:
-        deviation, allowed = np.maximum(quote.deviation, 1e-9), (self.risk or quote.risk) * len(quote.prices)
-        prices, mean = quote.prices, quote.mean
+        prices, mean, deviation, group = quote.prices, quote.mean, np.maximum(quote.deviation, 1e-9), shards()
+        allowed, dearest = (self.risk or quote.risk) * group.sum(len(prices)), group.max(float(prices.max(initial=0)))
 
         def excess(discount: float) -> float:
             """As a logarithm, which is nearly straight and so takes few steps."""
             # No mean reward is negative, so nobody rejects what is free.
-            rejections = ndtr((prices - discount - mean) / deviation).sum(where=prices > discount)
-            return log(rejections / allowed + 1e-3) - log(1 + 1e-3)
+            rejections = group.sum(float(ndtr((prices - discount - mean) / deviation).sum(where=prices > discount)))
+            return group.first(log(rejections / allowed + 1e-3) - log(1 + 1e-3))
 
-        return 0.0 if not len(prices) or excess(0) <= 0 else brentq(excess, 0, prices.max(), xtol=1e-7)
+        return 0.0 if not allowed or excess(0) <= 0 else brentq(excess, 0, dearest, xtol=1e-7)
 
 
 PRICINGS = {rule.name: rule for rule in (PaperPricing, Pricing, RiskPricing)}

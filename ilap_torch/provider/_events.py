@@ -1,6 +1,7 @@
 """The events that a provider keeps one by one, so that it can learn them again in another order, or without some."""
 
 from collections.abc import Sequence
+from itertools import compress
 from math import inf
 from typing import Any
 
@@ -8,8 +9,10 @@ import numpy as np
 import torch
 
 from ilap_torch.core.errors import InputError
+from ilap_torch.core.shards import shards
 from ilap_torch.policies import Events, Feedback, Purchases
 from ilap_torch.provider._vocabulary import Id, restored_ids, stored_ids
+from ilap_torch.storage.parts import Piece
 
 # The time of the first events that have none, which is before any that a caller would give.
 _FIRST = -1e300
@@ -19,12 +22,13 @@ class EventLog:
     """A row for each event: its time, user, item and reward, and for a purchase the price.
 
     The first `learnt` rows have been. One that is withdrawn has the time NaN, and `undone` is the earliest time from
-    which what was learnt no longer holds. `latest` is the greatest time so far.
+    which what was learnt no longer holds. `latest` is the greatest time so far. Those two times are of all processes'
+    logs, and so is whether any has rows `waiting`.
     """
 
     def __init__(self, width: int) -> None:
         self._rows, self._size, self._places = np.zeros((0, 1 + width)), 0, dict[Id, int]()
-        self.learnt, self.undone, self.latest = 0, inf, _FIRST
+        self.learnt, self.undone, self.latest, self.waiting = 0, inf, _FIRST, False
 
     def __len__(self) -> int:
         return self._size
@@ -58,11 +62,18 @@ class EventLog:
         self._rows[self._size : size] = rows
         self._places.update(zip(ids or (), range(self._size, size), strict=False))
         self._size, self.latest = size, float(rows[:, 0].max(initial=self.latest))
+        self._share_marks()
 
     def retract(self, ids: Sequence[Id]) -> None:
         for name in (name for name in ids if name not in self._places):
             raise unknown_event(name)
+        shards().agree()
         self._withdraw(np.array([self._places.pop(name) for name in dict.fromkeys(ids)], int))
+        self._share_marks()
+
+    def _share_marks(self) -> None:
+        marks = shards().max(np.array([self.latest, -self.undone, self.learnt < self._size])).tolist()
+        self.latest, self.undone, self.waiting = marks[0], -marks[1], bool(marks[2])
 
     def _withdraw(self, places: np.ndarray) -> None:
         self.undone = float(self._rows[places[places < self.learnt], 0].min(initial=self.undone))
@@ -89,10 +100,17 @@ class EventLog:
         return {"rows": rows, "ids": stored_ids(self._places), "places": places, "latest": self.latest}
 
     @classmethod
-    def restored(cls, stored: dict[str, Any]) -> "EventLog":
-        log = cls(0)
-        log._rows, log.latest = stored["rows"].numpy(), stored["latest"]
-        log._places = dict(zip(restored_ids(stored["ids"]), stored["places"].tolist(), strict=True))
+    def restored(cls, pieces: Sequence[Piece]) -> "EventLog":
+        """From the events of these pieces' users, in logs that were `stored`."""
+        log, tables = cls(0), list[np.ndarray]()
+        for piece in pieces:
+            rows, places = piece.state["rows"].numpy(), piece.state["places"].numpy()
+            kept = piece.has(rows[:, 1])
+            moved = (kept.cumsum() - 1 + sum(map(len, tables)))[places].tolist()
+            log._places.update(compress(zip(restored_ids(piece.state["ids"]), moved, strict=True), kept[places]))
+            tables.append(rows[kept])
+            tables[-1][:, 1] += piece.shift
+        log._rows, log.latest = np.concatenate(tables), pieces[0].state["latest"]
         log._size = log.learnt = len(log._rows)
         return log
 

@@ -2,13 +2,12 @@
 
 import copy
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import wraps
 from numbers import Integral
-from os import PathLike
-from pathlib import Path
-from typing import Any, BinaryIO, Self
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 import torch
@@ -16,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from ilap_torch.core.devices import resolve_device, standard_settings
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_rank
+from ilap_torch.core.shards import ALONE, shards, shards_of
 from ilap_torch.market import Allocation, Limit, Market, require_feasible, with_rules, worth
 from ilap_torch.matrices import Batch, Pairs
 from ilap_torch.policies import Agent, Belief, Decision, Feedback, Footprint, Policy
@@ -25,10 +25,10 @@ from ilap_torch.provider._features import Features
 from ilap_torch.provider._intake import Delivery, delivery, scaled
 from ilap_torch.provider._pacer import Pacer
 from ilap_torch.provider._recipe import Recipe, require_room
+from ilap_torch.provider._saving import Place, Saved
 from ilap_torch.provider._timeline import Build, Timeline
 from ilap_torch.provider._types import ById, Counts, Eligible, FeatureTable, Ids, Offers, Prediction, Rewards
-from ilap_torch.provider._vocabulary import Id, Vocabulary, checked_ids, restored_ids, stored_ids
-from ilap_torch.storage import archive
+from ilap_torch.provider._vocabulary import Id, Vocabulary, checked_ids
 
 logger = logging.getLogger(__name__)
 _MEANINGS = {"real": "numbers with Gaussian noise", "binary": "0 or 1", "amount": "amounts with zeros or a long tail"}
@@ -39,6 +39,18 @@ class _AtMost(int):
 
 
 _DEFAULT_RANK = _AtMost(20)
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _collective(method: Method) -> Method:
+    """A call that every process of the provider's group makes."""
+
+    @wraps(method)
+    def entered(provider: "Provider", *arguments: Any, **keywords: Any) -> Any:
+        with standard_settings(), provider._shards.entered(method.__name__):
+            return method(provider, *arguments, **keywords)
+
+    return cast(Method, entered)
 
 
 class Provider:
@@ -60,6 +72,8 @@ class Provider:
         device: "auto", "cpu", "cuda", "cuda:K" or "mps".
         solver: "auto", "flow", "scipy" or "linprog", as in `solve_market`.
         pricing: "paper", "equilibrium" or "risk". None for the algorithm's own.
+        group: of `torch.distributed`. Each of its processes has its own users and the same items, and makes every
+            call. It gets its own users' offers and the common prices. A mistake in any is raised in all.
         options: the algorithm's and the pricing rule's, such as `likelihood`, `exploration` or `risk`.
 
     Raises:
@@ -72,6 +86,8 @@ class Provider:
         >>> dict(zip(offer.users, offer.items))
         {'ann': 'window', 'bo': 'bar'}
     """
+
+    _shards = ALONE
 
     @standard_settings()
     def __init__(
@@ -89,21 +105,25 @@ class Provider:
         user_features: FeatureTable | None = None,
         pricing: str | Mapping[str, str | float | None] | None = None,
         solver: str = "auto",
+        group: "torch.distributed.ProcessGroup | None" = None,
         **options: Any,
     ) -> None:
-        self._device = resolve_device(device)
-        self._unit = check_number("max_reward", max_reward, 0, exclusive=True)
-        self._recipe = Recipe.checked(algorithm, rank, noise, seed, pricing, solver, options, self._unit)
-        # Counts may be huge, so they are sized up before their ids are made.
-        sizes = [max(int(side), 1) if isinstance(side, Integral) else 1 for side in (users, items)]
-        require_room(Footprint(sizes[0], sizes[1], min(self._recipe.rank, *sizes)), self._device)
-        self._users, self._items = Vocabulary("user", users), Vocabulary("item", items)
-        if rank is not _DEFAULT_RANK and self._users and self._items:
-            check_rank("rank", rank, len(self._users), len(self._items))
-        policy_class = self._recipe.policy_class
-        self._features = Features.checked(policy_class, self._users, user_features, self._items, item_features)
-        self._agent = self._build(self._recipe, self._users, self._items, self._features)
-        self._timeline: Timeline | None = None
+        self._shards = shards_of(group)
+        with self._shards.entered("Provider"):
+            self._device = resolve_device(device)
+            self._unit = check_number("max_reward", max_reward, 0, exclusive=True)
+            self._recipe = Recipe.checked(algorithm, rank, noise, seed, pricing, solver, options, self._unit)
+            # Counts may be huge, so they are sized up before their ids are made.
+            sizes = [max(int(side), 1) if isinstance(side, Integral) else 1 for side in (users, items)]
+            require_room(Footprint(sizes[0], sizes[1], min(self._recipe.rank, *sizes)), self._device)
+            self._users, self._items = Vocabulary("user", users), Vocabulary("item", items)
+            self._users.require_unshared()
+            if (population := shards().sum(len(self._users))) and rank is not _DEFAULT_RANK and self._items:
+                check_rank("rank", rank, population, len(self._items))
+            policy_class = self._recipe.policy_class
+            self._features = Features.checked(policy_class, self._users, user_features, self._items, item_features)
+            self._agent = self._build(self._recipe, self._users, self._items, self._features)
+            self._timeline: Timeline | None = None
 
     @property
     def _policy(self) -> Policy:
@@ -113,12 +133,12 @@ class Provider:
     def _settle(self) -> None:
         """Learn any events that are waiting."""
         if self._timeline and not self._timeline.is_settled:
-            with standard_settings(), self._noting_changes():
+            with standard_settings(), self._shards.entered("settle"), self._noting_changes():
                 self._agent.policy = self._timeline.settle(self._agent.policy, self._builder())
 
     @property
     def users(self) -> list[Id]:
-        """The user ids, in order."""
+        """The user ids, in order. In a group, those of this process."""
         return list(self._users.ids)
 
     @property
@@ -132,6 +152,7 @@ class Provider:
         return self._unit
 
     @property
+    @_collective
     def noise(self) -> float:
         """The deviation of a reward, as given or as estimated so far."""
         policy = self._ahead()[0] if self._policy.learns_noise else self._policy
@@ -148,7 +169,7 @@ class Provider:
         [(users, items, rewards)] = self._policy.dropped_outliers()
         return Rewards(self._users.named(users), self._items.named(items), rewards * self._unit)
 
-    @standard_settings()
+    @_collective
     def observe(
         self,
         user_ids: Ids,
@@ -181,7 +202,7 @@ class Provider:
         columns = {"user_ids": user_ids, "item_ids": item_ids, "rewards": rewards}
         self._take(self._checked(delivery(self._users, self._items, **columns, times=times, event_ids=event_ids)))
 
-    @standard_settings()
+    @_collective
     def observe_purchases(
         self,
         user_ids: Ids,
@@ -221,6 +242,7 @@ class Provider:
             self._recipe, self._agent, self._timeline = recipe, agent, None
         self._take(given)
 
+    @_collective
     def retract(self, event_ids: Ids) -> None:
         """Go on as if these events had never come.
 
@@ -252,7 +274,7 @@ class Provider:
         """Events are kept one by one only from the first that has an id, or a time that matters."""
         policy = self._agent.policy
         times = given.times if policy.minds_order else None
-        if not self._timeline and (given.ids or (times is not None and len(times))):
+        if shards().any(given.ids or (times is not None and len(times))) and not self._timeline:
             self._timeline = Timeline.begun(policy, len(given.events))
         if self._timeline:
             self._timeline.log.add(given.events, times, given.ids)
@@ -281,7 +303,7 @@ class Provider:
                 *(len(rewards), rewards[-1] * self._unit, self._users.ids[users[-1]], self._items.ids[items[-1]], cure),
             )
 
-    @standard_settings()
+    @_collective
     def offer(
         self,
         capacities: Counts,
@@ -350,7 +372,7 @@ class Provider:
             time_limit=time_limit,
         )
         require_feasible(market, items.ids, self._device)
-        if not (users and items):
+        if not (shards().any(users) and items):
             return Offers([], [], np.zeros(len(items)), np.zeros(len(items)))
         [offer] = self._decide(market).offers
         return Offers(
@@ -369,16 +391,17 @@ class Provider:
             rated.append(np.unique(outliers.users * len(self._items) + outliers.items))
         return rated
 
-    @standard_settings()
+    @_collective
     def _decide(self, market: Market) -> Decision:
         history = self._policy.history
-        self._require_room(demand=market.wanted)
+        self._require_room(demand=market.own_size[1])
+        shards().agree()
         # Rules may fail after the policy has learnt, so the round is played by a copy. It leaves the history alone.
         agent = copy.deepcopy(self._agent, {id(history): history}) if market.rules else self._agent
         decision, self._agent = agent.offer([market]), agent
         return decision
 
-    @standard_settings()
+    @_collective
     def pacer(self, capacities: Counts, expected: float) -> Pacer:
         """Share these seats among requests that come one at a time, from what is known now. It counts as a round.
 
@@ -406,6 +429,7 @@ class Provider:
         self._agent = copy.deepcopy(self._agent, {id(history): history})
         return Pacer(self._users, self._items, pacing, self._unit)
 
+    @_collective
     def predict(self, user_ids: Ids, item_ids: Ids) -> Prediction:
         """What the next offer will assume about these pairs. Asking does not change that offer.
 
@@ -424,12 +448,13 @@ class Provider:
         pairs = Allocation(*places_of_pairs(user_ids, item_ids, self._users, self._items))
         return self._prediction(self._ahead()[1], pairs)
 
-    @standard_settings()
+    @_collective
     def _prediction(self, belief: Belief, pairs: Allocation) -> Prediction:
         mean = worth(Batch.of(belief.mean)[0], pairs).astype(np.float64)
         deviation = worth(Batch.of(belief.deviation)[0], pairs) if belief.has_deviation else np.full_like(mean, np.nan)
         return Prediction(mean * self._unit, deviation.astype(np.float64) * self._policy.widening * self._unit)
 
+    @_collective
     def add_users(self, ids: Ids, features: FeatureTable | None = None) -> None:
         """Add users after the present ones.
 
@@ -444,8 +469,10 @@ class Provider:
             ['ann', 'bo']
         """
         users, first = self._users.extended(ids), len(self._users)
+        users.require_unshared()
         self._grow(users, self._items, self._features.with_users(type(self._policy), users, features, first))
 
+    @_collective
     def add_items(self, ids: Ids, features: FeatureTable | None = None) -> None:
         """Add items after the present ones.
 
@@ -460,9 +487,10 @@ class Provider:
             ['bar', 'patio']
         """
         items, first = self._items.extended(ids), len(self._items)
-        if len(items) > first:
+        if shards().any(len(items) > first):
             self._grow(self._users, items, self._features.with_items(type(self._policy), items, features, first))
 
+    @_collective
     def remove_users(self, ids: Ids) -> None:
         """Remove these users, their features and their feedback, from later saved files too.
 
@@ -479,6 +507,7 @@ class Provider:
         """
         self._shrink(*self._users.without(ids), *self._items.without([]))
 
+    @_collective
     def remove_items(self, ids: Ids) -> None:
         """As `remove_users`. The other items keep their order.
 
@@ -493,36 +522,31 @@ class Provider:
         """
         self._shrink(*self._users.without([]), *self._items.without(ids))
 
-    @standard_settings()
-    def save(self, path: str | PathLike[str] | BinaryIO) -> None:
+    @_collective
+    def save(self, path: Place) -> None:
         """Write everything to one file. Every later release opens it; see `load` for an example.
 
         Args:
-            path: a file, which is replaced atomically if it is there, or an open binary one.
+            path: a file, which is replaced atomically if it is there, or an open binary one. A group writes a
+                folder that all its processes see, and that too is replaced in one step or not at all.
 
         Raises:
             InputError: if it cannot be written. What was there is then intact.
         """
         self._settle()
-        content = {
-            "recipe": self._recipe.stored(),
-            "max_reward": self._unit,
-            "users": stored_ids(self._users.ids),
-            "items": stored_ids(self._items.ids),
-            **self._features.stored(),
-            "agent": self._agent.state_dict(),
-            "timeline": self._timeline and self._timeline.stored(),
-        }
-        archive.save(_file(path), "saved provider", content)
+        Saved(self._recipe, self._unit, self._users, self._items, self._features, self._agent, self._timeline).write(
+            path
+        )
 
     @classmethod
     @standard_settings()
     def load(
         cls,
-        path: str | PathLike[str] | BinaryIO,
+        path: Place,
         device: str | torch.device = "auto",
         *,
         algorithm: type[Policy] | None = None,
+        group: "torch.distributed.ProcessGroup | None" = None,
     ) -> Self:
         """Read a saved provider, running no code from the file.
 
@@ -530,6 +554,7 @@ class Provider:
             path: what `save` wrote, in this release or an earlier one.
             device: where it goes, which need not be where it was.
             algorithm: its class, if the policy is your own.
+            group: of any size, however many processes saved. `users` then says which of them each holds.
 
         Returns:
             A provider that goes on where the saved one stood.
@@ -542,35 +567,26 @@ class Provider:
             >>> Provider.load("provider.ilap").users
             ['ann']
         """
-        provider = cls.__new__(cls)
-        provider._device = resolve_device(device)
-        saved = archive.load(_file(path), "saved provider")
-        try:
-            provider._recipe, provider._unit = (Recipe.restored(saved["recipe"], algorithm), saved["max_reward"])
-            provider._users = Vocabulary("user", restored_ids(saved["users"]))
-            provider._items = Vocabulary("item", restored_ids(saved["items"]))
-            provider._features = Features.restored(saved)
-            provider._agent = provider._build(provider._recipe, provider._users, provider._items, provider._features)
-            provider._agent.load_state_dict(saved["agent"])
-            provider._timeline = saved["timeline"] and Timeline.restored(saved["timeline"])
-        except (KeyError, TypeError, RuntimeError) as error:
-            raise InputError(f"{path} is damaged: its parts do not fit together. Restore it from a copy.") from error
-        return provider
+        new = cls.__new__(cls)
+        new._shards = shards_of(group)
+        with new._shards.entered("load"):
+            new._device = resolve_device(device)
+            saved = Saved.read(path, new._device, algorithm)
+        new._recipe, new._unit, new._users, new._items, new._features, new._agent, new._timeline = saved
+        return new
 
-    @standard_settings()
     def _ahead(self) -> tuple[Policy, Belief]:
         """What the next offer will believe, and a copy of the policy. Believing leaves the history alone."""
         policy = copy.deepcopy(self._policy, {id(self._policy.history): self._policy.history})
         return policy, policy.believe()
 
     def _build(self, recipe: Recipe, users: Vocabulary, items: Vocabulary, features: Features) -> Agent:
-        return recipe.build(len(users), len(items), *features.matrices(), self._unit, self._device)
+        return recipe.build(users, items, features, self._unit, self._device)
 
     def _builder(self, *parts: Any) -> Build:
         """Makes policies that have seen nothing, from the arguments of `_build`, by default the present ones."""
         return lambda: self._build(*parts or (self._recipe, self._users, self._items, self._features)).policy
 
-    @standard_settings()
     def _grow(self, users: Vocabulary, items: Vocabulary, features: Features) -> None:
         agent = self._build(self._recipe, users, items, features)
         agent.policy.inherit(self._agent.policy)
@@ -578,10 +594,9 @@ class Provider:
             self._timeline.grow(self._builder(), self._builder(self._recipe, users, items, features))
         self._users, self._items, self._features, self._agent = users, items, features, agent
 
-    @standard_settings()
     def _shrink(self, users: Vocabulary, of_users: np.ndarray, items: Vocabulary, of_items: np.ndarray) -> None:
         """To these ids, among which the present ones have these places, or -1."""
-        if (users, items) == (self._users, self._items):
+        if not shards().any((users, items) != (self._users, self._items)):
             return
         kept = of_users >= 0, of_items >= 0
         parts = self._recipe.only(*kept), users, items, self._features.only(*kept)
@@ -597,7 +612,3 @@ class Provider:
         (_, users, items), waiting = policy.history.shape, len(log) - log.learnt if log else 0
         pairs = min(len(policy.history.keys) + waiting + feedback, users * items)
         require_room(Footprint(users, items, policy.rank, pairs, demand), self._device)
-
-
-def _file(path: str | PathLike[str] | BinaryIO) -> Path | BinaryIO:
-    return Path(path) if isinstance(path, str | PathLike) else path

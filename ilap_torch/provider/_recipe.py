@@ -10,8 +10,11 @@ import torch
 from ilap_torch.core.devices import device_memory
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.core.memory import require_memory
+from ilap_torch.core.shards import shards
 from ilap_torch.market import SOLVERS, numeric_array
 from ilap_torch.policies import ALGORITHMS, Agent, Footprint, Policy, Problem, build_pricing, find_policy
+from ilap_torch.provider._features import Features
+from ilap_torch.provider._vocabulary import Vocabulary
 
 # An id, its place in a dictionary, and its part in an offer.
 _ID_BYTES = 250
@@ -54,21 +57,18 @@ class Recipe:
         )
 
     def build(
-        self,
-        users: int,
-        items: int,
-        user_features: np.ndarray | None,
-        features: np.ndarray | None,
-        unit: float,
-        device: torch.device,
+        self, of_users: Vocabulary, of_items: Vocabulary, described: Features, unit: float, device: torch.device
     ) -> Agent:
         """With a policy that has seen nothing. An empty side gets one idle place, so that every tensor exists."""
-        users, items = max(users, 1), max(items, 1)
+        (user_features, features), users, items = described.matrices(), max(len(of_users), 1), max(len(of_items), 1)
+        shards().require_same("their items or item features", of_items.ids, features)
+        plain = sorted((name, value) for name, value in self.options.items() if not isinstance(value, torch.Tensor))
+        shards().require_same("their settings", replace(self, options={}), plain, unit, device.type)
         if features is not None:
             features = np.pad(features, ((0, items - len(features)), (0, 0)))[None]
         if user_features is not None:
             user_features = user_features[None]
-        rank = min(self.rank, users, items)
+        rank = min(self.rank, max(shards().sum(len(of_users)), 1), items)
         widest = rank if features is None or self.policy_class.takes_features else max(rank, features.shape[2])
         require_room(Footprint(users, items, widest), device)
         options = dict(self.options)
@@ -120,8 +120,8 @@ class Recipe:
 def require_room(size: Footprint, device: torch.device) -> None:
     what, cure = f"A market of {size},", "Split it, lower the rank, or leave out idle users and items."
     ids = _ID_BYTES * (size.users + size.items)
-    # Twice the state: growing, predicting and saving each hold a copy for a moment.
-    learning = 2 * size.state + size.working(device)
+    # Between rounds, growing and saving each hold a copy of the state for a moment.
+    learning = size.state + max(size.state, size.working(device))
     require_memory(ids + (learning if device.type == "cpu" else 2 * size.state), what, cure)
     require_memory(learning, f"{what} on {device},", cure, device_memory(device))
 

@@ -1,19 +1,22 @@
 """Learning by the time of each event, however late it comes, and as if those that were withdrawn had never come.
 
 Events wait in a log until a belief is needed. Most are then simply added. Where the past has changed, the policy goes
-back to a checkpoint, and learns the events since then again in order.
+back to a checkpoint, and learns the events since then again in order. Each process logs its own users' events, and all
+of them take the same steps.
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import ceil, inf, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ilap_torch.policies import Policy
+from ilap_torch.core.shards import shards
+from ilap_torch.policies import Policy, joined_state
 from ilap_torch.provider._events import EventLog, as_events
+from ilap_torch.storage.parts import Piece
 
 # A whole log is learnt in at most this many steps, and a part of it in that times the root of its share.
 _STEPS = 64
@@ -65,17 +68,18 @@ class Timeline:
 
     @property
     def is_settled(self) -> bool:
-        return self.log.learnt == len(self.log) and self.log.undone == inf
+        return not self.log.waiting and self.log.undone == inf
 
     def settle(self, policy: Policy, build: Build) -> Policy:
         """This policy, or a new one from `build`, when it has learnt the log as it stands."""
-        log, new = self.log, self.log.rows(self.log.learnt)
-        first = float(new[:, 0].min(initial=inf))
+        log, new, group = self.log, self.log.rows(self.log.learnt), shards()
+        first = -group.max(-float(new[:, 0].min(initial=inf)))
         earliest = min(log.undone, first, self.watermark)
-        late = int((new[:, 0] <= self.until).sum()) if policy.minds_order else 0
-        most = max(_LONG, _LONG_PER_PAIR * (len(policy.history.keys) + len(new)))
-        long = not log.has_ids and len(log) > most
-        disordered = self.late + late > _MOST_LATE * len(log)
+        own = [len(log), len(policy.history.keys) + len(new), (new[:, 0] <= self.until).sum() * policy.minds_order]
+        size, pairs, late, with_ids = group.sum(np.array([*own, log.has_ids], np.int64)).tolist()
+        most = max(_LONG, _LONG_PER_PAIR * pairs)
+        long = not with_ids and size > most
+        disordered = self.late + late > _MOST_LATE * size
         if disordered or long or (self.checkpoints[1:] and earliest <= self.checkpoints[1].time):
             del self.checkpoints[1:]
         again = min(log.undone, self.watermark) < inf or long or disordered or (late and earliest <= self.changed)
@@ -86,17 +90,16 @@ class Timeline:
         # An alarm that late events set off, or that came after their time, may be false.
         if again or (late and earliest <= self.changed):
             # The next events may well be as late, or twice that.
-            pause = (
-                float(np.sort(log.rows()[:, 0])[-most // 2]) if long else np.nextafter(2 * earliest - log.latest, -inf)
-            )
+            times = log.rows()[:, 0]
+            pause = _ranked(np.sort(times), -most // 2) if long else np.nextafter(2 * earliest - log.latest, -inf)
             # Events that reach far back are a backfill, and say nothing of how late others will be.
-            recent = late and (log.rows()[:, 0] > first).mean() <= _MOST_LATE
-            self.watermark = first if recent else inf if len(new) else self.watermark
+            recent = late and group.sum(int((times > first).sum())) <= _MOST_LATE * group.sum(len(times))
+            self.watermark = first if recent else inf if first < inf else self.watermark
             policy = self._learn_again(policy, build, float(pause) if policy.minds_order or long else -inf)
         if long and self.checkpoints[1:]:
             log.keep(after=self.checkpoints[1].time)
             self.checkpoints = [self.checkpoints[1]._replace(time=-inf)]
-        log.learnt, log.undone, self.until = len(log), inf, log.latest
+        log.learnt, log.undone, log.waiting, self.until = len(log), inf, False, log.latest
         return policy
 
     def _learn_again(self, present: Policy, build: Build, pause: float) -> Policy:
@@ -104,28 +107,28 @@ class Timeline:
         start, rows = self.checkpoints[-1], self.log.rows()
         policy, times = start.policy(build), rows[:, 0]
         self.changed = min(self.changed, start.time)
-        if len(early := rows[(times > start.time) & (times <= pause)]):
+        if shards().any(len(early := rows[(times > start.time) & (times <= pause)])):
             self._learn(policy, early)
             policy.catch_up()
             self.checkpoints[1:] = [Checkpoint.of(pause, policy)]
         self._learn(policy, rows[(times > max(start.time, pause)) & (times <= self.watermark)])
-        if len(last := rows[times > max(start.time, pause, self.watermark)]):
+        if shards().any(len(last := rows[times > max(start.time, pause, self.watermark)])):
             policy.observe_unjudged([as_events(last)])
         policy.succeed(present)
         return policy
 
     def _learn(self, policy: Policy, rows: np.ndarray) -> None:
         """In steps of about equal size. Equal times stay together."""
-        if not len(rows):
+        if not (count := shards().sum(len(rows))):
             return
         if not policy.minds_order:
             return policy.observe([as_events(rows)])
         rows, alarms = rows[np.argsort(rows[:, 0], kind="stable")], policy.alarms()
-        size = ceil(len(rows) / ceil(_STEPS * sqrt(len(rows) / len(self.log))))
-        starts = np.unique(np.searchsorted(rows[:, 0], rows[::size, 0]))
+        size = ceil(count / ceil(_STEPS * sqrt(count / shards().sum(len(self.log)))))
+        starts = np.searchsorted(rows[:, 0], np.unique(_ranked(rows[:, 0], np.arange(0, count, size))))
         policy.replay([[as_events(step)] for step in np.split(rows, starts[1:])])
         if policy.alarms() > alarms:
-            self.changed = max(self.changed, float(rows[-1, 0]))
+            self.changed = shards().max(float(rows[:, 0].max(initial=self.changed)))
 
     def grow(self, before: Build, after: Build) -> None:
         """Go on in a market with more users or items."""
@@ -149,7 +152,18 @@ class Timeline:
         return vars(self) | {"log": self.log.stored(), "checkpoints": list(map(tuple, self.checkpoints))}
 
     @classmethod
-    def restored(cls, stored: dict[str, Any]) -> "Timeline":
-        checkpoints = [Checkpoint(*each) for each in stored["checkpoints"]]
+    def restored(cls, pieces: Sequence[Piece], policy: Policy) -> "Timeline":
+        """For the users of these pieces of what was `stored`, who are those of a new `policy`."""
+        stored = pieces[0].state
+        checkpoints = [
+            Checkpoint(time, state and joined_state(policy, [each.at("checkpoints", k, 1) for each in pieces]))
+            for k, (time, state) in enumerate(stored["checkpoints"])
+        ]
         marks = (stored[name] for name in ("until", "changed", "late", "watermark"))
-        return cls(EventLog.restored(stored["log"]), checkpoints, *marks)
+        return cls(EventLog.restored([each.at("log") for each in pieces]), checkpoints, *marks)
+
+
+def _ranked(times: np.ndarray, ranks: Any) -> Any:
+    """Those of these `ranks` among all processes' ascending times, or nearly. Negative ones count from the end."""
+    times, counts = shards().sketch(times)
+    return times[np.searchsorted(counts.cumsum(), ranks % counts.sum(), "right")]

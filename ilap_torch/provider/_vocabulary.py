@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
+from hashlib import blake2b
 from numbers import Integral, Number
 from typing import Any
 from uuid import UUID
@@ -13,9 +14,12 @@ import numpy as np
 from ilap_torch.core.errors import InputError, check_whole
 from ilap_torch.core.frames import has_labels, indexed, is_pandas, one_column
 from ilap_torch.core.ids import canonical
+from ilap_torch.core.shards import shards
 from ilap_torch.market import whole_numbers
 
 Id = str | int | UUID
+# Hashes that repeat may do so by chance, so this many are looked into.
+_SUSPECTS = 16
 
 
 class Vocabulary:
@@ -25,18 +29,34 @@ class Vocabulary:
         """`ids` are a sequence, or a count for 0..n-1."""
         self.side = side
         self.ids: Sequence[Id]
-        if isinstance(ids, Integral) or (isinstance(ids, range) and ids == range(len(ids))):
-            self.ids = range(check_whole(f"The number of {side}s", len(ids) if isinstance(ids, range) else ids, 0))
+        if isinstance(ids, Integral) or (isinstance(ids, range) and ids.step == 1 and _is_small(ids.start)):
+            self.ids = ids if isinstance(ids, range) else range(check_whole(f"The number of {side}s", ids, 0))
             return
         if isinstance(ids, set | frozenset):
             raise InputError(f"The {side}s are a set, whose order changes between runs. Give a sorted list.")
         self.ids = tuple(checked_ids(side, ids))
-        if len(self._places) < len(self.ids):
-            [(name, _)] = Counter(self.ids).most_common(1)
-            raise InputError(f"The {side} id {name!r} is already present. Each {side} needs an id of its own.")
-        if self.ids == tuple(range(len(self.ids))):
-            self.ids = range(len(self.ids))
-            del self._places
+        first = self.ids[0] if self.ids else 0
+        if isinstance(first, int) and _is_small(first) and self.ids == tuple(run := range(first, first + len(self))):
+            self.ids = run
+        elif len(self._places) < len(self.ids):
+            raise self._repeated(Counter(self.ids).most_common(1)[0][0])
+
+    def _repeated(self, name: Id, where: str = "") -> InputError:
+        return InputError(
+            f"The {self.side} id {name!r} is already present{where}. Each {self.side} needs an id of its own."
+        )
+
+    def require_unshared(self) -> None:
+        """Raise `InputError` if another process has one of these ids. Each compares a share of all ids' hashes."""
+        if (group := shards()).size == 1:
+            return
+        ids = self.ids
+        hashes = np.arange(ids.start, ids.stop) if isinstance(ids, range) else np.array(list(map(_hash, ids)), np.int64)
+        seen = np.sort(np.concatenate(group.exchange([hashes[hashes % group.size == k] for k in range(group.size)])))
+        suspects = np.flatnonzero(np.isin(hashes, group.gather(seen[1:][seen[1:] == seen[:-1]][:_SUSPECTS])))
+        for name, count in Counter(group.gather_list(self.named(suspects))).items():
+            if count > 1:
+                raise self._repeated(name, " in another process")
 
     @cached_property
     def _places(self) -> dict[Id, int]:
@@ -60,9 +80,15 @@ class Vocabulary:
     def places(self, ids: Any) -> np.ndarray:
         """The position of each id."""
         whole = type(ids) is np.ndarray and ids.ndim == 1 and ids.dtype.kind in "iu"
-        # The ids 0..n-1 are their own positions.
-        if whole and isinstance(self.ids, range) and len(ids) and ids.min() >= 0 and ids.max() < len(self):
-            return ids.astype(np.int64)
+        # Consecutive numbers need no table.
+        if (
+            whole
+            and isinstance(run := self.ids, range)
+            and len(ids)
+            and int(ids.min()) in run
+            and int(ids.max()) in run
+        ):
+            return ids.astype(np.int64) - run.start
         ids = as_list(ids)
         with suppress(KeyError, TypeError):
             return np.fromiter(map(self._places.__getitem__, ids), np.int64, len(ids))
@@ -87,7 +113,7 @@ class Vocabulary:
         if not isinstance(self.ids, range):
             return self._places.get(name)
         whole = type(name) is int or (isinstance(name, Number | np.bool_) and name % 1 == 0)  # type: ignore[operator]
-        return int(name) if whole and 0 <= name < len(self.ids) else None
+        return int(name) - self.ids.start if whole and self.ids.start <= name < self.ids.stop else None
 
     @cached_property
     def _retyped(self) -> dict[Id, int]:
@@ -96,7 +122,9 @@ class Vocabulary:
 
     def named(self, places: np.ndarray) -> list[Id]:
         """The id at each position."""
-        return places.tolist() if isinstance(self.ids, range) else list(map(self.ids.__getitem__, places.tolist()))
+        if isinstance(self.ids, range):
+            return (places + self.ids.start).tolist()
+        return list(map(self.ids.__getitem__, places.tolist()))
 
     def counts(self, name: str, values: Any) -> np.ndarray:
         """Whole numbers in id order, from one number, a sequence or a mapping. Ids left out get 0."""
@@ -116,6 +144,18 @@ class Vocabulary:
                 whole_numbers(f"{name}[{key!r}]", value, 1)
             raise
         return counts
+
+
+def _is_small(number: int) -> bool:
+    """Whether those that follow it fit an int64."""
+    return abs(number) < 2**62
+
+
+def _hash(name: Id) -> int:
+    """The same in every process, as Python's own is not."""
+    if isinstance(name, int) and _is_small(name):
+        return name
+    return int.from_bytes(blake2b(repr(name).encode(), digest_size=8).digest(), signed=True)
 
 
 def checked_ids(side: str, ids: Any) -> list[Id]:

@@ -9,6 +9,7 @@ import torch
 from ilap_torch.core.errors import check_choice, check_number, check_whole
 from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.seeding import stream
+from ilap_torch.core.shards import shards
 from ilap_torch.market import Allocation, Market, Metrics, Offer, as_matrix, clear, whole_numbers, worth
 from ilap_torch.policies import Events, Feedback, Purchases
 from ilap_torch.simulation._drift import Drift
@@ -57,6 +58,8 @@ class Environment:
     "gaussian" reward, or of the logarithm of a "long_tailed" one. Under "purchases" a user buys if a Gaussian reward
     reaches the price, and only that is seen. The share `typos` of the rewards, or of those prices, is typed twice.
     Factors are scored on `device`, if it has float64. An array stays on the host, where it already is.
+
+    Every process has the same means and draws the same markets. Its `truth` and its feedback are of its own `users`.
     """
 
     means: np.ndarray | LowRank
@@ -70,7 +73,7 @@ class Environment:
     typos: float = 0.0
 
     def __post_init__(self) -> None:
-        self._season = 0
+        self._season, self.users = 0, shards().share(self.means.shape[0])
         self._become(self.means)
 
     def advance(self, round_number: int) -> bool:
@@ -83,16 +86,18 @@ class Environment:
 
     def _become(self, means: np.ndarray | LowRank) -> None:
         self.present, factored = means, isinstance(means, LowRank)
-        self.truth = as_matrix(means, torch.device(self.device) if factored else "cpu").kept()
+        rows = slice(self.users.start, self.users.stop)
+        self.own = LowRank(means.user_factors[rows], means.item_factors) if isinstance(means, LowRank) else means[rows]
+        self.truth = as_matrix(self.own, torch.device(self.device) if factored else "cpu").kept()
         self._solved: tuple[float, np.ndarray] | None = None
 
     def market(self, round_number: int) -> Market:
         generator = stream(self.seed, self.instance, "market", round_number if self.rule.dynamic else 0)
-        return self.rule.draw(*self.truth.shape, generator)
+        return self.rule.draw(self.means.shape[0], self.means.shape[1], generator).only(self.users)
 
     def warm_start(self, share: float) -> Events:
         """One reward each for a random `share` of the pairs, or an offer at a random price."""
-        generator, (users, items), parts = stream(self.seed, self.instance, "warm start"), self.truth.shape, []
+        generator, (users, items), parts = shards().stream(self.seed, self.instance, "warm start"), self.truth.shape, []
         for first in range(0, users * items, _WARM_BLOCK):
             end = min(first + _WARM_BLOCK, users * items)
             count = round(share * end) - round(share * first)
@@ -102,7 +107,8 @@ class Environment:
 
     def feedback(self, allocation: Allocation, round_number: int, prices: np.ndarray | float = 0.0) -> Events:
         """Rewards for the allocated pairs, whether or not their users accept; or their purchases at these `prices`."""
-        generator, means = stream(self.seed, self.instance, "rewards", round_number), worth(self.truth, allocation)
+        generator = shards().stream(self.seed, self.instance, "rewards", round_number)
+        means = worth(self.truth, allocation)
         rewards = self._draw(means, generator)
         typed = np.where(generator.random(len(means)) < self.typos, 11, 1) if self.typos else np.ones(len(means))
         if self.rewards == "purchases":
@@ -130,8 +136,8 @@ class Environment:
             "instability": instability,
             "regret_with_rejections": max(optimal_welfare - metrics.welfare(offer.prices), 0.0),
             "instability_with_rejections": with_rejections,
-            "rejections": int(metrics.rejected(offer.prices).sum()),
-            "offers": len(offer.allocation.users),
+            "rejections": shards().sum(int(metrics.rejected(offer.prices).sum())),
+            "offers": shards().sum(len(offer.allocation.users)),
             "offered_price": float(offer.prices.mean()),
             "equilibrium_price": float(offer.equilibrium_prices.mean()),
             "true_price": float(true_prices.mean()),
@@ -141,9 +147,9 @@ class Environment:
         """The greatest welfare in one of this instance's markets, and the lowest prices [M] that support it."""
         if self.rule.dynamic or self._solved is None:
             ties, quickest = (
-                stream(self.seed, self.instance, "optimum"),
+                shards().stream(self.seed, self.instance, "optimum"),
                 "scipy" if market.is_small_assignment else "flow",
             )
             cleared = clear(self.truth, market, ties, solver=quickest)
-            self._solved = float(worth(self.truth, cleared.allocation).sum()), cleared.prices
+            self._solved = shards().sum(float(worth(self.truth, cleared.allocation).sum())), cleared.prices
         return self._solved

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ilap_torch.core.devices import to_host
 from ilap_torch.core.low_rank import LowRank
+from ilap_torch.core.shards import shards
 from ilap_torch.core.stopwatch import Stopwatch
 from ilap_torch.market import Offer
 from ilap_torch.matrices import Batch, Factors, Values
@@ -42,7 +43,7 @@ class _Truth(nn.Module):
         """The root mean square of each instance's errors [B]."""
         parts = list(self.buffers())
         errors = Batch.of(estimate) - (Factors(*parts).batch() if len(parts) == 2 else parts[0])
-        return errors.norms() / prod(errors[0].shape) ** 0.5
+        return shards().mean(errors.norms().square() / prod(errors[0].shape), errors[0].shape[0]).sqrt()
 
 
 class Group(nn.Module):
@@ -51,7 +52,7 @@ class Group(nn.Module):
     def __init__(self, policy: Policy, environments: Sequence[Environment]) -> None:
         super().__init__()
         self.agent, self.environments = Agent(policy), environments
-        self.truth = _Truth([each.means for each in environments], policy.problem.dtype)
+        self.truth = _Truth([each.own for each in environments], policy.problem.dtype)
 
     @property
     def policy(self) -> Policy:
@@ -65,7 +66,7 @@ class Group(nn.Module):
         with watch("simulate"):
             changes = [environment.advance(round_number) for environment in environments]
             if any(changes):
-                truth = _Truth([each.present for each in environments], policy.problem.dtype)
+                truth = _Truth([each.own for each in environments], policy.problem.dtype)
                 self.truth = truth.to(policy.history.scatter.device)
             markets = [environment.market(round_number) for environment in environments]
             with watch("learn"):
@@ -85,5 +86,5 @@ class Group(nn.Module):
             for row, events, offer in zip(rows, feedback, offers, strict=True):
                 if isinstance(events, Purchases):
                     paid = offer.prices[events.items[events.rewards == 1]]
-                    row |= {"sales": len(paid), "revenue": float(paid.sum())}
+                    row |= {"sales": shards().sum(len(paid)), "revenue": shards().sum(float(paid.sum()))}
         return Played(rows, offers, watch.seconds)

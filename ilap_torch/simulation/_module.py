@@ -1,6 +1,6 @@
 """The LightningModule: one training step is one round of every instance."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from time import perf_counter
 from typing import Any
 
@@ -9,6 +9,7 @@ from pytorch_lightning import LightningModule
 from torch import nn
 
 from ilap_torch.simulation._group import PHASES, Group, Played
+from ilap_torch.storage.parts import Piece
 
 # TensorBoard's tag for the mean over instances of each metric.
 _TAGS = {
@@ -64,7 +65,7 @@ class Simulation(LightningModule):
         for name in self.cumulative:
             self.cumulative[name] += scalars[_TAGS[name]]
             scalars[f"{name}/cumulative"] = self.cumulative[name]
-        for logger in self.loggers:
+        for logger in self.loggers if self.trainer.is_global_zero else ():
             logger.log_metrics(scalars, round_number)
         self.trainer.progress_bar_metrics["regret"] = scalars["regret/round"]
 
@@ -80,7 +81,9 @@ class Simulation(LightningModule):
         agents = [group.agent.state_dict() for group in self.groups]
         return {"round": self.round, "cumulative": self.cumulative, "seconds": self.seconds, "agents": agents}
 
-    def restore(self, progress: dict[str, Any]) -> None:
+    def restore(self, pieces: Sequence[Piece]) -> None:
+        """From the `progress` of the processes that had these users."""
+        progress = pieces[0].state
         self.round, self.cumulative, self.seconds = (progress["round"], progress["cumulative"], progress["seconds"])
-        for group, state in zip(self.groups, progress["agents"], strict=True):
-            group.agent.load_state_dict(state)
+        for group, number in zip(self.groups, range(len(progress["agents"])), strict=True):
+            group.agent.load_pieces([each.at("agents", number) for each in pieces])

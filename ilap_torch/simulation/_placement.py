@@ -9,6 +9,7 @@ import torch
 from ilap_torch.core.devices import device_memory, resolve_device
 from ilap_torch.core.errors import InputError, check_choice, check_whole
 from ilap_torch.core.memory import require_memory
+from ilap_torch.core.shards import shards
 from ilap_torch.policies import Footprint
 
 _DTYPES = {"32": torch.float32, "32-true": torch.float32, "64": torch.float64, "64-true": torch.float64}
@@ -70,7 +71,7 @@ def place(
     if group_size is None:
         largest = _CPU_PAIRS // (users * items) if on_host else room // (_IN_FLIGHT * (state + working))
         groups = max(ceil(instances / max(largest, 1)), _IN_FLIGHT)
-        group_size = ceil(instances / groups)
+        group_size = -shards().max(-ceil(instances / groups))
     group_size = min(check_whole("group_size", group_size), instances)
 
     # The host holds a second copy of the state while it writes a checkpoint.
@@ -81,6 +82,8 @@ def place(
         return Placement(group_size, max(min(workers, (room - held) // each), 1), parked=False)
     each = group_size * (state + working)
     require_memory(each, f"On {device}, a group of {group_size:,} instances of {size},", cure, room)
-    # MPS crashes when two threads drive it, and clearing is device work too.
-    in_flight, clearers = (1, 1) if device.type == "mps" else (min(_IN_FLIGHT, room // each), workers)
+    # MPS crashes when two threads drive it, and clearing is device work too. Collective calls have one order.
+    in_flight, clearers = (
+        (1, 1) if device.type == "mps" or shards().size > 1 else (min(_IN_FLIGHT, room // each), workers)
+    )
     return Placement(group_size, in_flight, instances * state + in_flight * group_size * working > room, clearers)

@@ -7,10 +7,11 @@ import numpy as np
 from pytorch_lightning import Callback, Trainer
 
 from ilap_torch.core.errors import InputError
+from ilap_torch.core.shards import shards
 from ilap_torch.simulation._journal import START, Journal
 from ilap_torch.simulation._module import Simulation
 from ilap_torch.simulation._setup import fingerprint
-from ilap_torch.storage import archive
+from ilap_torch.storage import parts
 from ilap_torch.storage.files import write_atomically
 from ilap_torch.storage.run_folder import COLUMNS, SALES, RunFolder
 
@@ -20,30 +21,35 @@ _REPLAY = "Or delete checkpoint.ckpt, and the run will start again from its firs
 
 
 class Recorder(Callback):
-    """A checkpoint records how long the metrics and events were, so a resumed run can cut them back."""
+    """A checkpoint records how long the metrics and events were, so a resumed run can cut them back.
+
+    Every process saves its own part of a checkpoint, and the first writes all else.
+    """
 
     def __init__(self, folder: RunFolder, simulation: Simulation, every: int | None) -> None:
         self.folder, self.simulation, self.every = folder, simulation, every
         self.metrics, self.events = Journal(folder.metrics), Journal(folder.events)
         self._marks = START, START
         self._saved = 0
-        self._columns = COLUMNS + SALES * (simulation.groups[0].environments[0].rewards == "purchases")
+        self._environments = [each for group in simulation.groups for each in group.environments]
+        self._columns = COLUMNS + SALES * (self._environments[0].rewards == "purchases")
 
     def restore(self) -> bool:
         """Load the checkpoint, if there is one. No file is changed."""
         folder, simulation = self.folder, self.simulation
-        if not folder.checkpoint.exists():
+        if not shards().any(folder.checkpoint.exists()):
             return False
         try:
-            saved = archive.load(folder.checkpoint, "checkpoint")
+            pieces = parts.load(folder.checkpoint, "checkpoint", lambda _: self._environments[0].means.shape[0])
         except InputError as error:
             raise InputError(f"{error} {_REPLAY}") from error
+        saved = pieces[0].state
         if not np.allclose(saved["fingerprint"], fingerprint(simulation.groups), rtol=0, atol=1e-4):
             raise InputError(f"The data set has changed since {folder.path} began. Give the first as dataset.path.")
-        if not self.metrics.holds(saved["metrics"]):
+        if shards().is_first and not self.metrics.holds(saved["metrics"]):
             raise InputError(f"{folder.metrics} is damaged or was edited. Restore it from a copy. {_REPLAY}")
         try:
-            simulation.restore(saved)
+            simulation.restore(pieces)
         except (RuntimeError, ValueError) as error:
             raise InputError(f"{folder.checkpoint} does not fit {folder.config}. Restore both. {_REPLAY}") from error
         # The events repeat what is in the metrics, so damage to them need not stop the run.
@@ -59,8 +65,9 @@ class Recorder(Callback):
             self.metrics.write(f"{','.join(self._columns)}\n".encode())
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
-        rows = self.simulation.latest.rows
-        self.metrics.write("".join(",".join(str(row[name]) for name in self._columns) + "\n" for row in rows).encode())
+        if shards().is_first:
+            lines = (",".join(str(row[name]) for name in self._columns) + "\n" for row in self.simulation.latest.rows)
+            self.metrics.write("".join(lines).encode())
         if self.every and self.simulation.round % self.every == 0:
             self.save()
 
@@ -69,26 +76,30 @@ class Recorder(Callback):
         if simulation.round == self._saved:
             return
         # The prices come first, since a resumed run could not make them again, but never cost the checkpoint.
+        prices = self._prices()
         try:
-            self._write_prices()
+            if shards().is_first:
+                self._write_prices(prices)
         finally:
             if self.every:
                 marks = {"metrics": self.metrics.mark(), "events": self.events.mark()}
                 content = {**simulation.progress(), **marks, "fingerprint": fingerprint(simulation.groups)}
-                archive.save(self.folder.checkpoint, "checkpoint", content)
+                parts.save(self.folder.checkpoint, "checkpoint", content, len(self._environments[0].users))
         self._saved = simulation.round
 
-    def _write_prices(self) -> None:
+    def _prices(self) -> bytes:
         simulation, lines = self.simulation, ["instance,item,true_price,equilibrium_price,offered_price\n"]
-        environments = (each for group in simulation.groups for each in group.environments)
-        for each, offer in zip(environments, simulation.latest.offers, strict=True):
+        for each, offer in zip(self._environments, simulation.latest.offers, strict=True):
             _, true_prices = each.optimum(each.market(simulation.round))
             prices = zip(true_prices, offer.equilibrium_prices, offer.prices, strict=True)
             lines += [f"{each.instance},{item},{a:.6g},{b:.6g},{c:.6g}\n" for item, (a, b, c) in enumerate(prices)]
-        content, path = "".join(lines).encode(), self.folder.prices
+        return "".join(lines).encode()
+
+    def _write_prices(self, content: bytes) -> None:
+        path = self.folder.prices
         try:
             write_atomically(path, content)
         except InputError:
-            spare = path.with_stem(f"prices-{simulation.round}")
+            spare = path.with_stem(f"prices-{self.simulation.round}")
             write_atomically(spare, content)
             logger.warning("Could not replace %s, which may be open elsewhere. The prices are in %s.", path, spare.name)

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+import numpy as np
 import torch
 from filelock import FileLock, Timeout
 from pytorch_lightning.utilities.exceptions import SIGTERMException
@@ -13,10 +14,11 @@ from threadpoolctl import threadpool_limits
 
 from ilap_torch.core.devices import standard_settings
 from ilap_torch.core.errors import InputError, check_whole
+from ilap_torch.core.shards import shards
 from ilap_torch.simulation._module import Simulation
 from ilap_torch.simulation._placement import choose_device, choose_dtype, place
 from ilap_torch.simulation._recorder import Recorder
-from ilap_torch.simulation._setup import Setup
+from ilap_torch.simulation._setup import Setup, fingerprint
 from ilap_torch.simulation._signals import Stopper
 from ilap_torch.simulation._summary import summarise
 from ilap_torch.simulation._tensorboard import EventLogger
@@ -35,10 +37,11 @@ def run(
     fit_rank: bool = False,
     called_off: Callable[[], bool] = lambda: False,
 ) -> dict[str, Any] | None:
-    """Simulate up to `config["rounds"]`. Returns the summary, or None if the run ends early.
+    """Simulate up to `config["rounds"]`. The first process returns the summary, unless the run ends early.
 
     `job` is the run's number in its sweep, and `called_off` says whether that sweep is stopping. With `fit_rank`, a
     rank too high for the market is lowered rather than refused. A signal takes its usual effect after a checkpoint.
+    Among several processes, each plays its share of every instance's users, and `job` is its number on its machine.
     """
     rounds, every = (check_whole(key, config[key]) for key in ("rounds", "checkpoint_every"))
     options = config["trainer"]
@@ -47,6 +50,11 @@ def run(
     # torch's default already respects the share of cores that a launcher grants.
     workers = config["workers"]
     workers = max(torch.get_num_threads() // threads, 1) if workers is None else check_whole("workers", workers)
+    processes = shards()
+    processes.require_same("their kind of device", device.type)
+    processes.use_gpu(device)
+    # Collective calls must come in one order.
+    workers = workers if processes.size == 1 else 1
     if not resume:
         _refuse_if_taken(folder)
 
@@ -66,13 +74,18 @@ def run(
         )
         lp_map = stack.enter_context(_pool(placement.clearers, threads))
         groups = setup.groups(placement.group_size, lp_map, "cpu" if placement.parked else device)
+        probes = np.array(fingerprint(groups))
+        if not np.allclose(probes, processes.first(probes), rtol=0, atol=1e-4):
+            raise InputError("The data set differs from that of process 0. Give all of them the same files.")
         group_map = stack.enter_context(_pool(min(placement.in_flight, len(groups)), threads))
         simulation = Simulation(groups, group_map, placement.parked)
         recorder = Recorder(folder, simulation, every if options["enable_checkpointing"] else None)
         stopper = Stopper(recorder.save, called_off)
         trainer = build_trainer(options, device, folder.path, EventLogger(recorder.events), [recorder, stopper])
 
-        stack.enter_context(_claimed(folder, resume))
+        processes.agree()
+        if processes.is_first:
+            stack.enter_context(_claimed(folder, resume))
         if not (resume and recorder.restore()):
             for group in groups:
                 group.warm_start(setup.warm_start)
@@ -83,15 +96,19 @@ def run(
             check_trainer(options, remaining)
         stack.enter_context(stopper.listening())
         config = {**setup.config, "group_size": placement.group_size}
-        folder.write_config(config)
-        recorder.rewind()
-        if trainer.logger:
-            trainer.logger.log_hyperparams(config)
-        if remaining and not stopper.stopped:
+        processes.agree()
+        if processes.is_first:
+            folder.write_config(config)
+            recorder.rewind()
+            if trainer.logger:
+                trainer.logger.log_hyperparams(config)
+        if not stopper.must_stop() and remaining:
             with suppress(SIGTERMException):
                 trainer.fit(simulation, remaining)
         recorder.save()
 
+        if not processes.is_first:
+            return None
         if simulation.round < rounds:
             logger.warning("Stopped after round %d. Go on with: ilap run resume=%s", simulation.round, folder.path)
             return None

@@ -14,6 +14,7 @@ import torch
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_rank, check_whole
 from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.seeding import stream
+from ilap_torch.core.shards import shards
 from ilap_torch.data import Dataset, diluted, load_array, svd_features
 from ilap_torch.market import SOLVERS
 from ilap_torch.policies import Footprint, Policy, Problem, build_pricing
@@ -75,7 +76,9 @@ class Setup:
         users, items = self.dataset.shape
         self.config = _within(config, users, items) if fit_rank else config
         rank = check_rank("rank", self.config["algorithm"]["rank"], users, items)
-        self.problem = replace(problem, users=users, items=items, rank=rank)
+        if users < shards().size:
+            raise InputError(f"{shards().size} processes are too many for {users} users. Start fewer.")
+        self.problem = replace(problem, users=len(shards().share(users)), items=items, rank=rank)
 
     def footprint(self, rounds: int) -> Footprint:
         """One instance's, at the last round, if every offer until then is of a new pair."""

@@ -8,6 +8,7 @@ from typing import Any
 from pytorch_lightning import Callback, Trainer
 
 from ilap_torch.core.errors import InputError
+from ilap_torch.core.shards import shards
 from ilap_torch.core.signals import StopRequest, handling, leave
 
 
@@ -30,9 +31,11 @@ class Stopper(Callback):
             if not self._called_off():
                 raise InputError(f"{signal.Signals(number).name} stopped the run. Start it again to go on.")
 
-    @property
-    def stopped(self) -> bool:
-        return self._request.received is not None or self._called_off()
+    def must_stop(self) -> bool:
+        """A signal to any process counts for all."""
+        if number := shards().max(self._request.received or 0):
+            self._request.received = number
+        return bool(number) or self._called_off()
 
     def _note(self, number: int, frame: object) -> None:
         if number == signal.SIGTERM and getattr(self._before[number], "__module__", "").startswith("submitit"):
@@ -47,7 +50,7 @@ class Stopper(Callback):
             signal.signal(signal.SIGTERM, self._note)
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
-        if self._must_save:
+        if shards().any(self._must_save):
             self._must_save = False
             self._save()
-        trainer.should_stop |= self.stopped
+        trainer.should_stop |= self.must_stop()

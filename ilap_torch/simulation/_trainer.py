@@ -1,4 +1,4 @@
-"""Lightning's Trainer, set up for a loop of rounds on one device."""
+"""Lightning's Trainer, set up for a loop of rounds on one device in each process."""
 
 import inspect
 import logging
@@ -19,6 +19,8 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.profilers import AdvancedProfiler, PyTorchProfiler, SimpleProfiler
 
 from ilap_torch.core.errors import InputError, check_choice
+from ilap_torch.core.shards import ALONE, shards
+from ilap_torch.simulation._strategy import ShardedUsers
 
 # The run reads these keys itself.
 _TAKEN = ("accelerator", "devices", "precision", "logger", "enable_checkpointing", "enable_progress_bar")
@@ -66,7 +68,9 @@ def check_trainer(options: dict[str, Any], rounds: Rounds) -> None:
     extras = {key: value for key, value in options.items() if key not in _TAKEN}
     for key, value in extras.items():
         if key in _FIXED:
-            raise InputError(f"trainer.{key} cannot be set: a run is one process, and its length is `rounds`.")
+            raise InputError(
+                f"trainer.{key} cannot be set: torchrun or Slurm starts the processes, and the length is `rounds`."
+            )
         if value not in _FOR_OPTIMIZERS.get(key, (value,)):
             raise InputError(f"trainer.{key} cannot be set: the policies take their own steps, with no optimizer.")
         if key not in inspect.signature(Trainer).parameters:
@@ -74,7 +78,7 @@ def check_trainer(options: dict[str, Any], rounds: Rounds) -> None:
     if not extras:
         return
     quiet = {"enable_progress_bar": False, "default_root_dir": None}
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory() as scratch, ALONE.entered():
         try:
             trainer = build_trainer(options | quiet, torch.device("cpu"), Path(scratch), DummyLogger(), [])
             trainer.fit(rehearsal := _Rehearsal(), rounds)
@@ -99,12 +103,12 @@ def build_trainer(
     if passed.get("profiler") is not None:
         kind = _PROFILERS[check_choice("trainer.profiler", str(passed["profiler"]).lower(), _PROFILERS)]
         passed["profiler"] = kind(str(profiles), "profile")
+    # Under Slurm, Lightning would otherwise take the job's tasks for copies of a run that is alone.
+    passed |= {"plugins": [LightningEnvironment()]} if shards().size == 1 else ShardedUsers.trainer_options()
     return Trainer(
         accelerator=device.type,
         devices=[device.index] if device.type == "cuda" and device.index is not None else 1,
-        # Under Slurm, Lightning would otherwise take the job's tasks for copies of this run,
-        plugins=[LightningEnvironment()],
-        # and resume from any hpc_ckpt_* file in the working directory.
+        # Or it would resume from any hpc_ckpt_* file in the working directory.
         default_root_dir=folder,
         max_epochs=1,
         logger=logger if options["logger"] else False,

@@ -15,6 +15,7 @@ _BINS = 3842
 
 def migrate(content: dict[str, Any]) -> dict[str, Any]:
     """The content of a file of any version, as the present version has it."""
+    # Version 5 only adds the parts that several processes write.
     if (version := content["format_version"]) >= 4:
         return content
     several = content["kind"] == "checkpoint"

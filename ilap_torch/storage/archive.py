@@ -17,7 +17,7 @@ def save(target: Path | BinaryIO, kind: str, content: dict[str, Any]) -> None:
     buffer = io.BytesIO()
     torch.save({**content, "kind": kind, "format_version": FORMAT_VERSION}, buffer)
     if isinstance(target, Path):
-        return write_atomically(target, buffer.getvalue())
+        return write_atomically(target, buffer.getbuffer())
     try:
         # A raw file or a socket may take only a part at a time.
         rest = buffer.getbuffer()

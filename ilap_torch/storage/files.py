@@ -9,7 +9,7 @@ from pathlib import Path
 from ilap_torch.core.errors import InputError
 
 # Of saved providers, checkpoints and run folders. Raising it needs a migration and new test fixtures.
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 @contextmanager
@@ -40,7 +40,7 @@ def _beside(path: Path) -> Path:
     return path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
 
 
-def write_atomically(path: Path, content: bytes) -> None:
+def write_atomically(path: Path, content: bytes | memoryview) -> None:
     """Replace `path` in one step, once all of `content` is on disk."""
     with writing(path):
         # A link stays one, and its target changes.

@@ -29,8 +29,7 @@ _LEAD, _LEAST_BYTES = 2, 6
 
 
 def decode(source: str, content: bytes, known: Container[str], options: ReadOptions, notes: list[str]) -> str:
-    wide = next((name for mark, name in _MARKS.items() if content.startswith(mark)), _unmarked_width(content))
-    if wide:
+    if wide := wide_encoding(content):
         text = _strictly(source, content, wide, options, notes)
     else:
         try:
@@ -50,8 +49,10 @@ def decode(source: str, content: bytes, known: Container[str], options: ReadOpti
     return text
 
 
-def _unmarked_width(content: bytes) -> str | None:
-    """UTF-16 without a mark shows as a zero in every other byte."""
+def wide_encoding(content: bytes) -> str | None:
+    """UTF-16 or UTF-32, if the content starts as such. Without a mark, UTF-16 shows as a zero in every other byte."""
+    for name in (name for mark, name in _MARKS.items() if content.startswith(mark)):
+        return name
     head = content[:4096]
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 8 and min(even, odd) < max(even, odd) / 4:

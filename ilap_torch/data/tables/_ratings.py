@@ -32,6 +32,7 @@ class Ratings(NamedTuple):
     An id may have no rating yet. `named` is whether a header or an option said which ids are the users.
     `periods` has each item's, if users get one item in each. An item that is in several has an id for each, and
     `origins` has its name in other tables. In a log of purchases with these `prices`, the reward is 1 for one bought.
+    `lines` [K] are where they stand in the file.
     """
 
     user_ids: list[str]
@@ -47,6 +48,7 @@ class Ratings(NamedTuple):
     periods: Mapping[str, str] = MappingProxyType({})
     origins: Mapping[str, str] = MappingProxyType({})
     prices: np.ndarray | None = None
+    lines: np.ndarray | None = None
 
     def stated(self) -> "Ratings":
         """For those who need the values themselves."""
@@ -115,6 +117,7 @@ def _parse(known: Known, timed: bool, grid: Grid, options: ReadOptions) -> Parse
     table.unrated = lines[np.bincount(entries.rows, minlength=len(lines)) == 0].tolist()
     arrays = user_ids, entries.item_ids, raters, entries.items, rewards
     ratings = Ratings(*arrays, table.account(), when, grid.layout or layout, scale, named, periods, origins, prices)
+    ratings = ratings._replace(lines=lines.to_numpy()[entries.rows])
     return Parsed(ratings, table, _example(ratings), int(len(rewards) > 0))
 
 

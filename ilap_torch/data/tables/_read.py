@@ -15,6 +15,7 @@ from ilap_torch.data.tables._columns import narrowed
 from ilap_torch.data.tables._formats import read_grids
 from ilap_torch.data.tables._ids import Known
 from ilap_torch.data.tables._options import Answer, Grid, NoReading, Question, ReadOptions, both
+from ilap_torch.data.tables._parts import Part, read_part
 from ilap_torch.data.tables._table import Table
 from ilap_torch.data.tables._unpack import unpack
 
@@ -36,20 +37,28 @@ Parse: TypeAlias = Callable[[Grid, ReadOptions], Parsed]
 
 
 class File:
-    """A file that several tables may be read from. `taken` has those read so far, by the flag's table."""
+    """A file that several tables may be read from. `taken` has those read so far, by the flag's table.
 
-    def __init__(self, path: "str | Path") -> None:
+    With a `part` (k, n), only the file's head and the k-th of every n chunks are held, if its format allows that.
+    """
+
+    def __init__(self, path: "str | Path", part: tuple[int, int] = (0, 1)) -> None:
+        self._part = part
         self.path, self.taken, self._grids = Path(path).expanduser(), dict[str, Table](), dict[object, list[Grid]]()
 
     @cached_property
-    def _unpacked(self) -> tuple[str, bytes]:
-        return unpack(self.path)
+    def held(self) -> Part:
+        return (self._part[1] > 1 and read_part(self.path, *self._part)) or Part(*unpack(self.path))
 
     def grids(self, options: ReadOptions, parse: Parse, known: Known) -> list[Grid]:
         key = options.encoding, options.delimiter, options.sheet, options.usual_sheet
         if key not in self._grids:
-            found = read_grids(*self._unpacked, options, known, lambda start: parse(start.tidied(), options))
-            self._grids[key] = [grid.tidied() for grid in found]
+            held = self.held
+            with held.naming_true_lines():
+                found = read_grids(
+                    held.name, held.content, options, known, lambda start: parse(start.tidied(), options)
+                )
+            self._grids[key] = [held.numbered(grid).tidied() for grid in found]
         return [replace(grid, notes=list(grid.notes)) for grid in self._grids[key]]
 
     def read(self, options: ReadOptions, parse: Parse, known: Known) -> Parsed:

@@ -21,7 +21,7 @@ BYTES_PER_BYTE = 30
 _CHUNK = 1 << 24
 _MOVIELENS_NAMES = ("u.data", "ratings.dat", "ratings.csv")
 _WORKBOOK_MEMBERS = {"[Content_Types].xml", "content.xml"}
-_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
+DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
     **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ\x00": lzma.open,
@@ -57,7 +57,7 @@ def require_room(name: str, size: float) -> None:
 
 def _open_layer(name: str, content: bytes) -> tuple[str, bytes]:
     packed = io.BytesIO(content)
-    for magic, decompressor in _DECOMPRESSORS.items():
+    for magic, decompressor in DECOMPRESSORS.items():
         if content.startswith(magic):
             stream, chunks = decompressor(packed), []
             while chunk := stream.read(_CHUNK):

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from ilap_torch.core.devices import zeros
+from ilap_torch.core.shards import shards
 from ilap_torch.learning._table import PairTable
 from ilap_torch.learning.bayes._conditional import entries
 from ilap_torch.matrices import Factors, OnPairs, Pairs, truncated_sum
@@ -25,6 +26,8 @@ class Average(nn.Module):
 
     def __init__(self, shape: tuple[int, int, int], rank: int, dtype: torch.dtype) -> None:
         super().__init__()
+        # All processes cut back together.
+        self._most_columns = max(min(_MOST_GROWTH * rank, _MOST_NUMBERS // shards().max(shape[1])), 2 * rank)
         self.known = PairTable(shape, dtype, "entries", "weighted_residuals")
         self.register_buffer("users", torch.zeros(shape[0], shape[1], rank, dtype=dtype))
         self.register_buffer("items", torch.zeros(shape[0], shape[2], rank, dtype=dtype))
@@ -79,7 +82,6 @@ class Average(nn.Module):
         return factors
 
     def _append(self, term: Factors) -> None:
-        (_, users, rank), columns = self.users.shape, sum(each.users.shape[2] for each in self._terms)
-        if columns >= max(min(_MOST_GROWTH * rank, _MOST_NUMBERS // users), 2 * rank):
-            self._terms = [truncated_sum(self._terms, rank)]
+        if sum(each.users.shape[2] for each in self._terms) >= self._most_columns:
+            self._terms = [truncated_sum(self._terms, self.users.shape[2])]
         self._terms.append(term)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from ilap_torch.core.shards import shards
 from ilap_torch.learning._history import Tally, total
 from ilap_torch.learning.bayes._conditional import entries, partners, product
 from ilap_torch.learning.bayes._discounted import DiscountedHistory
@@ -34,9 +35,10 @@ class Cusum(nn.Module):
     rewards: Tensor
     recent_rate: Tensor
 
-    def __init__(self, instances: int, count: int, dtype: torch.dtype, margin: float) -> None:
+    def __init__(self, instances: int, count: int, dtype: torch.dtype, of_users: bool) -> None:
         super().__init__()
-        self.margin = margin
+        # An item's change raises its users' statistics too, whose past is slower to win back.
+        self.of_users, self.margin, self._rows = of_users, int(of_users), shards(of_users).sum(count)
         for name in ("odds", "variance"):
             self.register_buffer(name, torch.zeros(instances, count, 1, dtype=dtype))
         for name in ("changes", "rewards", "recent_rate"):
@@ -51,9 +53,9 @@ class Cusum(nn.Module):
         odds = (self.odds + log_ratios).clamp_(min=0)
         beyond = odds + rate.log() - self.margin
         changed = (beyond > 0) & (log_ratios > 0)
-        count = total(changed.to(odds.dtype))
+        count = shards(self.of_users).sum(total(changed.to(odds.dtype)))
         self.odds, self.changes, self.rewards = odds * ~changed, self.changes + count, self.rewards + rewards
-        renewed = 1 - (-rewards / (_MEMORY * odds.shape[1])).exp()
+        renewed = 1 - (-rewards / (_MEMORY * self._rows)).exp()
         self.recent_rate = self.recent_rate.lerp(count / rewards.clamp(min=1), renewed)
         return changed, (beyond + 1).sigmoid()
 
@@ -82,12 +84,12 @@ class ChangeDetector(nn.Module):
     def __init__(self, history: DiscountedHistory) -> None:
         super().__init__()
         (instances, users, items), dtype = history.shape, history.scatter.dtype
-        # An item's change raises its users' statistics too, whose past is slower to win back.
-        self.users, self.items = Cusum(instances, users, dtype, margin=1), Cusum(instances, items, dtype, margin=0)
+        self.users = Cusum(instances, users, dtype, of_users=True)
+        self.items = Cusum(instances, items, dtype, of_users=False)
 
     def alarms(self) -> int:
         """How many there have been."""
-        return int((self.users.changes + self.items.changes).sum().cpu())
+        return shards().first(int((self.users.changes + self.items.changes).sum().cpu()))
 
     def expect(self, posterior: Posterior) -> None:
         """Judge the next rewards by this posterior's variances."""

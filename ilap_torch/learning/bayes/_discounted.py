@@ -1,11 +1,13 @@
 """A history whose rewards may count for less than they did."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ilap_torch.core.devices import empty
+from ilap_torch.core.shards import shards
 from ilap_torch.learning._history import History, Tally, added_scatter, total
 from ilap_torch.learning.bayes._links import Links, Log
 from ilap_torch.matrices import OnPairs, Pairs
@@ -84,11 +86,14 @@ class DiscountedHistory(History):
         chance = (missed + 0.5) / (count + 1)
         excess = zeros - weights * pairs.of_instances(chance)
         repeated = (weights > 1).to(weights.dtype)
-        tests = [(pairs.totals(repeated * excess.square() / weights), pairs.totals(repeated))]
-        for gather in (lambda each: OnPairs(pairs, each).sums(), lambda each: OnPairs(pairs, each).mT.sums()):
-            counts = gather(weights)
+        tests: list[Sequence[Tensor]] = [(pairs.totals(repeated * excess.square() / weights), pairs.totals(repeated))]
+        for of_users in (True, False):
+            sides = (OnPairs(pairs, each) if of_users else OnPairs(pairs, each).mT for each in (weights, excess))
+            counts, excesses = map(OnPairs.sums, sides)
             repeated = (counts > 1).to(weights.dtype)
-            tests.append((total(repeated * gather(excess).square() / counts.clamp(min=1)), total(repeated)))
+            tests.append(
+                shards(of_users).sums(total(repeated * excesses.square() / counts.clamp(min=1)), total(repeated))
+            )
         weight = torch.full_like(count, _LEAST_WEIGHT_OF_ZERO)
         for squares, groups in tests:
             # One standard error is added, so that uncertainty favours the zeros.

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from ilap_torch.core.compiling import compiled
 from ilap_torch.core.devices import empty, host_view
+from ilap_torch.core.shards import shards
 from ilap_torch.core.simd import LANES, fma, gather, lane_sum, load, load_some, splat, sqrt, store, store_some
 from ilap_torch.core.threads import in_parallel, in_shares, shares
-from ilap_torch.learning._precision import regularisation
 from ilap_torch.learning.bayes._conditional import Conditional
 from ilap_torch.matrices import Factors, Pairs
 
@@ -87,7 +87,7 @@ class CompiledConditional(Conditional):
             _item_sums(first + start, first + end, pairs, *rows, sums[share, instance])
 
         in_parallel(add, np.ndindex(count, instances), len(pairs[0]) * width)
-        return sums.sum(0).reshape(-1, width), rows[2]
+        return shards().sum(sums.sum(0).reshape(-1, width)), rows[2]
 
     def _solved(
         self,
@@ -98,14 +98,14 @@ class CompiledConditional(Conditional):
         pairs: tuple[Array, ...] | None = None,
     ) -> list[Tensor]:
         """Those of the kernel's results that are `wanted`. The solution is for the `rows`, or else for the moments."""
-        (instances, count, others), size, like = self.weights.shape, self.partners.shape[2], self.partners
+        (instances, count, _), size, like = self.weights.shape, self.partners.shape[2], self.partners
         widths = {"moments": size, "solution": size, "sample": size, "inverse": size * (size + 1) // 2}
         results = {name: empty(like, instances, count * (name in wanted), width) for name, width in widths.items()}
         given = (like[:, :0] if each is None else each for each in (rows, normals))
         arrays = tuple(host_view(each.flatten(0, 1)) for each in (*given, *results.values()))
         assert self.prior is not None
         prior = host_view(self.prior.diagonal(dim1=1, dim2=2))
-        terms = prior, 1 + regularisation(size, others) * torch.finfo(like.dtype).eps, self.weights.is_transposed
+        terms = prior, 1 + self._regularisation * torch.finfo(like.dtype).eps, self.weights.is_transposed
         pairs, table = pairs or self._pairs, table or self._table
         work = (instances * count * size + len(pairs[0]) * (not self.weights.is_transposed)) * table[0].shape[1]
         in_shares(_solve_rows, instances * count, work, count, pairs, *table, *terms, arrays)

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from ilap_torch.core.devices import empty
 from ilap_torch.core.progress import progress
-from ilap_torch.learning._history import GUESSED_REWARD, Tally
+from ilap_torch.core.shards import ALONE, shards
+from ilap_torch.learning._history import GUESSED_REWARD, Tally, user_mean
 from ilap_torch.learning.bayes._average import Average
 from ilap_torch.learning.bayes._conditional import Conditional, entries, partners, product
 from ilap_torch.learning.bayes._discounted import DiscountedHistory, Weighted
@@ -59,6 +60,10 @@ class Posterior(NamedTuple):
     residual: Tensor
     noise: Tensor
     scale: Tensor
+
+    def typical_variance(self) -> Tensor:
+        """Of the model's value for a pair [B, 1, 1]."""
+        return user_mean(self.mean_variances[0]) + self.mean_variances[1].mean(1, keepdim=True)
 
 
 class Factorisation(nn.Module):
@@ -147,7 +152,7 @@ class Factorisation(nn.Module):
             before, overrelaxation = self.items.draw, 0 if restart else self.overrelaxation
             of_users, of_items = normals().split([self.users.size, self.items.size], dim=1)
             users = self.users(weights, means, self.level, before, of_users, overrelaxation)
-            items = self.items(weights.mT, means, self.level, self.users.draw, of_items, overrelaxation)
+            items = self.items(weights.mT, means, self.level, self.users.draw, shards().first(of_items), overrelaxation)
             del of_users, of_items
             if sweep == 0 and not restart:
                 self._catch_up(weights, means, scale, users[0], items[0])
@@ -272,9 +277,10 @@ class Factorisation(nn.Module):
     def _variance(self, users: Conditional, items: Conditional) -> tuple[Variance, list[Tensor]]:
         """The sum of the two sides' conditional variances, and each side's mean over the other."""
         covariances, mean_variances = (self.users.covariances(users), self.items.covariances(items)), []
-        for packed, others in zip(covariances, (users.partners, items.partners), strict=True):
+        for packed, others, group in zip(covariances, (users.partners, items.partners), (ALONE, shards()), strict=True):
             places = triangle(others.shape[2], others.dtype, others.device).entries
-            mean_variances.append(packed @ gram(others).flatten(1).index_select(1, places)[..., None] / others.shape[1])
+            moments = group.sum(gram(others)).flatten(1).index_select(1, places)
+            mean_variances.append(packed @ moments[..., None] / group.sum(others.shape[1]))
         return Variance(covariances[0], outer_products(users.partners), items.partners, covariances[1]), mean_variances
 
     def reward_variance(self, history: DiscountedHistory) -> Tensor:

@@ -167,8 +167,7 @@ class PurchaseModel(Factorisation):
         places, _, prices, bought, weights = singly
         # Unless prices vary, larger worths fit as well as smaller ones, and wider sites would let them run away.
         most = _MOST_VARIANCE * posterior.scale.square()
-        typical = torch.add(*(each.mean(1, keepdim=True) for each in posterior.mean_variances)) + self.residual
-        self.variance = torch.minimum(typical, most)
+        self.variance = torch.minimum(posterior.typical_variance() + self.residual, most)
         own = [(each.rows.long(), each.columns.long()) for each in pairs.instances]
         means, deviations = (
             torch.cat([matrix.at(*each) for matrix, each in zip(batch, own, strict=True)])[places]

@@ -80,10 +80,14 @@ class Side(nn.Module):
 
         Returns the mean bias [B, 1, 1], which is taken out of the rows.
         """
-        count, size = seen.sum(1, keepdim=True), block_rows(departures.shape[2], seen.device)
-        shift = (departures[..., :1] * seen).sum(1, keepdim=True) / (count + 1)
+        size = block_rows(departures.shape[2], seen.device)
         blocks = zip(seen.split(size, 1), departures.split(size, 1), strict=True)
-        squares = torch.stack([matmul(flags.mT, some.square()) for flags, some in blocks]).sum(0)
+        count, biases, squares = rows.shards.sums(
+            seen.sum(1, keepdim=True),
+            (departures[..., :1] * seen).sum(1, keepdim=True),
+            torch.stack([matmul(flags.mT, some.square()) for flags, some in blocks]).sum(0),
+        )
+        shift = biases / (count + 1)
         squares[..., :1] -= (count + 2) * shift.square()
         self.draw[..., :1] -= shift
         self.mean[..., :1] -= shift

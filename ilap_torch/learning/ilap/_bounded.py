@@ -27,7 +27,7 @@ class UnitBall:
 
     def minimise(self, precision: Precision, moments: Tensor, start: Tensor) -> Tensor:
         values, vectors = precision.eigen()
-        return apply(vectors, damp(apply(vectors.mT, moments) / values, 1 / values, 1.0, (2,)))
+        return apply(vectors, damp(apply(vectors.mT, moments) / values, 1 / values, 1.0))
 
     def maximise(self, region: Ellipsoid, gradient: Tensor, start: Tensor) -> Tensor:
         """A blend of the two constraints is one ellipsoid. Bisect for the blend whose maximum meets both."""

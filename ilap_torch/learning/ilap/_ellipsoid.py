@@ -1,10 +1,12 @@
 """The confidence sets, and the projections onto them. Rows are one side's factors [B, N, R]."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ilap_torch.learning._history import total
 from ilap_torch.learning._precision import Precision, apply
 
 _NEWTON_STEPS = 20
@@ -30,7 +32,11 @@ class Ellipsoid:
 
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
         """The inner product over whatever shares one radius: [B, N, 1] or [B, 1, 1]."""
-        return (left * right).sum((1, 2) if self.shared else 2, keepdim=True)
+        return self.total(left * right)
+
+    def total(self, rows: Tensor) -> Tensor:
+        """Likewise the sum."""
+        return self.precision.shards.sum(total(rows)) if self.shared else row_sums(rows)
 
     def distance(self, rows: Tensor) -> Tensor:
         """The squared G-distance from the centre, to compare with `radius`."""
@@ -46,21 +52,27 @@ class Ellipsoid:
         """The nearest point in the ordinary norm: centre + (I + multiplier G)^-1 (rows - centre)."""
         values, vectors = self.precision.eigen()
         offset = apply(vectors.mT, rows - self.centre)
-        damped = damp(offset * values.sqrt(), values, self.radius, (1, 2) if self.shared else (2,))
+        damped = damp(offset * values.sqrt(), values, self.radius, self.total)
         return self.centre + apply(vectors, damped / values.sqrt())
 
 
-def damp(points: Tensor, rates: Tensor, radius: Tensor | float, dims: tuple[int, ...]) -> Tensor:
+def row_sums(rows: Tensor) -> Tensor:
+    return rows.sum(2, keepdim=True)
+
+
+def damp(
+    points: Tensor, rates: Tensor, radius: Tensor | float, summed: Callable[[Tensor], Tensor] = row_sums
+) -> Tensor:
     """points / (1 + multiplier * rates), with the least multiplier for a squared length of `radius` or less.
 
     Newton's method on the reciprocal of the length, which is concave, rises to the root from zero.
     """
-    multiplier = torch.zeros_like(points.sum(dims, keepdim=True))
+    multiplier = torch.zeros_like(summed(points))
     for _ in range(_NEWTON_STEPS):
         damping = 1 + multiplier * rates
         squares = (points / damping).square()
-        length = squares.sum(dims, keepdim=True)
-        slope = (ratio(squares, length) * rates / damping).sum(dims, keepdim=True)
+        length = summed(squares)
+        slope = summed(ratio(squares, length) * rates / damping)
         excess = ((length / (radius + 1e-30)).sqrt() - 1).clamp(min=0)
         multiplier = multiplier + ratio(excess, slope)
     return points / (1 + multiplier * rates)

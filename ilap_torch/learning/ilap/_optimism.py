@@ -6,6 +6,7 @@ return the new factors. `allocation` is X [B, N, M], and `radius` [B, 1, 1] is t
 
 from torch import Tensor
 
+from ilap_torch.core.shards import shards
 from ilap_torch.learning._history import total
 from ilap_torch.learning._precision import Precision
 from ilap_torch.learning.ilap._ellipsoid import Ellipsoid
@@ -59,11 +60,12 @@ def _section(fit: Fit, factors: Factors, radius: Tensor, of_items: bool) -> Elli
     users, items = fit.factors
     # Written in differences, since the two products themselves nearly cancel.
     error = Factors(factors.users - users, factors.items).plus(Factors(users, factors.items - items))
-    squares = total(gram(error.users) * gram(error.items))
+    squares = total(shards().sum(gram(error.users)) * gram(error.items))
     assert weights.everywhere is not None
     used = weights.pairs.totals(weighted.numbers * on_pairs) + weights.everywhere * squares
     if of_items:
         weighted, error = weighted.mT, error.mT
     slope = weighted @ partners + weights.everywhere * (error @ partners)
     step = precision.solve(slope)
-    return Ellipsoid(precision, rows - step, (radius - used + total(step * slope)).clamp(min=0), shared=True)
+    regained = precision.shards.sum(total(step * slope))
+    return Ellipsoid(precision, rows - step, (radius - used + regained).clamp(min=0), shared=True)

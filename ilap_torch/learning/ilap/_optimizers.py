@@ -65,7 +65,7 @@ class Gradient:
     def maximise(self, region: Ellipsoid, gradient: Tensor, start: Tensor) -> Tensor:
         flattest = region.precision.eigen()[0][..., :1]
         if region.shared:
-            flattest = flattest.amin(1, keepdim=True)
+            flattest = -region.precision.shards.max(-flattest.amin(1, keepdim=True))
         step = gradient * _STRIDE * ratio(region.radius / flattest, region.dot(gradient, gradient)).sqrt()
         # From the centre, a row with no gradient stays there, as it does under `Preconditioned`.
         rows = region.centre

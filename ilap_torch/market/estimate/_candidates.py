@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ilap_torch.core.progress import progress
+from ilap_torch.core.shards import shards
 from ilap_torch.core.stopwatch import profiled
 from ilap_torch.core.threads import in_parallel, shares, thread_count
 from ilap_torch.market._arrays import Array, beside, full, maxima, namespace, select, sums, to_host
@@ -31,21 +32,24 @@ class Candidates:
     """The pairs that are listed: their `users`, `items` and `values` [K]. A sparse or tiny market's are `complete`.
 
     Only the users with demand are here, numbered from 0; `rows` [n] has their numbers in the market. A user's cutoff
-    [n] bounds the surplus of the items that are not listed, at the prices of that user's last listing.
+    [n] bounds the surplus of the items that are not listed, at the prices of that user's last listing. They are
+    `size` of the `total` in all processes, and listing for them needs no other process.
     """
 
     def __init__(self, values: AnyValues, market: Market, generator: np.random.Generator, device: Device) -> None:
         self.market, self.generator, self.spare = market, generator, _SPARE
         self.rows = places = np.flatnonzero(market.demands)
         self.size, self.width = len(self.rows), len(market.capacities)
-        sparse = isinstance(values, csr_array) and values.nnz <= self.size * max(_LONG, self.width // _LONG)
-        self.complete, self.small = sparse or self.size * self.width <= _TINY, self.size * self.width <= _SMALL
+        self.total, self._wanted = market.active, market.wanted
+        stored = shards().sum(float(values.nnz) if isinstance(values, csr_array) else inf if self.size else 0.0)
+        sparse = stored <= self.total * max(_LONG, self.width // _LONG)
+        self.complete, self.small = sparse or self.total * self.width <= _TINY, self.total * self.width <= _SMALL
         if self.complete:
             self._eligible = eligible_pairs(values, market)
             self._like: Array = self._eligible[2]
         elif self.small:
             self._block, places = eligible_rows(values, market), np.arange(self.size)
-            self._like = self._block[0]
+            self._like = self._block.reshape(-1)
         else:
             # Imported late, since torch takes longer to load than most markets of stated values take to solve.
             from ilap_torch.market._matrices import Streamed
@@ -67,10 +71,12 @@ class Candidates:
         """Where the candidates are, and in their precision."""
         return beside(self._like, array)
 
-    def sample(self, size: int) -> "Candidates":
+    def sample(self, total: int) -> "Candidates":
         """So many of the users, by chance, before anything is listed."""
+        first = shards().before(self.size)
+        size = total * (first + self.size) // self.total - total * first // self.total
         some, chosen = copy(self), np.sort(self.generator.choice(self.size, size, replace=False, shuffle=False))
-        some.size, some.rows, chosen = size, self.rows[chosen], self.place(chosen)
+        some.size, some.total, some.rows, chosen = size, total, self.rows[chosen], self.place(chosen)
         for name in ("_places", "demands", "cutoffs", "_listings"):
             setattr(some, name, getattr(self, name)[chosen])
         return some
@@ -134,7 +140,7 @@ class Candidates:
             scan = partial(self._scan, tier, (prices, self._turned_noise(), its_scales), sizes)
             for lists, bids in in_parallel(scan, shares(len(tier), min(thread_count(work), len(tier))), work):
                 found, tables = found + lists, [*tables, bids]
-        if bidding:
+        if bidding and tables:
             pairs, weakest = _best_bids(tables)
             found.append(pairs)
             if depth < inf:
@@ -153,7 +159,7 @@ class Candidates:
         """The lists and the bids of a share of the users, whose cutoffs it sets. See `shortlist`."""
         (prices, noise, scales), (start, end), lists = terms, share, []
         users, noise, scales = users[start:end], noise[start:], scales[start:end]
-        crowd = 3 * self.market.wanted * self.size // (self.market.active * self.width)
+        crowd = 3 * self._wanted * self.size // (self.market.active * self.width)
         shape = self.width, min(max(crowd, _LEAST_BIDDERS), _MOST_BIDDERS) if sizes[1] else 1
         bids = full(prices, shape, -inf), full(users, shape, 0), full(prices, shape, -inf)
         for part, block in self._unlisted(users):
@@ -179,13 +185,13 @@ class Candidates:
         """The most [M] that anybody would pay for each item, given what each user [n] must give up for it."""
         if self.complete:
             users, items, values = self._eligible
-            return maxima(items, self.width, values - user_duals[users], 0)
+            return shards().max(maxima(items, self.width, values - user_duals[users], 0))
         xp, bids = namespace(user_duals), full(user_duals, self.width, 0)
         edges, blocks = self._blocks(xp.arange(self.size, device=bids.device))
         for (start, end), block in zip(pairwise(edges), blocks, strict=True):
             block -= user_duals[start:end, None]
-            bids = xp.maximum(bids, xp.amax(block, 0))
-        return to_host(bids)
+            bids = xp.maximum(bids, xp.amax(block, 0)) if end else bids
+        return shards().max(to_host(bids))
 
     def _blocks(self, users: Array) -> tuple[list[int], Iterator[Array]]:
         """Where each block starts and ends among these users, and the blocks [b, M], which may be overwritten."""

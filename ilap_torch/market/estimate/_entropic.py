@@ -8,6 +8,7 @@ from math import exp, inf
 import numpy as np
 
 from ilap_torch.core.compiling import compiled
+from ilap_torch.core.shards import shards
 from ilap_torch.market._arrays import Array, maxima, namespace, nonzero, ranks, select, sums, to_host
 
 # In temperatures. Keeps float32 products clear of overflow, and of denormals, which are very slow.
@@ -42,13 +43,13 @@ class EntropicDual:
         Nothing else would find that level, since the dual is nearly flat along it.
         """
         xp, (minimums, capacities) = namespace(chosen), self.bounds
-        shifts = xp.concatenate([chosen, -self.prices])
-        order = xp.argsort(shifts)
-        # In whole 256ths of a seat, since CUDA has no deterministic running sum of floats.
-        seats = xp.asarray(256 * xp.concatenate([xp.ones_like(chosen), capacities - minimums]), dtype=xp.int64)
-        place = (seats[order].cumsum(0) < 256 * (len(chosen) - minimums.sum())).sum().clip(max=len(order) - 1)
-        shift = shifts[order[place[None]]]
-        moves = xp.where(minimums > 0, shift, xp.maximum(shift, -self.prices))
+        surpluses, counts = shards().sketch(to_host(np.sort(chosen) if xp is np else chosen.sort().values))
+        # In whole 256ths of a seat, which add up alike in any order.
+        seats = (256 * to_host(capacities - minimums)).astype(np.int64)
+        shift = _first_to_reach(
+            256 * (counts.sum() - to_host(minimums.sum())), (surpluses, 256 * counts), (-to_host(self.prices), seats)
+        )
+        moves = xp.where(minimums > 0, shift, (-self.prices).clip(min=shift))
         self.prices, self.surplus = self.prices + moves, self.surplus - moves[self.items]
         self._levels = xp.where(xp.isfinite(self._levels), self._levels - shift, self.outside).clip(min=self.outside)
 
@@ -67,11 +68,12 @@ class EntropicDual:
         respond = _compiled_response if xp is np else _response
         for step in range(1, steps + 1):
             loads, slopes = respond((self.users, self.items, odds, self.shares), (self.demands, nothing, scales), moves)
+            loads, slopes = shards().sum(xp.stack([loads, slopes]))
             # An item with a price must sell out, and one with a subsidy must sell its minimum.
             sold = xp.minimum(xp.maximum(loads, minimums), capacities)
             excess = loads - xp.where(moves > free, capacities, xp.where(moves < free, minimums, sold))
             sizes = abs(excess)
-            if step == steps or (step % 2 == 0 and to_host(sizes.sum()) <= tolerance):
+            if step == steps or (step % 2 == 0 and shards().any(to_host(sizes.sum()) <= tolerance)):
                 break
             # Barzilai and Borwein's step (1988), scaled by the Hessian's diagonal and damped far from balance.
             weights, change = 1 / (slopes + sizes / 2 + 1e-3), before - excess
@@ -80,11 +82,12 @@ class EntropicDual:
             # A price stops at zero on its way through.
             moved = xp.where((moves - free) * (moved - free) < 0, free, moved)
             moves, stride, before = moved, moved - moves, excess
+        moves = shards().first(moves)
         self.temperature, self.moves = temperature, moves * temperature
         self._levels = levels + temperature * xp.log(scales)
         self.prices = xp.where(moves == free, 0, self.prices + self.moves)
         self.surplus = self.surplus - self.moves[self.items]
-        return float(to_host(sizes.sum()))
+        return shards().first(float(to_host(sizes.sum())))
 
     def narrow(self, margin: float) -> None:
         """Drop the pairs that the last `balance` had surely taken or left, by `margin` temperatures."""
@@ -95,13 +98,21 @@ class EntropicDual:
         left = self.demands - xp.asarray(taken * fits, dtype=self.demands.dtype)
         places, items = select(fixed, self.places, self.items)
         self.fixed.append(places)
-        self.bounds = self.bounds - xp.asarray(sums(items, len(self.prices)), dtype=left.dtype)
+        self.bounds = self.bounds - xp.asarray(shards().sum(sums(items, len(self.prices))), dtype=left.dtype)
         kept = nonzero((self.shares > exp(-margin)) & ~fixed & (left > 0)[self.users])
         users, self.items, self.surplus, self.places = (
             each[kept] for each in (self.users, self.items, self.surplus, self.places)
         )
         present = sums(users, size) > 0
         self.users, (self.demands, self._levels) = (present.cumsum(0) - 1)[users], select(present, left, self._levels)
+
+
+def _first_to_reach(target: float, many: tuple[np.ndarray, ...], few: tuple[np.ndarray, ...]) -> float:
+    """The least of some numbers at which their weights add up to the `target`, or the greatest. The `many` ascend."""
+    order = few[0].argsort()
+    places = np.searchsorted(many[0], few[0][order])
+    numbers, weights = (np.insert(long, places, short[order]) for long, short in zip(many, few, strict=True))
+    return float(numbers[min((weights.cumsum() < target).sum(), len(numbers) - 1)])
 
 
 def _response(pairs: tuple[Array, ...], by_user: tuple[Array, ...], moves: Array) -> tuple[Array, Array]:

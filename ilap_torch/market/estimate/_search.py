@@ -4,8 +4,9 @@ from math import inf
 
 import numpy as np
 
+from ilap_torch.core.shards import shards
 from ilap_torch.core.stopwatch import profiled
-from ilap_torch.market._arrays import Array, maxima, median, namespace, select, to_host
+from ilap_torch.market._arrays import Array, maxima, median, namespace, select, shared_median, to_host
 from ilap_torch.market.estimate._candidates import Candidates
 from ilap_torch.market.estimate._entropic import EntropicDual
 
@@ -26,11 +27,11 @@ _GAPS = 3
 @profiled("estimate")
 def estimate(candidates: Candidates, warm_start: np.ndarray | None) -> EntropicDual:
     """List and balance on growing samples of the users, then lower the temperature until few pairs are fractional."""
-    sizes, first = [candidates.size], max(_FIRST_CROWD * candidates.width, _LEAST_SAMPLE)
+    sizes, first = [candidates.total], max(_FIRST_CROWD * candidates.width, _LEAST_SAMPLE)
     while sizes[0] >= 2 * first and not candidates.complete:
         sizes.insert(0, max(sizes[0] // _GROWTH, first))
     prices = candidates.place(np.zeros(candidates.width) if warm_start is None else warm_start)
-    noise, before = candidates.scale[1] / 2 * (warm_start is None), inf
+    noise, before = shards().max(candidates.scale[1]) / 2 * (warm_start is None), inf
     start, depth = prices, inf
     for size in sizes[:-1]:
         dual, noise, clearance = _settle(candidates.sample(size), prices, noise, depth)
@@ -42,8 +43,8 @@ def estimate(candidates: Candidates, warm_start: np.ndarray | None) -> EntropicD
         depth = deepest * _DEPTH * (candidates.width / size) ** 0.5
     dual = _settle(candidates, prices, noise, depth)[0]
     dual.narrow(_MARGIN)
-    while _FRACTIONAL * candidates.width < len(dual.places) < _STALLED * before:
-        before, tolerance = len(dual.places), max(0.02 * candidates.width, len(dual.demands) / 1500)
+    while _FRACTIONAL * candidates.width < (fractional := shards().sum(len(dual.places))) < _STALLED * before:
+        before, tolerance = fractional, max(0.02 * candidates.width, shards().sum(len(dual.demands)) / 1500)
         # If it does not balance, its choices are not to be trusted.
         if dual.balance(dual.temperature / 3, 3 * _MARGIN, 3 * _STEPS, tolerance) > 6 * tolerance:
             break
@@ -70,9 +71,10 @@ def _settle(candidates: Candidates, prices: Array, noise: float, most: float) ->
 
     Returns the dual, the noise to go on with, and how deep the lists went, or infinity if that was mostly noise.
     """
-    market, (top, deviation), least = candidates.market, candidates.scale, candidates.least_noise
+    market, scales = candidates.market, np.array([*candidates.scale, candidates.least_noise])
+    top, deviation, least = shards().max(scales).tolist()
     # One spare seat keeps an item that can never sell out from looking sold out.
-    capacities, share = np.minimum(market.capacities, market.active + 1), candidates.size / market.active
+    capacities, share = np.minimum(market.capacities, market.active + 1), candidates.total / market.active
     bounds, seats = candidates.place(np.stack([market.least, capacities]) * share), min(capacities.sum(), market.wanted)
     # Large items are few, and must not hide the others' moves. Under fill nobody walks away.
     weights, outside = bounds[1].clip(max=2 * median(bounds[1]) + 1), -2 * top * market.fill
@@ -85,17 +87,15 @@ def _settle(candidates: Candidates, prices: Array, noise: float, most: float) ->
         dual = EntropicDual(users, items, surplus, candidates.demands, bounds, prices, outside)
         # What the whole market leaves unbalanced here is far slower to mend at a lower temperature.
         misplaced = dual.balance(depth / 10, 40, _STEPS, (0.01 * share if share < 1 else 0.003) * seats)
-        prices, moved = (
-            dual.prices,
-            float(to_host(abs(dual.moves - median(dual.moves)) @ weights / (weights.sum() + 1e-9))),
-        )
+        moved = abs(dual.moves - median(dual.moves)) @ weights / (weights.sum() + 1e-9)
+        prices, moved = dual.prices, shards().first(float(to_host(moved)))
         if misplaced > 0.1 * max(share * seats, 1):
             # The lists do not extend to the prices that are needed.
             noise = min(max(4 * noise, depth / 2, deviation / 64 * (noise == least)), top - outside)
         elif moved < depth / 3 and (clearance > 8 * noise or depth < 10 * least):
             noise = max(moved, noise) / 16
             break
-        elif (noise := max(moved, noise) / 4) < deviation / (2 * candidates.size**0.5) and share < 1:
+        elif (noise := max(moved, noise) / 4) < deviation / (2 * candidates.total**0.5) and share < 1:
             # A sample can tell no more.
             break
         if left and not candidates.complete:
@@ -109,4 +109,4 @@ def _clearance(candidates: Candidates, surplus: Array) -> float:
     xp, cutoffs, best = namespace(surplus), candidates.cutoffs, maxima(candidates.users, candidates.size, surplus)
     if to_host((whole := cutoffs == -inf).any()):
         cutoffs = xp.where(whole, -maxima(candidates.users, candidates.size, -surplus), cutoffs)
-    return median(*select(best > -inf, best - cutoffs))
+    return shared_median(*select(best > -inf, best - cutoffs))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ilap_torch.core.shards import shards
 from ilap_torch.core.stopwatch import profiled
 from ilap_torch.market.exact._digits import digits
 from ilap_torch.market.exact._flow import min_cost_flow
@@ -100,8 +101,21 @@ def solve_exactly(
 ) -> tuple[np.ndarray, Duals] | None:
     """Which pairs [K] to allocate, and `which` of the duals that support them. None if the limits cannot hold.
 
-    The search begins at the pairs that are held and at the duals `start`.
+    The search begins at the pairs that are held and at the duals `start`. The first process solves for all.
     """
+    group, earlier = shards(), shards().before(len(problem.demands))
+    users = problem.users + earlier if earlier else problem.users
+    whole = Subproblem._make([*map(group.collect, (users, *problem[1:-1])), group.sum(problem.sold)])
+    solution = _solve(whole, limits, start, solver, which, generator) if group.is_first else None
+    if not group.any(solution):
+        return None
+    taken, (prices, outside) = solution or (whole.held, Duals(np.zeros(len(whole.sold)), 0))
+    return group.scatter(taken, len(users)), Duals(group.first(prices), group.first(float(outside)))
+
+
+def _solve(
+    problem: Subproblem, limits: Limits, start: Duals, solver: str, which: str, generator: np.random.Generator
+) -> tuple[np.ndarray, Duals] | None:
     if (network := build_network(problem, limits, generator)) is None:
         return None
     graph, flow, present = network.graph, network.flow, network.items

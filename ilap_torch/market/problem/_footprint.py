@@ -16,8 +16,9 @@ def clearing_bytes(users: int, items: int, demand: int, itemsize: int) -> int:
 
 def require_room(market: Market, pairs: int, itemsize: int, available: int | None = None) -> None:
     """Refuse a market with so many `pairs` that cannot be cleared in the `available` bytes, by default the host's."""
-    needed = clearing_bytes(market.active, len(market.capacities), market.wanted, itemsize)
-    what = f"Clearing {market.active:,} users who want {market.wanted:,} items in all"
+    active, wanted = market.own_size
+    needed = clearing_bytes(active, len(market.capacities), wanted, itemsize)
+    what = f"Clearing {active:,} users who want {wanted:,} items in all"
     require_memory(
         min(needed, 2 * pairs * candidate_bytes(itemsize)), what, "Split the market, or lower the demands.", available
     )

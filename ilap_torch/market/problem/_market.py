@@ -1,6 +1,6 @@
 """One round's constraints, and what is offered under them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,6 +9,7 @@ from scipy.sparse import csr_array, issparse
 
 from ilap_torch.core.errors import InputError, check_choice
 from ilap_torch.core.frames import as_pandas, is_pandas
+from ilap_torch.core.shards import shards
 
 if TYPE_CHECKING:
     from ilap_torch.market.rules import Rules
@@ -63,7 +64,7 @@ class Market:
 
     Whatever `eligible` says, the `excluded` pairs may not be. Each set of them is ascending flat keys, or `Pairs`.
     Its lower bounds are the items' `minimums` [M], and to `fill` as much demand as it can. It may have
-    further `rules`.
+    further `rules`. Among several processes each has its own users, but the rules are of all users, by rank.
     """
 
     capacities: np.ndarray
@@ -90,8 +91,24 @@ class Market:
             eligible = _stored(eligible, users, items) if issparse(eligible) else _mask(eligible, users, items)
         counts = whole_numbers("capacities", capacities, items), whole_numbers("demands", demands, users)
         minimums = None if minimums is None else whole_numbers("minimums", minimums, items)
-        fill = bool(check_choice("fill", fill, (False, True)))
-        return cls(*counts, eligible, (), minimums if np.any(minimums) else None, fill)
+        fill, minimums = bool(check_choice("fill", fill, (False, True))), minimums if np.any(minimums) else None
+        shards().require_same("their capacities, minimums or fill", counts[0], minimums, fill)
+        return cls(*counts, eligible, (), minimums, fill)
+
+    def only(self, users: range) -> "Market":
+        """A process's share of a whole market. `excluded` must be keys."""
+        width = len(self.capacities)
+
+        def own(numbers: Any, scale: int) -> np.ndarray:
+            return numbers[(numbers >= users.start * scale) & (numbers < users.stop * scale)] - users.start * scale
+
+        eligible, rows = self.eligible, slice(users.start, users.stop)
+        if isinstance(eligible, Allowed):
+            eligible = Allowed(own(eligible.limited, 1), own(eligible.keys, width))
+        elif eligible is not None:
+            eligible = eligible[rows]
+        excluded = tuple(own(keys, width) for keys in self.excluded)
+        return replace(self, demands=self.demands[rows], eligible=eligible, excluded=excluded)
 
     @property
     def has_lower_bounds(self) -> bool:
@@ -103,20 +120,26 @@ class Market:
         return np.zeros(len(self.capacities), np.int64) if self.minimums is None else self.minimums
 
     @cached_property
+    def own_size(self) -> tuple[int, int]:
+        """How many of this process's users want anything, and how many items they want in all."""
+        return int(np.count_nonzero(self.demands)), int(np.minimum(self.demands, len(self.capacities)).sum())
+
+    @cached_property
     def active(self) -> int:
-        """How many users want anything."""
-        return int(np.count_nonzero(self.demands))
+        """How many users want anything, in all processes."""
+        return shards().sum(self.own_size[0])
 
     @cached_property
     def wanted(self) -> int:
         """How many items they want in all."""
-        return int(np.minimum(self.demands, len(self.capacities)).sum())
+        return shards().sum(self.own_size[1])
 
     @property
     def is_small_assignment(self) -> bool:
-        """Whether it has demands of one, no lower bounds, and few users by seats."""
+        """Whether it has demands of one, no lower bounds, and few users by seats, all in one process."""
         seats = max(np.minimum(self.capacities, self.active + 1).sum(), len(self.capacities))
-        return self.wanted == self.active and not self.has_lower_bounds and bool(self.active * seats <= _SMALL_TABLE)
+        small = self.active * seats <= _SMALL_TABLE and shards().size == 1
+        return self.wanted == self.active and not self.has_lower_bounds and bool(small)
 
     @property
     def floors(self) -> np.ndarray:

@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 
 from ilap_torch.core.errors import InputError, check_choice, check_number
 from ilap_torch.core.frames import has_labels, indexed, is_pandas, one_column, side_by_side
+from ilap_torch.core.shards import shards
 from ilap_torch.market.problem import Allocation, Market, numeric_array, whole_numbers
 from ilap_torch.market.rules._counts import Counts, Grouping
 from ilap_torch.market.rules._kinds import Closable, Pinned, Previous, Together, Weights
@@ -70,39 +71,52 @@ def with_rules(
     unlisted: float | None = None,
     always: bool = False,
 ) -> Market:
-    """The market under these keywords of `solve_market`. One that needs no rule gets none, unless `always`."""
+    """The market under these keywords of `solve_market`. One that needs no rule gets none, unless `always`.
+
+    Each process states the rules of its own users, and gets those of all.
+    """
     time_limit = inf if time_limit == inf else check_number("time_limit", time_limit, 0, exclusive=True)
     fair, change_cost = bool(check_choice("fair", fair, (False, True))), check_number("change_cost", change_cost, 0)
     limits = [limits] if isinstance(limits, Limit) else _listed(() if limits is None else limits)
+    group, nobody = shards(), ((), ())
+    for name, given in (
+        ("sizes", sizes),
+        ("together", together),
+        ("closable", None if closable is False else closable),
+    ):
+        if given is not None:
+            group.refuse(f"The rule `{name}`, which is no network,")
+    group.require_same("their limits, change_cost or fair", len(limits), change_cost, fair)
     rules: list[Rule] = [_counts(limit, users, items) for limit in limits]
-    if pinned is not None:
-        rules.append(Pinned(_pairs("pinned", pinned, users, items), users.ids, items.ids))
-    if weights is not None and ((weights := _weights(weights, users)) != 1).any():
+    if group.any(pinned is not None):
+        pairs = _pairs("pinned", nobody if pinned is None else pinned, users, items)
+        rules.append(Pinned(pairs, group.gather_list(users.ids), items.ids))
+    if group.any(weights is not None) and ((weights := _weights(weights, users)) != 1).any():
         rules.append(Weights(weights))
-    if previous is not None:
-        rules.append(Previous(_pairs("previous", previous, users, items), change_cost))
+    if group.any(previous is not None):
+        rules.append(Previous(_pairs("previous", nobody if previous is None else previous, users, items), change_cost))
     elif change_cost:
         raise InputError("A change cost needs the previous allocation. Give that too.")
     if together is not None and (groups := _groups(together, users)):
         rules.append(Together(groups, users.ids))
-    if not (rules or fair or always or sizes is not None or closable is not False or unlisted is not None):
+    always = group.any(always or unlisted is not None)
+    if not (rules or fair or always or sizes is not None or closable is not False):
         return market
-    seats = whole_numbers("sizes", _each("sizes", 1 if sizes is None else sizes, users, 1), len(users.ids))
-    sized, closing = bool((seats[market.demands > 0] != 1).any()), _closable(closable, items) & (market.least > 0)
-    if len(chosen := np.flatnonzero(closing & (market.least > seats[market.demands > 0].min(initial=1)))):
+    demands = group.gather(market.demands)
+    seats = whole_numbers("sizes", _each("sizes", 1 if sizes is None else sizes, users, 1), len(demands))
+    sized, closing = bool((seats[demands > 0] != 1).any()), _closable(closable, items) & (market.least > 0)
+    if len(chosen := np.flatnonzero(closing & (market.least > seats[demands > 0].min(initial=1)))):
         rules.append(Closable(chosen, market.least[chosen], market.capacities[chosen], seats, items.ids))
     least = market.least * ~closing
     market = replace(market, minimums=least if least.any() else None, fill=market.fill or fair)
-    if not (rules or sized or fair or always or unlisted is not None):
+    if not (rules or sized or fair or always):
         return market
 
-    each_user, each_item = Grouping("user", users.ids), Grouping("item", items.ids)
+    each_user, each_item = _grouping("each", users), _grouping("each", items)
     bounds = least[None] * 1.0, market.capacities[None] * 1.0
     basic = [
         Counts("sizes", Grouping("user"), each_item, *bounds, seats if sized else None, ("minimum", "capacity")),
-        Counts(
-            "demands", each_user, Grouping("item"), np.zeros(1), market.demands[:, None] * 1.0, None, ("", "demand")
-        ),
+        Counts("demands", each_user, Grouping("item"), np.zeros(1), demands[:, None] * 1.0, None, ("", "demand")),
     ]
     unlisted = None if unlisted is None else check_number("unlisted", unlisted)
     return replace(market, rules=Rules((*basic, *rules), seats, fair, time_limit, unlisted))
@@ -150,28 +164,35 @@ def _counts(limit: Any, users: Side, items: Side) -> Counts:
     low = _bound("at_least", limit.at_least, groups, (users, items), 0)
     high = _bound("at_most", limit.at_most, groups, (users, items), inf)
     title = " and ".join(each.title() for each in groups if each.labels is not None) or "everybody together"
+    members = () if groups[1].members is None else (groups[1].members.indices, groups[1].members.indptr)
+    shards().require_same(f"the limit on {title}", low, high, *members)
     return Counts(f"the limit on {title}", *groups, low, high)
 
 
 def _grouping(given: Any, side: Side) -> Grouping:
-    name, count = f"A Limit's {side.side}s", len(side.ids)
+    name, count, group = f"A Limit's {side.side}s", len(side.ids), shards(side.side == "user")
     if given is None or (isinstance(given, str) and given == "each"):
-        return Grouping(side.side, given and side.ids)
+        return Grouping(side.side, given and group.gather_list(side.ids))
     kind, labels = getattr(given, "name", None), _each(name, given, side, None)
     if isinstance(labels, str | set) or not isinstance(labels, Iterable) or len(labels := _listed(labels)) != count:
         raise InputError(f'{name} must be None, "each", or a label for each of the {count} {side.side}s.')
     numbers: dict[Hashable, int] = {}
-    starts, groups = [0], []
+    ends, groups = [], []
     try:
         for own in labels:
             several = isinstance(own, list | tuple | set | frozenset | np.ndarray)
             for label in dict.fromkeys(_listed(own)) if several else (own,):
                 if not _is_gap(label):
                     groups.append(numbers.setdefault(label, len(numbers)))
-            starts.append(len(groups))
+            ends.append(len(groups))
     except TypeError:
         raise InputError(f"{name} has the label {own!r}. Give text or a number, or a list of them.") from None
-    members = csr_array((np.ones(len(groups)), np.array(groups, np.int64), starts), shape=(count, len(numbers)))
+    # Processes may know different labels, and the same ones by other numbers.
+    known, first = group.gather_list(list(numbers)), group.before(len(numbers))
+    numbers = {label: number for number, label in enumerate(dict.fromkeys(known))}
+    columns = group.gather(np.array([numbers[label] for label in known], np.int64)[first:][groups])
+    starts = np.append(0, group.gather(np.array(ends, np.int64) + group.before(len(groups))))
+    members = csr_array((np.ones(len(columns)), columns, starts), shape=(len(starts) - 1, len(numbers)))
     return Grouping(side.side, list(numbers), members, kind if isinstance(kind, str) else None)
 
 
@@ -191,7 +212,8 @@ def _bound(name: str, given: Any, groups: tuple[Grouping, Grouping], sides: tupl
     axis = int(groups[0].labels is None)
     grouping, given = groups[axis], one_column(indexed(given), name)
     if grouping.is_each:
-        bounds = _each(name, given, sides[axis], absent)
+        own = whole_numbers(name, _each(name, given, sides[axis], absent), len(sides[axis].ids))
+        bounds: np.ndarray = shards(axis == 0).gather(own)
     elif isinstance(given, Mapping) or is_pandas(given):
         labels, bounds = _listed(given.keys()), np.full(len(grouping), absent, object)
         bounds[_by_label(name, labels, grouping.labels or [], "groups")] = [value for _, value in given.items()]
@@ -210,17 +232,18 @@ def _pairs(name: str, given: Any, users: Side, items: Side) -> Allocation:
     rows, columns = users.places(of_users), items.places(of_items)
     if len(rows) != len(columns) and 1 not in (len(rows), len(columns)):
         raise InputError(f"{name} has {len(rows)} users and {len(columns)} items. Give one of each a pair.")
-    return distinct_pairs(rows, columns)
+    rows, columns = distinct_pairs(rows + shards().before(len(users.ids)), columns)
+    return Allocation(shards().gather(rows), shards().gather(columns))
 
 
 def _weights(given: Any, users: Side) -> np.ndarray:
-    weights = numeric_array("weights", _each("weights", given, users, 1))
+    weights = numeric_array("weights", _each("weights", 1 if given is None else given, users, 1))
     if weights.shape not in ((), (len(users.ids),)):
         raise InputError(f"weights must be one number or {len(users.ids)} numbers, not shape {weights.shape}.")
     weights = np.broadcast_to(weights, len(users.ids))
     for user in np.flatnonzero(~((weights >= 0) & (weights < inf)))[:1]:
         raise InputError(f"weights must be finite and not negative; user {users.ids[user]!r} has {weights[user]:g}.")
-    return weights
+    return shards().gather(weights)
 
 
 def _closable(given: Any, items: Side) -> np.ndarray:

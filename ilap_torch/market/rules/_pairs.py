@@ -1,6 +1,9 @@
-"""The pairs that a back end is given, and the search of all the others for any that the duals undervalue."""
+"""The pairs that a back end is given, and the search of all the others for any that the duals undervalue.
 
-from collections.abc import Callable, Iterator
+Users are numbered through all processes. Each searches its own users' pairs, and all of them hold the listed ones.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from math import inf
 
@@ -9,6 +12,7 @@ from scipy.sparse import csr_array
 
 from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.progress import progress
+from ilap_torch.core.shards import shards
 from ilap_torch.market._arrays import to_host
 from ilap_torch.market.problem import (
     Allocation,
@@ -32,10 +36,12 @@ class ValueRows:
 
     def __init__(self, values: AnyValues, market: Market, unlisted: float | None = None) -> None:
         self._values, self._market, self._unlisted, self.width = values, market, unlisted, values.shape[1]
+        self.first = shards().before(len(market.demands))
 
     def blocks(self, users: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """These ascending users a few at a time, and their rows [n, M], which may be overwritten."""
-        size = max(_BLOCK // self.width, 1)
+        """This process's of these ascending users a few at a time, and their rows [n, M], which may be overwritten."""
+        size, users = max(_BLOCK // self.width, 1), users - self.first
+        users = users[slice(*np.searchsorted(users, [0, len(self._market.demands)]))]
         chunks = [users[first : first + size] for first in range(0, len(users), size)]
         if isinstance(self._values, np.ndarray | csr_array):
             blocks: Iterator[np.ndarray] = map(self._stated, chunks)
@@ -48,7 +54,7 @@ class ValueRows:
             blocks = (to_host(block).astype(np.float64, order="C") for block in on_device)
         for chunk, block in zip(chunks, blocks, strict=True):
             require_sound(block.max() < inf)
-            yield chunk, block
+            yield chunk + self.first, block
 
     def _stated(self, users: np.ndarray) -> np.ndarray:
         values, eligible = self._values, self._market.eligible
@@ -85,46 +91,52 @@ class Listed:
 
     def __init__(self, values: AnyValues, market: Market, unlisted: float | None) -> None:
         self._rows, self._market, self._given = ValueRows(values, market, unlisted), market, values
-        self.active, self.width = np.flatnonzero(market.demands), values.shape[1]
-        self.pairs, self.values = NO_PAIRS, np.zeros(0)
-        self.complete = isinstance(values, csr_array) and unlisted is None
+        self._demands, self.width, group = shards().gather(market.demands), values.shape[1], shards()
+        self.active, self._is_sparse = np.flatnonzero(self._demands), group.any(isinstance(values, csr_array))
+        users, items, stored = *NO_PAIRS, np.zeros(0)
         if isinstance(values, csr_array):
-            users, items, self.values = eligible_pairs(with_eligibility(values, market, None)[0], market)
-            self.pairs = Allocation(users if len(self.active) == len(market.demands) else self.active[users], items)
+            users, items, stored = eligible_pairs(with_eligibility(values, market, None)[0], market)
+            users = users if len(self.active) == len(market.demands) else self._own_active()[users]
+        self.pairs, self.values = Allocation(group.gather(users), group.gather(items)), group.gather(stored)
+        self.complete = not group.any(not isinstance(values, csr_array) or unlisted is not None)
+
+    def _own_active(self) -> np.ndarray:
+        return np.flatnonzero(self._market.demands) + self._rows.first
 
     def add(self, wanted: Allocation) -> None:
         """List those of these pairs that are eligible."""
         keys = np.unique(wanted.users * self.width + wanted.items)
         keys = keys[places_among(self.pairs, Allocation(*np.divmod(keys, self.width))) < 0] if len(keys) else keys
-        values = np.empty(len(keys))
+        values = np.full(len(keys), -inf)
         for users, block in self._rows.blocks(np.unique(keys // self.width)):
             rows, columns, places = places_in_block(users, keys, self.width)
             values[places] = block[rows, columns]
-        self._insert(keys[values > -inf], values[values > -inf])
+        self._insert(*map(shards().gather, (keys[values > -inf], values[values > -inf])))
 
     def add_likely(self, generator: np.random.Generator, device: Device) -> np.ndarray | None:
         """List the pairs that are near the optimum of the market without its rules. Returns its prices [M]."""
         from ilap_torch.market.estimate import Candidates, estimate
 
-        if isinstance(self._given, csr_array) or not (self._market.wanted and self._market.capacities.any()):
+        if self._is_sparse or not (self._market.wanted and self._market.capacities.any()):
             return None
         candidates = Candidates(self._given, replace(self._market, rules=None), generator, device)
         prices = estimate(candidates, None).prices
         users, items, values = map(to_host, (candidates.users, candidates.items, candidates.values))
-        keys, first = np.unique(self.active[users] * self.width + items, return_index=True)
-        self._insert(keys, values[first].astype(np.float64))
-        return to_host(prices).astype(np.float64)
+        keys, first = np.unique(self._own_active()[users] * self.width + items, return_index=True)
+        self._insert(*map(shards().gather, (keys, values[first].astype(np.float64))))
+        return shards().first(to_host(prices).astype(np.float64))
 
     def add_all(self, most: int) -> bool:
         """List every eligible pair, unless there are more than so many."""
-        found, count = [], 0
+        found, count = [(NO_PAIRS.users, np.zeros(0))], 0
         for users, block in self._rows.blocks(self.active) if not self.complete else ():
             rows, items = np.nonzero(block > -inf)
             if (count := count + len(rows)) > most:
-                return False
+                break
             found.append((users[rows] * self.width + items, block[rows, items]))
-        if found:
-            self._insert(*map(np.concatenate, zip(*found, strict=True)))
+        if shards().sum(count) > most:
+            return False
+        self._insert(*_gathered(found))
         self.complete = True
         return len(self.values) <= most
 
@@ -139,7 +151,8 @@ class Listed:
             return False
         from ilap_torch.market.estimate import shortlist
 
-        keys, width, found = self.pairs.users * self.width + self.pairs.items, self.width, []
+        keys, width = self.pairs.users * self.width + self.pairs.items, self.width
+        found = [(NO_PAIRS.users, np.zeros(0), np.zeros(0))]
         free, noise = np.zeros(width), generator.standard_exponential(2 * _BLOCK + width)
         bids = np.zeros((width, 1)), np.zeros((width, 1), np.int64), np.zeros((width, 1))
         blocks = self._rows.blocks(self.active)
@@ -150,14 +163,14 @@ class Listed:
             if len(rows := np.flatnonzero((best := gains.max(1)) > 0)):
                 # Without noise, like users would all list the few items that are too cheap.
                 terms = free, free, noise[generator.integers(_BLOCK) :], best[rows] / 4
-                sizes = int(min(self._market.demands[users[rows]].max() + _SPARE, width)), 0, 0.0, inf
+                sizes = int(min(self._demands[users[rows]].max() + _SPARE, width)), 0, 0.0, inf
                 rows, items = shortlist(gains[rows], rows, terms, sizes, bids)[:2]
                 found.append((users[rows] * width + items, values[rows, items], gains[rows, items]))
-        if not found:
+        new, values, gains = _gathered(found)
+        if not len(new):
             return False
-        new, values, gains = map(np.concatenate, zip(*found, strict=True))
         most = int(_GROWTH * len(keys)) + 2 * len(self.active) + width
-        chosen = np.argsort(-gains * generator.standard_exponential(len(new)))[:most]
+        chosen = np.argsort(-gains * shards().common(generator).standard_exponential(len(new)))[:most]
         chosen = chosen[np.argsort(new[chosen])]
         self._insert(new[chosen], values[chosen])
         return True
@@ -170,6 +183,11 @@ class Listed:
         new = np.append(listed, -1)[places := np.searchsorted(listed, keys)] != keys
         self.pairs = Allocation(*np.divmod(np.insert(listed, places[new], keys[new]), self.width))
         self.values = np.insert(self.values, places[new], values[new])
+
+
+def _gathered(parts: Sequence[tuple[np.ndarray, ...]]) -> list[np.ndarray]:
+    """Each column of all processes' parts."""
+    return [shards().gather(np.concatenate(column)) for column in zip(*parts, strict=True)]
 
 
 def all_ones(market: Market) -> LowRank:

@@ -14,6 +14,7 @@ import numpy as np
 
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.memory import TooLargeError, require_memory
+from ilap_torch.core.shards import shards
 from ilap_torch.market.problem import Allocation, AnyValues, Device, Market, candidate_bytes
 from ilap_torch.market.rules._milp import IntegerProgram
 from ilap_torch.market.rules._network import Network, NoNetwork, as_network
@@ -54,7 +55,9 @@ class Search:
 
     def __init__(self, values: AnyValues, market: Market, generator: np.random.Generator, solver: str) -> None:
         assert market.rules is not None
-        self._market, self._rules, self._generator = market, market.rules.rules, generator
+        self._market, self._rules = market, market.rules.rules
+        # Every process solves the same network, and searches its own users.
+        self._generator, self._own_generator = shards().common(generator), generator
         self._solver = "flow" if solver in ("auto", "flow") else "simplex"
         self._deadline = monotonic() + market.rules.time_limit
         self.listed, self._guess = Listed(values, market, market.rules.unlisted), np.zeros(0)
@@ -73,7 +76,7 @@ class Search:
         if (
             not listed.complete
             and device is not None
-            and (prices := listed.add_likely(self._generator, device)) is not None
+            and (prices := listed.add_likely(self._own_generator, device)) is not None
         ):
             self._guess = prices
         for rule in self._rules:
@@ -151,6 +154,7 @@ class Search:
         network, complete = as_network(program, self.listed.complete, self._generator), self.listed.complete
         if not isinstance(network, NoNetwork):
             return network
+        shards().refuse(f"A market with {program.rule_of(network.row).title}, which is no network,")
         if not self.listed.add_all(_MOST_INTEGER):
             raise TooLargeError(
                 f"With {program.rule_of(network.row).title} the market is no network, so it needs an integer program. "
@@ -192,7 +196,7 @@ class Search:
             return tied * less_charges(np.zeros_like(values), tie_duals, users)
 
         searches = [surplus] if tie_duals is None else [surplus, surplus_of_ties]
-        return any(self.listed.add_gainful(search, floor, self._generator) for search in searches)
+        return any(self.listed.add_gainful(search, floor, self._own_generator) for search in searches)
 
     def _explained(self, program: Program, signs: np.ndarray | None) -> Conflict:
         if signs is None:

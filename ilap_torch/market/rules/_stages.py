@@ -6,6 +6,7 @@ from math import inf
 
 import numpy as np
 
+from ilap_torch.core.shards import shards
 from ilap_torch.market.problem import Allocation, AnyValues, Cleared, Device, Market
 from ilap_torch.market.rules._counts import Counts, Grouping
 from ilap_torch.market.rules._milp import OutOfTime
@@ -37,13 +38,15 @@ def clear_by_rules(
         # Nobody may leave, so the prices need not keep anybody from it.
         capacities, demands, *others = market.rules.rules
         assert isinstance(demands, Counts)
-        held = np.bincount(allocation.users, minlength=len(market.demands))[:, None] * 1.0
+        held = np.bincount(allocation.users, minlength=len(market.rules.sizes))[:, None] * 1.0
         rules = capacities, replace(demands, low=held), *others
     if market.fill or best.solution.duals is None:
         priced = search.best(rules, None, floor, relaxed=True)
     prices, supported = _prices(priced, allocation, values.shape[1])
     supported &= floor == -inf and all(rule.keeps_values for rule in rules)
-    return Cleared(allocation, prices, prices, gap, supported)
+    users = allocation.users - shards().before(len(market.demands))
+    own = slice(*np.searchsorted(users, [0, len(market.demands)]))
+    return Cleared(Allocation(users[own], allocation.items[own]), prices, prices, gap, supported)
 
 
 def require_rules_can_hold(values: "AnyValues | None", market: Market, generator: np.random.Generator) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ilap_torch.core.shards import shards
 from ilap_torch.market import exact
 from ilap_torch.market._arrays import nonzero, select, sums
 from ilap_torch.market.problem import Duals, Limits
@@ -28,11 +29,11 @@ def largest_allocation(working_set: WorkingSet, seats: np.ndarray) -> tuple[int,
             [sparing] = select(pairs.place(short)[pairs.items] & ~working_set.held, pairs.users)
             helpful = nonzero(sums(sparing, pairs.size) == 0)
             # Some of the others list short items, by chance, and more of them each time.
-            [users] = select(pairs.uniform(helpful) * len(helpful) <= crowd, helpful)
+            [users] = select(pairs.uniform(helpful) * shards().sum(len(helpful)) <= crowd, helpful)
             prices = pairs.place(np.where(short, -pairs.scale[0] * np.log1p(seats), np.inf))
-            listed, crowd = working_set.extend(users, prices, pairs.scale[0]), min(4 * crowd, pairs.size)
+            listed, crowd = working_set.extend(users, prices, pairs.scale[0]), min(4 * crowd, pairs.total)
             pairs.cutoffs[users] = np.inf
-            if len(users) == len(helpful):
+            if not shards().any(len(users) < len(helpful)):
                 break
         if not listed:
-            return int(solution[0].sum()), short
+            return shards().sum(int(solution[0].sum())), short

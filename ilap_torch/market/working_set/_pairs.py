@@ -10,8 +10,20 @@ from math import inf
 import numpy as np
 
 from ilap_torch.core.memory import require_memory
+from ilap_torch.core.shards import shards
 from ilap_torch.core.stopwatch import profiled
-from ilap_torch.market._arrays import Array, full, maxima, median, memory, namespace, nonzero, select, sums, to_host
+from ilap_torch.market._arrays import (
+    Array,
+    full,
+    maxima,
+    memory,
+    namespace,
+    nonzero,
+    select,
+    shared_median,
+    sums,
+    to_host,
+)
 from ilap_torch.market.estimate import Candidates, EntropicDual
 from ilap_torch.market.problem import Allocation, Duals, Limits, Subproblem, candidate_bytes
 
@@ -35,7 +47,7 @@ class WorkingSet:
             self.active[estimate.places] = True
             # Fixed pairs alone must not fill an item, or nothing in the subproblem would bound its price.
             filled = (estimate.bounds[1] <= 0)[candidates.items]
-            if len(holders := nonzero(self.held & filled)) <= len(estimate.places):
+            if shards().sum(len(holders := nonzero(self.held & filled)) - len(estimate.places)) <= 0:
                 self.active[holders] = True
             else:
                 duals = Duals(to_host(estimate.prices), estimate.outside)
@@ -66,9 +78,9 @@ class WorkingSet:
             prices, paid, user_duals = self._duals(duals)
             if not self._whole:
                 slack = self._slack(prices, paid, user_duals, leaving)
-                if len(violations := select((slack < 0) & ~self.active, slack)[0]):
+                if shards().any(len(violations := select((slack < 0) & ~self.active, slack)[0])):
                     # Pairs that are nearer to violating than the typical violation is large are likely to be next.
-                    self._activate(nonzero((slack < -median(violations)) & ~self.active), slack)
+                    self._activate(nonzero((slack < -shared_median(violations)) & ~self.active), slack)
                     return False
             if not self._list_again(prices, user_duals):
                 break
@@ -80,20 +92,20 @@ class WorkingSet:
     @profiled("check")
     def widen(self, duals: Duals) -> bool:
         """Add nearby pairs, since the last subproblem was infeasible. Returns false if all candidates are in."""
-        if len(others := nonzero(~self.active)):
+        self._whole = not shards().any(len(others := nonzero(~self.active)))
+        if not self._whole:
             self._activate(others, self._slack(*self._duals(duals), duals.outside))
-        self._whole = not len(others)
         return not self._whole
 
     def extend(self, users: Array, prices: Array, noise: Array) -> int:
-        """List more for these users. Returns how many pairs are new."""
+        """List more for these users. Returns how many pairs are new, in all processes."""
         (pairs := self.candidates).extend(users, prices, noise)
         new = full(self.held, len(pairs.users) - len(self.held), False)
         self.held = self._xp.concatenate([self.held, new])
         self.active = self._xp.concatenate([self.active, new | self._whole])
         pairs.spare += 1 + pairs.spare // 4
         self.__dict__.pop("_ordinary", None)
-        return len(new)
+        return shards().sum(len(new))
 
     def allocation(self) -> Allocation:
         pairs = self.candidates
@@ -135,18 +147,19 @@ class WorkingSet:
         values, sizes = self.candidates.values, abs(self.candidates.values)
         least = float(to_host(self._xp.where(sizes > 0, sizes, inf).min())) if len(values) else inf
         gaps = abs(values[1:256] - values[:-1][:255])
-        return _RANGE * min(least, median(*select(gaps > 0, gaps)) or inf)
+        return _RANGE * min(-shards().max(-least), shared_median(*select(gaps > 0, gaps)) or inf)
 
     def _list_again(self, prices: Array, user_duals: Array) -> bool:
         """Add candidates for the users who prefer an item that they have not listed. Returns whether there are any."""
         pairs = self.candidates
         if pairs.complete:
             return False
+        gains = user_duals[:0]
         if len(users := nonzero(~(pairs.cutoffs_at(prices) <= user_duals))):
             # Most prove to have no better item, which takes less finding out than a list.
             pairs.extend(users, prices)
             users, gains = select((gains := pairs.cutoffs[users] - user_duals[users]) > 0, users, gains)
-        if not len(users):
+        if not shards().any(len(users)):
             return False
         needed = (len(pairs.users) + len(users) * min(pairs.spare, pairs.width)) * candidate_bytes(prices.itemsize)
         wide = to_host(abs(pairs.values).sum() > self._ordinary * len(pairs.values))
@@ -160,6 +173,8 @@ class WorkingSet:
         Where a price is far out, most violations would pass with it. So each item adds only its share: the worst in
         each of so many random groups of its buyers, and of its holders.
         """
+        if not len(places):
+            return
         pairs, xp, theirs = self.candidates, self._xp, full(self.held, self.candidates.size, False)
         users, items = pairs.users[places], pairs.items[places]
         present = (sums(sides := 2 * items + self.held[places], 2 * pairs.width) > 0).cumsum(0)
@@ -176,7 +191,8 @@ class WorkingSet:
         """The rest of the conditions: the limits hold, and an item has a price only where one of them binds."""
         pairs = self.candidates
         holders, items = select(self.held, pairs.users, pairs.items)
-        loads, greedy = to_host(sums(items, pairs.width)), to_host((sums(holders, pairs.size) > pairs.demands).any())
+        loads = shards().sum(to_host(sums(items, pairs.width)))
+        greedy = shards().any(to_host((sums(holders, pairs.size) > pairs.demands).any()))
         low = np.where(prices > 0, limits.capacities, limits.minimums)
         if greedy or ((loads < low) | (loads > np.where(prices < 0, limits.minimums, limits.capacities))).any():
             raise RuntimeError("The allocation failed its certificate: it does not fit the capacities and demands.")

@@ -1,0 +1,84 @@
+"""Join the other processes that torchrun or Slurm has started for the same command."""
+
+import os
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from ilap_torch.core.errors import InputError, LostProcessError
+from ilap_torch.core.shards import shards, shards_of
+
+if TYPE_CHECKING:
+    import torch
+
+# Each launcher's names for the number of processes, this one's rank, and its rank on its machine.
+_TORCHRUN = "WORLD_SIZE", "RANK", "LOCAL_RANK"
+_SLURM = "SLURM_STEP_NUM_TASKS", "SLURM_PROCID", "SLURM_LOCALID"
+
+
+def _launcher() -> tuple[str, str, str] | None:
+    """Slurm may start torchrun, so that comes first."""
+    names = next((each for each in (_TORCHRUN, _SLURM) if each[0] in os.environ and each[1] in os.environ), None)
+    return names if names and os.environ[names[0]] != "1" and os.environ.get("ILAP_RENDEZVOUS") != "none" else None
+
+
+@contextmanager
+def joined(options: Namespace) -> Iterator[None]:
+    """Within this, `shards()` is the processes that share the market of `ilap offer` or `ilap run`."""
+    names, sweeping = _launcher(), getattr(options, "multirun", False)
+    if not names or options.command not in ("offer", "run") or (sweeping and names == _SLURM):
+        yield
+        return
+    import torch.distributed as dist
+
+    method = os.environ.get("ILAP_RENDEZVOUS") or ("env://" if "MASTER_ADDR" in os.environ else _slurm_address())
+    try:
+        dist.init_process_group("gloo", method, world_size=int(os.environ[names[0]]), rank=int(os.environ[names[1]]))
+    except (RuntimeError, ValueError) as error:
+        raise InputError(
+            f"Could not join the other processes at {method}: {error}. To run each alone, set ILAP_RENDEZVOUS=none."
+        ) from None
+    try:
+        with (group := shards_of(dist.group.WORLD)).entered():
+            # Slurm's tasks may well be separate runs.
+            together = names == _TORCHRUN or len(set(group.gather_list([repr(options)]))) == 1
+            if together:
+                group.require_same("their command lines", options)
+                if sweeping:
+                    group.refuse("A sweep")
+                yield
+    except RuntimeError as error:
+        # Lightning makes a few calls of its own.
+        if "gloo" not in str(error) and not isinstance(error, dist.DistError):
+            raise
+        raise LostProcessError(error) from error
+    finally:
+        if dist.is_initialized():
+            dist.destroy_process_group()
+    if not together:
+        yield
+
+
+def _slurm_address() -> str:
+    """The job's first machine, and a port from its number, as Lightning chooses them."""
+    from lightning_fabric.plugins.environments import SLURMEnvironment
+
+    nodes = os.environ.get("SLURM_STEP_NODELIST", "127.0.0.1")
+    return f"tcp://{SLURMEnvironment.resolve_root_node_address(nodes)}:{SLURMEnvironment().main_port}"
+
+
+def local_rank() -> int:
+    """This process's number among those of its market on its machine."""
+    return int(os.environ.get(names[2], 0)) if shards().size > 1 and (names := _launcher()) else 0
+
+
+def own_device(name: str) -> "torch.device":
+    """As `resolve_device`. The processes on a machine take its GPUs in turn."""
+    import torch
+
+    from ilap_torch.core.devices import resolve_device
+
+    count = torch.cuda.device_count()
+    shards().use_gpu(device := resolve_device(name, local_rank() % count if count and shards().size > 1 else None))
+    return device

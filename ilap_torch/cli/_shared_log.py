@@ -1,0 +1,63 @@
+"""From the parts of a log that the processes have read to each one's own users' feedback."""
+
+import logging
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ilap_torch.core.errors import InputError
+from ilap_torch.core.shards import shards
+from ilap_torch.data.tables import File, Ratings, in_natural_order
+
+logger = logging.getLogger(__name__)
+_COLUMNS = "users", "items", "rewards", "times", "prices"
+
+
+def under_all_ids(ratings: Ratings, file: File) -> Ratings:
+    """This part's ratings, by their places among the ids of all parts. Only the first part keeps the head's."""
+    group, name = shards(), file.held.name
+    if file.held.lines is None:
+        logger.info("%s is short, or in a format that cannot be read in parts, so every process reads all of it", name)
+    elif ratings.layout != "long":
+        group.refuse(f"{name}, which is long and has no row for each rating,")
+    else:
+        for note in group.gather_list([file.taken[""].note()])[1:]:
+            logger.info("%s, in another process's part: %s", name, note)
+    in_head = np.zeros(0, bool) if ratings.lines is None else ratings.lines <= file.held.head
+    ratings = ratings._replace(lines=None)
+    for side, ids in (("users", "user_ids"), ("items", "item_ids")):
+        known = in_natural_order(group.gather_list(own := getattr(ratings, ids)))
+        places = pd.Index(known, dtype="str").get_indexer(own).astype(np.int64)
+        ratings = ratings._replace(**{ids: known, side: places[getattr(ratings, side)]})
+    # What a rank is worth depends on the last rank.
+    columns, last = _columns(ratings), ratings.scale == "ranks" and ratings.rewards.min()
+    try:
+        # Each part is read by its own evidence, and the head shows whether that came to the same.
+        group.require_same("", list(columns), ratings.periods, last, *(each[in_head] for each in columns.values()))
+    except InputError:
+        raise InputError(
+            f"The parts of {name} read differently in different processes. Say how to read it, with --columns, "
+            "--decimal, --encoding or --scale, and write dates as 2024-12-31. Or save it as Parquet."
+        ) from None
+    return ratings if group.is_first else _changed(ratings, lambda each: each[~in_head])
+
+
+def by_owner(ratings: Ratings) -> Ratings:
+    """All processes' ratings of this one's share of the users."""
+    group, count = shards(), len(ratings.user_ids)
+    if group.size == 1:
+        return ratings
+    edges = [*group.gather(np.array([group.share(count).start])), count]
+    theirs = [(ratings.users >= start) & (ratings.users < end) for start, end in pairwise(edges)]
+    return _changed(ratings, lambda each: np.concatenate(group.exchange([each[some] for some in theirs])))
+
+
+def _changed(ratings: Ratings, change: Callable[[np.ndarray], Any]) -> Ratings:
+    return ratings._replace(**{key: change(each) for key, each in _columns(ratings).items()})
+
+
+def _columns(ratings: Ratings) -> dict[str, np.ndarray]:
+    return {key: each for key in _COLUMNS if (each := getattr(ratings, key)) is not None}

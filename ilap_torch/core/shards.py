@@ -1,0 +1,145 @@
+"""The processes among which a market's users are sharded. Items, and all that belongs to them, are replicated.
+
+Code that sums over users asks `shards()` for the sum over all of them, and knows nothing else of the processes. One
+process is a group of one, in which each operation here is the identity. `collectives` has them for several.
+
+Every process must make the same calls in the same order. So a branch that holds a call must hang on a number that all
+of them have got from one.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from math import fsum
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from ilap_torch.core.seeding import stream
+
+if TYPE_CHECKING:
+    import torch
+    from torch.distributed import ProcessGroup
+
+# A number, an array or a tensor, of the same shape and type in every process.
+Numbers = TypeVar("Numbers")
+
+
+class Shards:
+    """This process's `rank` among `size` of them, which make up a `group` of `torch.distributed` if there is one."""
+
+    rank, size = 0, 1
+    group: "ProcessGroup | None" = None
+
+    @property
+    def is_first(self) -> bool:
+        """The first process solves the exact LP, and writes what is written once."""
+        return self.rank == 0
+
+    def share(self, count: int) -> range:
+        """This process's even share of so many users."""
+        return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+    def stream(self, seed: int, instance: int, purpose: str, round_number: int = 0) -> np.random.Generator:
+        """A `seeding.stream` that is independent of the other processes'."""
+        return stream(seed, instance, f"{purpose} in process {self.rank}" if self.rank else purpose, round_number)
+
+    @contextmanager
+    def entered(self, call: str = "") -> Iterator[None]:
+        """Within this `call`, `shards()` is this group, and an error in one of its processes is raised in all."""
+        token = _present.set(self)
+        try:
+            yield
+        finally:
+            _present.reset(token)
+
+    def use_gpu(self, device: "torch.device") -> None:
+        """For a command, which makes its group before it knows its device."""
+
+    def agree(self) -> None:
+        """Go on only if no process has failed."""
+
+    def require_same(self, what: str, *values: Any) -> None:
+        """Raise `InputError` unless all processes have these `values`: arrays, or plain values."""
+
+    def refuse(self, what: str) -> None:
+        """Raise `InputError` in a group, since this cannot be sharded."""
+
+    def sum(self, numbers: Numbers) -> Numbers:
+        return numbers
+
+    def sums(self, *tensors: Numbers) -> Sequence[Numbers]:
+        """Of several tensors of one type, in one call."""
+        return tensors
+
+    def fsum(self, numbers: list[float]) -> float:
+        """Correctly rounded, and so the same however they are shared."""
+        return fsum(numbers)
+
+    def max(self, numbers: Numbers) -> Numbers:
+        return numbers
+
+    def any(self, flag: Any) -> bool:
+        return bool(flag)
+
+    def mean(self, own: Numbers, count: float) -> Numbers:
+        """From each process's `own` mean of so many numbers."""
+        return own
+
+    def median(self, own: float, count: int) -> float:
+        """About that of all numbers, from each process's `own` median of so many."""
+        return own
+
+    def sketch(self, ascending: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Ascending numbers that stand for all processes', and how many each stands for. The tails are the finest."""
+        return ascending, np.ones(len(ascending), np.int64)
+
+    def before(self, numbers: Numbers) -> Numbers | int:
+        """The sum over the processes of lower rank."""
+        return 0
+
+    def first(self, numbers: Numbers) -> Numbers:
+        """The first process's. Replicas may round differently on different processors."""
+        return numbers
+
+    def common(self, generator: np.random.Generator) -> np.random.Generator:
+        """One that draws the same in every process."""
+        return generator
+
+    def gather(self, array: np.ndarray) -> np.ndarray:
+        """All processes' rows, by rank."""
+        return array
+
+    def gather_list(self, values: Sequence[Any]) -> Sequence[Any]:
+        """The same for text, numbers and lists of them. Anything else comes back as text."""
+        return values
+
+    def collect(self, array: np.ndarray) -> np.ndarray:
+        """As `gather` in the first process, and empty in the others."""
+        return array
+
+    def scatter(self, array: np.ndarray, count: int) -> np.ndarray:
+        """Undo a `collect`, to which this process gave so many rows."""
+        return array
+
+    def exchange(self, parts: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Give each process its part, and get one from each."""
+        return list(parts)
+
+
+ALONE = Shards()
+_present = ContextVar("shards", default=ALONE)
+
+
+def shards(of_users: bool = True) -> Shards:
+    """Those that have been `entered`. For the items' side, every process is alone with all of it."""
+    return _present.get() if of_users else ALONE
+
+
+def shards_of(group: "ProcessGroup | None") -> Shards:
+    """For a caller's `group=`."""
+    if group is None or group is shards().group:
+        return ALONE if group is None else shards()
+    from ilap_torch.core.collectives import Collectives
+
+    return Collectives(group)

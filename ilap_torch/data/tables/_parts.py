@@ -1,0 +1,110 @@
+"""One process's part of a long table. The file streams by in chunks of rows, which are dealt out in turn.
+
+Every part begins with the first chunk, the head, so each is a table of its own and a fair sample of the whole.
+"""
+
+import io
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from math import inf
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ilap_torch.core.errors import InputError
+from ilap_torch.data.tables._decode import wide_encoding
+from ilap_torch.data.tables._options import Grid
+from ilap_torch.data.tables._preflib import is_preflib
+from ilap_torch.data.tables._unpack import ARCHIVE_ERRORS, DECOMPRESSORS, require_room
+
+# The lines in a chunk.
+_CHUNK = 4096
+_START_BYTES = 4096
+# Its lines do not stand alone.
+_JSON_ARRAY = re.compile(r'\W*\[\s*(\{\s*["}]|\[)')
+
+
+class Part(NamedTuple):
+    """A file's `content`, or a part of it with the true number of each of its `lines`, of which `head` are the head."""
+
+    name: str
+    content: bytes
+    lines: np.ndarray | None = None
+    head: float = inf
+
+    def numbered(self, grid: Grid) -> Grid:
+        """Its grid, by the lines of the whole file."""
+        if self.lines is None:
+            return grid
+        return replace(grid, cells=grid.cells.set_axis(self.lines[grid.cells.index.to_numpy(int) - 1]))
+
+    @contextmanager
+    def naming_true_lines(self) -> Iterator[None]:
+        """For the errors that come before there is a grid."""
+        try:
+            yield
+        except InputError as error:
+            if self.lines is not None and (found := re.match(rf"{re.escape(self.name)}, line (\d+)", str(error))):
+                line = self.lines[min(int(found[1]), len(self.lines)) - 1]
+                error.args = (f"{self.name}, line {line}{str(error)[found.end() :]}",)
+            raise
+
+
+def read_part(path: Path, number: int, count: int) -> Part | None:
+    """Of so many. None if the file is no Parquet or lines of text, which may be compressed, or is a single chunk."""
+    try:
+        with ExitStack() as stack:
+            start = _opened(path, stack).read(_START_BYTES)
+            if start.startswith(b"PAR1") and b"\0" in start:
+                with pq.ParquetFile(path) as file:
+                    batches = ((len(batch), batch) for batch in file.iter_batches(_CHUNK, use_threads=False))
+                    chunks, *facts = _dealt(str(path), batches, number, count)
+                    pq.write_table(pa.Table.from_batches(chunks, file.schema_arrow), packed := io.BytesIO())
+                return Part(str(path), packed.getvalue(), *facts) if facts[1] < inf else None
+            # Latin-1 keeps the bytes of any encoding in which a line ends as in ASCII.
+            encoding = wide_encoding(start) or "latin-1"
+            text = start.decode(wide_encoding(start) or "utf-8", "ignore")
+            if "\0" in text or _JSON_ARRAY.match(text) or is_preflib(text):
+                return None
+            lines = io.TextIOWrapper(_opened(path, stack), encoding)
+            chunks, *facts = _dealt(str(path), _by_rows(lines), number, count)
+            return Part(str(path), "".join(chunks).encode(encoding), *facts) if facts[1] < inf else None
+    except (*ARCHIVE_ERRORS, pa.ArrowException, UnicodeError):
+        # Reading it whole says what is wrong.
+        return None
+
+
+def _opened(path: Path, stack: ExitStack) -> Any:
+    file = stack.enter_context(path.open("rb"))
+    packings = (decompressor for magic, decompressor in DECOMPRESSORS.items() if file.peek().startswith(magic))
+    return next((stack.enter_context(decompressor(file)) for decompressor in packings), file)
+
+
+def _by_rows(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
+    """Chunks, and how many lines each has. None ends within quotes, unless they stay open as long again."""
+    chunk, quotes = [], 0
+    for line in lines:
+        chunk.append(line)
+        quotes += line.count('"')
+        if len(chunk) >= _CHUNK * (1 + quotes % 2):
+            yield len(chunk), "".join(chunk)
+            chunk, quotes = [], 0
+    if chunk:
+        yield len(chunk), "".join(chunk)
+
+
+def _dealt(name: str, chunks: Iterable[tuple[int, Any]], number: int, count: int) -> tuple[list[Any], Any, Any]:
+    """This part's chunks, their lines, and how many the head has, or infinity if there is nothing more."""
+    kept, lines, last, size = [], [np.zeros(0, np.int64)], 0, 0
+    for turn, (length, chunk) in enumerate(chunks):
+        if not turn or turn % count == number:
+            kept.append(chunk)
+            lines.append(last + 1 + np.arange(length))
+            require_room(name, size := size + (len(chunk) if isinstance(chunk, str) else chunk.nbytes))
+        last += length
+    return kept, np.concatenate(lines), len(lines[1]) if kept and len(lines[1]) < last else inf

@@ -1,0 +1,38 @@
+"""Lightning's strategy for processes that each play a share of the users."""
+
+from typing import Any
+
+from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.strategies import DDPStrategy
+
+from ilap_torch.core.shards import shards
+
+
+class _Joined(LightningEnvironment):
+    """A group that the command has joined already. Each process counts as a node, so machines may have any number."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._rank = shards().rank
+
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    def node_rank(self) -> int:
+        return self._rank
+
+    def local_rank(self) -> int:
+        return 0
+
+
+class ShardedUsers(DDPStrategy):
+    """Distributed data parallel with no gradients to average: the policies add up their own sums."""
+
+    @classmethod
+    def trainer_options(cls) -> dict[str, Any]:
+        strategy = cls(cluster_environment=_Joined(), process_group_backend="gloo")
+        return {"strategy": strategy, "num_nodes": shards().size, "use_distributed_sampler": False}
+
+    def configure_ddp(self) -> None:
+        """DistributedDataParallel would make every process's buffers the first's."""
