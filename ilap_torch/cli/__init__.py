@@ -10,10 +10,8 @@ from importlib import import_module
 from types import ModuleType
 
 from ilap_torch.cli._parser import parse
-from ilap_torch.cli._processes import joined
 from ilap_torch.core.errors import InputError, LostProcessError
 from ilap_torch.core.memory import prefer_huge_pages
-from ilap_torch.core.shards import shards
 from ilap_torch.core.signals import handling, leave
 
 
@@ -23,7 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     prefer_huge_pages()
     try:
         # As process 1 of a container, a program ignores the signals that it has no handler for.
-        with handling(leave, [signal.SIGTERM]), joined(options):
+        with handling(leave, [signal.SIGTERM]), load("ilap_torch.cli._processes").joined(options):
             show_notes()
             status = load(f"ilap_torch.cli._{options.command}").execute(options)
         sys.stdout.flush()
@@ -53,6 +51,8 @@ def load(name: str) -> ModuleType:
 
 def show_notes() -> None:
     """Send the package's log to standard error, which leaves standard output to results. One process speaks for all."""
+    from ilap_torch.core.shards import shards
+
     logger = logging.getLogger("ilap_torch")
     logger.handlers = [logging.StreamHandler(sys.stderr)]
     logger.setLevel(logging.INFO if shards().is_first else logging.ERROR)

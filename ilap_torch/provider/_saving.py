@@ -13,7 +13,7 @@ from ilap_torch.provider._features import Features
 from ilap_torch.provider._recipe import Recipe
 from ilap_torch.provider._timeline import Timeline
 from ilap_torch.provider._vocabulary import Vocabulary, restored_ids, stored_ids
-from ilap_torch.storage import parts
+from ilap_torch.storage import archive, parts
 from ilap_torch.storage.files import writing
 
 _KIND = "saved provider"
@@ -44,13 +44,17 @@ class Saved(NamedTuple):
             "agent": self.agent.state_dict(),
             "timeline": self.timeline and self.timeline.stored(),
         }
-        target = _file(path)
-        if isinstance(path, str | PathLike) and shards().group is not None:
-            if Path(path).is_file():
-                raise InputError(f"{path} is a file, and a group of processes saves a folder. Name another.")
-            with writing(target := Path(path) / _INDEX):
-                target.parent.mkdir(exist_ok=True)
-        parts.save(target, _KIND, content, len(self.users))
+        if not isinstance(path, str | PathLike):
+            shards().refuse("An open file")
+            return archive.save(path, _KIND, content)
+        index = Path(path) / _INDEX
+        if shards().group is None and not index.is_file():
+            return archive.save(Path(path), _KIND, content)
+        if index.parent.is_file():
+            raise InputError(f"{path} is a file, and a group of processes saves a folder. Name another.")
+        with writing(index):
+            index.parent.mkdir(exist_ok=True)
+        parts.save(index, _KIND, content, len(self.users))
 
     @classmethod
     def read(cls, path: Place, device: torch.device, algorithm: type[Policy] | None) -> "Saved":

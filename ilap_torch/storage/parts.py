@@ -42,12 +42,9 @@ class Piece(NamedTuple):
         return self._replace(state=reduce(getitem, keys, self.state))
 
 
-def save(target: Path | BinaryIO, kind: str, content: dict[str, Any], users: int) -> None:
+def save(target: Path, kind: str, content: dict[str, Any], users: int) -> None:
     """As `archive.save`, for the `content` of this process's `users`."""
     group = shards()
-    if not isinstance(target, Path):
-        group.refuse("An open file")
-        return archive.save(target, kind, content)
     if group.group is None:
         archive.save(target, kind, content)
         return _remove_parts(target, lambda _: True)

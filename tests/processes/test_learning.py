@@ -254,7 +254,7 @@ def test_a_missing_part_is_named_and_one_process_saves_over_a_folder(tmp_path):
     with pytest.raises(InputError, match=f"{part.name} is missing"):
         Provider.load(tmp_path / "broken")
     Provider.load(tmp_path / "folder").save(tmp_path / "folder")
-    assert os.listdir(tmp_path / "folder") == ["provider.ilap"]
+    assert [file.name for file in tmp_path.glob("folder/*")] == ["provider.ilap"]
     assert len(Provider.load(tmp_path / "folder").users) == USERS
 
 

@@ -36,7 +36,7 @@ def test_a_runs_folder(ilap):
     assert (table.regret_with_rejections >= table.regret).all()
     totals = table.groupby("instance").regret.sum()
     assert summary["cumulative"]["regret"] == pytest.approx({"mean": totals.mean(), "std": totals.std()})
-    assert (summary["format_version"], summary["device"], summary["versions"]["numpy"]) == (4, "cpu", np.__version__)
+    assert (summary["format_version"], summary["device"], summary["versions"]["numpy"]) == (5, "cpu", np.__version__)
 
     events = EventAccumulator("run").Reload()
     assert [event.value for event in events.Scalars("regret/round")] == pytest.approx(
