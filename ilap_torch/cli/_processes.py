@@ -1,10 +1,14 @@
 """Join the other processes that torchrun or Slurm has started for the same command."""
 
 import os
+import socket
+import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
+
+import psutil
 
 from ilap_torch.core.errors import InputError, LostProcessError
 from ilap_torch.core.shards import shards, shards_of
@@ -15,6 +19,8 @@ if TYPE_CHECKING:
 # Each launcher's names for the number of processes, this one's rank, and its rank on its machine.
 _TORCHRUN = "WORLD_SIZE", "RANK", "LOCAL_RANK"
 _SLURM = "SLURM_STEP_NUM_TASKS", "SLURM_PROCID", "SLURM_LOCALID"
+# Another machine is taken for dead when its kernel has not answered for so long.
+_SILENT_SECONDS = 40
 
 
 def _launcher() -> tuple[str, str, str] | None:
@@ -40,6 +46,7 @@ def joined(options: Namespace) -> Iterator[None]:
             f"Could not join the other processes at {method}: {error}. To run each alone, set ILAP_RENDEZVOUS=none."
         ) from None
     try:
+        _keep_alive()
         with (group := shards_of(dist.group.WORLD)).entered():
             # Slurm's tasks may well be separate runs.
             together = names == _TORCHRUN or len(set(group.gather_list([repr(options)]))) == 1
@@ -58,6 +65,15 @@ def joined(options: Namespace) -> Iterator[None]:
             dist.destroy_process_group()
     if not together:
         yield
+
+
+def _keep_alive() -> None:
+    """A machine that dies closes no connection, so its peers would wait for half an hour. Linux can probe for that."""
+    for connection in psutil.Process().net_connections("tcp") if sys.platform == "linux" else ():
+        with suppress(OSError), socket.socket(fileno=os.dup(connection.fd)) as link:
+            link.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+            for option, value in (("KEEPIDLE", 10), ("KEEPINTVL", 5), ("USER_TIMEOUT", 1000 * _SILENT_SECONDS)):
+                link.setsockopt(socket.IPPROTO_TCP, getattr(socket, f"TCP_{option}"), value)
 
 
 def _slurm_address() -> str:
