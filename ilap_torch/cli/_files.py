@@ -47,6 +47,8 @@ class Files:
 
     def close(self) -> None:
         """Free the cells, before the work on a large log begins."""
+        log = self._file(self.options.file)
+        shards().require_same("their tables", *(file.held.content for file in self._opened.values() if file is not log))
         self._opened.clear()
         gc.collect()
 

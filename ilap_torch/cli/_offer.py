@@ -26,9 +26,7 @@ def execute(options: Namespace) -> None:
 
         def own_market(unit: float = 1.0) -> Market:
             with ALONE.entered():
-                whole = terms.market(not options.no_repeats, unit)
-            shards().require_same("their tables", whole.capacities, whole.demands, whole.minimums)
-            return whole.only(own)
+                return terms.market(not options.no_repeats, unit).only(own)
 
         # Imported late, so that a mistake in a file is reported without waiting for torch.
         from ilap_torch.provider import detailed_offer

@@ -96,7 +96,8 @@ class Collectives(Shards):
     def require_same(self, what: str, *values: Any) -> None:
         digest = blake2b(digest_size=8)
         for value in values:
-            digest.update(value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode())
+            value = value.tobytes() if isinstance(value, np.ndarray) else value
+            digest.update(value if isinstance(value, bytes) else repr(value).encode())
         digests = self._each(np.frombuffer(digest.digest(), np.int64))[:, 0]
         for rank in np.flatnonzero(digests != digests[0])[:1]:
             raise InputError(f"Processes 0 and {rank} differ in {what}. Give all of them the same.")

@@ -60,7 +60,7 @@ class Shards:
         """Go on only if no process has failed."""
 
     def require_same(self, what: str, *values: Any) -> None:
-        """Raise `InputError` unless all processes have these `values`: arrays, or plain values."""
+        """Raise `InputError` unless all processes have these `values`: arrays, bytes or plain values."""
 
     def refuse(self, what: str) -> None:
         """Raise `InputError` in a group, since this cannot be sharded."""

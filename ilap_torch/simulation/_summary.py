@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 
 from ilap_torch import __version__
+from ilap_torch.core.shards import shards
 from ilap_torch.simulation._group import PHASES
 from ilap_torch.simulation._module import Simulation
 from ilap_torch.storage.run_folder import TOTALS
@@ -33,6 +34,7 @@ def summarise(simulation: Simulation, metrics: pd.DataFrame, device: torch.devic
         "seconds_per_round": simulation.seconds["total"] / rounds,
         "thread_seconds_per_round": {phase: simulation.seconds[phase] / rounds for phase in PHASES},
         "device": str(device),
+        "processes": shards().size,
         "versions": versions(),
     }
     policy = simulation.groups[0].policy

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import kinds, large, live, readers, rounds, rules, solvers
+from benchmarks import kinds, large, live, processes, readers, rounds, rules, solvers
 from benchmarks.harness import Bench
 from ilap_torch import InputError
 from ilap_torch.data import Matrix, MovieLens
@@ -15,6 +15,8 @@ from ilap_torch.data import Matrix, MovieLens
 SECTIONS = {
     "large": large.markets,
     "million": large.largest_markets,
+    "processes": processes.two_against_one,
+    "ten-million": processes.ten_million,
     "constraints": large.constraints,
     "rounds": rounds.against_the_dense_lp,
     "solver": solvers.against_peers,

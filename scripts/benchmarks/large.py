@@ -13,11 +13,12 @@ import torch
 from benchmarks.harness import Bench, isolated, peak_bytes
 from ilap_torch import LowRank, Provider, solve_market
 from ilap_torch.core.seeding import stream
+from ilap_torch.core.shards import shards
 from ilap_torch.data import Synthetic
-from ilap_torch.market import Market
+from ilap_torch.market import Allocation, Market, worth
 
 _RANK = 10
-_LATER_ROUNDS = 3
+LATER_ROUNDS = 3
 # The most passes in a first and a later round of 20,000 users: after their ratings, and from no feedback.
 _TARGETS = {
     "bayes": ((200, 50), (200, 120)),
@@ -38,15 +39,21 @@ class Rounds(NamedTuple):
     reward: float
 
 
-class _World:
+class World:
+    """Within `Shards.entered`, it has this process's share of the users."""
+
     def __init__(self, users: int, items: int, algorithm: str, ratings: int, demand: int) -> None:
-        self.rng, self.demand = stream(1, 0, "large"), demand
-        self.truth, features = Synthetic(users, items, _RANK).truth(_RANK, self.rng)
+        self.rng, self.demand, self.own = stream(1, 0, "large"), demand, shards().share(users)
+        whole, features = Synthetic(users, items, _RANK).truth(_RANK, self.rng)
+        self.truth = LowRank(whole.user_factors[self.own.start : self.own.stop].copy(), whole.item_factors)
+        del whole
         self.capacities = self.rng.integers(1, 2 * demand * users // items, items)
+        self.rng = shards().stream(1, 0, "large") if shards().rank else self.rng
         self.terms: dict[str, Any] = {}
-        self.provider = Provider(users, items, algorithm, _RANK, features if algorithm.startswith("cx") else None)
+        features = features if algorithm.startswith("cx") else None
+        self.provider = Provider(self.own, items, algorithm, _RANK, features, group=shards().group)
         for _ in range(ratings):
-            self.rate(np.arange(users), self.rng.integers(items, size=users))
+            self.rate(np.arange(self.own.start, self.own.stop), self.rng.integers(items, size=len(self.own)))
 
     def constrain(self, kind: str) -> None:
         """With seats to spare, so that minimums bind. They are half the capacity of every other item."""
@@ -55,7 +62,7 @@ class _World:
         self.terms = {"plain": {}, "minimums": {"minimums": minimums}, "no repeats": {"repeats": False}}[kind]
 
     def rate(self, users: np.ndarray, items: np.ndarray) -> None:
-        self.means = np.einsum("kr,kr->k", self.truth.user_factors[users], self.truth.item_factors[items])
+        self.means = worth(self.truth, Allocation(users - self.own.start, items))
         self.provider.observe(users, items, self.means + 0.2 * self.rng.standard_normal(len(users)))
 
     def round_seconds(self) -> float:
@@ -75,8 +82,8 @@ class _World:
 
 def _play(users: int, items: int, algorithm: str, ratings: int, demand: int) -> Rounds:
     """The unit is timed between the rounds, so that a busy machine slows both alike."""
-    world, units, seconds = _World(users, items, algorithm, ratings, demand), [], []
-    for _ in range(1 + _LATER_ROUNDS):
+    world, units, seconds = World(users, items, algorithm, ratings, demand), [], []
+    for _ in range(1 + LATER_ROUNDS):
         seconds.append(world.round_seconds())
         units += [world.pass_seconds() for _ in range(3)]
     return Rounds(np.median(units), seconds[0], np.mean(seconds[1:]), peak_bytes() / 2**30, world.means.mean())
@@ -101,9 +108,9 @@ def _record(bench: Bench, label: str, timed: Rounds, first: int, later: int, gig
 
 def _constrained(algorithm: str, kind: str) -> tuple[float, float, float, int]:
     """Seconds of the first round and of a later one, peak gigabytes, and the items with a negative price."""
-    world = _World(200_000, 1000, algorithm, 20, 1)
+    world = World(200_000, 1000, algorithm, 20, 1)
     world.constrain(kind)
-    first, *later = (world.round_seconds() for _ in range(1 + _LATER_ROUNDS))
+    first, *later = (world.round_seconds() for _ in range(1 + LATER_ROUNDS))
     return first, np.mean(later), peak_bytes() / 2**30, world.subsidised
 
 

@@ -3,13 +3,15 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
-from ilap_torch import Provider
+from ilap_torch import LowRank, Provider, solve_market
 from ilap_torch.core.devices import resolve_device
 from ilap_torch.policies import ALGORITHMS
 from ilap_torch.simulation import LargeMarket, compare
+from tests.processes.launch import in_group, share
 from tests.support import TINY
 
 GPU = resolve_device("gpu" if torch.cuda.device_count() or torch.backends.mps.is_available() else "cpu")
@@ -44,3 +46,27 @@ def test_a_provider_moves_between_devices(tmp_path):
     provider.save(tmp_path / "provider")
     moved = Provider.load(tmp_path / "provider", device="cpu")
     assert moved.predict(0, range(4)).mean == pytest.approx(provider.predict(0, range(4)).mean, abs=1e-3)
+
+
+def shared_round(group, device):
+    users = share(group, 60_000)
+    rng = np.random.default_rng(0)
+    tastes, traits, rated = rng.random((60_000, 3)), rng.random((600, 3)) / 2, rng.integers(600, size=(60_000, 8))
+    own, rows = np.arange(users.start, users.stop).repeat(8), slice(users.start, users.stop)
+    provider = Provider(users, 600, "bayes", rank=3, device=device, group=group)
+    provider.observe(own, rated[rows].ravel(), (tastes[own] * traits[rated[rows].ravel()]).sum(1))
+    offer = provider.offer(50)
+    result = solve_market(LowRank(tastes[rows], traits), 50, device=device, group=group)
+    return (tastes[offer.users] * traits[offer.items]).sum(), result.welfare, result.prices
+
+
+def by_nccl(group):
+    return shared_round(torch.distributed.new_group(backend="nccl"), "cuda")
+
+
+@pytest.mark.skipif(GPU.type != "cuda", reason="it needs CUDA")
+def test_processes_on_a_gpu_agree_with_one_on_the_cpu_by_gloo_and_by_nccl():
+    [(learnt, welfare, prices)] = in_group(1, shared_round, "cpu")
+    for results in (in_group(2, shared_round, "cuda"), in_group(1, by_nccl)):
+        assert sum(each[0] for each in results) == pytest.approx(learnt, rel=0.01)
+        assert results[0][1] == pytest.approx(welfare, rel=1e-12) and results[0][2] == pytest.approx(prices)

@@ -59,16 +59,21 @@ def mistake(function, *arguments, **keywords):
     return None
 
 
-def _each(size, body, *arguments):
+def forked(target, *arguments):
+    """A process that has started on target(*arguments)."""
     _CONTEXT.set_forkserver_preload(["tests.processes.preload"])
     with mock.patch.dict(os.environ, PYTHONPATH=str(ROOT)):
         forkserver.ensure_running()
+    (process := _CONTEXT.Process(target=target, args=arguments)).start()
+    return process
+
+
+def _each(size, body, *arguments):
     with tempfile.TemporaryDirectory() as scratch:
         pipes, processes = [_CONTEXT.Pipe(duplex=False) for _ in range(size)], []
         for rank, (_, end) in enumerate(pipes):
             place = rank, size, Path(scratch), Path.cwd()
-            processes.append(_CONTEXT.Process(target=_child, args=(end, place, body, arguments)))
-            processes[-1].start()
+            processes.append(forked(_child, end, place, body, arguments))
             end.close()
         try:
             results = [_received(pipe) for pipe, _ in pipes]

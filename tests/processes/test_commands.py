@@ -123,6 +123,21 @@ def test_a_mistake_ends_every_process_with_the_same_message(ilap, change, flags,
     assert message in first and first == second
 
 
+def in_own_folder(rank):
+    os.chdir(str(rank))
+
+
+def test_machines_with_different_tables_are_refused(ilap):
+    for rank in range(2):
+        Path(str(rank)).mkdir()
+        Path(f"{rank}/log.csv").write_text("user,item,rating\nann,bar,4\nbo,bar,2\n")
+        Path(f"{rank}/demands.csv").write_text(f"user,demand,weight\nann,1,1\nbo,1,{1 + rank}\n")
+    flags = "--capacities", 1, "--demands", "demands.csv", "--weights", "weight"
+    assert all(
+        "differ in their tables" in each.err for each in command(2, "offer", "log.csv", *flags, before=in_own_folder)
+    )
+
+
 def metrics(folder):
     return pd.read_csv(f"{folder}/metrics.csv")
 
@@ -186,7 +201,8 @@ def test_if_one_dies_the_others_stop_and_the_run_resumes_on_as_many_or_fewer(ila
     assert [each.status for each in command(then, "run", "resume=run")] == [0] * then
     assert metrics("run").head(8).equals(kept) and metrics("run")["round"].tolist() == [*np.arange(1, 9).repeat(2)]
     assert len(list(Path("run").glob("*checkpoint*"))) == 1 + then * (then > 1)
-    assert json.loads(Path("run/summary.json").read_text())["rounds"] == 8
+    summary = json.loads(Path("run/summary.json").read_text())
+    assert (summary["rounds"], summary["processes"]) == (8, then)
     if then == 3:
         command(3, *RUN, "out=unbroken")
         assert metrics("run").equals(metrics("unbroken"))

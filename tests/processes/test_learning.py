@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 import torch.distributed as dist
 
 from ilap_torch import InputError, Limit, Provider
@@ -114,8 +115,8 @@ def sampled(group, seed=0):
     results = {}
     for number, kind in enumerate(KINDS):
         provider = taught(group, "bayes", kind, seed + number, described=kind == "real")
-        facts = provider.likelihood, provider.noise, len(provider.outliers.users)
-        results[kind] = predictions(provider), *facts, provider.offer(4)
+        offer = provider.offer(4)
+        results[kind] = predictions(provider), provider.likelihood, provider.noise, len(provider.outliers.users), offer
     return results
 
 
@@ -159,6 +160,60 @@ def test_a_group_retracts_removes_adds_and_keeps_to_rules_as_one_process_does():
         offer.users,
         offer.items,
     ]
+
+
+def any_calls(group, algorithm, seed, calls=25):
+    """Random calls, in a market of many blocks, beside a plain dictionary of this process's events."""
+    few_sweeps(2)
+    streamed(pytest.MonkeyPatch(), block=16, spare=2)
+    rank, events, buying = dist.get_rank(group), {}, algorithm == "purchases"
+    common, own = np.random.default_rng(seed), np.random.default_rng([seed, 1 + rank])
+    features = {"item_features": FEATURES[:4]} if algorithm.startswith("cx") else {}
+    provider = Provider(
+        share(group, 12, seed), 4, "bayes" if buying else algorithm, device="cpu", group=group, **features
+    )
+    for call in range(calls):
+        kind = common.choice(["observe"] * 3 + ["retract", "remove", "add", "offer", "offer", "save"])
+        if kind == "observe":
+            count = 30 * bool(provider.users and own.random() < 0.8)
+            users, items = (
+                list(own.choice(np.array(side, object), count)) for side in (provider.users, provider.items)
+            )
+            named, rewards = own.integers(60, size=count).tolist() if own.random() < 0.5 else None, own.random(count)
+            extra = {"event_ids": named, "times": own.integers(9, size=count) if own.random() < 0.5 else None}
+            if buying:
+                provider.observe_purchases(users, items, own.random(count), rewards := rewards.round(), **extra)
+            else:
+                provider.observe(users, items, rewards, **extra)
+            events |= zip(
+                named or [(call, k) for k in range(count)], zip(users, items, rewards, strict=True), strict=True
+            )
+        elif kind == "retract":
+            provider.retract(gone := [name for name in events if type(name) is int and own.random() < 0.3])
+            events = {name: event for name, event in events.items() if name not in gone}
+        elif kind == "remove":
+            provider.remove_users(provider.users[: own.integers(3)])
+            events = {name: event for name, event in events.items() if event[0] in provider.users}
+        elif kind == "add":
+            provider.add_users([f"{rank} {call}"] * own.integers(2))
+        elif kind == "save":
+            provider.save("provider")
+            provider = Provider.load("provider", "cpu", group=group)
+        else:
+            offer = provider.offer(2, own.integers(3, size=len(provider.users)), fill=common.random() < 0.3)
+            dist.all_reduce(loads := torch.tensor(np.bincount(np.array(offer.items, int), minlength=4)), group=group)
+            assert loads.max() <= 2 and np.isfinite(offer.prices).all()
+    expected, history = np.zeros((2, *provider._policy.history.shape[1:])), provider._policy.history
+    for user, item, reward in events.values():
+        expected[:, provider.users.index(user), item] += 1, reward
+    assert torch.cat([history.counts, history.sums]).numpy() == pytest.approx(expected, abs=1e-4)
+    return len(events)
+
+
+@pytest.mark.parametrize(("algorithm", "seed"), [("bayes", 0), ("purchases", 1), ("lr_ilap", 2), ("cx_bayes", 3)])
+def test_any_calls_with_any_shares_leave_the_events_that_should_stand(tmp_path, monkeypatch, algorithm, seed):
+    monkeypatch.chdir(tmp_path)
+    assert sum(in_group(2 + seed % 2, any_calls, algorithm, seed)) > 0
 
 
 def few_sweeps(count):

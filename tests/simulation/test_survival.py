@@ -1,4 +1,3 @@
-import multiprocessing
 import os
 import random
 import resource
@@ -15,6 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from ilap_torch.cli import main
 from ilap_torch.policies import ALGORITHMS
+from tests.processes.launch import forked
 from tests.support import TINY
 
 LONG = [*TINY, "algorithm=lr_ilap", "market=dynamic", "market.activity=0.7", "rounds=200", "checkpoint_every=7"]
@@ -39,11 +39,7 @@ def run_command(arguments, folder, largest_file):
 
 def started(arguments, largest_file=resource.RLIM_INFINITY):
     """`ilap run` in a process of its own, forked from one that has the libraries loaded. Its notes go to `errors`."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["ilap_torch.cli._run", "ilap_torch.simulation", "ilap_torch.market._loop"])
-    process = context.Process(target=run_command, args=(arguments, Path.cwd(), largest_file))
-    process.start()
-    return process
+    return forked(run_command, arguments, Path.cwd(), largest_file)
 
 
 def signalled(arguments, number, lines):
