@@ -5,17 +5,18 @@ import pytest
 import torch
 
 from ilap_torch.market import Market, clear
-from ilap_torch.market.estimate import EntropicDual
+from ilap_torch.market.estimate import Candidates, EntropicDual
 from ilap_torch.market.estimate._shortlist import shortlist
+from ilap_torch.market.working_set import WorkingSet
 
 KINDS = [np.array, torch.tensor]
 
 
-def listed(kind, blocks, floors, prices, noise, scale, length, demand, depth):
+def listed(kind, blocks, floors, prices, noise, scale, length, demand, depth, places):
     """The blocks' lists, and then the bids of them all."""
     width, dtype, lists, first = len(prices), prices.dtype, [], 0
-    bids = [kind(each) for each in (np.full((width, 3), -np.inf, dtype), np.zeros((width, 3), int))]
-    bids.append(kind(np.full((width, 3), -np.inf, dtype)))
+    bids = [kind(each) for each in (np.full((width, places), -np.inf, dtype), np.zeros((width, places), int))]
+    bids.append(kind(np.full((width, places), -np.inf, dtype)))
     for block in blocks:
         terms = tuple(map(kind, (floors, prices, noise[first:], np.full(len(block), scale, dtype))))
         users = kind(first + np.arange(len(block)))
@@ -29,7 +30,9 @@ def listed(kind, blocks, floors, prices, noise, scale, length, demand, depth):
 def test_shortlists_agree_with_sorting(kind, dtype):
     for seed in range(120):
         rng = np.random.default_rng(seed)
-        count, width = rng.integers(2, 30), rng.integers(1, rng.choice([8, 200]))
+        # Some tables of bids are longer than a word has bits.
+        places = 3 if seed % 10 else 70
+        count, width = rng.integers(2, 10 * places), rng.integers(1, rng.choice([8, 200]))
         # Sixty-fourths add exactly, and tie often.
         values, prices, noise = (
             rng.integers(-8, rng.choice([2, 900]), shape).clip(least).astype(dtype) / 64
@@ -42,7 +45,7 @@ def test_shortlists_agree_with_sorting(kind, dtype):
         )
         demand, depth = rng.integers(length + 1), rng.choice([np.inf, 0.5])
         users, items, worths, cutoffs, bids, bidders, offered = listed(
-            kind, np.array_split(values, 2), floors, prices, noise, seed % 2, length, demand, depth
+            kind, np.array_split(values, 2), floors, prices, noise, seed % 2, length, demand, depth, places
         )
 
         draws = noise[np.add.outer(np.arange(count), np.arange(width))]
@@ -59,7 +62,7 @@ def test_shortlists_agree_with_sorting(kind, dtype):
         if demand:
             keys[chosen] = -np.inf
             keys -= descending[:, demand - 1, None].clip(0)
-            assert (np.sort(bids) == np.sort(np.vstack([keys, np.full((3, width), -np.inf)]).T)[:, -3:]).all()
+            assert (np.sort(bids) == np.sort(np.vstack([keys, np.full((places, width), -np.inf)]).T)[:, -places:]).all()
             real = bids > -np.inf
             pairs = bidders[real], np.nonzero(real)[0]
             assert (keys[pairs] == bids[real]).all() and (values[pairs] == offered[real]).all()
@@ -106,3 +109,16 @@ def test_shallow_lists_still_give_the_optimum(warm, monkeypatch):
         cleared = clear(values, market, rng, exact.prices + rng.random(16) / 4 if warm else None)
         assert values[cleared.allocation].sum() == pytest.approx(values[exact.allocation].sum(), rel=1e-12)
         assert cleared.prices == pytest.approx(exact.prices, abs=1e-7)
+
+
+def test_one_price_far_too_low_lengthens_only_the_lists_of_those_who_gain_most():
+    rng = np.random.default_rng(0)
+    values, prices = 1 + rng.random((2000, 30)), np.zeros(30)
+    values[:, 0] += 1
+    pairs = Candidates(values, Market(np.full(30, 100), np.ones(2000, int)), rng, "cpu")
+    pairs.list_all(prices + 9 * (np.arange(30) == 0), 0, 0, depth=0)
+    before, gains = len(pairs.users), values[:, 0] - values[:, 1:].max(1)
+    assert WorkingSet(pairs)._list_again(prices, values[:, 1:].max(1))
+    lengthened = np.unique(pairs.users[before:])
+    assert len(pairs.users) < 4 * before
+    assert set(gains.argsort()[-100:]) <= set(pairs.users[pairs.items == 0]) and len(lengthened) < 1000

@@ -1,5 +1,7 @@
 """A market that is shared among processes has the answer of the dense LP in one."""
 
+import re
+
 import numpy as np
 import pytest
 import torch.distributed as dist
@@ -8,7 +10,7 @@ from scipy.sparse import csr_array
 from ilap_torch import Limit, LowRank, solve_market
 from ilap_torch.core.shards import shards_of
 from tests.processes.launch import in_group, mistake, share
-from tests.support import streamed
+from tests.support import ROOT, streamed
 
 SEEDS = range(24)
 
@@ -186,6 +188,19 @@ def test_a_mistake_in_one_process_is_the_same_error_in_all_and_the_group_goes_on
     first, second = in_group(2, mistakes)
     assert first == second and first[1] == 4
     assert {start: message for start, message in first[0].items() if not str(message).startswith(start)} == {}
+
+
+def test_the_manuals_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    [code] = re.findall(r'```python title="market.py"\n(.*?)```', (ROOT / "docs/processes.md").read_text(), re.DOTALL)
+    first, second = in_group(2, example, code.replace('dist.init_process_group("gloo")', ""))
+    whole = solve_market(np.vstack([np.random.default_rng(rank).random((100, 5)) for rank in (0, 1)]), 20)
+    assert first[0] == second[0] == whole.welfare and first[1] + second[1] == 100
+
+
+def example(group, code):
+    exec(code, names := {})
+    return names["result"].welfare, len(names["offer"].users)
 
 
 def test_a_group_must_be_one():

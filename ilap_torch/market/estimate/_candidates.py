@@ -160,7 +160,9 @@ class Candidates:
         (prices, noise, scales), (start, end), lists = terms, share, []
         users, noise, scales = users[start:end], noise[start:], scales[start:end]
         crowd = 3 * self._wanted * self.size // (self.market.active * self.width)
-        shape = self.width, min(max(crowd, _LEAST_BIDDERS), _MOST_BIDDERS) if sizes[1] else 1
+        # Lists get shallower with the root of the crowd, so a small item needs so many more bidders.
+        most = int(_MOST_BIDDERS * max(crowd / 1000, 1) ** 0.5)
+        shape = self.width, min(max(crowd, _LEAST_BIDDERS), most) if sizes[1] else 1
         bids = full(prices, shape, -inf), full(users, shape, 0), full(prices, shape, -inf)
         for part, block in self._unlisted(users):
             terms = self._floors, prices, noise[part.start :], scales[part]

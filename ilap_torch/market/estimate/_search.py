@@ -56,11 +56,13 @@ def _shrunk(prices: Array, start: Array, seats: Array, gap: float) -> Array:
     """A sample's prices, moved back toward the warm `start` as far as chance explains the difference (James and Stein).
 
     The error of a price is about the `gap` between a user's best two items, over the root of the sample's `seats`.
+    None is moved by more than that, since a few may truly have changed far more than the rest (Efron and Morris, 1971).
     """
     moves, seats = prices - start - median(prices - start), seats.clip(max=2 * median(seats))
     errors = gap**2 / (seats + 0.1)
     signal = ((moves**2 - errors) @ seats / (seats.sum() + 1e-9)).clip(min=gap**2 / 100)
-    return namespace(prices).where(prices == 0, 0, prices - moves * errors / (errors + signal))
+    back = (moves * errors / (errors + signal)).clip(-(errors**0.5), errors**0.5)
+    return namespace(prices).where(prices == 0, 0, prices - back)
 
 
 def _settle(candidates: Candidates, prices: Array, noise: float, most: float) -> tuple[EntropicDual, float, float]:
@@ -78,15 +80,16 @@ def _settle(candidates: Candidates, prices: Array, noise: float, most: float) ->
     bounds, seats = candidates.place(np.stack([market.least, capacities]) * share), min(capacities.sum(), market.wanted)
     # Large items are few, and must not hide the others' moves. Under fill nobody walks away.
     weights, outside = bounds[1].clip(max=2 * median(bounds[1]) + 1), -2 * top * market.fill
+    # A large sample must not stop before its small items are right. What the whole market leaves unbalanced here is
+    # far slower to mend at a lower temperature.
+    tolerance = min(0.01 * share * seats, candidates.width) if share < 1 else 0.003 * seats
     for left in reversed(range(_LISTINGS)):
         candidates.list_all(prices, noise := max(noise, least), outside, most)
-        most = inf
         users, items, surplus = candidates.users, candidates.items, candidates.values - prices[candidates.items]
         # How far prices may move before the lists are stale.
         depth = max(clearance := _clearance(candidates, surplus), 3 * noise)
         dual = EntropicDual(users, items, surplus, candidates.demands, bounds, prices, outside)
-        # What the whole market leaves unbalanced here is far slower to mend at a lower temperature.
-        misplaced = dual.balance(depth / 10, 40, _STEPS, (0.01 * share if share < 1 else 0.003) * seats)
+        misplaced = dual.balance(depth / 10, 40, _STEPS, tolerance)
         moved = abs(dual.moves - median(dual.moves)) @ weights / (weights.sum() + 1e-9)
         prices, moved = dual.prices, shards().first(float(to_host(moved)))
         if misplaced > 0.1 * max(share * seats, 1):
@@ -98,6 +101,8 @@ def _settle(candidates: Candidates, prices: Array, noise: float, most: float) ->
         elif (noise := max(moved, noise) / 4) < deviation / (2 * candidates.total**0.5) and share < 1:
             # A sample can tell no more.
             break
+        # By steps, since whole lists would take a large market ten times the memory.
+        most = max(4 * most, 16 * noise)
         if left and not candidates.complete:
             # With a few pairs that are in use, new lists cannot be worse than the old.
             candidates.keep(6 * dual.shares > candidates.uniform(users + items))

@@ -97,10 +97,11 @@ def _weakest(bids: Array, item: int) -> tuple[float, int]:
     for k in range(0, size, lanes):
         some = load_some(bids, item * size + k, size - k, others)
         least = where_above(least, some, some, least)
-    bar, bits = -lane_max(zero - least), 0
+    bar, place = -lane_max(zero - least), 0
     for k in range(0, size, lanes):
-        bits |= (splat(bar) >= load_some(bids, item * size + k, size - k, others)) << k
-    return bar, lowest_bit(bits)
+        bits = splat(bar) >= load_some(bids, item * size + k, size - k, others)
+        place = k + lowest_bit(bits) if bits else place
+    return bar, place
 
 
 _SIGNATURE = (

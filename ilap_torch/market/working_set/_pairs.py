@@ -161,6 +161,9 @@ class WorkingSet:
             users, gains = select((gains := pairs.cutoffs[users] - user_duals[users]) > 0, users, gains)
         if not shards().any(len(users)):
             return False
+        if len(users) > (most := 2 * len(pairs.users) // pairs.spare + pairs.width):
+            # One price that is far too low tempts everybody, and those who gain the most are enough to raise it.
+            users, gains = select(gains >= gains[self._xp.argsort(-gains)[most]], users, gains)
         needed = (len(pairs.users) + len(users) * min(pairs.spare, pairs.width)) * candidate_bytes(prices.itemsize)
         wide = to_host(abs(pairs.values).sum() > self._ordinary * len(pairs.values))
         what = "Checking values that differ a millionfold and more, which takes long lists," if wide else "Clearing"
