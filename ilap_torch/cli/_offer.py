@@ -40,8 +40,8 @@ def execute(options: Namespace) -> None:
             provider = fitted_provider(options, ratings, device=device, pricing=options.pricing, **features)
             market = own_market(provider.max_reward)
             offer, prediction, ranks, means = detailed_offer(provider, market, ranked=options.report is not None)
-        *pairs, expected, deviations = map(
-            shards().collect, (offer.allocation.users + own.start, offer.allocation.items, *prediction)
+        *pairs, expected, deviations = shards().collect(
+            offer.allocation.users + own.start, offer.allocation.items, *prediction
         )
         if shards().is_first:
             offer, previous = replace(offer, allocation=Allocation(*pairs)), terms.rules.get("previous")

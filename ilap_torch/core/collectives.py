@@ -168,8 +168,15 @@ class Collectives(Shards):
         text = np.frombuffer(json.dumps(list(values), default=str).encode(), np.uint8)
         return [value for part in self.exchange([text] * self.size) for value in json.loads(part.tobytes())]
 
-    def collect(self, array: np.ndarray) -> np.ndarray:
-        return np.concatenate(self.exchange([array, *[array[:0]] * (self.size - 1)]))
+    def collect(self, *vectors: np.ndarray) -> Sequence[np.ndarray]:
+        # One message, which begins with the place where each vector ends.
+        ends = np.cumsum([0, *(each.nbytes for each in vectors)], dtype=np.int64)
+        own = np.concatenate([np.ascontiguousarray(each).view(np.uint8) for each in (ends, *vectors)])
+        messages = self._exchanged(f"collect {[each.dtype for each in vectors]}", [own, *[_NOTHING] * (self.size - 1)])
+        if not self.is_first:
+            return [each[:0] for each in vectors]
+        parts = [np.split(each, each[: ends.nbytes].view(np.int64) + ends.nbytes)[1:-1] for each in messages]
+        return [np.concatenate(part).view(each.dtype) for each, *part in zip(vectors, *parts, strict=True)]
 
     def scatter(self, array: np.ndarray, count: int) -> np.ndarray:
         return self.exchange(np.split(array, self._each(np.array(count)).cumsum()[:-1]))[0]

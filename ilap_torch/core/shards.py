@@ -114,9 +114,9 @@ class Shards:
         """The same for text, numbers and lists of them. Anything else comes back as text."""
         return values
 
-    def collect(self, array: np.ndarray) -> np.ndarray:
-        """As `gather` in the first process, and empty in the others."""
-        return array
+    def collect(self, *vectors: np.ndarray) -> Sequence[np.ndarray]:
+        """As `gather` of each in the first process, and empty in the others."""
+        return vectors
 
     def scatter(self, array: np.ndarray, count: int) -> np.ndarray:
         """Undo a `collect`, to which this process gave so many rows."""

@@ -68,12 +68,13 @@ class EntropicDual:
         respond = _compiled_response if xp is np else _response
         for step in range(1, steps + 1):
             loads, slopes = respond((self.users, self.items, odds, self.shares), (self.demands, nothing, scales), moves)
-            loads, slopes = shards().sum(xp.stack([loads, slopes]))
+            # Processors round differently. With the first's signs of the prices, all processes stop at the same step.
+            loads, slopes, signs = shards().sum(xp.stack([loads, slopes, xp.sign(moves - free) * shards().is_first]))
             # An item with a price must sell out, and one with a subsidy must sell its minimum.
             sold = xp.minimum(xp.maximum(loads, minimums), capacities)
-            excess = loads - xp.where(moves > free, capacities, xp.where(moves < free, minimums, sold))
+            excess = loads - xp.where(signs > 0, capacities, xp.where(signs < 0, minimums, sold))
             sizes = abs(excess)
-            if step == steps or (step % 2 == 0 and shards().any(to_host(sizes.sum()) <= tolerance)):
+            if step == steps or (step % 2 == 0 and _total(sizes) <= tolerance):
                 break
             # Barzilai and Borwein's step (1988), scaled by the Hessian's diagonal and damped far from balance.
             weights, change = 1 / (slopes + sizes / 2 + 1e-3), before - excess
@@ -87,7 +88,7 @@ class EntropicDual:
         self._levels = levels + temperature * xp.log(scales)
         self.prices = xp.where(moves == free, 0, self.prices + self.moves)
         self.surplus = self.surplus - self.moves[self.items]
-        return shards().first(float(to_host(sizes.sum())))
+        return _total(sizes)
 
     def narrow(self, margin: float) -> None:
         """Drop the pairs that the last `balance` had surely taken or left, by `margin` temperatures."""
@@ -105,6 +106,12 @@ class EntropicDual:
         )
         present = sums(users, size) > 0
         self.users, (self.demands, self._levels) = (present.cumsum(0) - 1)[users], select(present, left, self._levels)
+
+
+def _total(numbers: Array) -> float:
+    """In fixed point, which adds up alike in any order."""
+    xp = namespace(numbers)
+    return int(to_host(xp.asarray(numbers * 2**30, dtype=xp.int64).sum())) / 2**30
 
 
 def _first_to_reach(target: float, many: tuple[np.ndarray, ...], few: tuple[np.ndarray, ...]) -> float:

@@ -105,12 +105,12 @@ def solve_exactly(
     """
     group, earlier = shards(), shards().before(len(problem.demands))
     users = problem.users + earlier if earlier else problem.users
-    whole = Subproblem._make([*map(group.collect, (users, *problem[1:-1])), group.sum(problem.sold)])
+    *columns, sold = group.collect(users, *problem[1:])
+    whole = Subproblem._make([*columns, sold.reshape(group.size * group.is_first, len(problem.sold)).sum(0)])
     solution = _solve(whole, limits, start, solver, which, generator) if group.is_first else None
-    if not group.any(solution):
-        return None
     taken, (prices, outside) = solution or (whole.held, Duals(np.zeros(len(whole.sold)), 0))
-    return group.scatter(taken, len(users)), Duals(group.first(prices), group.first(float(outside)))
+    answer = group.first(np.concatenate([[solution is not None, outside], prices]))
+    return (group.scatter(taken, len(users)), Duals(answer[2:], float(answer[1]))) if answer[0] else None
 
 
 def _solve(
