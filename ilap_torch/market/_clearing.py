@@ -1,5 +1,6 @@
 """The solvers' one entrance, and what is checked before it. Compiled code is loaded only when it is needed."""
 
+import logging
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from importlib import import_module
@@ -12,9 +13,12 @@ from ilap_torch.core.memory import require_memory
 from ilap_torch.core.shards import shards
 from ilap_torch.market.problem import Allocation, AnyValues, Cleared, Device, Market, Stated
 
+logger = logging.getLogger(__name__)
 SOLVERS = ("auto", "flow", "scipy", "linprog")
 _LINPROG_BYTES = 1200
 _MOST_NAMED = 12
+# From about so many users, HiGHS can take minutes over one working set.
+_MANY_FOR_SCIPY = 200_000
 
 
 def clear(
@@ -65,6 +69,8 @@ def require_solver(solver: str, users: int, items: int) -> None:
         require_memory(users * items * _LINPROG_BYTES, what, "Use solver=auto, which is as exact.")
     else:
         import_module("ilap_torch.market._loop")
+    if solver == "scipy" and users * shards().size >= _MANY_FOR_SCIPY:
+        logger.info("SciPy can take very long over a market this large. solver=flow is as exact, and far quicker")
 
 
 def require_feasible(market: Market, names: Sequence[Hashable], device: Device, values: Stated | None = None) -> None:

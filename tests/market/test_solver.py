@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment, linprog
 from scipy.sparse import coo_matrix, csr_array
 
 from ilap_torch import InputError, LowRank, solve_market
-from ilap_torch.market import Market, as_matrix, clear, exact
+from ilap_torch.market import Market, as_matrix, clear, exact, require_solver
 from ilap_torch.market._expected import expected_prices
 from ilap_torch.market.estimate import _search
 from ilap_torch.market.exact import _scipy
@@ -344,3 +344,11 @@ def test_long_sparse_rows_give_what_short_ones_do(solver, monkeypatch):
     monkeypatch.setattr("ilap_torch.market.estimate._candidates._LONG", 6)
     long = solve_market(*terms, solver=solver, fill=True)
     assert long.welfare == short.welfare and long.prices == pytest.approx(short.prices)
+
+
+def test_scipy_on_a_huge_market_gets_a_note(notes):
+    require_solver("scipy", 5000, 1000)
+    require_solver("flow", 10**6, 1000)
+    assert not notes.text
+    require_solver("scipy", 10**6, 1000)
+    assert "solver=flow" in notes.text

@@ -7,7 +7,7 @@ import pytest
 import torch.distributed as dist
 from scipy.sparse import csr_array
 
-from ilap_torch import Limit, LowRank, solve_market
+from ilap_torch import Limit, LowRank, Provider, solve_market
 from ilap_torch.core.shards import shards_of
 from tests.processes.launch import in_group, mistake, share
 from tests.support import ROOT, streamed
@@ -196,6 +196,19 @@ def test_the_manuals_example(tmp_path, monkeypatch):
     first, second = in_group(2, example, code.replace('dist.init_process_group("gloo")', ""))
     whole = solve_market(np.vstack([np.random.default_rng(rank).random((100, 5)) for rank in (0, 1)]), 20)
     assert first[0] == second[0] == whole.welfare and first[1] + second[1] == 100
+
+
+def test_the_manuals_policy_is_shared_once_it_declares_its_buffers():
+    [code] = re.findall(r'title="decaying.py"\n(.*?)```', (ROOT / "docs/architecture.md").read_text(), re.DOTALL)
+    assert in_group(2, own_policy, code + "\n    user_buffers = ()") == [[0], [3]]
+
+
+def own_policy(group, code):
+    exec(code, names := {"__name__": __name__})
+    users = [[0, 1], [2, 3]][rank := dist.get_rank(group)]
+    provider = Provider(users, 2, names["Decaying"], noise=0.01, group=group)
+    provider.observe(users * 2, [0, 0, 1, 1], [[1, 0, 0, 0], [0, 0, 0, 1]][rank])
+    return provider.offer(1).users
 
 
 def example(group, code):
