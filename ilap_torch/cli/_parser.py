@@ -44,7 +44,8 @@ _TERM_TABLES = {
 _FEATURE_TABLES = {"feature": "ITEM,X,...", "user-feature": "USER,X,..."}
 
 
-def parse(arguments: Sequence[str]) -> Namespace:
+def build_parser() -> ArgumentParser:
+    """The manual's reference of the commands is made from this too."""
     parser = ArgumentParser(
         prog="ilap",
         description="Allocate and price scarce items while learning what users like.",
@@ -65,6 +66,11 @@ def parse(arguments: Sequence[str]) -> Namespace:
         add_arguments(
             commands.add_parser(name, help=summary, description=summary, formatter_class=RawDescriptionHelpFormatter)
         )
+    return parser
+
+
+def parse(arguments: Sequence[str]) -> Namespace:
+    parser = build_parser()
     options, rest = parser.parse_known_args(_expanded(arguments, parser))
     if options.command == "run":
         # Overrides may stand on both sides of a flag.

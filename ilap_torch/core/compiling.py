@@ -27,7 +27,7 @@ def compiled(*signatures: str) -> Callable[[Callable[..., Any]], Callable[..., A
         function.__qualname__ += f"_{_SIMD_VERSION:x}"
         with ExitStack() as stack:
             try:
-                kernel, note = njit(nogil=True, cache=True)(function), "This happens once."
+                kernel, note = njit(nogil=True, cache=True)(function), "This happens once for each part."
                 # Numba's cache has no lock, and the jobs of a sweep start together. Some file systems have none either.
                 with suppress(OSError, NotImplementedError):
                     stack.enter_context(FileLock(Path(str(kernel.stats.cache_path), "compile.lock"), _LOCK_SECONDS))

@@ -10,7 +10,8 @@ import numpy as np
 class LowRank:
     """The users x items matrix `user_factors @ item_factors.T`, which is never formed unless asked for.
 
-    The factors are arrays or tensors, [N, R] and [M, R].
+    Args:
+        user_factors, item_factors: arrays or tensors, [N, R] and [M, R].
 
     Example:
         >>> solve_market(LowRank([[1.0], [2.0]], [[3.0], [1.0]]), capacities=1).welfare

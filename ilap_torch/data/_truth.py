@@ -19,12 +19,30 @@ class Truth(NamedTuple):
 
 
 class Dataset:
-    """What a simulation needs of a data set. `shape` is users and items."""
+    """What a simulation needs of a data set. A subclass sets `shape`, its users and items, and writes `truth`.
+
+    Example:
+        >>> class Uniform(Dataset):
+        ...     shape = 40, 30
+        ...
+        ...     def truth(self, rank, generator):
+        ...         return Fixed(generator.random(self.shape)).truth(rank, generator)
+        >>> Uniform().truth(2, np.random.default_rng(0)).features.shape
+        (30, 2)
+    """
 
     shape: tuple[int, int]
 
     def truth(self, rank: int, generator: np.random.Generator) -> Truth:
-        """One instance, with features for a learner of this `rank`."""
+        """Draw one instance.
+
+        Args:
+            rank: the learner's, and so the number of features.
+            generator: this instance's own.
+
+        Returns:
+            The mean rewards, and the item features.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define truth().")
 
     def truth_size(self) -> int:
@@ -60,7 +78,16 @@ class Synthetic(Dataset):
 
 
 class Fixed(Dataset):
-    """The same `means` [N, M] for every instance. Without `features`, they come from the means' SVD."""
+    """A data set with the same truth in every instance.
+
+    Args:
+        means: the mean rewards [N, M], in 0..1.
+        features: the items' [M, R]. By default they come from the means' SVD.
+
+    Example:
+        >>> Fixed(np.full((40, 30), 0.5)).shape
+        (40, 30)
+    """
 
     def __init__(self, means: np.ndarray, features: np.ndarray | None = None) -> None:
         self.means, self.features = means, features

@@ -36,9 +36,16 @@ class Equilibrium:
     """User `users[k]` gets item `items[k]`. That maximises `welfare`, and `prices` [M] make it stable.
 
     Attributes:
+        users, items: the positions of the allocated pairs [K].
+        prices: for each item [M], in the units of the values.
+        welfare: the sum of the allocated pairs' values.
         gap: 0 if the allocation is proved optimal. Otherwise the optimum may be better by this share, or by any if inf.
         supported: whether each user's items are known to be a best choice at these prices, within that user's own
             limits. Some rules leave no such prices, and `prices` are then only a measure of scarcity.
+
+    Example:
+        >>> solve_market([[5, 1], [3, 2]], capacities=1).allocation.tolist()
+        [[True, False], [False, True]]
     """
 
     users: np.ndarray
@@ -85,7 +92,7 @@ def solve_market(
 ) -> Equilibrium:
     """Find the allocation of greatest welfare, and prices at which no user wants another.
 
-    Solves this linear program, a transportation problem whose vertices are 0 or 1:
+    Solves this linear program, a transportation problem whose vertices are 0 or 1::
 
         maximise    sum_ui values[u, i] x[u, i]
         subject to  sum_i x[u, i] <= demands[u]                        for each user u

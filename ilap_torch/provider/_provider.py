@@ -56,25 +56,30 @@ def _collective(method: Method) -> Method:
 class Provider:
     """Learns what users like, and decides who is offered which item at what price.
 
-    It is a contextual bandit whose action is a whole allocation: call `offer`, then `observe` what came of it, in turn.
+    It is a combinatorial bandit whose action is a whole allocation: call `offer`, then `observe` what came of it, in turn.
     A call that raises `InputError` has changed nothing. Frames and series go by their labels.
 
     Args:
-        users, items: ids (text, whole numbers or UUIDs), or counts for the ids 0..n-1.
-        algorithm: a name, as in `ilap run`, or a `Policy` subclass.
-        rank: the number of factors that bayes and the lr_ algorithms learn.
-        item_features: [M, R], or a mapping from item id. A frame may hold categories, lists and dates.
-            The cx_ algorithms need them.
+        users, items: ids (text, whole numbers or UUIDs; `7` is not `"7"`), or counts for the ids 0..n-1. There may
+            be none.
+        algorithm: a name, as in `ilap run`, or a `Policy` subclass. For real feedback, pick "bayes".
+        rank: the number of factors that bayes and the `lr_` algorithms learn. The default gives way in a smaller
+            market, but a given rank above min(N, M) is refused.
+        item_features: [M, R], or a mapping from item id. A frame may hold categories, lists and dates. The `cx_`
+            algorithms need them. With numbers alone, add a constant column for `cx_ilap`, `cx_rwe` and `cx_ir`,
+            which have no intercept.
         user_features: the same for users. Only bayes takes them, and for it either kind may have gaps.
         noise: the deviation of a reward, in reward units. None estimates it.
-        max_reward: the top of the reward scale. Zero is the value of getting nothing.
+        max_reward: the top of the reward scale. Rewards are divided by it and never shifted, because zero is the
+            value of getting nothing. Noisy ones may fall outside the scale.
         seed: names all random draws, those that break ties among them.
         device: "auto", "cpu", "cuda", "cuda:K" or "mps".
         solver: "auto", "flow", "scipy" or "linprog", as in `solve_market`.
         pricing: "paper", "equilibrium" or "risk". None for the algorithm's own.
         group: of `torch.distributed`. Each of its processes has its own users and the same items, and makes every
             call. It gets its own users' offers and the common prices. A mistake in any is raised in all.
-        options: the algorithm's and the pricing rule's, such as `likelihood`, `exploration` or `risk`.
+        options: the algorithm's and the pricing rule's, such as `likelihood`, `exploration` or `risk`, with the
+            defaults of `ilap run`. `initial_estimate`, `initial_error` and `floor` are in reward units.
 
     Raises:
         InputError: if an argument is malformed, or the market does not fit in memory.
@@ -154,13 +159,13 @@ class Provider:
     @property
     @_collective
     def noise(self) -> float:
-        """The deviation of a reward, as given or as estimated so far."""
+        """The deviation of a reward, as given or as estimated so far. For bayes, asking costs a learning step."""
         policy = self._ahead()[0] if self._policy.learns_noise else self._policy
         return float(policy.noise_variance().sqrt()) * self._unit
 
     @property
     def likelihood(self) -> str:
-        """How the rewards are taken: "real", or for bayes also "binary", "amount" or "purchase"."""
+        """The kind of the rewards, which is "real", or for bayes also "binary", "amount" or "purchase"."""
         return self._policy.likelihood_names()[0]
 
     @property
@@ -179,7 +184,7 @@ class Provider:
         times: ArrayLike | None = None,
         event_ids: Ids | None = None,
     ) -> None:
-        """Record rewards, from logs or fresh, for any pairs. A repeated pair is a repeated observation.
+        """Record rewards at any time: late, in part, or for pairs never offered. A repeated pair counts again.
 
         Args:
             user_ids, item_ids: the pairs [K]. One id may stand for all.
@@ -433,11 +438,14 @@ class Provider:
     def predict(self, user_ids: Ids, item_ids: Ids) -> Prediction:
         """What the next offer will assume about these pairs. Asking does not change that offer.
 
+        It costs a learning step, so ask about many pairs at once.
+
         Args:
             user_ids, item_ids: the pairs [K]. One user may stand against many items, or one item against many users.
 
         Returns:
-            Their means and deviations. The deviations are NaN if the policy has none.
+            Their means and deviations. The deviations are NaN if the policy has none, and only the Bayesian policies'
+            are calibrated.
 
         Example:
             >>> provider = Provider(["ann"], ["window", "bar"], "bayes", max_reward=5)
@@ -456,7 +464,7 @@ class Provider:
 
     @_collective
     def add_users(self, ids: Ids, features: FeatureTable | None = None) -> None:
-        """Add users after the present ones.
+        """Add users after the present ones, and keep what was learnt. The next offer refits, so add in batches.
 
         Args:
             ids: none of which is present yet.
@@ -474,11 +482,11 @@ class Provider:
 
     @_collective
     def add_items(self, ids: Ids, features: FeatureTable | None = None) -> None:
-        """Add items after the present ones.
+        """Add items after the present ones, as `add_users` does.
 
         Args:
             ids: none of which is present yet.
-            features: theirs, like the first `item_features`. The cx_ algorithms need them.
+            features: theirs, like the first `item_features`. The `cx_` algorithms need them.
 
         Example:
             >>> provider = Provider(["ann"], ["bar"], "cx_ilap", item_features={"bar": [1, 0]})
@@ -524,10 +532,10 @@ class Provider:
 
     @_collective
     def save(self, path: Place) -> None:
-        """Write everything to one file. Every later release opens it; see `load` for an example.
+        """Write everything to one file, with checksums. Every later release opens it; see `load` for an example.
 
         Args:
-            path: a file, which is replaced atomically if it is there, or an open binary one. A group writes a
+            path: a file, which is replaced atomically, also behind a link; or an open binary one. A group writes a
                 folder that all its processes see, and that too is replaced in one step or not at all.
 
         Raises:
@@ -557,7 +565,7 @@ class Provider:
             group: of any size, however many processes saved. `users` then says which of them each holds.
 
         Returns:
-            A provider that goes on where the saved one stood.
+            A provider that goes on where the saved one stood. On the same device, it makes exactly the same offers.
 
         Raises:
             InputError: if the file is absent, damaged, or of a later release.

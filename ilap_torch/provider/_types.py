@@ -25,6 +25,7 @@ class Offers:
     """One round's result: `users[k]` is offered `items[k]`.
 
     Attributes:
+        users, items: the ids of the pairs [K].
         prices: what to ask for each item [M], in the order of `Provider.items` and in reward units.
         equilibrium_prices: the same before the pricing rule's discount.
         gap, supported: as for `solve_market`, on the policy's scores.

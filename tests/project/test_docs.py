@@ -1,10 +1,12 @@
-"""The manual's examples run, and its names exist.
+"""The manual's examples run and print what it shows, and its names exist.
 
-Blocks marked python or bash are run, in order, and those with a title are saved under it. Blocks marked sh
-need an install, a cluster or a server.
+Blocks marked python or bash are run, in order, and those with a title are saved under it. A text block right after
+one that is run is its output. Blocks marked sh need an install, a cluster or a server.
 """
 
 import doctest
+import inspect
+import json
 import os
 import re
 import runpy
@@ -15,9 +17,12 @@ import subprocess
 import sys
 import time
 from contextlib import closing
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from pkgutil import resolve_name
+from types import SimpleNamespace
+from urllib.request import ProxyHandler, build_opener
 
 import numpy as np
 import pandas as pd
@@ -26,45 +31,155 @@ import torch
 import yaml
 
 import ilap_torch
+from ilap_torch import Limit, solve_market
+from ilap_torch.cli._parser import build_parser, parse
+from ilap_torch.data.tables import _choices, read_ratings
+from ilap_torch.market import Market, Positions, equilibrium, with_rules
+from ilap_torch.policies import ALGORITHMS
+from ilap_torch.storage.files import FORMAT_VERSION
 from ilap_torch.storage.run_folder import flattened
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md")), *sorted(DOCS.glob("tutorials/*.md"))]
+BLOCK = re.compile(r'^```([\w{}-]+)(?: title="(.+?)")?\n(.*?)^```\n(?:\n```text\n(.*?)^```)?', re.MULTILINE | re.DOTALL)
 RUNNABLE = [page for page in PAGES if re.search("^```(python|bash)", page.read_text(), re.MULTILINE)]
+# What is learnt in float32 differs a little between processors.
+LEARNT = {"README.md", "engineer.md", "researcher.md"}
+# In the table of `ilap run`: the deviations of a few instances, and the rejections and seconds. And pandas's padding.
+UNSTEADY = re.compile(r"(?m) +\d+ \+- \d+ +\d\.\d{4}$| \+- \d+| +$")
+NUMBER = r"(?<![\w.-])(-?\d+(?:,\d{3})*(?:\.\d+)?)"
 
 
-def run_command(ilap, line):
-    program, *arguments = shlex.split(line, comments=True)
-    assert program == "ilap"
+def run_ilap(ilap, arguments, shortened=True):
     if "dataset.path=ml-100k" in arguments:
         if "ILAP_MOVIELENS_DIR" not in os.environ:
-            return
+            return "", ""
         Path("ml-100k").symlink_to(os.environ["ILAP_MOVIELENS_DIR"])
         arguments += ["dataset.users=100", "dataset.items=80"]
-    if arguments[0] == "run" and "--cfg" not in arguments:
-        arguments += ["rounds=3" if "resume=" in line else "rounds=2", "instances=2"]
-    printed = ilap(*arguments).out
+    if shortened and arguments[0] == "run" and "--cfg" not in arguments:
+        arguments += ["rounds=3" if "resume=" in " ".join(arguments) else "rounds=2", "instances=2"]
+    _, printed, notes = ilap(*arguments)
     assert printed or "--output" in arguments
-    return printed
+    return printed, notes
+
+
+def run_tensorboard(arguments):
+    """It must serve each run's regret."""
+    command = [sys.executable, "-m", "tensorboard.main", *arguments, "--host=127.0.0.1", "--port=0"]
+    runs = {str(file.parent.relative_to(arguments[-1])) for file in Path(arguments[-1]).rglob("metrics.csv")}
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
+        try:
+            address = next(found[0] for line in server.stderr if (found := re.search(r"http://127.0.0.1:\d+", line)))
+            for _ in range(600):
+                with build_opener(ProxyHandler({})).open(f"{address}/data/plugin/scalars/tags") as reply:
+                    served = {run for run, tags in json.load(reply).items() if "regret/round" in tags}
+                if served == runs:
+                    break
+                time.sleep(0.1)
+        finally:
+            server.terminate()
+    assert runs and served == runs
+
+
+def agrees(shown, printed, tolerance):
+    """`...` stands for any text. With a tolerance, numbers may differ by that share, and columns by their width."""
+    if tolerance:
+        shown, printed = (UNSTEADY.sub("", text) for text in (shown, printed))
+    parts = re.split(NUMBER, shown) if tolerance else [shown]
+    texts = [re.escape(text).replace(r"\.\.\.", ".*") for text in parts[::2]]
+    texts = [re.sub(r"(\\ )+", " +", text) for text in texts] if tolerance else texts
+    if not (found := re.fullmatch(NUMBER.join(texts), printed, re.DOTALL)):
+        return False
+    actual, expected = ([float(each.replace(",", "")) for each in side] for side in (found.groups(), parts[1::2]))
+    return np.allclose(actual, expected, rtol=tolerance, atol=tolerance / 2)
+
+
+def test_a_wrong_output_is_noticed():
+    assert agrees("ann  4.0\n...\n", "ann 4.2\nbo 1\n", 0.1) and agrees("ann 4\n...", "ann 4\nbo", 0)
+    assert not any(agrees("ann 4.0\n", wrong, 0.1) for wrong in ("ann 5.0\n", "bo 4.0\n", "ann 4.0\nbo 1\n"))
+    assert not agrees("ann 4.0\n", "ann 4.1\n", 0)
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
-def test_examples_run(ilap, monkeypatch, page):
-    """On the architecture page, this adds a policy and a data set from outside the package."""
-    monkeypatch.setattr(sys, "path", list(sys.path))
+def test_examples_run(ilap, capsys, monkeypatch, page):
+    """Tutorials run at their full length. The contributors' page adds a policy and a data set from outside."""
+    monkeypatch.setattr(sys, "path", ["", *sys.path])
     monkeypatch.setattr("ilap_torch.cli._doctor._LARGE", (8000, 100))
-    for language, title, code in BLOCK.findall(page.read_text()):
+    is_tutorial = page.parent.name == "tutorials"
+    for language, title, code, shown in BLOCK.findall(page.read_text()):
+        printed = notes = ""
         if title:
             Path(title).parent.mkdir(parents=True, exist_ok=True)
             Path(title).write_text(code)
         elif language == "python":
             exec(code, {})
+            printed = capsys.readouterr().out
         elif language == "bash":
             for line in code.replace("\\\n", " ").splitlines():
-                printed = run_command(ilap, line)
-        elif language == "text" and code.startswith("user,item"):
-            assert printed == code
+                match shlex.split(line, comments=True):
+                    case ["python", script]:
+                        runpy.run_path(script, run_name="__main__")
+                        printed, notes = capsys.readouterr().out, ""
+                    case ["tensorboard", *arguments]:
+                        run_tensorboard(arguments)
+                    case [program, *arguments]:
+                        assert program == "ilap"
+                        printed, notes = run_ilap(ilap, arguments, shortened=not is_tutorial)
+        if shown:
+            printed = (notes * is_tutorial + printed).replace(f"{Path.cwd()}/", "")
+            assert agrees(shown, printed, 0.15 * (page.name in LEARNT)), f"{code}printed\n{printed}"
+
+
+def contributed(name):
+    [code] = [code for _, title, code, _ in BLOCK.findall((DOCS / "contributing.md").read_text()) if title == name]
+    exec(code, names := {})
+    return SimpleNamespace(**names)
+
+
+@pytest.mark.parametrize("users", [6, 3000], ids=["every pair", "listed pairs"])
+def test_the_contributors_rule_holds(users):
+    """A `Limit` can say the same."""
+    values, items = np.random.default_rng(0).random((users, 30)), range(30)
+    values[:5, 0] += 1
+    market = Market.checked(users, 30, capacities=users // 10 + 5, demands=1, eligible=None)
+    market = with_rules(market, Positions("user", range(users)), Positions("item", items), always=True)
+    rules = replace(market.rules, rules=(*market.rules.rules, contributed("apart.py").Apart(range(5), items)))
+    result = equilibrium(values, replace(market, rules=rules), items, 0, "cpu")
+    limit = Limit(users=["apart"] * 5 + [None] * (users - 5), items="each", at_most=1)
+    assert len(set(result.items[:5])) == 5
+    assert result.welfare == pytest.approx(solve_market(values, users // 10 + 5, limits=[limit]).welfare, rel=1e-12)
+
+
+def test_the_contributors_layout_reads(saved, monkeypatch):
+    others, readings = _choices.readings, contributed("scored.py").readings
+    monkeypatch.setattr(_choices, "readings", lambda table: [*others(table), *readings(table)])
+    read = read_ratings(saved("student,wishes\nann,chess=5 choir=3\nbo,choir=4\ncy,art=2 chess=1\n"))
+    assert read.layout == "scored"
+    assert (read.user_ids, read.item_ids) == (["ann", "bo", "cy"], ["art", "chess", "choir"])
+    entries = list(zip(read.users, read.items, read.rewards, strict=True))
+    assert entries == [(0, 1, 5), (0, 2, 3), (1, 2, 4), (2, 0, 2), (2, 1, 1)]
+
+
+def test_the_concepts_name_every_algorithm_and_default():
+    rows = re.findall(r"^\| `(\w+)` \|.*\|(.*)\|$", (DOCS / "concepts.md").read_text(), re.MULTILINE)[1:]
+    assert sorted(name for name, _ in rows) == sorted(ALGORITHMS)
+    documented = {each: name for name, cell in rows for each in re.findall("`(.+?)`", cell)}
+    assert documented == {
+        "ilap offer": parse(["offer", "log", "--capacities", "1"]).algorithm,
+        "ilap evaluate": parse(["evaluate", "log"]).algorithm,
+        "ilap run": yaml.safe_load((ROOT / "conf/config.yaml").read_text())["defaults"][2]["algorithm"],
+        "Provider": inspect.signature(ilap_torch.Provider).parameters["algorithm"].default,
+    }
+
+
+def test_the_references_and_the_changelog_are_complete():
+    in_reference = re.findall(r"^\.\. auto\w+:: ilap_torch\.(\w+)$", (DOCS / "python.md").read_text(), re.MULTILINE)
+    assert sorted(in_reference) == ilap_torch.__all__
+    commands = re.findall(r"^    (\w+) ", build_parser().format_help(), re.MULTILINE)
+    assert re.findall(r"^\| `ilap (\w+)`", (DOCS / "commands.md").read_text(), re.MULTILINE) == commands
+    latest = (DOCS / "changelog.md").read_text().split("\n## ")[1]
+    assert latest.startswith(ilap_torch.__version__) and f"writes format {FORMAT_VERSION}" in latest
 
 
 def test_the_docstrings_examples_run(tmp_path, monkeypatch):
@@ -90,8 +205,8 @@ def test_the_readmes_table_runs_on_the_examples(ilap):
     commands = re.findall(r"\| `(ilap [^`]+)` \|", PAGES[0].read_text())
     assert len(commands) == 4
     for command in commands:
-        run_command(ilap, command)
-    shown = {title: code for _, title, code in BLOCK.findall((ROOT / "docs/your-market.md").read_text())}
+        run_ilap(ilap, shlex.split(command)[1:])
+    shown = {title: code for _, title, code, _ in BLOCK.findall((DOCS / "your-market.md").read_text())}
     assert all(file.read_text() == shown[file.name] for file in Path().glob("*.csv"))
 
 
