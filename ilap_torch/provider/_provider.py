@@ -56,8 +56,8 @@ def _collective(method: Method) -> Method:
 class Provider:
     """Learns what users like, and decides who is offered which item at what price.
 
-    It is a combinatorial bandit whose action is a whole allocation: call `offer`, then `observe` what came of it, in turn.
-    A call that raises `InputError` has changed nothing. Frames and series go by their labels.
+    It is a combinatorial bandit whose action is a whole allocation: call `offer`, then `observe` what came of it, in
+    turn. A call that raises `InputError` has changed nothing. Frames and series go by their labels.
 
     Args:
         users, items: ids (text, whole numbers or UUIDs; `7` is not `"7"`), or counts for the ids 0..n-1. There may
