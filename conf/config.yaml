@@ -6,6 +6,7 @@ defaults:
   - algorithm: cx_ilap
   - dataset: synthetic
   - market: static
+  - preset: none
   - experiment: null
   - launcher: null
   - override hydra/job_logging: none
@@ -21,7 +22,7 @@ warm_start: 0.06
 features: null
 feature_share: 1.0
 seed: 0
-solver: scipy
+solver: ${preset.solver}
 
 drift:
   every: null
@@ -32,6 +33,7 @@ out: null
 resume: null
 existing: null
 checkpoint_every: 100
+diagnostics_every: 10
 
 workers: null
 threads: 1

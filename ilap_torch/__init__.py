@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ilap_torch.market import Limit, solve_market
     from ilap_torch.provider import Provider
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["InputError", "Limit", "LowRank", "Provider", "solve_market"]
 
 # Loaded on first use, so that `ilap --help` does not wait for torch.

@@ -6,13 +6,14 @@ algorithm:
   _target_: ilap_torch.policies.CxIlap
   gamma: 0.1
   initial_estimate: null
-  optimizer: preconditioned
-  steps: 200
+  optimizer: ${preset.optimizer}
+  steps: null
   bounded: false
   radius: practical
   exploration: 0.7
-  search: auto
-  alternations: 2
+  search: ${preset.search}
+  alternations: null
+  start: null
   delta: 0.05
   alpha: 1.0e-06
   initial_error: null

@@ -6,6 +6,6 @@ algorithm:
   _target_: ilap_torch.policies.CxRwe
   gamma: 0.1
   initial_estimate: null
-  optimizer: preconditioned
-  steps: 200
+  optimizer: ${preset.optimizer}
+  steps: null
   bounded: false

@@ -4,17 +4,18 @@ defaults:
 
 algorithm:
   _target_: ilap_torch.policies.LrIlap
-  gamma: 0.03
+  gamma: null
   initial_estimate: null
-  optimizer: preconditioned
-  steps: 200
+  optimizer: ${preset.optimizer}
+  steps: null
   bounded: false
-  ridge: 1.0
+  ridge: null
   sweeps: 1
   radius: practical
   exploration: 1.0
-  search: auto
-  alternations: 2
+  search: ${preset.search}
+  alternations: null
+  start: null
   delta: 0.05
   alpha: 1.0e-06
   initial_error: null

@@ -4,11 +4,11 @@ defaults:
 
 algorithm:
   _target_: ilap_torch.policies.LrIr
-  gamma: 0.01
+  gamma: null
   initial_estimate: null
-  optimizer: preconditioned
-  steps: 200
+  optimizer: ${preset.optimizer}
+  steps: null
   bounded: false
-  ridge: 4.0
-  sweeps: 1
-  exploration: 0.2
+  ridge: null
+  sweeps: 2
+  exploration: 0.1

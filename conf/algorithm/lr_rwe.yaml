@@ -4,10 +4,10 @@ defaults:
 
 algorithm:
   _target_: ilap_torch.policies.LrRwe
-  gamma: 0.1
+  gamma: null
   initial_estimate: null
-  optimizer: preconditioned
-  steps: 200
+  optimizer: ${preset.optimizer}
+  steps: null
   bounded: false
-  ridge: 2.0
-  sweeps: 1
+  ridge: null
+  sweeps: 2

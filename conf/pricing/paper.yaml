@@ -1,3 +1,4 @@
 name: paper
 floor: 0.0
 nu: null
+capped: true

@@ -9,6 +9,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import torch
 from threadpoolctl import threadpool_limits
@@ -19,6 +20,8 @@ from ilap_torch.policies import ALGORITHMS, Policy
 from ilap_torch.simulation import LargeMarket, compare, versions
 
 _LARGE = (100_000, 1000)
+# As in a plain `ilap run`. Its bounds use the factorisation of the fast settings, so that is checked too.
+_PAPERS_WAY: dict[str, Any] = {"optimizer": "gradient", "search": "alternate"}
 _SETTINGS = ("CUDA_VISIBLE_DEVICES", "PYTORCH_CUDA_ALLOC_CONF", "NVIDIA_TF32_OVERRIDE", "PYTORCH_ENABLE_MPS_FALLBACK")
 
 
@@ -59,8 +62,9 @@ def _check(label: str, measure: Callable[[], tuple[bool, str]]) -> bool:
 
 
 def _policy(policy_class: type[Policy], device: torch.device) -> tuple[bool, str]:
+    options = {key: value for key, value in _PAPERS_WAY.items() if key in policy_class.defaults()}
     with threadpool_limits(1):
-        result = compare(policy_class, device)
+        result = compare(policy_class, device, **options)
     return result.agrees, f"{result.estimate_gap:>13.1e}{result.welfare_gap:>13.1e}{1000 * result.seconds:>12.1f}"
 
 

@@ -56,6 +56,8 @@ def _simulate(
         if isinstance(value, str) or (key in PATH_KEYS and value is not None):
             OmegaConf.update(composed, key, str(home / Path(str(value)).expanduser()))
     config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    # The preset's values are in the keys that refer to it.
+    del config["preset"]
     out, resume, existing = (config.pop(key) for key in ("out", "resume", "existing"))
     existing = check_choice("existing", existing or ("resume" if sweeping else "refuse"), ("refuse", "resume"))
     keys, data_may_move = _overridden(config, hydra.overrides.task), bool(resume)
@@ -103,6 +105,7 @@ def _overridden(config: dict[str, Any], overrides: list[str]) -> list[str]:
         "dataset": ["dataset.name"],
         "pricing": ["pricing.name"],
         "market": ["market.dynamic"],
+        "preset": ["solver", "algorithm.optimizer", "algorithm.search"],
         "experiment": ["dataset.name", "market.dynamic"],
     }
     given = [override.partition("=")[0].lstrip("+~") for override in overrides]

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.memory import host_memory
+from ilap_torch.core.memory import host_memory, peak_host_memory
 
 logger = logging.getLogger(__name__)
 # From this many bytes, NumPy asks Linux for huge pages.
@@ -157,6 +157,15 @@ def device_memory(device: torch.device) -> int:
         # What this process holds already is counted by whoever asks.
         return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
     return torch.mps.recommended_max_memory() if device.type == "mps" else host_memory()
+
+
+def peak_memory(device: torch.device) -> int:
+    """Return the most bytes that this process has held on the device. MPS only tells what it holds now."""
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device)
+    if device.type == "mps":
+        return torch.mps.driver_allocated_memory()
+    return peak_host_memory()
 
 
 def with_float64(device: torch.device) -> torch.device:

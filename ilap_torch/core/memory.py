@@ -1,6 +1,7 @@
 """Refuse work that cannot fit, before anything is allocated."""
 
 import os
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import suppress
@@ -43,6 +44,19 @@ def _limit_files() -> Iterator[Path]:
         if not controllers or "memory" in controllers.split(","):
             own, name = Path(path.lstrip("/")), "memory.limit_in_bytes" if controllers else "memory.max"
             yield from (_GROUP_TREE / controllers / group / name for group in (own, *own.parents))
+
+
+def peak_host_memory() -> int:
+    """Return the most bytes of the host's memory that this process has held at once."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    if sys.platform == "linux":
+        # Here `getrusage` would include the peak of the parent process.
+        status = Path("/proc/self/status").read_text()
+        return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def prefer_huge_pages() -> None:

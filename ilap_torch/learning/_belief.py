@@ -2,7 +2,10 @@
 
 from collections.abc import Callable
 
-from ilap_torch.matrices import Values
+from torch import Tensor
+
+from ilap_torch.learning._confidence import ConfidenceSet
+from ilap_torch.matrices import Batch, Pairs, Values
 
 
 class Belief:
@@ -20,6 +23,8 @@ class Belief:
 
     def __init__(self, mean: Values, deviation: Values | Callable[[], Values] | None = None) -> None:
         self.mean = mean
+        # A policy that allocates within a confidence set leaves it here, for the diagnostics.
+        self.confidence: ConfidenceSet | None = None
         self._deviation = deviation
 
     @property
@@ -33,3 +38,12 @@ class Belief:
         if callable(self._deviation):
             self._deviation = self._deviation()
         return self._deviation
+
+    @property
+    def has_all_deviations(self) -> bool:
+        """Whether they have been worked out already."""
+        return self.has_deviation and not callable(self._deviation)
+
+    def deviation_at(self, pairs: Pairs) -> Tensor:
+        """Return the deviations [K] of these pairs."""
+        return Batch.of(self.deviation).at(pairs)

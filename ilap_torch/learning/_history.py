@@ -18,7 +18,7 @@ _GUESSED_VARIANCE = 0.2**2
 # How many repeated observations the noise level from unrepeated ones is worth.
 _UNREPEATED_WEIGHT = 20
 # Less noise than this would leave float32 nothing of the prior.
-_SMALLEST_VARIANCE = 0.005**2
+SMALLEST_VARIANCE = 0.005**2
 # A policy that reads one dense array will make several more.
 _DENSE_ARRAYS = 8
 
@@ -110,7 +110,7 @@ class History(PairTable):
     def noise_variance(self, known: float | None = None) -> Tensor:
         """The variance of a reward about its pair's true mean [B, 1, 1], given its deviation if `known`."""
         variance = self._noise if known is None else self.scatter.new_full((len(self.scatter), 1, 1), known**2)
-        return variance.clamp(min=_SMALLEST_VARIANCE)
+        return variance.clamp(min=SMALLEST_VARIANCE)
 
     @cached_property
     def _noise(self) -> Tensor:

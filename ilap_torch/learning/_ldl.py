@@ -23,7 +23,8 @@ class Ldl:
             row, rest = corner[0], corner[1:]
             self._columns.append(torch.div(row[1:], row[0], out=rest[:, 0]))
             corner = rest[:, 1:].addcmul_(rest[:, :1], row[1:], value=-1)
-        self._scales, self.count = stack.diagonal().T.rsqrt(), stack.shape[2]
+        self._scales = stack.diagonal().T.rsqrt()
+        self.shape = stack.shape
 
     @cached_property
     def _rows(self) -> list[Tensor]:

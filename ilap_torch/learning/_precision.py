@@ -3,8 +3,9 @@
 "Rows" are the side that moves, users or items, and "partners" the other. Rows are [B, N, R].
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -12,12 +13,14 @@ from torch import Tensor
 from ilap_torch.core.devices import empty
 from ilap_torch.core.shards import Shards, shards
 from ilap_torch.learning._ldl import Ldl
-from ilap_torch.matrices import Factors, OnPairs, Triangle, block_rows, outer_products, triangle
+from ilap_torch.matrices import Factors, OnPairs, Triangle, block_rows, gram, outer_products, triangle
 
 # CUDA's batched eigensolver fails on much larger batches.
 _EIGH_BATCH = 16_384
 _NO_EIGH = "mps"
 _KEPT_BLOCKS = 8
+
+Stack = TypeVar("Stack", Tensor, Ldl)
 
 
 class Precision:
@@ -36,7 +39,8 @@ class Precision:
 
     def __init__(self, weights: OnPairs, partners: Tensor, prior: Tensor | None = None) -> None:
         self.weights, self.partners, self.prior = weights, partners, prior
-        self._kept: list[Ldl] | None = None
+        self._kept_grams: list[Tensor] = []
+        self._kept_factors: list[Ldl] = []
         self._eigen: tuple[Tensor, Tensor] | None = None
 
     @property
@@ -51,16 +55,26 @@ class Precision:
 
     def times(self, rows: Tensor) -> Tensor:
         """G x."""
-        return apply(self.gram, rows)
+        return self.blockwise(stack_times, rows)
+
+    def blockwise(self, operation: Callable[..., Tensor], *rows: Tensor) -> Tensor:
+        """Apply `operation` to each block of G [R, R, n] and of the `rows` [R, n], none of which it may change.
+
+        A block stays in the cache while the operation works on it, and a large side's are never all held at once.
+        """
+        if self._has_few_blocks and not self._kept_grams:
+            self._kept_grams = list(self._grams())
+        return self._rows(self._with_rows(operation, self._kept_grams or self._grams(), rows))
 
     def solve(self, rows: Tensor) -> Tensor:
         """G^-1 x."""
-        return self._rows(self._each(Ldl.solve, rows))
+        return self._rows(self._with_rows(Ldl.solve, self._factors(), [rows]))
 
     def sample(self, normals: Tensor) -> Tensor:
         """Turn standard normals into a draw of covariance G^-1."""
-        return self._rows(self._each(Ldl.sample, normals))
+        return self._rows(self._with_rows(Ldl.sample, self._factors(), [normals]))
 
+    @cached_property
     def leverages(self) -> Factors:
         """Each partner's squared length in each row's G^-1 norm [B, N, M]."""
         return Factors(self.inverse, outer_products(self.partners))
@@ -73,6 +87,13 @@ class Precision:
         """The mean of G^-1 over the rows [B, R, R]."""
         packed = self.shards.mean(self.inverse.mean(1), self._shape[1]) / self._triangle.copies
         return packed.index_select(1, self._triangle.places).unflatten(1, (self.partners.shape[2], -1))
+
+    def mean_leverage(self) -> Tensor:
+        """Return the mean of the `leverages` over all rows and partners [B, 1, 1]."""
+        group = shards(of_users=self.weights.is_transposed)
+        count = self.partners.shape[1]
+        moments = group.mean(gram(self.partners) / count, count)
+        return (self.mean_inverse() * moments).sum((1, 2), keepdim=True)
 
     @cached_property
     def inverse(self) -> Tensor:
@@ -95,14 +116,20 @@ class Precision:
         _, count, rank = self.partners.shape
         return 32 + rank * (self.weights.pairs.population if self.weights.is_transposed else count) ** 0.5
 
+    @property
+    def _has_few_blocks(self) -> bool:
+        """Few blocks are kept. More are made again whenever they are needed."""
+        return self._shape[1] <= _KEPT_BLOCKS * block_rows(self.partners.shape[2] ** 2, self.partners.device)
+
     def _factors(self) -> Iterable[Ldl]:
-        """Block by block. They are kept if they are few, and are otherwise made again whenever they are needed."""
-        if self._kept is not None:
-            return self._kept
-        if self._shape[1] > _KEPT_BLOCKS * block_rows(self.partners.shape[2] ** 2, self.partners.device):
+        """Return the factorisation of each block."""
+        if not self._has_few_blocks:
             return map(Ldl, self._grams())
-        self._kept = [Ldl(stack) for stack in self._grams()]
-        return self._kept
+        if not self._kept_factors:
+            # Factorising overwrites a block.
+            stacks = map(Tensor.clone, self._kept_grams) if self._kept_grams else self._grams()
+            self._kept_factors = [Ldl(stack) for stack in stacks]
+        return self._kept_factors
 
     def _grams(self) -> Iterator[Tensor]:
         """Stacks [R, R, n]."""
@@ -110,15 +137,21 @@ class Precision:
         instances, _, rank = partners.shape
         prior = partners.new_zeros(instances, rank, rank) if self.prior is None else self.prior
         for packed in self.weights.grams(partners, prior):
-            gram = _transposed(packed.T).index_select(0, self._triangle.places).unflatten(0, (rank, -1))
-            diagonal = gram.diagonal().T
+            stack = _transposed(packed.T).index_select(0, self._triangle.places).unflatten(0, (rank, -1))
+            diagonal = stack.diagonal().T
             diagonal.add_(diagonal + rounding * (1 + diagonal.amax(0)), alpha=self._regularisation * rounding)
-            yield gram
+            yield stack
 
-    def _each(self, operation: Callable[[Ldl, Tensor], Tensor], rows: Tensor) -> Iterator[Tensor]:
-        rows, start = rows.flatten(0, 1), 0
-        for factors in self._factors():
-            yield operation(factors, _transposed(rows[start : (start := start + factors.count)], copy=True))
+    def _with_rows(
+        self, operation: Callable[..., Tensor], stacks: Iterable[Stack], tables: Sequence[Tensor]
+    ) -> Iterator[Tensor]:
+        """Apply `operation` to each block's stack, and to a copy [R, n] of that block's rows in each table."""
+        tables = [table.flatten(0, 1) for table in tables]
+        start = 0
+        for stack in stacks:
+            end = start + stack.shape[2]
+            yield operation(stack, *(_transposed(table[start:end], copy=True) for table in tables))
+            start = end
 
     def _rows(self, stacks: Iterable[Tensor]) -> Tensor:
         """Blocks [D, n] as rows [B, N, D]."""
@@ -147,6 +180,11 @@ class Precision:
 def _transposed(rows: Tensor, copy: bool = False) -> Tensor:
     """[n, D] as a contiguous [D, n]. In two dimensions torch would do it on one thread."""
     return rows.T if rows.T.is_contiguous() and not copy else rows.new_empty(1, *rows.T.shape).copy_(rows.T[None])[0]
+
+
+def stack_times(stack: Tensor, vectors: Tensor) -> Tensor:
+    """Multiply each matrix of a stack [R, R, n] by its own vector [R, n]."""
+    return (stack * vectors).sum(1)
 
 
 def apply(matrices: Tensor, rows: Tensor) -> Tensor:

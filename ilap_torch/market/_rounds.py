@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +35,7 @@ class Outcome(NamedTuple):
 
 
 class WarmStarts(nn.Module):
-    """Keeps the `prices` [B, M] with which each LP of a round starts where the same LP of the last round ended.
+    """Keeps the `prices` [B, M] with which the first LP of a round starts where that of the last round ended.
 
     `seed` and the `instances`' numbers name the random streams that break ties. `map` applies a function to each
     instance; a pool's `map` clears them side by side.
@@ -47,13 +46,14 @@ class WarmStarts(nn.Module):
     ) -> None:
         super().__init__()
         self.seed, self.instances, self.solver, self.map = seed, instances, solver, map
-        self.prices: dict[int, np.ndarray] = {}
+        self.prices: np.ndarray | None = None
 
     def get_extra_state(self) -> dict[int, torch.Tensor]:
-        return {step: torch.tensor(prices) for step, prices in self.prices.items()}
+        """Files hold the prices under the number of their LP in the round."""
+        return {} if self.prices is None else {0: torch.tensor(self.prices)}
 
     def set_extra_state(self, state: dict[int, torch.Tensor]) -> None:
-        self.prices = {step: prices.numpy() for step, prices in state.items()}
+        self.prices = state[0].numpy() if state else None
 
 
 @dataclass
@@ -68,22 +68,36 @@ class Solver:
     round: int
     watch: Watch = unwatched
     scales: Sequence[float] = ()
-    _step: int = 0
 
-    def clear(self, values: Values, which: str = "lowest") -> list[Outcome]:
-        """The allocations of greatest value, with their lowest equilibrium prices, or more quickly "any"."""
-        starts, step = self.starts, self._step
-        warm_start = starts.prices.get(step, [None] * len(self.markets))
-        with self.watch("solve"):
-            cleared = self._each(
-                partial(clear_jittered, solver=starts.solver, which=which),
-                values,
-                f"ties {step}",
-                warm_start,
-                self.scales or [1] * len(self.markets),
+    def __post_init__(self) -> None:
+        self._step = 0
+        prices = self.starts.prices
+        self._hints: list[Any] = [None] * len(self.markets) if prices is None else list(prices)
+
+    def clear(self, values: Values, which: str = "lowest", instances: Sequence[int] | None = None) -> list[Outcome]:
+        """Find the allocations of greatest value, with their lowest equilibrium prices, or more quickly "any".
+
+        A later LP of the round starts from the prices of the one before it. It may be limited to some `instances`,
+        which are given by their places in the batch.
+        """
+        matrices = Batch.of(values)
+        scales = self.scales or [1] * len(self.markets)
+        generators = self._generators(f"ties {self._step}")
+
+        def clear_one(place: int) -> Outcome:
+            market, hint = self.markets[place], self._hints[place]
+            cleared = clear_jittered(
+                matrices[place], market, generators[place], hint, scales[place], self.starts.solver, which
             )
-        starts.prices[step], self._step = np.stack([each.warm_start for each in cleared]), step + 1
-        return [Outcome(each.allocation, each.prices, each.gap, each.supported) for each in cleared]
+            self._hints[place] = cleared.warm_start
+            return Outcome(cleared.allocation, cleared.prices, cleared.gap, cleared.supported)
+
+        with self.watch("solve"):
+            outcomes = list(self.starts.map(clear_one, range(len(self.markets)) if instances is None else instances))
+        if self._step == 0:
+            self.starts.prices = np.stack(self._hints)
+        self._step += 1
+        return outcomes
 
     def smoothed(self, values: Values, outcomes: Sequence[Outcome], temperatures: Sequence[float]) -> list[Outcome]:
         """The same allocations, with `expected_prices` on these values."""
@@ -105,9 +119,11 @@ class Solver:
             return self._each(_ration, values, "lottery")
 
     def _each(self, function: Callable[..., Any], values: Values, purpose: str, *more: Iterable[Any]) -> list[Any]:
+        return list(self.starts.map(function, Batch.of(values), self.markets, self._generators(purpose), *more))
+
+    def _generators(self, purpose: str) -> list[np.random.Generator]:
         starts = self.starts
-        generators = [shards().stream(starts.seed, instance, purpose, self.round) for instance in starts.instances]
-        return list(starts.map(function, Batch.of(values), self.markets, generators, *more))
+        return [shards().stream(starts.seed, instance, purpose, self.round) for instance in starts.instances]
 
 
 def clear_jittered(

@@ -60,12 +60,26 @@ class Batch:
             return self._held.clone(memory_format=torch.contiguous_format)
         return torch.stack([matrix.dense() for matrix in self])
 
+    def at(self, pairs: Pairs) -> Tensor:
+        """Return the values [K] of these pairs."""
+        if self._held is not None:
+            return self._held.reshape(-1).index_select(0, pairs.keys)
+        both = zip(self, pairs.instances, strict=True)
+        return torch.cat([matrix.at(own.rows.long(), own.columns.long()) for matrix, own in both])
+
     def norms(self) -> Tensor:
         """The root of each instance's sum of squares [B]."""
         if self._held is not None:
             return vector_norm(self._held, dim=(1, 2))
         by_block = [torch.stack(list(map(vector_norm, matrix.blocks(matrix.chunks())))) for matrix in self]
         return vector_norm(torch.stack(by_block), dim=1)
+
+    def row_norms(self) -> Tensor:
+        """Return the root of each row's sum of squares [B, N, 1]."""
+        if self._held is not None:
+            return vector_norm(self._held, dim=2, keepdim=True)
+        by_instance = [[vector_norm(block, dim=1) for block in matrix.blocks(matrix.chunks())] for matrix in self]
+        return torch.stack([torch.cat(blocks) for blocks in by_instance])[..., None]
 
     def __add__(self, other: "Values | float") -> "Batch":
         return self._combined(Tensor.add_, other)

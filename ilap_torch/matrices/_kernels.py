@@ -55,7 +55,7 @@ class UcbRows:
         self._arguments = (
             *map(host_view, (mean.left, tiles, *variance)),
             tuple(map(host_view, pairs)),
-            np.array([*formula[:6], float(deviation.residual)], np.float32),
+            np.array([*formula[:6], formula.growth, float(deviation.residual)], np.float32),
             host_view(bonus),
         )
 
@@ -149,7 +149,7 @@ def _ucb_rows(
 ) -> None:
     (keys, starts, numbers, shrinkage), size = pairs, out.shape[1]
     padded, depth = len(item_bonus), variance_tiles.shape[1]
-    width, log_width, sharpness, headroom, top, least_room, residual = coefficients
+    width, log_width, sharpness, headroom, top, least_room, growth, residual = coefficients
     of_mean, of_variance = np.zeros((_GROUP, factors.shape[1]), np.float32), np.zeros((_GROUP, depth), np.float32)
     means, variances = np.empty((_GROUP, padded), np.float32), np.empty((_GROUP, padded), np.float32)
     zero = splat(_ZERO)
@@ -182,7 +182,8 @@ def _ucb_rows(
                 mean, deviation = load(means, at + j), load(variances, at + j)
                 bonus, room = deviation * splat(width), splat(top) - mean
                 room = where_above(room, splat(least_room), room, splat(least_room)) * splat(headroom)
-                bonus = fma(deviation, splat(log_width), where_above(bonus, room, room, bonus))
+                slope = fma(deviation, splat(growth), splat(log_width))
+                bonus = fma(deviation, slope, where_above(bonus, room, room, bonus))
                 store_some(out, (first + row) * size + j, size - j, mean + bonus + load(item_bonus, j))
 
 

@@ -45,6 +45,14 @@ class Variance(NamedTuple):
             return Batch.of(_shrunk_root(variances, pairs.keys, shrinkage, pairs.of_instances(residual)))
         return Batch(map(Deviation, map(Variance, *self), residual, pairs.instances, shrinkage.split(pairs.sizes)))
 
+    def at(self, pairs: Pairs) -> Tensor:
+        """Return the variances [K] of these pairs of a batch."""
+        users, items, rows, forms = (each.flatten(0, 1) for each in self)
+        variances = dots(users, items, pairs.rows, pairs.columns)
+        if rows.shape[1]:
+            variances += dots(rows, forms, pairs.rows, pairs.columns, outer_products)
+        return variances
+
     def _of_users(self, users: Tensor) -> "Variance":
         return self._replace(users=self.users.index_select(0, users), rows=self.rows.index_select(0, users))
 
@@ -98,7 +106,7 @@ def _root(variances: Tensor) -> Tensor:
 
 
 class UcbFormula(NamedTuple):
-    """mean + min(width * d, headroom * max(top - mean, least_room)) + log_width * d + item_bonus [1, M].
+    """mean + min(width * d, headroom * max(top - mean, least_room)) + (log_width + growth * d) d + item_bonus [1, M].
 
     d is the deviation, times the `sharpness`-th power of its ratio to the mean deviation of its row.
     """
@@ -110,6 +118,7 @@ class UcbFormula(NamedTuple):
     top: float = inf
     least_room: float = 0.0
     item_bonus: Tensor | None = None
+    growth: float = 0.0
 
     def of(self, mean: Tensor, deviation: Tensor) -> Tensor:
         """Of whole rows [n, M], which it overwrites."""
@@ -117,10 +126,12 @@ class UcbFormula(NamedTuple):
             ratios = deviation / deviation.mean(1, keepdim=True).clamp_(min=1e-30)
             # Two square roots take a fifth of the time of a general power.
             deviation *= ratios.sqrt_().sqrt_() if self.sharpness == 0.25 else ratios.pow_(self.sharpness)
-        bonus = deviation * self.width if self.log_width else deviation.mul_(self.width)
+        bonus = deviation * self.width if self.log_width or self.growth else deviation.mul_(self.width)
         if self.top < inf:
             room = torch.rsub(mean, self.headroom * self.top, alpha=self.headroom)
             bonus.clamp_(max=room.clamp_(min=self.headroom * self.least_room))
+        if self.growth:
+            mean.addcmul_(deviation, deviation, value=self.growth)
         if self.log_width:
             bonus.add_(deviation, alpha=self.log_width)
         return mean.add_(bonus) if self.item_bonus is None else mean.add_(bonus).add_(self.item_bonus)

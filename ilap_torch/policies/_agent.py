@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.errors import InputError
@@ -24,9 +24,8 @@ from ilap_torch.market import (
     rehearse,
     require_solver,
     unwatched,
-    worth,
 )
-from ilap_torch.matrices import Batch, LazyMatrix, is_one_block, kernels
+from ilap_torch.matrices import Batch, LazyMatrix, Pairs, is_one_block, kernels
 from ilap_torch.policies._feedback import flat_keys
 from ilap_torch.policies._policy import Policy
 from ilap_torch.policies._pricing import Quote, build_pricing
@@ -118,22 +117,28 @@ class Agent(nn.Module):
         return belief
 
     def _quotes(self, belief: Belief, outcomes: Sequence[Outcome]) -> list[Quote]:
-        policy, history, allocations = self.policy, self.policy.history, [each.allocation for each in outcomes]
-        keys = to_device(flat_keys(allocations, history), history.scatter)
-        counts = history.pairs.find(keys).of(history.pair_counts, 0)
-        facts = to_host(torch.cat([policy.noise_variance().flatten(), counts])).astype(np.float64)
-        variances, *counted = np.split(
-            facts, np.cumsum([len(outcomes), *(len(pairs.users) for pairs in allocations)])[:-1]
-        )
+        policy, history = self.policy, self.policy.history
+        allocations = [outcome.allocation for outcome in outcomes]
+        pairs = Pairs(to_device(flat_keys(allocations, history), history.scatter), history.shape)
+        pairs.sizes = [len(allocation.users) for allocation in allocations]
+
+        def by_instance(numbers: Tensor) -> list[np.ndarray]:
+            return np.split(to_host(numbers), np.cumsum(pairs.sizes)[:-1])
+
+        counts = by_instance(history.pairs.find(pairs.keys).of(history.pair_counts, 0))
+        means: Sequence[np.ndarray | None] = [None] * len(outcomes)
+        deviations = means
+        if self.pricing.uses_deviation and belief.has_deviation:
+            means = by_instance(Batch.of(belief.mean).at(pairs))
+            deviations = by_instance(belief.deviation_at(pairs))
+        noise_variances = to_host(policy.noise_variance()).ravel().tolist()
+        risk = policy.rejection_risk()
+        proven = policy.regret_bound(1) is not None
+
         quotes = []
-        for instance, (pairs, prices, *_) in enumerate(outcomes):
-            mean = deviation = np.zeros(0)
-            if self.pricing.needs_deviation:
-                mean, deviation = (worth(Batch.of(each)[instance], pairs) for each in (belief.mean, belief.deviation))
-            width = shards().sum(float((1 / (counted[instance] + policy.pair_prior())).sum()))
-            quotes.append(
-                Quote(
-                    prices[pairs.items], mean, deviation, width, policy.nu(variances[instance]), policy.rejection_risk()
-                )
-            )
+        for place, outcome in enumerate(outcomes):
+            prices = outcome.prices[outcome.allocation.items]
+            width = shards().sum(float((1 / (counts[place].astype(np.float64) + policy.pair_prior())).sum()))
+            nu = policy.nu(noise_variances[place])
+            quotes.append(Quote(prices, means[place], deviations[place], width, nu, risk, proven))
         return quotes

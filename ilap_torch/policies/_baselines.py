@@ -35,7 +35,9 @@ class LrRwe(LowRankPolicy):
         [1]
     """
 
-    ridge: float = 2.0
+    usual_ridge: ClassVar[float] = 2.0
+
+    sweeps: int = 2
 
 
 class Cucb(Regularised):
@@ -52,8 +54,9 @@ class Cucb(Regularised):
     """
 
     user_buffers: ClassVar = ()
+    usual_gamma: ClassVar[float] = 1.0
 
-    gamma: float = 1.0
+    gamma: float | None = 1.0
     exploration: float = 0.02
 
     def prepare(self) -> None:
@@ -67,9 +70,10 @@ class Cucb(Regularised):
             if initial.ndim == 2
             else Factors.constant(initial, history.shape).batch()
         )
-        unseen = Factors.constant((noise / self.gamma).sqrt(), history.shape).batch()
-        weights = history.pair_counts + self.gamma
-        shrinkage = self.gamma / weights
+        gamma = self.pair_prior()
+        unseen = Factors.constant((noise / gamma).sqrt(), history.shape).batch()
+        weights = history.pair_counts + gamma
+        shrinkage = gamma / weights
         return Belief(
             prior.patched(history.pairs, history.pair_sums / weights, shrinkage),
             unseen.patched(history.pairs, (history.pairs.of_instances(noise) / weights).sqrt_()),
@@ -150,6 +154,9 @@ class LrIr(Interactive, LowRankPolicy):
         [1]
     """
 
-    gamma: float = 0.01
-    ridge: float = 4.0
-    exploration: float = 0.2
+    usual_gamma: ClassVar[float] = 0.01
+    usual_ridge: ClassVar[float] = 4.0
+
+    gamma: float | None = None
+    sweeps: int = 2
+    exploration: float = 0.1

@@ -244,8 +244,8 @@ class Bayes(Bayesian):
         )
         # Only the identity's latent values have a top.
         return [
-            UcbFormula._make([*first, top if link == Link() else inf, least_room, weight * bonus.T])
-            for link, top, (*first, least_room), bonus in instances
+            UcbFormula(wide, log, sharp, headroom, top if link == Link() else inf, least_room, weight * bonus.T)
+            for link, top, (wide, log, sharp, headroom, least_room), bonus in instances
         ]
 
     def scores(self, belief: Belief) -> Values:

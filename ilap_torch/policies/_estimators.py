@@ -8,17 +8,23 @@ from torch import Tensor
 
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.core.memory import require_memory
+from ilap_torch.core.progress import progress
 from ilap_torch.core.seeding import stream
 from ilap_torch.core.shards import shards
 from ilap_torch.learning import Belief, History, ilap
 from ilap_torch.learning.ilap import Fit, Optimizer
 from ilap_torch.market import numeric_array
-from ilap_torch.matrices import Factors, OnPairs
+from ilap_torch.matrices import Batch, Factors, OnPairs, Pairs
 from ilap_torch.policies._features import whitened
 from ilap_torch.policies._policy import Policy
 
 # Sweeps when the last round's factors are no guide.
 _COLD_SWEEPS = 30
+# Learning the prior costs as much as a sweep or two, so among many sweeps it is done only this often.
+_SWEEPS_PER_PRIOR = 6
+# Warm-started gradient steps soon reach the noise in the estimate. ADMM, under the bounds, converges far more slowly.
+_GRADIENT_STEPS = 6
+_BOUNDED_STEPS = 200
 # The size of the fixed offset that lets a dimension which the ridge has emptied grow back.
 _NUDGE = 1e-3
 # The dense arrays that the bounds on the entries take.
@@ -29,15 +35,17 @@ class Regularised(Policy):
     """Pulls every pair toward an initial estimate.
 
     Options:
-        gamma: the weight of the initial estimate, as a number of observations of each pair.
+        gamma: the weight of the initial estimate, as a number of observations of each pair. None is `usual_gamma`.
         initial_estimate: Theta_0, a number or an [N, M] matrix. None means the mean reward so far.
     """
 
-    gamma: float = 0.1
+    usual_gamma: ClassVar[float] = 0.1
+
+    gamma: float | None = 0.1
     initial_estimate: Any = None
 
     def prepare(self) -> None:
-        check_number("gamma", self.gamma, 0, exclusive=True)
+        check_number("gamma", self.pair_prior(), 0, exclusive=True)
         initial, shape = self.initial_estimate, (self.problem.users, self.problem.items)
         if initial is not None:
             initial = numeric_array("initial_estimate", initial)
@@ -50,7 +58,7 @@ class Regularised(Policy):
         self.register_buffer("initial", initial, persistent=False)
 
     def pair_prior(self) -> float:
-        return self.gamma
+        return self.usual_gamma if self.gamma is None else self.gamma
 
     def initial_values(self) -> Tensor:
         """Theta_0: [N, M], or [B, 1, 1] if it is the same for every pair."""
@@ -64,11 +72,11 @@ class Regularised(Policy):
 
     def weights_and_targets(self) -> tuple[OnPairs, OnPairs]:
         """The weights n + gamma and the targets, reward sums + gamma * Theta_0. Both are [B, N, M]."""
-        history = self.experience()
-        weights = OnPairs(
-            history.pairs, history.pair_counts, history.scatter.new_full((history.shape[0], 1, 1), self.gamma)
-        )
-        return weights, OnPairs(history.pairs, history.pair_sums, self.gamma * self.initial_values())
+        history, gamma = self.experience(), self.pair_prior()
+        everywhere = history.scatter.new_full((history.shape[0], 1, 1), gamma)
+        weights = OnPairs(history.pairs, history.pair_counts, everywhere)
+        targets = OnPairs(history.pairs, history.pair_sums, gamma * self.initial_values())
+        return weights, targets
 
 
 class FittedBelief(Belief):
@@ -78,39 +86,65 @@ class FittedBelief(Belief):
         super().__init__(fit.factors.batch(), lambda: fit.deviations(noise_variance))
         self.fit, self.noise_variance = fit, noise_variance
 
+    def deviation_at(self, pairs: Pairs) -> Tensor:
+        """A few pairs' deviations are far quicker to work out than all."""
+        if self.has_all_deviations:
+            return super().deviation_at(pairs)
+        return self.fit.variance(self.noise_variance).at(pairs).clamp_(min=0).sqrt_()
+
 
 class LeastSquares(Regularised):
     """Fits Theta = F Phi^T.
 
     Options:
         optimizer: "preconditioned" or "gradient".
-        steps: the steps for each block under `optimizer=gradient`, and for LR under `bounded`.
+        steps: the steps for each block under `optimizer=gradient`, and for LR under `bounded`. None suits each.
         bounded: keep the main text's bounds on the model. It has its own optimizers.
     """
 
     user_buffers: ClassVar[tuple[str, ...] | None] = ("user_factors",)
 
     optimizer: str = "preconditioned"
-    steps: int = 200
+    steps: int | None = None
     bounded: bool = False
 
     def prepare(self) -> None:
         super().prepare()
         check_choice("optimizer", self.optimizer, ("preconditioned", "gradient"))
         check_choice("bounded", self.bounded, (False, True))
-        steps = check_whole("steps", self.steps)
-        self.blocks: Optimizer
+        if self.steps is not None:
+            self.steps = check_whole("steps", self.steps)
+        self.blocks = self._optimizer()
+
+    def _optimizer(self) -> Optimizer:
+        if self.bounded and self.needs_features:
+            return ilap.UnitBall()
         if self.bounded:
-            self.blocks = ilap.UnitBall() if self.needs_features else ilap.UnitEntries(steps)
-        else:
-            self.blocks = ilap.Gradient(steps) if self.optimizer == "gradient" else ilap.Preconditioned()
+            return ilap.UnitEntries(self.steps or _BOUNDED_STEPS)
+        if self.optimizer == "gradient":
+            return ilap.Gradient(self.steps or _GRADIENT_STEPS)
+        return ilap.Preconditioned()
 
     def fit(self, noise_variance: Tensor) -> Fit:
         raise NotImplementedError
 
     def believe(self) -> FittedBelief:
         noise_variance = self.noise_variance()
-        return FittedBelief(self.fit(noise_variance), noise_variance)
+        belief = FittedBelief(self.fit(noise_variance), noise_variance)
+        if self.is_logging:
+            self.log("learning/loss", self._loss(belief))
+            self.log("learning/gradient_norm", belief.fit.gradient_norm())
+        return belief
+
+    def _loss(self, belief: FittedBelief) -> Tensor:
+        """Return the squared errors of all rewards, plus the prior's terms [B, 1, 1]."""
+        history, fit = self.experience(), belief.fit
+        errors = history.pair_means().sub_(fit.entries)
+        loss = history.pairs.totals(history.pair_counts * errors.square()) + history.scatter[:, None, None]
+        if (gamma := fit.weights.everywhere) is not None:
+            departures = (Batch.of(belief.mean) - self.initial_values()).norms()
+            loss = loss + gamma * shards().sum(departures.square())[:, None, None]
+        return loss + fit.penalty()
 
 
 class ContextualPolicy(LeastSquares):
@@ -137,17 +171,25 @@ class ContextualPolicy(LeastSquares):
 class LowRankPolicy(LeastSquares):
     """Both sides' factors are learnt, and carried over from round to round.
 
+    Their prior is learnt too, unless `gamma`, `initial_estimate`, `ridge` or `bounded` asks for the paper's fixed one.
+
     Options:
-        ridge: the penalty on the factors' squared norms, in noise deviations.
+        ridge: the fixed prior's penalty on the factors' squared norms, in noise deviations. None is `usual_ridge`.
         sweeps: the alternations between F and Phi in a round.
     """
 
-    ridge: float = 1.0
+    usual_ridge: ClassVar[float] = 1.0
+
+    gamma: float | None = None
+    ridge: float | None = None
     sweeps: int = 1
+
+    @property
+    def learns_prior(self) -> bool:
+        return not self.bounded and all(each is None for each in (self.gamma, self.initial_estimate, self.ridge))
 
     def prepare(self) -> None:
         super().prepare()
-        check_number("ridge", self.ridge, 0)
         self.sweeps = check_whole("sweeps", self.sweeps)
         problem = self.problem
         if self.bounded:
@@ -166,20 +208,29 @@ class LowRankPolicy(LeastSquares):
         start[..., 0] = 0.5**0.5
         self.register_buffer("item_factors", start)
         self.register_buffer("user_factors", start.new_zeros(len(start), problem.users, problem.rank))
+        self.prior: ilap.Prior
+        if self.learns_prior:
+            self.prior = ilap.LearntPrior(len(start), problem.rank, problem.dtype)
+        else:
+            self.prior = ilap.Ridge(self.factor_ridge())
 
     def factor_ridge(self) -> float:
-        return self.ridge
+        return self.usual_ridge if self.ridge is None else check_number("ridge", self.ridge, 0)
+
+    def weights_and_targets(self) -> tuple[OnPairs, OnPairs]:
+        if not self.learns_prior:
+            return super().weights_and_targets()
+        history = self.experience()
+        return OnPairs(history.pairs, history.pair_counts), OnPairs(history.pairs, history.pair_sums)
 
     def fit(self, noise_variance: Tensor) -> Fit:
-        start = Factors(self.user_factors, self.item_factors + self.nudge)
+        factors = Factors(self.user_factors, self.item_factors + self.nudge)
         sweeps = max(self.sweeps, _COLD_SWEEPS) if self.mostly_new_data() else self.sweeps
         weights, targets = self.weights_and_targets()
-        # At the targets' top singular value, which is at least `level`, the ridge would make the estimate zero.
-        level = shards().sum(targets.sums().sum(1, keepdim=True)).abs() / (self.population * self.problem.items) ** 0.5
-        # The noise's own top singular value shrinks with the market, and so must the ridge.
-        deviations = min(self.factor_ridge(), (self.population**0.5 + self.problem.items**0.5) / 6)
-        ridge = torch.minimum(deviations * noise_variance.sqrt(), level / 4)
-        fit = ilap.fit_both(weights, targets, start, self.blocks, ridge, sweeps)
-        self.user_factors: Tensor = fit.factors.users
-        self.item_factors: Tensor = fit.factors.items
+        for done in progress(range(0, sweeps, _SWEEPS_PER_PRIOR), "Learning"):
+            count = min(_SWEEPS_PER_PRIOR, sweeps - done)
+            fit = self.prior.fit(weights, targets, factors, self.blocks, noise_variance, count)
+            factors = fit.factors
+        self.user_factors: Tensor = factors.users
+        self.item_factors: Tensor = factors.items
         return fit

@@ -11,12 +11,18 @@ from torch import Tensor
 from ilap_torch.core.devices import to_device
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.core.shards import shards
-from ilap_torch.learning import Belief, ilap
+from ilap_torch.learning import SMALLEST_VARIANCE, Belief, ConfidenceSet, ilap
 from ilap_torch.learning.ilap import Fit, Theory
-from ilap_torch.market import Outcome, Solver, numeric_array
-from ilap_torch.matrices import Factors, OnPairs, Operator, Pairs, UcbFormula, Values, upper_bounds
+from ilap_torch.market import Allocation, Outcome, Solver, numeric_array
+from ilap_torch.matrices import Batch, Factors, OnPairs, Operator, Pairs, UcbFormula, Values, upper_bounds
 from ilap_torch.policies._estimators import ContextualPolicy, FittedBelief, LeastSquares, LowRankPolicy
 from ilap_torch.policies._feedback import flat_keys
+from ilap_torch.policies._search import Search, alternate, welfare
+
+# An allocation nearly always repeats within three LPs, so this only ends a search that creeps.
+_MOST_ALTERNATIONS = 10
+# A learnt prior's variances come out too small, so its set is this many times as wide as a fixed prior's.
+_LEARNT_WIDTH = 2
 
 
 class Ilap(LeastSquares):
@@ -25,8 +31,10 @@ class Ilap(LeastSquares):
     Options:
         radius: "practical", or "theory" for the theorems' radius, nu and gamma of at least 1.
         exploration: the practical radius, in noise deviations.
-        search: "auto", or "alternate" to alternate even where one LP finds the joint maximum.
-        alternations: how many times a round the matrix and the allocation are each improved.
+        search: "alternate" until the allocation repeats, or "auto" for the fewest LPs that do about as well.
+        alternations: the most LPs in a round. None suits the search.
+        start: the first LP is on each pair's own "bounds", or on the matrix that favours all "ones", as in appendix B.
+            None is "bounds", unless the model is `bounded` or is LR's with a fixed prior.
         delta, alpha, initial_error, horizon, max_active: the theorems' delta, alpha, G, T and n.
 
     Example:
@@ -40,7 +48,8 @@ class Ilap(LeastSquares):
     radius: str = "practical"
     exploration: float = 1.0
     search: str = "auto"
-    alternations: int = 2
+    alternations: int | None = None
+    start: str | None = None
     delta: float = 0.05
     alpha: float = 1e-6
     initial_error: float | None = None
@@ -51,10 +60,13 @@ class Ilap(LeastSquares):
         check_choice("radius", self.radius, ("practical", "theory"))
         check_choice("search", self.search, ("auto", "alternate"))
         check_number("exploration", self.exploration, 0)
-        self.alternations = check_whole("alternations", self.alternations)
+        if self.alternations is not None:
+            self.alternations = check_whole("alternations", self.alternations)
+        if self.start is not None:
+            check_choice("start", self.start, ("bounds", "ones"))
         if self.radius == "theory":
             # The theorems need gamma >= 1, and an initial estimate that does not depend on the data.
-            self.gamma = max(check_number("gamma", self.gamma, 0, exclusive=True), 1.0)
+            self.gamma = max(check_number("gamma", self.pair_prior(), 0, exclusive=True), 1.0)
             self.initial_estimate = 0.5 if self.initial_estimate is None else self.initial_estimate
         super().prepare()
         self.theory = self._theory() if self.radius == "theory" else None
@@ -74,7 +86,7 @@ class Ilap(LeastSquares):
             problem.items,
             self.rank,
             problem.noise,
-            self.gamma,
+            self.pair_prior(),
             check_number("initial_error", error, 0),
             check_number("delta", self.delta, 0, 0.5, exclusive=True),
             check_number("alpha", self.alpha, 0, 1, exclusive=True),
@@ -88,43 +100,91 @@ class Ilap(LeastSquares):
         return self.theory.nu(self.horizon) if self.theory and self.horizon else super().nu(noise_variance)
 
     def squared_radius(self, noise_variance: Tensor, active_users: Tensor | None = None) -> Tensor:
-        """rho_t or beta_t [B, 1, 1], for this many active users; by default all."""
+        """Return rho_t or beta_t [B, 1, 1], for this many active users, or by default for all."""
         if self.theory:
             return torch.full_like(noise_variance, self.theory.radius(self.round + 1))
         return noise_variance * self.exploration**2 * self._shares(active_users)
 
     def _shares(self, active_users: Tensor | None) -> Tensor | int:
-        """How many users and items the practical radius is shared among."""
+        """Return how many single users' or items' radii make up the practical radius."""
         return 1
 
     def scores(self, belief: Belief) -> Values:
-        """Each pair's greatest value, if one user's or item's share of the radius is spent on it alone."""
         assert isinstance(belief, FittedBelief)
-        radius = self.squared_radius(belief.noise_variance) / self._shares(None)
-        return upper_bounds(UcbFormula(1.0), belief.mean, belief.fit.deviations(radius))
+        return self.bounds(belief, torch.full_like(belief.noise_variance, self.population))
+
+    def bounds(self, belief: FittedBelief, active_users: Tensor) -> Batch:
+        """Return each pair's greatest value, if one user's or item's share of the radius is spent on it alone."""
+        width = self.exploration
+        if self.theory:
+            width = sqrt(self.theory.radius(self.round + 1) / max(self.theory.noise**2, SMALLEST_VARIANCE))
+        return upper_bounds(UcbFormula(width), belief.mean, belief.deviation)
 
     def improve(self, fit: Fit, start: Factors, allocation: Operator, radius: Tensor) -> Factors:
-        """The factors in the confidence set that favour `allocation` [B, N, M]."""
+        """Return the factors in the confidence set that favour `allocation` [B, N, M]."""
         raise NotImplementedError
+
+    def usual_start(self) -> str:
+        return "ones" if self.bounded else "bounds"
+
+    def plan(self, solver: Solver) -> tuple[str, int]:
+        """Return where this round's search starts, and the most LPs that it may take."""
+        start = self.start or self.usual_start()
+        if self.alternations is not None:
+            return start, self.alternations
+        if self.search == "alternate":
+            return start, _MOST_ALTERNATIONS
+        # The first allocation from all ones knows nothing of the single pairs' uncertainty.
+        return start, 1 if start == "bounds" else 2
 
     def allocate(self, belief: Belief, solver: Solver) -> list[Outcome]:
         assert isinstance(belief, FittedBelief)
-        fit, like = belief.fit, belief.noise_variance
-        # Appendix B starts from all ones. Users who want nothing would only waste radius.
+        fit = belief.fit
+        factors = fit.factors
+        active = self._active(solver)
+        active_users = shards().sum(active.sum(1, keepdim=True))
+        radius = self.squared_radius(belief.noise_variance, active_users)
+        belief.confidence = ConfidenceSet(fit.weights, radius, shared=not self.needs_features)
+
+        def raised(allocations: Sequence[Allocation]) -> Batch:
+            nonlocal factors
+            factors = self.improve(fit, factors, self._chosen(allocations), radius)
+            return factors.batch()
+
+        start, most = self.plan(solver)
+        if start == "bounds":
+            first = self.bounds(belief, active_users)
+        else:
+            # Users who want nothing would only waste radius.
+            ones = Factors(active, torch.ones_like(factors.items[..., :1]))
+            factors = self.improve(fit, factors, ones, radius)
+            first = factors.batch()
+        # Only a user's own ellipsoid makes the bounds' prices those of the optimistic matrix too.
+        searches = alternate(solver, first, raised, most, keep_first=start == "bounds" and self.needs_features)
+        if self.is_logging:
+            self._log_search(belief, radius, searches)
+        return [search.outcome for search in searches]
+
+    def _log_search(self, belief: FittedBelief, radius: Tensor, searches: Sequence[Search]) -> None:
+        optimism = []
+        for search, estimate in zip(searches, Batch.of(belief.mean), strict=True):
+            allocation = search.outcome.allocation
+            optimism.append(welfare(search.values, allocation) - welfare(estimate, allocation))
+        self.log("confidence/radius", radius)
+        self.log("confidence/optimism", torch.tensor(optimism))
+        self.log("search/alternations", torch.tensor([search.alternations for search in searches]))
+
+    def _active(self, solver: Solver) -> Tensor:
+        """Return 1 for each user who wants something, and otherwise 0 [B, N, 1]."""
         wanting = np.stack([market.demands > 0 for market in solver.markets])
         # A process with no users has one idle place.
         wanting = np.pad(wanting, ((0, 0), (0, self.problem.users - wanting.shape[1])))
-        active = to_device(wanting, like).to(like.dtype)[..., None]
-        radius = self.squared_radius(belief.noise_variance, shards().sum(active.sum(1, keepdim=True)))
-        factors = self.improve(fit, fit.factors, Factors(active, torch.ones_like(fit.factors.items[..., :1])), radius)
-        for _ in range(1, self.alternations):
-            factors = self.improve(fit, factors, self._chosen(solver.clear(factors.batch(), "any")), radius)
-        return solver.clear(factors.batch())
+        return to_device(wanting.astype(np.float32), self.history.scatter)[..., None]
 
-    def _chosen(self, outcomes: Sequence[Outcome]) -> OnPairs:
-        """The allocations as X [B, N, M]."""
+    def _chosen(self, allocations: Sequence[Allocation]) -> OnPairs:
+        """Return the allocations as X [B, N, M]."""
         history = self.history
-        keys = to_device(flat_keys([outcome.allocation for outcome in outcomes], history), history.scatter)
+        keys = to_device(flat_keys(allocations, history), history.scatter)
         return OnPairs(Pairs(keys, history.shape), history.scatter.new_ones(len(keys)))
 
 
@@ -145,12 +205,12 @@ class CxIlap(Ilap, ContextualPolicy):
     def improve(self, fit: Fit, start: Factors, allocation: Operator, radius: Tensor) -> Factors:
         return ilap.raise_users(fit, start, allocation, radius, self.blocks)
 
-    def allocate(self, belief: Belief, solver: Solver) -> list[Outcome]:
+    def plan(self, solver: Solver) -> tuple[str, int]:
         several = shards().any(any((each.demands > 1).any() for each in solver.markets))
         if self.search == "alternate" or self.bounded or several:
-            return super().allocate(belief, solver)
-        # A user who gets one item can spend the whole radius on it, so each pair's best value is known.
-        return solver.clear(self.scores(belief))
+            return super().plan(solver)
+        # A user who gets one item can spend the whole radius on it, so the bounds' LP finds the joint maximum.
+        return "bounds", 1
 
 
 class LrIlap(Ilap, LowRankPolicy):
@@ -165,13 +225,28 @@ class LrIlap(Ilap, LowRankPolicy):
         [1]
     """
 
-    gamma: float = 0.03
+    usual_gamma: ClassVar[float] = 0.03
+
+    gamma: float | None = None
 
     def factor_ridge(self) -> float:
-        return 0.0 if self.theory else self.ridge
+        return 0.0 if self.radius == "theory" else super().factor_ridge()
+
+    def usual_start(self) -> str:
+        # A fixed prior is so weak that an unseen pair's own bound is far too high.
+        return "bounds" if self.learns_prior else "ones"
+
+    def bounds(self, belief: FittedBelief, active_users: Tensor) -> Batch:
+        if not isinstance(self.prior, ilap.LearntPrior):
+            return super().bounds(belief, active_users)
+        # Users who are seldom active have few rounds in which to gain from what is learnt.
+        exploration = self.exploration * active_users / self.population
+        means = self.history.pair_means()
+        return ilap.pair_bounds(belief.fit, means, self.prior.joint_doubt(), belief.noise_variance, exploration)
 
     def _shares(self, active_users: Tensor | None) -> Tensor | int:
-        return self.problem.items + (self.population if active_users is None else active_users)
+        rows = self.problem.items + (self.population if active_users is None else active_users)
+        return rows * _LEARNT_WIDTH**2 if self.learns_prior else rows
 
     def improve(self, fit: Fit, start: Factors, allocation: Operator, radius: Tensor) -> Factors:
         return ilap.raise_both(fit, start, allocation, radius, self.blocks)

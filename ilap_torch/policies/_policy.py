@@ -1,6 +1,7 @@
 """What a policy is: it keeps a history, says what it believes, and says what to allocate on."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self, dataclass_transform
 
@@ -119,6 +120,7 @@ class Policy(_WithOptions):
         self.rank = problem.features.shape[2] if self.needs_features and problem.features is not None else problem.rank
         self.history = History(len(problem.instances), problem.users, problem.items, problem.dtype)
         self.round = 0
+        self._logged: dict[str, torch.Tensor] | None = None
         self._observed = self._digested = 0
         self.prepare()
 
@@ -156,6 +158,26 @@ class Policy(_WithOptions):
     def drops_outliers(self) -> bool:
         """Whether it leaves out rewards that are far off the scale."""
         return False
+
+    @property
+    def is_logging(self) -> bool:
+        """Whether this round's diagnostics are wanted, so that figures which cost time are worth working out."""
+        return self._logged is not None
+
+    def log(self, name: str, values: torch.Tensor) -> None:
+        """Record a figure for each instance, if this round's diagnostics are wanted."""
+        if self._logged is not None:
+            self._logged[name] = values
+
+    @contextmanager
+    def logging(self, wanted: bool = True) -> Iterator[dict[str, torch.Tensor]]:
+        """Collect what the policy logs within this, if it is `wanted`."""
+        logged: dict[str, torch.Tensor] = {}
+        self._logged = logged if wanted else None
+        try:
+            yield logged
+        finally:
+            self._logged = None
 
     def dropped_outliers(self) -> list[Feedback]:
         """The rewards that each instance is leaving out."""

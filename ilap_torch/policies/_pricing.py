@@ -17,17 +17,18 @@ USUAL_RISK = 0.01
 class Quote(NamedTuple):
     """One instance's allocation, as a rule sees it.
 
-    `prices`, `mean` and `deviation` are [K]: each allocated pair's equilibrium price and the belief about
-    it, which only a rule that `needs_deviation` is given. `width` is the paper's w_t, and `nu` the
-    policy's own factor for it. `risk` is the policy's own too.
+    `prices`, `mean` and `deviation` are [K]: each allocated pair's equilibrium price and the belief about it. The
+    belief is None unless the rule `uses_deviation` and the policy has one. `width` is the paper's w_t, and `nu` the
+    policy's own factor for it, which a theorem may have `proven`. `risk` is the policy's own too.
     """
 
     prices: np.ndarray
-    mean: np.ndarray
-    deviation: np.ndarray
+    mean: np.ndarray | None
+    deviation: np.ndarray | None
     width: float
     nu: float
     risk: float = USUAL_RISK
+    proven: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Pricing:
     """
 
     name: ClassVar[str] = "equilibrium"
+    uses_deviation: ClassVar[bool] = False
     needs_deviation: ClassVar[bool] = False
     floor: float | None = 0.0
 
@@ -58,18 +60,30 @@ class Pricing:
 
 @dataclass(frozen=True)
 class PaperPricing(Pricing):
-    """The paper's discount nu * sqrt(w). With `nu` None, the policy supplies it."""
+    """Take off the paper's discount nu * sqrt(w). With `nu` None, the policy supplies it.
+
+    A policy's rule of thumb for nu knows nothing of the users' surpluses. Where they are ample, its discount prevents
+    no rejection, and only pushes prices onto the floor. So it is `capped` at the discount of `RiskPricing`.
+    """
 
     name: ClassVar[str] = "paper"
+    uses_deviation: ClassVar[bool] = True
     nu: float | None = None
+    capped: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_choice("pricing.capped", self.capped, (False, True))
         if self.nu is not None:
             check_number("pricing.nu", self.nu, 0)
 
     def discount(self, quote: Quote) -> float:
-        return (quote.nu if self.nu is None else self.nu) * sqrt(quote.width)
+        if self.nu is not None:
+            return self.nu * sqrt(quote.width)
+        discount = quote.nu * sqrt(quote.width)
+        if not self.capped or quote.proven or quote.deviation is None:
+            return discount
+        return min(discount, RiskPricing().discount(quote))
 
 
 @dataclass(frozen=True)
@@ -77,6 +91,7 @@ class RiskPricing(Pricing):
     """The least discount at which the expected share of rejected offers is at most `risk`, or the policy's own."""
 
     name: ClassVar[str] = "risk"
+    uses_deviation: ClassVar[bool] = True
     needs_deviation: ClassVar[bool] = True
     risk: float | None = None
 
@@ -86,6 +101,7 @@ class RiskPricing(Pricing):
             check_number("pricing.risk", self.risk, 0, 1, exclusive=True)
 
     def discount(self, quote: Quote) -> float:
+        assert quote.mean is not None and quote.deviation is not None
         prices, mean, deviation, group = quote.prices, quote.mean, np.maximum(quote.deviation, 1e-9), shards()
         allowed, dearest = (self.risk or quote.risk) * group.sum(len(prices)), group.max(float(prices.max(initial=0)))
 
@@ -106,7 +122,7 @@ def build_pricing(name: str, **options: Any) -> Pricing:
 
     Args:
         name: "equilibrium", "paper" or "risk".
-        options: `floor` for any rule, `nu` for the paper's, and `risk` for that one.
+        options: `floor` for any rule, `nu` and `capped` for the paper's, and `risk` for that one.
 
     Example:
         >>> build_pricing("risk", risk=0.05)

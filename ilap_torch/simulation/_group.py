@@ -1,49 +1,41 @@
 """Instances that share one batched policy."""
 
 from collections.abc import Sequence
-from math import prod
 from typing import NamedTuple
 
-import numpy as np
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ilap_torch.core.devices import to_host
-from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.shards import shards
 from ilap_torch.core.stopwatch import Stopwatch
 from ilap_torch.market import Offer
-from ilap_torch.matrices import Batch, Factors, Values
 from ilap_torch.policies import Agent, Policy, Purchases
+from ilap_torch.simulation._diagnostics import Diagnosis, diagnose
 from ilap_torch.simulation._environment import Environment
+from ilap_torch.simulation._truth import TrueMeans, root_mean_square
 
 PHASES = ("learn", "solve", "price", "simulate")
 
 
 class Played(NamedTuple):
-    """One round: each instance's metrics and offer, and the seconds spent in each phase."""
+    """One round: each instance's metrics and offer, the seconds spent in each phase, and any diagnosis."""
 
     rows: list[dict[str, float]]
     offers: list[Offer]
     seconds: dict[str, float]
+    diagnosis: Diagnosis | None = None
 
-
-class _Truth(nn.Module):
-    """The instances' true means on the policy's device and in its precision: their factors, or the arrays."""
-
-    def __init__(self, means: Sequence[np.ndarray | LowRank], dtype: torch.dtype) -> None:
-        super().__init__()
-        factors = [(each.user_factors, each.item_factors) for each in means if isinstance(each, LowRank)]
-        alike = len(factors) == len(means) and len({np.shape(items) for _, items in factors}) == 1
-        for number, part in enumerate(zip(*factors, strict=True) if alike else [means]):
-            stacked = torch.stack([torch.tensor(np.asarray(each), dtype=dtype) for each in part])
-            self.register_buffer(f"part{number}", stacked, persistent=False)
-
-    def errors(self, estimate: Values) -> Tensor:
-        """The root mean square of each instance's errors [B]."""
-        parts = list(self.buffers())
-        errors = Batch.of(estimate) - (Factors(*parts).batch() if len(parts) == 2 else parts[0])
-        return shards().mean(errors.norms().square() / prod(errors[0].shape), errors[0].shape[0]).sqrt()
+    @classmethod
+    def joined(cls, groups: Sequence["Played"]) -> "Played":
+        """Join the rounds of several groups into one round of all their instances."""
+        rows = [row for each in groups for row in each.rows]
+        offers = [offer for each in groups for offer in each.offers]
+        seconds = {phase: sum(each.seconds[phase] for each in groups) for phase in PHASES}
+        diagnoses = [each.diagnosis for each in groups if each.diagnosis]
+        if not diagnoses:
+            return cls(rows, offers, seconds)
+        figures = [row for each in diagnoses for row in each.rows]
+        return cls(rows, offers, seconds, diagnoses[0]._replace(rows=figures))
 
 
 class Group(nn.Module):
@@ -52,7 +44,7 @@ class Group(nn.Module):
     def __init__(self, policy: Policy, environments: Sequence[Environment]) -> None:
         super().__init__()
         self.agent, self.environments = Agent(policy), environments
-        self.truth = _Truth([each.own for each in environments], policy.problem.dtype)
+        self.truth = TrueMeans([each.own for each in environments], policy.problem.dtype)
 
     @property
     def policy(self) -> Policy:
@@ -61,18 +53,20 @@ class Group(nn.Module):
     def warm_start(self, share: float) -> None:
         self.policy.observe([environment.warm_start(share) for environment in self.environments])
 
-    def play(self, round_number: int) -> Played:
+    def play(self, round_number: int, diagnosed: bool = False) -> Played:
         policy, environments, watch = self.policy, self.environments, Stopwatch()
         with watch("simulate"):
             changes = [environment.advance(round_number) for environment in environments]
             if any(changes):
-                truth = _Truth([each.own for each in environments], policy.problem.dtype)
+                truth = TrueMeans([each.own for each in environments], policy.problem.dtype)
                 self.truth = truth.to(policy.history.scatter.device)
             markets = [environment.market(round_number) for environment in environments]
-            with watch("learn"):
+            with watch("learn"), policy.logging(diagnosed) as logged:
                 offers, widths, belief = self.agent.offer(markets, watch)
-            errors = to_host(self.truth.errors(belief.mean))
-            del belief
+            misses = self.truth.errors(belief.mean)
+            errors = to_host(root_mean_square(misses))
+            diagnosis = diagnose(environments, round_number, belief, misses, logged) if diagnosed else None
+            del belief, misses
             feedback = [
                 each.feedback(offer.allocation, round_number, offer.prices[offer.allocation.items])
                 for each, offer in zip(environments, offers, strict=True)
@@ -87,4 +81,4 @@ class Group(nn.Module):
                 if isinstance(events, Purchases):
                     paid = offer.prices[events.items[events.rewards == 1]]
                     row |= {"sales": shards().sum(len(paid)), "revenue": shards().sum(float(paid.sum()))}
-        return Played(rows, offers, watch.seconds)
+        return Played(rows, offers, watch.seconds, diagnosis)

@@ -9,6 +9,7 @@ from pytorch_lightning import LightningModule
 from torch import nn
 
 from ilap_torch.simulation._group import PHASES, Group, Played
+from ilap_torch.simulation._tensorboard import EventLogger
 from ilap_torch.storage.parts import Piece
 
 # TensorBoard's tag for the mean over instances of each metric.
@@ -31,13 +32,19 @@ _TAGS = {
 
 
 class Simulation(LightningModule):
-    """Plays the groups through `group_map`. `parked` groups visit the device only for their turn."""
+    """Plays the groups through `group_map`, with diagnostics every so many rounds, or never.
 
-    def __init__(self, groups: list[Group], group_map: Callable[..., Iterable[Any]], parked: bool) -> None:
+    `parked` groups visit the device only for their turn.
+    """
+
+    def __init__(
+        self, groups: list[Group], group_map: Callable[..., Iterable[Any]], parked: bool, diagnostics_every: int | None
+    ) -> None:
         super().__init__()
         # The policies take their own steps; there is nothing for autograd or an optimizer to do.
         self.automatic_optimization = False
         self.groups, self.group_map, self.parked = groups, group_map, parked
+        self.diagnostics_every = diagnostics_every
         self.resident = nn.ModuleList([] if parked else groups)
         self.round = 0
         self.cumulative = {"regret": 0.0, "instability": 0.0}
@@ -52,9 +59,9 @@ class Simulation(LightningModule):
 
     def training_step(self, round_number: int, batch_index: int) -> None:
         played = list(self.group_map(lambda group: self._play(group, round_number), self.groups))
-        rows = [row for each in played for row in each.rows]
-        seconds = {phase: sum(each.seconds[phase] for each in played) for phase in PHASES}
-        self.round, self.latest = (round_number, Played(rows, [o for each in played for o in each.offers], seconds))
+        self.round = round_number
+        self.latest = Played.joined(played)
+        rows, offers, seconds, diagnosis = self.latest
 
         # From the end of the last step, so that logging and Lightning's own work count too.
         before, self._clock = self._clock, perf_counter()
@@ -65,14 +72,21 @@ class Simulation(LightningModule):
         for name in self.cumulative:
             self.cumulative[name] += scalars[_TAGS[name]]
             scalars[f"{name}/cumulative"] = self.cumulative[name]
+        if diagnosis:
+            tags = diagnosis.rows[0].keys() - {"instance", "round"}
+            scalars |= {tag: float(np.mean([row[tag] for row in diagnosis.rows])) for tag in sorted(tags)}
         for logger in self.loggers if self.trainer.is_global_zero else ():
             logger.log_metrics(scalars, round_number)
+            if diagnosis and isinstance(logger, EventLogger):
+                logger.log_prices(np.concatenate([offer.prices for offer in offers]), round_number)
+                logger.log_estimate(diagnosis.estimate, diagnosis.truth, round_number)
         self.trainer.progress_bar_metrics["regret"] = scalars["regret/round"]
 
     def _play(self, group: Group, round_number: int) -> Played:
+        diagnosed = self.diagnostics_every is not None and round_number % self.diagnostics_every == 0
         if not self.parked:
-            return group.play(round_number)
-        played = group.to(self.device).play(round_number)
+            return group.play(round_number, diagnosed)
+        played = group.to(self.device).play(round_number, diagnosed)
         group.cpu()
         return played
 

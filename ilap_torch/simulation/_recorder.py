@@ -1,6 +1,7 @@
-"""The callback that keeps a run's folder: its metrics, checkpoints and last prices."""
+"""The callback that keeps a run's folder: its metrics, diagnostics, checkpoints and last prices."""
 
 import logging
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from pytorch_lightning import Callback, Trainer
 
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.shards import shards
+from ilap_torch.simulation._group import Played
 from ilap_torch.simulation._journal import START, Journal
 from ilap_torch.simulation._module import Simulation
 from ilap_torch.simulation._setup import fingerprint
@@ -21,15 +23,18 @@ _REPLAY = "Or delete checkpoint.ckpt, and the run will start again from its firs
 
 
 class Recorder(Callback):
-    """A checkpoint records how long the metrics and events were, so a resumed run can cut them back.
+    """A checkpoint records how long each growing file was, so a resumed run can cut them back.
 
     Every process saves its own part of a checkpoint, and the first writes all else.
     """
 
     def __init__(self, folder: RunFolder, simulation: Simulation, every: int | None) -> None:
         self.folder, self.simulation, self.every = folder, simulation, every
-        self.metrics, self.events = Journal(folder.metrics), Journal(folder.events)
-        self._marks = START, START
+        self.metrics = Journal(folder.metrics)
+        self.diagnostics = Journal(folder.diagnostics)
+        self.events = Journal(folder.events)
+        self._journals = {"metrics": self.metrics, "diagnostics": self.diagnostics, "events": self.events}
+        self._marks = dict.fromkeys(self._journals, START)
         self._saved = 0
         self._environments = [each for group in simulation.groups for each in group.environments]
         self._columns = COLUMNS + SALES * (self._environments[0].rewards == "purchases")
@@ -52,24 +57,33 @@ class Recorder(Callback):
             simulation.restore(pieces)
         except (RuntimeError, ValueError) as error:
             raise InputError(f"{folder.checkpoint} does not fit {folder.config}. Restore both. {_REPLAY}") from error
-        # The events repeat what is in the metrics, so damage to them need not stop the run.
-        self._marks = saved["metrics"], saved["events"] if self.events.holds(saved["events"]) else START
+        if shards().is_first and folder.diagnostics.exists() and not self.diagnostics.holds(saved["diagnostics"]):
+            raise InputError(f"{folder.diagnostics} is damaged or was edited. Restore it from a copy, or move it away.")
+        # No result rests on the events, or on diagnostics that have been moved away, so those begin again.
+        self._marks |= {name: saved[name] for name, journal in self._journals.items() if journal.holds(saved[name])}
         self._saved = simulation.round
         return True
 
     def rewind(self) -> None:
         """Drop whatever was written after the checkpoint."""
-        self.metrics.rewind(self._marks[0])
-        self.events.rewind(self._marks[1])
+        for name, journal in self._journals.items():
+            journal.rewind(self._marks[name])
         if not self.metrics.length:
-            self.metrics.write(f"{','.join(self._columns)}\n".encode())
+            self.metrics.write(_lines([self._columns]))
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
         if shards().is_first:
-            lines = (",".join(str(row[name]) for name in self._columns) + "\n" for row in self.simulation.latest.rows)
-            self.metrics.write("".join(lines).encode())
+            self._record(self.simulation.latest)
         if self.every and self.simulation.round % self.every == 0:
             self.save()
+
+    def _record(self, played: Played) -> None:
+        self.metrics.write(_lines([row[name] for name in self._columns] for row in played.rows))
+        if played.diagnosis:
+            rows = played.diagnosis.rows
+            if not self.diagnostics.length:
+                self.diagnostics.write(_lines([rows[0].keys()]))
+            self.diagnostics.write(_lines(row.values() for row in rows))
 
     def save(self) -> None:
         simulation = self.simulation
@@ -82,7 +96,7 @@ class Recorder(Callback):
                 self._write_prices(prices)
         finally:
             if self.every:
-                marks = {"metrics": self.metrics.mark(), "events": self.events.mark()}
+                marks = {name: journal.mark() for name, journal in self._journals.items()}
                 content = {**simulation.progress(), **marks, "fingerprint": fingerprint(simulation.groups)}
                 parts.save(self.folder.checkpoint, "checkpoint", content, len(self._environments[0].users))
         self._saved = simulation.round
@@ -103,3 +117,8 @@ class Recorder(Callback):
             spare = path.with_stem(f"prices-{self.simulation.round}")
             write_atomically(spare, content)
             logger.warning("Could not replace %s, which may be open elsewhere. The prices are in %s.", path, spare.name)
+
+
+def _lines(rows: Iterable[Iterable[Any]]) -> bytes:
+    """Format rows of numbers, or of our own column names, as CSV."""
+    return "".join(",".join(map(str, row)) + "\n" for row in rows).encode()

@@ -44,6 +44,9 @@ def run(
     Among several processes, each plays its share of every instance's users, and `job` is its number on its machine.
     """
     rounds, every = (check_whole(key, config[key]) for key in ("rounds", "checkpoint_every"))
+    diagnostics_every = config["diagnostics_every"]
+    if diagnostics_every is not None:
+        diagnostics_every = check_whole("diagnostics_every", diagnostics_every)
     options = config["trainer"]
     device = choose_device(options["accelerator"], options["devices"], job)
     threads = check_whole("threads", config["threads"])
@@ -78,7 +81,7 @@ def run(
         if not np.allclose(probes, processes.first(probes), rtol=0, atol=1e-4):
             raise InputError("The data set differs from that of process 0. Give all of them the same files.")
         group_map = stack.enter_context(_pool(min(placement.in_flight, len(groups)), threads))
-        simulation = Simulation(groups, group_map, placement.parked)
+        simulation = Simulation(groups, group_map, placement.parked, diagnostics_every)
         recorder = Recorder(folder, simulation, every if options["enable_checkpointing"] else None)
         stopper = Stopper(recorder.save, called_off)
         trainer = build_trainer(options, device, folder.path, EventLogger(recorder.events), [recorder, stopper])

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ilap_torch.storage._settings import settings_of_version_5
+
 # Version 2's names, and version 3's.
 _RENAMED = {"policy.watchman.": "policy.detector.", "known.pull": "known.weighted_residuals", ".doubt": ".variance"}
 # The bins of an outlier filter's histogram in version 3.
@@ -16,8 +18,26 @@ _BINS = 3842
 def migrate(content: dict[str, Any]) -> dict[str, Any]:
     """The content of a file of any version, as the present version has it."""
     # Version 5 only adds the parts that several processes write.
-    if (version := content["format_version"]) >= 4:
+    if content["format_version"] < 4:
+        content = _with_version_4_states(content)
+    if content["format_version"] < 6:
+        content = _from_version_5(content)
+    return content
+
+
+def _from_version_5(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 5's runs had no diagnostics, and its providers left some settings unsaid."""
+    if content["kind"] == "checkpoint":
+        return content | {"diagnostics": (0, 0)}
+    if "recipe" not in content:
         return content
+    recipe = content["recipe"]
+    options, pricing = settings_of_version_5(recipe["options"], recipe["pricing"])
+    return content | {"recipe": recipe | {"options": options, "pricing": pricing}}
+
+
+def _with_version_4_states(content: dict[str, Any]) -> dict[str, Any]:
+    version = content["format_version"]
     several = content["kind"] == "checkpoint"
     names = {1: ("policy", "policies"), 2: ("broker", "brokers"), 3: ("agent", "agents")}
     states = content.pop(names[version][several])

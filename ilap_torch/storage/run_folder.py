@@ -12,6 +12,7 @@ import pandas as pd
 import yaml
 
 from ilap_torch.core.errors import InputError
+from ilap_torch.storage._settings import settings_of_version_5
 from ilap_torch.storage.files import FORMAT_VERSION, check_version, write_atomically
 
 # The metrics that are summed over rounds, with their headings in tables.
@@ -29,10 +30,11 @@ COLUMNS = (
 # A run on purchases has these too.
 SALES = "sales", "revenue"
 # Prefixes of the config keys that say how long and where a run goes on, rather than what it simulates.
-OPERATIONAL = ("rounds", "checkpoint_every", "workers", "threads", "group_size", "trainer.")
+OPERATIONAL = ("rounds", "checkpoint_every", "diagnostics_every", "workers", "threads", "group_size", "trainer.")
 _SECTIONS = ("algorithm", "dataset", "market", "pricing", "trainer")
 # Keys that older runs lack, with the values that those runs had in effect.
 _LATER_KEYS = {
+    "diagnostics_every": None,
     "typos": 0.0,
     "features": None,
     "feature_share": 1.0,
@@ -51,6 +53,10 @@ class RunFolder:
     @property
     def metrics(self) -> Path:
         return self.path / "metrics.csv"
+
+    @property
+    def diagnostics(self) -> Path:
+        return self.path / "diagnostics.csv"
 
     @property
     def prices(self) -> Path:
@@ -75,7 +81,8 @@ class RunFolder:
         return [folder for folder in folders if folder.config.is_file()]
 
     def is_taken(self) -> bool:
-        return any(file.exists() for file in (self.config, self.metrics, self.prices, self.summary, self.checkpoint))
+        files = self.config, self.metrics, self.diagnostics, self.prices, self.summary, self.checkpoint
+        return any(file.exists() for file in files)
 
     def write_config(self, config: dict[str, Any]) -> None:
         text = yaml.safe_dump({"format_version": FORMAT_VERSION, **config}, sort_keys=False, allow_unicode=True)
@@ -96,6 +103,8 @@ class RunFolder:
         if not whole:
             raise InputError(f"{self.config} is damaged, or is not a run's config. Restore it from a copy.")
         check_version(self.config, version)
+        if version < 6:
+            config["algorithm"], config["pricing"] = settings_of_version_5(config["algorithm"], config["pricing"])
         return config | {key: deepcopy(value) for key, value in _LATER_KEYS.items() if key not in config}
 
     def write_summary(self, summary: dict[str, Any]) -> None:

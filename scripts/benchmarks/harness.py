@@ -1,7 +1,5 @@
 """Measurements in fresh processes, and the table of targets."""
 
-import resource
-import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -12,6 +10,7 @@ from typing import Any
 import numpy as np
 import psutil
 
+from ilap_torch.core.memory import peak_host_memory
 from ilap_torch.data import Fixed
 
 
@@ -49,11 +48,4 @@ def measured(work: Callable[[], Any]) -> tuple[float, float]:
     """The seconds that `work` takes, and its peak megabytes beyond what this process held before."""
     before, started = psutil.Process().memory_info().rss, perf_counter()
     work()
-    return perf_counter() - started, (peak_bytes() - before) / 1e6
-
-
-def peak_bytes() -> int:
-    if sys.platform != "linux":
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    # On Linux, getrusage would include the parent's peak.
-    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return perf_counter() - started, (peak_host_memory() - before) / 1e6

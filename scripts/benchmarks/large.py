@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from benchmarks.harness import Bench, isolated, peak_bytes
+from benchmarks.harness import Bench, isolated
 from ilap_torch import LowRank, Provider, solve_market
+from ilap_torch.core.memory import peak_host_memory
 from ilap_torch.core.seeding import stream
 from ilap_torch.core.shards import shards
 from ilap_torch.data import Synthetic
@@ -86,7 +87,7 @@ def _play(users: int, items: int, algorithm: str, ratings: int, demand: int) -> 
     for _ in range(1 + LATER_ROUNDS):
         seconds.append(world.round_seconds())
         units += [world.pass_seconds() for _ in range(3)]
-    return Rounds(np.median(units), seconds[0], np.mean(seconds[1:]), peak_bytes() / 2**30, world.means.mean())
+    return Rounds(np.median(units), seconds[0], np.mean(seconds[1:]), peak_host_memory() / 2**30, world.means.mean())
 
 
 def _rounds(users: int, items: int, algorithm: str, ratings: int = 20, demand: int = 1) -> tuple[str, Rounds]:
@@ -111,7 +112,7 @@ def _constrained(algorithm: str, kind: str) -> tuple[float, float, float, int]:
     world = World(200_000, 1000, algorithm, 20, 1)
     world.constrain(kind)
     first, *later = (world.round_seconds() for _ in range(1 + LATER_ROUNDS))
-    return first, np.mean(later), peak_bytes() / 2**30, world.subsidised
+    return first, np.mean(later), peak_host_memory() / 2**30, world.subsidised
 
 
 def _against_pot() -> float:

@@ -13,8 +13,9 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from benchmarks.harness import Bench, peak_bytes
+from benchmarks.harness import Bench
 from benchmarks.large import LATER_ROUNDS, World
+from ilap_torch.core.memory import peak_host_memory
 from ilap_torch.core.shards import shards_of
 
 
@@ -45,7 +46,7 @@ def _play(users: int, ratings: int, store: Path, size: int, rank: int) -> Shared
         world = World(users, 1000, "bayes", ratings, 1)
         first, before = world.round_seconds(), traffic()
         later = np.mean([world.round_seconds() for _ in range(LATER_ROUNDS)])
-        most = group.max(np.array([peak_bytes() / 2**30, *traffic() - before]))
+        most = group.max(np.array([peak_host_memory() / 2**30, *traffic() - before]))
         return Shared(first, later, group.mean(world.means.mean(), len(world.means)), *most)
 
 

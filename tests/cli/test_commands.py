@@ -32,6 +32,7 @@ def market(ilap):
     return "offer", "feedback.csv", "--capacities", "capacities.csv"
 
 
+@pytest.mark.slow
 def test_help_and_import_load_nothing_heavy():
     probe = "import sys, ilap_torch.cli; print(*{'torch', 'numpy', 'hydra'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", probe]).split() == []
@@ -142,6 +143,7 @@ def test_a_log_with_times_is_learnt_in_their_order(ilap):
         assert {item for _, item, _ in offers(ilap("offer", log, "--capacities", "seats.csv"))} == {best}
 
 
+@pytest.mark.slow
 def test_offers_on_raw_movielens(ilap, movielens):
     Path("capacities.csv").write_text("".join(f"{item},2\n" for item in range(1, 301)))
     users, items, prices = zip(
@@ -152,6 +154,7 @@ def test_offers_on_raw_movielens(ilap, movielens):
     assert 1 < sum(prices) / 600 < 5
 
 
+@pytest.mark.slow
 def test_doctor(ilap, monkeypatch):
     monkeypatch.setattr("ilap_torch.cli._doctor._LARGE", (8000, 100))
     report = ilap("doctor", "--device", "cpu").out

@@ -83,6 +83,7 @@ def assert_goes_on_as_if_unbroken(ilap, sweep, *launcher, jobs):
     assert not list(Path("launched").glob(".stop-*"))
 
 
+@pytest.mark.slow
 def test_sigterm_to_a_joblib_sweep_saves_each_job_and_starts_no_more(ilap):
     sweep, launcher = [*SWEEP, "algorithm=lr_ilap,cx_bayes,cucb"], ["launcher=joblib", "hydra.launcher.n_jobs=2"]
     with running([*sweep, *launcher, ENDLESS], jobs=2) as process:
@@ -91,6 +92,7 @@ def test_sigterm_to_a_joblib_sweep_saves_each_job_and_starts_no_more(ilap):
     assert_goes_on_as_if_unbroken(ilap, sweep, *launcher, jobs=3)
 
 
+@pytest.mark.slow
 def test_ctrl_c_saves_each_job_of_a_joblib_sweep_though_it_reaches_an_idle_worker(ilap):
     sweep = [*SWEEP, "algorithm=lr_ilap,cx_bayes"]
     with running([*sweep, "launcher=joblib", "hydra.launcher.n_jobs=3", ENDLESS], jobs=2) as process:
@@ -99,6 +101,7 @@ def test_ctrl_c_saves_each_job_of_a_joblib_sweep_though_it_reaches_an_idle_worke
     assert_goes_on_as_if_unbroken(ilap, sweep, jobs=2)
 
 
+@pytest.mark.slow
 def test_under_submitit_sigterm_saves_and_the_warning_requeues(ilap):
     sweep = [*SWEEP, "algorithm=lr_ilap"]
     with running([*sweep, "hydra/launcher=submitit_local", ENDLESS], jobs=1) as process:
@@ -120,10 +123,10 @@ def test_under_submitit_sigterm_saves_and_the_warning_requeues(ilap):
 def test_the_same_command_finds_its_stopped_sweep(ilap, monkeypatch):
     sweep, play = [*SWEEP, "seed=0,1"], Group.play
 
-    def interrupted(group, round_number):
+    def interrupted(group, round_number, diagnosed):
         if round_number == 3:
             signal.raise_signal(signal.SIGTERM)
-        return play(group, round_number)
+        return play(group, round_number, diagnosed)
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit, match="143"):
         patch.setattr(Group, "play", interrupted)
@@ -166,6 +169,7 @@ def test_the_cluster_configs_compose(ilap):
     assert "SlurmLauncher" in ilap("run", "launcher=slurm", "--cfg", "hydra").out
 
 
+@pytest.mark.slow
 def test_a_ray_cluster_on_loopback(ilap, monkeypatch):
     # Without these, Ray looks for this machine's outward address and reports usage.
     monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")

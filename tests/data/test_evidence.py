@@ -78,6 +78,7 @@ def trial(rng, layout, capacities, untidy):
 
 @pytest.mark.parametrize("untidy", [False, True], ids=["clean", "as saved"])
 @pytest.mark.parametrize("capacities", [True, False], ids=["with capacities", "alone"])
+@pytest.mark.slow
 def test_a_sheet_gives_its_market_or_a_question(tmp_path, monkeypatch, capacities, untidy):
     monkeypatch.chdir(tmp_path)
     outcomes = Counter(

@@ -77,6 +77,7 @@ def laid_out(users, items, rated, scale):
 
 @pytest.mark.parametrize("scale", ["numbers", "decimals", "ranks", "words", "own words"])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_market_reads_the_same_in_every_layout_and_format_or_gets_a_question(saved, scale, seed):
     users, items, rated = random_market(np.random.default_rng([seed, len(scale)]), scale)
     expected = sorted((*pair, reward) for pair, (_, reward) in rated.items())

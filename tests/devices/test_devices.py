@@ -96,7 +96,23 @@ def test_gradient_loops_never_cross(algorithm, options):
     short, long = spied_learning(algorithm, options), spied_learning(algorithm, options | {"steps": 5})
     assert crossings(short) == crossings(long)
     assert missing_on("CUDA", long) == set()
-    assert missing_on("MPS", long) <= {aten._linalg_eigh}
+    assert missing_on("MPS", long) <= ({aten._linalg_eigh} if "bounded" in options else set())
+
+
+@pytest.mark.parametrize("algorithm", ["cx_ilap", "lr_ilap"])
+@pytest.mark.parametrize("stream", [False, True])
+def test_the_papers_way_and_its_diagnostics_stay_on_their_device(algorithm, stream, monkeypatch):
+    if stream:
+        streamed(monkeypatch, block=100, spare=2)
+    options = {"optimizer": "gradient", "search": "alternate", "steps": 3}
+    group = small_group(algorithm, options)
+    with DeviceSpy() as spy:
+        actual = group.to("meta").play(1, diagnosed=True).diagnosis.rows
+    assert (spy.waits, torch.float64 in spy.dtypes) == (0, False)
+    assert missing_on("CUDA", spy) == missing_on("MPS", spy) == set()
+    expected = small_group(algorithm, options).play(1, diagnosed=True).diagnosis.rows
+    for name in ("learning/rmse", "learning/loss", "confidence/optimism"):
+        assert [row[name] for row in actual] == pytest.approx([row[name] for row in expected], rel=0.05)
 
 
 @pytest.mark.parametrize("algorithm", ["lr_ilap", "bayes"])
@@ -267,12 +283,14 @@ def test_planted_mistakes_are_caught():
 
 
 @pytest.mark.parametrize("algorithm", ["cx_ilap", "lr_ilap", "cx_bayes"])
+@pytest.mark.slow
 def test_float32_follows_float64_over_a_long_run(algorithm):
     unpriced = {"smoothing": 0} if algorithm == "cx_bayes" else {}
     result = compare(ALGORITHMS[algorithm], CPU, rounds=400, shape=(12, 10), **unpriced)
     assert result.agrees
 
 
+@pytest.mark.slow
 def test_a_float32_chain_is_as_good_as_a_float64_one_over_a_long_run():
     """Two Gibbs chains drift apart in time, by their sampling noise, so here the outcomes are compared."""
     # Prices bear on neither, and would take most of the time.

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -24,7 +25,7 @@ def test_the_gpu_follows_the_cpu(algorithm):
 
 
 @pytest.mark.parametrize("algorithm", ["cx_ilap", "lr_ilap"])
-@pytest.mark.parametrize("options", [{"optimizer": "gradient"}, {"bounded": True}])
+@pytest.mark.parametrize("options", [{"optimizer": "gradient", "search": "alternate"}, {"bounded": True}])
 def test_the_other_optimizers(algorithm, options):
     assert compare(ALGORITHMS[algorithm], GPU, rounds=3, **options).agrees
 
@@ -35,9 +36,10 @@ def test_the_gpu_clears_a_large_market_as_the_cpu_does():
 
 def test_a_run_resumes_on_the_gpu(ilap):
     ilap("run", *TINY[:-1], "trainer.accelerator=gpu", "out=run")
-    ilap("run", "resume=run", "rounds=9")
+    ilap("run", "resume=run", "rounds=10")
     summary = json.loads(Path("run/summary.json").read_text())
-    assert (summary["rounds"], summary["device"].split(":")[0]) == (9, GPU.type)
+    assert (summary["rounds"], summary["device"].split(":")[0]) == (10, GPU.type)
+    assert pd.read_csv("run/diagnostics.csv")["device/memory"].min() > 0
 
 
 def test_a_provider_moves_between_devices(tmp_path):

@@ -10,7 +10,7 @@ from ilap_torch.learning.ilap import Ellipsoid, Gradient, Preconditioned, UnitBa
 from tests.support import on_pairs
 
 USERS, ITEMS, RANK = 3, 6, 3
-OPTIMIZERS = [Preconditioned(), Gradient(300)]
+OPTIMIZERS = [Preconditioned(), Gradient(12)]
 
 
 @pytest.fixture(params=[0, 1, 2])
@@ -59,7 +59,7 @@ def test_gram_and_leverages_by_hand(dtype):
         on_pairs(torch.tensor([[[1, 2, 1]]], dtype=dtype)), torch.tensor([[[1, 0], [0, 1], [1, 1]]], dtype=dtype)
     )
     assert precision.gram[0, 0].numpy() == pytest.approx(np.array([[2, 1], [1, 3]]), rel=1e-4)
-    assert precision.leverages().batch().dense()[0, 0].numpy() == pytest.approx([3 / 5, 2 / 5, 3 / 5], rel=1e-4)
+    assert precision.leverages.batch().dense()[0, 0].numpy() == pytest.approx([3 / 5, 2 / 5, 3 / 5], rel=1e-4)
 
 
 @pytest.mark.parametrize("block", [20, 2**19])
@@ -93,9 +93,7 @@ def test_projections(precision, draw, shared, distance):
     point = region.centre + distance * draw(1, USERS, RANK)
     far = point[0].numpy()
     scale = max(distance, 1) ** 2
-    euclidean = slsqp(lambda rows: ((rows - far) ** 2).sum() / scale, inside(region), start=region.centre)
     weighted = slsqp(lambda rows: norms(precision, rows - far).sum() / scale, inside(region), start=region.centre)
-    assert region.project_euclidean(point)[0].numpy() == pytest.approx(euclidean, abs=1e-3)
     assert region.project(point)[0].numpy() == pytest.approx(weighted, abs=1e-3)
 
 
@@ -105,6 +103,39 @@ def test_ascent(precision, draw, optimizer, shared):
     region, gradient = region_around(precision, draw(1, USERS, RANK), shared), draw(1, USERS, RANK)
     best = slsqp(lambda rows: -(rows * gradient[0].numpy()).sum(), inside(region), start=region.centre)
     assert optimizer.maximise(region, gradient, region.centre)[0].numpy() == pytest.approx(best, abs=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("block", [200, 2**19])
+@pytest.mark.parametrize("shared", [False, True])
+def test_any_number_of_steps_lands_in_the_set_and_more_near_the_direct_solution(
+    monkeypatch, draw, shared, block, dtype
+):
+    monkeypatch.setattr("ilap_torch.matrices._matrix._CPU_BLOCK", block)
+    monkeypatch.setattr("ilap_torch.matrices._pairs._TILE", 3)
+    shapes = (2, 40, 15), (2, 15, 8), (2, 40, 8), (2, 40, 8), (2, 40, 8)
+    weights, partners, centre, gradient, elsewhere = (draw(*shape).to(dtype) for shape in shapes)
+    weights = 0.1 + weights**2
+    region = Ellipsoid(Precision(on_pairs(weights), partners), centre, torch.full((2, 1, 1), 2, dtype=dtype), shared)
+    grams = np.einsum("bui,bir,bis->burs", weights, partners, partners, dtype=float)
+    direct = np.linalg.solve(grams, gradient.numpy()[..., None])[..., 0]
+
+    def squared_lengths(offsets):
+        lengths = np.einsum("bur,burs,bus->bu", offsets, grams, offsets)[..., None]
+        return lengths.sum(1, keepdims=True) if shared else lengths
+
+    start = region.project(centre + 9 * elsewhere)
+    assert squared_lengths((start - centre).numpy()) == pytest.approx(2, rel=1e-3)
+    gains, misses = [(gradient * start).sum().item()], []
+    for steps in (1, 2, 4, 20):
+        raised = Gradient(steps).maximise(region, gradient, start)
+        fitted = Gradient(steps).minimise(region.precision, gradient, start).numpy()
+        assert squared_lengths((raised - centre).numpy()) == pytest.approx(2, rel=1e-3)
+        gains.append((gradient * raised).sum().item())
+        misses.append(squared_lengths(fitted - direct).sum())
+    assert np.diff(gains).min() > 0 > np.diff(misses).max()
+    assert fitted == pytest.approx(direct, rel=2e-3, abs=2e-3)
+    assert (raised - centre).numpy() == pytest.approx(direct * np.sqrt(2 / squared_lengths(direct)), abs=2e-3)
 
 
 @pytest.mark.parametrize("optimizer", [*OPTIMIZERS, UnitBall(), UnitEntries(20)])

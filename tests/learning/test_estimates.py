@@ -4,6 +4,7 @@ import torch
 
 from ilap_torch.learning.ilap import (
     Gradient,
+    Penalty,
     Preconditioned,
     UnitBall,
     UnitEntries,
@@ -83,7 +84,7 @@ def test_low_rank_estimate_with_equal_weights_is_a_shrunk_svd(optimizer, ridge):
     targets = torch.tensor(left * [5, 3, 1, 0.5] @ right.T)[None]
     start = Factors(torch.zeros(1, 8, 2).double(), torch.tensor(rng.normal(size=(1, 6, 2))))
     weights = OnPairs(Pairs(torch.arange(48), (1, 8, 6)), torch.ones(48).double())
-    fit = fit_both(weights, targets, start, optimizer, torch.full((1, 1, 1), ridge), 60)
+    fit = fit_both(weights, targets, start, optimizer, [Penalty.ridge(ridge, start.items)] * 2, 60)
     assert dense(fit.factors.batch())[0].numpy() == pytest.approx(
         left * [5 - ridge, 3 - ridge, 0, 0] @ right.T, abs=1e-5
     )
@@ -102,7 +103,10 @@ def test_alternation_stays_in_the_set_and_never_falls(seed, contextual, kind):
     if contextual:
         fit, improve = fit_users(weights, targets, start, optimizer), raise_users
     else:
-        fit, improve = fit_both(weights, targets, start, optimizer, radius / 20, 5), raise_both
+        fit, improve = (
+            fit_both(weights, targets, start, optimizer, [Penalty.ridge(0.1, start.items)] * 2, 5),
+            raise_both,
+        )
 
     weights = weights.to_dense()
     factors, allocation, objective = fit.factors, torch.ones_like(weights), []
@@ -120,3 +124,21 @@ def test_alternation_stays_in_the_set_and_never_falls(seed, contextual, kind):
         objective.append((allocation * matrix).sum().item())
     assert np.diff(objective).min() > -1e-7
     assert objective[-1] > objective[0] + 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("optimizer", [Preconditioned(), Gradient(1), Gradient(6)])
+def test_under_a_learnt_prior_the_update_fills_the_set_and_never_falls(seed, optimizer):
+    policy = make_group("lr_ilap", (12, 9), 1, seed=seed, warm=0.3).policy
+    fit, counts = policy.believe().fit, policy.history.counts
+    factors, rng = fit.factors, np.random.default_rng(seed)
+    for _ in range(4):
+        allocation = torch.tensor(1.0 * (rng.random(counts.shape) < 0.2))
+        before = dense(factors.batch())
+        factors = raise_both(fit, factors, allocation, torch.full((1, 1, 1), 0.5).double(), optimizer)
+        matrix = dense(factors.batch())
+        assert (allocation * (matrix - before)).sum() > 0
+        used = (counts * (matrix - dense(fit.factors.batch())) ** 2).sum()
+        for block, rows, fitted in zip((fit.users, fit.items), factors, fit.factors, strict=True):
+            used += (block.penalty.weights * (rows - fitted) ** 2).sum()
+        assert used.item() == pytest.approx(0.5)

@@ -110,6 +110,7 @@ def test_the_oracle_sees_a_loss_beside_a_huge_value():
     assert not can_improve(values, ~np.eye(2, dtype=bool), *terms)
 
 
+@pytest.mark.slow
 def test_no_exchange_improves_a_larger_market(solver):
     for seed in range(1000, 1060):
         values, terms = extreme_market(seed, 30, 10)

@@ -94,6 +94,7 @@ def in_some_form(values, eligible, seed):
     ][seed % 7]
 
 
+@pytest.mark.slow
 def test_solve_market_agrees_with_the_dense_lp(solver, request):
     seen = Counter()
     for seed in range(105):

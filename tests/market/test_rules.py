@@ -130,6 +130,7 @@ def assert_supported(result, values, capacities, demands, rules):
         assert (sets[fine, 0] @ surplus).max() <= held @ surplus + 1e-6
 
 
+@pytest.mark.slow
 def test_mixtures_agree_with_enumeration(listing):
     seen, first = Counter(), 1000 * (listing != "listed whole")
     for seed in range(first, first + 500):

@@ -86,6 +86,7 @@ def test_agrees_with_brute_force(solver):
         )
 
 
+@pytest.mark.slow
 def test_agrees_with_the_dense_lp_and_is_stable(solver):
     for seed in range(100):
         values, market = awkward_market(seed, 60, 25)

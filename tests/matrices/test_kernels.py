@@ -41,7 +41,7 @@ def test_upper_confidence_bounds(markets):
         sides = draw(3, users, 3), draw(3, items, 3), draw(3, users, rank), draw(3, items, rank * (rank + 1) // 2) / 9
         residual, bonus, sharpness = draw(3, 1, 1), draw(1, items), [0, 0.25, 0.5, 0.7][number // 3]
         deviation = Variance(*sides).deviations(residual, pairs, shrinkage)
-        formula = UcbFormula(0.3, 0.1, sharpness, 0.5, [1.5, np.inf][number % 2], 0.2, bonus)
+        formula = UcbFormula(0.3, 0.1, sharpness, 0.5, [1.5, np.inf][number % 2], 0.2, bonus, growth=0.4)
         bounds = upper_bounds([formula] * 3, factors.batch().patched(pairs, numbers), deviation)
 
         own, theirs, rows, forms = (each.double().numpy() for each in sides)
@@ -54,6 +54,7 @@ def test_upper_confidence_bounds(markets):
         expected = (
             mean + np.minimum(0.3 * sharp, 0.5 * np.maximum(formula.top - mean, 0.2)) + 0.1 * sharp + bonus.numpy()
         )
+        expected += 0.4 * sharp**2
         chosen = (draw(70) * users).long()
         for instance, matrix in enumerate(bounds):
             assert bool(matrix._compiled) == (matrix.dtype == torch.float32 and sharpness != 0.7)

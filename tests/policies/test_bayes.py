@@ -19,6 +19,7 @@ def predictions(provider, shape):
 
 
 @pytest.mark.parametrize("algorithm", ["cx_bayes", "lr_bayes"])
+@pytest.mark.slow
 def test_intervals_are_calibrated_on_the_policys_own_model(algorithm):
     covered = np.zeros((4, 2))
     for seed in range(4):

@@ -119,6 +119,7 @@ def test_instances_with_different_links_share_a_batch():
     ("kind", "typo"), [("real", 44), ("real", -99), ("real", 1e12), ("binary", 11), ("amount", 1e7)]
 )
 @pytest.mark.parametrize("step", [7, 5000])
+@pytest.mark.slow
 def test_outliers_move_nothing_and_are_pointed_out(kind, typo, step, caplog):
     """Even the first reward of all, which nothing can be compared with when it comes."""
     means, (users, items, rewards) = logged(kind, count=1400, shape=(60, 20))
@@ -162,6 +163,7 @@ def changing(side, rng):
 
 
 @pytest.mark.parametrize("side", ["user", "item"])
+@pytest.mark.slow
 def test_a_change_is_relearnt_live_and_from_a_shuffled_log_with_times(side):
     rng = np.random.default_rng(0)
     after, log, times = changing(side, rng)
@@ -190,6 +192,7 @@ def test_lr_bayes_goes_by_the_times_only_when_it_relearns():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_still_market_forgets_next_to_nothing(kind):
     means, log = logged(kind, count=12_000)
     provider = bayes(*means.shape, rank=3, max_reward=KINDS[kind][2])
@@ -198,6 +201,7 @@ def test_a_still_market_forgets_next_to_nothing(kind):
 
 
 @pytest.mark.parametrize("noise", [0.2, None])
+@pytest.mark.slow
 def test_wild_rewards_leave_the_estimate_bounded(noise):
     """Unscreened typos set off false alarms, which leave rows with little past to hold them in place."""
     worlds = make_group("cucb", (200, 50), 5, 5, MarketRule(True, 0.5)).environments
@@ -233,6 +237,7 @@ def test_only_variance_about_the_factors_takes_a_bonus_all_the_way_to_the_top(re
 
 @pytest.mark.parametrize("algorithm", ["bayes", "cx_bayes", "lr_bayes"])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_good_first_item_does_not_hide_a_better_one(algorithm, seed):
     rng, means = np.random.default_rng(seed), np.roll([0.8, 0.3, 0.95, 0.4], seed)
     provider = Provider(20, 4, algorithm, item_features=np.eye(4), seed=seed, device="cpu")
@@ -261,6 +266,7 @@ def people(rng, count):
 
 
 @pytest.mark.parametrize("form", ["frame", "rows", "mapping"])
+@pytest.mark.slow
 def test_newcomers_start_from_those_like_them_even_after_loading(form, tmp_path):
     rng = np.random.default_rng(0)
     frame, means = people(rng, 700)
@@ -291,6 +297,7 @@ def test_a_category_that_comes_later_is_learnt():
     assert provider.predict(0, "g").mean == pytest.approx(0.8, abs=0.08)
 
 
+@pytest.mark.slow
 def test_useless_features_cost_next_to_nothing():
     errors = np.zeros(2)
     for seed in range(3):

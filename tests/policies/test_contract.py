@@ -48,6 +48,7 @@ def test_the_smallest_markets(algorithm, shape):
 
 
 @pytest.mark.parametrize("warm", [0, 0.1])
+@pytest.mark.slow
 def test_regret_falls(algorithm, warm, request):
     if (algorithm, warm) == ("lr_ir", 0):
         request.applymarker(pytest.mark.xfail(strict=True, reason="users look alike and crowd onto the same items"))
@@ -57,6 +58,7 @@ def test_regret_falls(algorithm, warm, request):
 
 @pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.usefixtures("few_sweeps")
+@pytest.mark.slow
 def test_a_seed_repeats_and_a_state_dict_holds_everything(algorithm, stream, monkeypatch):
     if stream:
         streamed(monkeypatch, block=64, spare=2)
@@ -85,6 +87,7 @@ def test_blocks_and_single_pairs_give_the_same_belief(algorithm, monkeypatch):
 
 @pytest.mark.parametrize("demand", [1, 2])
 @pytest.mark.usefixtures("few_sweeps")
+@pytest.mark.slow
 def test_no_round_makes_a_users_by_items_array(algorithm, demand, monkeypatch):
     """Not even of single bytes, in torch or in NumPy. The rounds include the simulator's truth and metrics."""
     users, items = 2000, 3000

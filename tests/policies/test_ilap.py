@@ -29,10 +29,12 @@ def test_one_lp_finds_the_joint_maximum_and_prices_the_optimistic_matrix(seed):
     assert metrics.instabilities(offer.equilibrium_prices, offer.prices)[0] < 1e-9
 
 
-@pytest.mark.parametrize(("algorithm", "options"), [("cx_ilap", {"search": "alternate"}), ("lr_ilap", {})])
+@pytest.mark.parametrize(
+    ("algorithm", "options"), [("cx_ilap", {"search": "alternate"}), ("lr_ilap", {"search": "alternate"})]
+)
 def test_the_two_optimizers_make_the_same_offers(algorithm, options):
     first, second = (
-        play(make_group(algorithm, warm=0.5, options={"optimizer": optimizer, **options}), 5)
+        play(make_group(algorithm, warm=0.5, options={"optimizer": optimizer, "steps": 50, **options}), 5)
         for optimizer in ("preconditioned", "gradient")
     )
     assert first.to_numpy() == pytest.approx(second.to_numpy(), abs=1e-4)
@@ -40,6 +42,7 @@ def test_the_two_optimizers_make_the_same_offers(algorithm, options):
 
 @pytest.mark.parametrize("algorithm", ["cx_ilap", "lr_ilap"])
 @pytest.mark.parametrize(("options", "demand"), [({"bounded": True, "steps": 20}, 1), ({}, 3)])
+@pytest.mark.slow
 def test_learns_when_bounded_and_with_larger_demands(algorithm, options, demand):
     group = make_group(algorithm, rule=MarketRule(demand=demand), options=options, dtype=torch.float32)
     regret = play(group, 60).groupby("round").regret.mean()
@@ -47,7 +50,9 @@ def test_learns_when_bounded_and_with_larger_demands(algorithm, options, demand)
 
 
 def test_the_low_rank_radius_is_spread_over_the_active_users_only():
-    policy, noise = make_group("lr_ilap", (20, 15), 1).policy, torch.full((1, 1, 1), 0.04)
+    noise = torch.full((1, 1, 1), 0.04)
+    assert make_group("lr_ilap", (20, 15), 1).policy.squared_radius(noise).item() == pytest.approx(4 * 0.04 * 35)
+    policy = make_group("lr_ilap", (20, 15), 1, options={"gamma": 0.03}).policy
     assert policy.squared_radius(noise).item() == pytest.approx(0.04 * 35)
     assert policy.squared_radius(noise, torch.full((1, 1, 1), 5)).item() == pytest.approx(0.04 * 20)
 

@@ -121,11 +121,13 @@ def hold_to_the_dense_lp(draw, answers, seeds=SEEDS):
 @pytest.mark.parametrize(
     ("size", "solver", "stream"), [(1, "flow", True), (2, "flow", False), (2, "scipy", True), (3, "flow", True)]
 )
+@pytest.mark.slow
 def test_any_number_of_processes_get_the_welfare_and_prices_of_the_dense_lp(size, solver, stream):
     hold_to_the_dense_lp(drawn, in_group(size, solve_all, drawn, solver, stream))
 
 
 @pytest.mark.parametrize(("size", "stream"), [(2, False), (3, True)])
+@pytest.mark.slow
 def test_so_they_do_under_the_rules_that_are_networks(size, stream):
     hold_to_the_dense_lp(with_limits, in_group(size, solve_all, with_limits, "flow", stream))
 
@@ -145,6 +147,7 @@ def solve_large(group, users, kinds):
 
 
 @pytest.mark.parametrize("kinds", [0, 6], ids=["all differ", "six kinds of user"])
+@pytest.mark.slow
 def test_a_market_of_many_blocks_has_the_same_welfare_and_prices_to_the_last_bit(kinds):
     alone = solve_market(*large(15_000, kinds), device="cpu")
     for size in (1, 2, 3):

@@ -143,21 +143,25 @@ def metrics(folder):
 
 
 @pytest.mark.parametrize("algorithm", ["cx_ilap", "lr_ilap"])
+@pytest.mark.slow
 def test_with_no_noise_a_run_has_the_same_metrics_on_any_number_of_processes(ilap, algorithm):
     """Each process draws its own rewards, so only those without noise can be the same."""
     arguments = "run", *SMALL, f"algorithm={algorithm}", "rounds=4", "noise=0", "algorithm.noise=0.2", "warm_start=1"
-    arguments += "market=dynamic", "market.activity=0.7", "drift.every=2", "drift.users=0.5"
+    arguments += "market=dynamic", "market.activity=0.7", "drift.every=2", "drift.users=0.5", "diagnostics_every=2"
     ilap(*arguments, "out=1")
     for size in (2, 3):
         assert [each.status for each in command(size, *arguments, f"out={size}")] == [0] * size
         pd.testing.assert_frame_equal(metrics(size), metrics(1), atol=2e-3)
         pd.testing.assert_frame_equal(*(pd.read_csv(f"{each}/prices.csv") for each in (size, 1)), atol=2e-3)
+        shared, alone = (pd.read_csv(f"{each}/diagnostics.csv").drop(columns="device/memory") for each in (size, 1))
+        pd.testing.assert_frame_equal(shared, alone, atol=2e-3)
 
 
 def few_sweeps(rank):
     pytest.MonkeyPatch().setattr("ilap_torch.policies._bayes._COLD_SWEEPS", 10)
 
 
+@pytest.mark.slow
 def test_the_regret_of_bayes_agrees_within_its_noise_and_there_is_one_folder_and_one_log(ilap):
     arguments = "run", *SMALL, "algorithm=bayes", "instances=6", "group_size=6", "rounds=10", "warm_start=0.3"
     totals = {}
@@ -193,6 +197,7 @@ RUN = "run", *SMALL, "algorithm=lr_ilap", "group_size=2", "rounds=8", "checkpoin
 
 
 @pytest.mark.parametrize(("place", "call", "then"), [("round", 5, 3), ("write", 3, 2), ("write", 3, 1)])
+@pytest.mark.slow
 def test_if_one_dies_the_others_stop_and_the_run_resumes_on_as_many_or_fewer(ilap, place, call, then):
     ended = command(3, *RUN, "out=run", before=partial(signalled, signal.SIGKILL, place, call))
     assert [each.status for each in ended] == [1, None, 1]

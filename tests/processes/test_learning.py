@@ -68,6 +68,9 @@ EXACT = {
     "cx_ilap, theory": ("cx_ilap", {"radius": "theory", "horizon": 9, "noise": 0.1}),
     "lr_ilap": ("lr_ilap", {}),
     "lr_ilap, gradient": ("lr_ilap", {"optimizer": "gradient", "steps": 5}),
+    "cx_ilap, alternating": ("cx_ilap", {"optimizer": "gradient", "search": "alternate", "solver": "scipy"}),
+    "lr_ilap, alternating": ("lr_ilap", {"optimizer": "gradient", "search": "alternate", "solver": "scipy"}),
+    "lr_ilap, fixed prior": ("lr_ilap", {"gamma": 0.03}),
     "cx_rwe": ("cx_rwe", {}),
     "lr_rwe": ("lr_rwe", {}),
     "cucb": ("cucb", {}),
@@ -90,6 +93,7 @@ def first_rounds(group, stream):
 
 
 @pytest.mark.parametrize(("size", "stream"), [(2, False), (3, True)])
+@pytest.mark.slow
 def test_the_policies_without_a_sampler_play_as_in_one_process(size, stream):
     results = in_group(size, first_rounds, stream)
     for name, (expected, noise, offer) in first_rounds(None, stream).items():
@@ -120,6 +124,7 @@ def sampled(group, seed=0):
     return results
 
 
+@pytest.mark.slow
 def test_bayes_learns_as_in_one_process_within_its_sampling_noise():
     results = in_group(3, sampled)
     assert any(not each[kind][0].size for each in results for kind in KINDS), "no share was empty"
@@ -211,6 +216,7 @@ def any_calls(group, algorithm, seed, calls=25):
 
 
 @pytest.mark.parametrize(("algorithm", "seed"), [("bayes", 0), ("purchases", 1), ("lr_ilap", 2), ("cx_bayes", 3)])
+@pytest.mark.slow
 def test_any_calls_with_any_shares_leave_the_events_that_should_stand(tmp_path, monkeypatch, algorithm, seed):
     monkeypatch.chdir(tmp_path)
     assert sum(in_group(2 + seed % 2, any_calls, algorithm, seed)) > 0
@@ -247,6 +253,7 @@ def without_a_group(_, function, *arguments):
 
 
 @pytest.mark.parametrize(("algorithm", "kind"), [("lr_ilap", "real"), ("bayes", "purchase"), ("bayes", "typos")])
+@pytest.mark.slow
 def test_what_three_processes_saved_loads_on_any_number(tmp_path, algorithm, kind):
     shares, parts = zip(
         *in_group(3, saving, algorithm, kind, tmp_path / "three", 3 if algorithm == "bayes" else None), strict=True

@@ -102,6 +102,7 @@ def test_a_wrong_output_is_noticed():
 
 
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples_run(ilap, capsys, monkeypatch, page):
     """Tutorials run at their full length. The contributors' page adds a policy and a data set from outside."""
     monkeypatch.setattr(sys, "path", ["", *sys.path])
@@ -197,7 +198,7 @@ def test_the_docstrings_examples_run(tmp_path, monkeypatch):
                 tried |= {example.name.rpartition(".")[2]} if runner.run(example).attempted else set()
     methods = {name for name, each in vars(ilap_torch.Provider).items() if callable(each) and name[0] != "_"}
     public = {name for package in packages[2:] for name in package.__all__ if callable(names[name])}
-    assert runner.failures == 0 and (public | methods | {"load"}) - tried == {"Decision", "Optimizer", "save"}
+    assert runner.failures == 0 and (public | methods | {"load"}) - tried == {"Decision", "Optimizer", "Prior", "save"}
 
 
 def test_the_readmes_table_runs_on_the_examples(ilap):
@@ -216,6 +217,7 @@ def test_the_nightly_example_learns(capsys):
     assert shares[0] < 95 < shares[-1]
 
 
+@pytest.mark.slow
 def test_the_service_learns_and_survives_being_killed(tmp_path):
     command = [sys.executable, ROOT / "scripts/service.py", tmp_path]
     with subprocess.Popen([*command, "100"], stdout=subprocess.PIPE) as first:

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import yaml
 
 from ilap_torch import Provider
 from ilap_torch.policies import ALGORITHMS, Belief, Policy
 from ilap_torch.storage.files import FORMAT_VERSION
+from ilap_torch.storage.run_folder import flattened
 
 FORMATS = Path(__file__).parent / "formats"
 
@@ -101,4 +103,6 @@ def test_a_run_resumes_and_is_reported(ilap, folder):
     assert Path("run/metrics.csv").read_bytes().startswith((folder / "metrics.csv").read_bytes())
     unbroken = pd.read_csv(folder.parent / "six-rounds.csv")
     assert pd.read_csv("run/metrics.csv").to_numpy() == pytest.approx(unbroken.to_numpy(), abs=1e-3)
+    stored, resumed = (flattened(yaml.safe_load((each / "config.yaml").read_text())) for each in (folder, Path("run")))
+    assert {key for key in stored if stored[key] != resumed[key]} <= {"format_version", "rounds"}
     ilap("report", folder, "--out", "report")

@@ -6,9 +6,12 @@ import zipfile
 from contextlib import suppress
 from pathlib import Path
 
+import pytest
+
 from tests.support import ROOT, TINY
 
 
+@pytest.mark.slow
 def test_the_wheel_works_outside_the_checkout(tmp_path):
     """The wheel is built from the sdist. It borrows this environment's dependencies, to spare a download."""
 
@@ -47,6 +50,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     assert run(*ilap, "offer", "feedback.csv", "--capacities", "seats.csv") == "user,item,price\nann,bar,0\n"
 
 
+@pytest.mark.slow
 def test_reproduce_skips_finished_runs_and_absent_data(tmp_path):
     command = [sys.executable, ROOT / "scripts/reproduce.py", "--quick", "--out", tmp_path, "algorithm=cucb"]
     command += ["rounds=3", "--settings", "synthetic_dynamic,yelp", "--yelp", tmp_path / "absent"]

@@ -63,6 +63,7 @@ def deliver(provider, log):
 
 
 @pytest.mark.parametrize(("kind", "seed"), [("ratings", 0), ("ratings", 1), ("clicks", 2), ("purchases", 3)])
+@pytest.mark.slow
 def test_a_log_shuffled_repeated_and_in_any_batches_gives_the_same_predictions(kind, seed):
     rng = np.random.default_rng(seed)
     log, whole, untidy = with_a_change(kind, rng), market(users=20, items=4), market(users=20, items=4)

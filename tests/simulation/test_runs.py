@@ -36,7 +36,7 @@ def test_a_runs_folder(ilap):
     assert (table.regret_with_rejections >= table.regret).all()
     totals = table.groupby("instance").regret.sum()
     assert summary["cumulative"]["regret"] == pytest.approx({"mean": totals.mean(), "std": totals.std()})
-    assert (summary["format_version"], summary["device"], summary["versions"]["numpy"]) == (5, "cpu", np.__version__)
+    assert (summary["format_version"], summary["device"], summary["versions"]["numpy"]) == (6, "cpu", np.__version__)
 
     events = EventAccumulator("run").Reload()
     assert [event.value for event in events.Scalars("regret/round")] == pytest.approx(
@@ -96,6 +96,7 @@ def test_long_tails_typos_and_diluted_features_are_as_described():
 
 @pytest.mark.parametrize("rewards", ["gaussian", "bernoulli", "long_tailed"])
 @pytest.mark.usefixtures("few_sweeps")
+@pytest.mark.slow
 def test_bayes_resumes_exactly_in_a_changing_market(ilap, rewards):
     common = [
         *TINY,
@@ -123,9 +124,10 @@ def test_pools_and_parking_change_no_result(ilap, monkeypatch):
     assert metrics("parked").equals(metrics("resident"))
 
 
-def test_every_algorithm_runs_with_its_classs_defaults(ilap):
+@pytest.mark.parametrize("preset", ["none", "fast"])
+def test_every_algorithm_runs_with_its_classs_defaults_but_for_the_preset(ilap, preset):
     assert choices("algorithm") == sorted(ALGORITHMS)
-    ilap("run", "-m", *TINY, f"algorithm={','.join(ALGORITHMS)}", "out=sweep")
+    ilap("run", "-m", *TINY, f"algorithm={','.join(ALGORITHMS)}", f"preset={preset}", "out=sweep")
     for number, (name, policy_class) in enumerate(ALGORITHMS.items()):
         config, defaults = (
             yaml.safe_load(Path(f"sweep/{number}-{name}/config.yaml").read_text()),
@@ -133,6 +135,10 @@ def test_every_algorithm_runs_with_its_classs_defaults(ilap):
         )
         if "radius" in defaults:
             defaults["horizon"] = 6
+        if preset == "none":
+            papers_way = {"optimizer": "gradient", "search": "alternate"}
+            defaults = {key: papers_way.get(key, value) for key, value in defaults.items()}
+        assert config["solver"] == {"none": "scipy", "fast": "flow"}[preset]
         assert {key: config["algorithm"][key] for key in defaults} == defaults
         own = policy_class(problem=Problem(1, 1, 1, features=np.ones((1, 1, 1))))
         risk = {"risk": own.rejection_risk()} if own.default_pricing == "risk" else {}
@@ -159,6 +165,8 @@ def test_every_config_composes_and_runs(ilap, choice):
     [
         "solver=linprog trainer.precision=64",
         "algorithm.radius=theory",
+        "algorithm=lr_ilap algorithm.radius=theory",
+        "algorithm.start=ones market.demand=2",
         "algorithm=lr_ilap algorithm.optimizer=gradient algorithm.steps=5",
         "market.capacities=[0,1,2,3,0,1,2,3] market.demand=2 warm_start=0",
         "algorithm=lr_bayes rewards=bernoulli algorithm.rank=4",
@@ -196,6 +204,10 @@ def test_options_run(ilap, overrides):
         ("seed=-1", "seed"),
         ("noise=null", "algorithm.noise=null"),
         ("algorithm.gamma=0", "gamma"),
+        ("algorithm.start=twos", "start must be one of bounds, ones"),
+        ("algorithm.steps=0", "steps"),
+        ("diagnostics_every=0", "diagnostics_every"),
+        ("preset=slow", "Choose from fast, none"),
         ("algorithm._target_=os.getcwd", "subclass of Policy"),
         ("dataset.users=10000000 dataset.items=100000", "GB of memory"),
         ("seed=1,2", "multirun"),
@@ -227,8 +239,19 @@ def test_a_run_never_overwrites_another(ilap):
     assert len(list(Path("runs").glob("*/summary.json"))) == 2
 
 
-def test_from_raw_movielens_to_falling_regret(ilap, movielens):
+def test_a_run_keeps_its_preset(ilap):
+    ilap("run", *TINY, "preset=fast", "algorithm.search=alternate", "out=run")
+    ilap("run", "resume=run", "rounds=7")
+    config = yaml.safe_load(Path("run/config.yaml").read_text())
+    settings = config["solver"], config["algorithm"]["optimizer"], config["algorithm"]["search"]
+    assert settings == ("flow", "preconditioned", "alternate")
+    assert "solver=flow, not scipy" in ilap("run", "resume=run", "preset=none", fails=True).err
+
+
+@pytest.mark.parametrize("algorithm", ["cx_ilap", "lr_ilap"])
+@pytest.mark.slow
+def test_from_raw_movielens_to_falling_regret(ilap, movielens, algorithm):
     settings = ["dataset.users=150", "dataset.items=100", "rank=5", "rounds=150", "instances=1"]
-    ilap("run", "experiment=movielens", "algorithm=lr_ilap", f"dataset.path={movielens}", *settings, "out=run")
+    ilap("run", "experiment=movielens", f"algorithm={algorithm}", f"dataset.path={movielens}", *settings, "out=run")
     regret = metrics("run").regret
     assert regret.tail(20).mean() < 0.75 * regret.head(5).mean()

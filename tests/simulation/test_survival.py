@@ -52,6 +52,7 @@ def signalled(arguments, number, lines):
     return process.exitcode, Path("errors").read_text()
 
 
+@pytest.mark.slow
 def test_killed_and_interrupted_at_random_moments(ilap):
     ilap("run", *LONG, "out=whole")
     rng, arguments = random.Random(0), [*LONG, "out=run"]

@@ -71,7 +71,7 @@ class HierarchicalRegression(nn.Module):
             errors -= pairs.of_columns((self.biases - before).mT)
             self._learn_prior(offsets, precision.mean_inverse())
             ones = torch.ones_like(offsets[..., :1])
-            variances = [precision.leverages(), Factors(ones, uncertainty.mT)]
+            variances = [precision.leverages, Factors(ones, uncertainty.mT)]
             if self.residual.enabled:
                 squares = OnPairs(pairs, precisions.square())
                 explained = shards().sum(sum(total((squares @ part.items).mul_(part.users)) for part in variances))

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ilap_torch.core.devices import empty
 from ilap_torch.core.progress import progress
 from ilap_torch.core.shards import ALONE, shards
+from ilap_torch.learning._guess import guessed_variances
 from ilap_torch.learning._history import GUESSED_REWARD, Tally, user_mean
 from ilap_torch.learning.bayes._average import Average
 from ilap_torch.learning.bayes._conditional import Conditional, entries, partners, product
@@ -18,8 +19,8 @@ from ilap_torch.learning.bayes._regression import regression
 from ilap_torch.learning.bayes._side import Side
 from ilap_torch.matrices import Batch, Factors, OnPairs, Pairs, Variance, gram, outer_products, triangle
 
-# Guesses, as shares of the latent scale: the deviations of a bias, the factors' product, a residual and the noise.
-_BIAS, _PRODUCT, _RESIDUAL, _NOISE = 0.25, 0.72, 0.16, 0.77
+# Guesses, as shares of the latent scale: the deviations of a residual and of the noise.
+_RESIDUAL, _NOISE = 0.16, 0.77
 # How many rewards the guesses of the residual and of the noise are worth.
 _RESIDUAL_WEIGHT, _NOISE_WEIGHT = 2, 10
 # Less noise than this share of the scale would leave float32 nothing of the prior.
@@ -110,6 +111,7 @@ class Factorisation(nn.Module):
         if taper is None and any(each is not None and each.shape[2] == rank for each in features):
             # Features that could be the factors are all of one size.
             taper = 0
+        self.rank = rank
         self.taper, self.known, self.has_residuals = taper, known, residuals
         self.links, self.overrelaxation = Links(), _OVERRELAXATION
         priors = [None if each is None else regression(each, rank, taper != 0) for each in features]
@@ -125,7 +127,7 @@ class Factorisation(nn.Module):
         self.level, scale = self._level_and_scale(history)
         self.noise, self.residual = self._guessed_noise(scale), self.has_residuals * (_RESIDUAL * scale).square()
         for side in (self.users, self.items):
-            side.reset(self._guess(scale, self.taper or 0))
+            side.reset(guessed_variances(scale, self.rank, self.taper or 0))
         self.average.reset(product(self.level, torch.zeros_like(self.users.draw), torch.zeros_like(self.items.draw)))
 
     def forward(
@@ -161,7 +163,7 @@ class Factorisation(nn.Module):
             if not straight:
                 latent = average.entries.lerp(means, weights.numbers * pairs.of_instances(self.residual))
             self._learn_level_and_noise(weights, means, latent, rewards, centre, scale)
-            guess = self._guess(scale, self._learnt_taper() if self.taper is None else self.taper)
+            guess = guessed_variances(scale, self.rank, self._learnt_taper() if self.taper is None else self.taper)
             for side, (rows, departures), flags in zip((self.users, self.items), (users, items), seen, strict=True):
                 self.level = self.level + side.learn(rows, departures, flags, guess)
             if sweep < sweeps - 1:
@@ -336,12 +338,6 @@ class Factorisation(nn.Module):
             return [mean, ((squares + (mean.square() + (squares + sums.abs() == 0)) / 2) / (count + 3)).sqrt()]
 
         return self.links.each(scale)
-
-    def _guess(self, scale: Tensor, taper: Tensor | float) -> Tensor:
-        """Of the variances of either side's bias and factors [B, 1, 1 + R]."""
-        shares = torch.arange(1, self.users.draw.shape[2], dtype=scale.dtype, device=scale.device) ** -taper
-        shares = shares / shares.sum(-1, keepdim=True)
-        return torch.cat([(_BIAS * scale).square(), _PRODUCT * scale * shares.sqrt()], dim=2)
 
     def _learnt_taper(self) -> Tensor:
         """The biases are the first directions of taste to be learnt. If they stand out, later ones matter less."""

@@ -8,10 +8,12 @@ arXiv:2212.06891: algorithm 1 and appendix B.
 """
 
 from ilap_torch.learning.ilap._bounded import UnitBall, UnitEntries
+from ilap_torch.learning.ilap._bounds import pair_bounds
 from ilap_torch.learning.ilap._ellipsoid import Ellipsoid
-from ilap_torch.learning.ilap._least_squares import Fit, fit_both, fit_users
+from ilap_torch.learning.ilap._least_squares import Fit, Penalty, fit_both, fit_users
 from ilap_torch.learning.ilap._optimism import raise_both, raise_users
 from ilap_torch.learning.ilap._optimizers import Gradient, Optimizer, Preconditioned
+from ilap_torch.learning.ilap._priors import LearntPrior, Prior, Ridge
 from ilap_torch.learning.ilap._theory import ContextualTheory, LowRankTheory, Theory
 
 __all__ = [
@@ -19,14 +21,19 @@ __all__ = [
     "Ellipsoid",
     "Fit",
     "Gradient",
+    "LearntPrior",
     "LowRankTheory",
     "Optimizer",
+    "Penalty",
     "Preconditioned",
+    "Prior",
+    "Ridge",
     "Theory",
     "UnitBall",
     "UnitEntries",
     "fit_both",
     "fit_users",
+    "pair_bounds",
     "raise_both",
     "raise_users",
 ]

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from ilap_torch.learning._precision import Precision, apply
-from ilap_torch.learning.ilap._ellipsoid import Ellipsoid, damp, ratio
+from ilap_torch.learning.ilap._ellipsoid import Ellipsoid, ratio
 from ilap_torch.learning.ilap._optimizers import Preconditioned
 from ilap_torch.matrices import matmul
 
 _BISECTIONS = 40
+_NEWTON_STEPS = 20
 # The weight of the box against the objective in each ADMM step.
 _PENALTY = 4.0
 
@@ -27,7 +28,7 @@ class UnitBall:
 
     def minimise(self, precision: Precision, moments: Tensor, start: Tensor) -> Tensor:
         values, vectors = precision.eigen()
-        return apply(vectors, damp(apply(vectors.mT, moments) / values, 1 / values, 1.0))
+        return apply(vectors, _damped(apply(vectors.mT, moments) / values, 1 / values))
 
     def maximise(self, region: Ellipsoid, gradient: Tensor, start: Tensor) -> Tensor:
         """A blend of the two constraints is one ellipsoid. Bisect for the blend whose maximum meets both."""
@@ -47,6 +48,22 @@ class UnitBall:
             stride /= 2
         # A row with no gradient has no reason to move.
         return torch.where(region.dot(gradient, gradient) > 0, apply(vectors, rows), region.centre)
+
+
+def _damped(points: Tensor, rates: Tensor) -> Tensor:
+    """Return points / (1 + multiplier * rates), with the least multiplier that gives each row a length of 1 or less.
+
+    Newton's method on the reciprocal of the length, which is concave, rises to the root from zero.
+    """
+    multiplier = torch.zeros_like(points[..., :1])
+    for _ in range(_NEWTON_STEPS):
+        damping = 1 + multiplier * rates
+        squares = (points / damping).square()
+        length = squares.sum(2, keepdim=True)
+        slope = (ratio(squares, length) * rates / damping).sum(2, keepdim=True)
+        excess = (length.sqrt() - 1).clamp(min=0)
+        multiplier = multiplier + ratio(excess, slope)
+    return points / (1 + multiplier * rates)
 
 
 @dataclass(frozen=True)

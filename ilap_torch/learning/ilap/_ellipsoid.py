@@ -1,15 +1,11 @@
 """The confidence sets, and the projections onto them. Rows are one side's factors [B, N, R]."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ilap_torch.learning._history import total
-from ilap_torch.learning._precision import Precision, apply
-
-_NEWTON_STEPS = 20
+from ilap_torch.learning._precision import Precision
 
 
 @dataclass(frozen=True)
@@ -35,8 +31,10 @@ class Ellipsoid:
         return self.total(left * right)
 
     def total(self, rows: Tensor) -> Tensor:
-        """Likewise the sum."""
-        return self.precision.shards.sum(total(rows)) if self.shared else row_sums(rows)
+        """Sum over whatever shares one radius: each row under E_{2,inf}, and all rows under E_2."""
+        if self.shared:
+            return self.precision.shards.sum(total(rows))
+        return rows.sum(2, keepdim=True)
 
     def distance(self, rows: Tensor) -> Tensor:
         """The squared G-distance from the centre, to compare with `radius`."""
@@ -48,36 +46,11 @@ class Ellipsoid:
         shrink = ratio(self.radius, self.distance(rows)).sqrt().clamp(max=1)
         return self.centre + shrink * (rows - self.centre)
 
-    def project_euclidean(self, rows: Tensor) -> Tensor:
-        """The nearest point in the ordinary norm: centre + (I + multiplier G)^-1 (rows - centre)."""
-        values, vectors = self.precision.eigen()
-        offset = apply(vectors.mT, rows - self.centre)
-        damped = damp(offset * values.sqrt(), values, self.radius, self.total)
-        return self.centre + apply(vectors, damped / values.sqrt())
-
-
-def row_sums(rows: Tensor) -> Tensor:
-    return rows.sum(2, keepdim=True)
-
-
-def damp(
-    points: Tensor, rates: Tensor, radius: Tensor | float, summed: Callable[[Tensor], Tensor] = row_sums
-) -> Tensor:
-    """points / (1 + multiplier * rates), with the least multiplier for a squared length of `radius` or less.
-
-    Newton's method on the reciprocal of the length, which is concave, rises to the root from zero.
-    """
-    multiplier = torch.zeros_like(summed(points))
-    for _ in range(_NEWTON_STEPS):
-        damping = 1 + multiplier * rates
-        squares = (points / damping).square()
-        length = summed(squares)
-        slope = summed(ratio(squares, length) * rates / damping)
-        excess = ((length / (radius + 1e-30)).sqrt() - 1).clamp(min=0)
-        multiplier = multiplier + ratio(excess, slope)
-    return points / (1 + multiplier * rates)
+    def onto_surface(self, step: Tensor, squared_length: Tensor) -> Tensor:
+        """Project the centre plus a `step` of this squared G-length onto the surface. A step of 0 stays 0."""
+        return self.centre + step * ratio(self.radius, squared_length).sqrt()
 
 
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
-    """A quotient of non-negative numbers that stays finite when the denominator is 0."""
+    """Divide by a number that is not negative, so that the quotient stays finite when it is 0."""
     return numerator / denominator.clamp(min=1e-20)

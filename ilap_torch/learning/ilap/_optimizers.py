@@ -1,20 +1,24 @@
-"""Projected gradient steps on one side's factors, in two metrics that reach the same answers."""
+"""Projected gradient steps on one side's factors, and the direct solutions to which they converge.
+
+The steps work on blocks of rows, laid out as `Precision.blockwise` gives them: matrices are [R, R, n], vectors are
+[R, n], and each row's own numbers are [n].
+"""
 
 from dataclasses import dataclass
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
-from ilap_torch.learning._precision import Precision
+from ilap_torch.learning._precision import Precision, stack_times
 from ilap_torch.learning.ilap._ellipsoid import Ellipsoid, ratio
 
-# An ascent step this many times the ellipsoid's longest axis lands almost on the maximum.
-_STRIDE = 30
-_ASCENT_STEPS = 6
+# A gradient of fewer roundings than this is mostly the rounding in G x, which further steps would only chase.
+_ROUNDINGS = 16
 
 
 class Optimizer(Protocol):
-    """Solves the two problems of a block of rows [B, N, R]. `start` is feasible."""
+    """An optimizer solves the two problems of one side's rows [B, N, R], from a feasible `start`."""
 
     def minimise(self, precision: Precision, moments: Tensor, start: Tensor) -> Tensor:
         """Minimise x^T G x / 2 - <moments, x> for each row."""
@@ -24,7 +28,7 @@ class Optimizer(Protocol):
 
 
 class Preconditioned:
-    """Step along G^-1 times the gradient and project in the G norm. One full step is exact.
+    """Step along G^-1 times the gradient, and project in the G norm. One such step is exact.
 
     Example:
         >>> precision = Precision(OnPairs(Pairs(torch.arange(1), (1, 1, 1)), torch.tensor([4.0])), torch.ones(1, 1, 1))
@@ -37,12 +41,15 @@ class Preconditioned:
 
     def maximise(self, region: Ellipsoid, gradient: Tensor, start: Tensor) -> Tensor:
         step = region.precision.solve(gradient)
-        return region.centre + step * ratio(region.radius, region.dot(step, gradient)).sqrt()
+        return region.onto_surface(step, region.dot(step, gradient))
 
 
 @dataclass(frozen=True)
 class Gradient:
-    """Plain gradient steps: with Nesterov's momentum downhill, with the Euclidean projection uphill.
+    """Take a fixed number of gradient `steps` from the start, which only ever multiply by G.
+
+    Each row's gradient is scaled by G's diagonal and made conjugate to its last step, and the step's length is the
+    best on that line. A row that has converged to rounding stays where it is, so the host never has to look.
 
     Example:
         >>> precision = Precision(OnPairs(Pairs(torch.arange(1), (1, 1, 1)), torch.tensor([4.0])), torch.ones(1, 1, 1))
@@ -53,22 +60,51 @@ class Gradient:
     steps: int
 
     def minimise(self, precision: Precision, moments: Tensor, start: Tensor) -> Tensor:
-        values, _ = precision.eigen()
-        flattest, steepest = values[..., :1], values[..., -1:]
-        momentum = (steepest.sqrt() - flattest.sqrt()) / (steepest.sqrt() + flattest.sqrt())
-        rows = ahead = start
-        for _ in range(self.steps):
-            before, rows = rows, ahead + (moments - precision.times(ahead)) / steepest
-            ahead = rows + momentum * (rows - before)
-        return rows
+        return precision.blockwise(self._descend, moments, start)
 
     def maximise(self, region: Ellipsoid, gradient: Tensor, start: Tensor) -> Tensor:
-        flattest = region.precision.eigen()[0][..., :1]
-        if region.shared:
-            flattest = -region.precision.shards.max(-flattest.amin(1, keepdim=True))
-        step = gradient * _STRIDE * ratio(region.radius / flattest, region.dot(gradient, gradient)).sqrt()
-        # From the centre, a row with no gradient stays there, as it does under `Preconditioned`.
-        rows = region.centre
-        for _ in range(_ASCENT_STEPS):
-            rows = region.project_euclidean(rows + step)
-        return rows
+        """Climb the constraint's Lagrangian, and project onto the ellipsoid in the G norm.
+
+        That projection only rescales the offset from the centre, as does the Lagrange multiplier. So the steps take
+        the multiplier as 1, and one projection after the last step gives what one after each step would.
+        """
+        step = region.precision.blockwise(self._ascend, gradient, start - region.centre)
+        return region.onto_surface(step, region.dot(step, gradient))
+
+    def _descend(self, gram: Tensor, moments: Tensor, rows: Tensor) -> Tensor:
+        return self._step(gram, moments, rows, stack_times(gram, rows))[0]
+
+    def _ascend(self, gram: Tensor, gradient: Tensor, offsets: Tensor) -> Tensor:
+        """Raise <gradient, x> - x^T G x / 2, from the best multiple of these offsets."""
+        start = _best_multiple(gradient, offsets, stack_times(gram, offsets))
+        end = self._step(gram, gradient, *start)
+        return _best_multiple(gradient, *end)[0]
+
+    def _step(self, gram: Tensor, moments: Tensor, rows: Tensor, pushed: Tensor) -> tuple[Tensor, Tensor]:
+        """Lower x^T G x / 2 - <moments, x>. It takes and returns both the `rows` x and their product G x."""
+        scales = gram.diagonal().T.reciprocal()
+        tolerance = (_ROUNDINGS * torch.finfo(gram.dtype).eps) ** 2 * _dot(moments, moments * scales)
+        downhill = moments - pushed
+        direction = torch.zeros_like(rows)
+        last_slope = torch.ones_like(tolerance)
+        for _ in range(self.steps):
+            scaled = downhill * scales
+            slope = _dot(downhill, scaled)
+            slope *= slope > tolerance
+            direction = scaled.addcmul_(direction, ratio(slope, last_slope))
+            change = stack_times(gram, direction)
+            stride = ratio(slope, _dot(direction, change))
+            rows = rows.addcmul(direction, stride)
+            downhill.addcmul_(change, stride, value=-1)
+            last_slope = slope
+        return rows, moments - downhill
+
+
+def _best_multiple(gradient: Tensor, rows: Tensor, pushed: Tensor) -> tuple[Tensor, Tensor]:
+    """Scale each row x, and its product G x, so that x^T G x equals <gradient, x>. No other multiple gains more."""
+    scale = ratio(_dot(gradient, rows), _dot(rows, pushed))
+    return rows * scale, pushed * scale
+
+
+def _dot(left: Tensor, right: Tensor) -> Tensor:
+    return (left * right).sum(0)
