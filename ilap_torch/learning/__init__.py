@@ -9,7 +9,7 @@ Shapes use B instances, N users, M items and R factors. K counts the pairs with 
 from ilap_torch.learning._belief import Belief
 from ilap_torch.learning._confidence import ConfidenceSet
 from ilap_torch.learning._history import SMALLEST_VARIANCE, History, Tally
-from ilap_torch.learning._precision import Precision
+from ilap_torch.learning._precision import KEPT_BLOCKS, Precision
 from ilap_torch.learning._table import PairTable
 
-__all__ = ["SMALLEST_VARIANCE", "Belief", "ConfidenceSet", "History", "PairTable", "Precision", "Tally"]
+__all__ = ["KEPT_BLOCKS", "SMALLEST_VARIANCE", "Belief", "ConfidenceSet", "History", "PairTable", "Precision", "Tally"]

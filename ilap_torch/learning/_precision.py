@@ -18,7 +18,8 @@ from ilap_torch.matrices import Factors, OnPairs, Triangle, block_rows, gram, ou
 # CUDA's batched eigensolver fails on much larger batches.
 _EIGH_BATCH = 16_384
 _NO_EIGH = "mps"
-_KEPT_BLOCKS = 8
+# A side of so few blocks keeps its Gram matrices, which is quicker than building them for each use.
+KEPT_BLOCKS = 8
 
 Stack = TypeVar("Stack", Tensor, Ldl)
 
@@ -119,7 +120,7 @@ class Precision:
     @property
     def _has_few_blocks(self) -> bool:
         """Few blocks are kept. More are made again whenever they are needed."""
-        return self._shape[1] <= _KEPT_BLOCKS * block_rows(self.partners.shape[2] ** 2, self.partners.device)
+        return self._shape[1] <= KEPT_BLOCKS * block_rows(self.partners.shape[2] ** 2, self.partners.device)
 
     def _factors(self) -> Iterable[Ldl]:
         """Return the factorisation of each block."""

@@ -227,10 +227,11 @@ class LowRankPolicy(LeastSquares):
         factors = Factors(self.user_factors, self.item_factors + self.nudge)
         sweeps = max(self.sweeps, _COLD_SWEEPS) if self.mostly_new_data() else self.sweeps
         weights, targets = self.weights_and_targets()
-        for done in progress(range(0, sweeps, _SWEEPS_PER_PRIOR), "Learning"):
-            count = min(_SWEEPS_PER_PRIOR, sweeps - done)
-            fit = self.prior.fit(weights, targets, factors, self.blocks, noise_variance, count)
-            factors = fit.factors
-        self.user_factors: Tensor = factors.users
-        self.item_factors: Tensor = factors.items
+        *earlier, last = (min(_SWEEPS_PER_PRIOR, left) for left in range(sweeps, 0, -_SWEEPS_PER_PRIOR))
+        # An earlier fit's matrices are freed before the next one's are made.
+        for count in progress(earlier, "Learning"):
+            factors = self.prior.fit(weights, targets, factors, self.blocks, noise_variance, count).factors
+        fit = self.prior.fit(weights, targets, factors, self.blocks, noise_variance, last)
+        self.user_factors: Tensor = fit.factors.users
+        self.item_factors: Tensor = fit.factors.items
         return fit

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 
+from ilap_torch.learning import KEPT_BLOCKS
 from ilap_torch.market import clearing_bytes
 from ilap_torch.matrices import block_rows
 
@@ -33,9 +34,11 @@ class Footprint(NamedTuple):
         """What a round needs besides: indices, Gram matrices and blocks, with first temporaries and then lists."""
         gram = (self.users + self.items) * (self.rank + 2) ** 2 * self.itemsize
         blocks = 8 * min(self.users * self.items, 4 * block_rows(1, device)) * self.itemsize
+        # Up to a few blocks of Gram matrices are kept for ILAP's steps, in the fit and in the optimistic update.
+        kept = 2 * min(gram, KEPT_BLOCKS * block_rows(1, device) * self.itemsize)
         learning = self.pairs * (24 + 8 * self.itemsize) + 2 * gram
         clearing = clearing_bytes(min(self.users, self.demand), self.items, self.demand, self.itemsize)
-        return self.pairs * 24 + gram + blocks + max(learning, clearing)
+        return self.pairs * 24 + gram + kept + blocks + max(learning, clearing)
 
     def __str__(self) -> str:
         return (

@@ -79,7 +79,7 @@ class Provider:
         group: of `torch.distributed`. Each of its processes has its own users and the same items, and makes every
             call. It gets its own users' offers and the common prices. A mistake in any is raised in all.
         options: the algorithm's and the pricing rule's, such as `likelihood`, `exploration` or `risk`, with the
-            defaults of `ilap run`. `initial_estimate`, `initial_error` and `floor` are in reward units.
+            defaults of `ilap run preset=fast`. `initial_estimate`, `initial_error` and `floor` are in reward units.
 
     Raises:
         InputError: if an argument is malformed, or the market does not fit in memory.

@@ -39,7 +39,7 @@ class Recipe:
         """From a provider's arguments, whose top reward is `unit`."""
         policy_class = find_policy(algorithm)
         given = dict(pricing) if isinstance(pricing, Mapping) else {"name": pricing}
-        given |= {key: options.pop(key) for key in ("risk", "floor", "nu") if key in options}
+        given |= {key: options.pop(key) for key in ("risk", "floor", "nu", "capped") if key in options}
         rule = build_pricing(given.pop("name", None) or policy_class.default_pricing, **given)
         if rule.floor:
             rule = replace(rule, floor=rule.floor / unit)

@@ -26,7 +26,7 @@ _SIDE_BY_SIDE = {
 }
 
 _PRICE_BINS = 30
-# Red, green and blue for the truth's least value, its middle and its greatest: blue, white and red.
+# Red, green and blue for the truth's least value, its median and its greatest: blue, white and red.
 _COLOURS = np.array([[33, 102, 172], [247, 247, 247], [178, 24, 43]])
 
 
@@ -61,7 +61,7 @@ class EventLogger(Logger):
 
     def log_estimate(self, estimate: np.ndarray, truth: np.ndarray, step: int) -> None:
         """Write a picture of the estimate with the truth to its right, both on the truth's scale of colours."""
-        levels = np.linspace(truth.min(), truth.max(), len(_COLOURS))
+        levels = np.quantile(truth, [0, 0.5, 1])
         left, right = (_coloured(values, levels) for values in (estimate, truth))
         divider = np.zeros_like(left[:, :1])
         picture = np.hstack([left, divider, right])

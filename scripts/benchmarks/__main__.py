@@ -22,7 +22,7 @@ SECTIONS = {
     "solver": solvers.against_peers,
     "kinds": kinds.against_peers,
     "rules": rules.markets,
-    "backends": rounds.backends,
+    "presets": rounds.presets,
     "scaling": rounds.scaling,
     "demands": rounds.demands,
     "events": live.events,

@@ -17,6 +17,9 @@ from ilap_torch.cli import main
 from ilap_torch.core.seeding import stream
 from ilap_torch.data import Synthetic
 
+# The bounds on ILAP's speed are for its shortcuts, on SciPy. `presets` holds the default to those.
+_SHORTCUTS = "preset=fast", "solver=scipy"
+
 
 class Timing(NamedTuple):
     seconds: float
@@ -70,7 +73,7 @@ def _setting(
     print(f"{name}: one dense LP takes {1000 * unit:.0f} ms")
     for structure, target in zip(("cx", "lr"), targets, strict=True):
         ilap, bayes = (
-            run(bench, f"{name} {algorithm}", *overrides, f"algorithm={algorithm}").seconds
+            run(bench, f"{name} {algorithm}", *overrides, *_SHORTCUTS, f"algorithm={algorithm}").seconds
             for algorithm in (f"{structure}_ilap", f"{structure}_bayes")
         )
         bench.record(f"{name}: {structure}_ilap rounds of an instance in a dense LP", unit * instances / ilap, target)
@@ -81,7 +84,7 @@ def _setting(
 
 def scaling(bench: Bench) -> None:
     for algorithm in ("cx_ilap", "lr_ilap"):
-        chosen = [f"algorithm={algorithm}", "instances=1"]
+        chosen = [f"algorithm={algorithm}", "instances=1", *_SHORTCUTS]
         small, large = (
             run(
                 bench, f"{users} x 450 {algorithm}", *chosen, f"dataset.users={users}", "dataset.items=450", "rounds=50"
@@ -101,15 +104,18 @@ def scaling(bench: Bench) -> None:
         bench.record(f"{algorithm}: 4,100 rounds against 200, more MB", long.megabytes - short.megabytes, at_most=5)
 
 
-def backends(bench: Bench) -> None:
-    """Prints the rounds' phases under each back end."""
-    for demand, algorithm, solver in product((1, 3), ("cx_ilap", "lr_ilap"), ("flow", "scipy")):
-        chosen = [f"algorithm={algorithm}", f"market.demand={demand}", f"solver={solver}", "rounds=200"]
-        run(bench, f"movielens demand {demand} {algorithm} {solver}", *on_matrix(bench.movielens()), *chosen)
+def presets(bench: Bench) -> None:
+    """Time the default round beside that of `preset=fast`."""
+    for demand, algorithm in product((1, 3), ("cx_ilap", "lr_ilap")):
+        chosen = [*on_matrix(bench.movielens()), f"algorithm={algorithm}", f"market.demand={demand}", "rounds=100"]
+        label = f"movielens demand {demand} {algorithm}"
+        default, fast = (run(bench, f"{label} {name}", *chosen, f"preset={name}") for name in ("none", "fast"))
+        if demand == 1:
+            bench.record(f"{label}: the default against preset=fast", default.seconds / fast.seconds, at_most=2)
 
 
 def demands(bench: Bench) -> None:
     for algorithm in ("cx_ilap", "lr_ilap"):
-        chosen = [*on_matrix(bench.movielens()), f"algorithm={algorithm}", "rounds=100"]
+        chosen = [*on_matrix(bench.movielens()), f"algorithm={algorithm}", "rounds=100", *_SHORTCUTS]
         one, three = (run(bench, f"movielens demand {d} {algorithm}", *chosen, f"market.demand={d}") for d in (1, 3))
         bench.record(f"{algorithm}: movielens with demands of 3 against 1", three.seconds / one.seconds, at_most=3)

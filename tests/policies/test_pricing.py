@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from ilap_torch import InputError
+from ilap_torch import InputError, Provider
 from ilap_torch.market import Market
 from ilap_torch.matrices import Pairs
 from ilap_torch.policies import Agent, Belief, Cucb, Feedback, Policy, Problem, build_pricing
@@ -45,6 +45,15 @@ def test_the_deviations_of_a_few_pairs_are_those_of_the_whole_matrix(algorithm):
     belief, keys = make_group(algorithm).policy.believe(), torch.arange(3, 600, 7)
     few = belief.deviation_at(Pairs(keys, (2, 20, 15)))
     assert few.numpy() == pytest.approx(dense(belief.deviation).flatten()[keys].numpy())
+
+
+def test_a_provider_takes_off_nothing_from_sure_prices_unless_it_is_uncapped():
+    def price(**options):
+        provider = Provider(2, 2, "cx_ilap", item_features=np.eye(2), noise=0.05, max_reward=1, **options)
+        provider.observe([0, 0, 1, 1] * 50, [0, 1, 0, 1] * 50, [0.9, 0.4, 0.8, 0.6] * 50)
+        return provider.offer(1).prices[0]
+
+    assert price() == price(pricing="equilibrium") > price(capped=False) + 0.01
 
 
 def test_the_theorems_discount_is_never_capped():
