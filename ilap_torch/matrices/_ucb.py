@@ -45,12 +45,12 @@ class Variance(NamedTuple):
             return Batch.of(_shrunk_root(variances, pairs.keys, shrinkage, pairs.of_instances(residual)))
         return Batch(map(Deviation, map(Variance, *self), residual, pairs.instances, shrinkage.split(pairs.sizes)))
 
-    def at(self, pairs: Pairs) -> Tensor:
-        """Return the variances [K] of these pairs of a batch."""
-        users, items, rows, forms = (each.flatten(0, 1) for each in self)
-        variances = dots(users, items, pairs.rows, pairs.columns)
+    def at(self, users: Tensor, items: Tensor) -> Tensor:
+        """Return the variances [K] of these pairs. A batch's users are numbered consecutively, and so are its items."""
+        own, theirs, rows, forms = (each.flatten(0, -2) for each in self)
+        variances = dots(own, theirs, users, items)
         if rows.shape[1]:
-            variances += dots(rows, forms, pairs.rows, pairs.columns, outer_products)
+            variances += dots(rows, forms, users, items, outer_products)
         return variances
 
     def _of_users(self, users: Tensor) -> "Variance":
@@ -87,10 +87,7 @@ class Deviation(LazyMatrix):
     def at(self, users: Tensor, items: Tensor) -> Tensor:
         if is_compiled(self):
             return kernels().deviations(self, users, items)
-        own, theirs, rows, forms = self.variance
-        variances = dots(own, theirs, users, items)
-        if rows.shape[1]:
-            variances += dots(rows, forms, users, items, outer_products)
+        variances = self.variance.at(users, items)
         shrinkage = self.pairs.find(users * self.shape[1] + items).of(self.shrinkage, 1)
         return _root(variances.mul_(shrinkage).add_(self.residual).mul_(shrinkage))
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ilap_torch.core.devices import to_device, to_host
+from ilap_torch.core.devices import to_host
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.seeding import stream
 from ilap_torch.core.shards import shards
@@ -25,8 +25,8 @@ from ilap_torch.market import (
     require_solver,
     unwatched,
 )
-from ilap_torch.matrices import Batch, LazyMatrix, Pairs, is_one_block, kernels
-from ilap_torch.policies._feedback import flat_keys
+from ilap_torch.matrices import Batch, LazyMatrix, is_one_block, kernels
+from ilap_torch.policies._feedback import allocated_pairs
 from ilap_torch.policies._policy import Policy
 from ilap_torch.policies._pricing import Quote, build_pricing
 from ilap_torch.policies._resharding import joined_state
@@ -118,9 +118,7 @@ class Agent(nn.Module):
 
     def _quotes(self, belief: Belief, outcomes: Sequence[Outcome]) -> list[Quote]:
         policy, history = self.policy, self.policy.history
-        allocations = [outcome.allocation for outcome in outcomes]
-        pairs = Pairs(to_device(flat_keys(allocations, history), history.scatter), history.shape)
-        pairs.sizes = [len(allocation.users) for allocation in allocations]
+        pairs = allocated_pairs([outcome.allocation for outcome in outcomes], history)
 
         def by_instance(numbers: Tensor) -> list[np.ndarray]:
             return np.split(to_host(numbers), np.cumsum(pairs.sizes)[:-1])

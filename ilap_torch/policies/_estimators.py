@@ -90,7 +90,7 @@ class FittedBelief(Belief):
         """A few pairs' deviations are far quicker to work out than all."""
         if self.has_all_deviations:
             return super().deviation_at(pairs)
-        return self.fit.variance(self.noise_variance).at(pairs).clamp_(min=0).sqrt_()
+        return self.fit.variance(self.noise_variance).at(pairs.rows, pairs.columns).clamp_(min=0).sqrt_()
 
 
 class LeastSquares(Regularised):

@@ -9,6 +9,7 @@ from torch import Tensor
 from ilap_torch.core.devices import to_device
 from ilap_torch.learning import History, Tally
 from ilap_torch.market import Allocation
+from ilap_torch.matrices import Pairs
 
 
 class Feedback(NamedTuple):
@@ -55,6 +56,14 @@ def flat_keys(batch: Sequence[Events | Allocation], history: History) -> np.ndar
     return np.concatenate(
         [(each.users.astype(np.int64) + k * users) * items + each.items for k, each in enumerate(batch)]
     )
+
+
+def allocated_pairs(allocations: Sequence[Allocation], history: History) -> Pairs:
+    """Return all instances' allocated pairs, beside the history."""
+    pairs = Pairs(to_device(flat_keys(allocations, history), history.scatter), history.shape)
+    # The host knows these already, so the device need not be asked.
+    pairs.sizes = [len(allocation.users) for allocation in allocations]
+    return pairs
 
 
 def tally(batch: Sequence[Events], history: History) -> Tally:

@@ -14,9 +14,9 @@ from ilap_torch.core.shards import shards
 from ilap_torch.learning import SMALLEST_VARIANCE, Belief, ConfidenceSet, ilap
 from ilap_torch.learning.ilap import Fit, Theory
 from ilap_torch.market import Allocation, Outcome, Solver, numeric_array
-from ilap_torch.matrices import Batch, Factors, OnPairs, Operator, Pairs, UcbFormula, Values, upper_bounds
+from ilap_torch.matrices import Batch, Factors, OnPairs, Operator, UcbFormula, Values, upper_bounds
 from ilap_torch.policies._estimators import ContextualPolicy, FittedBelief, LeastSquares, LowRankPolicy
-from ilap_torch.policies._feedback import flat_keys
+from ilap_torch.policies._feedback import allocated_pairs
 from ilap_torch.policies._search import Search, alternate, welfare
 
 # An allocation nearly always repeats within three LPs, so this only ends a search that creeps.
@@ -183,9 +183,8 @@ class Ilap(LeastSquares):
 
     def _chosen(self, allocations: Sequence[Allocation]) -> OnPairs:
         """Return the allocations as X [B, N, M]."""
-        history = self.history
-        keys = to_device(flat_keys(allocations, history), history.scatter)
-        return OnPairs(Pairs(keys, history.shape), history.scatter.new_ones(len(keys)))
+        pairs = allocated_pairs(allocations, self.history)
+        return OnPairs(pairs, self.history.scatter.new_ones(len(pairs)))
 
 
 class CxIlap(Ilap, ContextualPolicy):

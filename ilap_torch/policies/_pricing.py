@@ -41,13 +41,17 @@ class Pricing:
     """
 
     name: ClassVar[str] = "equilibrium"
-    uses_deviation: ClassVar[bool] = False
     needs_deviation: ClassVar[bool] = False
     floor: float | None = 0.0
 
     def __post_init__(self) -> None:
         if self.floor is not None:
             check_number("pricing.floor", self.floor)
+
+    @property
+    def uses_deviation(self) -> bool:
+        """Whether the rule reads the belief, if the policy has a deviation to give."""
+        return self.needs_deviation
 
     def discount(self, quote: Quote) -> float:
         return 0.0
@@ -67,7 +71,6 @@ class PaperPricing(Pricing):
     """
 
     name: ClassVar[str] = "paper"
-    uses_deviation: ClassVar[bool] = True
     nu: float | None = None
     capped: bool = True
 
@@ -76,6 +79,10 @@ class PaperPricing(Pricing):
         check_choice("pricing.capped", self.capped, (False, True))
         if self.nu is not None:
             check_number("pricing.nu", self.nu, 0)
+
+    @property
+    def uses_deviation(self) -> bool:
+        return self.capped and self.nu is None
 
     def discount(self, quote: Quote) -> float:
         if self.nu is not None:
@@ -91,7 +98,6 @@ class RiskPricing(Pricing):
     """The least discount at which the expected share of rejected offers is at most `risk`, or the policy's own."""
 
     name: ClassVar[str] = "risk"
-    uses_deviation: ClassVar[bool] = True
     needs_deviation: ClassVar[bool] = True
     risk: float | None = None
 
