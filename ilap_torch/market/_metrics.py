@@ -48,11 +48,15 @@ class Metrics:
         active, depth = np.flatnonzero(demands), min(int(demands.max(initial=0)), len(first))
         if not depth:
             return np.zeros(2)
-        steps, best = to_device(np.stack([first, second - first]), values).unbind(), []
+        # With no discount, the second set needs no work of its own.
+        changes = [first] if np.array_equal(first, second) else [first, second - first]
+        steps = to_device(np.stack(changes), values).unbind()
+        best = []
         for block in masked(values, self._market).blocks(values.chunks(to_device(active, values))):
             surpluses = (block.sub_(step) for step in steps)
             best.append([each.amax(1, keepdim=True) if depth == 1 else each.topk(depth).values for each in surpluses])
-        table = torch.cat([part for side in zip(*best, strict=True) for part in side]).clamp_(min=0).view(2, -1, depth)
+        parts = [part for side in zip(*best, strict=True) for part in side]
+        table = torch.cat(parts).clamp_(min=0).view(len(steps), -1, depth)
         if depth > 1:
             table *= torch.arange(depth, device=table.device) < to_device(demands[active, None], values)
-        return to_host(table.sum((1, 2)))
+        return np.broadcast_to(to_host(table.sum((1, 2))), 2)
