@@ -4,6 +4,7 @@ from math import log, sqrt
 from typing import ClassVar
 
 import numpy as np
+import torch
 
 from ilap_torch.core.errors import check_number
 from ilap_torch.learning import Belief, History, Tally
@@ -160,3 +161,9 @@ class LrIr(Interactive, LowRankPolicy):
     gamma: float | None = None
     sweeps: int = 2
     exploration: float = 0.1
+
+    def scores(self, belief: Belief) -> Values:
+        if not self.learns_prior:
+            return super().scores(belief)
+        # Without each pair's own residual, those who were turned away would all crowd onto the same next item.
+        return self.pair_bounds(belief, torch.full_like(self.noise_variance(), self.exploration))

@@ -83,7 +83,7 @@ class FittedBelief(Belief):
     """A belief that keeps the fit behind it."""
 
     def __init__(self, fit: Fit, noise_variance: Tensor) -> None:
-        super().__init__(fit.factors.batch(), lambda: fit.deviations(noise_variance))
+        super().__init__(fit.estimate, lambda: fit.deviations(noise_variance))
         self.fit, self.noise_variance = fit, noise_variance
 
     def deviation_at(self, pairs: Pairs) -> Tensor:
@@ -216,6 +216,12 @@ class LowRankPolicy(LeastSquares):
 
     def factor_ridge(self) -> float:
         return self.usual_ridge if self.ridge is None else check_number("ridge", self.ridge, 0)
+
+    def pair_bounds(self, belief: Belief, exploration: Tensor) -> Batch:
+        """Return each pair's optimistic value under the learnt prior, with this factor [B, 1, 1] on the bonus."""
+        assert isinstance(belief, FittedBelief) and isinstance(self.prior, ilap.LearntPrior)
+        means = self.experience().pair_means()
+        return ilap.pair_bounds(belief.fit, means, self.prior.joint_doubt(), belief.noise_variance, exploration)
 
     def weights_and_targets(self) -> tuple[OnPairs, OnPairs]:
         if not self.learns_prior:

@@ -236,12 +236,10 @@ class LrIlap(Ilap, LowRankPolicy):
         return "bounds" if self.learns_prior else "ones"
 
     def bounds(self, belief: FittedBelief, active_users: Tensor) -> Batch:
-        if not isinstance(self.prior, ilap.LearntPrior):
+        if not self.learns_prior:
             return super().bounds(belief, active_users)
         # Users who are seldom active have few rounds in which to gain from what is learnt.
-        exploration = self.exploration * active_users / self.population
-        means = self.history.pair_means()
-        return ilap.pair_bounds(belief.fit, means, self.prior.joint_doubt(), belief.noise_variance, exploration)
+        return self.pair_bounds(belief, self.exploration * active_users / self.population)
 
     def _shares(self, active_users: Tensor | None) -> Tensor | int:
         rows = self.problem.items + (self.population if active_users is None else active_users)

@@ -93,9 +93,9 @@ def test_the_pairs_bounds_by_dense_arithmetic():
     kept = 1 / (1 + counts * residual)
     mean = kept * dense(fit.factors.batch())[0].numpy() + (1 - kept) * policy.history.means()[0].numpy()
     variance = kept**2 * leverage + kept * residual
-    expected = mean + _bounds._BONUS * 0.5 * 0.2 * min(leverage.mean() + residual, 1) ** 0.5 * variance
+    expected = mean + _bounds._BONUS * 0.5 * 0.2 * min(leverage.mean() + residual, 1) * variance
 
     one = torch.ones(1, 1, 1, dtype=torch.float64)
-    doubt = residual * 0.04 / _bounds._RESIDUAL * one
+    doubt = 0.04 * (residual / _bounds._RESIDUAL) ** 2 * one
     bounds = pair_bounds(fit, policy.history.pair_means(), doubt, 0.04 * one, 0.5 * one)
     assert dense(bounds)[0].numpy() == pytest.approx(expected)

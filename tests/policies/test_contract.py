@@ -49,9 +49,7 @@ def test_the_smallest_markets(algorithm, shape):
 
 @pytest.mark.parametrize("warm", [0, 0.1])
 @pytest.mark.slow
-def test_regret_falls(algorithm, warm, request):
-    if (algorithm, warm) == ("lr_ir", 0):
-        request.applymarker(pytest.mark.xfail(strict=True, reason="users look alike and crowd onto the same items"))
+def test_regret_falls(algorithm, warm):
     regret = play(make_group(algorithm, instances=4, warm=warm), 100).groupby("round").regret.mean()
     assert regret.iloc[-20:].mean() < 0.75 * regret.iloc[:3].mean()
 

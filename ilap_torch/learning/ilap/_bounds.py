@@ -1,14 +1,14 @@
-"""Each pair's own optimistic value under a learnt prior. LR-ILAP's search starts from the allocation on these."""
+"""Each pair's own optimistic value under a learnt prior. LR-ILAP's search starts from these, and IR ranks by them."""
 
 from torch import Tensor
 
 from ilap_torch.learning.ilap._least_squares import Fit
 from ilap_torch.matrices import Batch, UcbFormula, upper_bounds
 
-# The sides' variances come out too small, since each takes the other as known, and their product doubly so.
-_RESIDUAL = 4.0
+# A pair's residual, as a share of the noise's variance, where the product of the two errors is as large as the noise.
+_RESIDUAL = 0.9
 # The bonus of a pair as uncertain as one reward, where all pairs are that uncertain, in deviations of the noise.
-_BONUS = 3.45
+_BONUS = 5.2
 
 
 def pair_bounds(fit: Fit, means: Tensor, joint_doubt: Tensor, noise_variance: Tensor, exploration: Tensor) -> Batch:
@@ -30,12 +30,13 @@ def pair_bounds(fit: Fit, means: Tensor, joint_doubt: Tensor, noise_variance: Te
         tensor([[[True]]])
     """
     pairs = fit.weights.pairs
-    residual = _RESIDUAL * joint_doubt / noise_variance
+    # Each side takes the other as known, so their doubts fall faster than their errors do. The root allows for that.
+    residual = _RESIDUAL * (joint_doubt / noise_variance).sqrt()
     shrinkage = (fit.weights.numbers * pairs.of_instances(residual)).add_(1).reciprocal_()
-    mean = fit.factors.batch().patched(pairs, means.lerp(fit.entries, shrinkage))
+    mean = fit.estimate.patched(pairs, means.lerp(fit.entries, shrinkage))
 
     # Exploring pays less where the noise drowns what is left to learn.
-    signal = (fit.mean_leverage() + residual).clamp(max=1).sqrt()
+    signal = (fit.mean_leverage() + residual).clamp(max=1)
     unit = _BONUS * exploration * signal * noise_variance.sqrt()
     deviation = fit.variance(unit).deviations(unit * residual, pairs, shrinkage)
     return upper_bounds(UcbFormula(0.0, growth=1.0), mean, deviation)

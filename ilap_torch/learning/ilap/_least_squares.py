@@ -80,6 +80,11 @@ class Fit:
     items: Block | None = None
 
     @cached_property
+    def estimate(self) -> Batch:
+        """The product of the factors [B, N, M]."""
+        return self.factors.batch()
+
+    @cached_property
     def entries(self) -> Tensor:
         """The estimate of each pair with feedback [K]."""
         return self.weights.pairs.dots(*self.factors)

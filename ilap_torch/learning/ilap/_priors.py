@@ -90,8 +90,8 @@ class LearntPrior(nn.Module):
         fit = fit_both(weights, targets, start, optimizer, (on_users, on_items), sweeps)
 
         assert fit.items is not None
-        self.users.learn(fit.users, fit.factors.users, weights.pairs.row_lengths() > 0, noise)
-        self.items.learn(fit.items, fit.factors.items, weights.pairs.column_lengths() > 0, noise)
+        self.users.learn(fit.users, fit.factors.users, weights.sums() > 0, noise)
+        self.items.learn(fit.items, fit.factors.items, weights.mT.sums() > 0, noise)
         return fit
 
     def joint_doubt(self) -> Tensor:
