@@ -1,14 +1,15 @@
 # docs/config.md explains every key.
 defaults:
   - _self_
-  # Before the algorithm, which chooses its own pricing.
-  - pricing: equilibrium
+  # Before the algorithm, whose file may choose another.
+  - pricing: own
   - algorithm: cx_ilap
   - dataset: synthetic
   - market: static
   - preset: none
   - experiment: null
   - launcher: null
+  - sweeper: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
@@ -29,6 +30,7 @@ drift:
   items: 0.5
   users: 0.0
 
+objective: regret
 out: null
 resume: null
 existing: null
@@ -48,6 +50,9 @@ algorithm:
 dataset:
   name: ${hydra:runtime.choices.dataset}
 
+market:
+  _target_: ilap_torch.simulation.MarketRule
+
 # Most other arguments of Lightning's Trainer can be set too.
 trainer:
   accelerator: auto
@@ -56,6 +61,7 @@ trainer:
   enable_progress_bar: null
   enable_checkpointing: true
   logger: true
+  callbacks: null
 
 hydra:
   # A run makes its own folder, once its config has been checked.

@@ -60,8 +60,8 @@ def threads(request, monkeypatch):
 @pytest.fixture
 def few_sweeps(monkeypatch):
     """For tests in which the quality of a first fit plays no part."""
-    for constant in ("_estimators._COLD_SWEEPS", "_bayes._COLD_SWEEPS", "_gaussian._COLD_STEPS"):
-        monkeypatch.setattr(f"ilap_torch.policies.{constant}", 2)
+    for constant in ("_least_squares._COLD_SWEEPS", "_gibbs._COLD_SWEEPS", "_hierarchical._COLD_STEPS"):
+        monkeypatch.setattr(f"ilap_torch.policies.models.{constant}", 2)
 
 
 @pytest.fixture

@@ -30,14 +30,14 @@ def make_group(algorithm, shape=(20, 15), instances=2, true_rank=3, rule=None, w
     ]
     features = np.stack([truth.features for truth in truths])
     problem = Problem(*shape, features=features, instances=range(instances), **problem)
-    group = Group(ALGORITHMS[algorithm].build(problem, options or {}), worlds)
+    group = Group(ALGORITHMS[algorithm](problem, **options or {}), worlds)
     group.warm_start(warm)
     return group
 
 
 def play(group, rounds):
     """The metrics of the group's next rounds."""
-    first = group.policy.round + 1
+    first = group.policy.model.round + 1
     return pd.DataFrame(row for number in range(first, first + rounds) for row in group.play(number).rows)
 
 

@@ -1,9 +1,4 @@
-# @package _global_
-defaults:
-  - override /pricing: equilibrium
-
-algorithm:
-  _target_: ilap_torch.policies.Cucb
-  gamma: 1.0
-  initial_estimate: null
-  exploration: 0.02
+_target_: ilap_torch.policies.Cucb
+gamma: 1.0
+initial_estimate: null
+exploration: 0.02

@@ -1,11 +1,6 @@
-# @package _global_
-defaults:
-  - override /pricing: equilibrium
-
-algorithm:
-  _target_: ilap_torch.policies.CxRwe
-  gamma: 0.1
-  initial_estimate: null
-  optimizer: ${preset.optimizer}
-  steps: null
-  bounded: false
+_target_: ilap_torch.policies.CxRwe
+gamma: 0.1
+initial_estimate: null
+optimizer: ${preset.optimizer}
+steps: null
+bounded: false

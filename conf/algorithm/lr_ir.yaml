@@ -1,14 +1,9 @@
-# @package _global_
-defaults:
-  - override /pricing: equilibrium
-
-algorithm:
-  _target_: ilap_torch.policies.LrIr
-  gamma: null
-  initial_estimate: null
-  optimizer: ${preset.optimizer}
-  steps: null
-  bounded: false
-  ridge: null
-  sweeps: 2
-  exploration: 0.1
+_target_: ilap_torch.policies.LrIr
+gamma: null
+initial_estimate: null
+optimizer: ${preset.optimizer}
+steps: null
+bounded: false
+ridge: null
+sweeps: 2
+exploration: 0.1

@@ -2,7 +2,6 @@
 # Nobody gives a rating: users buy at the offered price, or do not.
 defaults:
   - override /algorithm: bayes
-  - override /pricing: bold
   - override /dataset: synthetic
   - override /market: dynamic
 

@@ -1,2 +1,3 @@
 name: equilibrium
+_target_: ilap_torch.policies.Pricing
 floor: 0.0

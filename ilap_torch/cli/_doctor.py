@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from ilap_torch.core.devices import kernel_fault, resolve_device
 from ilap_torch.core.memory import host_memory
-from ilap_torch.policies import ALGORITHMS, Policy
+from ilap_torch.policies import ALGORITHMS, AlgorithmClass, choose_parts
 from ilap_torch.simulation import LargeMarket, compare, versions
 
 _LARGE = (100_000, 1000)
@@ -35,8 +35,8 @@ def execute(options: Namespace) -> int:
     print("\nEach policy in float32, against float64 on the CPU.")
     print(f"{'policy':<10}{'device':<8}{'estimate gap':>13}{'welfare gap':>13}{'ms a round':>12}")
     passes = [
-        _check(f"{name:<10}{each!s:<8}", partial(_policy, policy_class, each))
-        for name, policy_class in ALGORITHMS.items()
+        _check(f"{name:<10}{each!s:<8}", partial(_policy, algorithm, each))
+        for name, algorithm in ALGORITHMS.items()
         for each in devices
     ]
 
@@ -61,10 +61,10 @@ def _check(label: str, measure: Callable[[], tuple[bool, str]]) -> bool:
     return passed
 
 
-def _policy(policy_class: type[Policy], device: torch.device) -> tuple[bool, str]:
-    options = {key: value for key, value in _PAPERS_WAY.items() if key in policy_class.defaults()}
+def _policy(algorithm: AlgorithmClass, device: torch.device) -> tuple[bool, str]:
+    options = choose_parts(algorithm, {}).with_preset(_PAPERS_WAY).option_values()
     with threadpool_limits(1):
-        result = compare(policy_class, device, **options)
+        result = compare(algorithm, device, **options)
     return result.agrees, f"{result.estimate_gap:>13.1e}{result.welfare_gap:>13.1e}{1000 * result.seconds:>12.1f}"
 
 

@@ -14,6 +14,7 @@ from ilap_torch.core.shards import shards
 from ilap_torch.data.tables import Ratings, read_attributes, read_features
 
 if TYPE_CHECKING:
+    from ilap_torch.policies import Model
     from ilap_torch.provider import Provider
 
 logger = logging.getLogger(__name__)
@@ -27,13 +28,13 @@ def feature_tables(files: Files, users: Sequence[str], items: Sequence[str]) -> 
 def fitted_provider(options: Namespace, feedback: Ratings, **arguments: Any) -> "Provider":
     """One for the feedback's ids, which has observed it."""
     # Imported late, so that a mistake in a file is reported without waiting for torch.
-    from ilap_torch.policies import find_policy
     from ilap_torch.provider import Provider
 
-    max_reward, rewards, policy = options.max_reward, feedback.rewards, find_policy(options.algorithm)
+    model = _model(options.algorithm)
+    max_reward, rewards = options.max_reward, feedback.rewards
     prices = feedback.prices
     if max_reward is None:
-        max_reward = policy.top_of_scale(rewards if prices is None else prices) or 1.0
+        max_reward = model.top_of_scale(rewards if prices is None else prices) or 1.0
         logger.info("Taking %g as the top of the reward scale; --max-reward overrides that", max_reward)
     provider = Provider(
         feedback.user_ids,
@@ -47,7 +48,7 @@ def fitted_provider(options: Namespace, feedback: Ratings, **arguments: Any) -> 
         **{name: value for name in ("rank", "likelihood") if (value := getattr(options, name)) is not None},
     )
     user_ids, item_ids = (np.array(ids, dtype=object) for ids in (feedback.user_ids, feedback.item_ids))
-    times = feedback.times if policy.uses_times else None
+    times = feedback.times if model.uses_times else None
     if prices is None:
         provider.observe(user_ids[feedback.users], item_ids[feedback.items], rewards, times=times)
         return provider
@@ -60,16 +61,20 @@ def fitted_provider(options: Namespace, feedback: Ratings, **arguments: Any) -> 
     return provider
 
 
+def _model(algorithm: str) -> "Model":
+    from ilap_torch.policies import choose_parts, find_algorithm
+
+    return choose_parts(find_algorithm(algorithm), {}).model
+
+
 def _features(files: Files, side: str, ids: Sequence[str]) -> pd.DataFrame | np.ndarray | None:
     """One side's, for the ids in the market. A table may well describe others too."""
     options = files.options
     path, flag = (options.features, "feature") if side == "item" else (options.user_features, "user-feature")
     if path is None:
         return None
-    from ilap_torch.policies import find_policy
-
     file, reading = files.table(flag, path)
-    if side == "item" and not find_policy(options.algorithm).takes_features:
+    if side == "item" and not _model(options.algorithm).takes_features:
         return read_features(file, reading).rows(ids, path)
     table = read_attributes(file, side, reading)
     if missing := set(ids) - set(table.index):

@@ -111,7 +111,7 @@ def _number_or_file(text: str) -> float | Path:
 
 def _run(parser: ArgumentParser) -> None:
     lines = []
-    for group in ("experiment", "algorithm", "dataset", "market", "pricing", "launcher"):
+    for group in ("experiment", "algorithm", "dataset", "market", "pricing", "preset", "launcher", "sweeper"):
         names = sorted(Path(file.name).stem for file in (files("ilap_torch.conf") / group).iterdir())
         lines.append(f"  {group:<11}{' '.join(names)}")
     parser.epilog = _RUN_HELP.format(groups="\n".join(lines))
@@ -120,6 +120,12 @@ def _run(parser: ArgumentParser) -> None:
     parser.add_argument("-c", "--cfg", choices=("job", "hydra", "all"), help="print the config and stop")
     parser.add_argument("--resolve", action="store_true", help="with --cfg, fill in the interpolations")
     parser.add_argument("-cd", "--config-dir", metavar="DIR", help="a folder of your own config groups")
+    parser.add_argument("-cn", "--config-name", metavar="NAME", help="a main config of your own, in place of `config`")
+    parser.add_argument("-cp", "--config-path", metavar="DIR", help="a folder that is searched before the package's")
+    parser.add_argument("-p", "--package", metavar="KEY", help="with --cfg, print only this section")
+    topics = "all", "config", "defaults", "defaults-tree", "plugins", "searchpath"
+    parser.add_argument("-i", "--info", nargs="?", const="all", choices=topics, help="print what Hydra knows and stop")
+    parser.add_argument("--hydra-help", action="store_true", help="print Hydra's own help and stop")
 
 
 def _report(parser: ArgumentParser) -> None:

@@ -38,10 +38,12 @@ def joined(options: Namespace) -> Iterator[None]:
         return
     import torch.distributed as dist
 
-    method = os.environ.get("ILAP_RENDEZVOUS") or ("env://" if "MASTER_ADDR" in os.environ else _slurm_address())
+    from ilap_torch.cli import _rendezvous
+
+    method = _rendezvous.address()
     try:
-        dist.init_process_group("gloo", method, world_size=int(os.environ[names[0]]), rank=int(os.environ[names[1]]))
-    except (RuntimeError, ValueError) as error:
+        _rendezvous.join(method, int(os.environ[names[0]]), int(os.environ[names[1]]))
+    except (OSError, RuntimeError, ValueError) as error:
         raise InputError(
             f"Could not join the other processes at {method}: {error}. To run each alone, set ILAP_RENDEZVOUS=none."
         ) from None
@@ -74,14 +76,6 @@ def _keep_alive() -> None:
             link.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
             for option, value in (("KEEPIDLE", 10), ("KEEPINTVL", 5), ("USER_TIMEOUT", 1000 * _SILENT_SECONDS)):
                 link.setsockopt(socket.IPPROTO_TCP, getattr(socket, f"TCP_{option}"), value)
-
-
-def _slurm_address() -> str:
-    """The job's first machine, and a port from its number, as Lightning chooses them."""
-    from lightning_fabric.plugins.environments import SLURMEnvironment
-
-    nodes = os.environ.get("SLURM_STEP_NODELIST", "127.0.0.1")
-    return f"tcp://{SLURMEnvironment.resolve_root_node_address(nodes)}:{SLURMEnvironment().main_port}"
 
 
 def local_rank() -> int:

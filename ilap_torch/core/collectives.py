@@ -112,6 +112,11 @@ class Collectives(Shards):
         parts = self.sum(torch.cat([each.flatten() for each in tensors])).split([each.numel() for each in tensors])
         return [part.view(each.shape) for part, each in zip(parts, tensors, strict=True)]
 
+    def sum_on_machine(self, size: float, place: str = "host") -> float:
+        own = zlib.crc32(f"{socket.gethostname()} {place}".encode())
+        places, sizes = self._each(np.array([own, size], np.float64), "on machine").T
+        return float(sizes[places == own].sum())
+
     def fsum(self, numbers: list[float]) -> float:
         # Each term is what the earlier ones left of the exact sum.
         terms: list[float] = []

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from ilap_torch.core.memory import require_memory
 from ilap_torch.core.seeding import stream
 
 if TYPE_CHECKING:
@@ -71,6 +72,19 @@ class Shards:
     def sums(self, *tensors: Numbers) -> Sequence[Numbers]:
         """Of several tensors of one type, in one call."""
         return tensors
+
+    def sum_on_machine(self, size: float, place: str = "host") -> float:
+        """Add up the sizes of the processes that share this machine, and this `place` in it, such as a GPU."""
+        return size
+
+    def require_memory(
+        self, needed: float, what: str, cure: str, available: int | None = None, place: str = "host"
+    ) -> None:
+        """Raise unless the needs of all the processes that share this `place` fit in it together."""
+        together = self.sum_on_machine(needed, place)
+        if together > needed:
+            what = f"{what} with the other processes on this machine,"
+        require_memory(together, what, cure, available)
 
     def fsum(self, numbers: list[float]) -> float:
         """Correctly rounded, and so the same however they are shared."""

@@ -2,7 +2,7 @@
 
 from ilap_torch.data._datasets import Matrix, MovieLens, RatingsTable, Yelp, load_array
 from ilap_torch.data._download import fetch_movielens
-from ilap_torch.data._truth import Dataset, Fixed, Synthetic, Truth, diluted, svd_features
+from ilap_torch.data._truth import Dataset, Fixed, Synthetic, Truth, diluted, require_reward_scale, svd_features
 
 __all__ = [
     "Dataset",
@@ -16,5 +16,6 @@ __all__ = [
     "diluted",
     "fetch_movielens",
     "load_array",
+    "require_reward_scale",
     "svd_features",
 ]

@@ -14,7 +14,7 @@ from ilap_torch.data._block import densest_block
 from ilap_torch.data._cache import Arrays, cached
 from ilap_torch.data._completion import complete
 from ilap_torch.data._download import fetch_movielens
-from ilap_torch.data._truth import Fixed
+from ilap_torch.data._truth import Fixed, require_reward_scale
 from ilap_torch.data._yelp import read_yelp
 from ilap_torch.data.tables import ReadOptions, read_features, read_ratings
 
@@ -33,11 +33,7 @@ class Matrix(Fixed):
             if wanted is not None and check_whole(f"dataset.{side}", wanted) > present:
                 raise InputError(f"dataset.{side}={wanted}, but {path} has {present}. Set it to that, or to null.")
         all_items, means = means.shape[1], means[: users and int(users), : items and int(items)]
-        if means.min() < -1e-6 or means.max() > 1 + 1e-6:
-            raise InputError(
-                f"{path} holds values from {means.min():g} to {means.max():g}. Mean rewards must lie in 0..1; "
-                "divide by the highest rating."
-            )
+        require_reward_scale(means, str(path))
         known = _features(features, [str(item) for item in range(all_items)], _READING)
         super().__init__(np.ascontiguousarray(means), None if known is None else known[: means.shape[1]])
 

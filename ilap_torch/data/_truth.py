@@ -4,11 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilap_torch.core.errors import check_rank, check_whole
+from ilap_torch.core.errors import InputError, check_rank, check_whole
 from ilap_torch.core.low_rank import LowRank
 
 # Up to this many pairs, features come from the SVD of the matrix itself. Stored runs depend on its signs.
 _DENSE_SVD = 4_000_000
+# Means that were saved as float32 may be off their scale by this much.
+_ROUNDING = 1e-6
+# A wrong scale shows in any few users, and the product of all may not fit in memory.
+_USERS_LOOKED_AT = 256
 
 
 class Truth(NamedTuple):
@@ -100,6 +104,18 @@ class Fixed(Dataset):
         if rank not in self._derived:
             self._derived[rank] = svd_features(self.means, rank)
         return Truth(self.means, self._derived[rank])
+
+
+def require_reward_scale(means: np.ndarray | LowRank, source: str) -> None:
+    """Refuse mean rewards outside 0..1. Of factors, only the first users' are looked at."""
+    if isinstance(means, LowRank):
+        means = means.user_factors[:_USERS_LOOKED_AT] @ means.item_factors.T
+    lowest, highest = means.min(), means.max()
+    if not -_ROUNDING <= lowest <= highest <= 1 + _ROUNDING:
+        cure = "subtract the lowest, and then divide by the highest" if lowest < -_ROUNDING else "divide by the highest"
+        raise InputError(
+            f"{source} holds values from {lowest:g} to {highest:g}. Mean rewards must lie in 0..1; {cure}."
+        )
 
 
 def svd_features(means: np.ndarray | LowRank, rank: int) -> np.ndarray:

@@ -1,11 +1,12 @@
 """A policy's estimate of every pair's mean reward."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
+from ilap_torch.core.errors import InputError
 from ilap_torch.learning._confidence import ConfidenceSet
-from ilap_torch.matrices import Batch, Pairs, Values
+from ilap_torch.matrices import Batch, Pairs, UcbFormula, Values, upper_bounds
 
 
 class Belief:
@@ -34,7 +35,7 @@ class Belief:
     @property
     def deviation(self) -> Values:
         if self._deviation is None:
-            raise ValueError("This belief has no deviation.")
+            raise InputError("This belief has no deviation. Give it one, or choose an explorer that needs none.")
         if callable(self._deviation):
             self._deviation = self._deviation()
         return self._deviation
@@ -47,3 +48,7 @@ class Belief:
     def deviation_at(self, pairs: Pairs) -> Tensor:
         """Return the deviations [K] of these pairs."""
         return Batch.of(self.deviation).at(pairs)
+
+    def upper_bounds(self, formulas: UcbFormula | Sequence[UcbFormula]) -> Batch:
+        """Return the upper confidence bounds [B, N, M] by one formula, or by each instance's own."""
+        return upper_bounds(formulas, self.mean, self.deviation)

@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import nn
 
 from ilap_torch.core.devices import to_device
 from ilap_torch.core.shards import shards
@@ -34,26 +32,19 @@ class Outcome(NamedTuple):
     supported: bool = True
 
 
-class WarmStarts(nn.Module):
+@dataclass
+class WarmStarts:
     """Keeps the `prices` [B, M] with which the first LP of a round starts where that of the last round ended.
 
     `seed` and the `instances`' numbers name the random streams that break ties. `map` applies a function to each
     instance; a pool's `map` clears them side by side.
     """
 
-    def __init__(
-        self, seed: int, instances: Sequence[int], solver: str = "auto", map: Callable[..., Iterable[Any]] = map
-    ) -> None:
-        super().__init__()
-        self.seed, self.instances, self.solver, self.map = seed, instances, solver, map
-        self.prices: np.ndarray | None = None
-
-    def get_extra_state(self) -> dict[int, torch.Tensor]:
-        """Files hold the prices under the number of their LP in the round."""
-        return {} if self.prices is None else {0: torch.tensor(self.prices)}
-
-    def set_extra_state(self, state: dict[int, torch.Tensor]) -> None:
-        self.prices = state[0].numpy() if state else None
+    seed: int
+    instances: Sequence[int]
+    solver: str = "auto"
+    map: Callable[..., Iterable[Any]] = map
+    prices: np.ndarray | None = None
 
 
 @dataclass

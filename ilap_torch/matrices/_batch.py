@@ -28,6 +28,14 @@ class Batch:
         values = values.detach()
         return cls(map(Dense, values), values if is_one_block(values.shape, values.device) else None)
 
+    @property
+    def shape(self) -> torch.Size:
+        return torch.Size((len(self._matrices), *self[0].shape))
+
+    @property
+    def device(self) -> torch.device:
+        return self[0].device
+
     def __iter__(self) -> Iterator[LazyMatrix]:
         return iter(self._matrices)
 
@@ -94,7 +102,7 @@ class Batch:
 
     def _combined(self, operation: Callable[..., Tensor], other: "Values | float") -> "Batch":
         if isinstance(other, Tensor):
-            other = other.expand(len(self._matrices), *self[0].shape)
+            other = other.expand(self.shape)
         if isinstance(other, Tensor | Batch):
             return self.map(operation, other)
         return self.map(lambda block: operation(block, other))

@@ -1,50 +1,63 @@
-"""Bandit policies: they turn feedback into allocations and prices, and never see the true rewards."""
+"""Bandit policies: they turn feedback into allocations and prices, and never see the true rewards.
 
-from ilap_torch.core.errors import check_choice
+A policy is a `Model`, an `Explorer` and a `Pricing` rule. An `Algorithm` is a named choice of the three.
+"""
+
 from ilap_torch.learning import Belief
 from ilap_torch.policies._agent import Agent, Decision, Pacing
-from ilap_torch.policies._baselines import Cucb, CxIr, CxRwe, LrIr, LrRwe
-from ilap_torch.policies._bayes import Bayes
+from ilap_torch.policies._algorithm import Algorithm, AlgorithmClass, choose_parts, own_parts, replaced_parts
+from ilap_torch.policies._catalogue import (
+    ALGORITHMS,
+    Bayes,
+    Cucb,
+    CxBayes,
+    CxIlap,
+    CxIr,
+    CxRwe,
+    LrBayes,
+    LrIlap,
+    LrIr,
+    LrRwe,
+    find_algorithm,
+)
+from ilap_torch.policies._explorer import Explorer
 from ilap_torch.policies._feedback import Events, Feedback, Purchases
 from ilap_torch.policies._footprint import Footprint
-from ilap_torch.policies._gaussian import CxBayes, LrBayes
-from ilap_torch.policies._ilap import CxIlap, Ilap, LrIlap
-from ilap_torch.policies._policy import Policy, Problem
-from ilap_torch.policies._pricing import PRICINGS, Pricing, build_pricing
+from ilap_torch.policies._model import Model
+from ilap_torch.policies._parts import Parts
+from ilap_torch.policies._policy import Policy
+from ilap_torch.policies._pricing import PRICINGS, PaperPricing, Pricing, Quote, RiskPricing, build_pricing
+from ilap_torch.policies._problem import Problem
 from ilap_torch.policies._resharding import joined_state
-
-ALGORITHMS: dict[str, type[Policy]] = {
-    "cx_ilap": CxIlap,
-    "lr_ilap": LrIlap,
-    "cx_rwe": CxRwe,
-    "lr_rwe": LrRwe,
-    "cx_ir": CxIr,
-    "lr_ir": LrIr,
-    "cucb": Cucb,
-    "cx_bayes": CxBayes,
-    "lr_bayes": LrBayes,
-    "bayes": Bayes,
-}
-
-
-def find_policy(algorithm: str | type[Policy]) -> type[Policy]:
-    """The class of the algorithm with this name. A `Policy` subclass stands for itself.
-
-    Example:
-        >>> find_policy("cx_ilap").needs_features
-        True
-    """
-    if isinstance(algorithm, type) and issubclass(algorithm, Policy):
-        return algorithm
-    return ALGORITHMS[check_choice("algorithm", algorithm, ALGORITHMS)]
-
+from ilap_torch.policies.explorers import (
+    ContextualOptimism,
+    Greedy,
+    GrowingBound,
+    Lottery,
+    LowRankOptimism,
+    PosteriorBound,
+    ScheduledBound,
+    UpperBound,
+)
+from ilap_torch.policies.models import (
+    ContextualModel,
+    GibbsModel,
+    HierarchicalModel,
+    LowRankModel,
+    PairMeans,
+    PlainGibbsModel,
+)
 
 __all__ = [
     "ALGORITHMS",
     "PRICINGS",
     "Agent",
+    "Algorithm",
+    "AlgorithmClass",
     "Bayes",
     "Belief",
+    "ContextualModel",
+    "ContextualOptimism",
     "Cucb",
     "CxBayes",
     "CxIlap",
@@ -52,19 +65,39 @@ __all__ = [
     "CxRwe",
     "Decision",
     "Events",
+    "Explorer",
     "Feedback",
     "Footprint",
-    "Ilap",
+    "GibbsModel",
+    "Greedy",
+    "GrowingBound",
+    "HierarchicalModel",
+    "Lottery",
+    "LowRankModel",
+    "LowRankOptimism",
     "LrBayes",
     "LrIlap",
     "LrIr",
     "LrRwe",
+    "Model",
     "Pacing",
+    "PairMeans",
+    "PaperPricing",
+    "Parts",
+    "PlainGibbsModel",
     "Policy",
+    "PosteriorBound",
     "Pricing",
     "Problem",
     "Purchases",
+    "Quote",
+    "RiskPricing",
+    "ScheduledBound",
+    "UpperBound",
     "build_pricing",
-    "find_policy",
+    "choose_parts",
+    "find_algorithm",
     "joined_state",
+    "own_parts",
+    "replaced_parts",
 ]

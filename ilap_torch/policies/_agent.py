@@ -1,8 +1,9 @@
 """A round from end to end: history, belief, scores, clearing, pricing rule, offer."""
 
 from collections.abc import Sequence
+from functools import partial
 from math import inf
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from ilap_torch.core.devices import to_host
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.seeding import stream
 from ilap_torch.core.shards import shards
+from ilap_torch.core.users_code import running
 from ilap_torch.learning import Belief
 from ilap_torch.market import (
     DualDescent,
@@ -26,11 +28,14 @@ from ilap_torch.market import (
     unwatched,
 )
 from ilap_torch.matrices import Batch, LazyMatrix, is_one_block, kernels
+from ilap_torch.policies._algorithm import Algorithm
 from ilap_torch.policies._feedback import allocated_pairs
-from ilap_torch.policies._policy import Policy
-from ilap_torch.policies._pricing import Quote, build_pricing
+from ilap_torch.policies._pricing import USUAL_RISK, Pricing, Quote
 from ilap_torch.policies._resharding import joined_state
 from ilap_torch.storage.parts import Piece
+
+# A price that everybody pays teaches nothing, so many more offers may be refused where only purchases are seen.
+_PURCHASE_RISK = 0.2
 
 
 class Decision(NamedTuple):
@@ -56,7 +61,7 @@ class Pacing(NamedTuple):
 
 
 class Agent(nn.Module):
-    """Joins a policy to the solver's warm starts and a pricing rule. The simulator and `Provider` both drive one.
+    """An agent plays a policy's rounds, with the solver's warm starts. The simulator and `Provider` both drive one.
 
     Example:
         >>> agent = Agent(Cucb(problem=Problem(users=2, items=1, rank=1)))
@@ -65,7 +70,7 @@ class Agent(nn.Module):
         [0, 1]
     """
 
-    def __init__(self, policy: Policy) -> None:
+    def __init__(self, policy: Algorithm) -> None:
         super().__init__()
         problem = policy.problem
         require_solver(problem.solver, problem.users, problem.items)
@@ -74,50 +79,70 @@ class Agent(nn.Module):
             kernels()
         self.policy = policy
         self.warm_starts = WarmStarts(problem.seed, problem.instances, problem.solver, problem.map)
-        self.pricing = problem.pricing or build_pricing(policy.default_pricing)
 
     def offer(self, markets: Sequence[Market], watch: Watch = unwatched) -> Decision:
         """Play one round in each instance's market. `watch` is entered around each phase, to time it."""
-        policy = self.policy
-        if not policy.clears and any(market.has_lower_bounds or market.rules for market in markets):
+        model, explorer = self.policy.model, self.policy.explorer
+        if not explorer.clears and any(market.has_lower_bounds or market.rules for market in markets):
             raise InputError("This algorithm goes by lot, so it has no minimums or fill, nor rules. Choose another.")
         belief = self._believe()
-        outcomes = policy.allocate(belief, Solver(self.warm_starts, markets, policy.round, watch))
+        solver = Solver(self.warm_starts, markets, model.round, watch, model.reward_scales())
+        with explorer.at_work("scores", model.round):
+            outcomes = explorer.allocate(belief, solver)
         with watch("price"):
             quotes = self._quotes(belief, outcomes)
-            offers = [
-                Offer(pairs, self.pricing.offered(prices, quote), prices, gap, supported)
-                for (pairs, prices, gap, supported), quote in zip(outcomes, quotes, strict=True)
-            ]
-        policy.end_round()
+            offers = list(map(self._priced, model.problem.instances, outcomes, quotes))
+        model.end_round()
         return Decision(offers, [quote.width for quote in quotes], belief)
 
     def pace(self, capacities: np.ndarray, expected: float) -> Pacing:
         """Play a round in which about `expected` requests for these seats [M] come singly. It is for one instance."""
-        policy, problem = self.policy, self.policy.problem
+        model, explorer, pricing = self.policy.model, self.policy.explorer, self.policy.pricing
         shards().refuse("A pacer, which must know every seat at once,")
-        if not policy.clears:
+        if not explorer.clears:
             raise InputError("This algorithm goes by lot, so it has no prices to pace with. Choose another.")
+        if type(pricing).offered is not Pricing.offered:
+            raise InputError(f"A pacer moves its own prices, and takes only a discount. {pricing.name} sets them all.")
         belief = self._believe()
-        scores = Batch.of(policy.scores(belief))[0].kept()
-        draws = stream(problem.seed, problem.instances[0], "pacing", policy.round)
+        with explorer.at_work("scores", model.round):
+            scores = Batch.of(explorer.scores(belief))[0].kept()
+        draws = stream(model.problem.seed, model.problem.instances[0], "pacing", model.round)
         rehearsal, descent = rehearse(scores, capacities, expected, draws)
-        discount = self.pricing.discount(self._quotes(belief, [rehearsal])[0])
-        policy.end_round()
-        return Pacing(scores, descent, discount, -inf if self.pricing.floor is None else self.pricing.floor)
+        with running(pricing, lambda: draws):
+            discount = pricing.discount(self._quotes(belief, [rehearsal])[0])
+        model.end_round()
+        return Pacing(scores, descent, discount, -inf if pricing.floor is None else pricing.floor)
 
-    def load_pieces(self, pieces: Sequence[Piece]) -> None:
-        """Take the state of this process's users, from that of the agents who had them."""
-        self.load_state_dict(joined_state(self.policy, pieces, "policy."))
+    def stored(self) -> dict[str, Any]:
+        """Return the policy's state, and the prices from which the next round's solve starts."""
+        prices = self.warm_starts.prices
+        return self.policy.stored() | {"prices": None if prices is None else torch.tensor(prices)}
+
+    def restore(self, pieces: Sequence[Piece]) -> None:
+        """Take the state of this process's users, from what the agents who had them have `stored`."""
+        self.policy.restore(joined_state(self.policy, pieces))
+        prices = pieces[0].state["prices"]
+        self.warm_starts.prices = None if prices is None else prices.numpy()
 
     def _believe(self) -> Belief:
         belief = self.policy.believe()
-        if self.pricing.needs_deviation and not belief.has_deviation:
-            raise InputError("pricing=risk needs a policy whose belief has a deviation. Use pricing=paper.")
+        pricing = self.policy.pricing
+        if pricing.needs_deviation and not belief.has_deviation:
+            raise InputError(f"pricing={pricing.name} needs a policy whose belief has a deviation. Use pricing=paper.")
         return belief
 
+    def _priced(self, instance: int, outcome: Outcome, quote: Quote) -> Offer:
+        model, pricing = self.policy.model, self.policy.pricing
+        # All processes must ask the same prices.
+        source = partial(stream, model.problem.seed, instance, "pricing", model.round)
+        with running(pricing, source):
+            prices = np.asarray(pricing.offered(outcome.prices.copy(), quote))
+        if prices.shape != outcome.prices.shape or not np.isfinite(prices).all():
+            raise InputError(f"pricing={pricing.name} must give a finite price for each item, and gave {prices}.")
+        return Offer(outcome.allocation, prices, outcome.prices, outcome.gap, outcome.supported)
+
     def _quotes(self, belief: Belief, outcomes: Sequence[Outcome]) -> list[Quote]:
-        policy, history = self.policy, self.policy.history
+        model, explorer, history = self.policy.model, self.policy.explorer, self.policy.history
         pairs = allocated_pairs([outcome.allocation for outcome in outcomes], history)
 
         def by_instance(numbers: Tensor) -> list[np.ndarray]:
@@ -126,17 +151,17 @@ class Agent(nn.Module):
         counts = by_instance(history.pairs.find(pairs.keys).of(history.pair_counts, 0))
         means: Sequence[np.ndarray | None] = [None] * len(outcomes)
         deviations = means
-        if self.pricing.uses_deviation and belief.has_deviation:
+        if self.policy.pricing.uses_deviation and belief.has_deviation:
             means = by_instance(Batch.of(belief.mean).at(pairs))
             deviations = by_instance(belief.deviation_at(pairs))
-        noise_variances = to_host(policy.noise_variance()).ravel().tolist()
-        risk = policy.rejection_risk()
-        proven = policy.regret_bound(1) is not None
+        noise_variances = to_host(model.noise_variance()).ravel().tolist()
+        risk = _PURCHASE_RISK if model.takes_purchases else USUAL_RISK
+        proven = explorer.regret_bound(1) is not None
 
         quotes = []
         for place, outcome in enumerate(outcomes):
             prices = outcome.prices[outcome.allocation.items]
-            width = shards().sum(float((1 / (counts[place].astype(np.float64) + policy.pair_prior())).sum()))
-            nu = policy.nu(noise_variances[place])
+            width = shards().sum(float((1 / (counts[place].astype(np.float64) + model.pair_prior())).sum()))
+            nu = explorer.nu(noise_variances[place])
             quotes.append(Quote(prices, means[place], deviations[place], width, nu, risk, proven))
         return quotes

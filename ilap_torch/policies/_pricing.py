@@ -1,25 +1,36 @@
-"""Rules that lower the equilibrium prices, all by one amount, so that offers are accepted."""
+"""A pricing rule turns the equilibrium prices into those that are offered."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import replace
 from math import log, sqrt
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from ilap_torch.core.errors import check_choice, check_number, check_options
+from ilap_torch.core.options import Options
 from ilap_torch.core.shards import shards
 
 USUAL_RISK = 0.01
 
 
 class Quote(NamedTuple):
-    """One instance's allocation, as a rule sees it.
+    """This is what a pricing rule is told about one instance's allocation of K pairs.
 
-    `prices`, `mean` and `deviation` are [K]: each allocated pair's equilibrium price and the belief about it. The
-    belief is None unless the rule `uses_deviation` and the policy has one. `width` is the paper's w_t, and `nu` the
-    policy's own factor for it, which a theorem may have `proven`. `risk` is the policy's own too.
+    Attributes:
+        prices: each allocated pair's equilibrium price [K].
+        mean: the belief about each [K]. It is None unless the rule `needs_deviation`.
+        deviation: that belief's deviations [K], likewise.
+        width: the paper's w_t.
+        nu: the policy's own factor for the root of the width.
+        risk: the share of rejections that suits the policy's feedback.
+        proven: whether `nu` is that of a theorem.
+
+    Example:
+        >>> PaperPricing(nu=0.1).discount(Quote(np.array([0.5]), None, None, width=4, nu=1))
+        0.2
     """
 
     prices: np.ndarray
@@ -31,17 +42,28 @@ class Quote(NamedTuple):
     proven: bool = False
 
 
-@dataclass(frozen=True)
-class Pricing:
-    """Offer the equilibrium prices. Other rules discount them, down to `floor` (None for no limit).
+class Pricing(Options):
+    """A pricing rule. This one offers the equilibrium prices.
+
+    A subclass declares its options as annotated class attributes. It writes `discount`, or `offered` to set each
+    item's price itself. It keeps no state, and its prices are on the scale on which the top reward is 1.
+
+    Args:
+        floor: the lowest offered price, or None for no limit.
 
     Example:
-        >>> Pricing(floor=0.5).offered(np.array([0.2, 0.7]), quote=None).tolist()
-        [0.5, 0.7]
+        >>> class Rebate(Pricing):
+        ...     amount: float = 0.25
+        ...
+        ...     def discount(self, quote):
+        ...         return self.amount
+        >>> Rebate(floor=0.1).offered(np.array([0.2, 0.75]), quote=None).tolist()
+        [0.1, 0.5]
     """
 
-    name: ClassVar[str] = "equilibrium"
+    # Whether its quotes must have the belief's means and deviations.
     needs_deviation: ClassVar[bool] = False
+
     floor: float | None = 0.0
 
     def __post_init__(self) -> None:
@@ -49,28 +71,41 @@ class Pricing:
             check_number("pricing.floor", self.floor)
 
     @property
+    def name(self) -> str:
+        """The name of a built-in rule, or else that of the class."""
+        return next((name for name, rule in PRICINGS.items() if rule is type(self)), type(self).__qualname__)
+
+    def with_options(self, options: Mapping[str, Any]) -> Self:
+        """Return the rule with these options changed."""
+        check_options(f"pricing={self.name}", options, self.defaults())
+        return replace(self, **options) if options else self
+
+    @property
     def uses_deviation(self) -> bool:
         """Whether the rule reads the belief, if the policy has a deviation to give."""
         return self.needs_deviation
 
     def discount(self, quote: Quote) -> float:
+        """Return the amount to take off every price."""
         return 0.0
 
     def offered(self, prices: np.ndarray, quote: Quote) -> np.ndarray:
-        """The offered prices [M] for these equilibrium `prices` [M]. The floor does not take away a subsidy."""
+        """Return the offered prices [M] for these equilibrium `prices` [M]. The floor takes away no subsidy."""
         floor = -np.inf if self.floor is None else np.where(prices < 0, np.minimum(prices, self.floor), self.floor)
         return np.maximum(prices - self.discount(quote), floor)
 
 
-@dataclass(frozen=True)
 class PaperPricing(Pricing):
     """Take off the paper's discount nu * sqrt(w). With `nu` None, the policy supplies it.
 
     A policy's rule of thumb for nu knows nothing of the users' surpluses. Where they are ample, its discount prevents
     no rejection, and only pushes prices onto the floor. So it is `capped` at the discount of `RiskPricing`.
+
+    Example:
+        >>> PaperPricing(capped=False).discount(Quote(np.array([0.5]), None, None, width=4, nu=0.25))
+        0.5
     """
 
-    name: ClassVar[str] = "paper"
     nu: float | None = None
     capped: bool = True
 
@@ -93,11 +128,15 @@ class PaperPricing(Pricing):
         return min(discount, RiskPricing().discount(quote))
 
 
-@dataclass(frozen=True)
 class RiskPricing(Pricing):
-    """The least discount at which the expected share of rejected offers is at most `risk`, or the policy's own."""
+    """Take off the least at which the expected share of rejected offers is at most `risk`, or the policy's own.
 
-    name: ClassVar[str] = "risk"
+    Example:
+        >>> quote = Quote(np.array([0.5]), mean=np.array([0.5]), deviation=np.array([0.1]), width=1, nu=1)
+        >>> round(RiskPricing(risk=0.025).discount(quote), 3)
+        0.196
+    """
+
     needs_deviation: ClassVar[bool] = True
     risk: float | None = None
 
@@ -120,11 +159,11 @@ class RiskPricing(Pricing):
         return 0.0 if not allowed or excess(0) <= 0 else brentq(excess, 0, dearest, xtol=1e-7)
 
 
-PRICINGS = {rule.name: rule for rule in (PaperPricing, Pricing, RiskPricing)}
+PRICINGS: dict[str, type[Pricing]] = {"paper": PaperPricing, "equilibrium": Pricing, "risk": RiskPricing}
 
 
 def build_pricing(name: str, **options: Any) -> Pricing:
-    """The rule called `name`, with these options.
+    """Return the rule called `name`, with these options.
 
     Args:
         name: "equilibrium", "paper" or "risk".
@@ -134,6 +173,4 @@ def build_pricing(name: str, **options: Any) -> Pricing:
         >>> build_pricing("risk", risk=0.05)
         RiskPricing(floor=0.0, risk=0.05)
     """
-    rule = PRICINGS[check_choice("pricing", name, PRICINGS)]
-    check_options(f"pricing={name}", options, [field.name for field in fields(rule)])
-    return rule(**options)
+    return PRICINGS[check_choice("pricing", name, PRICINGS)]().with_options(options)

@@ -12,7 +12,7 @@ import torch
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.frames import has_labels, in_order, indexed, is_frame, is_pandas, plain_name
 from ilap_torch.market import numeric_array
-from ilap_torch.policies import Policy
+from ilap_torch.policies import Model
 from ilap_torch.provider._vocabulary import Id, Vocabulary, as_list
 
 if TYPE_CHECKING:
@@ -34,28 +34,26 @@ class Features:
     basis: int = 0
 
     @classmethod
-    def checked(
-        cls, policy_class: type[Policy], users: Vocabulary, of_users: Any, items: Vocabulary, of_items: Any
-    ) -> "Features":
-        described = cls().with_users(policy_class, users, of_users, 0)
-        if policy_class.takes_features or of_items is None:
-            return described.with_items(policy_class, items, of_items, 0)
+    def checked(cls, model: Model, users: Vocabulary, of_users: Any, items: Vocabulary, of_items: Any) -> "Features":
+        described = cls().with_users(model, users, of_users, 0)
+        if model.takes_features or of_items is None:
+            return described.with_items(model, items, of_items, 0)
         of_items = _as_frame(of_items, items)
         if is_frame(of_items) and not _all_numbers(of_items):
             return cls(basis=len(items))._with_attributes(items, of_items, 0)
         names = list(map(plain_name, of_items.columns.tolist())) if is_frame(of_items) else None
         return cls(_feature_rows(of_items, items.ids), names=names)
 
-    def with_users(self, policy_class: type[Policy], users: Vocabulary, features: Any, first: int) -> "Features":
+    def with_users(self, model: Model, users: Vocabulary, features: Any, first: int) -> "Features":
         """With rows for the users from place `first` on."""
-        if features is not None and not policy_class.takes_features:
+        if features is not None and not model.takes_features:
             raise InputError("This algorithm has no use for user features. Leave them out, or choose bayes.")
         return replace(self, users=_extended(self.users, users, features, first))
 
-    def with_items(self, policy_class: type[Policy], items: Vocabulary, features: Any, first: int) -> "Features":
-        if policy_class.takes_features:
+    def with_items(self, model: Model, items: Vocabulary, features: Any, first: int) -> "Features":
+        if model.takes_features:
             return replace(self, items=_extended(self.items, items, features, first))
-        if not policy_class.needs_features or self.numbers is None:
+        if not model.needs_features or self.numbers is None:
             return Features()
         features = _as_frame(features, items)
         if self.items and features is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.frames import side_by_side
 from ilap_torch.market import numeric_array
-from ilap_torch.policies import Events, Feedback, Policy, Purchases
+from ilap_torch.policies import Events, Feedback, Model, Purchases
 from ilap_torch.provider._vocabulary import Id, Vocabulary, checked_ids
 
 # A reward this many times `max_reward` is no noise, and would swamp float32 sums for good.
@@ -61,11 +61,11 @@ def _is_one_value(column: Any) -> bool:
     return isinstance(column, str) or getattr(column, "ndim", None) == 0 or not hasattr(column, "__iter__")
 
 
-def scaled(events: Events, policy: Policy, unit: float) -> Events:
+def scaled(events: Events, model: Model, unit: float) -> Events:
     """With rewards or prices over the top of their scale, the `unit`."""
     what, numbers = ("price", events.prices) if isinstance(events, Purchases) else ("reward", events.rewards)
     wild = ~(np.abs(numbers) <= _WILDEST * unit)
-    if policy.drops_outliers and wild.sum() < len(wild) / 10:
+    if model.drops_outliers and wild.sum() < len(wild) / 10:
         wild = ~np.isfinite(numbers / unit)
     for place in np.flatnonzero(wild)[:1]:
         raise InputError(
@@ -76,7 +76,7 @@ def scaled(events: Events, policy: Policy, unit: float) -> Events:
         for place in np.flatnonzero((events.rewards != 0) & (events.rewards != 1))[:1]:
             raise InputError(f"bought is {events.rewards[place]:g} at position {place}. It must be true or false.")
         return events._replace(prices=numbers / unit)
-    policy.check(numbers / unit)
+    model.check(numbers / unit)
     if (numbers > _FAR_ABOVE * unit).sum() > np.count_nonzero(numbers) / 4:
         # The caller of `observe`, beyond its decorator.
         warnings.warn(

@@ -18,7 +18,7 @@ from ilap_torch.core.errors import InputError, check_choice, check_number, check
 from ilap_torch.core.shards import ALONE, shards, shards_of
 from ilap_torch.market import Allocation, Limit, Market, require_feasible, with_rules, worth
 from ilap_torch.matrices import Batch, Pairs
-from ilap_torch.policies import Agent, Belief, Decision, Feedback, Footprint, Policy
+from ilap_torch.policies import Agent, Algorithm, AlgorithmClass, Belief, Decision, Feedback, Footprint, Pricing
 from ilap_torch.provider._eligibility import allowed, excluded_keys, places_of_pairs
 from ilap_torch.provider._events import unknown_event
 from ilap_torch.provider._features import Features
@@ -62,7 +62,7 @@ class Provider:
     Args:
         users, items: ids (text, whole numbers or UUIDs; `7` is not `"7"`), or counts for the ids 0..n-1. There may
             be none.
-        algorithm: a name, as in `ilap run`, or a `Policy` subclass. For real feedback, pick "bayes".
+        algorithm: a name, as in `ilap run`, or a subclass of `Algorithm` or `Policy`. For real feedback, pick "bayes".
         rank: the number of factors that bayes and the `lr_` algorithms learn. The default gives way in a smaller
             market, but a given rank above min(N, M) is refused.
         item_features: [M, R], or a mapping from item id. A frame may hold categories, lists and dates. The `cx_`
@@ -75,11 +75,12 @@ class Provider:
         seed: names all random draws, those that break ties among them.
         device: "auto", "cpu", "cuda", "cuda:K" or "mps".
         solver: "auto", "flow", "scipy" or "linprog", as in `solve_market`.
-        pricing: "paper", "equilibrium" or "risk". None for the algorithm's own.
+        pricing: "paper", "equilibrium", "risk" or a `Pricing`. None for the algorithm's own.
         group: of `torch.distributed`. Each of its processes has its own users and the same items, and makes every
             call. It gets its own users' offers and the common prices. A mistake in any is raised in all.
         options: the algorithm's and the pricing rule's, such as `likelihood`, `exploration` or `risk`, with the
             defaults of `ilap run preset=fast`. `initial_estimate`, `initial_error` and `floor` are in reward units.
+            `model` and `explorer` replace those parts of the algorithm. An option that can have no effect is refused.
 
     Raises:
         InputError: if an argument is malformed, or the market does not fit in memory.
@@ -99,7 +100,7 @@ class Provider:
         self,
         users: int | Ids,
         items: int | Ids,
-        algorithm: str | type[Policy] = "lr_ilap",
+        algorithm: str | AlgorithmClass = "lr_ilap",
         rank: int = _DEFAULT_RANK,
         item_features: FeatureTable | None = None,
         noise: float | None = None,
@@ -108,7 +109,7 @@ class Provider:
         device: str | torch.device = "auto",
         *,
         user_features: FeatureTable | None = None,
-        pricing: str | Mapping[str, str | float | None] | None = None,
+        pricing: str | Pricing | Mapping[str, str | float | None] | None = None,
         solver: str = "auto",
         group: "torch.distributed.ProcessGroup | None" = None,
         **options: Any,
@@ -125,13 +126,14 @@ class Provider:
             self._users.require_unshared()
             if (population := shards().sum(len(self._users))) and rank is not _DEFAULT_RANK and self._items:
                 check_rank("rank", rank, population, len(self._items))
-            policy_class = self._recipe.policy_class
-            self._features = Features.checked(policy_class, self._users, user_features, self._items, item_features)
+            parts = self._recipe.parts
+            self._features = Features.checked(parts.model, self._users, user_features, self._items, item_features)
             self._agent = self._build(self._recipe, self._users, self._items, self._features)
+            parts.refuse_idle_options(self._agent.policy.problem)
             self._timeline: Timeline | None = None
 
     @property
-    def _policy(self) -> Policy:
+    def _policy(self) -> Algorithm:
         self._settle()
         return self._agent.policy
 
@@ -160,18 +162,18 @@ class Provider:
     @_collective
     def noise(self) -> float:
         """The deviation of a reward, as given or as estimated so far. For bayes, asking costs a learning step."""
-        policy = self._ahead()[0] if self._policy.learns_noise else self._policy
-        return float(policy.noise_variance().sqrt()) * self._unit
+        policy = self._ahead()[0] if self._policy.model.learns_noise else self._policy
+        return float(policy.model.noise_variance().sqrt()) * self._unit
 
     @property
     def likelihood(self) -> str:
         """The kind of the rewards, which is "real", or for bayes also "binary", "amount" or "purchase"."""
-        return self._policy.likelihood_names()[0]
+        return self._policy.model.likelihood_names()[0]
 
     @property
     def outliers(self) -> Rewards:
         """The rewards that bayes is leaving out."""
-        [(users, items, rewards)] = self._policy.dropped_outliers()
+        [(users, items, rewards)] = self._policy.model.dropped_outliers()
         return Rewards(self._users.named(users), self._items.named(items), rewards * self._unit)
 
     @_collective
@@ -202,7 +204,7 @@ class Provider:
             >>> provider.likelihood
             'binary'
         """
-        if self._agent.policy.takes_purchases:
+        if self._agent.policy.model.takes_purchases:
             raise InputError("This provider learns from purchases, and so takes no rewards. Use observe_purchases.")
         columns = {"user_ids": user_ids, "item_ids": item_ids, "rewards": rewards}
         self._take(self._checked(delivery(self._users, self._items, **columns, times=times, event_ids=event_ids)))
@@ -238,12 +240,12 @@ class Provider:
         """
         columns = {"user_ids": user_ids, "item_ids": item_ids, "prices": prices, "bought": bought}
         given = self._checked(delivery(self._users, self._items, **columns, times=times, event_ids=event_ids))
-        if not self._agent.policy.takes_purchases:
+        if not self._agent.policy.model.takes_purchases:
             recipe = self._recipe.for_purchases()
-            if self._policy.has_feedback:
+            if self._policy.model.rewards_seen:
                 raise InputError("This provider has had rewards, and cannot mix them with purchases. Make another.")
             agent = self._build(recipe, self._users, self._items, self._features)
-            agent.policy.succeed(self._policy)
+            agent.policy.model.succeed(self._policy.model)
             self._recipe, self._agent, self._timeline = recipe, agent, None
         self._take(given)
 
@@ -271,14 +273,14 @@ class Provider:
             raise unknown_event(ids[0])
 
     def _checked(self, given: Delivery) -> Delivery:
-        events = scaled(given.events, self._agent.policy, self._unit)
+        events = scaled(given.events, self._agent.policy.model, self._unit)
         self._require_room(feedback=len(events.users))
         return given._replace(events=events)
 
     def _take(self, given: Delivery) -> None:
         """Events are kept one by one only from the first that has an id, or a time that matters."""
         policy = self._agent.policy
-        times = given.times if policy.minds_order else None
+        times = given.times if policy.model.minds_order else None
         if shards().any(given.ids or (times is not None and len(times))) and not self._timeline:
             self._timeline = Timeline.begun(policy, len(given.events))
         if self._timeline:
@@ -292,8 +294,8 @@ class Provider:
         """Log a new choice of likelihood, and outliers."""
 
         def status() -> tuple[str | None, Feedback]:
-            policy = self._agent.policy
-            return policy.likelihood_names()[0] if len(policy.history.keys) else None, policy.dropped_outliers()[0]
+            model = self._agent.policy.model
+            return model.likelihood_names()[0] if len(model.history.keys) else None, model.dropped_outliers()[0]
 
         before, earlier = status()
         yield
@@ -392,7 +394,7 @@ class Provider:
     def _rated(self) -> list[Pairs | np.ndarray]:
         """The pairs with feedback, of which the outliers are not in the history."""
         rated: list[Pairs | np.ndarray] = [self._policy.history.pairs]
-        if len((outliers := self._policy.dropped_outliers()[0]).rewards):
+        if len((outliers := self._policy.model.dropped_outliers()[0]).rewards):
             rated.append(np.unique(outliers.users * len(self._items) + outliers.items))
         return rated
 
@@ -460,7 +462,7 @@ class Provider:
     def _prediction(self, belief: Belief, pairs: Allocation) -> Prediction:
         mean = worth(Batch.of(belief.mean)[0], pairs).astype(np.float64)
         deviation = worth(Batch.of(belief.deviation)[0], pairs) if belief.has_deviation else np.full_like(mean, np.nan)
-        return Prediction(mean * self._unit, deviation.astype(np.float64) * self._policy.widening * self._unit)
+        return Prediction(mean * self._unit, deviation.astype(np.float64) * self._policy.model.widening * self._unit)
 
     @_collective
     def add_users(self, ids: Ids, features: FeatureTable | None = None) -> None:
@@ -478,7 +480,7 @@ class Provider:
         """
         users, first = self._users.extended(ids), len(self._users)
         users.require_unshared()
-        self._grow(users, self._items, self._features.with_users(type(self._policy), users, features, first))
+        self._grow(users, self._items, self._features.with_users(self._policy.model, users, features, first))
 
     @_collective
     def add_items(self, ids: Ids, features: FeatureTable | None = None) -> None:
@@ -496,7 +498,7 @@ class Provider:
         """
         items, first = self._items.extended(ids), len(self._items)
         if shards().any(len(items) > first):
-            self._grow(self._users, items, self._features.with_items(type(self._policy), items, features, first))
+            self._grow(self._users, items, self._features.with_items(self._policy.model, items, features, first))
 
     @_collective
     def remove_users(self, ids: Ids) -> None:
@@ -553,7 +555,8 @@ class Provider:
         path: Place,
         device: str | torch.device = "auto",
         *,
-        algorithm: type[Policy] | None = None,
+        algorithm: AlgorithmClass | None = None,
+        parts: Iterable[type] = (),
         group: "torch.distributed.ProcessGroup | None" = None,
     ) -> Self:
         """Read a saved provider, running no code from the file.
@@ -562,6 +565,7 @@ class Provider:
             path: what `save` wrote, in this release or an earlier one.
             device: where it goes, which need not be where it was.
             algorithm: its class, if the policy is your own.
+            parts: the classes of any `model`, `explorer` or `pricing` of your own that it was given.
             group: of any size, however many processes saved. `users` then says which of them each holds.
 
         Returns:
@@ -579,11 +583,11 @@ class Provider:
         new._shards = shards_of(group)
         with new._shards.entered("load"):
             new._device = resolve_device(device)
-            saved = Saved.read(path, new._device, algorithm)
+            saved = Saved.read(path, new._device, algorithm, parts)
         new._recipe, new._unit, new._users, new._items, new._features, new._agent, new._timeline = saved
         return new
 
-    def _ahead(self) -> tuple[Policy, Belief]:
+    def _ahead(self) -> tuple[Algorithm, Belief]:
         """What the next offer will believe, and a copy of the policy. Believing leaves the history alone."""
         policy = copy.deepcopy(self._policy, {id(self._policy.history): self._policy.history})
         return policy, policy.believe()
@@ -609,7 +613,7 @@ class Provider:
         kept = of_users >= 0, of_items >= 0
         parts = self._recipe.only(*kept), users, items, self._features.only(*kept)
         agent = self._build(*parts)
-        agent.policy.take_feedback(self._agent.policy, of_users, of_items)
+        agent.policy.model.take_feedback(self._agent.policy.model, of_users, of_items)
         if self._timeline:
             self._timeline.shrink(self._builder(), self._builder(*parts), of_users, of_items)
         self._recipe, self._users, self._items, self._features = parts
@@ -619,4 +623,4 @@ class Provider:
         policy, log = self._agent.policy, self._timeline.log if self._timeline else None
         (_, users, items), waiting = policy.history.shape, len(log) - log.learnt if log else 0
         pairs = min(len(policy.history.keys) + waiting + feedback, users * items)
-        require_room(Footprint(users, items, policy.rank, pairs, demand), self._device)
+        require_room(Footprint(users, items, policy.model.rank, pairs, demand), self._device)

@@ -1,18 +1,34 @@
 """What a provider needs to build its policy again, after growing or loading."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 
+from ilap_torch import policies
 from ilap_torch.core.devices import device_memory
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
-from ilap_torch.core.memory import require_memory
+from ilap_torch.core.options import Options
 from ilap_torch.core.shards import shards
 from ilap_torch.market import SOLVERS, numeric_array
-from ilap_torch.policies import ALGORITHMS, Agent, Footprint, Policy, Problem, build_pricing, find_policy
+from ilap_torch.policies import (
+    ALGORITHMS,
+    PRICINGS,
+    Agent,
+    Algorithm,
+    AlgorithmClass,
+    Footprint,
+    Parts,
+    Pricing,
+    Problem,
+    build_pricing,
+    choose_parts,
+    find_algorithm,
+    replaced_parts,
+)
 from ilap_torch.provider._features import Features
 from ilap_torch.provider._vocabulary import Vocabulary
 
@@ -22,11 +38,15 @@ _ID_BYTES = 250
 
 @dataclass(frozen=True)
 class Recipe:
-    """Everything is on the policy's scale, where the top reward is 1, and every default is filled in."""
+    """Everything is on the policy's scale, where the top reward is 1, and every default is filled in.
 
-    policy_class: type[Policy]
+    `replaced` has any model or explorer that stands in for the algorithm's own, and `options` are those of both.
+    """
+
+    algorithm: AlgorithmClass
+    replaced: dict[str, Any]
     options: dict[str, Any]
-    pricing: dict[str, Any]
+    pricing: Pricing
     rank: int
     noise: float | None
     seed: int
@@ -36,48 +56,57 @@ class Recipe:
     def checked(
         cls, algorithm: Any, rank: Any, noise: Any, seed: Any, pricing: Any, solver: Any, options: dict, unit: float
     ) -> "Recipe":
-        """From a provider's arguments, whose top reward is `unit`."""
-        policy_class = find_policy(algorithm)
-        given = dict(pricing) if isinstance(pricing, Mapping) else {"name": pricing}
-        given |= {key: options.pop(key) for key in ("risk", "floor", "nu", "capped") if key in options}
-        rule = build_pricing(given.pop("name", None) or policy_class.default_pricing, **given)
+        """Make the recipe from a provider's arguments, whose top reward is `unit`."""
+        algorithm = find_algorithm(algorithm)
+        rule = _pricing_rule(pricing, algorithm.default_pricing)
+        of_rules = {name for each in (type(rule), *PRICINGS.values()) for name in each.defaults()}
+        of_rules -= choose_parts(algorithm, _without(options, of_rules)).option_values().keys()
+        rule = rule.with_options({name: options[name] for name in of_rules & options.keys()})
         if rule.floor:
-            rule = replace(rule, floor=rule.floor / unit)
-        for key in ("initial_estimate", "initial_error"):
-            if options.get(key) is not None:
-                options[key] = numeric_array(key, options[key]) / unit
+            rule = rule.with_options({"floor": rule.floor / unit})
+
+        options = _without(options, of_rules)
+        for name in ("initial_estimate", "initial_error"):
+            if options.get(name) is not None:
+                options[name] = numeric_array(name, options[name]) / unit
+        parts = choose_parts(algorithm, options)
         return cls(
-            policy_class,
-            _plain(policy_class.defaults() | options),
-            _plain({"name": rule.name, **asdict(rule)}),
+            algorithm,
+            {role: getattr(parts, role) for role in replaced_parts(options)},
+            _plain(parts.option_values()),
+            rule,
             check_whole("rank", rank),
             None if noise is None else check_number("noise", noise, 0) / unit,
             check_whole("seed", seed, 0),
             check_choice("solver", solver, SOLVERS),
         )
 
+    @cached_property
+    def parts(self) -> Parts:
+        """The model and the explorer, which have not started."""
+        return choose_parts(self.algorithm, self.replaced | self.options)
+
     def build(
         self, of_users: Vocabulary, of_items: Vocabulary, described: Features, unit: float, device: torch.device
     ) -> Agent:
-        """With a policy that has seen nothing. An empty side gets one idle place, so that every tensor exists."""
-        (user_features, features), users, items = described.matrices(), max(len(of_users), 1), max(len(of_items), 1)
+        """Return an agent that has seen nothing. An empty side gets one idle place, so that every tensor exists."""
+        users, items = max(len(of_users), 1), max(len(of_items), 1)
+        user_features, features = described.matrices()
         shards().require_same("their items or item features", of_items.ids, features)
-        plain = sorted((name, value) for name, value in self.options.items() if not isinstance(value, torch.Tensor))
-        shards().require_same("their settings", replace(self, options={}), plain, unit, device.type)
+        shards().require_same("their settings", _without_tensors(self.stored()), unit, device.type)
         if features is not None:
             features = np.pad(features, ((0, items - len(features)), (0, 0)))[None]
         if user_features is not None:
             user_features = user_features[None]
+
         rank = min(self.rank, max(shards().sum(len(of_users)), 1), items)
-        widest = rank if features is None or self.policy_class.takes_features else max(rank, features.shape[2])
+        widest = rank if features is None or self.parts.model.takes_features else max(rank, features.shape[2])
         require_room(Footprint(users, items, widest), device)
-        options = dict(self.options)
-        if (initial := self._initial_matrix(users, items)) is not None:
-            options["initial_estimate"] = initial
-        pricing = build_pricing(**self.pricing)
-        problem = Problem(users, items, rank, self.noise, features, seed=self.seed, pricing=pricing, solver=self.solver)
-        problem = replace(problem, user_features=user_features, unit=unit)
-        return Agent(self.policy_class.build(problem, options)).to(device)
+        problem = Problem(users, items, rank, self.noise, features, seed=self.seed, solver=self.solver)
+        problem = replace(problem, pricing=self.pricing, user_features=user_features, unit=unit)
+        initial = self._initial_matrix(users, items)
+        grown = {} if initial is None else {"initial_estimate": initial}
+        return Agent(Algorithm(problem, self.parts, **grown)).to(device)
 
     def only(self, users: np.ndarray, items: np.ndarray) -> "Recipe":
         """For the `users` [N] and the `items` [M] that stay."""
@@ -103,18 +132,66 @@ class Recipe:
         return replace(self, options=self.options | {"likelihood": "purchase"})
 
     def stored(self) -> dict[str, Any]:
-        """Plain values. The class is stored by name, and a file never causes an import."""
-        content, policy_class = dict(vars(self)), self.policy_class
-        del content["policy_class"]
-        name = next((name for name, each in ALGORITHMS.items() if each is policy_class), policy_class.__qualname__)
-        return {"algorithm": name, **content}
+        """Return plain values. Classes are stored by name, and a file never causes an import."""
+        names = {algorithm: name for name, algorithm in ALGORITHMS.items()}
+        return {
+            "algorithm": names.get(self.algorithm, self.algorithm.__qualname__),
+            "replaced": {role: type(part).__qualname__ for role, part in sorted(self.replaced.items())},
+            "options": self.options,
+            "pricing": _plain({"name": self.pricing.name, **self.pricing.option_values()}),
+            "rank": self.rank,
+            "noise": self.noise,
+            "seed": self.seed,
+            "solver": self.solver,
+        }
 
     @classmethod
-    def restored(cls, stored: dict[str, Any], custom: type[Policy] | None) -> "Recipe":
-        name = stored.pop("algorithm")
-        if name not in ALGORITHMS and (custom is None or custom.__qualname__ != name):
+    def restored(cls, stored: dict[str, Any], custom: AlgorithmClass | None, parts: Iterable[Any]) -> "Recipe":
+        """Undo `stored`. A `custom` algorithm and the classes of any `parts` are the caller's own."""
+        name = stored["algorithm"]
+        algorithm = custom if custom and custom.__qualname__ == name else _built_in(name, ALGORITHMS)
+        if algorithm is None:
             raise InputError(f"This provider uses your own policy. Load it with algorithm={name}.")
-        return cls(ALGORITHMS.get(name) or custom, **stored)  # type: ignore[arg-type]
+        known = [*parts, algorithm.default_pricing]
+        options = stored["options"]
+        replaced = {role: _part(name, options, known) for role, name in stored["replaced"].items()}
+        pricing = _part(stored["pricing"]["name"], stored["pricing"], known)
+        settings = {name: stored[name] for name in ("rank", "noise", "seed", "solver")}
+        return cls(algorithm, replaced, options, pricing, **settings)
+
+
+def _built_in(name: str, by_name: Mapping[str, Any]) -> Any:
+    """Return the class with this short name, or the one that `policies` exports under it, or None."""
+    if name in by_name:
+        return by_name[name]
+    return getattr(policies, name) if name in policies.__all__ else None
+
+
+def _part(name: str, options: Mapping[str, Any], known: Iterable[Any]) -> Any:
+    """Make the part whose class was stored under this name, with those of the `options` that it has."""
+    classes = {kind.__qualname__: kind for kind in (each if isinstance(each, type) else type(each) for each in known)}
+    kind = classes.get(name) or _built_in(name, PRICINGS)
+    if not (isinstance(kind, type) and issubclass(kind, Options)):
+        raise InputError(f"This provider uses a part of your own. Load it with parts=[{name}].")
+    return kind(**{option: options[option] for option in kind.defaults() if option in options})
+
+
+def _pricing_rule(given: Any, usual: Pricing) -> Pricing:
+    """Return the rule that a provider's `pricing` stands for: itself, a name, or a mapping of `name` and options."""
+    if isinstance(given, Pricing):
+        return given
+    options = dict(given) if isinstance(given, Mapping) else {"name": given}
+    name = options.pop("name", None)
+    return build_pricing(name, **options) if name else usual.with_options(options)
+
+
+def _without(options: Mapping[str, Any], names: set[str]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name not in names}
+
+
+def _without_tensors(stored: dict[str, Any]) -> dict[str, Any]:
+    plain = [(name, value) for name, value in stored["options"].items() if not isinstance(value, torch.Tensor)]
+    return stored | {"options": sorted(plain)}
 
 
 def require_room(size: Footprint, device: torch.device) -> None:
@@ -122,8 +199,9 @@ def require_room(size: Footprint, device: torch.device) -> None:
     ids = _ID_BYTES * (size.users + size.items)
     # Between rounds, growing and saving each hold a copy of the state for a moment.
     learning = size.state + max(size.state, size.working(device))
-    require_memory(ids + (learning if device.type == "cpu" else 2 * size.state), what, cure)
-    require_memory(learning, f"{what} on {device},", cure, device_memory(device))
+    shards().require_memory(ids + (learning if device.type == "cpu" else 2 * size.state), what, cure)
+    if device.type != "cpu":
+        shards().require_memory(learning, f"{what} on {device},", cure, device_memory(device), str(device))
 
 
 def _plain(options: dict[str, Any]) -> dict[str, Any]:

@@ -1,14 +1,15 @@
 """What a provider is made of, as it is saved and as it is loaded."""
 
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import torch
 
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.shards import shards
-from ilap_torch.policies import Agent, Policy
+from ilap_torch.policies import Agent, AlgorithmClass
 from ilap_torch.provider._features import Features
 from ilap_torch.provider._recipe import Recipe
 from ilap_torch.provider._timeline import Timeline
@@ -35,13 +36,15 @@ class Saved(NamedTuple):
     timeline: Timeline | None
 
     def write(self, path: Place) -> None:
+        recipe = self.recipe.stored()
+        archive.require_storable("An option", recipe)
         content = {
-            "recipe": self.recipe.stored(),
+            "recipe": recipe,
             "max_reward": self.unit,
             "users": stored_ids(self.users.ids),
             "items": stored_ids(self.items.ids),
             **self.features.stored(),
-            "agent": self.agent.state_dict(),
+            "agent": self.agent.stored(),
             "timeline": self.timeline and self.timeline.stored(),
         }
         if not isinstance(path, str | PathLike):
@@ -57,17 +60,17 @@ class Saved(NamedTuple):
         parts.save(index, _KIND, content, len(self.users))
 
     @classmethod
-    def read(cls, path: Place, device: torch.device, algorithm: type[Policy] | None) -> "Saved":
+    def read(cls, path: Place, device: torch.device, algorithm: AlgorithmClass | None, own: Iterable[Any]) -> "Saved":
         try:
             pieces = parts.load(_file(path), _KIND, lambda saved: len(saved["users"]))
             saved = pieces[0].state
-            recipe, unit = Recipe.restored(saved["recipe"], algorithm), saved["max_reward"]
+            recipe, unit = Recipe.restored(saved["recipe"], algorithm, own), saved["max_reward"]
             ids = [name for each in pieces for name in each.state["users"][each.users.start : each.users.stop]]
             users, items = Vocabulary("user", restored_ids(ids)), Vocabulary("item", restored_ids(saved["items"]))
             features = Features.restored(saved)
             agent = recipe.build(users, items, features, unit, device)
             timeline = saved["timeline"] and Timeline.restored([each.at("timeline") for each in pieces], agent.policy)
-            agent.load_pieces([each.at("agent") for each in pieces])
+            agent.restore([each.at("agent") for each in pieces])
         except (KeyError, TypeError, RuntimeError) as error:
             raise InputError(f"{path} is damaged: its parts do not fit together. Restore it from a copy.") from error
         return cls(recipe, unit, users, items, features, agent, timeline)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilap_torch.core.shards import shards
-from ilap_torch.policies import Policy, joined_state
+from ilap_torch.policies import Algorithm, joined_state
 from ilap_torch.provider._events import EventLog, as_events
 from ilap_torch.storage.parts import Piece
 
@@ -26,7 +26,7 @@ _MOST_LATE = 0.25
 # A log without ids holds at most so many events, or so many for each pair. Then half that many of the latest stay.
 _LONG, _LONG_PER_PAIR = 2**17, 4
 
-Build = Callable[[], Policy]
+Build = Callable[[], Algorithm]
 
 
 class Checkpoint(NamedTuple):
@@ -36,13 +36,13 @@ class Checkpoint(NamedTuple):
     state: dict[str, Any] | None
 
     @classmethod
-    def of(cls, time: float, policy: Policy) -> "Checkpoint":
-        return cls(time, copy.deepcopy(policy.state_dict()) if policy.has_feedback else None)
+    def of(cls, time: float, policy: Algorithm) -> "Checkpoint":
+        return cls(time, copy.deepcopy(policy.stored()) if policy.model.rewards_seen else None)
 
-    def policy(self, build: Build) -> Policy:
+    def policy(self, build: Build) -> Algorithm:
         policy = build()
         if self.state is not None:
-            policy.load_state_dict(self.state)
+            policy.restore(self.state)
         return policy
 
 
@@ -62,7 +62,7 @@ class Timeline:
     watermark: float = inf
 
     @classmethod
-    def begun(cls, policy: Policy, width: int) -> "Timeline":
+    def begun(cls, policy: Algorithm, width: int) -> "Timeline":
         """After whatever the policy has observed, for events of so many numbers."""
         return cls(EventLog(width), [Checkpoint.of(-inf, policy)])
 
@@ -70,12 +70,16 @@ class Timeline:
     def is_settled(self) -> bool:
         return not self.log.waiting and self.log.undone == inf
 
-    def settle(self, policy: Policy, build: Build) -> Policy:
+    def settle(self, policy: Algorithm, build: Build) -> Algorithm:
         """This policy, or a new one from `build`, when it has learnt the log as it stands."""
         log, new, group = self.log, self.log.rows(self.log.learnt), shards()
         first = -group.max(-float(new[:, 0].min(initial=inf)))
         earliest = min(log.undone, first, self.watermark)
-        own = [len(log), len(policy.history.keys) + len(new), (new[:, 0] <= self.until).sum() * policy.minds_order]
+        own = [
+            len(log),
+            len(policy.history.keys) + len(new),
+            (new[:, 0] <= self.until).sum() * policy.model.minds_order,
+        ]
         size, pairs, late, with_ids = group.sum(np.array([*own, log.has_ids], np.int64)).tolist()
         most = max(_LONG, _LONG_PER_PAIR * pairs)
         long = not with_ids and size > most
@@ -95,39 +99,39 @@ class Timeline:
             # Events that reach far back are a backfill, and say nothing of how late others will be.
             recent = late and group.sum(int((times > first).sum())) <= _MOST_LATE * group.sum(len(times))
             self.watermark = first if recent else inf if first < inf else self.watermark
-            policy = self._learn_again(policy, build, float(pause) if policy.minds_order or long else -inf)
+            policy = self._learn_again(policy, build, float(pause) if policy.model.minds_order or long else -inf)
         if long and self.checkpoints[1:]:
             log.keep(after=self.checkpoints[1].time)
             self.checkpoints = [self.checkpoints[1]._replace(time=-inf)]
         log.learnt, log.undone, log.waiting, self.until = len(log), inf, False, log.latest
         return policy
 
-    def _learn_again(self, present: Policy, build: Build, pause: float) -> Policy:
+    def _learn_again(self, present: Algorithm, build: Build, pause: float) -> Algorithm:
         """From the last checkpoint, with a new one at the time `pause`."""
         start, rows = self.checkpoints[-1], self.log.rows()
         policy, times = start.policy(build), rows[:, 0]
         self.changed = min(self.changed, start.time)
         if shards().any(len(early := rows[(times > start.time) & (times <= pause)])):
             self._learn(policy, early)
-            policy.catch_up()
+            policy.model.catch_up()
             self.checkpoints[1:] = [Checkpoint.of(pause, policy)]
         self._learn(policy, rows[(times > max(start.time, pause)) & (times <= self.watermark)])
         if shards().any(len(last := rows[times > max(start.time, pause, self.watermark)])):
-            policy.observe_unjudged([as_events(last)])
-        policy.succeed(present)
+            policy.model.observe_unjudged([as_events(last)])
+        policy.model.succeed(present.model)
         return policy
 
-    def _learn(self, policy: Policy, rows: np.ndarray) -> None:
+    def _learn(self, policy: Algorithm, rows: np.ndarray) -> None:
         """In steps of about equal size. Equal times stay together."""
         if not (count := shards().sum(len(rows))):
             return
-        if not policy.minds_order:
+        if not policy.model.minds_order:
             return policy.observe([as_events(rows)])
-        rows, alarms = rows[np.argsort(rows[:, 0], kind="stable")], policy.alarms()
+        rows, alarms = rows[np.argsort(rows[:, 0], kind="stable")], policy.model.alarms()
         size = ceil(count / ceil(_STEPS * sqrt(count / shards().sum(len(self.log)))))
         starts = np.searchsorted(rows[:, 0], np.unique(_ranked(rows[:, 0], np.arange(0, count, size))))
-        policy.replay([[as_events(step)] for step in np.split(rows, starts[1:])])
-        if policy.alarms() > alarms:
+        policy.model.replay([[as_events(step)] for step in np.split(rows, starts[1:])])
+        if policy.model.alarms() > alarms:
             self.changed = shards().max(float(rows[:, 0].max(initial=self.changed)))
 
     def grow(self, before: Build, after: Build) -> None:
@@ -143,7 +147,8 @@ class Timeline:
         """Move the users and items to these places, and forget those in -1."""
         start = self.checkpoints[0]
         if start.state is not None:
-            (policy := after()).take_feedback(start.policy(before), users, items)
+            policy = after()
+            policy.model.take_feedback(start.policy(before).model, users, items)
             start = Checkpoint.of(start.time, policy)
         self.log.keep(users=users, items=items)
         self.checkpoints, self.log.undone = [start], -inf
@@ -152,7 +157,7 @@ class Timeline:
         return vars(self) | {"log": self.log.stored(), "checkpoints": list(map(tuple, self.checkpoints))}
 
     @classmethod
-    def restored(cls, pieces: Sequence[Piece], policy: Policy) -> "Timeline":
+    def restored(cls, pieces: Sequence[Piece], policy: Algorithm) -> "Timeline":
         """For the users of these pieces of what was `stored`, who are those of a new `policy`."""
         stored = pieces[0].state
         checkpoints = [

@@ -74,7 +74,7 @@ def _bands(axes: Axes, setting: Setting, tables: list[pd.DataFrame]) -> None:
 
 def _reference(axes: Axes, setting: Setting, metric: str, label: str, window: int = 1) -> None:
     """A dashed line for each distinct set of markets."""
-    longest = {run.world: run for run in sorted(setting.runs, key=lambda run: len(run.metrics))}
+    longest = {(run.world, run.config["seed"]): run for run in sorted(setting.runs, key=lambda run: len(run.metrics))}
     for place, run in enumerate(longest.values()):
         axes.plot(run.by_round(metric, window).mean(axis=1), label=None if place else label, **_REFERENCE)
 

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import pandas as pd
 
 from ilap_torch.data.tables import spreadsheet_safe
@@ -29,6 +30,7 @@ def write_files(root: Path, out: Path) -> Path:
     ]
     for name in ("totals", "differences"):
         _write_table(out / f"{name}.csv", pd.concat([section[name] for section in sections]))
+    write_atomically(out / "totals.tex", _latex([section["totals"] for section in sections]).encode())
     _write_table(out / "curves.csv", pd.concat(map(curves, settings)))
 
     page = {"sections": sections, "skipped": skipped, "headings": TOTALS, "colour": colour, "number": _number}
@@ -42,7 +44,8 @@ def _draw(setting: Setting, out: Path) -> list[tuple[str, str]]:
     for name, caption, figure in figures(setting):
         for extension in ("pdf", "png"):
             picture = io.BytesIO()
-            with warnings.catch_warnings():
+            # Journals refuse the Type 3 fonts that Matplotlib embeds by default. 42 is TrueType.
+            with warnings.catch_warnings(), matplotlib.rc_context({"pdf.fonttype": 42}):
                 # The page's tables show the names that the figures' font cannot.
                 warnings.filterwarnings("ignore", "Glyph")
                 figure.savefig(picture, format=extension, dpi=150)
@@ -57,6 +60,25 @@ def _write_table(path: Path, table: pd.DataFrame) -> None:
     text = dict(untyped.map(lambda cell: spreadsheet_safe(cell) if isinstance(cell, str) else cell).items())
     # Quoted, so that a spreadsheet which splits on semicolons finds no formula inside a name either.
     write_atomically(path, table.assign(**text).to_csv(index=False, quoting=csv.QUOTE_NONNUMERIC).encode())
+
+
+def _latex(tables: list[pd.DataFrame]) -> str:
+    """Return a booktabs table for each setting's totals."""
+    written = []
+    for table in tables:
+        text = pd.DataFrame({"run": table["run"]})
+        for metric, heading in TOTALS.items():
+            text[heading] = list(map(_with_deviation, table[metric], table[f"{metric}_std"]))
+        text["exponent"] = table["growth_exponent"].map(_number)
+        # Without the braces, a name that begins with * or [ would become part of the line break before it.
+        styled = text.style.hide().format("{{{}}}", subset="run", escape="latex")
+        written.append(f"% {' '.join(table['setting'].iloc[0].split())}")
+        written.append(styled.to_latex(hrules=True, column_format="l" + "r" * (text.shape[1] - 1)))
+    return "\n".join(written)
+
+
+def _with_deviation(mean: float, deviation: float) -> str:
+    return _number(mean) if pd.isna(deviation) else rf"{_number(mean)} $\pm$ {_number(deviation)}"
 
 
 def _number(value: float) -> str:

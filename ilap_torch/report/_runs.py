@@ -3,7 +3,7 @@
 import logging
 import re
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +22,10 @@ _SETTING = (
     "rewards",
     "drift.every",
 )
-# Runs that agree on these face the same markets, so their instances can be paired.
-_WORLD = ("dataset.", "market.", "drift.", "seed", "noise", "rewards", "typos", "warm_start")
+# Runs that agree on these face the same markets in each instance of a seed, so those can be paired.
+_WORLD = ("dataset.", "market.", "drift.", "noise", "rewards", "typos", "warm_start")
+# A longer number comes from a search, and is rounded in labels.
+_LONGEST_NUMBER = 12
 # Keys that follow another unless the user sets them.
 _FOLLOWERS = {
     "algorithm.rank": "rank",
@@ -35,13 +37,18 @@ _FOLLOWERS = {
 
 @dataclass
 class Run:
-    """`config` is under dotted keys. `summary` is None while the run is unfinished."""
+    """A run may pool those of several seeds. Its `metrics` name each instance by its seed too.
+
+    `config` is what was used and `asked` what was asked for, both under dotted keys. `summary` is None while the run
+    is unfinished.
+    """
 
     name: str
     config: dict[str, Any]
     metrics: pd.DataFrame
     summary: dict[str, Any] | None
     prices: pd.DataFrame | None
+    asked: dict[str, Any] = field(default_factory=dict)
     label: str = ""
 
     @property
@@ -86,7 +93,7 @@ def load_settings(root: Path) -> tuple[list[Setting], list[str]]:
         logger.warning("Left out: %s", reason)
 
     settings, slugs = [], Counter[str]()
-    for runs in grouped.values():
+    for runs in map(_pooled, grouped.values()):
         _label(runs)
         title = _title(runs[0].config)
         slug = re.sub(r"[^a-z0-9]+", "-", title.lower()).strip("-")[:80]
@@ -100,12 +107,40 @@ def _load(folder: RunFolder, root: Path) -> Run:
     metrics = folder.read_metrics(config["instances"])
     if metrics.empty:
         raise InputError(f"{folder.path} is unfinished, and has not played a round yet.")
+    metrics = metrics.assign(instance=f"{config['seed']}/" + metrics["instance"].astype(str))
     try:
         prices = pd.read_csv(folder.prices, usecols=["true_price", "equilibrium_price"], dtype=float)
     except (OSError, ValueError):
         prices = None
     name = folder.path.relative_to(root).as_posix() if folder.path != root else root.resolve().name
-    return Run(name, config, metrics, folder.read_summary(config["rounds"]), prices)
+    return Run(name, config, metrics, folder.read_summary(config["rounds"]), prices, flattened(folder.read_request()))
+
+
+def _pooled(runs: list[Run]) -> list[Run]:
+    """Join the runs that differ only in their seed, and have come equally far."""
+    pools = defaultdict(list)
+    copies = Counter[str]()
+    for run in runs:
+        settings = [item for item in run.config.items() if not item[0].startswith((*OPERATIONAL, "instances", "seed"))]
+        kind = repr((sorted(settings), run.rounds, run.summary is None))
+        # A second run of one seed repeats the first, so it adds no evidence and stays apart.
+        same = f"{kind} {run.config['seed']}"
+        copies[same] += 1
+        pools[kind, copies[same]].append(run)
+    return [_joined(pool) for pool in pools.values()]
+
+
+def _joined(runs: list[Run]) -> Run:
+    seeds = ",".join(map(str, sorted(run.config["seed"] for run in runs)))
+    prices = [run.prices for run in runs if run.prices is not None]
+    return Run(
+        name=" + ".join(run.name for run in runs),
+        config=runs[0].config | {"seed": seeds},
+        metrics=pd.concat([run.metrics for run in runs], ignore_index=True),
+        summary=runs[0].summary,
+        prices=pd.concat(prices, ignore_index=True) if prices else None,
+        asked=runs[0].asked | {"seed": seeds},
+    )
 
 
 def _title(config: dict[str, Any]) -> str:
@@ -117,15 +152,7 @@ def _title(config: dict[str, Any]) -> str:
 
 def _label(runs: list[Run]) -> None:
     for run in runs:
-        swept = []
-        for key, value in run.config.items():
-            # Algorithms differ in their options anyway, so those are compared within one algorithm.
-            own = key.startswith(("algorithm.", "pricing."))
-            peers = [peer for peer in runs if not own or peer.algorithm == run.algorithm]
-            follows = key in _FOLLOWERS and all(p.config.get(key) == p.config[_FOLLOWERS[key]] for p in peers)
-            differs = any(peer.config.get(key, value) != value for peer in peers)
-            if differs and not follows and not key.startswith((*OPERATIONAL, "instances")):
-                swept.append(f"{key.removeprefix('algorithm.').removesuffix('.name')}={str(value)[:40]}")
+        swept = [_named(key, value) for key, value in run.config.items() if _sets_apart(key, run, runs)]
         run.label = " ".join([run.algorithm, *swept])
     copies = Counter(run.label for run in runs)
     for run in runs:
@@ -133,3 +160,28 @@ def _label(runs: list[Run]) -> None:
             run.label += f" [{run.name}]"
         if run.summary is None:
             run.label += f" (unfinished: {run.rounds} of {run.config['rounds']} rounds)"
+
+
+def _sets_apart(key: str, run: Run, runs: list[Run]) -> bool:
+    # A pricing rule's name says which class it has.
+    if key.startswith((*OPERATIONAL, "instances", "pricing._target_")):
+        return False
+    # Algorithms differ in their options anyway, so those are compared within one algorithm.
+    is_own = key.startswith(("algorithm.", "pricing."))
+    peers = [peer for peer in runs if not is_own or peer.algorithm == run.algorithm]
+    if key in _FOLLOWERS and all(peer.config.get(key) == peer.config[_FOLLOWERS[key]] for peer in peers):
+        return False
+    # A setting that was only settled by another, as gamma is by the radius, says nothing more.
+    if all(peer.asked.get(key) == run.asked.get(key) for peer in peers):
+        return False
+    value = run.config[key]
+    # A part that a peer does not replace is a difference. An option that a peer lacks is none.
+    absent = None if key.endswith("._target_") else value
+    return any(peer.config.get(key, absent) != value for peer in peers)
+
+
+def _named(key: str, value: Any) -> str:
+    if key.endswith("._target_"):
+        key, value = key.removesuffix("._target_"), str(value).rpartition(".")[2]
+    text = f"{value:.4g}" if isinstance(value, float) and len(str(value)) > _LONGEST_NUMBER else str(value)
+    return f"{key.removeprefix('algorithm.').removesuffix('.name')}={text[:40]}"

@@ -43,10 +43,11 @@ def paired_differences(setting: Setting) -> pd.DataFrame:
     cumulative = [{metric: run.by_round(metric).cumsum() for metric in _PAIRED} for run in setting.runs]
     rows = []
     for (first, ours), (second, theirs) in combinations(zip(setting.runs, cumulative, strict=True), 2):
-        if first.world == second.world:
+        in_both = ours["regret"].columns.intersection(theirs["regret"].columns)
+        if first.world == second.world and len(in_both):
             rounds = min(first.rounds, second.rounds)
             for metric in _PAIRED:
-                gaps = (ours[metric].loc[rounds] - theirs[metric].loc[rounds]).dropna()
+                gaps = ours[metric].loc[rounds, in_both] - theirs[metric].loc[rounds, in_both]
                 mean, margin = gaps.mean(), stats.t.ppf(0.975, len(gaps) - 1) * gaps.sem()
                 names = setting.title, first.label, second.label, metric
                 rows.append((*names, rounds, len(gaps), mean, mean - margin, mean + margin))

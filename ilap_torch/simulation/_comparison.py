@@ -11,7 +11,7 @@ from ilap_torch.core.seeding import stream
 from ilap_torch.data import Synthetic
 from ilap_torch.market import worth
 from ilap_torch.matrices import Batch
-from ilap_torch.policies import Agent, Policy, Problem
+from ilap_torch.policies import Agent, Algorithm, AlgorithmClass, Problem, choose_parts
 from ilap_torch.simulation._environment import Environment, MarketRule
 
 _RANK, _NOISE, _INSTANCES, _WARM_START = 5, 0.2, 4, 0.3
@@ -33,7 +33,7 @@ class Comparison(NamedTuple):
 
 
 def compare(
-    policy_class: type[Policy],
+    algorithm: AlgorithmClass,
     device: torch.device,
     rounds: int = 10,
     shape: tuple[int, int] = (80, 60),
@@ -43,8 +43,9 @@ def compare(
     truths = [Synthetic(*shape, _RANK).truth(_RANK, stream(0, k, "truth")) for k in range(_INSTANCES)]
     worlds = [Environment(truth.means, MarketRule(), _NOISE, instance=k) for k, truth in enumerate(truths)]
     features = np.stack([truth.features for truth in truths])
+    parts = choose_parts(algorithm, options)
     reference, subject = (
-        Agent(policy_class.build(Problem(*shape, _RANK, _NOISE, features, range(_INSTANCES), dtype=dtype), options))
+        Agent(Algorithm(Problem(*shape, _RANK, _NOISE, features, range(_INSTANCES), dtype=dtype), parts))
         for dtype in (torch.float64, torch.float32)
     )
     subject.to(device)

@@ -1,12 +1,11 @@
 """The figures that say why a run scores as it does. Taking them changes neither the policy nor any random stream."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ilap_torch.core.devices import peak_memory, to_host
 from ilap_torch.core.seeding import stream
@@ -22,32 +21,24 @@ _SAMPLE = 4096
 _PICTURED = 48
 
 
-class Diagnosis(NamedTuple):
-    """One round's figures for each instance, and the same corner of the first instance's `estimate` and `truth`."""
+class Picture(NamedTuple):
+    """This is the same corner of the first instance's `estimate` and `truth`."""
 
-    rows: list[dict[str, float]]
     estimate: np.ndarray
     truth: np.ndarray
 
+    @classmethod
+    def of(cls, belief: Belief, environment: Environment) -> "Picture":
+        return cls(_corner(Batch.of(belief.mean)[0]), _corner(environment.truth))
 
-def diagnose(
-    environments: Sequence[Environment], round_number: int, belief: Belief, errors: Batch, logged: Mapping[str, Tensor]
-) -> Diagnosis:
-    """Join what the policy has `logged` to the figures that need the truth, which is `errors` from its belief."""
-    figures = dict(logged)
+
+def diagnose(environments: Sequence[Environment], belief: Belief, errors: Batch) -> dict[str, list[float]]:
+    """Return each instance's figures that no policy can log. The truth is `errors` from its belief."""
+    figures = {"learning/rmse": list(map(_sampled_error, environments, errors))}
     if belief.confidence is not None:
-        figures["confidence/coverage"] = belief.confidence.coverage(errors)
-    columns = {name: to_host(figures[name].flatten()).tolist() for name in sorted(figures)}
-    memory = shards().max(peak_memory(errors[0].device))
-
-    rows = []
-    for place, environment in enumerate(environments):
-        row: dict[str, float] = {"instance": environment.instance, "round": round_number}
-        row["learning/rmse"] = _sampled_error(environment, errors[place])
-        row |= {name: column[place] for name, column in columns.items()}
-        row["device/memory"] = memory
-        rows.append(row)
-    return Diagnosis(rows, _corner(Batch.of(belief.mean)[0]), _corner(environments[0].truth))
+        figures["confidence/coverage"] = to_host(belief.confidence.coverage(errors).flatten()).tolist()
+    figures["device/memory"] = [shards().max(peak_memory(errors.device))] * len(environments)
+    return figures
 
 
 def _sampled_error(environment: Environment, errors: LazyMatrix) -> float:

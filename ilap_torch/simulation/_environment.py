@@ -1,15 +1,18 @@
 """One simulated instance: its markets, its noisy rewards, and the scores of an offer."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
-from ilap_torch.core.errors import check_choice, check_number, check_whole
+from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.core.low_rank import LowRank
+from ilap_torch.core.options import Options
 from ilap_torch.core.seeding import stream
 from ilap_torch.core.shards import shards
+from ilap_torch.core.users_code import running
 from ilap_torch.market import Allocation, Market, Metrics, Offer, as_matrix, clear, whole_numbers, worth
 from ilap_torch.policies import Events, Feedback, Purchases
 from ilap_torch.simulation._drift import Drift
@@ -21,15 +24,25 @@ _SPENDING = 0.7
 _WARM_BLOCK = 2**20
 
 
-@dataclass(frozen=True)
-class MarketRule:
-    """How capacities and demands are drawn, as in the paper's last appendix.
+class MarketRule(Options):
+    """A market rule draws the capacities and the demands. This one does so as in the paper's last appendix.
 
-    Attributes:
+    A subclass declares any further options as annotated class attributes, and writes `draw`.
+
+    Args:
         dynamic: draw anew each round, rather than once.
         activity: the chance that a user wants anything.
         demand: how many items an active user wants.
         capacities: a number or one for each item. None draws each from 1..ceil(total demand / items).
+
+    Example:
+        >>> class Scarce(MarketRule):
+        ...     seats: int = 1
+        ...
+        ...     def draw(self, users, items, generator):
+        ...         return Market(capacities=np.full(items, self.seats), demands=np.ones(users, int))
+        >>> Scarce(seats=2).draw(3, 2, np.random.default_rng(0)).capacities
+        array([2, 2])
     """
 
     dynamic: bool = False
@@ -43,6 +56,7 @@ class MarketRule:
         check_whole("market.demand", self.demand)
 
     def draw(self, users: int, items: int, generator: np.random.Generator) -> Market:
+        """Return a round's `capacities` [M] and `demands` [N], drawn from the round's own `generator`."""
         demands = (generator.random(users) < self.activity) * min(int(self.demand), items)
         if self.capacities is not None:
             return Market(whole_numbers("market.capacities", self.capacities, items), demands)
@@ -92,8 +106,16 @@ class Environment:
         self._solved: tuple[float, np.ndarray] | None = None
 
     def market(self, round_number: int) -> Market:
-        generator = stream(self.seed, self.instance, "market", round_number if self.rule.dynamic else 0)
-        return self.rule.draw(self.means.shape[0], self.means.shape[1], generator).only(self.users)
+        drawn_in = round_number if self.rule.dynamic else 0
+        generator = stream(self.seed, self.instance, "market", drawn_in)
+        with running(self.rule, partial(stream, self.seed, self.instance, "market rule", drawn_in)):
+            market = self.rule.draw(self.means.shape[0], self.means.shape[1], generator)
+        if not isinstance(market, Market) or (len(market.demands), len(market.capacities)) != self.means.shape:
+            name = type(self.rule).__name__
+            raise InputError(
+                f"{name}.draw must return a Market with a capacity for each item and a demand for each user."
+            )
+        return market.only(self.users)
 
     def warm_start(self, share: float) -> Events:
         """One reward each for a random `share` of the pairs, or an offer at a random price."""

@@ -6,24 +6,30 @@ from typing import NamedTuple
 from torch import nn
 
 from ilap_torch.core.devices import to_host
+from ilap_torch.core.errors import InputError
 from ilap_torch.core.shards import shards
 from ilap_torch.core.stopwatch import Stopwatch
 from ilap_torch.market import Offer
-from ilap_torch.policies import Agent, Policy, Purchases
-from ilap_torch.simulation._diagnostics import Diagnosis, diagnose
+from ilap_torch.policies import Agent, Algorithm, Purchases
+from ilap_torch.simulation._diagnostics import Picture, diagnose
 from ilap_torch.simulation._environment import Environment
 from ilap_torch.simulation._truth import TrueMeans, root_mean_square
 
 PHASES = ("learn", "solve", "price", "simulate")
+_TAKEN = {"instance", "round", "learning/rmse", "confidence/coverage", "device/memory"}
 
 
 class Played(NamedTuple):
-    """One round: each instance's metrics and offer, the seconds spent in each phase, and any diagnosis."""
+    """One round: each instance's metrics and offer, the seconds spent in each phase, and any diagnostics.
+
+    `figures` has a row for each instance, if the round was diagnosed or the policy logged anything in it.
+    """
 
     rows: list[dict[str, float]]
     offers: list[Offer]
     seconds: dict[str, float]
-    diagnosis: Diagnosis | None = None
+    figures: list[dict[str, float]]
+    picture: Picture | None = None
 
     @classmethod
     def joined(cls, groups: Sequence["Played"]) -> "Played":
@@ -31,23 +37,20 @@ class Played(NamedTuple):
         rows = [row for each in groups for row in each.rows]
         offers = [offer for each in groups for offer in each.offers]
         seconds = {phase: sum(each.seconds[phase] for each in groups) for phase in PHASES}
-        diagnoses = [each.diagnosis for each in groups if each.diagnosis]
-        if not diagnoses:
-            return cls(rows, offers, seconds)
-        figures = [row for each in diagnoses for row in each.rows]
-        return cls(rows, offers, seconds, diagnoses[0]._replace(rows=figures))
+        figures = [row for each in groups for row in each.figures]
+        return cls(rows, offers, seconds, figures, groups[0].picture)
 
 
 class Group(nn.Module):
     """The only place where a policy and the truth meet. The policy is passed markets and rewards."""
 
-    def __init__(self, policy: Policy, environments: Sequence[Environment]) -> None:
+    def __init__(self, policy: Algorithm, environments: Sequence[Environment]) -> None:
         super().__init__()
         self.agent, self.environments = Agent(policy), environments
         self.truth = TrueMeans([each.own for each in environments], policy.problem.dtype)
 
     @property
-    def policy(self) -> Policy:
+    def policy(self) -> Algorithm:
         return self.agent.policy
 
     def warm_start(self, share: float) -> None:
@@ -61,11 +64,14 @@ class Group(nn.Module):
                 truth = TrueMeans([each.own for each in environments], policy.problem.dtype)
                 self.truth = truth.to(policy.history.scatter.device)
             markets = [environment.market(round_number) for environment in environments]
-            with watch("learn"), policy.logging(diagnosed) as logged:
+            for part in policy.parts.values():
+                part.is_diagnosed = diagnosed
+            with watch("learn"):
                 offers, widths, belief = self.agent.offer(markets, watch)
             misses = self.truth.errors(belief.mean)
             errors = to_host(root_mean_square(misses))
-            diagnosis = diagnose(environments, round_number, belief, misses, logged) if diagnosed else None
+            diagnostics = diagnose(environments, belief, misses) if diagnosed else {}
+            picture = Picture.of(belief, environments[0]) if diagnosed else None
             del belief, misses
             feedback = [
                 each.feedback(offer.allocation, round_number, offer.prices[offer.allocation.items])
@@ -81,4 +87,18 @@ class Group(nn.Module):
                 if isinstance(events, Purchases):
                     paid = offer.prices[events.items[events.rewards == 1]]
                     row |= {"sales": shards().sum(len(paid)), "revenue": shards().sum(float(paid.sum()))}
-        return Played(rows, offers, watch.seconds, diagnosis)
+            figures = self._figures(round_number, diagnostics)
+        return Played(rows, offers, watch.seconds, figures, picture)
+
+    def _figures(self, round_number: int, diagnostics: dict[str, list[float]]) -> list[dict[str, float]]:
+        """Return each instance's row of these diagnostics, and of what the policy has logged."""
+        logged = {name: to_host(values).tolist() for name, values in self.policy.take_logged().items()}
+        if taken := logged.keys() & _TAKEN:
+            raise InputError(f"Cannot log {min(taken)!r}, since the run logs that itself. Choose another name.")
+        columns = sorted((logged | diagnostics).items())
+        if not columns:
+            return []
+        return [
+            {"instance": each.instance, "round": round_number} | {name: column[place] for name, column in columns}
+            for place, each in enumerate(self.environments)
+        ]

@@ -3,11 +3,11 @@
 import logging
 import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from time import sleep
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from ilap_torch.storage.files import writing
 
@@ -24,9 +24,12 @@ class Journal:
         self.path = path
         self.length, self._checksum = START
 
+    def read(self) -> bytes:
+        return self.path.read_bytes() if self.path.exists() else b""
+
     def holds(self, mark: Mark) -> bool:
         """Whether the file still begins with what it held at the mark."""
-        content = self.path.read_bytes()[: mark[0]] if self.path.exists() else b""
+        content = self.read()[: mark[0]]
         return (len(content), zlib.crc32(content)) == mark
 
     def rewind(self, mark: Mark) -> None:
@@ -66,3 +69,8 @@ class Journal:
                 logger.warning("%s is open in another program. Close it there, and the run will go on.", self.path)
             sleep(1)
             waited += 1
+
+
+def csv_lines(rows: Iterable[Iterable[Any]]) -> bytes:
+    """Format rows of numbers, or of names that need no quotes, as CSV."""
+    return "".join(",".join(map(str, row)) + "\n" for row in rows).encode()

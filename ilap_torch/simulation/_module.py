@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from time import perf_counter
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import torch
 from pytorch_lightning import LightningModule
+from pytorch_lightning.core.optimizer import LightningOptimizer
 from torch import nn
 
+from ilap_torch.core.errors import InputError
 from ilap_torch.simulation._group import PHASES, Group, Played
 from ilap_torch.simulation._tensorboard import EventLogger
 from ilap_torch.storage.parts import Piece
@@ -41,7 +44,7 @@ class Simulation(LightningModule):
         self, groups: list[Group], group_map: Callable[..., Iterable[Any]], parked: bool, diagnostics_every: int | None
     ) -> None:
         super().__init__()
-        # The policies take their own steps; there is nothing for autograd or an optimizer to do.
+        # The policies take their own steps, with their own optimisers if they have any.
         self.automatic_optimization = False
         self.groups, self.group_map, self.parked = groups, group_map, parked
         self.diagnostics_every = diagnostics_every
@@ -49,7 +52,7 @@ class Simulation(LightningModule):
         self.round = 0
         self.cumulative = {"regret": 0.0, "instability": 0.0}
         self.seconds = dict.fromkeys(("total", *PHASES), 0.0)
-        self.latest = Played([], [], {})
+        self.latest = Played([], [], {}, [])
 
     def configure_optimizers(self) -> None:
         return None
@@ -61,26 +64,47 @@ class Simulation(LightningModule):
         played = list(self.group_map(lambda group: self._play(group, round_number), self.groups))
         self.round = round_number
         self.latest = Played.joined(played)
-        rows, offers, seconds, diagnosis = self.latest
+        # Lightning's `global_step`, by which callbacks go, counts the steps of its stand-in for an optimizer.
+        cast(LightningOptimizer, self.optimizers()).step()
 
-        # From the end of the last step, so that logging and Lightning's own work count too.
-        before, self._clock = self._clock, perf_counter()
+        scalars = self._scalars(self.latest)
+        self.trainer.callback_metrics.update({tag: torch.tensor(value) for tag, value in scalars.items()})
+        self.trainer.progress_bar_metrics["regret"] = scalars["regret/round"]
+        if self.trainer.is_global_zero:
+            self._log(scalars)
+
+    def _scalars(self, played: Played) -> dict[str, float]:
+        """Add the round to the totals, and return each tag's mean over the instances."""
+        rows = played.rows
         scalars = {tag: float(np.mean([row[name] for row in rows])) for name, tag in _TAGS.items() if name in rows[0]}
-        for phase, spent in {"total": self._clock - before, **seconds}.items():
-            self.seconds[phase] += spent
-            scalars[f"time/{phase}"] = spent
         for name in self.cumulative:
             self.cumulative[name] += scalars[_TAGS[name]]
             scalars[f"{name}/cumulative"] = self.cumulative[name]
-        if diagnosis:
-            tags = diagnosis.rows[0].keys() - {"instance", "round"}
-            scalars |= {tag: float(np.mean([row[tag] for row in diagnosis.rows])) for tag in sorted(tags)}
-        for logger in self.loggers if self.trainer.is_global_zero else ():
-            logger.log_metrics(scalars, round_number)
-            if diagnosis and isinstance(logger, EventLogger):
-                logger.log_prices(np.concatenate([offer.prices for offer in offers]), round_number)
-                logger.log_estimate(diagnosis.estimate, diagnosis.truth, round_number)
-        self.trainer.progress_bar_metrics["regret"] = scalars["regret/round"]
+
+        # From the end of the last step, so that logging and Lightning's own work count too.
+        before, self._clock = self._clock, perf_counter()
+        for phase, spent in {"total": self._clock - before, **played.seconds}.items():
+            self.seconds[phase] += spent
+            scalars[f"time/{phase}"] = spent
+
+        for tag in sorted(_tags(played)):
+            if tag in scalars:
+                raise InputError(f"Cannot log {tag!r}, since the run logs that itself. Choose another name.")
+            scalars[tag] = float(np.mean([row[tag] for row in played.figures if tag in row]))
+        return scalars
+
+    def _log(self, scalars: dict[str, float]) -> None:
+        played = self.latest
+        # Diagnostics and a policy's own figures are logged in whichever round they come.
+        every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
+        if not every or self.round % every:
+            scalars = {tag: scalars[tag] for tag in _tags(played)}
+        for logger in self.loggers:
+            if scalars:
+                logger.log_metrics(dict(scalars), self.round)
+            if played.picture and isinstance(logger, EventLogger):
+                logger.log_prices(np.concatenate([offer.prices for offer in played.offers]), self.round)
+                logger.log_estimate(*played.picture, self.round)
 
     def _play(self, group: Group, round_number: int) -> Played:
         diagnosed = self.diagnostics_every is not None and round_number % self.diagnostics_every == 0
@@ -92,7 +116,7 @@ class Simulation(LightningModule):
 
     def progress(self) -> dict[str, Any]:
         """All that a later process needs to go on, as tensors and plain values."""
-        agents = [group.agent.state_dict() for group in self.groups]
+        agents = [group.agent.stored() for group in self.groups]
         return {"round": self.round, "cumulative": self.cumulative, "seconds": self.seconds, "agents": agents}
 
     def restore(self, pieces: Sequence[Piece]) -> None:
@@ -100,4 +124,9 @@ class Simulation(LightningModule):
         progress = pieces[0].state
         self.round, self.cumulative, self.seconds = (progress["round"], progress["cumulative"], progress["seconds"])
         for group, number in zip(self.groups, range(len(progress["agents"])), strict=True):
-            group.agent.load_pieces([each.at("agents", number) for each in pieces])
+            group.agent.restore([each.at("agents", number) for each in pieces])
+
+
+def _tags(played: Played) -> set[str]:
+    """Return the names of the round's diagnostics, and of what the policy has logged."""
+    return {tag for row in played.figures for tag in row} - {"instance", "round"}

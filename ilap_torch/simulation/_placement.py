@@ -8,7 +8,6 @@ import torch
 
 from ilap_torch.core.devices import device_memory, resolve_device
 from ilap_torch.core.errors import InputError, check_choice, check_whole
-from ilap_torch.core.memory import require_memory
 from ilap_torch.core.shards import shards
 from ilap_torch.policies import Footprint
 
@@ -77,11 +76,12 @@ def place(
     # The host holds a second copy of the state while it writes a checkpoint.
     held, each = instances * (state + size.state), group_size * working
     cure = "Use fewer instances, users, items or rounds, or a smaller warm_start or group_size."
-    require_memory(held + each * on_host, f"{instances:,} instances of {size},", cure)
+    shards().require_memory(held + each * on_host, f"{instances:,} instances of {size},", cure)
     if on_host:
         return Placement(group_size, max(min(workers, (room - held) // each), 1), parked=False)
     each = group_size * (state + working)
-    require_memory(each, f"On {device}, a group of {group_size:,} instances of {size},", cure, room)
+    what = f"On {device}, a group of {group_size:,} instances of {size},"
+    shards().require_memory(each, what, cure, room, str(device))
     # MPS crashes when two threads drive it, and clearing is device work too. Collective calls have one order.
     in_flight, clearers = (
         (1, 1) if device.type == "mps" or shards().size > 1 else (min(_IN_FLIGHT, room // each), workers)

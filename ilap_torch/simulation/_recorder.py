@@ -1,7 +1,7 @@
 """The callback that keeps a run's folder: its metrics, diagnostics, checkpoints and last prices."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,12 @@ from pytorch_lightning import Callback, Trainer
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.shards import shards
 from ilap_torch.simulation._group import Played
-from ilap_torch.simulation._journal import START, Journal
+from ilap_torch.simulation._journal import START, Journal, csv_lines
 from ilap_torch.simulation._module import Simulation
 from ilap_torch.simulation._setup import fingerprint
+from ilap_torch.simulation._table import Table
 from ilap_torch.storage import parts
+from ilap_torch.storage.archive import require_storable
 from ilap_torch.storage.files import write_atomically
 from ilap_torch.storage.run_folder import COLUMNS, SALES, RunFolder
 
@@ -25,13 +27,17 @@ _REPLAY = "Or delete checkpoint.ckpt, and the run will start again from its firs
 class Recorder(Callback):
     """A checkpoint records how long each growing file was, so a resumed run can cut them back.
 
-    Every process saves its own part of a checkpoint, and the first writes all else.
+    Every process saves its own part of a checkpoint, and the first writes all else. The states of the user's
+    `callbacks` are saved too.
     """
 
-    def __init__(self, folder: RunFolder, simulation: Simulation, every: int | None) -> None:
+    def __init__(
+        self, folder: RunFolder, simulation: Simulation, every: int | None, callbacks: Sequence[Callback]
+    ) -> None:
         self.folder, self.simulation, self.every = folder, simulation, every
+        self._callbacks = callbacks
         self.metrics = Journal(folder.metrics)
-        self.diagnostics = Journal(folder.diagnostics)
+        self.diagnostics = Table(folder.diagnostics)
         self.events = Journal(folder.events)
         self._journals = {"metrics": self.metrics, "diagnostics": self.diagnostics, "events": self.events}
         self._marks = dict.fromkeys(self._journals, START)
@@ -57,6 +63,10 @@ class Recorder(Callback):
             simulation.restore(pieces)
         except (RuntimeError, ValueError) as error:
             raise InputError(f"{folder.checkpoint} does not fit {folder.config}. Restore both. {_REPLAY}") from error
+        for callback in self._callbacks:
+            if state := saved["callbacks"].get(callback.state_key):
+                callback.load_state_dict(state)
+        self.diagnostics.width = saved["diagnostics_width"]
         if shards().is_first and folder.diagnostics.exists() and not self.diagnostics.holds(saved["diagnostics"]):
             raise InputError(f"{folder.diagnostics} is damaged or was edited. Restore it from a copy, or move it away.")
         # No result rests on the events, or on diagnostics that have been moved away, so those begin again.
@@ -69,7 +79,7 @@ class Recorder(Callback):
         for name, journal in self._journals.items():
             journal.rewind(self._marks[name])
         if not self.metrics.length:
-            self.metrics.write(_lines([self._columns]))
+            self.metrics.write(csv_lines([self._columns]))
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
         if shards().is_first:
@@ -78,12 +88,9 @@ class Recorder(Callback):
             self.save()
 
     def _record(self, played: Played) -> None:
-        self.metrics.write(_lines([row[name] for name in self._columns] for row in played.rows))
-        if played.diagnosis:
-            rows = played.diagnosis.rows
-            if not self.diagnostics.length:
-                self.diagnostics.write(_lines([rows[0].keys()]))
-            self.diagnostics.write(_lines(row.values() for row in rows))
+        self.metrics.write(csv_lines([row[name] for name in self._columns] for row in played.rows))
+        if played.figures:
+            self.diagnostics.append(played.figures)
 
     def save(self) -> None:
         simulation = self.simulation
@@ -96,10 +103,19 @@ class Recorder(Callback):
                 self._write_prices(prices)
         finally:
             if self.every:
-                marks = {name: journal.mark() for name, journal in self._journals.items()}
-                content = {**simulation.progress(), **marks, "fingerprint": fingerprint(simulation.groups)}
-                parts.save(self.folder.checkpoint, "checkpoint", content, len(self._environments[0].users))
+                parts.save(self.folder.checkpoint, "checkpoint", self._content(), len(self._environments[0].users))
         self._saved = simulation.round
+
+    def _content(self) -> dict[str, Any]:
+        callbacks = {callback.state_key: callback.state_dict() for callback in self._callbacks}
+        require_storable("A callback's state", callbacks)
+        return {
+            **self.simulation.progress(),
+            **{name: journal.mark() for name, journal in self._journals.items()},
+            "diagnostics_width": self.diagnostics.width,
+            "callbacks": callbacks,
+            "fingerprint": fingerprint(self.simulation.groups),
+        }
 
     def _prices(self) -> bytes:
         simulation, lines = self.simulation, ["instance,item,true_price,equilibrium_price,offered_price\n"]
@@ -117,8 +133,3 @@ class Recorder(Callback):
             spare = path.with_stem(f"prices-{self.simulation.round}")
             write_atomically(spare, content)
             logger.warning("Could not replace %s, which may be open elsewhere. The prices are in %s.", path, spare.name)
-
-
-def _lines(rows: Iterable[Iterable[Any]]) -> bytes:
-    """Format rows of numbers, or of our own column names, as CSV."""
-    return "".join(",".join(map(str, row)) + "\n" for row in rows).encode()

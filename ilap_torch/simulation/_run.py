@@ -1,14 +1,17 @@
 """One run, from its config to its folder."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 import torch
 from filelock import FileLock, Timeout
+from pytorch_lightning import Callback
+from pytorch_lightning.loggers import Logger
 from pytorch_lightning.utilities.exceptions import SIGTERMException
 from threadpoolctl import threadpool_limits
 
@@ -22,7 +25,7 @@ from ilap_torch.simulation._setup import Setup, fingerprint
 from ilap_torch.simulation._signals import Stopper
 from ilap_torch.simulation._summary import summarise
 from ilap_torch.simulation._tensorboard import EventLogger
-from ilap_torch.simulation._trainer import Rounds, build_trainer, check_trainer, quiet_lightning
+from ilap_torch.simulation._trainer import Rounds, build_each, build_trainer, check_trainer, quiet_lightning
 from ilap_torch.storage.files import writing
 from ilap_torch.storage.run_folder import RunFolder
 
@@ -34,13 +37,16 @@ def run(
     folder: RunFolder,
     resume: bool = False,
     job: int = 0,
-    fit_rank: bool = False,
+    typed: Collection[str] = (),
+    shared: Collection[str] = (),
     called_off: Callable[[], bool] = lambda: False,
 ) -> dict[str, Any] | None:
     """Simulate up to `config["rounds"]`. The first process returns the summary, unless the run ends early.
 
-    `job` is the run's number in its sweep, and `called_off` says whether that sweep is stopping. With `fit_rank`, a
-    rank too high for the market is lowered rather than refused. A signal takes its usual effect after a checkpoint.
+    `job` is the run's number in its sweep, and `called_off` says whether that sweep is stopping. `typed` are the
+    dotted keys on the command line, of which some may be `shared` by all the jobs of a sweep. A signal takes its usual
+    effect after a checkpoint.
+
     Among several processes, each plays its share of every instance's users, and `job` is its number on its machine.
     """
     rounds, every = (check_whole(key, config[key]) for key in ("rounds", "checkpoint_every"))
@@ -66,7 +72,7 @@ def run(
         stack.enter_context(quiet_lightning())
         stack.enter_context(standard_settings())
         check_trainer(options, Rounds(1, rounds))
-        setup = Setup(config, choose_dtype(options["precision"], device), fit_rank)
+        setup = Setup(config, choose_dtype(options["precision"], device), typed)
         placement = place(
             setup.footprint(rounds),
             setup.dataset.truth_size(),
@@ -77,14 +83,18 @@ def run(
         )
         lp_map = stack.enter_context(_pool(placement.clearers, threads))
         groups = setup.groups(placement.group_size, lp_map, "cpu" if placement.parked else device)
+        if not resume:
+            setup.check_new_run(groups, set(typed) - set(shared))
         probes = np.array(fingerprint(groups))
         if not np.allclose(probes, processes.first(probes), rtol=0, atol=1e-4):
             raise InputError("The data set differs from that of process 0. Give all of them the same files.")
         group_map = stack.enter_context(_pool(min(placement.in_flight, len(groups)), threads))
         simulation = Simulation(groups, group_map, placement.parked, diagnostics_every)
-        recorder = Recorder(folder, simulation, every if options["enable_checkpointing"] else None)
+        callbacks = build_each("trainer.callbacks", options["callbacks"], Callback)
+        recorder = Recorder(folder, simulation, every if options["enable_checkpointing"] else None, callbacks)
         stopper = Stopper(recorder.save, called_off)
-        trainer = build_trainer(options, device, folder.path, EventLogger(recorder.events), [recorder, stopper])
+        loggers = _loggers(options["logger"], EventLogger(folder, recorder.events))
+        trainer = build_trainer(options, device, folder.path, loggers, [*callbacks, recorder, stopper])
 
         processes.agree()
         if processes.is_first:
@@ -98,13 +108,15 @@ def run(
         if 0 < len(remaining) < rounds:
             check_trainer(options, remaining)
         stack.enter_context(stopper.listening())
-        config = {**setup.config, "group_size": placement.group_size}
+        used = (config if resume else setup.used()) | {"group_size": placement.group_size}
         processes.agree()
         if processes.is_first:
-            folder.write_config(config)
+            folder.write_config(used)
+            if not resume:
+                folder.write_request(config)
             recorder.rewind()
-            if trainer.logger:
-                trainer.logger.log_hyperparams(config)
+            for each in loggers:
+                each.log_hyperparams(deepcopy(used))
         if not stopper.must_stop() and remaining:
             with suppress(SIGTERMException):
                 trainer.fit(simulation, remaining)
@@ -118,6 +130,13 @@ def run(
         summary = summarise(simulation, folder.read_metrics(config["instances"]), device)
         folder.write_summary(summary)
         return summary
+
+
+def _loggers(given: Any, ours: Logger) -> list[Logger]:
+    """Return the user's loggers and then ours, unless `trainer.logger` is false."""
+    if not given:
+        return []
+    return [ours] if given is True else [*build_each("trainer.logger", given, Logger), ours]
 
 
 def _refuse_if_taken(folder: RunFolder) -> None:

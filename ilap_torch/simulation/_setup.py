@@ -1,84 +1,105 @@
 """From a plain config to checked settings, and from those to groups of instances."""
 
-import inspect
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import fields, replace
 from math import ceil
-from pathlib import Path
-from pkgutil import resolve_name
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 
-from ilap_torch.core.errors import InputError, check_choice, check_number, check_rank, check_whole
+from ilap_torch.core.errors import InputError, check_choice, check_number, check_options, check_rank, check_whole
 from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.seeding import stream
 from ilap_torch.core.shards import shards
-from ilap_torch.data import Dataset, diluted, load_array, svd_features
+from ilap_torch.core.users_code import running, seeded
+from ilap_torch.data import Dataset, Truth, diluted, require_reward_scale, svd_features
 from ilap_torch.market import SOLVERS
-from ilap_torch.policies import Footprint, Policy, Problem, build_pricing
+from ilap_torch.policies import Algorithm, Footprint, Problem
+from ilap_torch.simulation._choice import Choice, used_options
 from ilap_torch.simulation._drift import Drift
 from ilap_torch.simulation._environment import REWARDS, Environment, MarketRule
 from ilap_torch.simulation._group import Group
+from ilap_torch.simulation._idle import refuse_idle_settings
+from ilap_torch.simulation._targets import build, without
 
-Built = TypeVar("Built")
+_RANK_KEYS = {"rank", "algorithm.rank", "dataset.rank"}
 
 
 class Setup:
     """Checks the config and loads the data set. Nothing is simulated or written yet.
 
-    With `fit_rank`, `config` comes out with no rank that is too high for the market.
+    `typed` are the dotted keys on the command line. A rank that is not among them gives way in a small market.
     """
 
-    def __init__(self, config: dict[str, Any], dtype: torch.dtype, fit_rank: bool = False) -> None:
+    def __init__(self, config: dict[str, Any], dtype: torch.dtype, typed: Collection[str]) -> None:
         if config["noise"] is None:
             raise InputError("noise is the simulated noise. To make the policy learn it, set algorithm.noise=null.")
         self.noise = check_number("noise", config["noise"], 0)
         self.rewards = check_choice("rewards", config["rewards"], REWARDS)
         self.warm_start = check_number("warm_start", config["warm_start"], 0, 1)
-        self.rule = _call("market", MarketRule, _options(config["market"]))
-        self.drift = _call("drift", Drift, config["drift"])
         self.typos = check_number("typos", config["typos"], 0, 1)
         self.feature_share = check_number("feature_share", config["feature_share"], 0, 1)
+        check_options("drift", config["drift"], [field.name for field in fields(Drift)])
+        self.drift = Drift(**config["drift"])
+        check_whole("rank", config["algorithm"]["rank"])
+        seed = check_whole("seed", config["seed"], 0)
+        instances = range(check_whole("instances", config["instances"]))
+        solver = check_choice("solver", config["solver"], SOLVERS)
 
-        self.policy_class = _resolve("algorithm", config["algorithm"], Policy)
-        self.options = _options(config["algorithm"])
-        rank, noise = check_whole("rank", self.options.pop("rank")), self.options.pop("noise")
-        if (self.rewards == "purchases") != (self.options.get("likelihood") == "purchase"):
-            if self.options.get("likelihood") != "auto":
-                raise InputError(
-                    "rewards=purchases needs algorithm=bayes, and likelihood=purchase needs those rewards."
-                )
-            self.options["likelihood"] = "purchase"
-        self.described = "items" if self.policy_class.needs_features else "none"
-        if self.policy_class.takes_features:
-            given = config["features"] or ("items" if config["dataset"].get("features") else "none")
-            self.described = check_choice("features", given, ("none", "items", "users", "both"))
-        if isinstance(self.options.get("initial_estimate"), str):
-            self.options["initial_estimate"] = load_array(Path(self.options["initial_estimate"]))
-        problem = Problem(
-            users=0,
-            items=0,
-            rank=rank,
-            # The deviation of any other reward is not the `noise` key, so a policy has to learn it.
-            noise=None if noise is None or self.rewards != "gaussian" else check_number("noise", noise, 0),
-            instances=range(check_whole("instances", config["instances"])),
-            seed=check_whole("seed", config["seed"], 0),
-            pricing=build_pricing(config["pricing"].get("name"), **_options(config["pricing"])),
-            solver=check_choice("solver", config["solver"], SOLVERS),
-            dtype=dtype,
-        )
-
+        fit_rank = _RANK_KEYS.isdisjoint(typed)
         # A synthetic truth needs its rank before it has a shape, and a file has no shape until it is read.
-        config = _within(config, config["dataset"].get("users"), config["dataset"].get("items")) if fit_rank else config
-        self.dataset = _call("dataset", _resolve("dataset", config["dataset"], Dataset), _options(config["dataset"]))
+        if fit_rank:
+            config = _within(config, config["dataset"].get("users"), config["dataset"].get("items"))
+        with seeded(stream(seed, 0, "building")):
+            self.rule = build("market", config["market"], MarketRule)
+            self.choice = Choice(config, typed)
+            self.choice.expect_purchases(self.rewards == "purchases")
+            self.dataset = build("dataset", without(config["dataset"], "name"), Dataset)
         users, items = self.dataset.shape
-        self.config = _within(config, users, items) if fit_rank else config
-        rank = check_rank("rank", self.config["algorithm"]["rank"], users, items)
         if users < shards().size:
             raise InputError(f"{shards().size} processes are too many for {users} users. Start fewer.")
-        self.problem = replace(problem, users=len(shards().share(users)), items=items, rank=rank)
+        self.config = _within(config, users, items) if fit_rank else config
+        self.described = self._described()
+
+        # The deviation of any other reward is not the `noise` key, so a policy has to learn it.
+        noise = config["algorithm"]["noise"] if self.rewards == "gaussian" else None
+        self.problem = Problem(
+            users=len(shards().share(users)),
+            items=items,
+            rank=check_rank("rank", self.config["algorithm"]["rank"], users, items),
+            noise=None if noise is None else check_number("noise", noise, 0),
+            instances=instances,
+            seed=seed,
+            pricing=self.choice.pricing,
+            solver=solver,
+            dtype=dtype,
+            rounds=config["rounds"],
+            single_demands=type(self.rule) is MarketRule and self.rule.demand == 1,
+        )
+
+    def _described(self) -> str:
+        """Return whose features the model gets."""
+        model = self.choice.parts.model
+        if not model.takes_features:
+            return "items" if model.needs_features else "none"
+        usual = "items" if self.config["dataset"].get("features") else "none"
+        return check_choice("features", self.config["features"] or usual, ("none", "items", "users", "both"))
+
+    def check_new_run(self, groups: Iterable[Group], own: Collection[str]) -> None:
+        """Refuse what would make a new run mislead. `own` are the keys that were typed for this run alone."""
+        refuse_idle_settings(self.config, self.described, own)
+        self.choice.parts.refuse_idle_options(self.problem)
+        for environment in next(iter(groups)).environments:
+            require_reward_scale(environment.means, f"The data set {type(self.dataset).__name__}")
+
+    def used(self) -> dict[str, Any]:
+        """Return the config with every setting as it is used. The preset's values are in the keys that it sets."""
+        config = without(self.config, "preset") | self.choice.used(self.problem)
+        config["market"] = config["market"] | used_options(self.rule, config["market"])
+        if config["features"] is not None:
+            config["features"] = self.described
+        return config
 
     def footprint(self, rounds: int) -> Footprint:
         """One instance's, at the last round, if every offer until then is of a new pair."""
@@ -92,7 +113,7 @@ class Setup:
         problem, groups = self.problem, []
         for first in problem.instances[::size]:
             instances = problem.instances[first : first + size]
-            truths = [self.dataset.truth(problem.rank, stream(problem.seed, k, "truth")) for k in instances]
+            truths = [self._truth(instance) for instance in instances]
             environments = [
                 Environment(
                     truth.means,
@@ -114,8 +135,13 @@ class Setup:
             if self.described in ("users", "both"):
                 features = [svd_features(_transposed(truth.means), problem.rank) for truth in truths]
                 own = replace(own, user_features=self._diluted(features, instances, "user"))
-            groups.append(Group(self.policy_class.build(own, self.options), environments))
+            groups.append(Group(Algorithm(own, self.choice.parts), environments))
         return groups
+
+    def _truth(self, instance: int) -> Truth:
+        seed = self.problem.seed
+        with running(self.dataset, lambda: stream(seed, instance, "data set")):
+            return self.dataset.truth(self.problem.rank, stream(seed, instance, "truth"))
 
     def _diluted(self, features: list[np.ndarray], instances: Iterable[int], side: str) -> np.ndarray:
         draws = (stream(self.problem.seed, instance, f"{side} features") for instance in instances)
@@ -147,29 +173,3 @@ def _within(config: dict[str, Any], *sizes: Any) -> dict[str, Any]:
 
 def _transposed(means: np.ndarray | LowRank) -> np.ndarray | LowRank:
     return LowRank(means.item_factors, means.user_factors) if isinstance(means, LowRank) else means.T
-
-
-def _options(section: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in section.items() if key not in ("name", "_target_")}
-
-
-def _resolve(group: str, section: dict[str, Any], base: type[Built]) -> type[Built]:
-    """The class that `_target_` names. A config can name no other kind of callable."""
-    target = section.get("_target_")
-    try:
-        found = resolve_name(str(target))
-    except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(
-            f"Cannot import {group}._target_={target}: {error}. Is it installed or on PYTHONPATH?"
-        ) from None
-    if not (isinstance(found, type) and issubclass(found, base)):
-        raise InputError(f"{group}._target_={target} must be a subclass of {base.__name__}.")
-    return found
-
-
-def _call(group: str, constructor: Callable[..., Built], options: dict[str, Any]) -> Built:
-    try:
-        inspect.signature(constructor).bind(**options)
-    except TypeError as error:
-        raise InputError(f"The {group} config does not fit: {error}. `ilap run --cfg job` shows its keys.") from None
-    return constructor(**options)

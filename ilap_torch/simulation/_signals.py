@@ -53,4 +53,5 @@ class Stopper(Callback):
         if shards().any(self._must_save):
             self._must_save = False
             self._save()
-        trainer.should_stop |= self.must_stop()
+        # A user's callback may have asked to stop in one process only.
+        trainer.should_stop = self.must_stop() | shards().any(trainer.should_stop)

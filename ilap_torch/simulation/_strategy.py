@@ -34,5 +34,9 @@ class ShardedUsers(DDPStrategy):
         strategy = cls(cluster_environment=_Joined(), process_group_backend="gloo")
         return {"strategy": strategy, "num_nodes": shards().size, "use_distributed_sampler": False}
 
+    def broadcast(self, obj: Any, src: int = 0) -> Any:
+        """Send a flag, a number or a path as JSON. Lightning would unpickle whatever the peer had sent."""
+        return shards().gather_list([obj])[src]
+
     def configure_ddp(self) -> None:
         """DistributedDataParallel would make every process's buffers the first's."""

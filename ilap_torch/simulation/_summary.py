@@ -37,12 +37,12 @@ def summarise(simulation: Simulation, metrics: pd.DataFrame, device: torch.devic
         "processes": shards().size,
         "versions": versions(),
     }
-    policy = simulation.groups[0].policy
-    if policy.regret_bound(1) is not None:
+    explorer = simulation.groups[0].policy.explorer
+    if explorer.regret_bound(1) is not None:
         horizons = np.unique(np.geomspace(1, rounds, _BOUND_POINTS).round().astype(int)).tolist()
         summary["bound"] = {
             "round": horizons,
-            "regret": [policy.regret_bound(horizon) for horizon in horizons],
-            "regret_with_rejections": [policy.regret_bound(horizon, rejections=True) for horizon in horizons],
+            "regret": [explorer.regret_bound(horizon) for horizon in horizons],
+            "regret_with_rejections": [explorer.regret_bound(horizon, rejections=True) for horizon in horizons],
         }
     return summary

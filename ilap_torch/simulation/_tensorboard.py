@@ -4,6 +4,7 @@ Lightning's own writes from a background thread to a new file at each start, so 
 rounds twice, and a full disk would go unreported.
 """
 
+import io
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -17,8 +18,10 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard.summary import custom_scalars, histogram, image
 
 from ilap_torch.simulation._journal import Journal
-from ilap_torch.storage.run_folder import flattened
+from ilap_torch.storage.files import write_atomically
+from ilap_torch.storage.run_folder import RunFolder, flattened
 
+_FILE_VERSION = "brain.Event:2"
 _SIDE_BY_SIDE = {
     "Welfare beside its optimum": ["Multiline", ["welfare/.*"]],
     "Mean prices": ["Multiline", ["prices/.*"]],
@@ -31,25 +34,36 @@ _COLOURS = np.array([[33, 102, 172], [247, 247, 247], [178, 24, 43]])
 
 
 class EventLogger(Logger):
-    def __init__(self, journal: Journal) -> None:
+    def __init__(self, folder: RunFolder, journal: Journal) -> None:
         super().__init__()
-        self._journal, self._records = journal, RecordWriter(journal)
+        self._folder = folder
+        self._records = RecordWriter(journal)
+        self._journal = journal
 
     @property
     def name(self) -> str:
-        return "tensorboard"
+        return ""
 
     @property
-    def version(self) -> None:
-        return None
+    def version(self) -> str:
+        return ""
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
-        """Open the file with the config, for the HParams tab, and the layout of the combined charts."""
-        if params and not self._journal.length:
-            values = {k: v if isinstance(v, bool | int | float) else str(v) for k, v in flattened(params).items()}
-            self._write(file_version="brain.Event:2")
-            self._write(summary=hparams_pb(values, trial_id=str(self._journal.path.parent)))
-            self._write(summary=custom_scalars({"ILAP": _SIDE_BY_SIDE}))
+        """Write the config for the HParams tab, and the layout of the combined charts.
+
+        A resumed run may have other settings, so they have a file of their own, which is replaced.
+        """
+        if not params:
+            return
+        settings = flattened(params)
+        values = {key: each if isinstance(each, bool | int | float) else str(each) for key, each in settings.items()}
+        records = RecordWriter(content := io.BytesIO())
+        records.write(_event(file_version=_FILE_VERSION))
+        records.write(_event(summary=hparams_pb(values, trial_id=str(self._folder.path))))
+        records.write(_event(summary=custom_scalars({"ILAP": _SIDE_BY_SIDE})))
+        write_atomically(self._folder.hparams, content.getvalue())
+        if not self._journal.length:
+            self._write(file_version=_FILE_VERSION)
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         values = [Summary.Value(tag=tag, simple_value=value) for tag, value in metrics.items()]
@@ -68,7 +82,11 @@ class EventLogger(Logger):
         self._write(step=step, summary=image("learning/estimate_beside_truth", picture, dataformats="HWC"))
 
     def _write(self, **content: Any) -> None:
-        self._records.write(Event(wall_time=time.time(), **content).SerializeToString())
+        self._records.write(_event(**content))
+
+
+def _event(**content: Any) -> bytes:
+    return Event(wall_time=time.time(), **content).SerializeToString()
 
 
 def _coloured(values: np.ndarray, levels: np.ndarray) -> np.ndarray:

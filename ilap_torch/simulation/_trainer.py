@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.callbacks import TQDMProgressBar
+from pytorch_lightning.callbacks import Checkpoint, ProgressBar, TQDMProgressBar
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.loggers.logger import DummyLogger
 from pytorch_lightning.plugins.environments import LightningEnvironment
@@ -21,10 +21,11 @@ from pytorch_lightning.profilers import AdvancedProfiler, PyTorchProfiler, Simpl
 from ilap_torch.core.errors import InputError, check_choice
 from ilap_torch.core.shards import ALONE, shards
 from ilap_torch.simulation._strategy import ShardedUsers
+from ilap_torch.simulation._targets import build, is_target
 
 # The run reads these keys itself.
-_TAKEN = ("accelerator", "devices", "precision", "logger", "enable_checkpointing", "enable_progress_bar")
-_FIXED = ("callbacks", "plugins", "strategy", "num_nodes", "max_epochs", "min_epochs", "max_steps", "min_steps")
+_TAKEN = ("accelerator", "devices", "precision", "logger", "callbacks", "enable_checkpointing", "enable_progress_bar")
+_FIXED = ("plugins", "strategy", "num_nodes", "max_epochs", "min_epochs", "max_steps", "min_steps")
 # Keys for an optimizer, with the values that ask nothing of it.
 _FOR_OPTIMIZERS = {"gradient_clip_val": (None, 0), "accumulate_grad_batches": (1,)}
 _PROFILERS = {"simple": SimpleProfiler, "advanced": AdvancedProfiler, "pytorch": PyTorchProfiler}
@@ -72,7 +73,9 @@ def check_trainer(options: dict[str, Any], rounds: Rounds) -> None:
                 f"trainer.{key} cannot be set: torchrun or Slurm starts the processes, and the length is `rounds`."
             )
         if value not in _FOR_OPTIMIZERS.get(key, (value,)):
-            raise InputError(f"trainer.{key} cannot be set: the policies take their own steps, with no optimizer.")
+            raise InputError(
+                f"trainer.{key} cannot be set: the policies take their own steps, and Lightning has no optimizer."
+            )
         if key not in inspect.signature(Trainer).parameters:
             raise InputError(f"Unknown config key trainer.{key}: Lightning's Trainer has no such argument.")
     if not extras:
@@ -80,7 +83,8 @@ def check_trainer(options: dict[str, Any], rounds: Rounds) -> None:
     quiet = {"enable_progress_bar": False, "default_root_dir": None}
     with tempfile.TemporaryDirectory() as scratch, ALONE.entered():
         try:
-            trainer = build_trainer(options | quiet, torch.device("cpu"), Path(scratch), DummyLogger(), [])
+            loggers: list[Logger] = [DummyLogger()] if options["logger"] else []
+            trainer = build_trainer(options | quiet, torch.device("cpu"), Path(scratch), loggers, [])
             trainer.fit(rehearsal := _Rehearsal(), rounds)
             if not rehearsal.played:
                 raise ValueError("No round would be played.")
@@ -91,13 +95,26 @@ def check_trainer(options: dict[str, Any], rounds: Rounds) -> None:
             raise InputError(f"Lightning refuses {given}: {' '.join(str(error).split())}") from None
 
 
+def build_each(key: str, given: Any, base: type) -> list[Any]:
+    """Build the loggers or the callbacks at this key: one section, a list of them, or a mapping of named ones."""
+    if not given:
+        return []
+    if is_target(given):
+        return [build(key, given, base)]
+    if not isinstance(given, dict | list):
+        raise InputError(f"{key} must be a section with a _target_, or a list of them; not {given!r}.")
+    members = given.items() if isinstance(given, dict) else enumerate(given)
+    return [each for name, member in members for each in build_each(f"{key}.{name}", member, base)]
+
+
 def build_trainer(
-    options: dict[str, Any], device: torch.device, folder: Path, logger: Logger, callbacks: list[Callback]
+    options: dict[str, Any], device: torch.device, folder: Path, loggers: list[Logger], callbacks: list[Callback]
 ) -> Trainer:
     """`options` are the `trainer.*` keys, and `folder` is the run's."""
     show_bar = sys.stdout.isatty() if options["enable_progress_bar"] is None else options["enable_progress_bar"]
     show_bar = show_bar and not options.get("barebones")
-    passed: dict[str, Any] = {"enable_model_summary": False}
+    has_bar = any(isinstance(each, ProgressBar) for each in callbacks)
+    passed: dict[str, Any] = {"enable_model_summary": False, "log_every_n_steps": 0 if options.get("barebones") else 1}
     passed |= {key: value for key, value in options.items() if key not in _TAKEN}
     profiles = passed.pop("default_root_dir", None) or folder
     if passed.get("profiler") is not None:
@@ -111,10 +128,11 @@ def build_trainer(
         # Or it would resume from any hpc_ckpt_* file in the working directory.
         default_root_dir=folder,
         max_epochs=1,
-        logger=logger if options["logger"] else False,
-        callbacks=[*callbacks, _RoundBar()] if show_bar else callbacks,
-        enable_progress_bar=show_bar,
-        enable_checkpointing=False,
+        logger=loggers or False,
+        callbacks=[*callbacks, _RoundBar()] if show_bar and not has_bar else callbacks,
+        enable_progress_bar=show_bar or has_bar,
+        # The run keeps its own checkpoint. Lightning's are for a user who asks for them.
+        enable_checkpointing=any(isinstance(each, Checkpoint) for each in callbacks),
         **passed,
     )
 

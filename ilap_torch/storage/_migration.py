@@ -22,7 +22,29 @@ def migrate(content: dict[str, Any]) -> dict[str, Any]:
         content = _with_version_4_states(content)
     if content["format_version"] < 6:
         content = _from_version_5(content)
+    # The index of a save in parts holds no state.
+    if content["format_version"] < 7 and "parts" not in content:
+        content = _from_version_6(content)
     return content
+
+
+def _from_version_6(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 6's policies were of one piece. What they stored is now their model's, under the same names."""
+    if content["kind"] == "checkpoint":
+        agents = [_agent_in_parts(state) for state in content["agents"]]
+        return content | {"agents": agents, "callbacks": {}, "diagnostics_width": None}
+    timeline = content["timeline"]
+    if timeline:
+        checkpoints = [(time, state and {"model": state, "explorer": {}}) for time, state in timeline["checkpoints"]]
+        timeline = timeline | {"checkpoints": checkpoints}
+    recipe = content["recipe"] | {"replaced": {}}
+    return content | {"agent": _agent_in_parts(content["agent"]), "timeline": timeline, "recipe": recipe}
+
+
+def _agent_in_parts(state: dict[str, Any]) -> dict[str, Any]:
+    model = {name.removeprefix("policy."): value for name, value in state.items() if name.startswith("policy.")}
+    # The prices were kept under the number of their LP in the round.
+    return {"model": model, "explorer": {}, "prices": state["warm_starts._extra_state"].get(0)}
 
 
 def _from_version_5(content: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Versioned files of tensors and plain values. Loading one runs no code from it."""
 
 import io
+import pickle
 import zipfile
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -25,6 +26,19 @@ def save(target: Path | BinaryIO, kind: str, content: dict[str, Any]) -> None:
             rest = rest[written if (written := target.write(rest)) is not None else len(rest) :]
     except (AttributeError, OSError, TypeError, ValueError) as error:
         raise InputError(f"Could not write to {target!r}: {error}. Give a path, or a file opened with 'wb'.") from error
+
+
+def require_storable(what: str, value: Any) -> None:
+    """Refuse a user's value that could be saved, but that would then keep the whole file from opening."""
+    buffer = io.BytesIO()
+    try:
+        torch.save(value, buffer)
+        buffer.seek(0)
+        kinds = torch.serialization.get_unsafe_globals_in_checkpoint(buffer)
+    except (AttributeError, TypeError, pickle.PickleError) as error:
+        kinds = [str(error)]
+    if kinds:
+        raise InputError(f"{what} cannot be stored: {', '.join(kinds)}. Keep to tensors, Python's numbers and text.")
 
 
 def load(source: Path | BinaryIO, kind: str) -> dict[str, Any]:

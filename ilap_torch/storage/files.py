@@ -9,7 +9,7 @@ from pathlib import Path
 from ilap_torch.core.errors import InputError
 
 # Of saved providers, checkpoints and run folders. Raising it needs a migration and new test fixtures.
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +12,7 @@ import pandas as pd
 import yaml
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.storage._settings import settings_of_version_5
+from ilap_torch.storage._settings import config_of_version_6, request_of_version_6, settings_of_version_5
 from ilap_torch.storage.files import FORMAT_VERSION, check_version, write_atomically
 
 # The metrics that are summed over rounds, with their headings in tables.
@@ -30,10 +30,14 @@ COLUMNS = (
 # A run on purchases has these too.
 SALES = "sales", "revenue"
 # Prefixes of the config keys that say how long and where a run goes on, rather than what it simulates.
-OPERATIONAL = ("rounds", "checkpoint_every", "diagnostics_every", "workers", "threads", "group_size", "trainer.")
+OPERATIONAL = (
+    *("rounds", "objective", "checkpoint_every", "diagnostics_every"),
+    *("workers", "threads", "group_size", "trainer."),
+)
 _SECTIONS = ("algorithm", "dataset", "market", "pricing", "trainer")
 # Keys that older runs lack, with the values that those runs had in effect.
 _LATER_KEYS = {
+    "objective": "regret",
     "diagnostics_every": None,
     "typos": 0.0,
     "features": None,
@@ -49,6 +53,10 @@ class RunFolder:
     @property
     def config(self) -> Path:
         return self.path / "config.yaml"
+
+    @property
+    def request(self) -> Path:
+        return self.path / "request.yaml"
 
     @property
     def metrics(self) -> Path:
@@ -74,6 +82,11 @@ class RunFolder:
     def events(self) -> Path:
         return self.path / "events.out.tfevents.0.ilap"
 
+    @property
+    def hparams(self) -> Path:
+        """TensorBoard reads files in the order of their names, and keeps the first settings that it finds."""
+        return self.path / "events.out.tfevents.0.hparams"
+
     @classmethod
     def below(cls, root: Path) -> list["RunFolder"]:
         """Every run at or under `root`."""
@@ -85,27 +98,20 @@ class RunFolder:
         return any(file.exists() for file in files)
 
     def write_config(self, config: dict[str, Any]) -> None:
-        text = yaml.safe_dump({"format_version": FORMAT_VERSION, **config}, sort_keys=False, allow_unicode=True)
-        write_atomically(self.config, text.encode())
+        _write_yaml(self.config, config)
+
+    def write_request(self, config: dict[str, Any]) -> None:
+        """Keep the config as it was asked for, before the run filled in or settled any of it."""
+        _write_yaml(self.request, config)
+
+    def read_request(self) -> dict[str, Any]:
+        """Return the config as it was asked for, by which a command that is given again knows its run."""
+        return _read_yaml(self.request) if self.request.is_file() else request_of_version_6(self.read_config())
 
     def read_config(self) -> dict[str, Any]:
         if not self.config.is_file():
             raise InputError(f"{self.path} is not a run's folder: it has no config.yaml. Check the path.")
-        try:
-            config = yaml.safe_load(self.config.read_bytes())
-            whole = (
-                all(isinstance(config[key], dict) for key in _SECTIONS)
-                and min(config["rounds"], config["instances"]) > 0
-            )
-            version = config.pop("format_version")
-        except (OSError, yaml.YAMLError, KeyError, TypeError):
-            whole = False
-        if not whole:
-            raise InputError(f"{self.config} is damaged, or is not a run's config. Restore it from a copy.")
-        check_version(self.config, version)
-        if version < 6:
-            config["algorithm"], config["pricing"] = settings_of_version_5(config["algorithm"], config["pricing"])
-        return config | {key: deepcopy(value) for key, value in _LATER_KEYS.items() if key not in config}
+        return _read_yaml(self.config)
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         text = json.dumps({"format_version": FORMAT_VERSION, **summary}, indent=2)
@@ -121,16 +127,41 @@ class RunFolder:
         check_version(self.summary, version)
         return summary if played == rounds else None
 
-    def read_metrics(self, instances: int) -> pd.DataFrame:
+    def read_metrics(self, instances: int, columns: Sequence[str] = COLUMNS) -> pd.DataFrame:
         """The rounds that all instances have finished. A live or killed run may end in half a row."""
         try:
             content = self.metrics.read_bytes()
             rows = io.BytesIO(content[: content.rfind(b"\n") + 1])
-            metrics = pd.read_csv(rows, usecols=list(COLUMNS), dtype=float, na_filter=False)
+            metrics = pd.read_csv(rows, usecols=list(columns), dtype=float, na_filter=False)
         except (OSError, ValueError) as error:
             raise InputError(f"{self.metrics} is damaged ({error}). Restore it from a copy.") from error
         metrics = metrics.astype({"instance": int, "round": int})
         return metrics[metrics.groupby("round")["round"].transform("size") == instances]
+
+
+def _write_yaml(path: Path, config: dict[str, Any]) -> None:
+    text = yaml.safe_dump({"format_version": FORMAT_VERSION, **config}, sort_keys=False, allow_unicode=True)
+    write_atomically(path, text.encode())
+
+
+def _read_yaml(path: Path) -> dict[str, Any]:
+    """Return a config of any format version, as the present version has it."""
+    try:
+        config = yaml.safe_load(path.read_bytes())
+        whole = (
+            all(isinstance(config[key], dict) for key in _SECTIONS) and min(config["rounds"], config["instances"]) > 0
+        )
+        version = config.pop("format_version")
+    except (OSError, yaml.YAMLError, KeyError, TypeError):
+        whole = False
+    if not whole:
+        raise InputError(f"{path} is damaged, or is not a run's config. Restore it from a copy.")
+    check_version(path, version)
+    if version < 6:
+        config["algorithm"], config["pricing"] = settings_of_version_5(config["algorithm"], config["pricing"])
+    if version < 7:
+        config = config_of_version_6(config)
+    return config | {key: deepcopy(value) for key, value in _LATER_KEYS.items() if key not in config}
 
 
 def summary_table(summaries: Mapping[str, dict[str, Any] | None]) -> str:

@@ -78,17 +78,17 @@ def race(dataset: Dataset, rounds: int, every: int, with_dense: bool) -> float:
         scores = Dense(matrix.dense())
         started = perf_counter()
         cleared = clear(scores, market, *options)
-        if policy.round % every == 0:
+        if policy.model.round % every == 0:
             times["ours, with prices"].append(perf_counter() - started)
             values = scores.values.numpy()
             ours = values[cleared.allocation].sum(dtype=np.float64)
-            sampled = with_dense and policy.round % (rounds // 2) == 0
+            sampled = with_dense and policy.model.round % (rounds // 2) == 0
             for name, peer in {"POT": pot, "OR-Tools": or_tools, **({"linprog": dense} if sampled else {})}.items():
                 started = perf_counter()
                 theirs = peer(values, market)
                 times[name].append(perf_counter() - started)
                 if abs(theirs - ours) > 1e-6 * ours:
-                    raise RuntimeError(f"In round {policy.round + 1}, {name} finds {theirs} and we find {ours}.")
+                    raise RuntimeError(f"In round {policy.model.round + 1}, {name} finds {theirs} and we find {ours}.")
         return cleared
 
     group.warm_start(0.06)

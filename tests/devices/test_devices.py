@@ -107,10 +107,10 @@ def test_the_papers_way_and_its_diagnostics_stay_on_their_device(algorithm, stre
     options = {"optimizer": "gradient", "search": "alternate", "steps": 3}
     group = small_group(algorithm, options)
     with DeviceSpy() as spy:
-        actual = group.to("meta").play(1, diagnosed=True).diagnosis.rows
+        actual = group.to("meta").play(1, diagnosed=True).figures
     assert (spy.waits, torch.float64 in spy.dtypes) == (0, False)
     assert missing_on("CUDA", spy) == missing_on("MPS", spy) == set()
-    expected = small_group(algorithm, options).play(1, diagnosed=True).diagnosis.rows
+    expected = small_group(algorithm, options).play(1, diagnosed=True).figures
     for name in ("learning/rmse", "learning/loss", "confidence/optimism"):
         assert [row[name] for row in actual] == pytest.approx([row[name] for row in expected], rel=0.05)
 
@@ -137,10 +137,10 @@ def test_every_link_of_bayes_stays_on_its_device():
         for world, rewards in zip(group.environments, ("bernoulli", "long_tailed"), strict=True):
             world.rewards, world.noise = rewards, 1.0
         problem = replace(group.policy.problem, user_features=np.random.default_rng(0).normal(size=(2, 24, 2)))
-        group = Group(ALGORITHMS["bayes"].build(problem, {}), group.environments).to(device)
+        group = Group(ALGORITHMS["bayes"](problem), group.environments).to(device)
         group.warm_start(1)
         errors = play(group, 2).error.tolist()
-        assert [link.name for link in group.policy.model.links] == ["binary", "amount"]
+        assert [link.name for link in group.policy.model.chain.links] == ["binary", "amount"]
         return errors
 
     with DeviceSpy() as spy:
@@ -155,11 +155,11 @@ def test_purchases_and_pacing_stay_on_their_device():
         group = small_group("bayes")
         for world in group.environments:
             world.rewards = "purchases"
-        policy = ALGORITHMS["bayes"].build(group.policy.problem, {"likelihood": "purchase"})
+        policy = ALGORITHMS["bayes"](group.policy.problem, likelihood="purchase")
         group = Group(policy, group.environments).to(device)
         group.warm_start(1)
         errors = play(group, 2).error.tolist()
-        single = Agent(ALGORITHMS["bayes"].build(Problem(24, 12, 3), {})).to(device)
+        single = Agent(ALGORITHMS["bayes"](Problem(24, 12, 3))).to(device)
         assert single.pace(np.ones(12, int), 30).descent.prices.min() > 0
         return errors
 
@@ -228,7 +228,7 @@ def test_a_pass_over_the_blocks_waits_no_more_for_being_long(monkeypatch):
         streamed(monkeypatch, block, spare=2)
         policy = small_group("lr_bayes").policy
         with DeviceSpy():
-            scores = policy.to("meta").scores(policy.believe())[0]
+            scores = policy.to("meta").explorer.scores(policy.believe())[0]
             market = Market(np.full(12, 2), np.ones(24, dtype=int))
             candidates = Candidates(scores, market, np.random.default_rng(0), scores.device)
         with DeviceSpy() as spy:

@@ -62,7 +62,7 @@ def test_noise_is_estimated_with_and_without_repeats(repeats):
     rewards = rng.random(100)[users] / 2 + rng.random(60)[items] / 2 + 0.1 * rng.normal(size=len(users))
     policy = Cucb(problem=Problem(100, 60, 1))
     policy.observe([Feedback(users, items, rewards)])
-    assert policy.noise_variance().sqrt().item() == pytest.approx(0.1, rel=0.1)
+    assert policy.model.noise_variance().sqrt().item() == pytest.approx(0.1, rel=0.1)
 
 
 @pytest.mark.parametrize("options", [{}, {"optimizer": "gradient"}])
@@ -95,10 +95,10 @@ def test_low_rank_estimate_with_equal_weights_is_a_shrunk_svd(optimizer, ridge):
 @pytest.mark.parametrize("kind", ["preconditioned", "gradient", "bounded"])
 def test_alternation_stays_in_the_set_and_never_falls(seed, contextual, kind):
     policy = make_group("cx_rwe", (12, 9), 1, seed=seed, warm=0.5).policy
-    weights, targets = policy.weights_and_targets()
+    weights, targets = policy.model.weights_and_targets()
     bounded = UnitBall() if contextual else UnitEntries(30)
     optimizer = {"preconditioned": Preconditioned(), "gradient": Gradient(200), "bounded": bounded}[kind]
-    start = Factors(policy.user_factors, torch.tensor(policy.problem.features))
+    start = Factors(policy.model.user_factors, torch.tensor(policy.problem.features))
     radius = torch.full((1, 1, 1), 0.1 if contextual else 2.0, dtype=torch.float64)
     if contextual:
         fit, improve = fit_users(weights, targets, start, optimizer), raise_users

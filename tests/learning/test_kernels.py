@@ -6,7 +6,7 @@ import torch
 
 from ilap_torch.learning.bayes._conditional import Conditional, conditional, entries
 from ilap_torch.matrices import Factors, OnPairs, Pairs
-from ilap_torch.policies._normals import standard_normals
+from ilap_torch.policies.models._normals import standard_normals
 
 pytestmark = pytest.mark.usefixtures("threads")
 

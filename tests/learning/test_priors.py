@@ -36,7 +36,7 @@ def test_the_prior_follows_the_spread_of_tastes():
         learner, _ = planted(deviations)
         for _ in range(30):
             learner.believe()
-        users, items = learner.prior.users, learner.prior.items
+        users, items = learner.model.prior.users, learner.model.prior.items
         return ((users.spread + users.doubt) * (items.spread + items.doubt)).sum().item()
 
     assert product_variance([0.2, 0.1, 0.1]) == pytest.approx(0.06, rel=0.25)
@@ -47,7 +47,7 @@ def test_a_dimension_that_was_idle_comes_back():
     learner, truth = planted([0.0])
     for _ in range(100):
         learner.believe()
-        learner.end_round()
+        learner.model.end_round()
     rng = np.random.default_rng(1)
     change = 0.2 * np.outer(rng.normal(size=400), rng.normal(size=200))
     users, items = np.indices(truth.shape).reshape(2, -1)
@@ -68,14 +68,14 @@ def test_ilap_and_its_baselines_share_one_estimate():
 @pytest.mark.parametrize("algorithm", ["lr_ilap", "lr_rwe", "lr_ir"])
 def test_any_setting_of_the_papers_prior_selects_it(algorithm, options):
     problem = Problem(3, 2, 1)
-    assert ALGORITHMS[algorithm](problem=problem).weights_and_targets()[0].everywhere is None
-    assert ALGORITHMS[algorithm](problem=problem, **options).weights_and_targets()[0].everywhere > 0
+    assert ALGORITHMS[algorithm](problem=problem).model.weights_and_targets()[0].everywhere is None
+    assert ALGORITHMS[algorithm](problem=problem, **options).model.weights_and_targets()[0].everywhere > 0
 
 
 def test_theory_is_the_paper_to_the_letter():
     policy = LrIlap(problem=Problem(3, 2, 1, noise=0.1), radius="theory", horizon=9)
     fit = policy.believe().fit
-    assert (fit.weights.everywhere.item(), fit.penalty().item(), policy.usual_start()) == (1, 0, "ones")
+    assert (fit.weights.everywhere.item(), fit.penalty().item(), policy.explorer.usual_start()) == (1, 0, "ones")
 
 
 def test_the_pairs_bounds_by_dense_arithmetic():

@@ -35,9 +35,9 @@ def share_always_covered(algorithm, **options):
     truth = torch.stack([world.truth.dense() for world in group.environments])
     for _ in range(40):
         belief = policy.believe()
-        used = ((policy.history.counts + policy.gamma) * (truth - dense(belief.mean)) ** 2).sum(2)
-        distance = used.amax(1) if policy.needs_features else used.sum(1)
-        covered &= distance <= policy.squared_radius(belief.noise_variance).flatten()
+        used = ((policy.history.counts + policy.model.gamma) * (truth - dense(belief.mean)) ** 2).sum(2)
+        distance = used.amax(1) if policy.model.needs_features else used.sum(1)
+        covered &= distance <= policy.explorer.squared_radius(belief.noise_variance).flatten()
         play(group, 1)
     return covered.float().mean()
 
@@ -54,6 +54,8 @@ def test_the_set_holds_the_truth_as_often_as_the_lemma_says(algorithm, way):
 def test_regret_stays_below_the_theorems_bound(algorithm):
     group = make_group(algorithm, (6, 4), true_rank=2, options={"radius": "theory", "horizon": 150})
     policy, totals = group.policy, play(group, 150).groupby("instance").sum().max()
-    assert (policy.gamma, policy.nu(0.04)) == (1, policy.theory.nu(150))
-    assert 0 < max(totals.regret, totals.instability) <= policy.theory.bound(150)
-    assert max(totals.regret_with_rejections, totals.instability_with_rejections) <= policy.theory.bound(150, True)
+    assert (policy.model.gamma, policy.explorer.nu(0.04)) == (1, policy.explorer.theory.nu(150))
+    assert 0 < max(totals.regret, totals.instability) <= policy.explorer.theory.bound(150)
+    assert max(totals.regret_with_rejections, totals.instability_with_rejections) <= policy.explorer.theory.bound(
+        150, True
+    )

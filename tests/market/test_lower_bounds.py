@@ -225,12 +225,16 @@ def test_every_policy_keeps_to_the_terms_or_refuses_them_unchanged(algorithm):
     providers = [Provider(12, 3, algorithm, item_features=np.eye(3)) for _ in range(2)]
     for provider in providers:
         provider.observe(np.repeat(np.arange(12), 2), [0, 1] * 12, [0.9, 0.1] * 12)
-    refused = {"minimums": {1: 2}, "excluded": (range(1, 12), 1)} if ALGORITHMS[algorithm].clears else {"fill": True}
+    refused = (
+        {"minimums": {1: 2}, "excluded": (range(1, 12), 1)}
+        if ALGORITHMS[algorithm].default_explorer.clears
+        else {"fill": True}
+    )
     with pytest.raises(InputError, match=r"shortfall of 1|by lot"):
         providers[0].offer(12, **refused)
     first, second = (provider.offer(12, repeats=False) for provider in providers)
     assert first.items == second.items == [2] * 12 and (first.prices == second.prices).all()
-    if ALGORITHMS[algorithm].clears:
+    if ALGORITHMS[algorithm].default_explorer.clears:
         offer = providers[0].offer({0: 12, 1: 12}, minimums={1: 4})
         assert Counter(offer.items) == {0: 8, 1: 4}
         assert offer.prices[0] == 0 > offer.prices[1] == offer.equilibrium_prices[1]

@@ -92,7 +92,7 @@ def test_the_prior_tapers_where_the_biases_stand_out(bias, taper):
         provider = Provider(80, 40, "bayes", device="cpu", **rank)
         provider.observe(users, items, rewards)
         offers.append(provider.offer(2).prices.tolist())
-        assert provider._policy.model._learnt_taper().item() == taper
+        assert provider._policy.model.chain._learnt_taper().item() == taper
     assert offers[0] == offers[1]
 
 
@@ -100,4 +100,4 @@ def test_the_bonus_ends_at_the_horizon():
     group = make_group("cx_bayes", options={"horizon": 3})
     play(group, 3)
     belief = group.policy.believe()
-    assert dense(group.policy.scores(belief)).equal(dense(belief.mean))
+    assert dense(group.policy.explorer.scores(belief)).equal(dense(belief.mean))

@@ -100,15 +100,15 @@ def test_variance_makes_no_amount_greater_than_the_scale():
 
 def test_instances_with_different_links_share_a_batch():
     def scores(kinds, instances):
-        policy = Bayes.build(Problem(30, 10, 2, instances=instances, dtype=torch.float64), {})
+        policy = Bayes(Problem(30, 10, 2, instances=instances, dtype=torch.float64))
         logs = [logged(kind, count=600, shape=(30, 10))[1] for kind in kinds]
         for half in (slice(500), slice(500, 600)):
             scaled = zip(logs, [KINDS[kind][2] for kind in kinds], strict=True)
             policy.observe(
                 [Feedback(users, items, rewards / top).some(half) for (users, items, rewards), top in scaled]
             )
-            values = dense(policy.scores(policy.believe()))
-            policy.end_round()
+            values = dense(policy.explorer.scores(policy.believe()))
+            policy.model.end_round()
         return values.numpy()
 
     alone = np.concatenate([scores([kind], [number]) for number, kind in enumerate(KINDS)])
@@ -204,32 +204,32 @@ def test_a_still_market_forgets_next_to_nothing(kind):
 @pytest.mark.slow
 def test_wild_rewards_leave_the_estimate_bounded(noise):
     """Unscreened typos set off false alarms, which leave rows with little past to hold them in place."""
-    worlds = make_group("cucb", (200, 50), 5, 5, MarketRule(True, 0.5)).environments
+    worlds = make_group("cucb", (200, 50), 5, 5, MarketRule(dynamic=True, activity=0.5)).environments
     for world in worlds:
         world.typos = 0.01
-    group = Group(Bayes.build(Problem(200, 50, 5, noise, instances=range(5)), {"screening": False}), worlds)
+    group = Group(Bayes(Problem(200, 50, 5, noise, instances=range(5)), **{"screening": False}), worlds)
     group.warm_start(0.06)
     assert play(group, 50).error.max() < 0.7
 
 
 def test_the_bonus_goes_by_the_evidence_and_not_by_the_round():
     _, log = logged("real")
-    policy = Bayes.build(Problem(100, 40, 3), {})
+    policy = Bayes(Problem(100, 40, 3))
     policy.observe([Feedback(log[0], log[1], log[2] / 5)])
     belief = policy.believe()
-    first, policy.round = dense(policy.scores(belief)), 1000
-    assert dense(policy.scores(belief)).equal(first)
+    first, policy.model.round = dense(policy.explorer.scores(belief)), 1000
+    assert dense(policy.explorer.scores(belief)).equal(first)
     assert (first > dense(belief.mean)).all()
 
 
 @pytest.mark.parametrize(("residual", "share"), [(0, 1), (1e6, 0.5)])
 def test_only_variance_about_the_factors_takes_a_bonus_all_the_way_to_the_top(residual, share):
     _, log = logged("real", count=2000)
-    policy = Bayes.build(Problem(100, 40, 3), {"exploration": 1e6})
+    policy = Bayes(Problem(100, 40, 3), **{"exploration": 1e6})
     policy.observe([Feedback(log[0], log[1], log[2] / 5)])
     belief = policy.believe()
     belief.posterior.residual.fill_(residual)
-    [scores], [mean], [top] = policy.scores(belief), dense(belief.mean), policy.ceilings()
+    [scores], [mean], [top] = policy.explorer.scores(belief), dense(belief.mean), policy.model.reward_ceilings()
     formula = scores.formula._replace(item_bonus=None).of
     low = mean < 0.6
     assert formula(mean.clone(), torch.ones_like(mean))[low] == pytest.approx(mean[low] + share * (top - mean[low]))
@@ -311,7 +311,7 @@ def test_useless_features_cost_next_to_nothing():
 
 
 def test_many_and_dependent_features_are_taken(monkeypatch):
-    monkeypatch.setattr("ilap_torch.policies._features._MOST_FEATURES", 8)
+    monkeypatch.setattr("ilap_torch.policies.models._features._MOST_FEATURES", 8)
     rng = np.random.default_rng(0)
     appeal = rng.random(60)
     provider = bayes(10, 60, item_features=np.outer(appeal, rng.normal(size=30)))

@@ -10,6 +10,7 @@ from ilap_torch import InputError, Provider
 from ilap_torch.market import Market
 from ilap_torch.policies import ALGORITHMS, PRICINGS, build_pricing
 from ilap_torch.simulation import MarketRule
+from ilap_torch.storage.parts import Piece
 from tests.support import LargestArray, assert_feasible, dense, make_group, play, streamed
 
 pytestmark = pytest.mark.parametrize("algorithm", ALGORITHMS)
@@ -57,12 +58,12 @@ def test_regret_falls(algorithm, warm):
 @pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.usefixtures("few_sweeps")
 @pytest.mark.slow
-def test_a_seed_repeats_and_a_state_dict_holds_everything(algorithm, stream, monkeypatch):
+def test_a_seed_repeats_and_the_stored_state_holds_everything(algorithm, stream, monkeypatch):
     if stream:
         streamed(monkeypatch, block=64, spare=2)
-    first, second, third = (make_group(algorithm, rule=MarketRule(True, 0.5)) for _ in range(3))
+    first, second, third = (make_group(algorithm, rule=MarketRule(dynamic=True, activity=0.5)) for _ in range(3))
     assert play(first, 5).equals(play(second, 5))
-    third.agent.load_state_dict(copy.deepcopy(first.agent.state_dict()))
+    third.agent.restore([Piece(copy.deepcopy(first.agent.stored()), 20, range(20), 0)])
     assert play(first, 5).equals(play(third, 5))
 
 
@@ -89,8 +90,8 @@ def test_blocks_and_single_pairs_give_the_same_belief(algorithm, monkeypatch):
 def test_no_round_makes_a_users_by_items_array(algorithm, demand, monkeypatch):
     """Not even of single bytes, in torch or in NumPy. The rounds include the simulator's truth and metrics."""
     users, items = 2000, 3000
-    for constant in ("_estimators._COLD_SWEEPS", "_bayes._COLD_SWEEPS", "_gaussian._COLD_STEPS"):
-        monkeypatch.setattr(f"ilap_torch.policies.{constant}", 2)
+    for constant in ("_least_squares._COLD_SWEEPS", "_gibbs._COLD_SWEEPS", "_hierarchical._COLD_STEPS"):
+        monkeypatch.setattr(f"ilap_torch.policies.models.{constant}", 2)
     monkeypatch.setattr("ilap_torch.matrices._matrix._CPU_BLOCK", 2**17)
     monkeypatch.setattr("ilap_torch.market._expected._LISTINGS", 10)
     rule = MarketRule(activity=0.25, demand=demand)

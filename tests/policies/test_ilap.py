@@ -19,8 +19,8 @@ def test_one_lp_finds_the_joint_maximum_and_prices_the_optimistic_matrix(seed):
 
     def optimistic(items):
         allocation = torch.eye(4, dtype=torch.float64)[None, list(items)]
-        radius = policy.squared_radius(belief.noise_variance)
-        matrix = raise_users(belief.fit, belief.fit.factors, allocation, radius, policy.blocks).batch().dense()
+        radius = policy.explorer.squared_radius(belief.noise_variance)
+        matrix = raise_users(belief.fit, belief.fit.factors, allocation, radius, policy.model.blocks).batch().dense()
         return (allocation * matrix).sum().item(), matrix[0].numpy()
 
     value, matrix = optimistic(offer.allocation.items)
@@ -51,14 +51,18 @@ def test_learns_when_bounded_and_with_larger_demands(algorithm, options, demand)
 
 def test_the_low_rank_radius_is_spread_over_the_active_users_only():
     noise = torch.full((1, 1, 1), 0.04)
-    assert make_group("lr_ilap", (20, 15), 1).policy.squared_radius(noise).item() == pytest.approx(4 * 0.04 * 35)
+    assert make_group("lr_ilap", (20, 15), 1).policy.explorer.squared_radius(noise).item() == pytest.approx(
+        4 * 0.04 * 35
+    )
     policy = make_group("lr_ilap", (20, 15), 1, options={"gamma": 0.03}).policy
-    assert policy.squared_radius(noise).item() == pytest.approx(0.04 * 35)
-    assert policy.squared_radius(noise, torch.full((1, 1, 1), 5)).item() == pytest.approx(0.04 * 20)
+    assert policy.explorer.squared_radius(noise).item() == pytest.approx(0.04 * 35)
+    assert policy.explorer.squared_radius(noise, torch.full((1, 1, 1), 5)).item() == pytest.approx(0.04 * 20)
 
 
 def test_a_cold_start_in_float32_survives_its_nearly_dependent_factors():
-    group = make_group("lr_ilap", (350, 50), 3, 10, MarketRule(True, 0.2), warm=0, seed=100, dtype=torch.float32)
+    group = make_group(
+        "lr_ilap", (350, 50), 3, 10, MarketRule(dynamic=True, activity=0.2), warm=0, seed=100, dtype=torch.float32
+    )
     assert np.isfinite(play(group, 12).to_numpy()).all()
 
 

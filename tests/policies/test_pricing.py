@@ -5,7 +5,7 @@ import torch
 from ilap_torch import InputError, Provider
 from ilap_torch.market import Market
 from ilap_torch.matrices import Pairs
-from ilap_torch.policies import Agent, Belief, Cucb, Feedback, Policy, Problem, build_pricing
+from ilap_torch.policies import Agent, Algorithm, Belief, Cucb, Feedback, Policy, Problem, build_pricing
 from ilap_torch.policies._pricing import Quote
 from ilap_torch.simulation import MarketRule
 from tests.support import dense, make_group, play
@@ -59,12 +59,14 @@ def test_a_provider_takes_off_nothing_from_sure_prices_unless_it_is_uncapped():
 def test_the_theorems_discount_is_never_capped():
     group = make_group("cx_ilap", instances=1, options={"radius": "theory", "horizon": 9})
     [offer], [width], _ = group.agent.offer([group.environments[0].market(1)])
-    assert offer.prices == pytest.approx((offer.equilibrium_prices - group.policy.theory.nu(9) * width**0.5).clip(0))
+    assert offer.prices == pytest.approx(
+        (offer.equilibrium_prices - group.policy.explorer.theory.nu(9) * width**0.5).clip(0)
+    )
 
 
 def test_the_practical_nu():
-    assert make_group("cx_ilap").policy.nu(0.04) == pytest.approx(0.6 * (3 * 0.04 / (20 * 15**2)) ** 0.25)
-    assert make_group("lr_ilap").policy.nu(0.04) == pytest.approx(0.6 * (35 * 3 * 0.04 / 300**2) ** 0.25)
+    assert make_group("cx_ilap").policy.explorer.nu(0.04) == pytest.approx(0.6 * (3 * 0.04 / (20 * 15**2)) ** 0.25)
+    assert make_group("lr_ilap").policy.explorer.nu(0.04) == pytest.approx(0.6 * (35 * 3 * 0.04 / 300**2) ** 0.25)
 
 
 @pytest.mark.parametrize(("mean", "discount"), [(0.5, 0.1959964), (0.9, 0), (0.0, 0.5)])
@@ -88,6 +90,6 @@ def test_risk_needs_an_uncertainty():
         def believe(self):
             return Belief(self.history.means())
 
-    policy = Certain(problem=Problem(1, 1, 1, pricing=build_pricing("risk")))
+    policy = Algorithm(Problem(1, 1, 1, pricing=build_pricing("risk")), model=Certain())
     with pytest.raises(InputError, match="deviation"):
         Agent(policy).offer([Market(np.array([1]), np.array([1]))])

@@ -8,7 +8,7 @@ from ilap_torch import Limit, Provider
 from ilap_torch.market import Market, Metrics, Solver, WarmStarts
 from ilap_torch.matrices import Batch
 from ilap_torch.policies import Agent
-from ilap_torch.policies._search import alternate
+from ilap_torch.policies.explorers._search import alternate
 from ilap_torch.simulation import MarketRule
 from tests.support import assert_feasible, make_group, play
 
@@ -52,7 +52,8 @@ def test_the_allocation_is_the_best_on_a_matrix_in_the_set(algorithm, demand, se
     play(group, 5)
     found = []
     monkeypatch.setattr(
-        "ilap_torch.policies._ilap.alternate", lambda *given, **more: found.extend(alternate(*given, **more)) or found
+        "ilap_torch.policies.explorers._optimism.alternate",
+        lambda *given, **more: found.extend(alternate(*given, **more)) or found,
     )
     market = group.environments[0].market(6)
     [offer], _, belief = Agent(group.policy).offer([market])

@@ -158,7 +158,7 @@ def test_with_no_noise_a_run_has_the_same_metrics_on_any_number_of_processes(ila
 
 
 def few_sweeps(rank):
-    pytest.MonkeyPatch().setattr("ilap_torch.policies._bayes._COLD_SWEEPS", 10)
+    pytest.MonkeyPatch().setattr("ilap_torch.policies.models._gibbs._COLD_SWEEPS", 10)
 
 
 @pytest.mark.slow
@@ -170,7 +170,7 @@ def test_the_regret_of_bayes_agrees_within_its_noise_and_there_is_one_folder_and
         assert first.status == 0 and others == [(0, "", "")] * (size - 1), first.err
         [folder] = Path("runs").iterdir()
         totals[size] = metrics(folder).groupby("instance").sum()
-        [events] = folder.glob("events.*")
+        [events] = folder.glob("events.*.ilap")
         assert [each.step for each in EventAccumulator(str(events)).Reload().Scalars("regret/round")] == [*range(1, 11)]
         Path("runs").rename(str(size))
     for size in (2, 3):

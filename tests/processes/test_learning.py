@@ -224,7 +224,7 @@ def test_any_calls_with_any_shares_leave_the_events_that_should_stand(tmp_path, 
 
 def few_sweeps(count):
     """The process ends with the test, so nothing is undone."""
-    pytest.MonkeyPatch().setattr("ilap_torch.policies._bayes._COLD_SWEEPS", count)
+    pytest.MonkeyPatch().setattr("ilap_torch.policies.models._gibbs._COLD_SWEEPS", count)
     pytest.MonkeyPatch().setattr("ilap_torch.provider._timeline._STEPS", 4)
 
 

@@ -104,7 +104,7 @@ def test_a_wrong_output_is_noticed():
 @pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
 @pytest.mark.slow
 def test_examples_run(ilap, capsys, monkeypatch, page):
-    """Tutorials run at their full length. The contributors' page adds a policy and a data set from outside."""
+    """Tutorials run at their full length. Several pages add classes from outside the package."""
     monkeypatch.setattr(sys, "path", ["", *sys.path])
     monkeypatch.setattr("ilap_torch.cli._doctor._LARGE", (8000, 100))
     is_tutorial = page.parent.name == "tutorials"

@@ -12,7 +12,7 @@ import torch
 import yaml
 
 from ilap_torch import Provider
-from ilap_torch.policies import ALGORITHMS, Belief, Policy
+from ilap_torch.policies import ALGORITHMS, Belief, Model, Policy
 from ilap_torch.storage.files import FORMAT_VERSION
 from ilap_torch.storage.run_folder import flattened
 
@@ -82,10 +82,32 @@ def test_a_provider_with_events_can_still_retract_them(file):
     assert (np.abs(mean - recorded[file.stem]["after"]) < (deviation if file.stem == "purchases" else 1e-3)).all()
 
 
+class Descending(Model):
+    """A user's own model, with an optimiser."""
+
+    def prepare(self):
+        self.values = torch.nn.Parameter(torch.rand(self.history.shape))
+        self.optimizer = torch.optim.Adam([self.values], lr=0.1)
+
+    def believe(self):
+        self.optimizer.zero_grad()
+        (self.history.counts * (self.values - self.history.means()) ** 2).sum().backward()
+        self.optimizer.step()
+        return Belief(self.values)
+
+
+@pytest.mark.parametrize("file", sorted(FORMATS.glob("*/parts/*.ilap")), ids=lambda file: file.parts[-3])
+def test_a_provider_of_replaced_parts_takes_its_optimisers_next_step(file):
+    provider = Provider.load(file, "cpu", parts=[Descending])
+    recorded = json.loads((file.parent / "predictions.json").read_text())
+    assert provider.predict(0, provider.items).mean == pytest.approx(recorded, abs=1e-5)
+    assert len(provider.offer(3).users) == 3
+
+
 def test_the_chain_of_lr_bayes_is_taken_over_exactly():
     file = FORMATS / "v2/seasoned/lr_bayes.ilap"
     old, policy = torch.load(file)["broker"], Provider.load(file, "cpu")._policy
-    model, history = policy.model, policy.history
+    model, history = policy.model.chain, policy.history
     now = {"history.pair_counts": history.pair_weights, "history.pair_sums": history.pair_totals}
     now |= {"model.users": model.users.draw, "model.items": model.items.draw, "model.level": model.level}
     now |= {"model.average.users": model.average.users, "model.average.known.entries": model.average.entries}
@@ -93,7 +115,7 @@ def test_the_chain_of_lr_bayes_is_taken_over_exactly():
     assert history.pair_scatter.sum() == pytest.approx(old["policy.history.scatter"].item())
     assert model.residual / model.noise == pytest.approx(old["policy.model.residual.share"])
     assert model.noise == pytest.approx(history.noise_variance(), rel=0.1)
-    assert not policy.mostly_new_data() and model.links.straight
+    assert not policy.model.mostly_new_data() and model.links.straight
 
 
 @pytest.mark.parametrize("folder", sorted(FORMATS.glob("*/run")), ids=lambda folder: folder.parent.name)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from ilap_torch import InputError, Provider
-from ilap_torch.policies import ALGORITHMS, Bayes
+from ilap_torch.policies import ALGORITHMS, GibbsModel
 from tests.project.test_formats import Counting
 
 every_algorithm = pytest.mark.parametrize("algorithm", ALGORITHMS)
@@ -88,7 +88,7 @@ def test_an_alarm_at_failures_that_come_late_is_withdrawn():
             if 0 <= day < 8:
                 provider.observe(users[these := clicked[day] == outcome], items[these], clicked[day, these], times=day)
         provider.offer(100)
-        alarms += provider._policy.alarms()
+        alarms += provider._policy.model.alarms()
     assert alarms and provider._policy.history.pair_weights.sum() == clicked.size
     assert predictions(provider)[0].mean(0) == pytest.approx([clicked[:, items == k].mean() for k in (0, 1)], abs=0.02)
 
@@ -190,14 +190,14 @@ def test_retracting_what_set_off_an_alarm_brings_the_past_back():
     provider.add_users([8])
     provider.retract(range(40))
     assert provider.predict(0, 0).mean == pytest.approx(0.3, abs=0.03)
-    assert provider._policy.history.pair_weights.sum() == 600 and provider._policy.round == 1
+    assert provider._policy.history.pair_weights.sum() == 600 and provider._policy.model.round == 1
 
 
 @pytest.mark.usefixtures("few_sweeps")
 def test_a_second_change_to_the_last_day_learns_only_that_day_again(monkeypatch):
     provider, steps = market(), []
     provider.observe(*some_log(), times=np.arange(150) // 15, event_ids=range(150))
-    monkeypatch.setattr("ilap_torch.policies.Bayes.replay", recording(Bayes.replay, steps))
+    monkeypatch.setattr("ilap_torch.policies.GibbsModel.replay", recording(GibbsModel.replay, steps))
     for event in (149, 148):
         provider.offer(1)
         provider.retract(event)
@@ -214,8 +214,8 @@ def test_ir_remembers_whom_it_turned_away():
     provider.observe([0, 1], 0, [0.9, 0.8], event_ids=[1, 2])
     served = len(provider.offer(1).users)
     provider.retract(2)
-    assert provider._policy.with_zeros.pair_counts.sum() == 1 + 8 - served
-    assert provider._policy.with_zeros.pair_sums.sum() == pytest.approx(0.9)
+    assert provider._policy.model.with_zeros.pair_counts.sum() == 1 + 8 - served
+    assert provider._policy.model.with_zeros.pair_sums.sum() == pytest.approx(0.9)
 
 
 @every_algorithm
@@ -240,7 +240,7 @@ def test_after_a_removal_it_is_as_if_they_had_never_been(algorithm, with_ids):
         assert trace not in stored_bytes(full)
     assert predictions(reloaded(full))[0] == pytest.approx(predictions(never)[0], abs=1e-4)
     full.add_users(["forget me"])
-    assert "forget me" in full.offer(9, {"forget me": 4}, repeats=False, fill=full._policy.clears).users
+    assert "forget me" in full.offer(9, {"forget me": 4}, repeats=False, fill=full._policy.explorer.clears).users
 
 
 def test_a_removal_takes_features_outliers_and_the_likelihood_along():
@@ -323,7 +323,7 @@ def test_learning_that_is_interrupted_counts_nothing_twice(monkeypatch):
     provider = market()
     provider.observe(*some_log(), times=range(150))
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("ilap_torch.policies.Bayes._posterior", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+        patch.setattr("ilap_torch.policies.GibbsModel._posterior", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
         provider.offer(1)
     assert provider._policy.history.pair_counts.sum() == 150
 

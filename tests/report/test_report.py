@@ -9,7 +9,7 @@ from scipy import stats
 
 from ilap_torch.report._figures import figures
 from ilap_torch.report._runs import Run, load_settings
-from ilap_torch.report._statistics import growth_exponent
+from ilap_torch.report._statistics import growth_exponent, paired_differences
 from tests.support import TINY
 
 HOSTILE = "=<script>$\\x$"
@@ -77,3 +77,41 @@ def test_a_lone_run_beside_a_sweep(ilap):
     differences = pd.read_csv("runs/report/differences.csv").set_index("metric").difference
     assert totals["lone"] == pytest.approx(pd.read_csv("runs/lone/metrics.csv").regret.sum())
     assert differences["regret"] == pytest.approx(totals["sweep/0-cx_ilap"] - totals["sweep/1-cucb"])
+
+
+def test_seeds_are_pooled_and_paired(ilap):
+    ilap("run", "-m", *TINY, "algorithm=cx_ilap,cucb", "seed=0,1", "out=runs")
+    ilap("report", "runs")
+    first, second = (
+        pd.concat(pd.read_csv(file).groupby("instance").regret.sum() for file in sorted(Path().glob(pattern)))
+        for pattern in ("runs/*-cx_ilap/metrics.csv", "runs/*-cucb/metrics.csv")
+    )
+    totals = pd.read_csv("runs/report/totals.csv")
+    assert totals[["run", "instances"]].to_numpy().tolist() == [["cx_ilap", 4], ["cucb", 4]]
+    assert totals[["regret", "regret_std"]].to_numpy()[0] == pytest.approx([first.mean(), first.std()])
+    [row] = pd.read_csv("runs/report/differences.csv").query("metric == 'regret'").itertuples()
+    assert (row.low, row.high) == pytest.approx(stats.ttest_rel(first, second).confidence_interval())
+
+    latex = Path("runs/report/totals.tex").read_text()
+    assert rf"{{cx\_ilap}} & {first.mean():.2f} $\pm$ {first.std():.2f} & " in latex
+    assert [latex.count(rule) for rule in (r"\toprule", r"\midrule", r"\bottomrule")] == [1, 1, 1]
+    figures = [file.read_bytes() for file in Path("runs/report").glob("*.pdf")]
+    assert all(b"/FontFile2" in figure and b"/Type3" not in figure for figure in figures) and figures
+
+
+def test_a_repeated_seed_a_shorter_run_and_another_part_stay_apart(ilap):
+    settings = {
+        "a": "seed=0",
+        "b": "seed=1",
+        "c": "seed=0",
+        "d": "seed=2 rounds=3",
+        "e": "seed=1 +algorithm.explorer._target_=ilap_torch.policies.Greedy",
+    }
+    for name, each in settings.items():
+        ilap("run", *TINY, "algorithm=cucb", *each.split(), f"out=runs/{name}")
+    [setting], _ = load_settings(Path("runs"))
+    assert [run.name for run in setting.runs] == ["a + b", "c", "d", "e"]
+    labels = ["cucb seed=0,1", "cucb seed=0", "cucb seed=2", "cucb seed=1 explorer=Greedy"]
+    assert [run.label for run in setting.runs] == labels
+    pairs = paired_differences(setting).query("metric == 'regret'")[["second", "instances"]]
+    assert pairs.to_numpy().tolist() == [[labels[1], 2], [labels[3], 2]]

@@ -20,7 +20,7 @@ OF_ILAP = OF_LEAST_SQUARES | {"confidence/radius", "confidence/coverage", "confi
 
 def diagnosed(group):
     """The next round's diagnostics."""
-    return pd.DataFrame(group.play(group.policy.round + 1, diagnosed=True).diagnosis.rows)
+    return pd.DataFrame(group.play(group.policy.model.round + 1, diagnosed=True).figures)
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
@@ -29,7 +29,7 @@ def test_each_algorithm_has_its_figures_and_they_change_no_result(algorithm):
     watched, left_alone = (make_group(algorithm, dtype=torch.float32) for _ in range(2))
     rounds = [watched.play(number, diagnosed=True) for number in range(1, 5)]
     assert pd.DataFrame(row for each in rounds for row in each.rows).equals(play(left_alone, 4))
-    figures = pd.DataFrame(rounds[-1].diagnosis.rows)
+    figures = pd.DataFrame(rounds[-1].figures)
     expected = {"ilap": OF_ILAP, "rwe": OF_LEAST_SQUARES, "ir": OF_LEAST_SQUARES}.get(algorithm[3:], OF_ALL)
     assert set(figures) == expected | {"instance", "round"}
     assert figures["learning/rmse"].tolist() == pytest.approx([row["error"] for row in rounds[-1].rows], rel=0.06)
@@ -47,8 +47,8 @@ def test_the_contextual_figures_by_dense_arithmetic(in_blocks, monkeypatch):
     scatter = policy.history.scatter.item()
     [row] = diagnosed(group).to_dict("records")
 
-    features = policy.features[0].numpy()
-    estimate = policy.user_factors[0].numpy() @ features.T
+    features = policy.model.features[0].numpy()
+    estimate = policy.model.user_factors[0].numpy() @ features.T
     loss = (counts * (estimate - means) ** 2 + 0.1 * (estimate - 0.4) ** 2).sum() + scatter
     gradient = 2 * (counts * (estimate - means) + 0.1 * (estimate - 0.4)) @ features
     coverage = np.mean(((counts + 0.1) * (estimate - truth) ** 2).sum(1) <= 0.16)
@@ -61,7 +61,7 @@ def test_optimism_is_the_sum_of_the_allocated_pairs_bonuses():
     group, twin = (make_group("cx_ilap", instances=1) for _ in range(2))
     played = group.play(1, diagnosed=True)
     deviations = dense(twin.policy.believe().deviation)[0]
-    [row] = played.diagnosis.rows
+    [row] = played.figures
     assert row["confidence/optimism"] == pytest.approx(0.7 * deviations[played.offers[0].allocation].sum().item())
     assert row["search/alternations"] == 1
 

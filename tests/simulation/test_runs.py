@@ -14,7 +14,7 @@ from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_s
 from ilap_torch import LowRank
 from ilap_torch.data import diluted
 from ilap_torch.market import Allocation
-from ilap_torch.policies import ALGORITHMS, Problem, build_pricing
+from ilap_torch.policies import ALGORITHMS, build_pricing, choose_parts
 from ilap_torch.simulation import Drift, Environment, MarketRule, _run
 from tests.data.test_datasets import yelp_folder
 from tests.support import ROOT, TINY, make_group, play
@@ -36,7 +36,7 @@ def test_a_runs_folder(ilap):
     assert (table.regret_with_rejections >= table.regret).all()
     totals = table.groupby("instance").regret.sum()
     assert summary["cumulative"]["regret"] == pytest.approx({"mean": totals.mean(), "std": totals.std()})
-    assert (summary["format_version"], summary["device"], summary["versions"]["numpy"]) == (6, "cpu", np.__version__)
+    assert (summary["format_version"], summary["device"], summary["versions"]["numpy"]) == (7, "cpu", np.__version__)
 
     events = EventAccumulator("run").Reload()
     assert [event.value for event in events.Scalars("regret/round")] == pytest.approx(
@@ -64,7 +64,7 @@ def test_markets_are_drawn_as_in_the_paper():
     rng = np.random.default_rng(0)
     assert set(MarketRule().draw(250, 200, rng).capacities) == {1, 2}
     assert set(MarketRule(demand=3).draw(250, 200, rng).capacities) == {1, 2, 3, 4}
-    assert MarketRule(True, 0.2).draw(10_000, 50, rng).demands.mean() == pytest.approx(0.2, abs=0.02)
+    assert MarketRule(dynamic=True, activity=0.2).draw(10_000, 50, rng).demands.mean() == pytest.approx(0.2, abs=0.02)
     assert MarketRule(activity=0).draw(5, 3, rng).capacities.tolist() == [1, 1, 1]
 
 
@@ -128,21 +128,17 @@ def test_pools_and_parking_change_no_result(ilap, monkeypatch):
 def test_every_algorithm_runs_with_its_classs_defaults_but_for_the_preset(ilap, preset):
     assert choices("algorithm") == sorted(ALGORITHMS)
     ilap("run", "-m", *TINY, f"algorithm={','.join(ALGORITHMS)}", f"preset={preset}", "out=sweep")
-    for number, (name, policy_class) in enumerate(ALGORITHMS.items()):
-        config, defaults = (
-            yaml.safe_load(Path(f"sweep/{number}-{name}/config.yaml").read_text()),
-            policy_class.defaults(),
-        )
-        if "radius" in defaults:
-            defaults["horizon"] = 6
+    for number, (name, algorithm) in enumerate(ALGORITHMS.items()):
+        config = yaml.safe_load(Path(f"sweep/{number}-{name}/config.yaml").read_text())
+        defaults = choose_parts(algorithm, {}).option_values()
+        assert yaml.safe_load((ROOT / f"conf/algorithm/{name}.yaml").read_text()).keys() == {"_target_", *defaults}
         if preset == "none":
             papers_way = {"optimizer": "gradient", "search": "alternate"}
             defaults = {key: papers_way.get(key, value) for key, value in defaults.items()}
         assert config["solver"] == {"none": "scipy", "fast": "flow"}[preset]
         assert {key: config["algorithm"][key] for key in defaults} == defaults
-        own = policy_class(problem=Problem(1, 1, 1, features=np.ones((1, 1, 1))))
-        risk = {"risk": own.rejection_risk()} if own.default_pricing == "risk" else {}
-        assert build_pricing(**config["pricing"]) == build_pricing(own.default_pricing, **risk)
+        rule = {"ilap": "paper", "bayes": "risk"}.get(name.rpartition("_")[2], "equilibrium")
+        assert config["pricing"].items() >= {"name": rule, **build_pricing(rule).option_values()}.items()
         assert len(metrics(f"sweep/{number}-{name}")) == 12
 
 
@@ -208,7 +204,7 @@ def test_options_run(ilap, overrides):
         ("algorithm.steps=0", "steps"),
         ("diagnostics_every=0", "diagnostics_every"),
         ("preset=slow", "Choose from fast, none"),
-        ("algorithm._target_=os.getcwd", "subclass of Policy"),
+        ("algorithm._target_=os.getcwd", "subclass of Algorithm or Model"),
         ("dataset.users=10000000 dataset.items=100000", "GB of memory"),
         ("seed=1,2", "multirun"),
         ("resume=nowhere", "stays in its folder"),

@@ -72,11 +72,11 @@ class ChangeDetector(nn.Module):
     Example:
         An item that three users loved turns bad. Its 60 earlier rewards then count for next to nothing.
 
-        >>> policy = Bayes(problem=Problem(3, 2, 1, noise=0.1), screening=False, likelihood="real")
+        >>> model = GibbsModel(problem=Problem(3, 2, 1, noise=0.1), screening=False, likelihood="real")
         >>> for reward in (0.9, 0.1):
-        ...     policy.observe([Feedback(np.arange(120) % 3, np.arange(120) % 2, np.tile([reward, 0.3], 60))])
-        ...     belief = policy.believe()
-        >>> history = policy.history
+        ...     model.observe([Feedback(np.arange(120) % 3, np.arange(120) % 2, np.tile([reward, 0.3], 60))])
+        ...     belief = model.believe()
+        >>> history = model.history
         >>> [round(each[::2].sum().item()) for each in (history.pair_counts, history.pair_weights)]
         [120, 60]
     """

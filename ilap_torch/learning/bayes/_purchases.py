@@ -91,10 +91,10 @@ class PurchaseModel(Factorisation):
     Example:
         Item 0 sells up to 0.3, and item 1 up to 0.7.
 
-        >>> policy = Bayes(problem=Problem(1, 2, 1), likelihood="purchase")
+        >>> model = GibbsModel(problem=Problem(1, 2, 1), likelihood="purchase")
         >>> items, prices = np.arange(200) % 2, np.linspace(0, 1, 200)
-        >>> policy.observe([Purchases(0 * items, items, 1.0 * (prices < 0.3 + 0.4 * items), prices)])
-        >>> type(policy.model) is PurchaseModel, policy.believe().mean.dense().round(decimals=1)
+        >>> model.observe([Purchases(0 * items, items, 1.0 * (prices < 0.3 + 0.4 * items), prices)])
+        >>> type(model.chain) is PurchaseModel, model.believe().mean.dense().round(decimals=1)
         (True, tensor([[[0.3000, 0.7000]]]))
     """
 

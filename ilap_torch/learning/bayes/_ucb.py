@@ -62,8 +62,8 @@ def ucb_coefficients(posterior: Posterior, items: Side, counts: Tensor) -> UcbCo
     Example:
         With no rewards yet, nothing shows that users return, so the width is small.
 
-        >>> policy = Bayes(problem=Problem(3, 2, 1))
-        >>> ucb_coefficients(policy.believe().posterior, policy.model.items, torch.zeros(0)).width.item() < 0.1
+        >>> model = GibbsModel(problem=Problem(3, 2, 1))
+        >>> ucb_coefficients(model.believe().posterior, model.chain.items, torch.zeros(0)).width.item() < 0.1
         True
     """
     pairs = posterior.pairs

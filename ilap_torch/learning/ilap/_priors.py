@@ -35,7 +35,7 @@ class Ridge:
     """Pull all factors toward zero, with a weight of so many `deviations` of the noise.
 
     Example:
-        >>> LrRwe(problem=Problem(3, 2, 1), ridge=1.5).prior
+        >>> LowRankModel(problem=Problem(3, 2, 1), ridge=1.5).prior
         Ridge(deviations=1.5)
     """
 
@@ -67,10 +67,10 @@ class LearntPrior(nn.Module):
     take the partners as known and so fit the noise, which is why their variance adds to the penalty.
 
     Example:
-        >>> policy = LrRwe(problem=Problem(3, 2, 1))
-        >>> policy.observe([Feedback(np.array([0, 2]), np.array([1, 1]), np.array([0.4, 0.6]))])
-        >>> _ = policy.believe()
-        >>> policy.prior.users.count
+        >>> model = LowRankModel(problem=Problem(3, 2, 1))
+        >>> model.observe([Feedback(np.array([0, 2]), np.array([1, 1]), np.array([0.4, 0.6]))])
+        >>> _ = model.believe()
+        >>> model.prior.users.count
         tensor([[[2.]]])
     """
 

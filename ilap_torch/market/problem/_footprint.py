@@ -1,6 +1,7 @@
 """An upper estimate of the memory that clearing takes."""
 
 from ilap_torch.core.memory import require_memory
+from ilap_torch.core.shards import shards
 from ilap_torch.market.problem._market import Market
 
 # For each listed pair: its user, item and value, and the temporaries of the estimate, in indices and numbers.
@@ -19,9 +20,12 @@ def require_room(market: Market, pairs: int, itemsize: int, available: int | Non
     active, wanted = market.own_size
     needed = clearing_bytes(active, len(market.capacities), wanted, itemsize)
     what = f"Clearing {active:,} users who want {wanted:,} items in all"
-    require_memory(
-        min(needed, 2 * pairs * candidate_bytes(itemsize)), what, "Split the market, or lower the demands.", available
-    )
+    needed = min(needed, 2 * pairs * candidate_bytes(itemsize))
+    cure = "Split the market, or lower the demands."
+    if available is None:
+        shards().require_memory(needed, what, cure)
+    else:
+        require_memory(needed, what, cure, available)
 
 
 def candidate_bytes(itemsize: int) -> int:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ilap_torch.learning import Belief
 from ilap_torch.learning.bayes import Link, Links, Log, Posterior
-from ilap_torch.matrices import Batch, Mapped
+from ilap_torch.matrices import Batch, Mapped, UcbFormula, upper_bounds
 
 
 class LinkedBelief(Belief):
@@ -15,16 +15,18 @@ class LinkedBelief(Belief):
 
     def __init__(self, posterior: Posterior, links: Links, tops: Sequence[float]) -> None:
         self.posterior = posterior
+        self._links = links
+        self._tops = tops
         if links.straight:
             super().__init__(posterior.mean, posterior.deviation)
         else:
             parts = links, tops, posterior.mean, posterior.deviation
             super().__init__(_through(_mean, *parts), partial(_through, _deviation, *parts))
 
-
-def in_reward_units(latent: Batch, links: Links, tops: Sequence[float]) -> Batch:
-    """Latent values [B, N, M] through each instance's link. Amounts stop at its top."""
-    return latent if links.straight else _through(_reward, links, tops, latent)
+    def upper_bounds(self, formulas: UcbFormula | Sequence[UcbFormula]) -> Batch:
+        """Take the bounds of the latent values through each instance's link. Amounts stop at its top."""
+        latent = upper_bounds(formulas, self.posterior.mean, self.posterior.deviation)
+        return latent if self._links.straight else _through(_reward, self._links, self._tops, latent)
 
 
 def _through(formula: Callable[..., Tensor], links: Links, tops: Sequence[float], *values: Batch) -> Batch:

@@ -1,22 +1,25 @@
 """The paper's regularised least-squares estimate, shared by ILAP and the baselines."""
 
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
+from ilap_torch.core.errors import check_choice, check_number, check_whole
 from ilap_torch.core.memory import require_memory
 from ilap_torch.core.progress import progress
 from ilap_torch.core.seeding import stream
 from ilap_torch.core.shards import shards
-from ilap_torch.learning import Belief, History, ilap
+from ilap_torch.learning import Belief, History, Tally, ilap
 from ilap_torch.learning.ilap import Fit, Optimizer
-from ilap_torch.market import numeric_array
 from ilap_torch.matrices import Batch, Factors, OnPairs, Pairs
-from ilap_torch.policies._features import whitened
-from ilap_torch.policies._policy import Policy
+from ilap_torch.policies._feedback import Feedback, tally
+from ilap_torch.policies._model import HISTORY, Model
+from ilap_torch.policies._part import held_by
+from ilap_torch.policies.models._features import whitened
+from ilap_torch.policies.models._regularised import Regularised
 
 # Sweeps when the last round's factors are no guide.
 _COLD_SWEEPS = 30
@@ -29,54 +32,6 @@ _BOUNDED_STEPS = 200
 _NUDGE = 1e-3
 # The dense arrays that the bounds on the entries take.
 _BOUNDED_ARRAYS = 10
-
-
-class Regularised(Policy):
-    """Pulls every pair toward an initial estimate.
-
-    Options:
-        gamma: the weight of the initial estimate, as a number of observations of each pair. None is `usual_gamma`.
-        initial_estimate: Theta_0, a number or an [N, M] matrix. None means the mean reward so far.
-    """
-
-    usual_gamma: ClassVar[float] = 0.1
-
-    gamma: float | None = 0.1
-    initial_estimate: Any = None
-
-    def prepare(self) -> None:
-        check_number("gamma", self.pair_prior(), 0, exclusive=True)
-        initial, shape = self.initial_estimate, (self.problem.users, self.problem.items)
-        if initial is not None:
-            initial = numeric_array("initial_estimate", initial)
-            if initial.shape not in ((), shape) or not np.isfinite(initial).all():
-                raise InputError(f"initial_estimate must be a finite number, or a matrix of shape {shape}.")
-            if initial.ndim:
-                shards().refuse("A matrix as the initial_estimate")
-            initial = torch.tensor(initial, dtype=self.problem.dtype)
-        self.initial: Tensor | None
-        self.register_buffer("initial", initial, persistent=False)
-
-    def pair_prior(self) -> float:
-        return self.usual_gamma if self.gamma is None else self.gamma
-
-    def initial_values(self) -> Tensor:
-        """Theta_0: [N, M], or [B, 1, 1] if it is the same for every pair."""
-        if self.initial is None:
-            return self.history.mean_reward()
-        return self.initial if self.initial.ndim else self.initial.expand(self.history.shape[0], 1, 1)
-
-    def experience(self) -> History:
-        """The rewards that the estimate is fitted to."""
-        return self.history
-
-    def weights_and_targets(self) -> tuple[OnPairs, OnPairs]:
-        """The weights n + gamma and the targets, reward sums + gamma * Theta_0. Both are [B, N, M]."""
-        history, gamma = self.experience(), self.pair_prior()
-        everywhere = history.scatter.new_full((history.shape[0], 1, 1), gamma)
-        weights = OnPairs(history.pairs, history.pair_counts, everywhere)
-        targets = OnPairs(history.pairs, history.pair_sums, gamma * self.initial_values())
-        return weights, targets
 
 
 class FittedBelief(Belief):
@@ -93,8 +48,8 @@ class FittedBelief(Belief):
         return self.fit.variance(self.noise_variance).at(pairs.rows, pairs.columns).clamp_(min=0).sqrt_()
 
 
-class LeastSquares(Regularised):
-    """Fits Theta = F Phi^T.
+class LeastSquaresModel(Regularised):
+    """The model fits Theta = F Phi^T.
 
     Options:
         optimizer: "preconditioned" or "gradient".
@@ -102,6 +57,12 @@ class LeastSquares(Regularised):
         bounded: keep the main text's bounds on the model. It has its own optimizers.
     """
 
+    stores: ClassVar = {
+        **Model.stores,
+        **held_by("with_zeros", "with_zeros", *HISTORY),
+        "user_factors": "user_factors",
+    }
+    preset_options: ClassVar = ("optimizer",)
     user_buffers: ClassVar[tuple[str, ...] | None] = ("user_factors",)
 
     optimizer: str = "preconditioned"
@@ -115,6 +76,13 @@ class LeastSquares(Regularised):
         if self.steps is not None:
             self.steps = check_whole("steps", self.steps)
         self.blocks = self._optimizer()
+        self.with_zeros: History | None = None
+
+    def idle_options(self) -> dict[str, str]:
+        if not self.bounded:
+            return {} if self.optimizer == "gradient" else {"steps": "unless optimizer=gradient"}
+        names = ["optimizer", "steps"] if self.needs_features else ["optimizer"]
+        return dict.fromkeys(names, "under bounded=true")
 
     def _optimizer(self) -> Optimizer:
         if self.bounded and self.needs_features:
@@ -125,13 +93,48 @@ class LeastSquares(Regularised):
             return ilap.Gradient(self.steps or _GRADIENT_STEPS)
         return ilap.Preconditioned()
 
+    def expect_zeros(self) -> None:
+        """Keep a second history for `add_zeros`, so that the noise and the mean reward come from real feedback."""
+        self.with_zeros = History(*self.history.shape, self.problem.dtype)
+
+    def add_zeros(self, batch: Sequence[Feedback]) -> None:
+        """Fit the estimate to these invented rewards too."""
+        self.experience().add(tally(batch, self.history))
+
+    def record(self, rewards: Tally) -> None:
+        super().record(rewards)
+        if self.with_zeros is not None:
+            self.with_zeros.add(rewards)
+
+    def succeed(self, other: Self) -> None:
+        super().succeed(other)
+        if self.with_zeros is None:
+            return
+        asked, served = other.experience(), other.history
+        zeros = asked.pair_counts - served.pairs.find(asked.keys).of(served.pair_counts, 0)
+        keys, zeros = asked.keys[zeros > 0], zeros[zeros > 0]
+        self.with_zeros.inherit(self.history)
+        self.with_zeros.add(Tally(keys, zeros, 0 * zeros, 0 * zeros, zeros))
+
+    def experience(self) -> History:
+        """Return the rewards that the estimate is fitted to."""
+        return self.history if self.with_zeros is None else self.with_zeros
+
+    def weights_and_targets(self) -> tuple[OnPairs, OnPairs]:
+        """Return the weights n + gamma and the targets, reward sums + gamma * Theta_0. Both are [B, N, M]."""
+        history, gamma = self.experience(), self.pair_prior()
+        everywhere = history.scatter.new_full((history.shape[0], 1, 1), gamma)
+        weights = OnPairs(history.pairs, history.pair_counts, everywhere)
+        targets = OnPairs(history.pairs, history.pair_sums, gamma * self.initial_values())
+        return weights, targets
+
     def fit(self, noise_variance: Tensor) -> Fit:
         raise NotImplementedError
 
     def believe(self) -> FittedBelief:
         noise_variance = self.noise_variance()
         belief = FittedBelief(self.fit(noise_variance), noise_variance)
-        if self.is_logging:
+        if self.is_diagnosed:
             self.log("learning/loss", self._loss(belief))
             self.log("learning/gradient_norm", belief.fit.gradient_norm())
         return belief
@@ -147,8 +150,15 @@ class LeastSquares(Regularised):
         return loss + fit.penalty()
 
 
-class ContextualPolicy(LeastSquares):
-    """The item features Phi are known."""
+class ContextualModel(LeastSquaresModel):
+    """The paper's contextual model knows the item features Phi, and fits each user's factors by least squares.
+
+    Example:
+        >>> model = ContextualModel(problem=Problem(1, 2, 2, features=np.eye(2)[None]), gamma=1, initial_estimate=0.5)
+        >>> model.observe([Feedback(np.array([0]), np.array([1]), np.array([1.0]))])
+        >>> model.believe().mean.dense()
+        tensor([[[0.5000, 0.7500]]])
+    """
 
     needs_features: ClassVar[bool] = True
 
@@ -168,16 +178,28 @@ class ContextualPolicy(LeastSquares):
         return fit
 
 
-class LowRankPolicy(LeastSquares):
-    """Both sides' factors are learnt, and carried over from round to round.
+class LowRankModel(LeastSquaresModel):
+    """The paper's low-rank model learns both sides' factors, and carries them over from round to round.
 
     Their prior is learnt too, unless `gamma`, `initial_estimate`, `ridge` or `bounded` asks for the paper's fixed one.
 
     Options:
         ridge: the fixed prior's penalty on the factors' squared norms, in noise deviations. None is `usual_ridge`.
         sweeps: the alternations between F and Phi in a round.
+
+    Example:
+        >>> LowRankModel().learns_prior, LowRankModel(ridge=1).learns_prior
+        (True, False)
     """
 
+    stores: ClassVar = {
+        **LeastSquaresModel.stores,
+        **held_by("prior.users", "prior.users", "count", "mean", "spread", "doubt"),
+        **held_by("prior.items", "prior.items", "count", "mean", "spread", "doubt"),
+        "item_factors": "item_factors",
+        "nudge": "nudge",
+    }
+    usual_gamma: ClassVar[float] = 0.03
     usual_ridge: ClassVar[float] = 1.0
 
     gamma: float | None = None
@@ -212,10 +234,7 @@ class LowRankPolicy(LeastSquares):
         if self.learns_prior:
             self.prior = ilap.LearntPrior(len(start), problem.rank, problem.dtype)
         else:
-            self.prior = ilap.Ridge(self.factor_ridge())
-
-    def factor_ridge(self) -> float:
-        return self.usual_ridge if self.ridge is None else check_number("ridge", self.ridge, 0)
+            self.prior = ilap.Ridge(self.usual_ridge if self.ridge is None else check_number("ridge", self.ridge, 0))
 
     def pair_bounds(self, belief: Belief, exploration: Tensor) -> Batch:
         """Return each pair's optimistic value under the learnt prior, with this factor [B, 1, 1] on the bonus."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from math import sqrt
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 import torch
@@ -14,19 +14,24 @@ from ilap_torch.core.shards import shards
 from ilap_torch.learning import SMALLEST_VARIANCE, Belief, ConfidenceSet, ilap
 from ilap_torch.learning.ilap import Fit, Theory
 from ilap_torch.market import Allocation, Outcome, Solver, numeric_array
-from ilap_torch.matrices import Batch, Factors, OnPairs, Operator, UcbFormula, Values, upper_bounds
-from ilap_torch.policies._estimators import ContextualPolicy, FittedBelief, LeastSquares, LowRankPolicy
+from ilap_torch.matrices import Batch, Factors, OnPairs, Operator, UcbFormula, Values
+from ilap_torch.policies._explorer import Explorer
 from ilap_torch.policies._feedback import allocated_pairs
-from ilap_torch.policies._search import Search, alternate, welfare
+from ilap_torch.policies._model import Model
+from ilap_torch.policies.explorers._search import Search, alternate, welfare
+from ilap_torch.policies.models import ContextualModel, FittedBelief, LeastSquaresModel, LowRankModel
 
 # An allocation nearly always repeats within three LPs, so this only ends a search that creeps.
 _MOST_ALTERNATIONS = 10
 # A learnt prior's variances come out too small, so its set is this many times as wide as a fixed prior's.
 _LEARNT_WIDTH = 2
+_OF_THE_THEOREMS = "delta", "alpha", "initial_error", "horizon", "max_active"
+
+Fitted = TypeVar("Fitted", bound=LeastSquaresModel)
 
 
-class Ilap(LeastSquares):
-    """Allocates on the most favourable matrix in a confidence set around the estimate.
+class Optimism(Explorer[Fitted]):
+    """Allocate on the most favourable matrix in a confidence set around the estimate.
 
     Options:
         radius: "practical", or "theory" for the theorems' radius, nu and gamma of at least 1.
@@ -36,14 +41,11 @@ class Ilap(LeastSquares):
         start: the first LP is on each pair's own "bounds", or on the matrix that favours all "ones", as in appendix B.
             None is "bounds", unless the model is `bounded` or is LR's with a fixed prior.
         delta, alpha, initial_error, horizon, max_active: the theorems' delta, alpha, G, T and n.
-
-    Example:
-        >>> policy = LrIlap(problem=Problem(3, 2, 1, noise=0.1), radius="theory", horizon=100)
-        >>> policy.regret_bound(100) > 0
-        True
     """
 
-    default_pricing: ClassVar[str] = "paper"
+    theorems: ClassVar[type[Theory]]
+    preset_options: ClassVar = ("search",)
+    user_buffers: ClassVar = ()
 
     radius: str = "practical"
     exploration: float = 1.0
@@ -56,6 +58,22 @@ class Ilap(LeastSquares):
     horizon: int | None = None
     max_active: int | None = None
 
+    def attach(self, model: Model) -> None:
+        super().attach(model)
+        if self.radius != "theory":
+            return
+        # The theorems need gamma >= 1, and an initial estimate that does not depend on the data.
+        self.model.gamma = max(check_number("gamma", model.pair_prior(), 0, exclusive=True), 1.0)
+        if self.model.initial_estimate is None:
+            self.model.initial_estimate = 0.5
+        if self.horizon is None:
+            self.horizon = self.problem.rounds
+
+    def idle_options(self) -> dict[str, str]:
+        if self.radius != "theory":
+            return dict.fromkeys(_OF_THE_THEOREMS, "unless radius=theory")
+        return {"exploration": "under radius=theory"}
+
     def prepare(self) -> None:
         check_choice("radius", self.radius, ("practical", "theory"))
         check_choice("search", self.search, ("auto", "alternate"))
@@ -64,33 +82,28 @@ class Ilap(LeastSquares):
             self.alternations = check_whole("alternations", self.alternations)
         if self.start is not None:
             check_choice("start", self.start, ("bounds", "ones"))
-        if self.radius == "theory":
-            # The theorems need gamma >= 1, and an initial estimate that does not depend on the data.
-            self.gamma = max(check_number("gamma", self.pair_prior(), 0, exclusive=True), 1.0)
-            self.initial_estimate = 0.5 if self.initial_estimate is None else self.initial_estimate
-        super().prepare()
         self.theory = self._theory() if self.radius == "theory" else None
 
     def _theory(self) -> Theory:
-        problem = self.problem
+        problem, model = self.problem, self.model
         if problem.noise is None or self.horizon is None:
             raise InputError("radius=theory needs a known noise and a horizon. Give both.")
         self.horizon = check_whole("horizon", self.horizon)
         error = self.initial_error
         if error is None:
-            initial = numeric_array("initial_estimate", self.initial_estimate)
+            initial = numeric_array("initial_estimate", model.initial_estimate)
             worst = np.maximum(initial, 1 - initial)
-            error = sqrt(np.mean(worst**2) * self.population * problem.items)
-        return (ilap.ContextualTheory if self.needs_features else ilap.LowRankTheory)(
-            self.population,
+            error = sqrt(np.mean(worst**2) * model.population * problem.items)
+        return self.theorems(
+            model.population,
             problem.items,
-            self.rank,
+            model.rank,
             problem.noise,
-            self.pair_prior(),
+            model.pair_prior(),
             check_number("initial_error", error, 0),
             check_number("delta", self.delta, 0, 0.5, exclusive=True),
             check_number("alpha", self.alpha, 0, 1, exclusive=True),
-            self.population if self.max_active is None else check_whole("max_active", self.max_active),
+            model.population if self.max_active is None else check_whole("max_active", self.max_active),
         )
 
     def regret_bound(self, horizon: int, rejections: bool = False) -> float | None:
@@ -102,7 +115,7 @@ class Ilap(LeastSquares):
     def squared_radius(self, noise_variance: Tensor, active_users: Tensor | None = None) -> Tensor:
         """Return rho_t or beta_t [B, 1, 1], for this many active users, or by default for all."""
         if self.theory:
-            return torch.full_like(noise_variance, self.theory.radius(self.round + 1))
+            return torch.full_like(noise_variance, self.theory.radius(self.model.round + 1))
         return noise_variance * self.exploration**2 * self._shares(active_users)
 
     def _shares(self, active_users: Tensor | None) -> Tensor | int:
@@ -111,21 +124,21 @@ class Ilap(LeastSquares):
 
     def scores(self, belief: Belief) -> Values:
         assert isinstance(belief, FittedBelief)
-        return self.bounds(belief, torch.full_like(belief.noise_variance, self.population))
+        return self.bounds(belief, torch.full_like(belief.noise_variance, self.model.population))
 
     def bounds(self, belief: FittedBelief, active_users: Tensor) -> Batch:
         """Return each pair's greatest value, if one user's or item's share of the radius is spent on it alone."""
         width = self.exploration
         if self.theory:
-            width = sqrt(self.theory.radius(self.round + 1) / max(self.theory.noise**2, SMALLEST_VARIANCE))
-        return upper_bounds(UcbFormula(width), belief.mean, belief.deviation)
+            width = sqrt(self.theory.radius(self.model.round + 1) / max(self.theory.noise**2, SMALLEST_VARIANCE))
+        return belief.upper_bounds(UcbFormula(width))
 
     def improve(self, fit: Fit, start: Factors, allocation: Operator, radius: Tensor) -> Factors:
         """Return the factors in the confidence set that favour `allocation` [B, N, M]."""
         raise NotImplementedError
 
     def usual_start(self) -> str:
-        return "ones" if self.bounded else "bounds"
+        return "ones" if self.model.bounded else "bounds"
 
     def plan(self, solver: Solver) -> tuple[str, int]:
         """Return where this round's search starts, and the most LPs that it may take."""
@@ -144,7 +157,7 @@ class Ilap(LeastSquares):
         active = self._active(solver)
         active_users = shards().sum(active.sum(1, keepdim=True))
         radius = self.squared_radius(belief.noise_variance, active_users)
-        belief.confidence = ConfidenceSet(fit.weights, radius, shared=not self.needs_features)
+        belief.confidence = ConfidenceSet(fit.weights, radius, shared=not self.model.needs_features)
 
         def raised(allocations: Sequence[Allocation]) -> Batch:
             nonlocal factors
@@ -160,8 +173,8 @@ class Ilap(LeastSquares):
             factors = self.improve(fit, factors, ones, radius)
             first = factors.batch()
         # Only a user's own ellipsoid makes the bounds' prices those of the optimistic matrix too.
-        searches = alternate(solver, first, raised, most, keep_first=start == "bounds" and self.needs_features)
-        if self.is_logging:
+        searches = alternate(solver, first, raised, most, keep_first=start == "bounds" and self.model.needs_features)
+        if self.is_diagnosed:
             self._log_search(belief, radius, searches)
         return [search.outcome for search in searches]
 
@@ -179,71 +192,79 @@ class Ilap(LeastSquares):
         wanting = np.stack([market.demands > 0 for market in solver.markets])
         # A process with no users has one idle place.
         wanting = np.pad(wanting, ((0, 0), (0, self.problem.users - wanting.shape[1])))
-        return to_device(wanting.astype(np.float32), self.history.scatter)[..., None]
+        return to_device(wanting.astype(np.float32), self.model.history.scatter)[..., None]
 
     def _chosen(self, allocations: Sequence[Allocation]) -> OnPairs:
         """Return the allocations as X [B, N, M]."""
-        pairs = allocated_pairs(allocations, self.history)
-        return OnPairs(pairs, self.history.scatter.new_ones(len(pairs)))
+        pairs = allocated_pairs(allocations, self.model.history)
+        return OnPairs(pairs, self.model.history.scatter.new_ones(len(pairs)))
 
 
-class CxIlap(Ilap, ContextualPolicy):
-    """CX-ILAP, the contextual case: known item features, and one confidence ellipsoid for each user.
-
-    Its options are those of `Ilap`, `LeastSquares` and `Regularised`.
+class ContextualOptimism(Optimism[ContextualModel]):
+    """CX-ILAP explores within one confidence ellipsoid for each user.
 
     Example:
-        >>> provider = Provider(1, 2, "cx_ilap", item_features=[[1, 0], [0, 1]], exploration=0.5)
-        >>> provider.observe([0] * 20, [0, 1] * 10, [0.2, 0.8] * 10)
-        >>> provider.offer(1).items
-        [1]
+        >>> problem = Problem(3, 2, 2, noise=0.1, features=np.eye(2)[None])
+        >>> CxIlap(problem=problem, exploration=2).explorer.squared_radius(torch.full((1, 1, 1), 0.01))
+        tensor([[[0.0400]]])
     """
+
+    needs_model: ClassVar = ContextualModel
+    theorems: ClassVar = ilap.ContextualTheory
 
     exploration: float = 0.7
 
     def improve(self, fit: Fit, start: Factors, allocation: Operator, radius: Tensor) -> Factors:
-        return ilap.raise_users(fit, start, allocation, radius, self.blocks)
+        return ilap.raise_users(fit, start, allocation, radius, self.model.blocks)
+
+    def idle_options(self) -> dict[str, str]:
+        if self.search == "alternate" or self.model.bounded or not self.problem.single_demands:
+            return super().idle_options()
+        return super().idle_options() | dict.fromkeys(("start", "alternations"), "under search=auto with demands of 1")
 
     def plan(self, solver: Solver) -> tuple[str, int]:
         several = shards().any(any((each.demands > 1).any() for each in solver.markets))
-        if self.search == "alternate" or self.bounded or several:
+        if self.search == "alternate" or self.model.bounded or several:
             return super().plan(solver)
         # A user who gets one item can spend the whole radius on it, so the bounds' LP finds the joint maximum.
         return "bounds", 1
 
 
-class LrIlap(Ilap, LowRankPolicy):
-    """LR-ILAP, the low-rank case: both factors unknown, and one confidence ellipsoid for the whole matrix.
-
-    Its options are those of `Ilap`, `LowRankPolicy`, `LeastSquares` and `Regularised`.
+class LowRankOptimism(Optimism[LowRankModel]):
+    """LR-ILAP explores within one confidence ellipsoid for the whole matrix.
 
     Example:
-        >>> provider = Provider(1, 2, "lr_ilap", alternations=3)
-        >>> provider.observe([0] * 20, [0, 1] * 10, [0.2, 0.8] * 10)
-        >>> provider.offer(1).items
-        [1]
+        >>> policy = LrIlap(problem=Problem(3, 2, 1, noise=0.1), radius="theory", horizon=100)
+        >>> policy.explorer.regret_bound(100) > 0
+        True
     """
 
-    usual_gamma: ClassVar[float] = 0.03
+    needs_model: ClassVar = LowRankModel
+    theorems: ClassVar = ilap.LowRankTheory
 
-    gamma: float | None = None
+    def attach(self, model: Model) -> None:
+        super().attach(model)
+        if self.radius == "theory":
+            self.model.ridge = 0.0
 
-    def factor_ridge(self) -> float:
-        return 0.0 if self.radius == "theory" else super().factor_ridge()
+    def idle_options(self) -> dict[str, str]:
+        if self.alternations is None:
+            return super().idle_options()
+        return super().idle_options() | {"search": "beside alternations"}
 
     def usual_start(self) -> str:
         # A fixed prior is so weak that an unseen pair's own bound is far too high.
-        return "bounds" if self.learns_prior else "ones"
+        return "bounds" if self.model.learns_prior else "ones"
 
     def bounds(self, belief: FittedBelief, active_users: Tensor) -> Batch:
-        if not self.learns_prior:
+        if not self.model.learns_prior:
             return super().bounds(belief, active_users)
         # Users who are seldom active have few rounds in which to gain from what is learnt.
-        return self.pair_bounds(belief, self.exploration * active_users / self.population)
+        return self.model.pair_bounds(belief, self.exploration * active_users / self.model.population)
 
     def _shares(self, active_users: Tensor | None) -> Tensor | int:
-        rows = self.problem.items + (self.population if active_users is None else active_users)
-        return rows * _LEARNT_WIDTH**2 if self.learns_prior else rows
+        rows = self.problem.items + (self.model.population if active_users is None else active_users)
+        return rows * _LEARNT_WIDTH**2 if self.model.learns_prior else rows
 
     def improve(self, fit: Fit, start: Factors, allocation: Operator, radius: Tensor) -> Factors:
-        return ilap.raise_both(fit, start, allocation, radius, self.blocks)
+        return ilap.raise_both(fit, start, allocation, radius, self.model.blocks)

@@ -1,10 +1,8 @@
-"""`bayes`: one policy for ratings, clicks and money, with or without features, in a market that may change."""
+"""The model of `bayes`, for ratings, clicks and money, with or without features, in a market that may change."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cache, partial
-from math import inf, sqrt
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -27,17 +25,16 @@ from ilap_torch.learning.bayes import (
     PurchaseHistory,
     PurchaseModel,
     load_kernels,
-    ucb_coefficients,
 )
-from ilap_torch.market import Outcome, Solver
-from ilap_torch.matrices import OnPairs, UcbFormula, Values, upper_bounds
-from ilap_torch.policies._features import standardised
+from ilap_torch.matrices import OnPairs
 from ilap_torch.policies._feedback import Events, Feedback, Purchases, tally
-from ilap_torch.policies._linked import LinkedBelief, in_reward_units
-from ilap_torch.policies._normals import standard_normals
-from ilap_torch.policies._outliers import OutlierFilter, usual_top
-from ilap_torch.policies._policy import Policy
-from ilap_torch.policies._posterior import Bayesian
+from ilap_torch.policies._model import Model
+from ilap_torch.policies._part import held_by
+from ilap_torch.policies._problem import Problem
+from ilap_torch.policies.models._features import standardised
+from ilap_torch.policies.models._linked import LinkedBelief
+from ilap_torch.policies.models._normals import standard_normals
+from ilap_torch.policies.models._outliers import OutlierFilter, usual_top
 from ilap_torch.storage.parts import Piece
 
 # With no more users and items than this, a new chain can afford to run longer.
@@ -46,14 +43,13 @@ _FEW_ROWS = 10_000
 _COLD_SWEEPS = 40
 # A large market takes them all from so many pairs with feedback for each row.
 _SETTLED = 4
-# The least room for a bonus below the top of the scale, as a share of the latent scale.
-_LEAST_ROOM = 0.2
-# A price that everybody pays teaches nothing, so many more offers may be refused where only purchases are seen.
-_PURCHASE_RISK = 0.2
+
+_REGRESSION = "coefficients", "relevance", "alignment", "scale"
+_CUSUM = "odds", "variance", "changes", "rewards", "recent_rate"
 
 
-class Bayes(Bayesian):
-    """Upper confidence bounds on a Bayesian matrix factorisation.
+class GibbsModel(Model):
+    """A Bayesian matrix factorisation is learnt by Gibbs sampling.
 
     The factors' prior comes from any features, and the link function is chosen to fit the rewards.
 
@@ -63,19 +59,35 @@ class Bayes(Bayesian):
         relearning: whether a user or item that has changed is learnt afresh.
         taper: the r-th factor's share of the variance is guessed to fall as r^-taper. None learns that from the biases.
         sweeps: the Gibbs sweeps in a round.
+        residual: whether each pair may depart from the model.
 
     Example:
-        >>> provider = Provider(1, 2, "bayes", likelihood="real")
-        >>> provider.observe([0] * 20, [0, 1] * 10, [0.2, 0.8] * 10)
-        >>> provider.offer(1).items
-        [1]
+        >>> model = GibbsModel(problem=Problem(1, 2, 1))
+        >>> model.observe([Feedback(np.zeros(40, int), np.arange(40) % 2, np.tile([0.0, 1.0], 20))])
+        >>> model.likelihood_names()
+        ['binary']
     """
 
+    stores: ClassVar = {
+        **Model.stores,
+        **held_by("history", "history", "pair_weights", "pair_zeros", "pair_totals", "pair_scatter"),
+        **held_by("history.singly", "history.singly", "keys", "prices", "bought", "weights"),
+        **held_by("chain", "model", "level", "noise", "residual", "variance"),
+        **held_by("chain.users", "model.users", "draw", "mean", "variances"),
+        **held_by("chain.items", "model.items", "draw", "mean", "variances"),
+        **held_by("chain.users.regression", "model.users.regression", *_REGRESSION),
+        **held_by("chain.items.regression", "model.items.regression", *_REGRESSION),
+        **held_by("chain.average", "model.average", "users", "items"),
+        **held_by("chain.average.known", "model.average.known", "keys", "entries", "weighted_residuals"),
+        **held_by("chain.sites", "model.sites", "keys", "precisions", "moments"),
+        **held_by("detector.users", "detector.users", *_CUSUM),
+        **held_by("detector.items", "detector.items", *_CUSUM),
+    }
     takes_features: ClassVar[bool] = True
     uses_times: ClassVar[bool] = True
     learns_noise: ClassVar[bool] = True
     user_buffers: ClassVar = (
-        *("model.users.draw", "model.users.mean", "model.average.users"),
+        *("chain.users.draw", "chain.users.mean", "chain.average.users"),
         *("detector.users.odds", "detector.users.variance"),
     )
     # Names the chain's random numbers. Another label would give a saved provider other draws.
@@ -86,27 +98,31 @@ class Bayes(Bayesian):
     relearning: bool = True
     taper: float | None = None
     sweeps: int = 2
+    residual: bool = True
+
+    def attach(self, problem: Problem) -> None:
+        super().attach(problem)
+        # A price is no reward, and may be anything that the seller likes.
+        if self.takes_purchases:
+            self.screening = False
 
     def prepare(self) -> None:
-        super().prepare()
         check_choice("likelihood", self.likelihood, ("auto", "real", "binary", "amount", "purchase"))
         if self.taper is not None:
             check_number("taper", self.taper, 0, 4)
-        for option in ("screening", "relearning"):
+        for option in ("screening", "relearning", "residual"):
             check_choice(option, getattr(self, option), (False, True))
         self.sweeps, problem = check_whole("sweeps", self.sweeps), self.problem
         purchases = self.takes_purchases
-        history, model = (PurchaseHistory, PurchaseModel) if purchases else (DiscountedHistory, Factorisation)
+        history, chain = (PurchaseHistory, PurchaseModel) if purchases else (DiscountedHistory, Factorisation)
         self.history: DiscountedHistory = history(*self.history.shape, problem.dtype)
-        # A price is no reward, and may be anything that the seller likes.
-        self.screening = self.screening and not purchases
         self.filters = [OutlierFilter(self.likelihood, 1 / problem.unit) for _ in problem.instances]
         described = map(
             standardised, (problem.user_features, problem.features) if self.takes_features else (None, None)
         )
         features = [None if each is None else torch.tensor(each, dtype=problem.dtype) for each in described]
         self._widths = [0 if each is None else each.shape[2] for each in features]
-        self.model = model(self.history, problem.rank, features, self.taper, problem.noise, self.residual)
+        self.chain = chain(self.history, problem.rank, features, self.taper, problem.noise, self.residual)
         self.detector = ChangeDetector(self.history)
         # Whether the chain began on so few rewards that their scale was unknown.
         self._tentative = True
@@ -159,10 +175,10 @@ class Bayes(Bayesian):
             for each, feedback in zip(self.filters, batch, strict=True):
                 each.count(feedback.prices if isinstance(feedback, Purchases) else feedback.rewards)
         rewards, like = tally(batch, self.history), self.history.scatter
-        if judge and self.model.links == self._links():
+        if judge and self.chain.links == self._links():
             judged = np.array([not (each.provisional and self.screening) for each in self.filters])
             tails = np.stack([each.tail_variances(self.problem.items) for each in self.filters])
-            self.detector(self.model, self.history, rewards, *(to_device(each, like) for each in (judged, tails)))
+            self.detector(self.chain, self.history, rewards, *(to_device(each, like) for each in (judged, tails)))
         self.record(rewards)
 
     def _screened(self, batch: Sequence[Events]) -> Sequence[Feedback]:
@@ -196,20 +212,22 @@ class Bayes(Bayesian):
         return self.detector.alarms()
 
     def believe(self) -> Belief:
-        return LinkedBelief(self._posterior(self.stream_label), self.model.links, self.ceilings())
+        return LinkedBelief(self._posterior(self.stream_label), self.chain.links, self.reward_ceilings())
 
     def _posterior(self, purpose: str) -> Posterior:
-        model, links, restart = self.model, self._links(), self.mostly_new_data()
-        fresh, rows = links != model.links or (restart and self._tentative), model.users.size + model.items.size
+        chain = self.chain
+        links = self._links()
+        restart = self.mostly_new_data()
+        fresh = links != chain.links or (restart and self._tentative)
         if fresh:
-            model.reset(self.history, links)
+            chain.reset(self.history, links)
             self._tentative = any(each.provisional for each in self.filters)
-        sweeps = (
-            max(self.sweeps, self._cold_sweeps(rows + self.population - self.problem.users, fresh))
-            if restart or fresh
-            else self.sweeps
-        )
-        posterior = model(self.history, self._normals(rows, purpose), sweeps, restart or fresh)
+
+        rows = chain.users.size + chain.items.size
+        sweeps = self.sweeps
+        if restart or fresh:
+            sweeps = max(sweeps, self._cold_sweeps(rows + self.population - self.problem.users, fresh))
+        posterior = chain(self.history, self._normals(rows, purpose), sweeps, restart or fresh)
         self.detector.expect(posterior)
         return posterior
 
@@ -232,69 +250,42 @@ class Bayes(Bayesian):
         links["purchase"] = Link()
         return Links(map(links.__getitem__, self.likelihood_names() if names is None else names))
 
-    def formulas(self, belief: Belief) -> list[UcbFormula]:
-        assert isinstance(belief, LinkedBelief)
-        weight = self.exploration * (1 if self.horizon is None else 1.4 * sqrt(max(1 - self.round / self.horizon, 0)))
-        width, log_width, *shape, bonuses = ucb_coefficients(
-            belief.posterior, self.model.items, self.history.pair_weights
-        )
-        numbers = [weight * width, weight * log_width, *shape, _LEAST_ROOM * belief.posterior.scale]
-        instances = zip(
-            self.model.links, self.ceilings(), to_host(torch.cat(numbers, 2))[:, 0].tolist(), bonuses, strict=True
-        )
-        # Only the identity's latent values have a top.
-        return [
-            UcbFormula(wide, log, sharp, headroom, top if link == Link() else inf, least_room, weight * bonus.T)
-            for link, top, (wide, log, sharp, headroom, least_room), bonus in instances
-        ]
-
-    def scores(self, belief: Belief) -> Values:
-        assert isinstance(belief, LinkedBelief)
-        bounds = upper_bounds(self.formulas(belief), belief.posterior.mean, belief.posterior.deviation)
-        return in_reward_units(bounds, self.model.links, self.ceilings())
-
-    def ceilings(self) -> list[float]:
+    def reward_ceilings(self) -> list[float]:
         return [each.ceiling for each in self.filters]
 
-    def allocate(self, belief: Belief, solver: Solver) -> list[Outcome]:
-        scales = [2 * each.typical or 1 for each in self.filters]
-        return super().allocate(belief, replace(solver, scales=scales))
-
-    def rejection_risk(self) -> float:
-        return _PURCHASE_RISK if self.takes_purchases else super().rejection_risk()
+    def reward_scales(self) -> list[float]:
+        return [2 * each.typical or 1 for each in self.filters]
 
     def noise_variance(self) -> Tensor:
-        return self.model.reward_variance(self.history) if self.model.links else super().noise_variance()
+        return self.chain.reward_variance(self.history) if self.chain.links else super().noise_variance()
 
     def get_extra_state(self) -> dict[str, Any]:
         return super().get_extra_state() | {
             "filters": [each.stored() for each in self.filters],
-            "links": [link.name for link in self.model.links],
+            "links": [link.name for link in self.chain.links],
             "tentative": self._tentative,
-            "overrelaxation": self.model.overrelaxation,
+            "overrelaxation": self.chain.overrelaxation,
         }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
         for each, stored in zip(self.filters, state["filters"], strict=True):
             each.restore(stored)
-        self.model.links, self._tentative = self._links(state["links"]), state["tentative"]
-        self.model.overrelaxation = state["overrelaxation"]
+        self.chain.links, self._tentative = self._links(state["links"]), state["tentative"]
+        self.chain.overrelaxation = state["overrelaxation"]
 
     def joined_extra_state(self, pieces: Sequence[Piece]) -> dict[str, Any]:
         by_instance = ([each.at("filters", k) for each in pieces] for k in range(len(self.filters)))
         return pieces[0].state | {"filters": list(map(OutlierFilter.joined, by_instance))}
 
-    def inherit(self, smaller: Policy) -> None:
-        assert isinstance(smaller, Bayes)
+    def inherit(self, smaller: Self) -> None:
         if (smaller.rank, smaller._widths) == (self.rank, self._widths):
             super().inherit(smaller)
         else:
             self.history.inherit(smaller.history)
             self.set_extra_state(smaller.get_extra_state() | {"digested": 0, "links": []})
 
-    def take_feedback(self, other: Policy, users: np.ndarray, items: np.ndarray) -> None:
-        assert isinstance(other, Bayes)
+    def take_feedback(self, other: Self, users: np.ndarray, items: np.ndarray) -> None:
         super().take_feedback(other, users, items)
         keys, *columns = map(to_host, other.history.read())
         instances, user, item = np.unravel_index(keys, other.history.shape)
@@ -307,3 +298,26 @@ class Bayes(Bayesian):
             rewards = np.append(np.repeat(sums[gone] / others.clip(min=1), others), np.zeros(zeros[gone].sum()))
             mine.take(theirs, users, items, rewards)
             self._observed += shards().sum(len(mine.outliers.rewards))
+
+
+class PlainGibbsModel(GibbsModel):
+    """This `GibbsModel` takes no features, and by default has no links, outlier filter or change detection.
+
+    Example:
+        >>> PlainGibbsModel(problem=Problem(1, 2, 1)).drops_outliers
+        False
+    """
+
+    takes_features: ClassVar[bool] = False
+    stream_label: ClassVar[str] = "gibbs"
+    # Conditional variances leave out what the two sides are unsure of together.
+    widening: ClassVar[float] = 1.1
+
+    likelihood: str = "real"
+    screening: bool = False
+    relearning: bool = False
+    taper: float | None = 0.0
+
+    @classmethod
+    def top_of_scale(cls, rewards: np.ndarray) -> float:
+        return Model.top_of_scale(rewards)
