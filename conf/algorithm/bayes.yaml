@@ -1,3 +1,4 @@
+# @package algorithm
 _target_: ilap_torch.policies.Bayes
 likelihood: auto
 screening: true

@@ -1,3 +1,4 @@
+# @package algorithm
 _target_: ilap_torch.policies.Cucb
 gamma: 1.0
 initial_estimate: null

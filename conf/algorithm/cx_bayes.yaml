@@ -1,3 +1,4 @@
+# @package algorithm
 _target_: ilap_torch.policies.CxBayes
 exploration: 0.95
 patience: 60.0

@@ -1,3 +1,4 @@
+# @package algorithm
 _target_: ilap_torch.policies.CxIlap
 gamma: 0.1
 initial_estimate: null

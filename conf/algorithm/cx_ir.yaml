@@ -1,3 +1,4 @@
+# @package algorithm
 _target_: ilap_torch.policies.CxIr
 gamma: 0.1
 initial_estimate: null

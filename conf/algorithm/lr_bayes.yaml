@@ -1,3 +1,4 @@
+# @package algorithm
 _target_: ilap_torch.policies.LrBayes
 exploration: 0.8
 patience: 60.0

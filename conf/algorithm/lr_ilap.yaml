@@ -1,3 +1,4 @@
+# @package algorithm
 _target_: ilap_torch.policies.LrIlap
 gamma: null
 initial_estimate: null

@@ -5,7 +5,6 @@ import logging
 import sys
 from collections.abc import Collection
 from datetime import datetime
-from math import nan
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,7 +20,7 @@ from ilap_torch.cli._processes import local_rank
 from ilap_torch.cli._resuming import resumed_config
 from ilap_torch.core.errors import InputError, check_choice
 from ilap_torch.core.shards import shards
-from ilap_torch.storage.run_folder import RunFolder, flattened, summary_table
+from ilap_torch.storage.run_folder import RunFolder, keys_under, summary_table
 
 logger = logging.getLogger(__name__)
 
@@ -54,21 +53,24 @@ def job(composed: DictConfig, sweep: Sweep) -> float | None:
     return None
 
 
-def _swept(composed: DictConfig, hydra: Any, sweep: Sweep) -> float:
-    """Return the job's objective, or NaN if it did not finish."""
+def _swept(composed: DictConfig, hydra: Any, sweep: Sweep) -> float | None:
+    """Return the job's objective. One that did not finish has none, which only a sweeper that searches will miss."""
+    searching = hydra.runtime.choices["hydra/sweeper"] != "basic"
     if not sweep.is_called_off():
         hide_unreserved_gpus(hydra.launcher)
         try:
             folder, summary = _simulate(composed, hydra, sweep)
-            if summary:
-                print(f"Done: {folder.path}", flush=True)
-                return cumulative_mean(folder, composed.objective)
         except Exception as error:
             raise noted(error, hydra.job.num, sweep.stop_file) from None
-    # A sweeper that searches would go on proposing trials until one raises.
-    if sweep.is_called_off() and hydra.runtime.choices["hydra/sweeper"] != "basic":
+        if summary:
+            print(f"Done: {folder.path}", flush=True)
+            return cumulative_mean(folder, composed.objective)
+    if not searching:
+        return None
+    if sweep.is_called_off():
         raise JobError("The sweep was stopped.")
-    return nan
+    unfinished = InputError("It stopped before its last round, and so has no objective to compare.")
+    raise noted(unfinished, hydra.job.num, sweep.stop_file)
 
 
 def _refuse_what_needs_a_sweep(hydra: Any) -> None:
@@ -89,14 +91,14 @@ def _simulate(composed: DictConfig, hydra: Any, sweep: Sweep) -> tuple[RunFolder
     out, resume, existing = (config.pop(key) for key in ("out", "resume", "existing"))
     existing = check_choice("existing", existing or ("resume" if sweeping else "refuse"), ("refuse", "resume"))
     names = [override.partition("=")[0].lstrip("+~") for override in hydra.overrides.task]
-    typed = _dotted_keys(config, names)
-    shared = set(typed) - set(_dotted_keys(config, sweep.varied)) if sweeping else set()
+    typed = keys_under([name for name in names if name not in hydra.runtime.choices], config)
+    shared = set(typed) - set(sweep.varied) if sweeping else set()
 
     if resume:
         if out not in (None, resume):
             raise InputError("A resumed run stays in its folder. Leave out `out`, or copy the folder first.")
         folder = RunFolder(Path(resume))
-        config = resumed_config(folder, config, typed)
+        config = resumed_config(folder, config, names)
     else:
         if out is None and (sweeping or hydra.run.dir != "."):
             out = hydra.runtime.output_dir
@@ -127,17 +129,3 @@ def fresh_folder(name: str) -> Path:
     stem = f"runs/{datetime.now():%Y-%m-%d_%H-%M-%S}_{name}"
     names = (Path(stem if count == 1 else f"{stem}_{count}") for count in itertools.count(1))
     return next(path for path in names if not path.exists())
-
-
-def _dotted_keys(config: dict[str, Any], given: Collection[str]) -> list[str]:
-    """Return the keys that these names set. A group is known by the keys that tell its choices apart."""
-    marks = {
-        "algorithm": ["algorithm.name"],
-        "dataset": ["dataset.name"],
-        "pricing": ["pricing.name"],
-        "market": ["market.dynamic"],
-        "preset": ["solver", "algorithm.optimizer", "algorithm.search"],
-        "experiment": ["dataset.name", "market.dynamic"],
-    }
-    names = [key for name in given for key in marks.get(name, [name])]
-    return [key for name in names for key in flattened(config) if f"{key}.".startswith(f"{name}.")]

@@ -4,9 +4,18 @@ from collections.abc import Collection
 from typing import Any
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.storage.run_folder import OPERATIONAL, RunFolder, flattened
+from ilap_torch.storage.run_folder import OPERATIONAL, RunFolder, flattened, keys_under
 
 _UNSET = "unset"
+# A config group is known by the keys that tell its choices apart.
+_GROUPS = {
+    "algorithm": ["algorithm.name"],
+    "dataset": ["dataset.name"],
+    "pricing": ["pricing.name"],
+    "market": ["market.dynamic"],
+    "preset": ["solver", "algorithm.optimizer", "algorithm.search"],
+    "experiment": ["dataset.name", "market.dynamic"],
+}
 
 
 def resumed_config(folder: RunFolder, wanted: dict[str, Any], typed: Collection[str] | None) -> dict[str, Any]:
@@ -15,14 +24,18 @@ def resumed_config(folder: RunFolder, wanted: dict[str, Any], typed: Collection[
     Args:
         folder: holds the run.
         wanted: the command's config.
-        typed: under `resume=`, the keys on the command line, which alone count. With None, the whole config must be
+        typed: under `resume=`, the names on the command line, which alone count. With None, the whole config must be
             the run's.
     """
     config = folder.read_config()
     used, asked, now = flattened(config), flattened(folder.read_request()), flattened(wanted)
-    # A setting that was asked for then, and is left out now, is a difference too.
-    dropped = [key for key in asked if key not in now and not key.startswith(OPERATIONAL)]
-    for key in [*now, *dropped] if typed is None else typed:
+    if typed is None:
+        # A setting that was asked for then, and is left out now, is a difference too.
+        keys = [*now, *(key for key in asked if key not in now and not key.startswith(OPERATIONAL))]
+    else:
+        keys = keys_under([key for name in typed for key in _GROUPS.get(name, [name])], wanted)
+
+    for key in keys:
         value = now.get(key, _UNSET)
         if key.startswith("preset.") or (key, value) == ("group_size", None):
             continue  # A preset shows in the keys that it sets, and the group size was settled when the run began.

@@ -1,7 +1,8 @@
 """A base for the classes that a user configures, and extends with options of their own."""
 
 import inspect
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import MISSING, Field, dataclass, fields
+from functools import cache
 from typing import Any, dataclass_transform
 
 
@@ -20,12 +21,9 @@ class Options:
     @classmethod
     def defaults(cls) -> dict[str, Any]:
         """Return each option's default, which is `MISSING` for one that must be given."""
-        # A subclass that writes its own constructor may not take the options that it inherits.
-        taken = inspect.signature(cls).parameters
         defaults = {}
-        for field in fields(cls):  # type: ignore[arg-type]
-            if field.name in taken and field.metadata.get("is_option", True):
-                defaults[field.name] = field.default if field.default_factory is MISSING else field.default_factory()
+        for field in _option_fields(cls):
+            defaults[field.name] = field.default if field.default_factory is MISSING else field.default_factory()
         return defaults
 
     def option_values(self) -> dict[str, Any]:
@@ -35,3 +33,10 @@ class Options:
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in self.option_values().items())
         return f"{type(self).__name__}({options})"
+
+
+@cache
+def _option_fields(kind: type) -> list[Field]:
+    # A subclass that writes its own constructor may not take the options that it inherits.
+    taken = inspect.signature(kind).parameters
+    return [field for field in fields(kind) if field.name in taken and field.metadata.get("is_option", True)]

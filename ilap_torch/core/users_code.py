@@ -3,7 +3,7 @@
 import random
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 import numpy as np
 import torch
@@ -26,15 +26,16 @@ def seeded(source: np.random.Generator) -> Iterator[None]:
     Afterwards they go on as they were, so the calling program's own draws are not disturbed.
     """
     seed = int(source.integers(2**32))
-    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
-    with _TURN, torch.random.fork_rng(gpus), torch.inference_mode(False), torch.enable_grad():
-        of_numpy = np.random.get_state()  # noqa: NPY002
-        of_python = random.getstate()
-        torch.manual_seed(seed)
+    with _TURN, torch.inference_mode(False), torch.enable_grad(), ExitStack() as restoring:
+        # `torch.manual_seed` would take longer than a small round's work, and would seed GPUs that start later.
+        for generator in (torch.default_generator, *torch.cuda.default_generators):
+            restoring.callback(generator.set_state, generator.get_state())
+            generator.manual_seed(seed)
+        if torch.backends.mps.is_available():
+            restoring.callback(torch.mps.set_rng_state, torch.mps.get_rng_state())
+            torch.mps.manual_seed(seed)
+        restoring.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
         np.random.seed(seed)  # noqa: NPY002
+        restoring.callback(random.setstate, random.getstate())
         random.seed(seed)
-        try:
-            yield
-        finally:
-            np.random.set_state(of_numpy)  # noqa: NPY002
-            random.setstate(of_python)
+        yield

@@ -59,6 +59,8 @@ class Simulation(LightningModule):
 
     def on_train_start(self) -> None:
         self._clock = perf_counter()
+        # Lightning's `global_step` goes on from the round at which a run resumes.
+        self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress.total.completed = self.round
 
     def training_step(self, round_number: int, batch_index: int) -> None:
         played = list(self.group_map(lambda group: self._play(group, round_number), self.groups))

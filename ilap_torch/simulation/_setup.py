@@ -40,6 +40,8 @@ class Setup:
         self.warm_start = check_number("warm_start", config["warm_start"], 0, 1)
         self.typos = check_number("typos", config["typos"], 0, 1)
         self.feature_share = check_number("feature_share", config["feature_share"], 0, 1)
+        if not isinstance(config["drift"], dict):
+            raise InputError("drift is a section. For a market that never changes, set drift.every=null.")
         check_options("drift", config["drift"], [field.name for field in fields(Drift)])
         self.drift = Drift(**config["drift"])
         check_whole("rank", config["algorithm"]["rank"])

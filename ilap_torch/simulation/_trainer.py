@@ -17,6 +17,7 @@ from pytorch_lightning.loggers import Logger
 from pytorch_lightning.loggers.logger import DummyLogger
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.profilers import AdvancedProfiler, PyTorchProfiler, SimpleProfiler
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from ilap_torch.core.errors import InputError, check_choice
 from ilap_torch.core.shards import ALONE, shards
@@ -139,7 +140,10 @@ def build_trainer(
 
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
-    """Lightning's hints are about neural networks, and one of them, TF32, would ruin the solves."""
+    """Lightning's hints are about neural networks, and one of them, TF32, would ruin the solves.
+
+    What it refuses becomes an `InputError`.
+    """
     loggers = {logger: logger.level for logger in map(logging.getLogger, ("pytorch_lightning", "lightning_fabric"))}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
@@ -147,6 +151,8 @@ def quiet_lightning() -> Iterator[None]:
             logger.setLevel(logging.WARNING)
         try:
             yield
+        except MisconfigurationException as error:
+            raise InputError(f"Lightning refuses the trainer's settings: {' '.join(str(error).split())}") from None
         finally:
             for logger, level in loggers.items():
                 logger.setLevel(level)

@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
@@ -175,6 +175,11 @@ def summary_table(summaries: Mapping[str, dict[str, Any] | None]) -> str:
             rows[name] = {head: "{mean:,.0f} +- {std:,.0f}".format(**totals[key]) for key, head in TOTALS.items()}
             rows[name]["s/round"] = f"{summary['seconds_per_round']:.4f}"
     return pd.DataFrame.from_dict(rows, orient="index").to_string()
+
+
+def keys_under(names: Iterable[str], config: dict[str, Any]) -> list[str]:
+    """Return the config's dotted keys that have one of these names, or lie in a section that has."""
+    return [key for name in names for key in flattened(config) if f"{key}.".startswith(f"{name}.")]
 
 
 def flattened(config: dict[str, Any]) -> dict[str, Any]:

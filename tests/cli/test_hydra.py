@@ -54,6 +54,7 @@ def test_flags_that_do_not_go_together(ilap, flags):
 
 
 @pytest.mark.parametrize(("objective", "better"), [("regret", min), ("instability", min), ("welfare", max)])
+@pytest.mark.slow
 def test_optuna_finds_the_best_of_its_trials(ilap, objective, better):
     printed = ilap(*SEARCH, f"objective={objective}", "out=tuned").out
     trials = {}
@@ -67,6 +68,7 @@ def test_optuna_finds_the_best_of_its_trials(ilap, objective, better):
     assert f"algorithm.exploration={best}" in printed
 
 
+@pytest.mark.slow
 def test_a_stopped_search_goes_on_to_the_same_result(ilap, monkeypatch):
     play, rounds = Group.play, iter(range(1, 999))
 
@@ -87,3 +89,4 @@ def test_a_stopped_search_goes_on_to_the_same_result(ilap, monkeypatch):
 
 def test_a_failed_trial_is_named(ilap):
     assert "Job 0: gamma must be" in ilap(*SEARCH, "algorithm.gamma=-1", fails=True).err
+    assert "Job 1: It stopped before its last" in ilap(*SEARCH, "trainer.max_time={microseconds:1}", fails=True).err

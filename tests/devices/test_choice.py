@@ -11,7 +11,7 @@ from ilap_torch import InputError, Provider, solve_market
 from ilap_torch.core import devices, memory
 from ilap_torch.core.devices import resolve_device, standard_settings
 from ilap_torch.core.stopwatch import Stopwatch
-from ilap_torch.policies import ALGORITHMS, CxIlap, Footprint
+from ilap_torch.policies import ALGORITHMS, ContextualModel, Footprint
 from ilap_torch.simulation import LargeMarket, _large_market, _placement, _run
 from ilap_torch.simulation._placement import choose_device, choose_dtype, place
 from tests.devices.spy import DeviceSpy
@@ -145,12 +145,12 @@ def test_a_programs_coarse_products_are_set_aside_and_put_back(way):
     if not (newer := hasattr(torch.backends.cuda.matmul, "fp32_precision")) and way == "by backend":
         pytest.skip("this torch has one switch for all backends")
 
-    class Watched(CxIlap):
+    class Watched(ContextualModel):
         def believe(self):
             seen.append(setting())
             return super().believe()
 
-    seen, provider = [], Provider(3, 2, Watched, item_features=np.eye(2))
+    seen, provider = [], Provider(3, 2, "cx_ilap", model=Watched(), item_features=np.eye(2))
     with coarse(way):
         provider.observe([0, 1], [0, 1], [0.5, 0.7])
         provider.offer(1)

@@ -14,7 +14,7 @@ from ilap_torch.learning import Precision
 from ilap_torch.market import Allocation, Cleared, Market, clear, exact, require_feasible
 from ilap_torch.market.estimate import Candidates
 from ilap_torch.matrices import Dense, Product
-from ilap_torch.policies import ALGORITHMS, Agent, CxIlap, Problem, build_pricing
+from ilap_torch.policies import ALGORITHMS, Agent, ContextualModel, CxIlap, Problem, build_pricing
 from ilap_torch.simulation import Group, MarketRule, compare
 from tests.devices.spy import DeviceSpy, aten
 from tests.support import LargestArray, make_group, on_pairs, play, streamed
@@ -31,7 +31,7 @@ VARIANTS = [
 
 
 def small_group(algorithm, options=None, demand=1):
-    rule = MarketRule(True, 0.8, demand)
+    rule = MarketRule(dynamic=True, activity=0.8, demand=demand)
     return make_group(algorithm, (24, 12), rule=rule, warm=0.5, options=options, noise=None, dtype=torch.float32)
 
 
@@ -252,14 +252,14 @@ def test_the_eigensolver_goes_by_the_cpu_on_mps_and_in_batches(monkeypatch):
 
 
 def planted(mistake):
-    believe = CxIlap.believe
+    believe = ContextualModel.believe
 
     def flawed(policy):
         belief = believe(policy)
         mistake(belief.fit.factors.users)
-        return type(belief)(belief.fit, belief.noise_variance)
+        return type(belief)(replace(belief.fit), belief.noise_variance, policy.population)
 
-    return mock.patch.object(CxIlap, "believe", flawed)
+    return mock.patch.object(ContextualModel, "believe", flawed)
 
 
 def test_planted_mistakes_are_caught():

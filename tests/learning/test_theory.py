@@ -44,6 +44,7 @@ def share_always_covered(algorithm, **options):
 
 @pytest.mark.parametrize("way", [{}, {"optimizer": "gradient", "search": "alternate"}], ids=["fast", "default"])
 @pytest.mark.parametrize("algorithm", ["cx_ilap", "lr_ilap"])
+@pytest.mark.slow
 def test_the_set_holds_the_truth_as_often_as_the_lemma_says(algorithm, way):
     assert share_always_covered(algorithm, radius="theory", delta=0.05, **way) >= 1 - 2 * 0.05
     # The practical set makes no such promise, which also shows that this check can fail.

@@ -9,7 +9,7 @@ import torch
 from scipy.special import expit
 
 from ilap_torch import InputError, Provider
-from ilap_torch.policies import Bayes, Feedback, Problem
+from ilap_torch.policies import Bayes, Feedback, GibbsModel, Problem
 from ilap_torch.simulation import Group, MarketRule
 from tests.support import dense, make_group, play
 
@@ -136,7 +136,7 @@ def test_outliers_move_nothing_and_are_pointed_out(kind, typo, step, caplog):
         pytest.approx([typo] * wrong.sum()),
     )
     assert (f"outliers, such as {typo:g}" in caplog.text) == wrong.any()
-    assert Bayes.top_of_scale(np.where(wrong, typo, rewards)) == np.abs(rewards[~wrong]).max()
+    assert GibbsModel.top_of_scale(np.where(wrong, typo, rewards)) == np.abs(rewards[~wrong]).max()
 
 
 def test_rewards_that_were_held_back_count_once_they_are_common():

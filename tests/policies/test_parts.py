@@ -77,6 +77,18 @@ def test_the_same_parts_allocate_alike_under_any_name(algorithm, other, options)
     assert assembled.welfare.tolist() == pytest.approx(named.welfare.tolist())
 
 
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.usefixtures("few_sweeps")
+def test_every_built_in_explorer_allocates_on_a_subclasss_scores(algorithm):
+    class Fixed(type(ALGORITHMS[algorithm].default_explorer)):
+        def scores(self, belief):
+            return torch.tensor([[[0.1, 0.9], [0.8, 0.2]]])
+
+    provider = Provider(2, 2, algorithm, item_features=np.eye(2), explorer=Fixed())
+    provider.observe([0, 0, 1, 1] * 5, [0, 1, 0, 1] * 5, [0.9, 0.1, 0.1, 0.9] * 5)
+    assert provider.offer(1).items == [1, 0]
+
+
 def test_an_attribute_changes_a_default_and_leaves_the_parent_alone():
     class Sweeping(LowRankModel):
         sweeps = 4

@@ -202,7 +202,7 @@ def test_the_manuals_example(tmp_path, monkeypatch):
 
 
 def test_the_manuals_policy_is_shared_once_it_declares_its_buffers():
-    [code] = re.findall(r'title="decaying.py"\n(.*?)```', (ROOT / "docs/contributing.md").read_text(), re.DOTALL)
+    [code] = re.findall(r'title="decaying.py"\n(.*?)```', (ROOT / "docs/parts.md").read_text(), re.DOTALL)
     assert in_group(2, own_policy, code + "\n    user_buffers = ()") == [[0], [3]]
 
 

@@ -26,6 +26,7 @@ def never_unpickling(rank):
     pytest.MonkeyPatch().setattr(distributed_c10d, "_tensor_to_object", refuse)
 
 
+@pytest.mark.slow
 def test_lightnings_broadcasts_unpickle_nothing_and_one_processs_callback_stops_all(ilap):
     settings = "trainer.max_time={hours:1}", "trainer.callbacks={_target_:tests.own.Tally,stop_after:2}"
     ended = command(2, "run", *SMALL, "rounds=4", *settings, "out=run", before=never_unpickling)
@@ -56,6 +57,7 @@ def noting_listeners(environment, rank):
         (("WORLD_SIZE", "RANK"), {"ILAP_RENDEZVOUS": "tcp://127.0.0.1:{port}"}),
     ],
 )
+@pytest.mark.slow
 def test_a_rendezvous_on_one_machine_listens_on_loopback_only(ilap, launcher, environment):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
@@ -94,6 +96,7 @@ def little_memory(rank):
     pytest.MonkeyPatch().setattr(memory, "host_memory", lambda: 3e8)
 
 
+@pytest.mark.slow
 def test_a_run_that_fits_in_each_process_but_not_in_their_machine_is_refused(ilap):
     size = "dataset.users=100000", "dataset.items=100", "instances=1", "rounds=1"
     ended = command(2, "run", *SMALL, *size, "out=run", before=little_memory)

@@ -119,6 +119,7 @@ def test_the_chain_of_lr_bayes_is_taken_over_exactly():
 
 
 @pytest.mark.parametrize("folder", sorted(FORMATS.glob("*/run")), ids=lambda folder: folder.parent.name)
+@pytest.mark.slow
 def test_a_run_resumes_and_is_reported(ilap, folder):
     shutil.copytree(folder, "run")
     ilap("run", "resume=run", "rounds=6")

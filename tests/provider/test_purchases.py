@@ -146,6 +146,7 @@ def test_the_commands_learn_from_purchases(ilap):
     assert "one price" in ilap("offer", "log.csv", "--capacities", 1).err
 
 
+@pytest.mark.slow
 def test_a_run_on_purchases_learns_and_shows_its_sales(ilap):
     small = "dataset.users=40", "dataset.items=10", "rank=3", "instances=2", "solver=flow"
     ilap("run", "experiment=purchases", *small, "rounds=50", "out=run")

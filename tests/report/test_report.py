@@ -66,6 +66,7 @@ def test_no_runs(ilap):
     assert "no runs" in ilap("report", ".", fails=True).err
 
 
+@pytest.mark.slow
 def test_a_lone_run_beside_a_sweep(ilap):
     ilap("run", *TINY, "instances=1", "out=runs/lone")
     assert Path(ilap("report", "runs").out.strip()).exists()

@@ -64,9 +64,18 @@ def test_a_subclass_differs_from_its_parent_only_where_it_says(run):
     assert (bounded.equilibrium_price - bounded.offered_price).tolist() == pytest.approx([0.125] * 12)
 
 
+@pytest.mark.parametrize(
+    "text", ["defaults: [cx_ilap, _self_]\nexploration: 2", "defaults: [cx_ilap, _self_]\nalgorithm: {exploration: 2}"]
+)
+def test_a_file_may_extend_an_algorithms_in_either_package(run, text):
+    Path("mine/algorithm/tuned.yaml").write_text("# @package _global_\n" * ("algorithm:" in text) + text)
+    run("algorithm=tuned out=run")
+    assert config("run")["algorithm"].items() >= {"exploration": 2, "gamma": 0.1, "optimizer": "gradient"}.items()
+
+
 def test_a_typed_option_reaches_a_replaced_part_though_it_is_the_algorithms_default(run):
     bound = "+algorithm.explorer._target_=ilap_torch.policies.UpperBound"
-    run(f"{bound} out=own")
+    run(f"{bound} algorithm=cx_ilap preset=fast out=own")
     run(f"{bound} algorithm.exploration=0.7 out=typed")
     assert [config(each)["algorithm"]["explorer"]["exploration"] for each in ("own", "typed")] == [1, 0.7]
 
@@ -135,7 +144,10 @@ def test_lightnings_own_callbacks_work(run):
     saving = "{_target_:pytorch_lightning.callbacks.ModelCheckpoint,every_n_train_steps:3,save_top_k:-1}"
     bar = "{_target_:pytorch_lightning.callbacks.TQDMProgressBar}"
     assert "6/6" in run(f"algorithm=Network trainer.callbacks=[{saving},{bar}] out=run").out
-    assert sorted(file.stem for file in Path("run/checkpoints").iterdir()) == ["epoch=0-step=3", "epoch=0-step=6"]
+    run("resume=run rounds=9")
+    assert sorted(file.stem for file in Path("run/checkpoints").iterdir()) == [f"epoch=0-step={k}" for k in (3, 6, 9)]
+    monitor = "trainer.callbacks={_target_:pytorch_lightning.callbacks.LearningRateMonitor}"
+    assert "Lightning refuses" in run(f"{monitor} trainer.logger=false", fails=True).err
 
 
 def test_the_stored_config_is_what_was_used_and_the_same_command_still_finds_its_run(run):
@@ -168,6 +180,7 @@ def test_hparams_show_an_extended_runs_rounds(run):
         ("preset=fast algorithm.alternations=3", "alternations=3 has no effect"),
         ("algorithm=lr_ilap features=both", "features=both has no effect"),
         ("algorithm=cucb feature_share=0.5", "feature_share=0.5 has no effect"),
+        ("drift=null", "drift.every=null"),
         ("drift.items=0.3", "drift.items=0.3 has no effect"),
         ("rewards=bernoulli noise=0.3", "noise=0.3 has no effect"),
         ("trainer.num_sanity_val_steps=0", "trainer.num_sanity_val_steps has no effect"),

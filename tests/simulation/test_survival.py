@@ -77,6 +77,7 @@ def test_a_full_disk_gets_a_message_and_spoils_nothing(ilap):
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 @pytest.mark.usefixtures("few_sweeps")
+@pytest.mark.slow
 def test_more_rounds_extend_a_finished_run_wherever_it_was_moved(ilap, algorithm):
     ilap("run", *TINY, f"algorithm={algorithm}", "rounds=10", "out=whole")
     ilap("run", *TINY, f"algorithm={algorithm}", "out=first")

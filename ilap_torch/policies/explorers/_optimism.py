@@ -123,11 +123,10 @@ class Optimism(Explorer[Fitted]):
         return 1
 
     def scores(self, belief: Belief) -> Values:
-        assert isinstance(belief, FittedBelief)
-        return self.bounds(belief, torch.full_like(belief.noise_variance, self.model.population))
+        """Return each pair's greatest value, if one user's or item's share of the radius is spent on it alone.
 
-    def bounds(self, belief: FittedBelief, active_users: Tensor) -> Batch:
-        """Return each pair's greatest value, if one user's or item's share of the radius is spent on it alone."""
+        The search starts from the allocation on these.
+        """
         width = self.exploration
         if self.theory:
             width = sqrt(self.theory.radius(self.model.round + 1) / max(self.theory.noise**2, SMALLEST_VARIANCE))
@@ -155,8 +154,8 @@ class Optimism(Explorer[Fitted]):
         fit = belief.fit
         factors = fit.factors
         active = self._active(solver)
-        active_users = shards().sum(active.sum(1, keepdim=True))
-        radius = self.squared_radius(belief.noise_variance, active_users)
+        belief.active_users = shards().sum(active.sum(1, keepdim=True))
+        radius = self.squared_radius(belief.noise_variance, belief.active_users)
         belief.confidence = ConfidenceSet(fit.weights, radius, shared=not self.model.needs_features)
 
         def raised(allocations: Sequence[Allocation]) -> Batch:
@@ -166,7 +165,7 @@ class Optimism(Explorer[Fitted]):
 
         start, most = self.plan(solver)
         if start == "bounds":
-            first = self.bounds(belief, active_users)
+            first = Batch.of(self.scores(belief))
         else:
             # Users who want nothing would only waste radius.
             ones = Factors(active, torch.ones_like(factors.items[..., :1]))
@@ -256,11 +255,12 @@ class LowRankOptimism(Optimism[LowRankModel]):
         # A fixed prior is so weak that an unseen pair's own bound is far too high.
         return "bounds" if self.model.learns_prior else "ones"
 
-    def bounds(self, belief: FittedBelief, active_users: Tensor) -> Batch:
+    def scores(self, belief: Belief) -> Values:
+        assert isinstance(belief, FittedBelief)
         if not self.model.learns_prior:
-            return super().bounds(belief, active_users)
+            return super().scores(belief)
         # Users who are seldom active have few rounds in which to gain from what is learnt.
-        return self.model.pair_bounds(belief, self.exploration * active_users / self.model.population)
+        return self.model.pair_bounds(belief, self.exploration * belief.active_users / self.model.population)
 
     def _shares(self, active_users: Tensor | None) -> Tensor | int:
         rows = self.problem.items + (self.model.population if active_users is None else active_users)

@@ -37,9 +37,11 @@ _BOUNDED_ARRAYS = 10
 class FittedBelief(Belief):
     """A belief that keeps the fit behind it."""
 
-    def __init__(self, fit: Fit, noise_variance: Tensor) -> None:
+    def __init__(self, fit: Fit, noise_variance: Tensor, population: int) -> None:
         super().__init__(fit.estimate, lambda: fit.deviations(noise_variance))
         self.fit, self.noise_variance = fit, noise_variance
+        # How many users [B, 1, 1] want anything in this round. An explorer that knows the market lowers it.
+        self.active_users = torch.full_like(noise_variance, population)
 
     def deviation_at(self, pairs: Pairs) -> Tensor:
         """A few pairs' deviations are far quicker to work out than all."""
@@ -133,7 +135,7 @@ class LeastSquaresModel(Regularised):
 
     def believe(self) -> FittedBelief:
         noise_variance = self.noise_variance()
-        belief = FittedBelief(self.fit(noise_variance), noise_variance)
+        belief = FittedBelief(self.fit(noise_variance), noise_variance, self.population)
         if self.is_diagnosed:
             self.log("learning/loss", self._loss(belief))
             self.log("learning/gradient_norm", belief.fit.gradient_norm())
