@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from argparse import SUPPRESS, ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
@@ -168,8 +168,9 @@ def _terms(parser: ArgumentParser) -> None:
     counts: dict[str, Any] = {"type": _number_or_file, "metavar": "FILE|N"}
     add("--capacities", required=True, help="item, capacity; items left out get 0. Or one for all", **counts)
     add("--demands", help="user, demand; users left out get 0. Or one for all (default: 1)", **counts)
-    add("--minimums", help="item, the least that must be given out. Or one for all", **counts)
-    add("--fill", action="store_true", help="meet as much demand as possible, and only then maximise welfare")
+    add("--minimums", help="item, the least to give out. Or one for all. Default: any beside the capacities", **counts)
+    fill = "meet as much demand as possible, and only then maximise welfare. Default: for ranked choices in `solve`"
+    add("--fill", action=BooleanOptionalAction, help=fill)
     add("--eligible", type=Path, metavar="FILE", help="user, item; a user who is listed may have only those items")
     add("--exclude", type=Path, metavar="FILE", help="user, item; pairs that must not be allocated")
     add("--details", action="store_true", help="add the columns expected and deviation")

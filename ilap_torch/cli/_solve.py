@@ -39,7 +39,7 @@ def execute(options: Namespace) -> None:
             Round(users, items, market, offer, worth, 0 * worth, ranks, True, eligible, previous), terms.ratings.account
         )
     if unserved := market.active - len(np.unique(result.users)):
-        spare = not market.fill and len(result.users) < market.capacities.sum()
+        spare = not market.fill and len(result.users) < sum(market.capacities.tolist())
         logger.info("%d of %d users get nothing%s", unserved, market.active, "; --fill may place more" * bool(spare))
 
 

@@ -75,6 +75,9 @@ def read_terms(files: Files, stated: bool) -> Terms:
     ratings = ratings._replace(
         user_ids=users, item_ids=items, users=of_users[ratings.users], items=of_items[ratings.items]
     )
+    if options.minimums is None and seats and seats.has_minimums:
+        logger.info("Keeping the minimums in %s. To do without them, give --minimums 0", options.capacities)
+        options.minimums, options.minimum_sheet = options.capacities, options.capacity_sheet
     if isinstance(minimums := options.minimums, Path):
         file, reading = files.table("minimum", minimums)
         least = read_listing(file, "minimum", reading, (), {"": [*items, *ratings.origins.values()]})
@@ -91,9 +94,15 @@ def read_terms(files: Files, stated: bool) -> Terms:
     if tables["user"]:
         wanted = _spread(tables["user"].counts, users, wanted) * (1 if tables["user"].counted else periods)
     seats_given = _spread(capacities, items, options.capacities) if capacities else options.capacities
-    return Terms(
-        ratings, seats_given, periods if wanted is None else wanted, minimums, eligible, excluded, options.fill, rules
-    )
+    fill = _fills(options, stated and ratings.scale == "ranks")
+    return Terms(ratings, seats_given, periods if wanted is None else wanted, minimums, eligible, excluded, fill, rules)
+
+
+def _fills(options: Namespace, ranked: bool) -> bool:
+    """Ranks say nothing of what a place is worth beside none, so by default nobody loses one to better another's."""
+    if options.fill is False and options.fair:
+        raise InputError("--fair places as many as possible first, so it cannot go with --no-fill.")
+    return ranked if options.fill is None else options.fill
 
 
 def _places(some: Sequence[str], ids: Sequence[str]) -> np.ndarray:

@@ -10,7 +10,9 @@ from typing import Any
 
 from filelock import FileLock
 from numba import njit
-from numba.core import event
+from numba.core import config, event
+
+from ilap_torch.core.errors import InputError
 
 logger = logging.getLogger(__name__)
 
@@ -24,6 +26,8 @@ def compiled(*signatures: str) -> Callable[[Callable[..., Any]], Callable[..., A
     """A decorator: load the function's machine code from the cache, or else compile it now. It frees the GIL."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        if getattr(config, "DISABLE_JIT", False):
+            raise InputError("NUMBA_DISABLE_JIT is set, but the solver needs Numba's compiler. Unset it.")
         function.__qualname__ += f"_{_SIMD_VERSION:x}"
         with ExitStack() as stack:
             try:

@@ -22,7 +22,7 @@ class Options:
     def defaults(cls) -> dict[str, Any]:
         """Return each option's default, which is `MISSING` for one that must be given."""
         defaults = {}
-        for field in _option_fields(cls):
+        for field in _option_fields(cls):  # type: ignore[arg-type]
             defaults[field.name] = field.default if field.default_factory is MISSING else field.default_factory()
         return defaults
 

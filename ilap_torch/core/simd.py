@@ -9,12 +9,16 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import models, overload, register_model
 
-_FEATURES = getattr(config, "CPU_FEATURES", None) or binding.get_host_cpu_features().flatten()
+# The width follows what Numba compiles for, by which its cache is keyed. For a generic processor that is no features.
+_FEATURES = getattr(config, "CPU_FEATURES", None)
+if _FEATURES is None:
+    _FEATURES = get_host_cpu_features()
 BYTES = 64 if "+avx512f" in _FEATURES else 32
 # Of float32.
 LANES = BYTES // 4

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 from ilap_torch.market._clearing import SOLVERS, clear, require_feasible, require_solver
 from ilap_torch.market._equilibrium import Equilibrium, equilibrium, solve_market
 from ilap_torch.market.problem import (
+    MOST_SEATS,
     Allocation,
     Allowed,
     AnyValues,
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from ilap_torch.market._rounds import Outcome, Solver, WarmStarts, Watch, unwatched
 
 __all__ = [
+    "MOST_SEATS",
     "SOLVERS",
     "Allocation",
     "Allowed",

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from ilap_torch.core.devices import resolve_device, standard_settings
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_rank
 from ilap_torch.core.shards import ALONE, shards, shards_of
-from ilap_torch.market import Allocation, Limit, Market, require_feasible, with_rules, worth
+from ilap_torch.market import Allocation, Limit, Market, require_feasible, whole_numbers, with_rules, worth
 from ilap_torch.matrices import Batch, Pairs
 from ilap_torch.policies import Agent, Algorithm, AlgorithmClass, Belief, Decision, Feedback, Footprint, Pricing
 from ilap_torch.provider._eligibility import allowed, excluded_keys, places_of_pairs
@@ -428,7 +428,7 @@ class Provider:
             >>> provider.pacer({"window": 10, "bar": 10}, expected=15).serve("bo").item
             'bar'
         """
-        seats = self._items.counts("capacities", capacities)
+        seats = whole_numbers("capacities", self._items.counts("capacities", capacities), len(self._items))
         expected = check_number("expected", expected, 0, exclusive=True)
         history = self._policy.history
         # The pacer reads the tensors of the agent that played, so the provider goes on with a copy.

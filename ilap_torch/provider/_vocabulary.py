@@ -15,7 +15,7 @@ from ilap_torch.core.errors import InputError, check_whole
 from ilap_torch.core.frames import has_labels, indexed, is_pandas, one_column
 from ilap_torch.core.ids import canonical
 from ilap_torch.core.shards import shards
-from ilap_torch.market import whole_numbers
+from ilap_torch.market import MOST_SEATS, whole_numbers
 
 Id = str | int | UUID
 # Hashes that repeat may do so by chance, so this many are looked into.
@@ -130,14 +130,14 @@ class Vocabulary:
         """Whole numbers in id order, from one number, a sequence or a mapping. Ids left out get 0."""
         values = one_column(indexed(values, self.ids), name)
         if not (isinstance(values, Mapping) or (is_pandas(values) and has_labels(values.index, self.ids))):
-            return whole_numbers(name, values, len(self))
+            return whole_numbers(name, values, len(self), MOST_SEATS)
         counts = np.zeros(len(self), dtype=np.int64)
         pairs = list(values.items())
         places = self.places([key for key, _ in pairs])
         if len(set(places)) < len(places):
             raise InputError(f"{name} has {self.ids[int(np.bincount(places).argmax())]!r} twice. Keep one.")
         try:
-            counts[places] = whole_numbers(name, [value for _, value in pairs], len(pairs))
+            counts[places] = whole_numbers(name, [value for _, value in pairs], len(pairs), MOST_SEATS)
         except InputError:
             # Once more one by one, to name the id.
             for key, value in pairs:

@@ -67,7 +67,7 @@ class Round:
             moved_count=len(moved or ()),
             obstacles=_rules.obstacles(self, _cut(missed)),
             missed_count=len(missed),
-            seats=int(market.capacities.sum()),
+            seats=sum(market.capacities.tolist()),
             full=int(((loads == market.capacities) & (loads > 0)).sum()),
             open_items=int(np.count_nonzero(market.capacities)),
             short=int(((got > 0) & (got < market.demands)).sum()),

@@ -238,3 +238,36 @@ def test_evaluate_refuses_a_split_that_cannot_be_made(ilap, flags, message):
 
 def test_a_reward_with_a_chance_of_its_own_is_covered_in_part():
     assert covered(np.array([0, 0.9, 0.5, 0.96]), np.array([0.5, 1, 0.5, 0.96])) == pytest.approx([0.9, 0.5, 1, 0])
+
+
+def placed(ilap, form, clubs, *flags):
+    Path("form.csv").write_text(form)
+    Path("clubs.csv").write_text(clubs)
+    rows = ilap("solve", "form.csv", "--capacities", "clubs.csv", *flags).out.splitlines()[1:]
+    return [row.split(",")[1] for row in rows]
+
+
+def test_ranked_choices_place_as_many_as_can_be_placed_unless_told_not_to(ilap):
+    """Four first choices but one are worth 3, and a place for everybody only 2.5."""
+    form = "student,1st choice,2nd choice\nann,Art,\nbo,Art,Band\ncy,Band,Chess\ndee,Chess,Drama\n"
+    clubs = "club,capacity\nArt,1\nBand,1\nChess,1\nDrama,1\n"
+    assert placed(ilap, form, clubs) == ["Art", "Band", "Chess", "Drama"]
+    assert placed(ilap, form, clubs, "--no-fill") == ["Art", "Band", "Chess"]
+    assert placed(ilap, "student,club,value\nann,Art,1\nbo,Art,9\nbo,Band,1\n", clubs) == ["Art"]
+    assert "--no-fill" in ilap("solve", "form.csv", "--capacities", 1, "--no-fill", "--fair", fails=True).err
+
+
+@pytest.mark.parametrize(
+    ("clubs", "flags", "in_chess"),
+    [
+        ("club,min,max\nArt,0,4\nChess,2,4\n", [], 2),
+        ("Maximum,Club,Minimum students\n4,Art,\n4,Chess,3\n", [], 3),
+        ("club,min,max\nArt,0,4\nChess,2,4\n", ["--minimums", "0"], 0),
+        ("club,min,max\nArt,0,4\nChess,2,4\n", ["--closable"], 0),
+        ("club,min age,max\nArt,0,4\nChess,2,4\n", [], 0),
+        ("club,minutes,max\nArt,0,4\nChess,2,4\n", [], 0),
+    ],
+)
+def test_a_column_of_minimums_beside_the_capacities_is_kept(ilap, clubs, flags, in_chess):
+    form = "student,1st choice,2nd choice\n" + "".join(f"{name},Art,Chess\n" for name in ("ann", "bo", "cy", "dee"))
+    assert placed(ilap, form, clubs, *flags).count("Chess") == in_chess

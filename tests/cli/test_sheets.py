@@ -122,9 +122,10 @@ def test_each_user_gets_an_item_in_each_period_and_a_shared_item_has_its_seats_i
         ["p1,art (Tue)", "p1,law (Mon)", "p2,art (Mon)", "p2,zoo (Tue)"],
     )
     for flags in ([], ["--demands", 3], ["--demands", "people"], ["--report", "page.html"]):
-        assert pairs(ilap(*command, *flags)) == best
+        assert pairs(ilap(*command, "--minimums", 0, *flags)) == best
     assert "period &#39;Mon&#39;" in Path("page.html").read_text()
-    assert pairs(ilap(*command, "--minimums", "seats")) == ["p1,law (Mon)", "p1,zoo (Tue)", *best[2:]]
+    assert pairs(ilap(*command, "--minimums", "seats")) == pairs(ilap(*command))
+    assert pairs(ilap(*command)) == ["p1,law (Mon)", "p1,zoo (Tue)", *best[2:]]
     assert len(pairs(ilap(*command, "--demands", 1))) == 2
     assert len(pairs(ilap("offer", *command[1:], "--fill"))) == 4
 

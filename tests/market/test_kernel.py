@@ -89,3 +89,22 @@ def test_linprog_needs_no_compiled_code():
     call = "ilap_torch.solve_market([[5, 0], [5, 3]], 2, minimums=[0, 1], solver='linprog').welfare"
     code = f"import sys, ilap_torch; assert {call} == 8 and 'numba' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)
+
+
+def printed(code, **environment):
+    done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
+    return done.stdout + done.stderr
+
+
+@pytest.mark.parametrize(("features", "width"), [({}, "32"), ({"NUMBA_CPU_FEATURES": "+avx512f"}, "64")])
+@pytest.mark.slow
+def test_the_vectors_are_as_wide_as_those_of_the_processor_that_numba_compiles_for(features, width):
+    """Its cache is keyed by that processor, so the host's own must play no part."""
+    code = "from ilap_torch.core.simd import BYTES; print(BYTES)"
+    assert printed(code, NUMBA_CPU_NAME="generic", **features).strip() == width
+
+
+@pytest.mark.slow
+def test_with_the_compiler_turned_off_the_switch_is_named():
+    code = "import ilap_torch; ilap_torch.solve_market([[5, 1], [3, 2]], 1)"
+    assert "InputError: NUMBA_DISABLE_JIT is set" in printed(code, NUMBA_DISABLE_JIT="1")

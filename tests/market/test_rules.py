@@ -11,6 +11,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import csr_array, kron
 
 from ilap_torch import InputError, Limit, LowRank, Provider, solve_market
+from ilap_torch.market.rules._rule import NO_PAIRS
 from ilap_torch.policies import Belief, Policy
 from tests.support import LargestArray, streamed
 
@@ -298,6 +299,8 @@ def test_an_answer_that_is_not_proved_says_so(monkeypatch):
         return result
 
     monkeypatch.setattr("ilap_torch.market.rules._milp.milp", stopped)
+    # HiGHS counts from the start, so the bound above is a quarter beyond the total only if the start is empty.
+    monkeypatch.setattr("ilap_torch.market.rules._milp.greedy_allocation", lambda *_: NO_PAIRS)
     provider, found = Provider(2, 1, "cucb"), True
     assert solve_market([[1], [2]], 2, sizes=[1, 2]).gap == provider.offer(2, sizes=[1, 2]).gap == pytest.approx(0.25)
     found = False

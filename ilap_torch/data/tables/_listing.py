@@ -73,12 +73,16 @@ class NamedColumn:
 
 @dataclass(frozen=True)
 class Listing:
-    """The `counts`, which are 1 unless the table is `counted`; the named `columns` that it has; and its `header`."""
+    """The `counts`, which are 1 unless the table is `counted`; the named `columns` that it has; and its `header`.
+
+    It `has_minimums` if a column that it did not use is headed as one.
+    """
 
     counts: Keyed
     counted: bool
     columns: dict[str, NamedColumn]
     header: list[str]
+    has_minimums: bool = False
 
     def copied(self, origins: Mapping[str, str]) -> "Listing":
         """With a row for each of these ids in place of that of its origin."""
@@ -146,7 +150,9 @@ def _parse(table: Table, wanted: Sequence[roles.Role], names: Collection[str]) -
     grid.notes += [f"no column holds a {what}, so each has 1"] * (not count)
     cells = {name: table.cells[column.place].iloc[first] for name, column in ruled.items()}
     columns = {name: NamedColumn(name, ids, each, grid, words.options) for name, each in cells.items()}
-    listing = Listing(Keyed(ids, numbers), bool(count), columns, list(filter(None, table.header or [])))
+    unused = [column for column in table.columns if column not in taken and column.share("number") > 0]
+    has_minimums = any(roles.MINIMUM.tier(column.name) for column in unused)
+    listing = Listing(Keyed(ids, numbers), bool(count), columns, list(filter(None, table.header or [])), has_minimums)
     sure = 2 * any(map(words.match, ids)) + bool(count or ruled) + bool(count and wanted[1].tier(count.name))
     return Parsed(listing, table, f"{len(ids):,} {side}s; {ids[0]!r} has {numbers[0]:g}", sure)
 

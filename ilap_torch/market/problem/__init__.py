@@ -4,6 +4,7 @@ from ilap_torch.market.problem._footprint import candidate_bytes, clearing_bytes
 from ilap_torch.market.problem._labels import aligned, unlabelled
 from ilap_torch.market.problem._lp import Duals, Limits, Subproblem
 from ilap_torch.market.problem._market import (
+    MOST_SEATS,
     Allocation,
     Allowed,
     Cleared,
@@ -27,6 +28,7 @@ from ilap_torch.market.problem._values import (
 )
 
 __all__ = [
+    "MOST_SEATS",
     "Allocation",
     "Allowed",
     "AnyValues",

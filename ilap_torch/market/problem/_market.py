@@ -15,8 +15,10 @@ if TYPE_CHECKING:
     from ilap_torch.market.rules import Rules
     from ilap_torch.matrices import Pairs
 
-# No market has more users or items, so larger capacities and demands mean the same as this one.
+# No market has more users or items, so a larger bound on pairs means the same as this one.
 _UNLIMITED = 2**31 - 1
+# Seats are counted in float64, which holds every whole number below this one.
+MOST_SEATS = 2**53
 _SMALL_TABLE = 2**17
 
 
@@ -65,6 +67,8 @@ class Market:
     Whatever `eligible` says, the `excluded` pairs may not be. Each set of them is ascending flat keys, or `Pairs`.
     Its lower bounds are the items' `minimums` [M], and to `fill` as much demand as it can. It may have
     further `rules`. Among several processes each has its own users, but the rules are of all users, by rank.
+
+    The capacities and minimums count pairs. Where users have sizes, those that were stated count `seats` [2, M].
     """
 
     capacities: np.ndarray
@@ -74,6 +78,7 @@ class Market:
     minimums: np.ndarray | None = None
     fill: bool = False
     rules: "Rules | None" = None
+    seats: np.ndarray | None = None
 
     @classmethod
     def checked(
@@ -89,11 +94,14 @@ class Market:
         """Build a market from a caller's numbers or arrays, or say what is wrong with them."""
         if eligible is not None and not isinstance(eligible, Allowed):
             eligible = _stored(eligible, users, items) if issparse(eligible) else _mask(eligible, users, items)
-        counts = whole_numbers("capacities", capacities, items), whole_numbers("demands", demands, users)
-        minimums = None if minimums is None else whole_numbers("minimums", minimums, items)
-        fill, minimums = bool(check_choice("fill", fill, (False, True))), minimums if np.any(minimums) else None
-        shards().require_same("their capacities, minimums or fill", counts[0], minimums, fill)
-        return cls(*counts, eligible, (), minimums, fill)
+        capacities = whole_numbers("capacities", capacities, items, MOST_SEATS)
+        demands = whole_numbers("demands", demands, users)
+        minimums = whole_numbers("minimums", 0 if minimums is None else minimums, items, MOST_SEATS)
+        fill = bool(check_choice("fill", fill, (False, True)))
+        seats = np.stack([capacities, minimums])
+        shards().require_same("their capacities, minimums or fill", seats, fill)
+        capacities, minimums = np.minimum(seats, _UNLIMITED)
+        return cls(capacities, demands, eligible, (), minimums if minimums.any() else None, fill, seats=seats)
 
     def only(self, users: range) -> "Market":
         """A process's share of a whole market. `excluded` must be keys."""
@@ -197,8 +205,11 @@ def numeric_array(name: str, values: Any) -> np.ndarray:
         raise InputError(f"{name} must be numbers in rows of equal length: {error}") from None
 
 
-def whole_numbers(name: str, values: Any, length: int) -> np.ndarray:
-    """One non-negative integer for each of `length` places; a single number serves for all. Infinity is no limit."""
+def whole_numbers(name: str, values: Any, length: int, unlimited: int = _UNLIMITED) -> np.ndarray:
+    """Return one non-negative integer for each of `length` places; a single number serves for all.
+
+    No count can reach `unlimited`, which therefore stands for infinity and for any larger number.
+    """
     numbers = numeric_array(name, values)
     if numbers.shape not in ((), (length,)):
         raise InputError(f"{name} must be one number or {length} numbers, not shape {numbers.shape}.")
@@ -207,4 +218,4 @@ def whole_numbers(name: str, values: Any, length: int) -> np.ndarray:
         raise InputError(
             f"{name} must be whole numbers and not negative; found {numbers.flat[wrong.argmax()]:g}{place}."
         )
-    return np.full(length, np.minimum(numbers, _UNLIMITED), np.int64)
+    return np.full(length, np.minimum(numbers, unlimited), np.int64)

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from ilap_torch.core.errors import InputError, check_choice, check_number
 from ilap_torch.core.frames import has_labels, indexed, is_pandas, one_column, side_by_side
 from ilap_torch.core.shards import shards
-from ilap_torch.market.problem import Allocation, Market, numeric_array, whole_numbers
+from ilap_torch.market.problem import MOST_SEATS, Allocation, Market, numeric_array, whole_numbers
 from ilap_torch.market.rules._counts import Counts, Grouping
 from ilap_torch.market.rules._kinds import Closable, Pinned, Previous, Together, Weights
 from ilap_torch.market.rules._limit import Limit
@@ -103,8 +103,11 @@ def with_rules(
     if not (rules or fair or always or sizes is not None or closable is not False):
         return market
     demands = group.gather(market.demands)
-    seats = whole_numbers("sizes", _each("sizes", 1 if sizes is None else sizes, users, 1), len(demands))
-    sized, closing = bool((seats[demands > 0] != 1).any()), _closable(closable, items) & (market.least > 0)
+    seats = whole_numbers("sizes", _each("sizes", 1 if sizes is None else sizes, users, 1), len(demands), MOST_SEATS)
+    sized = bool((seats[demands > 0] != 1).any())
+    if sized:
+        market = _counting_seats(market, sum(seats[demands > 0].tolist()))
+    closing = _closable(closable, items) & (market.least > 0)
     if len(chosen := np.flatnonzero(closing & (market.least > seats[demands > 0].min(initial=1)))):
         rules.append(Closable(chosen, market.least[chosen], market.capacities[chosen], seats, items.ids))
     least = market.least * ~closing
@@ -120,6 +123,18 @@ def with_rules(
     ]
     unlisted = None if unlisted is None else check_number("unlisted", unlisted)
     return replace(market, rules=Rules((*basic, *rules), seats, fair, time_limit, unlisted))
+
+
+def _counting_seats(market: Market, total: int) -> Market:
+    """Return the market with its capacities and minimums as they were stated, for sizes that add up to this total."""
+    if total >= MOST_SEATS:
+        raise InputError(
+            f"The sizes must add up to less than {MOST_SEATS:,}, to be counted exactly. Use a larger unit."
+        )
+    if market.seats is None:
+        return market
+    capacities, minimums = market.seats
+    return replace(market, capacities=capacities, minimums=minimums if minimums.any() else None)
 
 
 def _listed(values: Any) -> list[Any]:

@@ -16,6 +16,8 @@ from ilap_torch.core.errors import InputError
 from ilap_torch.core.progress import progress
 from ilap_torch.market.exact import common_unit
 from ilap_torch.market.problem import Allocation
+from ilap_torch.market.rules._carries import BASE, in_digits, largest_coefficients
+from ilap_torch.market.rules._greedy import greedy_allocation
 from ilap_torch.market.rules._rule import Program, Solution
 
 # The largest gain that HiGHS gets, and the step of its tie-breaks if it has no unit. Its own tolerance is about 1e-6.
@@ -35,6 +37,7 @@ class IntegerProgram:
     def __init__(self, program: Program, generator: np.random.Generator) -> None:
         matrix = program.matrix()
         self._program, self._order = program, generator.permutation(matrix.shape[1])
+        self._generator = generator
         self._matrix = matrix[:, self._order].tocsr()
         # Bounds that cannot bind are left out.
         least, most = (part.sum(1) for part in (self._matrix.minimum(0), self._matrix.maximum(0)))
@@ -46,29 +49,45 @@ class IntegerProgram:
     ) -> Solution | None:
         """The greatest total of `gains` [K], and then of each of the `ties`. None if the rows cannot all hold.
 
-        SciPy takes no first allocation. So the variables say what changes from the `start`, as HiGHS tries zeros first.
+        SciPy takes no first allocation. So the variables say what changes from the `start`, or from a greedy
+        allocation if that is better, as HiGHS tries zeros first.
         """
         objective, whole = _scaled(gains)
         step = 1.0 if whole else _TIE
         for tie in filter(np.any, ties):
             step /= np.count_nonzero(tie) + 1 if whole else 16
             objective = objective + step * tie
-        first = self._program.variables(start)[self._order]
-        signs, costs, counts = 1 - 2 * first, self._costs(objective), self._matrix @ first
+        costs = self._costs(objective)
+        starts = [start, greedy_allocation(self._program, objective, self._generator)] if len(gains) else [start]
+        candidates = [self._program.variables(each)[self._order] for each in starts]
+        first = self._best(candidates, costs)
+
+        signs = 1 - 2 * first
+        counts = self._matrix @ first
         changes = signs * costs, self._matrix @ diags_array(signs), self._low - counts, self._high - counts
         result = _with_progress(lambda: _milp(*changes, seconds), seconds)
+        found = None if result.x is None else first + signs * np.rint(result.x[: len(first)])
+        if found is not None and self._keeps_rows(found):
+            if result.status == _OPTIMAL:
+                return Solution(self._of_pairs(found) > 0.5)
+            best = self._best([found, first], costs)
+            return Solution(self._of_pairs(best) > 0.5, gap=_gap(costs @ best, costs @ first + result.mip_dual_bound))
+        if self._keeps_rows(first):
+            return Solution(self._of_pairs(first) > 0.5, gap=inf)
         if result.status == _INFEASIBLE:
             return None
-        if result.x is not None:
-            total, gap = abs(result.fun + costs @ first), 0.0
-            if result.status != _OPTIMAL:
-                gap = max((result.fun - result.mip_dual_bound) / total, np.finfo(float).tiny) if total else inf
-            return Solution(self._of_pairs(first + signs * result.x) > 0.5, gap=float(gap))
-        if ((self._low <= counts) & (counts <= self._high)).all():
-            return Solution(self._of_pairs(first) > 0.5, gap=inf)
         raise OutOfTime(
             "No allocation that keeps to the rules was found in time. Raise the time limit, or loosen them."
         )
+
+    def _best(self, candidates: Sequence[np.ndarray], costs: np.ndarray) -> np.ndarray:
+        """Return the cheapest variables, among those that keep the rows if any do."""
+        return min(candidates, key=lambda variables: (not self._keeps_rows(variables), costs @ variables))
+
+    def _keeps_rows(self, variables: np.ndarray) -> bool:
+        """The sums are whole numbers that float64 holds exactly."""
+        counts = self._matrix @ variables
+        return bool(((self._low <= counts) & (counts <= self._high)).all())
 
     def relaxed(self, gains: np.ndarray, seconds: float) -> Solution | None:
         """The optimum if pairs could be shared, and its duals. None if it is not found in time."""
@@ -76,10 +95,11 @@ class IntegerProgram:
         duals = np.zeros(len(upper))
         if not self._matrix.shape[1]:
             return Solution(np.zeros(0), duals)
-        rows, bounds = (
-            vstack([self._matrix[upper], -self._matrix[lower]]),
-            np.append(self._high[upper], -self._low[lower]),
-        )
+        # A row of large sizes is scaled down, or HiGHS would refuse it, and its dual would pass for rounding.
+        units = np.maximum(largest_coefficients(self._matrix) / BASE, 1)
+        matrix = csr_array(diags_array(1 / units) @ self._matrix)
+        rows = vstack([matrix[upper], -matrix[lower]])
+        bounds = np.append((self._high / units)[upper], (-self._low / units)[lower])
         result = linprog(self._costs(gains / scale), rows, bounds, bounds=(0, 1), options={"time_limit": seconds})
         if not result.success:
             return None
@@ -88,7 +108,7 @@ class IntegerProgram:
         )
         duals[upper] -= of_upper
         duals[lower] += of_lower
-        return Solution(self._of_pairs(result.x), duals * scale)
+        return Solution(self._of_pairs(result.x), duals * scale / units)
 
     def conflict(self, seconds: float) -> np.ndarray:
         """Bounds that cannot all hold, as signs [R] like those of duals, by QuickXplain (Junker, 2004).
@@ -128,11 +148,19 @@ def _milp(costs: np.ndarray, matrix: csr_array, low: np.ndarray, high: np.ndarra
     # Presolve finds little in these rows, and may take all the time before any allocation is tried.
     options = {"time_limit": seconds, "mip_rel_gap": 0, "presolve": False}
     rows = np.isfinite(low) | np.isfinite(high)
-    constraints = LinearConstraint(matrix[rows], low[rows], high[rows])
-    result = milp(costs, constraints=constraints, integrality=1, bounds=Bounds(0, 1), options=options)
+    digits = in_digits(matrix[rows], low[rows], high[rows])
+    constraints = LinearConstraint(digits.matrix, digits.low, digits.high)
+    bounds = Bounds(0, np.append(np.ones(len(costs)), digits.carries))
+    costs = np.append(costs, np.zeros(len(digits.carries)))
+    result = milp(costs, constraints=constraints, integrality=1, bounds=bounds, options=options)
     if result.status not in (_OPTIMAL, _STOPPED, _INFEASIBLE):
         raise RuntimeError(f"HiGHS did not solve the market: {result.message}")
     return result
+
+
+def _gap(cost: float, least: float) -> float:
+    """Return the share by which an unproved answer of this `cost` may be beaten, if none costs less than `least`."""
+    return max(float((cost - least) / abs(cost)), np.finfo(float).tiny.item()) if cost else inf
 
 
 def _scaled(gains: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -116,6 +116,11 @@ class Program:
         held = places_among(allocated, self.pairs) >= 0
         return np.concatenate([held, *(rule.switches(allocated) for rule in self.rules)], dtype=np.float64)
 
+    def broken_rows(self, variables: np.ndarray) -> np.ndarray:
+        """Return the rows that these `variables` do not keep. The sums are whole numbers that float64 holds exactly."""
+        counts = self.matrix() @ variables
+        return np.flatnonzero((counts < self.low) | (counts > self.high))
+
     def matrix(self) -> csc_array:
         """A [R, K + switches]."""
         parts = []

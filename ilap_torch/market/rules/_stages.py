@@ -34,6 +34,7 @@ def clear_by_rules(
         start = best.allocation
     best = search.best(rules, None, floor, start=start)
     allocation, gap, priced = best.allocation, max(gap, best.solution.gap), best
+    _certify(rules, allocation)
     if market.fill:
         # Nobody may leave, so the prices need not keep anybody from it.
         capacities, demands, *others = market.rules.rules
@@ -59,6 +60,13 @@ def require_rules_can_hold(values: "AnyValues | None", market: Market, generator
             search.best(market.rules.rules, lambda values, _: np.zeros_like(values), share=0.25)
         except OutOfTime:
             return
+
+
+def _certify(rules: Sequence[Rule], allocation: Allocation) -> None:
+    """Trust no back end: state the rules anew for the allocated pairs, and check every row."""
+    program = Program(rules, allocation)
+    if len(broken := program.broken_rows(program.variables(allocation))):
+        raise RuntimeError(f"The solver's answer breaks {program.rule_of(int(broken[0])).title}, and is withheld.")
 
 
 def _fairest(search: Search, rules: Sequence[Rule], best: Answer) -> tuple[Answer, bool]:
