@@ -51,6 +51,16 @@ class Rule:
     def rows(self, pairs: Allocation) -> list[Rows]:
         return []
 
+    def is_kept_by(self, allocated: Allocation) -> bool:
+        """Say whether these pairs keep all its rows. The sums are whole numbers that float64 holds exactly."""
+        variables = np.append(np.ones(len(allocated.users)), self.switches(allocated))
+        for rows in self.rows(allocated):
+            coefficients = 1 if rows.coefficients is None else rows.coefficients
+            counts = np.bincount(rows.rows, coefficients * variables[rows.columns], len(rows.low))
+            if (counts < rows.low).any() or (counts > rows.high).any():
+                return False
+        return True
+
     def switches(self, allocated: Allocation) -> np.ndarray:
         """Its further variables of 0 or 1, as they are when these pairs are allocated."""
         return np.zeros(0)
@@ -115,11 +125,6 @@ class Program:
         """x [K + switches] when these pairs are allocated."""
         held = places_among(allocated, self.pairs) >= 0
         return np.concatenate([held, *(rule.switches(allocated) for rule in self.rules)], dtype=np.float64)
-
-    def broken_rows(self, variables: np.ndarray) -> np.ndarray:
-        """Return the rows that these `variables` do not keep. The sums are whole numbers that float64 holds exactly."""
-        counts = self.matrix() @ variables
-        return np.flatnonzero((counts < self.low) | (counts > self.high))
 
     def matrix(self) -> csc_array:
         """A [R, K + switches]."""

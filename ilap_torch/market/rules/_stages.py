@@ -64,9 +64,9 @@ def require_rules_can_hold(values: "AnyValues | None", market: Market, generator
 
 def _certify(rules: Sequence[Rule], allocation: Allocation) -> None:
     """Trust no back end: state the rules anew for the allocated pairs, and check every row."""
-    program = Program(rules, allocation)
-    if len(broken := program.broken_rows(program.variables(allocation))):
-        raise RuntimeError(f"The solver's answer breaks {program.rule_of(int(broken[0])).title}, and is withheld.")
+    for rule in rules:
+        if not rule.is_kept_by(allocation):
+            raise RuntimeError(f"The solver's answer breaks {rule.title}, and is withheld.")
 
 
 def _fairest(search: Search, rules: Sequence[Rule], best: Answer) -> tuple[Answer, bool]:
