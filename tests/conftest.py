@@ -25,7 +25,7 @@ class Result(NamedTuple):
 def _one_thread_and_a_private_cache(tmp_path_factory):
     torch.set_num_threads(1)
     # Compiled now, so that no test sees the note about it.
-    loaders = [lambda: require_solver("flow", 0, 0), kernels, lambda: load_kernels(torch.float32)]
+    loaders = [lambda: require_solver("scipy", 1000, 1000), kernels, lambda: load_kernels(torch.float32)]
     # Workers that began with the same one would wait for each other.
     for load in loaders[:: -1 if os.environ.get("PYTEST_XDIST_WORKER", "0").endswith("1") else 1]:
         load()

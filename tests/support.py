@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from ilap_torch.core.seeding import stream
 from ilap_torch.data import Synthetic
+from ilap_torch.market import Positions, build_market
 from ilap_torch.matrices import Batch, OnPairs, Pairs
 from ilap_torch.policies import ALGORITHMS, Problem
 from ilap_torch.simulation import Environment, Group, MarketRule
@@ -55,6 +56,11 @@ def masked(values, market):
     return values if market.eligible is None else np.where(market.eligible, values, -np.inf)
 
 
+def built(users, items, *terms, **rules):
+    """The market of so many users and items under these keywords of `solve_market`."""
+    return build_market(Positions("user", range(users)), Positions("item", range(items)), *terms, **rules)
+
+
 def streamed(monkeypatch, block, spare):
     """Make a small market clear as a large one does, with blocks of so many numbers and short lists."""
     for kind in ("CPU", "GPU"):
@@ -62,8 +68,7 @@ def streamed(monkeypatch, block, spare):
     for limit in (
         "estimate._candidates._TINY",
         "estimate._candidates._SMALL",
-        "_loop._FEW_PAIRS",
-        "_loop._FEW_LEVELS",
+        "estimate._search._FEW_PAIRS",
         "_rounds._LARGE",
     ):
         monkeypatch.setattr(f"ilap_torch.market.{limit}", 0)

@@ -32,14 +32,11 @@ def execute(options: Namespace) -> None:
         from ilap_torch.provider import detailed_offer
         from ilap_torch.report import Round
 
-        with publisher.solving():
-            require_feasible(own_market(), items, device := own_device(options.device))
-            ratings = terms.ratings._replace(
-                user_ids=users[own.start : own.stop], users=terms.ratings.users - own.start
-            )
-            provider = fitted_provider(options, ratings, device=device, pricing=options.pricing, **features)
-            market = own_market(provider.max_reward)
-            offer, prediction, ranks, means = detailed_offer(provider, market, ranked=options.report is not None)
+        require_feasible(own_market(), device := own_device(options.device))
+        ratings = terms.ratings._replace(user_ids=users[own.start : own.stop], users=terms.ratings.users - own.start)
+        provider = fitted_provider(options, ratings, device=device, pricing=options.pricing, **features)
+        market = own_market(provider.max_reward)
+        offer, prediction, ranks, means = detailed_offer(provider, market, ranked=options.report is not None)
         *pairs, expected, deviations = shards().collect(
             offer.allocation.users + own.start, offer.allocation.items, *prediction
         )

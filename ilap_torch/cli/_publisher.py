@@ -1,13 +1,8 @@
 """What `offer` and `solve` put out: CSV or a workbook, and perhaps a page that repeats the notes."""
 
-import ctypes
 import io
 import logging
-import os
-import sys
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from math import inf, isnan
 from pathlib import Path
@@ -57,22 +52,6 @@ class Publisher(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         self._notes.append(record.getMessage())
-
-    @contextmanager
-    def solving(self) -> Iterator[None]:
-        """Drop what is printed meanwhile. Some versions of HiGHS print as they work, which would spoil the CSV."""
-        sys.stdout.flush()
-        kept, nowhere = os.dup(1), os.open(os.devnull, os.O_WRONLY)
-        os.dup2(nowhere, 1)
-        try:
-            yield
-        finally:
-            sys.stdout.flush()
-            if os.name == "posix":
-                ctypes.CDLL(None).fflush(None)
-            os.dup2(kept, 1)
-            os.close(kept)
-            os.close(nowhere)
 
     def publish(self, result: "Round", account: Account) -> None:
         """The page comes first, so that if it fails nothing is printed."""

@@ -25,14 +25,11 @@ def execute(options: Namespace) -> None:
         users, items = terms.ratings.user_ids, terms.ratings.item_ids
         values = _matrix(terms.ratings, options.file)
 
-        market, unlisted = terms.market(unlisted=options.unlisted), options.unlisted
-        eligible, plain = with_eligibility(values, market, None)
-        # Unlisted pairs still need the eligibility.
-        values, market = (eligible, plain) if unlisted is None else (values, market)
-        with publisher.solving():
-            result = equilibrium(values, market, items, options.seed, options.device)
+        market = terms.market()
+        result = equilibrium(values, market, options.seed, options.device, options.unlisted)
+        eligible = with_eligibility(values, market)[0]
         pairs = Allocation(result.users, result.items)
-        worth, ranks = _worth_and_ranks(eligible, *pairs, unlisted)
+        worth, ranks = _worth_and_ranks(eligible, *pairs, options.unlisted)
         offer = Offer(pairs, result.prices, result.prices, result.gap, result.supported)
         previous = terms.rules.get("previous")
         publisher.publish(

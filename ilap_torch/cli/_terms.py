@@ -3,7 +3,6 @@
 import logging
 from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from ilap_torch.cli._rules import named_columns, read_rules
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.ids import lookalikes
 from ilap_torch.data.tables import Keyed, Known, Ratings, in_natural_order, listed, read_listing, read_pairs
-from ilap_torch.market import Allowed, Limit, Market, Positions, with_rules
+from ilap_torch.market import Allowed, Limit, Market, Positions, build_market
 
 logger = logging.getLogger(__name__)
 Listed = tuple[np.ndarray, np.ndarray]
@@ -33,20 +32,26 @@ class Terms(NamedTuple):
     fill: bool
     rules: dict[str, Any]
 
-    def market(self, repeats: bool = True, unit: float = 1.0, unlisted: float | None = None) -> Market:
-        """For values that are in this `unit`."""
-        ratings, users, items = self.ratings, len(self.ratings.user_ids), len(self.ratings.item_ids)
+    def market(self, repeats: bool = True, unit: float = 1.0) -> Market:
+        """Build the market for values that are in this `unit`."""
+        ratings, items = self.ratings, len(self.ratings.item_ids)
 
         def keys(pairs: Listed) -> np.ndarray:
             return np.unique(pairs[0] * items + pairs[1])
 
         allowed = self.eligible and Allowed(np.unique(self.eligible[0]), keys(self.eligible))
-        market = Market.checked(users, items, self.capacities, self.demands, allowed, self.minimums, self.fill)
         barred = self.excluded, None if repeats else (ratings.users, ratings.items)
-        market = replace(market, excluded=tuple(keys(pairs) for pairs in barred if pairs))
-        sides = Positions("user", ratings.user_ids), Positions("item", ratings.item_ids)
-        rules = self.rules | {"change_cost": self.rules["change_cost"] / unit}
-        return with_rules(market, *sides, **rules, unlisted=unlisted)
+        return build_market(
+            Positions("user", ratings.user_ids),
+            Positions("item", ratings.item_ids),
+            self.capacities,
+            self.demands,
+            allowed,
+            excluded=tuple(keys(pairs) for pairs in barred if pairs),
+            minimums=self.minimums,
+            fill=self.fill,
+            **self.rules | {"change_cost": self.rules["change_cost"] / unit},
+        )
 
 
 def read_terms(files: Files, stated: bool) -> Terms:

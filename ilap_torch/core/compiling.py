@@ -9,26 +9,27 @@ from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
-from numba import njit
-from numba.core import config, event
-
-from ilap_torch.core.errors import InputError
+from numba import config, njit
+from numba.core import event
 
 logger = logging.getLogger(__name__)
 
 # Numba renews a function's cached code only when its own file changes, so the name of that code holds this.
-_SIMD_VERSION = zlib.crc32(Path(__file__).with_name("simd.py").read_bytes())
+_HELPERS_VERSION = zlib.crc32(b"".join(Path(__file__).with_name(name).read_bytes() for name in ("simd.py", "heaps.py")))
 # Far longer than compiling takes. After it the lock's holder is taken to have hung.
 _LOCK_SECONDS = 120
 
 
 def compiled(*signatures: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """A decorator: load the function's machine code from the cache, or else compile it now. It frees the GIL."""
+    """Return a decorator that loads a function's machine code from the cache, or else compiles it now.
+
+    The code frees the GIL. Under `NUMBA_DISABLE_JIT` the function runs as it is written.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         if getattr(config, "DISABLE_JIT", False):
-            raise InputError("NUMBA_DISABLE_JIT is set, but the solver needs Numba's compiler. Unset it.")
-        function.__qualname__ += f"_{_SIMD_VERSION:x}"
+            return function
+        function.__qualname__ += f"_{_HELPERS_VERSION:x}"
         with ExitStack() as stack:
             try:
                 kernel, note = njit(nogil=True, cache=True)(function), "This happens once for each part."

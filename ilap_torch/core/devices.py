@@ -127,8 +127,8 @@ class _FullPrecision:
 _full_precision = _FullPrecision()
 
 
-def is_compiled(numbers: Placed) -> bool:
-    """Whether operations on these numbers take their compiled kernels, rather than their definitions in torch."""
+def suits_kernels(numbers: Placed) -> bool:
+    """Say whether these numbers are of the kind that the compiled kernels take."""
     return numbers.device.type == "cpu" and numbers.dtype == torch.float32
 
 

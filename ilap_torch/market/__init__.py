@@ -1,41 +1,40 @@
 """Exact market equilibria, welfare and instability. It knows nothing about learning.
 
-`clear` is the solver, and `_loop` takes it through the sub-packages in turn:
+`clear` is the solver. Every market goes through `_loop`, and these parts in turn:
 
-    problem       the values and the limits, checked
-    estimate      candidate lists, and approximate prices from the entropic dual over them
-    working_set   the pairs that are nearly tight at those prices, and the check of all the others
-    exact         the working set's LP as a min-cost flow, and its lowest or highest prices
-
-A market with `rules` takes the loop of that sub-package instead, on the same kernel.
+    rules, problem   the values and the terms, checked once, and the certificate of an answer
+    estimate         candidate lists, and approximate prices from the entropic dual over them
+    _working_set     the pairs that are nearly tight at those prices, and the check of all the others
+    back_ends        the working set's program, as a network or as an integer program
+    exact            a min-cost flow in any network, and its lowest or highest prices
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ilap_torch.market._allocation import Allocation
 from ilap_torch.market._clearing import SOLVERS, clear, require_feasible, require_solver
 from ilap_torch.market._equilibrium import Equilibrium, equilibrium, solve_market
+from ilap_torch.market._numbers import MOST_SEATS, numeric_array, whole_numbers
+from ilap_torch.market._obstacles import first_choice_obstacles, limit_counts
 from ilap_torch.market.problem import (
-    MOST_SEATS,
-    Allocation,
     Allowed,
     AnyValues,
     Cleared,
     Market,
     Offer,
+    build_market,
     clearing_bytes,
-    numeric_array,
-    whole_numbers,
     with_eligibility,
     worth,
 )
-from ilap_torch.market.rules import Limit, Positions, first_choice_obstacles, limit_counts, with_rules
+from ilap_torch.market.rules import Limit, Positions
 
 if TYPE_CHECKING:
-    from ilap_torch.market._matrices import as_matrix
     from ilap_torch.market._metrics import Metrics, choice_ranks
     from ilap_torch.market._pacing import DualDescent, rehearse
-    from ilap_torch.market._rounds import Outcome, Solver, WarmStarts, Watch, unwatched
+    from ilap_torch.market._rounds import Solver, WarmStarts, Watch, unwatched
+    from ilap_torch.market.problem._matrices import as_matrix
 
 __all__ = [
     "MOST_SEATS",
@@ -50,12 +49,12 @@ __all__ = [
     "Market",
     "Metrics",
     "Offer",
-    "Outcome",
     "Positions",
     "Solver",
     "WarmStarts",
     "Watch",
     "as_matrix",
+    "build_market",
     "choice_ranks",
     "clear",
     "clearing_bytes",
@@ -70,14 +69,13 @@ __all__ = [
     "unwatched",
     "whole_numbers",
     "with_eligibility",
-    "with_rules",
     "worth",
 ]
 
 
 def __getattr__(name: str) -> Any:
     """The names that need torch are loaded on first use, so that `ilap solve` does not wait for it."""
-    for module in ("_matrices", "_metrics", "_rounds", "_pacing") * (name in __all__):
+    for module in ("problem._matrices", "_metrics", "_rounds", "_pacing") * (name in __all__):
         if hasattr(home := import_module(f"{__name__}.{module}"), name):
             return getattr(home, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

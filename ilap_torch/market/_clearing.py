@@ -1,24 +1,25 @@
-"""The solvers' one entrance, and what is checked before it. Compiled code is loaded only when it is needed."""
+"""The solvers' one entrance: it picks a back end, and certifies the answer. Compiled code is loaded only on need."""
 
-import logging
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
 from importlib import import_module
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from ilap_torch.core.errors import InputError
-from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.memory import require_memory
 from ilap_torch.core.shards import shards
-from ilap_torch.market.problem import Allocation, AnyValues, Cleared, Device, Market, Stated
+from ilap_torch.market._allocation import NO_PAIRS
+from ilap_torch.market._conflicts import require_consistent
+from ilap_torch.market.problem import AnyValues, Cleared, Device, Market, Stated, certified
 
-logger = logging.getLogger(__name__)
+if TYPE_CHECKING:
+    from ilap_torch.market.back_ends import BackEnd
+
+Result = TypeVar("Result")
+
 SOLVERS = ("auto", "flow", "scipy", "linprog")
+# HiGHS takes about so many bytes for each pair.
 _LINPROG_BYTES = 1200
-_MOST_NAMED = 12
-# From about so many users, HiGHS can take minutes over one working set.
-_MANY_FOR_SCIPY = 200_000
 
 
 def clear(
@@ -30,35 +31,28 @@ def clear(
     which: str = "lowest",
     device: Device = "cpu",
 ) -> Cleared:
-    """Solve the LP of `solve_market`, for a market that is checked and whose minimums can be met.
+    """Solve the problem of `solve_market`, or raise an `InputError` that says why it has no answer.
 
     Args:
         values: [N, M]. Stated ones must have been through `with_eligibility`.
-        market: the limits.
+        market: the terms.
         generator: breaks the ties.
         warm_start: prices [M] near the equilibrium, if any are known.
         solver: one of `SOLVERS`.
         which: the "lowest" prices, the "highest", or more quickly "any".
         device: where stated values go, if they must be scanned in blocks.
     """
-    if market.rules and len(market.rules.sizes) and len(market.capacities):
-        from ilap_torch.market.rules._stages import clear_by_rules
+    require_consistent(market)
+    cleared = _at_once(values, market, generator, solver, which)
+    if cleared is None:
+        from ilap_torch.market._loop import clear_in_loop
 
-        with np.errstate(all="ignore"):
-            return clear_by_rules(values, market, generator, solver, device)
-    if not market.wanted and market.minimums is None:
-        free = np.zeros(values.shape[1])
-        return Cleared(Allocation(np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)), free, free)
-    if solver == "linprog":
-        from ilap_torch.market._linprog import solve_by_linprog
-
-        return solve_by_linprog(values, market, which, generator)
-    from ilap_torch.market._loop import solve_on_working_set
-
-    with np.errstate(all="ignore"):
-        return solve_on_working_set(
-            values, market, generator, warm_start, solver.replace("auto", "flow"), which, device
+        cleared = _by_a_back_end(
+            market,
+            solver,
+            lambda back_end: clear_in_loop(values, market, back_end, generator, warm_start, which, device),
         )
+    return certified(cleared, market)
 
 
 def require_solver(solver: str, users: int, items: int) -> None:
@@ -69,38 +63,48 @@ def require_solver(solver: str, users: int, items: int) -> None:
         require_memory(users * items * _LINPROG_BYTES, what, "Use solver=auto, which is as exact.")
     else:
         import_module("ilap_torch.market._loop")
-    if solver == "scipy" and users * shards().size >= _MANY_FOR_SCIPY:
-        logger.info("SciPy can take very long over a market this large. solver=flow is as exact, and far quicker")
+        import_module("ilap_torch.market.estimate").load_kernels(users * items)
+    if solver == "scipy":
+        import_module("ilap_torch.market._table")
 
 
-def require_feasible(market: Market, names: Sequence[Hashable], device: Device, values: Stated | None = None) -> None:
-    """Raise `InputError` if the minimums or the rules cannot all be met. `values` may rule out more pairs."""
-    if market.rules and len(market.rules.sizes) and len(market.capacities):
-        from ilap_torch.market.rules._stages import require_rules_can_hold
+def require_feasible(market: Market, device: Device) -> None:
+    """Raise `InputError` if the minimums or the rules cannot all be met whatever the values, or are too much work."""
+    require_consistent(market)
+    if market.minimums is not None or market.rules or market.sizes is not None:
+        from ilap_torch.market._loop import require_allocation
 
-        with np.errstate(all="ignore"):
-            return require_rules_can_hold(values, market, shards().stream(0, 0, "placing"))
-    if (minimums := market.minimums) is None:
-        return
-    for item in np.flatnonzero(minimums > market.capacities)[:1]:
-        raise InputError(
-            f"The minimum of item {names[item]!r} is {minimums[item]}, which is above its capacity of "
-            f"{market.capacities[item]}. Lower the one, or raise the other."
-        )
-    from ilap_torch.market.estimate import Candidates
-    from ilap_torch.market.working_set import WorkingSet, largest_allocation
+        _by_a_back_end(market, "flow", lambda back_end: require_allocation(market, back_end, device))
 
-    if values is None:
-        values = LowRank(np.ones((len(market.demands), 1)), np.ones((len(minimums), 1)))
+
+def _at_once(
+    values: AnyValues, market: Market, generator: np.random.Generator, solver: str, which: str
+) -> Cleared | None:
+    """Solve a plain market whole, with no loop, if the solver has a way to. Otherwise return None."""
+    if not market.wanted and not market.needs_pairs:
+        free = np.zeros(values.shape[1])
+        return Cleared(NO_PAIRS, free, warm_start=free)
+    if solver == "linprog" and not market.has_rules:
+        from ilap_torch.market._linprog import solve_by_linprog
+
+        return solve_by_linprog(values, market, which, generator)
+    if solver == "scipy" and which != "highest" and not isinstance(values, Stated) and market.is_small_assignment:
+        from ilap_torch.market._table import solve_table
+
+        return solve_table(values, market, generator)
+    return None
+
+
+def _by_a_back_end(market: Market, solver: str, work: Callable[["BackEnd"], Result]) -> Result:
+    """Do the work with the solver's back end for networks, or if that cannot take the market with an integer search."""
+    from ilap_torch.market.back_ends import FLOW, SCIPY, IntegerSearch, Shared, Unfit
+
+    group = shards()
+    for_networks = FLOW if solver in ("auto", "flow") else SCIPY
     with np.errstate(all="ignore"):
-        candidates = Candidates(values, replace(market, capacities=minimums), shards().stream(0, 0, "placing"), device)
-        placed, short = largest_allocation(WorkingSet(candidates), minimums)
-    if shortfall := int(minimums.sum()) - placed:
-        items, needed = np.flatnonzero(short), int(minimums[short].sum())
-        listed = ", ".join(repr(names[item]) for item in items[:_MOST_NAMED])
-        listed += f" and {len(items) - _MOST_NAMED:,} more" * (len(items) > _MOST_NAMED)
-        need = f"items {listed} need {needed:,} in all" if len(items) > 1 else f"item {listed} needs {needed:,}"
-        raise InputError(
-            f"The minimums cannot be met: {need}, but the eligible users can take only {needed - shortfall:,}, a "
-            f"shortfall of {shortfall:,}. Lower the minimums, raise the demands, or allow more pairs."
-        )
+        try:
+            return work(for_networks if group.size == 1 else Shared(for_networks, group))
+        except Unfit as unfit:
+            title = market.all_rules()[unfit.place].title
+        group.refuse(f"A market with {title}, which is no network,")
+        return work(IntegerSearch(market.time_limit, title))

@@ -1,6 +1,6 @@
 """`solve_market`: one market whose values are known."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,20 +12,23 @@ from scipy.sparse import csr_array
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.core.memory import require_memory
 from ilap_torch.core.shards import shards, shards_of
-from ilap_torch.market._clearing import SOLVERS, clear, require_feasible, require_solver
+from ilap_torch.market._clearing import SOLVERS, clear, require_solver
 from ilap_torch.market.problem import (
+    AnyValues,
     Device,
     Market,
     Stated,
     aligned,
+    build_market,
     checked_values,
     require_finite,
     require_room,
     unlabelled,
     with_eligibility,
+    with_unlisted,
     worth,
 )
-from ilap_torch.market.rules import Limit, Positions, with_rules
+from ilap_torch.market.rules import Limit, Positions
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -150,19 +153,14 @@ def solve_market(
             raise InputError("Under fill nobody may walk away, so there are no highest prices. Ask for the lowest.")
         values, user_labels, item_labels, missing = unlabelled(values)
         values = checked_values(values)
-        users, items = values.shape
         given = {"capacities": capacities, "demands": demands, "eligible": eligible, "minimums": minimums}
         given, (user_ids, item_ids) = aligned(values.shape, user_labels, item_labels, given)
         shards().require_same("their items, prices or solver", list(item_ids), prices, solver)
-        if unlisted is not None and not isinstance(values, csr_array):
-            unlisted = check_number("unlisted", unlisted)
-            if isinstance(values, np.ndarray):
-                values = np.where(np.isnan(values) | (missing is not None and missing), unlisted, values)
-            unlisted = missing = None
-        market = with_rules(
-            Market.checked(users, items, **given, fill=fill),
+        market = build_market(
             Positions("user", user_ids),
             Positions("item", item_ids),
+            **given,
+            fill=fill,
             limits=limits,
             pinned=pinned,
             weights=weights,
@@ -173,44 +171,43 @@ def solve_market(
             sizes=sizes,
             together=together,
             time_limit=time_limit,
-            unlisted=unlisted,
         )
-        if prices == "highest" and market.rules:
+        if prices == "highest" and market.has_rules:
             raise InputError("Under these rules only the lowest prices are found. Ask for those.")
-        if unlisted is None:
-            values, market = with_eligibility(values, market, missing)
-        return equilibrium(values, market, item_ids, seed, device, solver, prices)
+        return equilibrium(values, market, seed, device, unlisted, missing, solver, prices)
 
 
 def equilibrium(
-    values: Stated,
+    stated: Stated,
     market: Market,
-    names: Sequence[Hashable],
     seed: int,
     device: Device,
+    unlisted: float | None = None,
+    missing: np.ndarray | None = None,
     solver: str = "auto",
     which: str = "lowest",
 ) -> Equilibrium:
-    """The same for checked arguments. `names` are the items', for messages."""
-    (users, items), ties = values.shape, shards().stream(check_whole("seed", seed, 0), 0, "ties")
+    """Solve a market that is built. Of dense values, some may be `missing`."""
+    ties = shards().stream(check_whole("seed", seed, 0), 0, "ties")
     if device not in ("auto", "cpu"):
         # Only a large market loads torch, but a wrong name is a mistake in any.
         from ilap_torch.core.devices import resolve_device
 
         device = resolve_device(device)
+    values: AnyValues = stated
+    if unlisted is not None:
+        if isinstance(stated, csr_array):
+            require_finite(with_eligibility(stated, market)[0], None)
+        values = with_unlisted(stated, check_number("unlisted", unlisted), missing, device)
+        missing = None
+    values, market = with_eligibility(values, market, missing)
     require_finite(values, market.eligible)
+    users, items = values.shape
     require_solver(solver, users, items)
     require_room(market, values.nnz if isinstance(values, csr_array) else users * items, 8)
     try:
-        if solver != "linprog" and not market.rules:
-            require_feasible(market, names, device, values)
         cleared = clear(values, market, ties, solver=solver, which=which, device=device)
-        gains = worth(values, cleared.allocation, market.rules.unlisted if market.rules else None)
-        welfare = shards().fsum(gains.tolist())
+        welfare = shards().fsum(worth(values, cleared.allocation).tolist())
     except (FloatingPointError, OverflowError):
         raise InputError("The values overflow: their sums and prices must be below 1e308. Scale them down.") from None
-    except RuntimeError:
-        # If HiGHS finds by itself that the minimums cannot be met, this says why.
-        require_feasible(market, names, device, values)
-        raise
     return Equilibrium(*cleared.allocation, cleared.prices, welfare, (users, items), cleared.gap, cleared.supported)

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from ilap_torch.core.devices import to_device
 from ilap_torch.core.shards import shards
+from ilap_torch.market._allocation import Allocation
 from ilap_torch.market._arrays import namespace, to_host
-from ilap_torch.market._matrices import masked
 from ilap_torch.market.estimate import Candidates, EntropicDual
-from ilap_torch.market.problem import Allocation, Market
+from ilap_torch.market.problem import Market
+from ilap_torch.market.problem._matrices import masked
 from ilap_torch.matrices import LazyMatrix, is_one_block
 
 _ITERATIONS, _OVERRELAXATION = 24, 1.5
@@ -41,7 +42,7 @@ def expected_prices(
     if not start[stocked].any():
         return start
     unsold = shards().sum(np.bincount(allocation.items, minlength=len(start))) < market.capacities
-    supply, demands = market.capacities.clip(max=market.active + 1) * 1.0, market.demands[active].clip(max=len(start))
+    supply, demands = market.seats * 1.0, market.demands[active].clip(max=len(start))
     if is_one_block((market.active, len(start)), values.device):
         block = next(masked(values, market).blocks([to_device(active, values)]))
         terms = to_device(supply, values), to_device(start, values), temperature

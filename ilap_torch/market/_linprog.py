@@ -7,31 +7,42 @@ import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import csc_array, eye_array, hstack
 
-from ilap_torch.market.problem import Allocation, AnyValues, Cleared, Market, eligible_pairs, require_sound
+from ilap_torch.market._allocation import Allocation, spans
+from ilap_torch.market._numbers import require_sound
+from ilap_torch.market.problem import AnyValues, Cleared, Market, eligible_pairs
 
 # HiGHS is given whole costs of this many bits beyond the size of the market.
 _BITS = 24
+# This is SciPy's status.
+_INFEASIBLE = 2
 
 
-def solve_by_linprog(given: AnyValues, market: Market, which: str, generator: np.random.Generator) -> Cleared:
-    """An optimal allocation, and its lowest or "highest" prices."""
+def solve_by_linprog(given: AnyValues, market: Market, which: str, generator: np.random.Generator) -> Cleared | None:
+    """Find an optimal allocation and its lowest or "highest" prices. Return None if the minimums cannot be met."""
     users, items, values = eligible_pairs(given, market)
     users, (fractions, exponents) = np.flatnonzero(market.demands)[users], np.frexp(values.astype(np.float64))
     least = int(exponents.min(initial=53)) - 53
     gains = np.ldexp(fractions, 53).astype(np.int64).astype(object) << (exponents - 53 - least).astype(object)
     useful, taken = values > market.floors[items], np.zeros(len(values), dtype=bool)
-    # Random digits, too far down to outweigh any difference, break the ties, and against a needless pair.
+    # Ties go to even shares, and then by random digits, which are also against a needless pair. Each is too far down
+    # to outweigh any difference in what comes before it.
     ties = generator.integers(-(2**_BITS), 0, size=useful.sum()).astype(object)
-    keys = (gains[useful] << _BITS + len(values).bit_length()) + ties
-    taken[useful] = _allocate(users[useful], items[useful], keys, market)
+    share_bits = _BITS + len(values).bit_length()
+    gain_bits = share_bits + (market.wanted > market.active) * (len(values) * len(market.capacities)).bit_length()
+    chosen = _allocate(users[useful], items[useful], (gains[useful] << gain_bits) + ties, 1 << share_bits, market)
+    if chosen is None:
+        return None
+    taken[useful] = chosen
     prices = _prices(users, items, gains, taken, market, which)
     require_sound(np.abs(prices).max() >> -least < 2**1023)
     prices = (prices / 2**-least).astype(np.float64)
-    return Cleared(Allocation(users[taken], items[taken]), prices, prices)
+    return Cleared(Allocation(users[taken], items[taken]), prices, warm_start=prices)
 
 
-def _allocate(users: np.ndarray, items: np.ndarray, gains: np.ndarray, market: Market) -> np.ndarray:
-    """Which pairs to take. The variables are the pairs and then each user's and item's count of them.
+def _allocate(users: np.ndarray, items: np.ndarray, gains: np.ndarray, step: int, market: Market) -> np.ndarray | None:
+    """Say which pairs to take, if each further item of a user's costs a `step` more than the one before.
+
+    The variables are the pairs, each user's first, second and further items, and each item's count of pairs.
 
     Each solve takes the leading bits of the reduced costs, and fixes the variables that the other bits cannot move.
     The matrix is totally unimodular, so the vertices and the duals are whole numbers.
@@ -39,11 +50,15 @@ def _allocate(users: np.ndarray, items: np.ndarray, gains: np.ndarray, market: M
     pairs, rows = len(users), len(market.demands) + len(market.capacities)
     ends = np.column_stack([users, len(market.demands) + items])
     sums = csc_array((np.ones(2 * pairs), ends.ravel(), 2 * np.arange(pairs + 1)), shape=(rows, pairs))
-    matrix, low = hstack([sums, -eye_array(rows)], format="csc"), np.zeros(pairs + rows)
-    high = np.concatenate([np.ones(pairs), np.minimum(np.append(market.demands, market.capacities), pairs + 1)])
-    low[len(low) - len(market.capacities) :] = market.least
+    turns = np.minimum(market.demands, np.bincount(users, minlength=len(market.demands)))
+    owners, places = spans(0 * turns, turns)
+    counted = np.append(owners, np.arange(len(market.demands), rows))
+    matrix = hstack([sums, -eye_array(rows, format="csc")[:, counted]], format="csc")
+    low = np.append(np.zeros(pairs + len(owners)), np.minimum(market.least, pairs + 1))
+    high = np.append(np.ones(pairs + len(owners)), np.minimum(market.capacities, pairs + 1))
+    costs = np.concatenate([-gains, places.astype(object) * step, np.zeros(len(market.capacities), object)])
     # Under fill, one more pair outweighs any change in the others.
-    costs = np.append(-gains - market.fill * (2 * np.abs(gains).sum() + 1), np.zeros(rows, object))
+    costs[:pairs] -= market.fill * (2 * np.abs(costs).sum() + 1)
     chosen, free, cycle = low.copy(), np.arange(len(low)), 2 * rows
     while len(free):
         shift = max(int(np.abs(costs[free]).max()).bit_length() - _BITS - cycle.bit_length(), 0)
@@ -56,6 +71,8 @@ def _allocate(users: np.ndarray, items: np.ndarray, gains: np.ndarray, market: M
             method="highs-ds",
             options={"presolve": False},
         )
+        if result.status == _INFEASIBLE:
+            return None
         if not result.success:
             raise RuntimeError(f"HiGHS did not solve the market: {result.message}")
         chosen[free], duals = np.rint(result.x), np.rint(result.eqlin.marginals * 2.0**20)

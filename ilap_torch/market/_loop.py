@@ -1,95 +1,203 @@
-"""Clear one market exactly: estimate the prices, take a working set, solve it, check it, and repeat."""
+"""The one loop of every market: estimate the prices, take a working set, solve it, check it, and repeat."""
+
+from contextlib import suppress
+from dataclasses import replace
+from math import inf
 
 import numpy as np
 
+from ilap_torch.core.low_rank import LowRank
+from ilap_torch.core.memory import TooLargeError
 from ilap_torch.core.shards import shards
-from ilap_torch.market import exact
-from ilap_torch.market._arrays import to_host
-from ilap_torch.market.estimate import Candidates, estimate
-from ilap_torch.market.problem import Allocation, AnyValues, Cleared, Device, Duals, Limits, Market, Stated, worth
-from ilap_torch.market.working_set import WorkingSet, largest_allocation
+from ilap_torch.market._arrays import select, shared_median, to_host
+from ilap_torch.market._conflicts import conflict
+from ilap_torch.market._working_set import WorkingSet
+from ilap_torch.market.back_ends import BackEnd, Duals, Goal, OutOfTime, Shortfall
+from ilap_torch.market.estimate import Candidates, Groups, estimate
+from ilap_torch.market.problem import AnyValues, Cleared, Device, Market
 
-# So few pairs need no estimate. With so few levels in a sample, the kernel is better off without one.
-_FEW_PAIRS, _FEW_LEVELS = 2**13, 128
+# So many users' pairs show most rules that a back end cannot take, before any long work.
+_SAMPLE = 8
 
 
-def solve_on_working_set(
+class Loop:
+    """Solves one goal after another on a growing `working_set`."""
+
+    def __init__(self, working_set: WorkingSet, back_end: BackEnd) -> None:
+        self.working_set = working_set
+        self._back_end = back_end
+        self._candidates = working_set.candidates
+        self._free = Duals(np.zeros(self._candidates.width))
+        self._shortfall: Shortfall | None = None
+
+    def optimise(self, goal: Goal, start: Duals) -> Duals | None:
+        """Allocate for the greatest gain. Return None if no allocation of the candidates fits the rules."""
+        duals = start
+        while True:
+            if solved := self._solve(goal, duals):
+                duals = solved
+                if self.working_set.check(duals, goal):
+                    return duals
+            elif not self.working_set.widen(duals):
+                return None
+
+    def reach(self, goal: Goal) -> bool:
+        """Allocate the most pairs, or any that fit, and list those that it takes. Return false if none fit."""
+        working_set = self.working_set
+        if self._candidates.complete:
+            return self._solve(goal, self._free) is not None
+        # At the highest prices, the fewest items are short of users.
+        goal = goal._replace(prices="highest")
+        while True:
+            if duals := self._solve(goal, self._free):
+                if goal.aim == "fits" or not working_set.list_helpful(duals, 1):
+                    return True
+                continue
+            self._shortfall = self._back_end.shortfall(working_set.program(), goal, self._candidates.generator)
+            if not any(working_set.list_helpful(proof, 0) for proof in self._shortfall.proofs):
+                return False
+
+    def require(self, goal: Goal) -> int:
+        """Reach the goal and return how many pairs are allocated, or raise an `InputError` that says why not."""
+        if self.reach(goal):
+            return self.working_set.count()
+        if self._shortfall is None:
+            self._shortfall = self._back_end.shortfall(self.working_set.program(), goal, self._candidates.generator)
+        raise conflict(self._candidates.market, self._shortfall)
+
+    def _solve(self, goal: Goal, start: Duals) -> Duals | None:
+        solution = self._back_end.solve(self.working_set.program(), goal, start, self._candidates.generator)
+        if solution is None:
+            return None
+        self.working_set.take(solution[0])
+        return solution[1]
+
+
+def clear_in_loop(
     values: AnyValues,
     market: Market,
+    back_end: BackEnd,
     generator: np.random.Generator,
     warm_start: np.ndarray | None,
-    solver: str,
     which: str,
     device: Device,
 ) -> Cleared:
-    """See `clear`."""
-    table = solver == "scipy" and which != "highest" and not isinstance(values, Stated) and market.is_small_assignment
-    if table and (cleared := exact.solve_table(values, market, generator)):
-        return cleared
-    candidates = Candidates(values, market, generator, device)
-    if estimated := _needs_estimate(candidates, solver, warm_start is not None):
-        dual = estimate(candidates, warm_start)
-        working_set, start = WorkingSet(candidates, dual), Duals(to_host(dual.prices).astype(np.float64), dual.outside)
+    """Find the most pairs under `fill`, then the best worst pair under `fair`, and then the greatest gain."""
+    total = None
+    is_proved = True
+    if market.fair:
+        unweighted = replace(market, weights=None, previous=None, change_cost=0.0)
+        total, floor, is_proved = _fairest(_candidates(values, unweighted, back_end, generator, device), back_end)
+        market = replace(market, floor=floor)
+    candidates = _candidates(values, market, back_end, generator, device)
+    working_set, start, estimated = _first_working_set(candidates, warm_start)
+    loop = Loop(working_set, back_end)
+
+    if not market.fill:
+        goal = Goal(prices=which)
+    elif total is not None:
+        goal = Goal(total=total)
+    elif back_end.most_pairs:
+        goal = Goal(total=loop.require(Goal("pairs")))
     else:
-        start = Duals(np.zeros(candidates.width) if warm_start is None else warm_start.astype(np.float64), 0)
-        if not candidates.complete:
-            candidates.list_all(candidates.place(start.prices), candidates.least_noise, 0)
-        working_set = WorkingSet(candidates)
-
-    def optimise(limits: Limits, guess: Duals, which: str) -> Duals | None:
-        duals = guess
-        while True:
-            # A subproblem's prices may lie far from the market's, which only the kernel soon puts right.
-            guess = duals if solver == "flow" else guess
-            if solution := exact.solve_exactly(working_set.subproblem(), limits, guess, solver, which, generator):
-                working_set.take(solution[0])
-                if working_set.check(duals := solution[1], limits):
-                    return duals
-            elif not working_set.widen(duals):
-                return None
-
-    # Under fill, as many pairs as seem possible. If that proves too many, they are counted.
-    limits = Limits(market.least, market.capacities, market.fill * min(market.wanted, market.capacities.sum()))
-    first = "any" if market.fill else which
-    if (optimal := optimise(limits, start, first)) is None:
-        # The pairs of an allocation that meets the minimums, and of a largest one, hold one that does both.
-        if market.minimums is not None:
-            largest_allocation(working_set, market.minimums)
-        total = largest_allocation(working_set, market.capacities)[0] if market.fill else 0
-        optimal = optimise(limits._replace(total=total), start, first)
-    if optimal and market.fill and which != "any":
+        # This many pairs mostly can be allocated, and are counted only if not.
+        goal = Goal(total=_seats_wanted(market))
+    duals = loop.optimise(goal, start)
+    if duals is None:
+        count = loop.require(Goal("pairs" if market.fill else "fits"))
+        duals = loop.optimise(goal._replace(total=count * market.fill), start)
+    if duals and market.fill and which != "any":
         # Nobody may leave, so the prices need not keep anybody from it.
-        optimal = optimise(limits._replace(total=0, committed=True), optimal._replace(outside=0), which)
-    if optimal is None:
-        raise RuntimeError("The allocation failed its certificate: it cannot meet the minimums.")
+        duals = loop.optimise(Goal(committed=True, prices=which), duals._replace(outside=0.0))
+    if duals is None:
+        raise RuntimeError("The solver's answer failed its certificate: it lost an allocation that it had found.")
 
-    prices = optimal.prices
-    if not market.capacities.all():
-        # An item without capacity has no highest price. It gets the lowest that turns everybody away.
-        bids = candidates.bids(working_set.user_duals(candidates.place(prices), 0))
-        prices = np.where(market.capacities > 0, prices, bids)
-    # An estimate starts best from the last one. Exact prices jump about, so the kernel starts from their average.
-    warm_start = start.prices if estimated else prices if warm_start is None else (prices + warm_start) / 2
-    return Cleared(_without_needless(working_set.allocation(), values, market), prices, warm_start)
-
-
-def _needs_estimate(candidates: Candidates, solver: str, warm: bool) -> bool:
-    """The kernel mends a small market's warm start more quickly than an estimate would."""
-    if not candidates.complete:
-        return not (candidates.small and warm and solver == "flow")
-    if (count := shards().sum(len(values := candidates.values))) <= _FEW_PAIRS:
-        return False
-    return solver != "flow" or len(np.unique(shards().gather(values[:: count // 2048 + 1]))) > _FEW_LEVELS
+    prices = working_set.all_prices(duals)
+    if estimated:
+        warm_start = start.prices
+    elif warm_start is None:
+        warm_start = prices
+    else:
+        # Exact prices jump about, so the next auction starts from their average.
+        warm_start = (prices + warm_start) / 2
+    is_supported = duals.supports and market.weights is None and not (market.change_cost or market.fair)
+    return Cleared(working_set.allocation(), prices, back_end.gap if is_proved else inf, is_supported, warm_start)
 
 
-def _without_needless(pairs: Allocation, values: AnyValues, market: Market) -> Allocation:
-    """Drop the pairs that are worth nothing and that no lower bound needs."""
-    if market.fill or market.minimums is None:
-        return pairs
-    worthless, kept = np.flatnonzero(worth(values, pairs) == 0), pairs.users >= 0
-    loads, spare = (np.bincount(each, minlength=len(market.minimums)) for each in (pairs.items, pairs.items[worthless]))
-    excess = shards().sum(loads) - market.minimums - shards().before(spare)
-    for place in worthless:
-        excess[pairs.items[place]] -= 1
-        kept[place] = excess[pairs.items[place]] < 0
-    return Allocation(pairs.users[kept], pairs.items[kept])
+def require_allocation(market: Market, back_end: BackEnd, device: Device) -> None:
+    """Raise `InputError` if no allocation fits the market whatever its values, or if it is too large."""
+    values = LowRank(np.ones((len(market.demands), 1)), np.ones((len(market.capacities), 1)))
+    market = replace(market, weights=None, previous=None, change_cost=0.0)
+    candidates = _candidates(values, market, back_end, shards().stream(0, 0, "placing"), device)
+    if market.needs_pairs:
+        with suppress(OutOfTime):
+            Loop(WorkingSet(candidates), back_end).require(Goal("fits"))
+
+
+def _candidates(
+    values: AnyValues, market: Market, back_end: BackEnd, generator: np.random.Generator, device: Device
+) -> Candidates:
+    """Return candidates that suit the back end, with none listed unless all are."""
+    candidates = Candidates(values, market, generator, device)
+    if back_end.most_pairs and not candidates.list_every_pair(back_end.most_pairs):
+        raise TooLargeError(
+            f"With {back_end.reason} the market is no network, so it needs an integer program. "
+            f"That takes at most {back_end.most_pairs:,} eligible pairs, and this market has more. "
+            "Drop that rule, allow fewer pairs, or split the market."
+        )
+    if (market.rules or market.sizes is not None) and not candidates.complete:
+        first = shards().before(len(market.demands))
+        concerned = [rule.concerns[:_SAMPLE] - first for rule in market.rules]
+        some = candidates.listed_whole(np.concatenate([generator.permutation(candidates.rows)[:_SAMPLE], *concerned]))
+        back_end.solve(WorkingSet(some).program(), Goal("fits"), Duals(np.zeros(some.width)), generator)
+    return candidates
+
+
+def _first_working_set(candidates: Candidates, warm_start: np.ndarray | None) -> tuple[WorkingSet, Duals, bool]:
+    """Return it, the duals to start from, and whether those are an estimate.
+
+    An auction mends a small market's warm start more quickly than an estimate would.
+    """
+    if candidates.complete or (candidates.small and warm_start is not None):
+        prices = np.zeros(candidates.width) if warm_start is None else warm_start.astype(np.float64)
+        if not candidates.complete:
+            candidates.list_all(candidates.place(prices), candidates.least_noise, 0)
+        return WorkingSet(candidates), Duals(prices), False
+    dual = estimate(candidates, warm_start)
+    start = Duals(to_host(dual.prices).astype(np.float64), dual.outside)
+    # The estimate knows only the rules that all users share, so under others it settles no pair.
+    return WorkingSet(candidates, None if candidates.market.has_private_rules else dual), start, True
+
+
+def _seats_wanted(market: Market) -> int:
+    """Return how many pairs the demands, the capacities and the caps on groups of items would allow."""
+    seats = market.seats
+    if groups := Groups.of(market):
+        seats = groups.in_proportion(np.stack([0 * seats, seats]))[1]
+    return min(market.wanted, round(seats.sum()))
+
+
+def _fairest(candidates: Candidates, back_end: BackEnd) -> tuple[int, float, bool]:
+    """Return the most pairs, the greatest value that they all can reach, and whether that is proved.
+
+    Each trial asks for values above the median of the listed ones that are still in question.
+    """
+    best = WorkingSet(candidates)
+    total = Loop(best, back_end).require(Goal("pairs"))
+    if not total:
+        return total, -inf, True
+    ceiling = inf
+    is_proved = True
+    while (worst := best.worst()) < ceiling:
+        values = best.candidates.values
+        bar = shared_median(*select((values >= worst) & (values < ceiling), values))
+        trial = best.above(bar)
+        try:
+            is_reached = Loop(trial, back_end).reach(Goal("fits", total))
+        except OutOfTime:
+            is_reached = is_proved = False
+        if is_reached:
+            best = trial
+        else:
+            ceiling = bar
+    return total, worst, is_proved

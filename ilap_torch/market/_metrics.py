@@ -5,8 +5,9 @@ import torch
 
 from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.shards import shards
-from ilap_torch.market._matrices import masked
-from ilap_torch.market.problem import Allocation, Market, worth
+from ilap_torch.market._allocation import Allocation
+from ilap_torch.market.problem import Market, worth
+from ilap_torch.market.problem._matrices import masked
 from ilap_torch.matrices import LazyMatrix
 
 

@@ -7,8 +7,9 @@ and every request lowers each price by a step times the item's seats left for ea
 import numpy as np
 
 from ilap_torch.core.devices import to_device, to_host
-from ilap_torch.market._rounds import Outcome, clear_jittered
-from ilap_torch.market.problem import Allocation, Market
+from ilap_torch.market._allocation import Allocation
+from ilap_torch.market._rounds import clear_jittered
+from ilap_torch.market.problem import Cleared, Market
 from ilap_torch.matrices import LazyMatrix, Rows
 
 # A rehearsal has no more requests than this, or than so many for each item.
@@ -68,7 +69,7 @@ class DualDescent:
 
 def rehearse(
     values: LazyMatrix, capacities: np.ndarray, expected: float, generator: np.random.Generator
-) -> tuple[Outcome, DualDescent]:
+) -> tuple[Cleared, DualDescent]:
     """Clear a market of requests from all users alike, and start from its prices. Its pairs may repeat."""
     users, items = values.shape
     count = int(np.clip(round(expected), 1, max(_MOST_REQUESTS, _REQUESTS_PER_ITEM * items)))
@@ -79,7 +80,7 @@ def rehearse(
     market = Market(seats, np.ones(count, dtype=np.int64))
     pairs, prices, *_ = clear_jittered(requests, market, generator, None, 10 * _spread(sample), "auto", "lowest")
     descent = DualDescent(prices, capacities, expected, sample)
-    return Outcome(Allocation(rows[pairs.users], pairs.items), prices), descent
+    return Cleared(Allocation(rows[pairs.users], pairs.items), prices), descent
 
 
 def _spread(values: np.ndarray) -> float:

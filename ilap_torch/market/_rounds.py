@@ -3,15 +3,16 @@
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ilap_torch.core.devices import to_device
 from ilap_torch.core.shards import shards
+from ilap_torch.market._allocation import Allocation
 from ilap_torch.market._arrays import ranks, select, to_host
 from ilap_torch.market._clearing import clear
-from ilap_torch.market.problem import Allocation, Cleared, Market
+from ilap_torch.market.problem import Cleared, Market
 from ilap_torch.matrices import Batch, Jittered, LazyMatrix, Values
 
 # A market of more pairs gets noise of this scale on its scores, whose own scale is 0..1.
@@ -21,15 +22,6 @@ _JITTER = 1e-4
 # Is entered, with the name of a phase, around the work of that phase.
 Watch = Callable[[str], AbstractContextManager[Any]]
 unwatched: Watch = nullcontext
-
-
-class Outcome(NamedTuple):
-    """One instance's allocation, and its prices [M] before any discount. See `Cleared` for the others."""
-
-    allocation: Allocation
-    prices: np.ndarray
-    gap: float = 0.0
-    supported: bool = True
 
 
 @dataclass
@@ -65,7 +57,7 @@ class Solver:
         prices = self.starts.prices
         self._hints: list[Any] = [None] * len(self.markets) if prices is None else list(prices)
 
-    def clear(self, values: Values, which: str = "lowest", instances: Sequence[int] | None = None) -> list[Outcome]:
+    def clear(self, values: Values, which: str = "lowest", instances: Sequence[int] | None = None) -> list[Cleared]:
         """Find the allocations of greatest value, with their lowest equilibrium prices, or more quickly "any".
 
         A later LP of the round starts from the prices of the one before it. It may be limited to some `instances`,
@@ -75,13 +67,13 @@ class Solver:
         scales = self.scales or [1] * len(self.markets)
         generators = self._generators(f"ties {self._step}")
 
-        def clear_one(place: int) -> Outcome:
+        def clear_one(place: int) -> Cleared:
             market, hint = self.markets[place], self._hints[place]
             cleared = clear_jittered(
                 matrices[place], market, generators[place], hint, scales[place], self.starts.solver, which
             )
             self._hints[place] = cleared.warm_start
-            return Outcome(cleared.allocation, cleared.prices, cleared.gap, cleared.supported)
+            return cleared
 
         with self.watch("solve"):
             outcomes = list(self.starts.map(clear_one, range(len(self.markets)) if instances is None else instances))
@@ -90,7 +82,7 @@ class Solver:
         self._step += 1
         return outcomes
 
-    def smoothed(self, values: Values, outcomes: Sequence[Outcome], temperatures: Sequence[float]) -> list[Outcome]:
+    def smoothed(self, values: Values, outcomes: Sequence[Cleared], temperatures: Sequence[float]) -> list[Cleared]:
         """The same allocations, with `expected_prices` on these values."""
         from ilap_torch.market._expected import expected_prices
 
@@ -98,7 +90,7 @@ class Solver:
         with self.watch("price"):
             return list(
                 map(
-                    Outcome,
+                    Cleared,
                     allocations,
                     self._each(expected_prices, values, "expected prices", allocations, prices, temperatures),
                 )
@@ -128,8 +120,8 @@ def clear_jittered(
 ) -> Cleared:
     """Before users are known, their scores tie or nearly do, which in a large market takes long to settle exactly."""
     users, items = values.shape
-    # Under rules, ties may have to go to the previous pairs.
-    if market.active * items > _LARGE and not market.rules:
+    # Noise would take the ties from the previous pairs.
+    if market.active * items > _LARGE and market.previous is None:
         noise = _JITTER * scale * generator.standard_exponential(users + items, dtype=np.float32)
         values = Jittered(values, to_device(noise, values), to_device(generator.permutation(users), values))
     return clear(values, market, generator, warm_start, solver, which)
@@ -139,7 +131,7 @@ def _ration(values: LazyMatrix, market: Market, generator: np.random.Generator) 
     from ilap_torch.market.estimate import Candidates
 
     # Users ask for an item even if it has no seat, or is worth nothing.
-    asked = Candidates(values, replace(market, capacities=market.capacities + 1, fill=True), generator, values.device)
+    asked = Candidates(values, replace(market, capacities=market.seats + 1, fill=True), generator, values.device)
     asked.spare = 3
     asked.list_all(asked.place(np.zeros(asked.width)), 2 * asked.least_noise)
     order = generator.permutation(len(asked.users))

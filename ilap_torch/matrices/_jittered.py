@@ -4,8 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
-from ilap_torch.core.devices import is_compiled
-from ilap_torch.matrices._matrix import LazyMatrix, kernels
+from ilap_torch.matrices._matrix import LazyMatrix, is_compiled, kernels
 
 
 class Jittered(LazyMatrix):

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from functools import cached_property
-from importlib import import_module
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ilap_torch.core.devices import is_compiled
+from ilap_torch.core.devices import Placed, suits_kernels
+from ilap_torch.core.kernels import kernels_in
 
 # Numbers in a block. A CPU is quickest when they stay in its cache, and a GPU when there are many.
 _CPU_BLOCK = 2**19
@@ -27,8 +27,13 @@ def is_one_block(shape: Sequence[int], device: torch.device) -> bool:
 
 
 def kernels() -> Any:
-    """The compiled operations. Only a market of more than one block waits for them to load."""
-    return import_module("ilap_torch.matrices._kernels")
+    """Return the compiled operations, or None. Only a market of more than one block waits for them to load."""
+    return kernels_in("ilap_torch.matrices._kernels")
+
+
+def is_compiled(numbers: Placed) -> bool:
+    """Say whether operations on these numbers take their compiled kernels, rather than their definitions in torch."""
+    return suits_kernels(numbers) and kernels() is not None
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:

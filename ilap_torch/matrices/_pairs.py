@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from ilap_torch.core.devices import empty, is_compiled
+from ilap_torch.core.devices import empty
 from ilap_torch.core.shards import ALONE, shards
-from ilap_torch.matrices._matrix import block_rows, dots, is_one_block, kernels, matmul
+from ilap_torch.matrices._matrix import block_rows, dots, is_compiled, is_one_block, kernels, matmul
 
 # Columns are summed over this many rows at a time, whose numbers then stay in the cache.
 _TILE = 8192
@@ -53,11 +53,11 @@ class Pairs:
 
     def is_compiled_for(self, numbers: Tensor) -> bool:
         """Whether their bookkeeping takes the compiled kernels, for which a small market need not wait."""
-        return is_compiled(numbers) and self._is_large_on_cpu
+        return self._takes_kernels and is_compiled(numbers)
 
     @property
-    def _is_large_on_cpu(self) -> bool:
-        return self.keys.is_cpu and not is_one_block(self.shape, self.keys.device)
+    def _takes_kernels(self) -> bool:
+        return self.keys.is_cpu and not is_one_block(self.shape, self.keys.device) and kernels() is not None
 
     @cached_property
     def fill_a_block(self) -> bool:
@@ -120,7 +120,7 @@ class Pairs:
     def _by_column(self) -> tuple[Tensor, Tensor, Tensor]:
         """The order of the pairs by tile and column [K], their rows in that order, and where each such group starts."""
         (instances, rows, columns), height = self.shape, self._tile_height
-        if self._is_large_on_cpu:
+        if self._takes_kernels:
             return kernels().by_column(self, height)
         groups, tiles = self.columns, -(-rows // height)
         if tiles > 1:
@@ -137,7 +137,7 @@ class Pairs:
 
     def column_lengths(self) -> Tensor:
         """How many pairs each column has [B, M, 1]."""
-        if self._is_large_on_cpu:
+        if self._takes_kernels:
             return shards().sum(kernels().sums(self, None, by_column=True).long())
         return shards().sum(self._by_column[2].diff().view(self.shape[0], -1, self.shape[2], 1).sum(1))
 
@@ -291,7 +291,7 @@ class Pairs:
         return Found(places, self.keys.index_select(0, places.clamp(max=len(self) - 1)) == keys)
 
     def _places(self, keys: Tensor) -> Tensor:
-        return (kernels().search if self._is_large_on_cpu else torch.searchsorted)(self.keys, keys)
+        return (kernels().search if self._takes_kernels else torch.searchsorted)(self.keys, keys)
 
     def within(self, chunks: Sequence[Tensor], *numbers: Tensor) -> Iterator[list[Tensor]]:
         """For each chunk of rows: the flat places of its pairs in its block [n, M], and their `numbers`."""

@@ -9,10 +9,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ilap_torch.core.devices import is_compiled
 from ilap_torch.matrices._batch import Batch, Values
 from ilap_torch.matrices._factors import Factors
-from ilap_torch.matrices._matrix import LazyMatrix, MappedRows, Product, dots, is_one_block, kernels, matmul
+from ilap_torch.matrices._matrix import (
+    LazyMatrix,
+    MappedRows,
+    Product,
+    dots,
+    is_compiled,
+    is_one_block,
+    kernels,
+    matmul,
+)
 from ilap_torch.matrices._packed import outer_products
 from ilap_torch.matrices._pairs import Pairs
 from ilap_torch.matrices._sparse import Patched, patch

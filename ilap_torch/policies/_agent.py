@@ -16,10 +16,10 @@ from ilap_torch.core.shards import shards
 from ilap_torch.core.users_code import running
 from ilap_torch.learning import Belief
 from ilap_torch.market import (
+    Cleared,
     DualDescent,
     Market,
     Offer,
-    Outcome,
     Solver,
     WarmStarts,
     Watch,
@@ -83,7 +83,7 @@ class Agent(nn.Module):
     def offer(self, markets: Sequence[Market], watch: Watch = unwatched) -> Decision:
         """Play one round in each instance's market. `watch` is entered around each phase, to time it."""
         model, explorer = self.policy.model, self.policy.explorer
-        if not explorer.clears and any(market.has_lower_bounds or market.rules for market in markets):
+        if not explorer.clears and any(market.has_lower_bounds or market.has_rules for market in markets):
             raise InputError("This algorithm goes by lot, so it has no minimums or fill, nor rules. Choose another.")
         belief = self._believe()
         solver = Solver(self.warm_starts, markets, model.round, watch, model.reward_scales())
@@ -131,7 +131,7 @@ class Agent(nn.Module):
             raise InputError(f"pricing={pricing.name} needs a policy whose belief has a deviation. Use pricing=paper.")
         return belief
 
-    def _priced(self, instance: int, outcome: Outcome, quote: Quote) -> Offer:
+    def _priced(self, instance: int, outcome: Cleared, quote: Quote) -> Offer:
         model, pricing = self.policy.model, self.policy.pricing
         # All processes must ask the same prices.
         source = partial(stream, model.problem.seed, instance, "pricing", model.round)
@@ -141,7 +141,7 @@ class Agent(nn.Module):
             raise InputError(f"pricing={pricing.name} must give a finite price for each item, and gave {prices}.")
         return Offer(outcome.allocation, prices, outcome.prices, outcome.gap, outcome.supported)
 
-    def _quotes(self, belief: Belief, outcomes: Sequence[Outcome]) -> list[Quote]:
+    def _quotes(self, belief: Belief, outcomes: Sequence[Cleared]) -> list[Quote]:
         model, explorer, history = self.policy.model, self.policy.explorer, self.policy.history
         pairs = allocated_pairs([outcome.allocation for outcome in outcomes], history)
 

@@ -4,7 +4,7 @@ from typing import ClassVar, Generic, TypeVar, cast
 
 from ilap_torch.core.errors import InputError
 from ilap_torch.learning import Belief
-from ilap_torch.market import Outcome, Solver
+from ilap_torch.market import Cleared, Solver
 from ilap_torch.matrices import Values
 from ilap_torch.policies._model import Model
 from ilap_torch.policies._part import Part
@@ -58,7 +58,7 @@ class Explorer(Part, Generic[Served]):
         """Return the values [B, N, M] to allocate on."""
         raise NotImplementedError(f"{type(self).__name__} must define scores().")
 
-    def allocate(self, belief: Belief, solver: Solver) -> list[Outcome]:
+    def allocate(self, belief: Belief, solver: Solver) -> list[Cleared]:
         """Return each instance's allocation and equilibrium prices."""
         return solver.clear(self.scores(belief))
 

@@ -4,7 +4,6 @@ import copy
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import wraps
 from numbers import Integral
 from typing import Any, Self, TypeVar, cast
@@ -16,7 +15,7 @@ from numpy.typing import ArrayLike
 from ilap_torch.core.devices import resolve_device, standard_settings
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_rank
 from ilap_torch.core.shards import ALONE, shards, shards_of
-from ilap_torch.market import Allocation, Limit, Market, require_feasible, whole_numbers, with_rules, worth
+from ilap_torch.market import Allocation, Limit, Market, build_market, require_feasible, whole_numbers, worth
 from ilap_torch.matrices import Batch, Pairs
 from ilap_torch.policies import Agent, Algorithm, AlgorithmClass, Belief, Decision, Feedback, Footprint, Pricing
 from ilap_torch.provider._eligibility import allowed, excluded_keys, places_of_pairs
@@ -360,13 +359,17 @@ class Provider:
         users, items = self._users, self._items
         counts = items.counts("capacities", capacities), users.counts("demands", demands)
         minimums = None if minimums is None else items.counts("minimums", minimums)
-        market = Market.checked(len(users), len(items), *counts, allowed(eligible, users, items), minimums, fill)
+        eligible = allowed(eligible, users, items)
         barred = [] if check_choice("repeats", repeats, (False, True)) else self._rated()
         barred += [] if excluded is None else [excluded_keys(excluded, users, items)]
-        market = with_rules(
-            replace(market, excluded=tuple(barred)),
+        market = build_market(
             users,
             items,
+            *counts,
+            eligible,
+            excluded=tuple(barred),
+            minimums=minimums,
+            fill=fill,
             limits=limits,
             pinned=pinned,
             weights=weights,
@@ -378,7 +381,7 @@ class Provider:
             together=together,
             time_limit=time_limit,
         )
-        require_feasible(market, items.ids, self._device)
+        require_feasible(market, self._device)
         if not (shards().any(users) and items):
             return Offers([], [], np.zeros(len(items)), np.zeros(len(items)))
         [offer] = self._decide(market).offers
@@ -404,7 +407,7 @@ class Provider:
         self._require_room(demand=market.own_size[1])
         shards().agree()
         # Rules may fail after the policy has learnt, so the round is played by a copy. It leaves the history alone.
-        agent = copy.deepcopy(self._agent, {id(history): history}) if market.rules else self._agent
+        agent = copy.deepcopy(self._agent, {id(history): history}) if market.has_rules else self._agent
         decision, self._agent = agent.offer([market]), agent
         return decision
 

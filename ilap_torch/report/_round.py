@@ -47,7 +47,7 @@ class Round:
     def write_page(self, path: Path, notes: Sequence[str], account: Account) -> None:
         assert self.ranks is not None
         market, (users, items) = self.market, self.offer.allocation
-        seats = None if market.rules is None else market.rules.sizes[users]
+        seats = None if market.sizes is None else market.sizes[users]
         got, loads = np.bincount(users, minlength=len(self.users)), np.bincount(items, seats, len(self.items))
         unserved = np.flatnonzero((got == 0) & (market.demands > 0))
         best = np.full(len(self.users), len(_CHOICES) - 1)

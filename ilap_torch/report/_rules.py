@@ -5,15 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ilap_torch.market import Positions, first_choice_obstacles, limit_counts, with_rules
+from ilap_torch.market import first_choice_obstacles, limit_counts
 
 if TYPE_CHECKING:
     from ilap_torch.report._round import Round
 
 
 def limits(result: "Round") -> list[Any]:
-    rules = result.market.rules
-    return list(limit_counts(rules, result.offer.allocation)) if rules else []
+    return list(limit_counts(result.market, result.offer.allocation))
 
 
 def changes(result: "Round") -> list[tuple[str, list[str], list[str]]]:
@@ -31,8 +30,5 @@ def changes(result: "Round") -> list[tuple[str, list[str], list[str]]]:
 
 def obstacles(result: "Round", users: np.ndarray) -> list[tuple[str, str, list[str]]]:
     """For these users, their first choice and the bounds that stood in the way."""
-    market, sides = result.market, (Positions("user", result.users), Positions("item", result.items))
-    if market.rules is None:
-        market = with_rules(market, *sides, always=True)
-    found = first_choice_obstacles(result.values, market, result.offer.allocation, users)
+    found = first_choice_obstacles(result.values, result.market, result.offer.allocation, users)
     return [(result.users[user], result.items[item], bounds) for user, item, bounds in found]

@@ -132,7 +132,7 @@ def test_details_are_in_the_units_of_the_rewards_and_change_no_offer(ilap):
 )
 def test_a_mistake_gets_one_message_before_any_work(ilap, monkeypatch, command, flags, side, message):
     monkeypatch.delattr("ilap_torch.provider.Provider.observe")
-    monkeypatch.delattr("ilap_torch.market._equilibrium.clear")
+    monkeypatch.delattr("ilap_torch.market._clearing.certified")
     write(values=VALUES, seats=SEATS, side=side, barred="ann,law\ncy,law\n", **{"page.html": "old"})
     before = {path: path.read_bytes() for path in Path().iterdir()}
     result = ilap(command, "values", "--capacities", "seats", "--report", "page.html", *flags, fails=True)

@@ -11,18 +11,19 @@ import torch
 import yaml
 
 from ilap_torch.learning import Precision
-from ilap_torch.market import Allocation, Cleared, Market, clear, exact, require_feasible
+from ilap_torch.market import Allocation, Cleared, Market, clear, require_feasible
+from ilap_torch.market.back_ends import FLOW
 from ilap_torch.market.estimate import Candidates
 from ilap_torch.matrices import Dense, Product
 from ilap_torch.policies import ALGORITHMS, Agent, ContextualModel, CxIlap, Problem, build_pricing
 from ilap_torch.simulation import Group, MarketRule, compare
 from tests.devices.spy import DeviceSpy, aten
-from tests.support import LargestArray, make_group, on_pairs, play, streamed
+from tests.support import LargestArray, built, make_group, on_pairs, play, streamed
 
 # The spy is slow.
 pytestmark = pytest.mark.usefixtures("few_sweeps")
 CPU = torch.device("cpu")
-NO_TRADE = Cleared(Allocation(np.zeros(0, dtype=int), np.zeros(0, dtype=int)), np.zeros(12), np.zeros(12))
+NO_TRADE = Cleared(Allocation(np.zeros(0, dtype=int), np.zeros(0, dtype=int)), np.zeros(12), warm_start=np.zeros(12))
 VARIANTS = [
     (algorithm, {"steps": 2, **options})
     for algorithm in ("cx_ilap", "lr_ilap")
@@ -174,11 +175,11 @@ def test_minimums_fill_and_exclusions_stay_on_their_device(monkeypatch):
     rng = np.random.default_rng(0)
     values, market = (
         torch.tensor(rng.normal(size=(80, 12)), dtype=torch.float32),
-        Market.checked(80, 12, 9, 1, None, 6, True),
+        built(80, 12, 9, minimums=6, fill=True),
     )
     market = replace(market, excluded=(np.arange(5 * 12),))
     with DeviceSpy() as spy:
-        require_feasible(market, range(12), torch.device("meta"))
+        require_feasible(market, torch.device("meta"))
         cleared = clear(Dense(values.to("meta")), market, rng)
     assert cleared.prices == pytest.approx(clear(Dense(values), market, rng).prices, abs=1e-4)
     assert len(cleared.allocation.users) == 75 and cleared.prices.min() < 0
@@ -188,7 +189,7 @@ def test_minimums_fill_and_exclusions_stay_on_their_device(monkeypatch):
 
 def spied_clearing(monkeypatch, users, items, block, demand=1):
     """Returns the spy, and how many undecided pairs each exact solve was given."""
-    rng, undecided, solve = np.random.default_rng(0), [], exact.solve_exactly
+    rng, undecided, solve = np.random.default_rng(0), [], FLOW.solve
     sides = [torch.tensor(rng.normal(size=(size, 8)), dtype=torch.float32) for size in (users, items)]
     market = Market(rng.integers(1, 2 * demand * users // items, items), np.full(users, demand))
 
@@ -201,7 +202,8 @@ def spied_clearing(monkeypatch, users, items, block, demand=1):
     with monkeypatch.context() as patch, DeviceSpy() as spy:
         patch.setattr("ilap_torch.matrices._matrix._GPU_BLOCK", block)
         patch.setattr("ilap_torch.market.estimate._candidates._SMALL", 0)
-        patch.setattr(exact, "solve_exactly", counted)
+        patch.setattr("ilap_torch.market.estimate._search._FEW_PAIRS", 0)
+        patch.setattr(FLOW, "solve", counted)
         cleared = clear(values, market, rng)
     assert cleared.prices == pytest.approx(clear(Product(*sides), market, rng).prices, abs=1e-4)
     return spy, undecided

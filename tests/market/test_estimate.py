@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from ilap_torch.market import Market, clear
+from ilap_torch.market._working_set import WorkingSet
 from ilap_torch.market.estimate import Candidates, EntropicDual
 from ilap_torch.market.estimate._shortlist import shortlist
-from ilap_torch.market.working_set import WorkingSet
 
 KINDS = [np.array, torch.tensor]
 
@@ -66,6 +66,7 @@ def test_shortlists_agree_with_sorting(kind, dtype):
             real = bids > -np.inf
             pairs = bidders[real], np.nonzero(real)[0]
             assert (keys[pairs] == bids[real]).all() and (values[pairs] == offered[real]).all()
+            assert (offered[~real] == -np.inf).all()
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -170,7 +170,7 @@ def test_infinities_and_the_ends_of_the_range(solver):
 def test_a_range_that_takes_too_long_lists_is_refused(monkeypatch):
     """Every value ties with the others to rounding, so the check must list them all."""
     streamed(monkeypatch, block=2**12, spare=1)
-    monkeypatch.setattr("ilap_torch.market.working_set._pairs.memory", lambda _: 10**6)
+    monkeypatch.setattr("ilap_torch.market._working_set.memory", lambda _: 10**6)
     values = np.full((200, 100), 1e30)
     values[0] = 0.5
     with pytest.raises(InputError, match=r"differ a millionfold.*-inf"):

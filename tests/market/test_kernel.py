@@ -7,9 +7,10 @@ import sys
 import numpy as np
 import pytest
 from scipy.optimize import linprog
+from scipy.sparse import csr_array
 
+from ilap_torch.market.exact import Graph
 from ilap_torch.market.exact._flow import min_cost_flow
-from ilap_torch.market.exact._network import Graph
 from tests.support import ROOT
 
 # A stand-in for the kernel's file, since compiling that takes seconds.
@@ -44,7 +45,7 @@ def test_any_network_from_any_start_agrees_with_the_lp():
         feasible.append(min_cost_flow(graph, costs, flow, potentials))
         assert feasible[-1] == best.success
         if best.success:
-            reduced = costs + potentials[tails] - potentials[heads]
+            reduced = costs + potentials[heads] - potentials[tails]
             assert (balances @ flow == supplies).all() and flow @ costs == round(best.fun)
             assert (flow[reduced > 0] == 0).all() and (flow == capacities)[reduced < 0].all()
     assert 20 < sum(feasible) < 130
@@ -104,7 +105,40 @@ def test_the_vectors_are_as_wide_as_those_of_the_processor_that_numba_compiles_f
     assert printed(code, NUMBA_CPU_NAME="generic", **features).strip() == width
 
 
+PLAIN_PATH = """
+import numpy as np
+from ilap_torch import Limit, Provider, solve_market
+
+rng = np.random.default_rng(0)
+values = rng.random((150, 120))
+found = solve_market(values, 1, limits=[Limit(items=np.arange(120) // 4, at_most=3)], minimums=np.arange(120) == 0)
+sized = solve_market([[5, 1], [3, 2]], 2, 2, sizes=[1, 2])
+print(found.welfare, sized.welfare, solve_market([[1] * 4] * 6, 3, 4).welfare)
+users, items = np.nonzero(np.ones((60, 12)))
+truth = (rng.random((60, 1)) * rng.random(12))[users, items]
+provider = Provider(60, 12, "bayes")
+provider.observe(users, items, truth + 0.05 * rng.normal(size=720))
+print(np.abs(provider.predict(users, items).mean - truth).mean() < 0.04, len(provider.offer(2).users))
+print("ilap_torch.core.simd" in __import__("sys").modules)
+"""
+
+
+@pytest.mark.parametrize(
+    ("environment", "setting"),
+    [
+        ({"ILAP_KERNELS": "0"}, ""),
+        ({"NUMBA_DISABLE_JIT": "1"}, ""),
+        ({}, "import numba; numba.njit(lambda: 0)(); del numba.extending.models"),
+    ],
+    ids=["switched off", "no compiler", "other internals"],
+)
 @pytest.mark.slow
-def test_with_the_compiler_turned_off_the_switch_is_named():
-    code = "import ilap_torch; ilap_torch.solve_market([[5, 1], [3, 2]], 1)"
-    assert "InputError: NUMBA_DISABLE_JIT is set" in printed(code, NUMBA_DISABLE_JIT="1")
+def test_the_plain_path_gives_the_same_answers(environment, setting):
+    values, capacities = np.random.default_rng(0).random((150, 120)), np.ones(120)
+    sums = np.vstack([np.repeat(np.eye(150), 120, 1), np.tile(np.eye(120), 150)])
+    rows = np.vstack([sums, sums[150:].reshape(30, 4, -1).sum(1), -sums[150]])
+    best = -linprog(-values.ravel(), csr_array(rows), np.r_[np.ones(150), capacities, np.full(30, 3), -1]).fun
+    lines = printed(setting + PLAIN_PATH, **environment).splitlines()
+    assert list(map(float, lines[0].split())) == pytest.approx([best, 7, 12], rel=1e-9)
+    assert lines[1:3] == ["True 24", "False"]
+    assert any("does not compile" in line for line in lines) == bool(setting)

@@ -1,13 +1,12 @@
 """Sizes as large as money or bytes, searches that run out of time, and back ends that are wrong."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
 from ilap_torch import InputError, Provider, solve_market
-from ilap_torch.market.rules._network import Network
+from ilap_torch.market.back_ends import _highs
+from ilap_torch.market.back_ends._network import Network
 from tests.market.test_rules import judged, optimum, random_market
 
 
@@ -62,10 +61,7 @@ def highs(monkeypatch):
     """Makes HiGHS give this answer, as a function of the number of variables."""
 
     def answer(status, changes):
-        def milp(costs, **_):
-            return SimpleNamespace(status=status, x=changes(len(costs)), mip_dual_bound=0.0)
-
-        monkeypatch.setattr("ilap_torch.market.rules._milp.milp", milp)
+        monkeypatch.setattr(_highs, "call", lambda *_, c, **__: _highs.Reply(status, changes(len(c)), 0.0))
 
     return answer
 
@@ -77,14 +73,13 @@ def test_an_integer_answer_that_breaks_a_rule_is_not_returned(highs):
 
 
 def test_the_gap_of_a_search_that_stopped_at_its_start_counts_from_there(monkeypatch):
-    stopped = SimpleNamespace(status=1, x=np.zeros(2), mip_dual_bound=-1.0)
-    monkeypatch.setattr("ilap_torch.market.rules._milp.milp", lambda *_, **__: stopped)
+    monkeypatch.setattr(_highs, "call", lambda *_, **__: _highs.Reply(_highs.STOPPED, np.zeros(2), -1.0))
     result = solve_market([[1], [4]], 2, sizes=[1, 2])
     assert (result.welfare, result.gap) == (4, 0.25)
 
 
 def test_a_networks_answer_that_breaks_a_rule_is_withheld(monkeypatch):
-    monkeypatch.setattr(Network, "_taken", lambda self, *_: np.ones(2, bool))
+    monkeypatch.setattr(Network, "taken", lambda self: np.ones(2, bool))
     with pytest.raises(RuntimeError, match="withheld"):
         solve_market([[3], [2]], 1, weights=[1, 2])
 

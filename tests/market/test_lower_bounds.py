@@ -15,7 +15,7 @@ from ilap_torch.market import Market, clear
 from ilap_torch.matrices import Dense
 from ilap_torch.policies import ALGORITHMS, Belief, Policy
 from tests.market.test_solver import awkward_market
-from tests.support import LargestArray, assert_feasible, streamed
+from tests.support import LargestArray, assert_feasible, built, streamed
 
 
 def bounded_market(seed, users, items):
@@ -193,7 +193,7 @@ def test_a_warm_start_from_a_market_with_other_bounds_does_no_harm(solver):
     rng = np.random.default_rng(0)
     values, warm_start = rng.random((60, 8)) * np.linspace(0.1, 1, 8), None
     for minimums, fill in [(7, False), (0, False), (0, True), (7, True), (0, False)]:
-        market = Market.checked(60, 8, 12, 1, None, minimums, fill)
+        market = built(60, 8, 12, minimums=minimums, fill=fill)
         cold, warm = (clear(Dense(torch.tensor(values)), market, rng, each, solver) for each in (None, warm_start))
         assert warm.prices == pytest.approx(cold.prices)
         warm_start = warm.warm_start

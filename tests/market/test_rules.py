@@ -11,7 +11,8 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import csr_array, kron
 
 from ilap_torch import InputError, Limit, LowRank, Provider, solve_market
-from ilap_torch.market.rules._rule import NO_PAIRS
+from ilap_torch.market._allocation import NO_PAIRS
+from ilap_torch.market.back_ends import IntegerSearch, _highs
 from ilap_torch.policies import Belief, Policy
 from tests.support import LargestArray, streamed
 
@@ -106,11 +107,9 @@ def stated(values, seed):
 @pytest.fixture(params=["listed whole", "listed as needed"])
 def listing(request, monkeypatch):
     if request.param == "listed as needed":
-        monkeypatch.setattr("ilap_torch.market.rules._search._SMALL", 0)
-        monkeypatch.setattr("ilap_torch.market.rules._search._SAMPLE", 0)
-        monkeypatch.setattr("ilap_torch.market.rules._pairs._SPARE", 0)
-        monkeypatch.setattr("ilap_torch.market.rules._pairs._BLOCK", 8)
-        monkeypatch.setattr("ilap_torch.market.rules._pairs.Listed.add_likely", lambda *_: None)
+        streamed(monkeypatch, block=8, spare=1)
+        monkeypatch.setattr("ilap_torch.market.estimate._candidates._LONG", 1)
+        monkeypatch.setattr("ilap_torch.market._loop._SAMPLE", 0)
     return request.param
 
 
@@ -208,8 +207,7 @@ def relaxation(values, capacities, demands, rules):
 
 @pytest.mark.parametrize("form", ["dense", "factors", "unlisted"])
 def test_networks_that_are_listed_as_needed_agree_with_the_dense_lp(form, monkeypatch):
-    monkeypatch.setattr("ilap_torch.market.rules._search._SMALL", 0)
-    monkeypatch.setattr("ilap_torch.market.rules._search._MOST_INTEGER", 0)
+    monkeypatch.setattr(IntegerSearch, "most_pairs", 1)
     streamed(monkeypatch, block=500, spare=2)
     for seed in range(6):
         rng = np.random.default_rng(seed)
@@ -293,14 +291,16 @@ def test_a_conflict_names_only_its_own_rules_in_the_callers_labels():
 
 
 def test_an_answer_that_is_not_proved_says_so(monkeypatch):
-    def stopped(*arguments, **options):
-        result = milp(*arguments, **options)
-        result.update(status=1, mip_dual_bound=1.25 * (result.fun or 0), x=result.x if found else None)
-        return result
+    call = _highs.call
 
-    monkeypatch.setattr("ilap_torch.market.rules._milp.milp", stopped)
+    def stopped(*arguments, **options):
+        reply = call(*arguments, **options)
+        bound = reply.bound and 1.25 * reply.bound
+        return reply._replace(status=_highs.STOPPED, bound=bound, x=reply.x if found else None)
+
+    monkeypatch.setattr(_highs, "call", stopped)
     # HiGHS counts from the start, so the bound above is a quarter beyond the total only if the start is empty.
-    monkeypatch.setattr("ilap_torch.market.rules._milp.greedy_allocation", lambda *_: NO_PAIRS)
+    monkeypatch.setattr("ilap_torch.market.back_ends._integer._starts", lambda *_: [NO_PAIRS])
     provider, found = Provider(2, 1, "cucb"), True
     assert solve_market([[1], [2]], 2, sizes=[1, 2]).gap == provider.offer(2, sizes=[1, 2]).gap == pytest.approx(0.25)
     found = False
@@ -323,7 +323,7 @@ def test_an_answer_that_is_not_proved_says_so(monkeypatch):
     ],
 )
 def test_a_market_too_large_for_an_integer_program_is_refused_by_its_rule(rules, title, monkeypatch):
-    monkeypatch.setattr("ilap_torch.market.rules._pairs.Listed.add_likely", lambda *_: pytest.fail("too late"))
+    monkeypatch.setattr("ilap_torch.market._loop.estimate", lambda *_: pytest.fail("too late"))
     with pytest.raises(InputError, match=f"With {title}"):
         solve_market(LowRank(np.ones((100_000, 1)), np.ones((500, 1))), 5, 2, **rules)
 

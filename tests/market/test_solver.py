@@ -9,12 +9,11 @@ from scipy.optimize import linear_sum_assignment, linprog
 from scipy.sparse import coo_matrix, csr_array
 
 from ilap_torch import InputError, LowRank, solve_market
-from ilap_torch.market import Market, as_matrix, clear, exact, require_solver
+from ilap_torch.market import Market, _table, as_matrix, clear
 from ilap_torch.market._expected import expected_prices
+from ilap_torch.market._working_set import WorkingSet
+from ilap_torch.market.back_ends import FLOW, Duals, _scipy
 from ilap_torch.market.estimate import _search
-from ilap_torch.market.exact import _scipy
-from ilap_torch.market.problem import Duals
-from ilap_torch.market.working_set import WorkingSet
 from ilap_torch.matrices import Dense
 from tests.support import assert_feasible, masked, streamed
 
@@ -190,9 +189,8 @@ def test_no_warm_start_changes_the_optimum(solver):
 @pytest.mark.parametrize(("taken", "price"), [(True, 0.0), (False, 9.0)])
 def test_the_certificate_refuses_a_wrong_answer(monkeypatch, taken, price):
     """One oversells, and one leaves a priced seat unsold."""
-    streamed(monkeypatch, block=64, spare=1)
-    wrong = Duals(np.full(1, price), 0)
-    monkeypatch.setattr(exact, "solve_exactly", lambda problem, *_: (np.full(len(problem.items), taken), wrong))
+    wrong = Duals(np.full(1, price))
+    monkeypatch.setattr(FLOW, "solve", lambda program, *_: (np.full(len(program.items), taken), wrong))
     with pytest.raises(RuntimeError, match="certificate"):
         solve_market([[5], [5]], 1)
 
@@ -200,9 +198,9 @@ def test_the_certificate_refuses_a_wrong_answer(monkeypatch, taken, price):
 def test_a_wrong_answer_from_scipy_is_caught(monkeypatch):
     """HiGHS puts a wrong assignment right. Its own wrong answer, which here leaves envy, is refused."""
     assignment, simplex = _scipy._assignment, _scipy._simplex
-    monkeypatch.setattr(_scipy, "_assignment", lambda graph, tails, costs, rng: assignment(graph, tails, -costs, rng))
+    monkeypatch.setattr(_scipy, "_assignment", lambda graph, tails, costs: assignment(graph, tails, -costs))
     assert solve_market([[5, 1], [3, 2]], 1, solver="scipy").welfare == 7
-    monkeypatch.setattr(_scipy, "_simplex", lambda graph, tails, costs, rng: simplex(graph, tails, -costs, rng))
+    monkeypatch.setattr(_scipy, "_simplex", lambda graph, tails, costs: simplex(graph, tails, -costs))
     with pytest.raises(RuntimeError, match="not optimal"):
         solve_market([[5, 1], [3, 2]], 1, solver="scipy")
 
@@ -292,8 +290,8 @@ def test_expected_prices_from_short_lists_and_a_sample_nearly_do(users):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_small_round_is_one_assignment(monkeypatch, dtype):
     """The loop takes only the scores that are too large for floats to be trusted with."""
-    tables, solve = [], exact.solve_table
-    monkeypatch.setattr(exact, "solve_table", lambda *given: tables.append(solve(*given)) or tables[-1])
+    tables, solve = [], _table.solve_table
+    monkeypatch.setattr(_table, "solve_table", lambda *given: tables.append(solve(*given)) or tables[-1])
     for seed in range(120):
         values, market = awkward_market(seed, 40, 14)
         scores, market = torch.tensor(values).to(dtype), replace(market, demands=market.demands.clip(max=1))
@@ -315,9 +313,9 @@ def test_a_wrong_assignment_is_caught(monkeypatch, pairs):
     def worst(table, maximize):
         return tuple(each[:pairs] for each in linear_sum_assignment(table, not maximize))
 
-    monkeypatch.setattr("ilap_torch.market.exact._table.linear_sum_assignment", worst)
+    monkeypatch.setattr("ilap_torch.market._table.linear_sum_assignment", worst)
     values, market = as_matrix(np.array([[5.0, 1], [3, 2]])), Market(np.ones(2, int), np.ones(2, int))
-    assert exact.solve_table(values, market, np.random.default_rng(0)) is None
+    assert _table.solve_table(values, market, np.random.default_rng(0)) is None
 
 
 def test_one_huge_score_excuses_no_error_among_the_others(solver):
@@ -345,11 +343,3 @@ def test_long_sparse_rows_give_what_short_ones_do(solver, monkeypatch):
     monkeypatch.setattr("ilap_torch.market.estimate._candidates._LONG", 6)
     long = solve_market(*terms, solver=solver, fill=True)
     assert long.welfare == short.welfare and long.prices == pytest.approx(short.prices)
-
-
-def test_scipy_on_a_huge_market_gets_a_note(notes):
-    require_solver("scipy", 5000, 1000)
-    require_solver("flow", 10**6, 1000)
-    assert not notes.text
-    require_solver("scipy", 10**6, 1000)
-    assert "solver=flow" in notes.text

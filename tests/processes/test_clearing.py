@@ -77,7 +77,7 @@ def solve_all(group, draw, solver, stream, seeds=SEEDS):
         streamed(patch := pytest.MonkeyPatch(), block=64, spare=1)
         patch.setattr("ilap_torch.market.estimate._search._LEAST_SAMPLE", 4)
         patch.setattr("ilap_torch.market.estimate._search._FRACTIONAL", 1)
-        patch.setattr("ilap_torch.market.rules._search._SMALL", 0)
+        patch.setattr("ilap_torch.market.estimate._candidates._LONG", 1)
         patch.setattr("ilap_torch.core.collectives._SKETCH", 8)
     answers = []
     for seed in seeds:

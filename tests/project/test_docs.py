@@ -34,11 +34,11 @@ import ilap_torch
 from ilap_torch import Limit, solve_market
 from ilap_torch.cli._parser import build_parser, parse
 from ilap_torch.data.tables import _choices, read_ratings
-from ilap_torch.market import Market, Positions, equilibrium, with_rules
+from ilap_torch.market import equilibrium
 from ilap_torch.policies import ALGORITHMS
 from ilap_torch.storage.files import FORMAT_VERSION
 from ilap_torch.storage.run_folder import flattened
-from tests.support import ROOT
+from tests.support import ROOT, built
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md")), *sorted(DOCS.glob("tutorials/*.md"))]
@@ -143,10 +143,8 @@ def test_the_contributors_rule_holds(users):
     """A `Limit` can say the same."""
     values, items = np.random.default_rng(0).random((users, 30)), range(30)
     values[:5, 0] += 1
-    market = Market.checked(users, 30, capacities=users // 10 + 5, demands=1, eligible=None)
-    market = with_rules(market, Positions("user", range(users)), Positions("item", items), always=True)
-    rules = replace(market.rules, rules=(*market.rules.rules, contributed("apart.py").Apart(range(5), items)))
-    result = equilibrium(values, replace(market, rules=rules), items, 0, "cpu")
+    market = replace(built(users, 30, users // 10 + 5), rules=(contributed("apart.py").Apart(range(5), items),))
+    result = equilibrium(values, market, 0, "cpu")
     limit = Limit(users=["apart"] * 5 + [None] * (users - 5), items="each", at_most=1)
     assert len(set(result.items[:5])) == 5
     assert result.welfare == pytest.approx(solve_market(values, users // 10 + 5, limits=[limit]).welfare, rel=1e-12)

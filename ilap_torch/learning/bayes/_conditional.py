@@ -1,12 +1,13 @@
 """The operations over all pairs in a Gibbs sweep. They are defined here in torch, and `_kernels` has them for a CPU."""
 
 from functools import cached_property
-from importlib import import_module
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ilap_torch.core.devices import empty, is_compiled
+from ilap_torch.core.devices import empty, suits_kernels
+from ilap_torch.core.kernels import kernels_in
 from ilap_torch.learning._precision import Precision
 from ilap_torch.matrices import Factors, OnPairs, Pairs
 
@@ -53,25 +54,25 @@ def load_kernels(dtype: torch.dtype) -> None:
         >>> load_kernels(torch.float32)
     """
     if dtype == torch.float32:
-        import_module("ilap_torch.learning.bayes._kernels")
+        _kernels()
+
+
+def _kernels() -> Any:
+    return kernels_in("ilap_torch.learning.bayes._kernels")
 
 
 def conditional(weights: OnPairs, means: Tensor, level: Tensor, other: Tensor, variances: Tensor) -> Conditional:
     """A `Conditional`, compiled where it can be."""
-    if not is_compiled(means):
+    if not (suits_kernels(means) and _kernels()):
         return Conditional(weights, means, level, other, variances)
-    from ilap_torch.learning.bayes._kernels import CompiledConditional
-
-    return CompiledConditional(weights, means, level, other, variances)
+    return _kernels().CompiledConditional(weights, means, level, other, variances)
 
 
 def entries(pairs: Pairs, factors: Factors, out: Tensor | None = None, kept: float = 0.0) -> Tensor:
     """The factors' values on the pairs [K], plus `kept` times `out`, which they then overwrite."""
-    if not is_compiled(factors.users):
+    if not (suits_kernels(factors.users) and _kernels()):
         return pairs.dots(*factors) if out is None else out.mul_(kept).add_(pairs.dots(*factors))
-    from ilap_torch.learning.bayes._kernels import add_entries
-
-    return add_entries(pairs, factors, empty(factors.users, len(pairs)) if out is None else out, kept)
+    return _kernels().add_entries(pairs, factors, empty(factors.users, len(pairs)) if out is None else out, kept)
 
 
 def partners(rows: Tensor) -> Tensor:

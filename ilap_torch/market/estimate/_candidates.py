@@ -1,7 +1,8 @@
 """Candidate lists: stream blocks of users, and keep each one's best few items at the present prices."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import pairwise
 from math import inf
@@ -14,12 +15,26 @@ from ilap_torch.core.progress import progress
 from ilap_torch.core.shards import shards
 from ilap_torch.core.stopwatch import profiled
 from ilap_torch.core.threads import in_parallel, shares, thread_count
+from ilap_torch.market._allocation import Allocation, pairs_in_block, places_in
 from ilap_torch.market._arrays import Array, beside, full, maxima, namespace, select, sums, to_host
-from ilap_torch.market.estimate._shortlist import shortlist
-from ilap_torch.market.problem import AnyValues, Device, Market, eligible_pairs, eligible_rows, require_sound
+from ilap_torch.market._numbers import require_sound
+from ilap_torch.market.estimate._shortlist import kernels, shortlist
+from ilap_torch.market.problem import (
+    AnyValues,
+    Device,
+    Market,
+    eligible_pairs,
+    eligible_rows,
+    gains_are_values,
+    gains_of_block,
+    gains_of_pairs,
+)
+
+# From some users [n] and a block [n, M] of their gains, which it may overwrite, to the numbers to rank their pairs by.
+View = Callable[[Array, Array], Array]
 
 # Pairs in a market that is listed whole, and in one whose values are computed once and held on the host.
-_TINY, _SMALL = 2**13, 2**19
+_TINY, _SMALL = 2**14, 2**19
 # Sparse rows are scanned like dense ones if they are longer than this, and hold more than one item in so many.
 _LONG = 64
 # Items listed beyond a user's demand.
@@ -28,8 +43,16 @@ _SPARE = 10
 _LEAST_BIDDERS, _MOST_BIDDERS = 10, 32
 
 
+def load_kernels(pairs: int) -> None:
+    """Compile or load what a market of so many pairs needs for its lists, so that no round waits for it."""
+    if pairs > _TINY:
+        kernels()
+
+
 class Candidates:
     """The pairs that are listed: their `users`, `items` and `values` [K]. A sparse or tiny market's are `complete`.
+
+    A pair's value here is what it gains in the market's objective.
 
     Only the users with demand are here, numbered from 0; `rows` [n] has their numbers in the market. A user's cutoff
     [n] bounds the surplus of the items that are not listed, at the prices of that user's last listing. They are
@@ -40,19 +63,23 @@ class Candidates:
         self.market, self.generator, self.spare = market, generator, _SPARE
         self.rows = places = np.flatnonzero(market.demands)
         self.size, self.width = len(self.rows), len(market.capacities)
-        self.total, self._wanted = market.active, market.wanted
+        self.total = self._active = market.active
+        self._wanted = market.wanted
         stored = shards().sum(float(values.nnz) if isinstance(values, csr_array) else inf if self.size else 0.0)
         sparse = stored <= self.total * max(_LONG, self.width // _LONG)
         self.complete, self.small = sparse or self.total * self.width <= _TINY, self.total * self.width <= _SMALL
         if self.complete:
-            self._eligible = eligible_pairs(values, market)
-            self._like: Array = self._eligible[2]
+            users, items, worths = eligible_pairs(values, market)
+            if not gains_are_values(market):
+                worths = gains_of_pairs(market, Allocation(self.rows[users], items), worths)
+            self._eligible = users, items, worths
+            self._like: Array = worths
         elif self.small:
             self._block, places = eligible_rows(values, market), np.arange(self.size)
             self._like = self._block.reshape(-1)
         else:
             # Imported late, since torch takes longer to load than most markets of stated values take to solve.
-            from ilap_torch.market._matrices import Streamed
+            from ilap_torch.market.problem._matrices import Streamed
 
             self._streamed = Streamed(values, market, device)
             self._like = self._streamed.like
@@ -63,9 +90,73 @@ class Candidates:
         self.cutoffs, self._listings = full(self._like, self.size, inf), full(self.demands, self.size, 0)
         self._listed_at = [self._floors]
         if self.complete:
-            self.users, self.items, self.values = self._eligible
+            if market.previous is not None or any(rule.compels for rule in market.rules):
+                # A rule may need any pair, and so may the message that says why it cannot hold.
+                self._floors[:] = -inf
+            self._list_eligible()
+
+    @property
+    def closed(self) -> np.ndarray:
+        """Which items [M] have no seats, and are kept out of the lists for that."""
+        return to_host(self._floors == inf)
+
+    def list_every_pair(self, most: int) -> bool:
+        """Make the lists complete, on the host and with no floors, unless more than so many pairs are eligible."""
+        if not self.complete:
+            found = []
+            edges, blocks = self._blocks(self.place(np.arange(self.size)))
+            for first, block in zip(edges, map(to_host, blocks), strict=False):
+                require_sound(block.max() < inf)
+                users, items = np.nonzero(block > -inf)
+                found.append((users + first, items, block[users, items]))
+                if sum(len(each[0]) for each in found) > most:
+                    return False
+            users, items, worths = map(np.concatenate, zip(*found, strict=True))
+            self._eligible = users, items, worths
+            self._like = worths
+            self.demands = to_host(self.demands)
+            self.complete = True
+        self._floors = np.full(self.width, -inf)
+        self._list_eligible()
+        return len(self.users) <= most
+
+    def _list_eligible(self) -> None:
+        self.users, self.items, self.values = self._eligible
+        if self.values.min(initial=inf) <= self._floors.max(initial=-inf):
             self.keep(self.values > self._floors[self.items])
-            self.cutoffs = -self.cutoffs
+
+    def listed_whole(self, users: np.ndarray) -> "Candidates":
+        """Return a copy that lists every pair of those of the market's `users` who are here."""
+        users = np.intersect1d(users, self.rows)
+        some = copy(self)
+        some.include(Allocation(users.repeat(self.width), np.tile(np.arange(self.width), len(users))))
+        return some
+
+    def include(self, pairs: Allocation) -> None:
+        """List those of the market's sorted `pairs` that are eligible, whatever their floors."""
+        owners = places_in(self.rows, pairs.users)
+        pairs = Allocation(owners[owners >= 0], pairs.items[owners >= 0])
+        if self.complete or not len(pairs.users):
+            return
+        users = np.unique(pairs.users)
+        values = [self.values]
+        for part, block in self._unlisted(self.place(users)):
+            rows, places = pairs_in_block(pairs, users[part])
+            values.append(block[self.place(rows), self.place(pairs.items[places])])
+        xp = namespace(self.values)
+        self.users = xp.concatenate([self.users, self.place(pairs.users)])
+        self.items = xp.concatenate([self.items, self.place(pairs.items)])
+        self.values = xp.concatenate(values)
+        require_sound(to_host((self.values < inf).all()))
+        self.keep(self.values > -inf)
+
+    def above(self, bar: float) -> "Candidates":
+        """Return a copy for the market in which only the pairs of a greater value are eligible."""
+        bar = np.nextafter(to_host(self.place(np.array([bar]))), inf).item()
+        some = copy(self)
+        some.market = replace(self.market, floor=bar)
+        some.keep(self.values >= bar)
+        return some
 
     def place(self, array: np.ndarray) -> Array:
         """Where the candidates are, and in their precision."""
@@ -82,11 +173,25 @@ class Candidates:
         return some
 
     @cached_property
+    def _some_values(self) -> np.ndarray:
+        """A few rows of values, on the host."""
+        if self.complete:
+            return self.values[None, :: len(self.values) // 2048 + 1]
+        few = self.place(np.arange(0, self.size, self.size // 16 + 1))
+        return to_host(next(self._blocks(few)[1]))
+
+    @cached_property
+    def resolution(self) -> float:
+        """The least difference between a few users' values, or 0 if none differ. For ranks or stars it is large."""
+        levels = np.unique(self._some_values[:, :: self.width // 64 + 1])
+        steps = np.diff(levels[np.isfinite(levels)])
+        return float(steps.min()) if len(steps) else 0.0
+
+    @cached_property
     def scale(self) -> tuple[float, float]:
         """The largest size of a few users' best values, and how widely the values within that size spread."""
-        few = self.place(np.arange(0, self.size, self.size // 16 + 1))
-        values = self.values[None, :: len(self.values) // 2048 + 1] if self.complete else next(self._blocks(few)[1])
-        sizes = np.abs((values := to_host(values)).max(1, initial=-inf))
+        values = self._some_values
+        sizes = np.abs(values.max(1, initial=-inf))
         top = max(float(sizes[sizes < inf].max(initial=0)), float(np.finfo(values.dtype).tiny) ** 0.5)
         values = values[(values > (-top if self.market.has_lower_bounds else 0)) & (values < inf)]
         return top, top * float((values / top).std()) if values.size else 0.0
@@ -117,13 +222,20 @@ class Candidates:
 
     @profiled("candidates")
     def extend(
-        self, users: Array, prices: Array, noise: Array = None, outside: float = inf, depth: float = inf
+        self,
+        users: Array,
+        prices: Array,
+        noise: Array = None,
+        outside: float = inf,
+        depth: float = inf,
+        view: View | None = None,
     ) -> None:
         """List the best items that these users have not listed yet: their demand, and `spare` more.
 
         `noise` is a scale, or one for each user, that shuffles the items that nearly tie, so that like users list
         different ones. Without it, only the cutoffs are found. Given the surplus of the `outside` option, each item is
         also listed by its best bidders among the others, and no list goes more than `depth` below its user's choices.
+        Otherwise the pairs may be ranked by a `view` of their values, which the cutoffs are then in too.
         """
         xp, demands, bidding = namespace(prices), self.demands[users], outside < inf
         found: list[Any] = [(self.users, self.items, self.values)]
@@ -137,7 +249,7 @@ class Candidates:
             users, scales, demands = select(2 * demands < demand, users, scales, demands)
             length = demand and min(demand + demand // 2 + self.spare, self.width)
             sizes, work = (length, demand * bidding, float(outside), depth), len(tier) * self.width * (xp is np)
-            scan = partial(self._scan, tier, (prices, self._turned_noise(), its_scales), sizes)
+            scan = partial(self._scan, tier, (prices, self._turned_noise(), its_scales), sizes, view)
             for lists, bids in in_parallel(scan, shares(len(tier), min(thread_count(work), len(tier))), work):
                 found, tables = found + lists, [*tables, bids]
         if bidding and tables:
@@ -154,22 +266,39 @@ class Candidates:
             self.keep(self.values > -inf)
 
     def _scan(
-        self, users: Array, terms: tuple[Array, ...], sizes: tuple[int, int, float, float], share: tuple[int, int]
+        self,
+        users: Array,
+        terms: tuple[Array, ...],
+        sizes: tuple[int, int, float, float],
+        view: View | None,
+        share: tuple[int, int],
     ) -> tuple[list[Array], tuple[Array, ...]]:
         """The lists and the bids of a share of the users, whose cutoffs it sets. See `shortlist`."""
         (prices, noise, scales), (start, end), lists = terms, share, []
+        xp = namespace(prices)
         users, noise, scales = users[start:end], noise[start:], scales[start:end]
-        crowd = 3 * self._wanted * self.size // (self.market.active * self.width)
+        crowd = 3 * self._wanted * self.size // (self._active * self.width)
         # Lists get shallower with the root of the crowd, so a small item needs so many more bidders.
         most = int(_MOST_BIDDERS * max(crowd / 1000, 1) ** 0.5)
         shape = self.width, min(max(crowd, _LEAST_BIDDERS), most) if sizes[1] else 1
         bids = full(prices, shape, -inf), full(users, shape, 0), full(prices, shape, -inf)
         for part, block in self._unlisted(users):
-            terms = self._floors, prices, noise[part.start :], scales[part]
-            lists.append(shortlist(block, users[part], terms, sizes, bids))
-        self.cutoffs[users] = cutoffs = namespace(users).concatenate([each.pop() for each in lists])
+            terms = prices, noise[part.start :], scales[part]
+            if view is None:
+                lists.append(shortlist(block, users[part], (self._floors, *terms), sizes, bids))
+                continue
+            no_floors = full(prices, self.width, -inf)
+            owners, items, seen, cutoffs = shortlist(
+                self._viewed(view, users[part], block), users[part], (no_floors, *terms), sizes, bids
+            )
+            values = block[xp.searchsorted(users[part], owners), items]
+            lists.append([owners, items, xp.where(seen > -inf, values, -inf), cutoffs])
+        self.cutoffs[users] = cutoffs = xp.concatenate([each.pop() for each in lists])
         require_sound(to_host((cutoffs < inf).all()))
         return lists, bids
+
+    def _viewed(self, view: View, users: Array, block: Array) -> Array:
+        return view(users, namespace(block).where(block > self._floors, block, -inf))
 
     def keep(self, chosen: Array) -> None:
         if not to_host(chosen.all()):
@@ -183,14 +312,19 @@ class Candidates:
         return cutoffs * (1 + self.epsilon * xp.sign(cutoffs))
 
     @profiled("candidates")
-    def bids(self, user_duals: Array) -> np.ndarray:
-        """The most [M] that anybody would pay for each item, given what each user [n] must give up for it."""
+    def bids(self, user_duals: Array, view: View | None, charged: Callable[[Array, Array], Array]) -> np.ndarray:
+        """Return the most [M] that anybody would pay for each item, given what each user [n] must give up for it.
+
+        What rules charge is taken off a block by the `view`, and is `charged` for lists of users and items.
+        """
         if self.complete:
             users, items, values = self._eligible
-            return shards().max(maxima(items, self.width, values - user_duals[users], 0))
+            return shards().max(maxima(items, self.width, values - charged(users, items) - user_duals[users], 0))
         xp, bids = namespace(user_duals), full(user_duals, self.width, 0)
-        edges, blocks = self._blocks(xp.arange(self.size, device=bids.device))
+        everybody = xp.arange(self.size, device=bids.device)
+        edges, blocks = self._blocks(everybody)
         for (start, end), block in zip(pairwise(edges), blocks, strict=True):
+            block = block if view is None else view(everybody[start:end], block)
             block -= user_duals[start:end, None]
             bids = xp.maximum(bids, xp.amax(block, 0)) if end else bids
         return shards().max(to_host(bids))
@@ -198,7 +332,14 @@ class Candidates:
     def _blocks(self, users: Array) -> tuple[list[int], Iterator[Array]]:
         """Where each block starts and ends among these users, and the blocks [b, M], which may be overwritten."""
         rows = self._places[users]
-        return ([0, len(users)], iter([self._block.take(rows, 0)])) if self.small else self._streamed.blocks(rows)
+        if self.small:
+            edges, blocks = [0, len(users)], iter([self._block.take(rows, 0)])
+        else:
+            edges, blocks = self._streamed.blocks(rows)
+        if gains_are_values(self.market):
+            return edges, blocks
+        owners = np.split(self.rows[to_host(users)], edges[1:-1])
+        return edges, map(partial(gains_of_block, self.market), owners, blocks)
 
     def _unlisted(self, users: Array) -> Iterator[tuple[slice, Array]]:
         """Each block's place among these users, and its values with minus infinity for the pairs that are listed."""

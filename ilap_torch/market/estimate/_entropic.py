@@ -9,25 +9,39 @@ import numpy as np
 
 from ilap_torch.core.compiling import compiled
 from ilap_torch.core.shards import shards
-from ilap_torch.market._arrays import Array, maxima, namespace, nonzero, ranks, select, sums, to_host
+from ilap_torch.market._arrays import Array, beside, maxima, namespace, nonzero, ranks, select, sums, to_host
+from ilap_torch.market.estimate._groups import Groups
 
 # In temperatures. Keeps float32 products clear of overflow, and of denormals, which are very slow.
 _LOG_LIMIT = 28.0
+# In seats for each temperature. An item that nobody is near to choosing must still take steps of a finite size.
+_LEAST_SLOPE = 1e-3
 
 
 class EntropicDual:
     """Listed pairs [K], whose users take shares of them that fall smoothly with the price.
 
     With a demand of one these are logit shares. Otherwise each is logistic about the user's level, the surplus at
-    which the shares add up to the demand, so that nobody takes an item twice. Items sell between their `bounds` [2, M].
+    which the shares add up to the demand, so that nobody takes an item twice. Items sell between their `bounds` [2, M],
+    and within those of their `groups`.
 
     `places` says where the pairs that are still fractional stood at first, and `fixed` where those that are taken did.
     """
 
     def __init__(
-        self, users: Array, items: Array, surplus: Array, demands: Array, bounds: Array, prices: Array, outside: float
+        self,
+        users: Array,
+        items: Array,
+        surplus: Array,
+        demands: Array,
+        bounds: Array,
+        prices: Array,
+        outside: float,
+        groups: Groups | None = None,
     ) -> None:
         xp, size = namespace(users), len(demands)
+        self._groups = groups
+        self._first_bounds = bounds
         self.users, self.items, self.surplus, self.bounds, self.outside = users, items, surplus, bounds, outside
         self.demands, self.prices = xp.asarray(demands, dtype=surplus.dtype), prices
         self.places, self.fixed = xp.arange(len(users), device=users.device), [users[:0]]
@@ -42,7 +56,10 @@ class EntropicDual:
 
         Nothing else would find that level, since the dual is nearly flat along it.
         """
-        xp, (minimums, capacities) = namespace(chosen), self.bounds
+        xp = namespace(chosen)
+        minimums, capacities = self.bounds
+        if self._groups:
+            minimums, capacities = beside(chosen, self._groups.in_proportion(to_host(self.bounds)))
         surpluses, counts = shards().sketch(to_host(np.sort(chosen) if xp is np else chosen.sort().values))
         # In whole 256ths of a seat, which add up alike in any order.
         seats = (256 * to_host(capacities - minimums)).astype(np.int64)
@@ -70,6 +87,8 @@ class EntropicDual:
             loads, slopes = respond((self.users, self.items, odds, self.shares), (self.demands, nothing, scales), moves)
             # Processors round differently. With the first's signs of the prices, all processes stop at the same step.
             loads, slopes, signs = shards().sum(xp.stack([loads, slopes, xp.sign(moves - free) * shards().is_first]))
+            if self._groups:
+                minimums, capacities = self._within_groups(self._groups, loads, slopes, moves - free)
             # An item with a price must sell out, and one with a subsidy must sell its minimum.
             sold = xp.minimum(xp.maximum(loads, minimums), capacities)
             excess = loads - xp.where(signs > 0, capacities, xp.where(signs < 0, minimums, sold))
@@ -77,7 +96,7 @@ class EntropicDual:
             if step == steps or (step % 2 == 0 and _total(sizes) <= tolerance):
                 break
             # Barzilai and Borwein's step (1988), scaled by the Hessian's diagonal and damped far from balance.
-            weights, change = 1 / (slopes + sizes / 2 + 1e-3), before - excess
+            weights, change = 1 / (slopes + sizes / 2 + _LEAST_SLOPE), before - excess
             length = (stride @ change / ((change * weights) @ change + 1e-20)).clip(0.5, 100) if step > 1 else 1
             moved = (moves + (length * weights * excess).clip(-3, 3)).clip(-radius, radius)
             # A price stops at zero on its way through.
@@ -89,6 +108,14 @@ class EntropicDual:
         self.prices = xp.where(moves == free, 0, self.prices + self.moves)
         self.surplus = self.surplus - self.moves[self.items]
         return _total(sizes)
+
+    def _within_groups(self, groups: Groups, loads: Array, slopes: Array, prices: Array) -> Array:
+        """Return what the groups leave of the bounds [2, M], at these loads and these prices in temperatures."""
+        xp = namespace(loads)
+        sold = self._first_bounds[1] - self.bounds[1]
+        slopes = slopes + _LEAST_SLOPE
+        terms = to_host(xp.stack([*self._first_bounds, sold + loads + slopes * prices, slopes]))
+        return shards().first(beside(loads, groups.tightened(terms[:2], *terms[2:])) - sold)
 
     def narrow(self, margin: float) -> None:
         """Drop the pairs that the last `balance` had surely taken or left, by `margin` temperatures."""

@@ -9,17 +9,23 @@ from ilap_torch.core.stopwatch import profiled
 from ilap_torch.market._arrays import Array, maxima, median, namespace, select, shared_median, to_host
 from ilap_torch.market.estimate._candidates import Candidates
 from ilap_torch.market.estimate._entropic import EntropicDual
+from ilap_torch.market.estimate._groups import Groups
 
 # The first sample has at least this many users for each item, and each later one is so many times larger.
 _FIRST_CROWD, _LEAST_SAMPLE, _GROWTH = 4, 256, 10
 # Limits on each stage of the search. What it leaves undone, the check puts right.
 _LISTINGS, _STEPS = 6, 30
-# Epsilon-scaling ends when this many pairs for each item are fractional, or when ties keep this share of them so.
-_FRACTIONAL, _STALLED = 16, 0.7
+# The temperature falls until this many pairs for each item are fractional, or until ties keep this share of them so.
+_FRACTIONAL = 16
+_STALLED = 0.7
+# An auction among so few pairs is quicker than a finer estimate.
+_FEW_PAIRS = 2**15
 # A choice is plain when it wins by this many temperatures.
 _MARGIN = 6.0
 # After a sample of n users for each item, lists go this over the root of n as deep as the first sample's did.
 _DEPTH = 2.0
+# Values that come in levels need prices to within this part of a level.
+_LEVEL_STEPS = 16
 # A whole list is about this many times as deep as the gap between its first two items.
 _GAPS = 3
 
@@ -28,10 +34,10 @@ _GAPS = 3
 def estimate(candidates: Candidates, warm_start: np.ndarray | None) -> EntropicDual:
     """List and balance on growing samples of the users, then lower the temperature until few pairs are fractional."""
     sizes, first = [candidates.total], max(_FIRST_CROWD * candidates.width, _LEAST_SAMPLE)
-    while sizes[0] >= 2 * first and not candidates.complete:
+    while sizes[0] >= 2 * first:
         sizes.insert(0, max(sizes[0] // _GROWTH, first))
     prices = candidates.place(np.zeros(candidates.width) if warm_start is None else warm_start)
-    noise, before = shards().max(candidates.scale[1]) / 2 * (warm_start is None), inf
+    noise = shards().max(candidates.scale[1]) / 2 * (warm_start is None)
     start, depth = prices, inf
     for size in sizes[:-1]:
         dual, noise, clearance = _settle(candidates.sample(size), prices, noise, depth)
@@ -42,9 +48,13 @@ def estimate(candidates: Candidates, warm_start: np.ndarray | None) -> EntropicD
             prices = _shrunk(prices, start, dual.bounds[1], deepest / _GAPS)
         depth = deepest * _DEPTH * (candidates.width / size) ** 0.5
     dual = _settle(candidates, prices, noise, depth)[0]
+    most = inf
     dual.narrow(_MARGIN)
-    while _FRACTIONAL * candidates.width < (fractional := shards().sum(len(dual.places))) < _STALLED * before:
-        before, tolerance = fractional, max(0.02 * candidates.width, shards().sum(len(dual.demands)) / 1500)
+    few = max(_FRACTIONAL * candidates.width, _FEW_PAIRS)
+    finest = -shards().max(-candidates.resolution) / _LEVEL_STEPS / _MARGIN
+    while few < (fractional := shards().sum(len(dual.places))) < most and dual.temperature > finest:
+        most = _STALLED * fractional
+        tolerance = max(0.02 * candidates.width, shards().sum(len(dual.demands)) / 1500)
         # If it does not balance, its choices are not to be trusted.
         if dual.balance(dual.temperature / 3, 3 * _MARGIN, 3 * _STEPS, tolerance) > 6 * tolerance:
             break
@@ -73,11 +83,14 @@ def _settle(candidates: Candidates, prices: Array, noise: float, most: float) ->
 
     Returns the dual, the noise to go on with, and how deep the lists went, or infinity if that was mostly noise.
     """
-    market, scales = candidates.market, np.array([*candidates.scale, candidates.least_noise])
-    top, deviation, least = shards().max(scales).tolist()
-    # One spare seat keeps an item that can never sell out from looking sold out.
-    capacities, share = np.minimum(market.capacities, market.active + 1), candidates.total / market.active
-    bounds, seats = candidates.place(np.stack([market.least, capacities]) * share), min(capacities.sum(), market.wanted)
+    market, scales = candidates.market, np.array([*candidates.scale, candidates.least_noise, -candidates.resolution])
+    top, deviation, least, resolution = np.abs(shards().max(scales)).tolist()
+    capacities, share = market.seats, candidates.total / market.active
+    groups = Groups.of(market, share)
+    bounds, seats = (
+        candidates.place(np.stack([np.minimum(market.least, capacities), capacities]) * share),
+        min(capacities.sum(), market.wanted),
+    )
     # Large items are few, and must not hide the others' moves. Under fill nobody walks away.
     weights, outside = bounds[1].clip(max=2 * median(bounds[1]) + 1), -2 * top * market.fill
     # A large sample must not stop before its small items are right. What the whole market leaves unbalanced here is
@@ -88,7 +101,7 @@ def _settle(candidates: Candidates, prices: Array, noise: float, most: float) ->
         users, items, surplus = candidates.users, candidates.items, candidates.values - prices[candidates.items]
         # How far prices may move before the lists are stale.
         depth = max(clearance := _clearance(candidates, surplus), 3 * noise)
-        dual = EntropicDual(users, items, surplus, candidates.demands, bounds, prices, outside)
+        dual = EntropicDual(users, items, surplus, candidates.demands, bounds, prices, outside, groups)
         misplaced = dual.balance(depth / 10, 40, _STEPS, tolerance)
         moved = abs(dual.moves - median(dual.moves)) @ weights / (weights.sum() + 1e-9)
         prices, moved = dual.prices, shards().first(float(to_host(moved)))
@@ -98,12 +111,15 @@ def _settle(candidates: Candidates, prices: Array, noise: float, most: float) ->
         elif moved < depth / 3 and (clearance > 8 * noise or depth < 10 * least):
             noise = max(moved, noise) / 16
             break
+        elif max(moved, noise) < resolution / _LEVEL_STEPS:
+            # Exact prices are differences of values, so a finer estimate would lead to the same ones.
+            break
         elif (noise := max(moved, noise) / 4) < deviation / (2 * candidates.total**0.5) and share < 1:
             # A sample can tell no more.
             break
         # By steps, since whole lists would take a large market ten times the memory.
         most = max(4 * most, 16 * noise)
-        if left and not candidates.complete:
+        if left:
             # With a few pairs that are in use, new lists cannot be worse than the old.
             candidates.keep(6 * dual.shares > candidates.uniform(users + items))
     return dual, noise, clearance if clearance > 8 * noise else inf

@@ -1,21 +1,24 @@
-"""The exact LP of a working set, on the host: a network, a min-cost flow in it, and its prices.
+"""Min-cost flows in any network, in exact arithmetic. It knows nothing of markets.
 
 Importing this loads the compiled code.
 """
 
 from ilap_torch.market.exact._digits import common_unit
-from ilap_torch.market.exact._network import Graph
-from ilap_torch.market.exact._prices import extreme_potentials, reach
-from ilap_torch.market.exact._solve import as_floats, cheapest_flow, solve_exactly
-from ilap_torch.market.exact._table import solve_table
+from ilap_torch.market.exact._flow import AUCTION, Auction
+from ilap_torch.market.exact._graph import Graph, Method
+from ilap_torch.market.exact._potentials import certify, extreme_potentials, reach
+from ilap_torch.market.exact._solve import Optimum, as_floats, cheapest_flow
 
 __all__ = [
+    "AUCTION",
+    "Auction",
     "Graph",
+    "Method",
+    "Optimum",
     "as_floats",
+    "certify",
     "cheapest_flow",
     "common_unit",
     "extreme_potentials",
     "reach",
-    "solve_exactly",
-    "solve_table",
 ]

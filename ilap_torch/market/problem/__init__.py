@@ -1,58 +1,46 @@
-"""The problem: a caller's values and limits, checked. None of it needs torch."""
+"""The problem: a caller's values and terms, checked, and the certificate of an answer. It loads torch only on need."""
 
+from ilap_torch.market.problem._certificate import certified
 from ilap_torch.market.problem._footprint import candidate_bytes, clearing_bytes, require_room
+from ilap_torch.market.problem._gains import gains_are_values, gains_of_block, gains_of_pairs
 from ilap_torch.market.problem._labels import aligned, unlabelled
-from ilap_torch.market.problem._lp import Duals, Limits, Subproblem
-from ilap_torch.market.problem._market import (
-    MOST_SEATS,
-    Allocation,
-    Allowed,
-    Cleared,
-    Market,
-    Offer,
-    flat_keys_of,
-    numeric_array,
-    require_sound,
-    whole_numbers,
-)
+from ilap_torch.market.problem._market import Allowed, AnyValues, Cleared, Device, Market, Offer, Stated
+from ilap_torch.market.problem._spec import build_market
 from ilap_torch.market.problem._values import (
-    AnyValues,
-    Device,
-    Stated,
     checked_values,
     eligible_pairs,
     eligible_rows,
+    favourites,
     require_finite,
     with_eligibility,
+    with_unlisted,
     worth,
 )
 
 __all__ = [
-    "MOST_SEATS",
-    "Allocation",
     "Allowed",
     "AnyValues",
     "Cleared",
     "Device",
-    "Duals",
-    "Limits",
     "Market",
     "Offer",
     "Stated",
-    "Subproblem",
     "aligned",
+    "build_market",
     "candidate_bytes",
+    "certified",
     "checked_values",
     "clearing_bytes",
     "eligible_pairs",
     "eligible_rows",
-    "flat_keys_of",
-    "numeric_array",
+    "favourites",
+    "gains_are_values",
+    "gains_of_block",
+    "gains_of_pairs",
     "require_finite",
     "require_room",
-    "require_sound",
     "unlabelled",
-    "whole_numbers",
     "with_eligibility",
+    "with_unlisted",
     "worth",
 ]

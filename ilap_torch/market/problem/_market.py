@@ -1,45 +1,44 @@
 """One round's constraints, and what is offered under them."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from math import inf
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy.sparse import csr_array, issparse
+from scipy.sparse import csr_array
 
-from ilap_torch.core.errors import InputError, check_choice
-from ilap_torch.core.frames import as_pandas, is_pandas
+from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.shards import shards
+from ilap_torch.market._allocation import NO_PAIRS, Allocation, pairs_of
+from ilap_torch.market.rules import Counts, Grouping, Rule
 
 if TYPE_CHECKING:
-    from ilap_torch.market.rules import Rules
-    from ilap_torch.matrices import Pairs
+    import torch
 
-# No market has more users or items, so a larger bound on pairs means the same as this one.
-_UNLIMITED = 2**31 - 1
-# Seats are counted in float64, which holds every whole number below this one.
-MOST_SEATS = 2**53
+    from ilap_torch.matrices import LazyMatrix, Pairs
+
+Device: TypeAlias = "str | torch.device"
+Stated: TypeAlias = np.ndarray | LowRank | csr_array
+AnyValues: TypeAlias = "Stated | LazyMatrix"
+
+# SciPy's dense assignment is the quickest way to clear up to so many users by seats.
 _SMALL_TABLE = 2**17
 
 
-class Allocation(NamedTuple):
-    """The allocated pairs (the paper's A_t), as two index arrays [K] sorted by user."""
-
-    users: np.ndarray
-    items: np.ndarray
-
-
 class Cleared(NamedTuple):
-    """An optimal allocation, equilibrium `prices` [M], and a `warm_start` [M] for the next, similar market.
+    """An optimal allocation, and its equilibrium `prices` [M].
 
-    Under rules, the optimum may be the share `gap` better, and the prices may not have `supported` the allocation.
+    Under rules, the optimum may be better by the share `gap`, and the prices may not have `supported` the allocation.
+    A similar market is best cleared from the `warm_start` [M].
     """
 
     allocation: Allocation
     prices: np.ndarray
-    warm_start: np.ndarray
     gap: float = 0.0
     supported: bool = True
+    warm_start: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -62,13 +61,19 @@ class Allowed(NamedTuple):
 
 @dataclass(frozen=True)
 class Market:
-    """Capacities [M], demands [N], and which pairs may be allocated: a mask [N, M], lists, or None for all.
+    """All that an allocation must keep to, and what it is for. `build_market` makes one from a caller's keywords.
 
-    Whatever `eligible` says, the `excluded` pairs may not be. Each set of them is ascending flat keys, or `Pairs`.
-    Its lower bounds are the items' `minimums` [M], and to `fill` as much demand as it can. It may have
-    further `rules`. Among several processes each has its own users, but the rules are of all users, by rank.
+    Among several processes each has its own users, but the `rules` are of all users, by rank.
 
-    The capacities and minimums count pairs. Where users have sizes, those that were stated count `seats` [2, M].
+    Attributes:
+        capacities, minimums: seats of each item [M]. A pair takes one, or as many as its user's `sizes` [N] say.
+        demands: the most items that each user gets [N].
+        eligible: which pairs may be allocated: a mask [N, M], lists, or None for all.
+        excluded: sets of pairs that may not be, whatever `eligible` says: ascending flat keys, or `Pairs`.
+        floor: a pair of less value is not eligible either.
+        rules: further rows of the linear program.
+        fill, fair, weights, previous, change_cost, time_limit: as in `solve_market`.
+        user_ids, item_ids: what messages call them, if not their positions.
     """
 
     capacities: np.ndarray
@@ -77,55 +82,81 @@ class Market:
     excluded: "tuple[np.ndarray | Pairs, ...]" = ()
     minimums: np.ndarray | None = None
     fill: bool = False
-    rules: "Rules | None" = None
-    seats: np.ndarray | None = None
-
-    @classmethod
-    def checked(
-        cls,
-        users: int,
-        items: int,
-        capacities: Any,
-        demands: Any,
-        eligible: Any,
-        minimums: Any = None,
-        fill: bool = False,
-    ) -> "Market":
-        """Build a market from a caller's numbers or arrays, or say what is wrong with them."""
-        if eligible is not None and not isinstance(eligible, Allowed):
-            eligible = _stored(eligible, users, items) if issparse(eligible) else _mask(eligible, users, items)
-        capacities = whole_numbers("capacities", capacities, items, MOST_SEATS)
-        demands = whole_numbers("demands", demands, users)
-        minimums = whole_numbers("minimums", 0 if minimums is None else minimums, items, MOST_SEATS)
-        fill = bool(check_choice("fill", fill, (False, True)))
-        seats = np.stack([capacities, minimums])
-        shards().require_same("their capacities, minimums or fill", seats, fill)
-        capacities, minimums = np.minimum(seats, _UNLIMITED)
-        return cls(capacities, demands, eligible, (), minimums if minimums.any() else None, fill, seats=seats)
+    rules: tuple[Rule, ...] = ()
+    sizes: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    previous: Allocation | None = None
+    change_cost: float = 0.0
+    fair: bool = False
+    floor: float = -inf
+    time_limit: float = 60.0
+    user_ids: Sequence[Hashable] = field(default=(), repr=False)
+    item_ids: Sequence[Hashable] = field(default=(), repr=False)
 
     def only(self, users: range) -> "Market":
-        """A process's share of a whole market. `excluded` must be keys."""
+        """Return a process's share of a whole market, whose `excluded` must be keys."""
         width = len(self.capacities)
+        rows = slice(users.start, users.stop)
 
-        def own(numbers: Any, scale: int) -> np.ndarray:
+        def own(numbers: np.ndarray, scale: int) -> np.ndarray:
             return numbers[(numbers >= users.start * scale) & (numbers < users.stop * scale)] - users.start * scale
 
-        eligible, rows = self.eligible, slice(users.start, users.stop)
+        eligible = self.eligible
         if isinstance(eligible, Allowed):
             eligible = Allowed(own(eligible.limited, 1), own(eligible.keys, width))
         elif eligible is not None:
             eligible = eligible[rows]
-        excluded = tuple(own(keys, width) for keys in self.excluded)
-        return replace(self, demands=self.demands[rows], eligible=eligible, excluded=excluded)
+        return replace(
+            self,
+            demands=self.demands[rows],
+            eligible=eligible,
+            excluded=tuple(own(np.asarray(keys), width) for keys in self.excluded),
+            weights=None if self.weights is None else self.weights[rows],
+            previous=None if self.previous is None else pairs_of(self.previous, users),
+            user_ids=self.user_ids[rows],
+        )
+
+    def all_rules(self) -> tuple[Rule, ...]:
+        """State the capacities and the demands as rules, before the others. All processes must call this together."""
+        each_user = Grouping("user", shards().gather_list(self.user_ids or range(len(self.demands))))
+        each_item = Grouping("item", self.item_ids or range(len(self.capacities)))
+        seats = self.least[None] * 1.0, self.capacities[None] * 1.0
+        demands = np.zeros(1), shards().gather(self.demands)[:, None] * 1.0
+        return (
+            Counts("sizes", Grouping("user"), each_item, *seats, self.sizes, ("minimum", "capacity")),
+            Counts("demands", each_user, Grouping("item"), *demands, None, ("", "demand")),
+            *self.rules,
+        )
+
+    @property
+    def has_rules(self) -> bool:
+        """Whether it has more than capacities, demands, eligibility, minimums and `fill`."""
+        further = self.sizes, self.weights, self.previous
+        return bool(self.rules) or self.fair or any(each is not None for each in further)
+
+    @property
+    def has_private_rules(self) -> bool:
+        """Whether some rule's duals differ between users, so that they are no part of the prices."""
+        return not all(rule.is_shared for rule in self.rules)
 
     @property
     def has_lower_bounds(self) -> bool:
-        return self.fill or self.minimums is not None
+        return self.fill or self.minimums is not None or any(rule.compels for rule in self.rules)
+
+    @property
+    def needs_pairs(self) -> bool:
+        """Whether an empty allocation would break a minimum or a rule."""
+        return self.minimums is not None or not all(rule.is_kept_by(NO_PAIRS) for rule in self.rules if rule.compels)
 
     @property
     def least(self) -> np.ndarray:
         """The minimums [M], or zeros."""
         return np.zeros(len(self.capacities), np.int64) if self.minimums is None else self.minimums
+
+    @property
+    def seats(self) -> np.ndarray:
+        """The capacities [M] for work that needs small numbers. An item that cannot sell out has one seat to spare."""
+        return np.minimum(self.capacities, self.active + 1)
 
     @cached_property
     def own_size(self) -> tuple[int, int]:
@@ -144,78 +175,15 @@ class Market:
 
     @property
     def is_small_assignment(self) -> bool:
-        """Whether it has demands of one, no lower bounds, and few users by seats, all in one process."""
-        seats = max(np.minimum(self.capacities, self.active + 1).sum(), len(self.capacities))
-        small = self.active * seats <= _SMALL_TABLE and shards().size == 1
-        return self.wanted == self.active and not self.has_lower_bounds and bool(small)
+        """Whether it has demands of one, no lower bounds or rules, and few users by seats, all in one process."""
+        seats = max(self.seats.sum(), len(self.capacities))
+        is_small = self.active * seats <= _SMALL_TABLE and shards().size == 1
+        return self.wanted == self.active and not (self.has_lower_bounds or self.has_rules) and bool(is_small)
 
     @property
     def floors(self) -> np.ndarray:
-        """What a pair's value must exceed to be of use, by item [M]. Only a lower bound makes a loss worth having."""
-        bound = self.fill or self.least > 0
-        return np.where(self.capacities == 0, np.inf, np.where(bound, -np.inf, 0))
-
-
-def require_sound(finite: Any) -> None:
-    if not finite:
-        raise FloatingPointError("The values to allocate on contain NaN or infinity.")
-
-
-def flat_keys_of(matrix: csr_array) -> np.ndarray:
-    """Those of its stored pairs. They ascend if it has no duplicates."""
-    return np.repeat(np.arange(matrix.shape[0]) * matrix.shape[1], np.diff(matrix.indptr)) + matrix.indices
-
-
-def _stored(eligible: Any, users: int, items: int) -> Allowed:
-    """A pair that is stored twice is no mistake, but one that is stored as false is not eligible."""
-    if eligible.shape != (users, items) or not np.isin(eligible.tocoo().data, (0, 1)).all():
-        raise _misfit(eligible.shape, users, items)
-    matrix = csr_array(eligible.astype(bool))
-    matrix.sum_duplicates()
-    return Allowed(np.arange(users), flat_keys_of(matrix)[matrix.data])
-
-
-def _misfit(shape: tuple[int, ...], users: int, items: int) -> InputError:
-    return InputError(
-        f"eligible must hold true or false for each of {users} users x {items} items; it has shape {shape}."
-    )
-
-
-def _mask(eligible: Any, users: int, items: int) -> np.ndarray:
-    if hasattr(eligible, "detach") and eligible.element_size() == 1:
-        eligible = eligible.cpu().numpy()
-    # As numbers, a large mask would take eight times the memory.
-    mask = eligible if type(eligible) is np.ndarray and eligible.dtype == bool else numeric_array("eligible", eligible)
-    if mask.shape != (users, items) or not (mask.dtype == bool or np.isin(mask, (0, 1)).all()):
-        raise _misfit(mask.shape, users, items)
-    return mask.astype(bool, copy=False)
-
-
-def numeric_array(name: str, values: Any) -> np.ndarray:
-    """Turn a number, list, array or tensor on any device into a float64 array. What is masked becomes NaN."""
-    if hasattr(values, "detach"):
-        values = values.detach().cpu().double().numpy()
-    try:
-        if isinstance(values, np.ma.MaskedArray):
-            return np.ma.filled(values.astype(np.float64), np.nan)
-        if is_pandas(values := as_pandas(values)):
-            return values.to_numpy(np.float64, na_value=np.nan)
-        return np.asarray(values, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be numbers in rows of equal length: {error}") from None
-
-
-def whole_numbers(name: str, values: Any, length: int, unlimited: int = _UNLIMITED) -> np.ndarray:
-    """Return one non-negative integer for each of `length` places; a single number serves for all.
-
-    No count can reach `unlimited`, which therefore stands for infinity and for any larger number.
-    """
-    numbers = numeric_array(name, values)
-    if numbers.shape not in ((), (length,)):
-        raise InputError(f"{name} must be one number or {length} numbers, not shape {numbers.shape}.")
-    if (wrong := numbers != np.floor(np.abs(numbers))).any():
-        place = f" at position {wrong.argmax()}" if numbers.ndim else ""
-        raise InputError(
-            f"{name} must be whole numbers and not negative; found {numbers.flat[wrong.argmax()]:g}{place}."
-        )
-    return np.full(length, np.minimum(numbers, unlimited), np.int64)
+        """What a pair must gain more than to be of use, by item [M]. Only a lower bound makes a loss worth having."""
+        may_compel = self.fill or any(rule.compels for rule in self.rules)
+        floors = np.where((self.least > 0) | may_compel, -inf, 0)
+        floors[self.capacities == 0] = inf
+        return floors

@@ -1,7 +1,7 @@
 """A caller's values, in any of their forms: checked, and joined with the eligibility."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, issparse
@@ -9,17 +9,12 @@ from scipy.sparse import csr_array, issparse
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.memory import require_memory
-from ilap_torch.market.problem._market import Allocation, Allowed, Market, flat_keys_of, numeric_array, require_sound
+from ilap_torch.market._allocation import Allocation, flat_keys_of
+from ilap_torch.market._numbers import numeric_array, require_sound
+from ilap_torch.market.problem._market import Allowed, AnyValues, Device, Market, Stated
 
-if TYPE_CHECKING:
-    import torch
-
-    from ilap_torch.matrices import LazyMatrix
-
-Device: TypeAlias = "str | torch.device"
-Stated: TypeAlias = np.ndarray | LowRank | csr_array
-AnyValues: TypeAlias = "Stated | LazyMatrix"
-
+# Up to so many pairs, an array of them all takes less time than loading torch, and little memory.
+_FEW_PAIRS = 2**19
 # A float64 copy, and the flags of the check that it is finite.
 _DENSE_BYTES = 12
 
@@ -46,22 +41,41 @@ def checked_values(values: Any) -> Stated:
     return values
 
 
-def with_eligibility(values: Stated, market: Market, missing: np.ndarray | None) -> tuple[Stated, Market]:
-    """Eligibility in the form that suits the values. Dense ones get a mask, which rules out the `missing` too.
+def with_unlisted(values: Stated, unlisted: float, missing: np.ndarray | None, device: Device) -> AnyValues:
+    """Give the value `unlisted` to the pairs that are not stored, are NaN or are `missing`."""
+    if isinstance(values, np.ndarray):
+        return np.where(np.isnan(values) | (missing is not None and missing), unlisted, values)
+    if isinstance(values, LowRank):
+        return values
+    if values.shape[0] * values.shape[1] > _FEW_PAIRS:
+        from ilap_torch.market.problem._matrices import as_matrix
+
+        return as_matrix(values, device, unlisted)
+    whole = np.full(values.shape, unlisted)
+    whole.flat[flat_keys_of(values)] = values.data
+    return whole
+
+
+def with_eligibility(values: AnyValues, market: Market, missing: np.ndarray | None = None) -> tuple[AnyValues, Market]:
+    """Put the eligibility in the form that suits the values. Dense ones get a mask, which rules out the `missing` too.
 
     Sparse ones lose the pairs that are ruled out, so that the time does not grow with users x items.
     """
     eligible, items = market.eligible, values.shape[1]
+    if eligible is None and missing is None and not market.excluded:
+        return values, market
     if isinstance(values, np.ndarray):
+        mask = np.ones(values.shape, dtype=bool) if missing is None else ~missing
         if isinstance(eligible, Allowed):
-            mask = np.ones(values.shape, dtype=bool)
+            kept = mask.flat[eligible.keys]
             mask[eligible.limited] = False
-            mask.flat[eligible.keys] = True
-            eligible = mask
-        if missing is not None:
-            eligible = ~missing & (True if eligible is None else eligible)
-        return values, replace(market, eligible=eligible)
-    if isinstance(values, LowRank) or (eligible is None and not market.excluded):
+            mask.flat[eligible.keys] = kept
+        elif eligible is not None:
+            mask &= eligible
+        for excluded in market.excluded:
+            mask.flat[np.asarray(excluded)] = False
+        return values, replace(market, eligible=mask, excluded=())
+    if not isinstance(values, csr_array):
         return values, market
     keys = flat_keys_of(values)
     kept = np.ones(len(keys), dtype=bool) if eligible is None else _permits(eligible, keys, items)
@@ -79,9 +93,9 @@ def _permits(eligible: np.ndarray | Allowed, keys: np.ndarray, items: int) -> np
     return eligible[np.divmod(keys, items)]
 
 
-def require_finite(values: Stated, eligible: Any) -> None:
+def require_finite(values: AnyValues, eligible: Any) -> None:
     """Minus infinity rules a pair out, and pairs that a mask rules out may hold anything."""
-    if isinstance(values, LowRank):
+    if not isinstance(values, np.ndarray | csr_array):
         return
     numbers = values if isinstance(values, np.ndarray) else values.data
     if numbers.max(initial=0) < np.inf:
@@ -97,11 +111,8 @@ def require_finite(values: Stated, eligible: Any) -> None:
         )
 
 
-def worth(values: AnyValues, pairs: Allocation, unlisted: float | None = None) -> np.ndarray:
-    """The value of each of these pairs [K], which is `unlisted` if sparse values do not store it."""
-    if isinstance(values, csr_array) and unlisted and len(pairs.users):
-        stored = csr_array((np.ones(values.nnz, bool), values.indices, values.indptr), shape=values.shape)
-        return np.where(stored[pairs.users, pairs.items], values[pairs.users, pairs.items], unlisted)
+def worth(values: AnyValues, pairs: Allocation) -> np.ndarray:
+    """Return the value of each of these pairs [K]."""
     if isinstance(values, LowRank):
         return np.einsum("kr,kr->k", values.user_factors[pairs.users], values.item_factors[pairs.items])
     if isinstance(values, np.ndarray | csr_array):
@@ -111,10 +122,23 @@ def worth(values: AnyValues, pairs: Allocation, unlisted: float | None = None) -
     return to_host(values.at(to_device(pairs.users, values), to_device(pairs.items, values)))
 
 
+def favourites(values: AnyValues, market: Market, users: np.ndarray) -> Allocation:
+    """Return the best eligible item of each of these ascending users who has any. Of equal ones it is the first."""
+    if isinstance(values, csr_array):
+        theirs = values[users].tocoo()
+        order = np.lexsort((theirs.col, -theirs.data, theirs.row))
+        owners, firsts = np.unique(theirs.row[order], return_index=True)
+        return Allocation(users[owners], theirs.col[order[firsts]].astype(np.int64))
+    from ilap_torch.market.problem._matrices import best_items
+
+    worths, items = best_items(values, market, users)
+    return Allocation(users[worths > -np.inf], items[worths > -np.inf])
+
+
 def eligible_rows(values: AnyValues, market: Market) -> np.ndarray:
     """The rows [n, M] of the users with demand, with minus infinity for the pairs that are not eligible."""
     if not isinstance(values, np.ndarray):
-        from ilap_torch.market._matrices import host_rows
+        from ilap_torch.market.problem._matrices import host_rows
 
         return host_rows(values, market)
     active = np.flatnonzero(market.demands)

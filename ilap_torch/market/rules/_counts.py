@@ -2,14 +2,14 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from ilap_torch.core.memory import require_memory
-from ilap_torch.market.problem import Allocation
-from ilap_torch.market.rules._rule import Rows, Rule
+from ilap_torch.market._allocation import Allocation, spans
+from ilap_torch.market.rules._rule import Rents, Rows, Rule
 
 # A row's bounds, its node and its arc.
 _ROW_BYTES = 150
@@ -51,70 +51,83 @@ class Grouping:
         places, groups = self.members[ids].tocoo().coords
         return places, groups.astype(np.int64)
 
-    def spread(self, table: np.ndarray | csr_array, ids: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """For each of these ids, the sum of its groups' rows of the table. One row stands for all if they are alike."""
-        if self.labels is not None:
-            table = table[ids] if self.members is None else self.members[ids] @ table
-        return table if isinstance(table, np.ndarray) else table.toarray()
+    def spread(self, table: np.ndarray) -> np.ndarray:
+        """Return, for each id, the sum of its groups' columns of the table. One stands for all that are alike."""
+        return table if self.members is None else table @ self.members.T
 
     @cached_property
     def _has_one_each(self) -> bool:
         return self.members is not None and bool((np.diff(self.members.indptr) == 1).all())
 
 
-@dataclass(frozen=True)
 class Counts(Rule):
     """For each group of `users` and each of `items`, between `low` and `high` pairs.
 
-    The bounds broadcast to [user groups, item groups]. With `sizes` [N], each pair counts as its user's size.
-    `nouns` are what the bounds are called, if anything.
+    The bounds broadcast to [user groups, item groups], and a row's key is its flat place there. With `sizes` [N], each
+    pair counts as its user's size. `nouns` are what the bounds are called, if anything.
     """
 
-    title: str
-    users: Grouping
-    items: Grouping
-    low: np.ndarray
-    high: np.ndarray
-    sizes: np.ndarray | None = None
-    nouns: tuple[str, str] | None = None
+    def __init__(
+        self,
+        title: str,
+        users: Grouping,
+        items: Grouping,
+        low: np.ndarray,
+        high: np.ndarray,
+        sizes: np.ndarray | None = None,
+        nouns: tuple[str, str] | None = None,
+    ) -> None:
+        self.title = title
+        self.users = users
+        self.items = items
+        self.shape = len(users), len(items)
+        self.low = low
+        self.high = high
+        self._sizes = sizes
+        self._nouns = nouns
+        if users.labels is None:
+            self.scope = "all users"
+        elif users.is_each:
+            self.scope = "one user"
+        self.by_user = users.is_each or (items.labels is None and users.labels is not None)
+        self.is_count = sizes is None
+        self.compels = bool(low.any())
 
-    def rows(self, pairs: Allocation) -> list[Rows]:
-        shape, (of_users, user_groups) = (len(self.users), len(self.items)), self.users.of(pairs.users)
+    def rows(self, pairs: Allocation) -> Rows:
+        of_users, user_groups = self.users.of(pairs.users)
         of_items, item_groups = self.items.of(pairs.items[of_users])
-        columns, count = np.arange(len(pairs.users), dtype=np.int32)[of_users][of_items], shape[0] * shape[1]
-        rows = item_groups if shape[0] == 1 else user_groups[of_items]
-        if min(shape) > 1:
-            rows = rows * shape[1] + item_groups
-        if count <= 4 * len(rows) or min(shape) <= 1 or self.low.any():
+        columns = np.arange(len(pairs.users))[of_users][of_items]
+        rows = user_groups[of_items] * self.shape[1] + item_groups
+        count = self.shape[0] * self.shape[1]
+        if count <= 4 * len(rows) or min(self.shape) <= 1 or self.compels:
             require_memory(count * _ROW_BYTES, f"The {count:,} bounds of {self.title}", "Use fewer groups.")
             keys = np.arange(count)
         else:
             # Groups that share no pair need no row.
             keys, rows = np.unique(rows, return_inverse=True)
-        groups = np.divmod(keys, max(shape[1], 1))
-        low, high = (np.broadcast_to(bound, shape)[groups] for bound in (self.low, self.high))
-        return [
-            Rows(
-                rows,
-                columns,
-                low,
-                high,
-                lambda row, upper: self._says(groups[0][row], groups[1][row], (low, high)[upper][row], upper),
-                "one user" if self.users.is_each else "all users" if self.users.labels is None else "some users",
-                by_user=self.users.is_each or (self.items.labels is None and self.users.labels is not None),
-                coefficients=None if self.sizes is None else self.sizes[pairs.users[columns]],
-                charges=partial(self._charges, groups),
-            )
-        ]
+        coefficients = None if self._sizes is None else self._sizes[pairs.users[columns]]
+        return Rows(rows, columns, keys, _at(self.low, keys), _at(self.high, keys), coefficients)
 
-    def _says(self, of_users: int, of_items: int, bound: float, upper: bool) -> str:
-        sides = (self.users, of_users), (self.items, of_items)
+    def says(self, key: int, upper: bool) -> str:
+        sides = zip((self.users, self.items), divmod(key, self.shape[1]), strict=True)
         who = " in ".join(side.name(group) for side, group in sides if side.labels is not None) or "everybody together"
-        if self.nouns:
-            return f"{who} has a {self.nouns[upper]} of {bound:,.0f}"
+        [bound] = _at(self.high if upper else self.low, np.array([key]))
+        if self._nouns:
+            return f"{who} has a {self._nouns[upper]} of {bound:,.0f}"
         return f"at {'most' if upper else 'least'} {bound:,.0f} for {who}"
 
-    def _charges(self, groups: tuple[np.ndarray, np.ndarray], duals: np.ndarray, users: np.ndarray) -> np.ndarray:
-        shape = len(self.users), len(self.items)
-        table = duals.reshape(shape) if len(duals) == shape[0] * shape[1] else csr_array((duals, groups), shape=shape)
-        return self.items.spread(self.users.spread(table, users).T).T
+    def charges(self, rents: Rents, users: np.ndarray) -> np.ndarray:
+        memberships, groups = self.users.of(users)
+        groups, rows = np.unique(groups, return_inverse=True)
+        width = self.shape[1]
+        numbers, places = spans(*np.searchsorted(rents.keys, [groups * width, (groups + 1) * width]))
+        table = np.zeros((len(groups), width))
+        table[numbers, rents.keys[places] % width] = rents.duals[places]
+        owners = np.arange(len(users))[memberships]
+        members = csr_array((np.ones(len(rows)), (owners, rows)), shape=(len(users), len(groups)))
+        return members @ self.items.spread(table)
+
+
+def _at(bounds: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Return the bounds of these rows. There is one for all, or one for each."""
+    return np.full(len(keys), bounds.item()) if bounds.size == 1 else bounds.ravel()[keys]

@@ -1,4 +1,4 @@
-"""The rules that are no plain count."""
+"""The rules that are no bound on groups."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ilap_torch.market.problem import Allocation
-from ilap_torch.market.rules._rule import Rows, Rule, places_among, spans
+from ilap_torch.market._allocation import Allocation, pairs_in_block, places_among
+from ilap_torch.market.rules._rule import Rows, Rule
 
 Ids = Sequence[Hashable]
 
@@ -16,45 +16,25 @@ class Pinned(Rule):
     """These pairs are allocated."""
 
     title = "pinned"
+    scope = "one user"
+    by_user = True
+    compels = True
 
     def __init__(self, pairs: Allocation, user_ids: Ids, item_ids: Ids) -> None:
-        self.names, self._ids = pairs, (user_ids, item_ids)
+        self.names = pairs
+        self._user_ids = user_ids
+        self._item_ids = item_ids
 
-    def rows(self, pairs: Allocation) -> list[Rows]:
-        places = places_among(pairs, self.names)
+    def rows(self, pairs: Allocation) -> Rows:
+        rows = places_among(self.names, pairs)
+        columns = np.flatnonzero(rows >= 0)
+        count = len(self.names.users)
+        return Rows(rows[columns], columns, np.arange(count), np.ones(count), np.full(count, np.inf))
 
-        def says(row: int, upper: bool) -> str:
-            user, item = (ids[each[row]] for ids, each in zip(self._ids, self.names, strict=True))
-            return f"user {user!r} is pinned to item {item!r}"
-
-        rows, ones = np.flatnonzero(places >= 0), np.ones(len(places))
-        return [Rows(rows, places[rows], ones, np.inf * ones, says, "one user", by_user=True)]
-
-
-@dataclass(frozen=True)
-class Weights(Rule):
-    """Each user's values count so many times [N]."""
-
-    title, keeps_values = "weights", False
-    weights: np.ndarray
-
-    def scaled(self, gains: np.ndarray, users: np.ndarray) -> np.ndarray:
-        return gains * self.weights[users]
-
-
-class Previous(Rule):
-    """Dropping one of these pairs has a `cost`, which is to say that keeping it gains as much."""
-
-    title = "previous"
-
-    def __init__(self, pairs: Allocation, cost: float) -> None:
-        self.names, self.cost, self.keeps_values = pairs, cost, not cost
-
-    def bonus(self, pairs: Allocation) -> np.ndarray:
-        return self.cost * self.preferred(pairs)
-
-    def preferred(self, pairs: Allocation) -> np.ndarray:
-        return places_among(self.names, pairs) >= 0
+    def says(self, key: int, upper: bool) -> str:
+        user = self._user_ids[self.names.users[key]]
+        item = self._item_ids[self.names.items[key]]
+        return f"user {user!r} is pinned to item {item!r}"
 
 
 @dataclass(frozen=True)
@@ -62,6 +42,8 @@ class Closable(Rule):
     """Each of these `items` [C] gets its minimum [C] of seats, or nobody. A switch says that it is open."""
 
     title = "closable"
+    is_count = False
+    compels = True
     items: np.ndarray
     minimums: np.ndarray
     capacities: np.ndarray
@@ -71,50 +53,57 @@ class Closable(Rule):
     def switches(self, allocated: Allocation) -> np.ndarray:
         return np.isin(self.items, allocated.items)
 
-    def rows(self, pairs: Allocation) -> list[Rows]:
-        columns, count = np.flatnonzero(np.isin(pairs.items, self.items)), len(self.items)
-        of_pairs, each = np.searchsorted(self.items, pairs.items[columns]), np.arange(count)
+    def rows(self, pairs: Allocation) -> Rows:
+        """An open item has at least its minimum, and only an open item has any seats, or any one pair.
+
+        The rows for single pairs add nothing but a far tighter relaxation. A row's key is its item's place.
+        """
+        count = len(self.items)
+        columns = np.flatnonzero(np.isin(pairs.items, self.items))
+        places = np.searchsorted(self.items, pairs.items[columns])
         seats = self.sizes[pairs.users[columns]]
+        capacities = np.minimum(self.capacities, np.bincount(places, seats, count))
+        each_item = np.arange(count)
+        each_pair = 2 * count + np.arange(len(columns))
+        switches = len(pairs.users) + each_item
+        ones = np.ones(len(columns))
+        entries = [
+            (places, columns, seats),
+            (each_item, switches, -self.minimums),
+            (count + places, columns, seats),
+            (count + each_item, switches, -capacities),
+            (each_pair, columns, ones),
+            (each_pair, switches[places], -ones),
+        ]
+        rows, variables, coefficients = map(np.concatenate, zip(*entries, strict=True))
+        keys = np.concatenate([each_item, each_item, places])
+        is_minimum = np.arange(len(keys)) < count
+        low = np.where(is_minimum, 0, -np.inf)
+        high = np.where(is_minimum, np.inf, 0)
+        return Rows(rows, variables, keys, low, high, coefficients)
 
-        def says(place: int) -> str:
-            return f"item {self.item_ids[self.items[place]]!r} takes at least {self.minimums[place]:,} or nobody"
-
-        def if_open(bounds: np.ndarray, low: float, high: float) -> Rows:
-            entries = np.append(of_pairs, each), np.append(columns, len(pairs.users) + each)
-            limits, coefficients = (np.full(count, low), np.full(count, high)), np.append(seats, -bounds)
-            return Rows(*entries, *limits, lambda row, _: says(row), "some users", coefficients=coefficients)
-
-        # A row for each pair makes the relaxation far tighter than the items' own rows do.
-        each_pair = Rows(
-            np.tile(np.arange(len(columns)), 2),
-            np.append(columns, len(pairs.users) + of_pairs),
-            np.full(len(columns), -np.inf),
-            np.zeros(len(columns)),
-            lambda row, _: says(of_pairs[row]),
-            "some users",
-            coefficients=np.repeat([1, -1], len(columns)),
-        )
-        capacities = np.minimum(self.capacities, np.bincount(of_pairs, seats, count))
-        return [if_open(self.minimums, 0, np.inf), if_open(capacities, -np.inf, 0), each_pair]
+    def says(self, key: int, upper: bool) -> str:
+        return f"item {self.item_ids[self.items[key]]!r} takes at least {self.minimums[key]:,} or nobody"
 
 
 class Together(Rule):
     """The users of each group get the same items."""
 
     title = "together"
+    is_count = False
+    compels = True
 
-    def __init__(self, groups: Sequence[np.ndarray], user_ids: Ids) -> None:
-        self._links, self._ids = np.array([link for group in groups for link in pairwise(group)]), user_ids
-        self.concerns = self._links.ravel()
+    def __init__(self, groups: Sequence[Sequence[int]], user_ids: Ids) -> None:
+        self._links = np.array([link for group in groups for link in pairwise(group)])
+        self._user_ids = user_ids
 
-    def rows(self, pairs: Allocation) -> list[Rows]:
-        """For each link of two users and each item that either may have, one's pair less the other's is 0."""
-        ends, columns = spans(*(np.searchsorted(pairs.users, self.concerns, side) for side in ("left", "right")))
+    def rows(self, pairs: Allocation) -> Rows:
+        """For each link of two users and each item that either may have, one's pair minus the other's is 0."""
+        ends, columns = pairs_in_block(pairs, self._links.ravel())
         keys, rows = np.unique(ends // 2 << 32 | pairs.items[columns], return_inverse=True)
-
-        def says(row: int, upper: bool) -> str:
-            first, second = (self._ids[user] for user in self._links[keys[row] >> 32])
-            return f"users {first!r} and {second!r} stay together"
-
         zeros = np.zeros(len(keys))
-        return [Rows(rows, columns, zeros, zeros, says, "some users", coefficients=1 - 2 * (ends % 2))]
+        return Rows(rows, columns, keys, zeros, zeros, 1 - 2 * (ends % 2))
+
+    def says(self, key: int, upper: bool) -> str:
+        first, second = (self._user_ids[user] for user in self._links[key >> 32])
+        return f"users {first!r} and {second!r} stay together"

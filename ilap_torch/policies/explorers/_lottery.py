@@ -7,7 +7,7 @@ import torch
 
 from ilap_torch.core.errors import check_number
 from ilap_torch.learning import Belief
-from ilap_torch.market import Outcome, Solver
+from ilap_torch.market import Cleared, Solver
 from ilap_torch.matrices import UcbFormula, Values
 from ilap_torch.policies._explorer import Explorer
 from ilap_torch.policies._feedback import Feedback
@@ -45,7 +45,7 @@ class Lottery(Explorer[LeastSquaresModel]):
         # Without each pair's own residual, those who were turned away would all crowd onto the same next item.
         return model.pair_bounds(belief, torch.full_like(model.noise_variance(), self.exploration))
 
-    def allocate(self, belief: Belief, solver: Solver) -> list[Outcome]:
+    def allocate(self, belief: Belief, solver: Solver) -> list[Cleared]:
         served, turned_away = zip(*solver.ration(self.scores(belief)), strict=True)
         self.model.add_zeros([Feedback(pairs.users, pairs.items, np.zeros(len(pairs.users))) for pairs in turned_away])
-        return [Outcome(pairs, np.zeros(self.problem.items)) for pairs in served]
+        return [Cleared(pairs, np.zeros(self.problem.items)) for pairs in served]

@@ -13,7 +13,7 @@ from ilap_torch.core.errors import InputError, check_choice, check_number, check
 from ilap_torch.core.shards import shards
 from ilap_torch.learning import SMALLEST_VARIANCE, Belief, ConfidenceSet, ilap
 from ilap_torch.learning.ilap import Fit, Theory
-from ilap_torch.market import Allocation, Outcome, Solver, numeric_array
+from ilap_torch.market import Allocation, Cleared, Solver, numeric_array
 from ilap_torch.matrices import Batch, Factors, OnPairs, Operator, UcbFormula, Values
 from ilap_torch.policies._explorer import Explorer
 from ilap_torch.policies._feedback import allocated_pairs
@@ -149,7 +149,7 @@ class Optimism(Explorer[Fitted]):
         # The first allocation from all ones knows nothing of the single pairs' uncertainty.
         return start, 1 if start == "bounds" else 2
 
-    def allocate(self, belief: Belief, solver: Solver) -> list[Outcome]:
+    def allocate(self, belief: Belief, solver: Solver) -> list[Cleared]:
         assert isinstance(belief, FittedBelief)
         fit = belief.fit
         factors = fit.factors

@@ -10,7 +10,7 @@ from ilap_torch.core.errors import check_number, check_whole
 from ilap_torch.core.shards import shards
 from ilap_torch.learning import Belief
 from ilap_torch.learning.bayes import Link, moss_bonus, ucb_coefficients
-from ilap_torch.market import Outcome, Solver
+from ilap_torch.market import Cleared, Solver
 from ilap_torch.matrices import Batch, UcbFormula, Values, block_rows, upper_bounds
 from ilap_torch.policies._explorer import Explorer, Served
 from ilap_torch.policies._model import Model
@@ -60,9 +60,9 @@ class SmoothedBound(Explorer[Served]):
     def scores(self, belief: Belief) -> Values:
         return belief.upper_bounds(self.formulas(belief))
 
-    def allocate(self, belief: Belief, solver: Solver) -> list[Outcome]:
+    def allocate(self, belief: Belief, solver: Solver) -> list[Cleared]:
         outcomes = super().allocate(belief, solver)
-        if not self.smoothing or any(market.has_lower_bounds or market.rules for market in solver.markets):
+        if not self.smoothing or any(market.has_lower_bounds or market.has_rules for market in solver.markets):
             return outcomes
         users = self.problem.users
         deviation = Batch.of(belief.deviation)

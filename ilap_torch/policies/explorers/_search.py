@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ilap_torch.core.shards import shards
-from ilap_torch.market import Allocation, Outcome, Solver, worth
+from ilap_torch.market import Allocation, Cleared, Solver, worth
 from ilap_torch.matrices import Batch, LazyMatrix
 
 # A gain below this share of the welfare is float32's rounding, or another way to break the same ties.
@@ -14,7 +14,7 @@ _ROUNDING = 1e-6
 class Search(NamedTuple):
     """One instance's `outcome`, the optimistic `values` on which it is the best, and how many LPs it took."""
 
-    outcome: Outcome
+    outcome: Cleared
     values: LazyMatrix
     alternations: int
 

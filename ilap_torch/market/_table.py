@@ -4,7 +4,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ilap_torch.core.compiling import compiled
-from ilap_torch.market.problem import Allocation, AnyValues, Cleared, Market, eligible_rows
+from ilap_torch.market._allocation import Allocation
+from ilap_torch.market.problem import AnyValues, Cleared, Market, eligible_rows
 
 # This works in floats, so it is only for values near the reward scale 0..1. Rounding is this share of the greatest.
 _LARGEST, _ROUNDING = 1024, 1e-13
@@ -13,7 +14,7 @@ _LARGEST, _ROUNDING = 1024, 1e-13
 def solve_table(values: AnyValues, market: Market, generator: np.random.Generator) -> Cleared | None:
     """For a market that `is_small_assignment`, with the lowest prices. None if they do not prove the allocation."""
     # Users and seats are in a random order, or the first would win every tie.
-    order, capacities = generator.permutation(market.active), np.minimum(market.capacities, market.active + 1)
+    order, capacities = generator.permutation(market.active), market.seats
     seats = generator.permutation(np.arange(len(capacities)).repeat(capacities))
     rows = np.maximum(eligible_rows(values, market), 0, dtype=np.float64)
     if not (largest := rows.max()) <= _LARGEST:
@@ -23,7 +24,7 @@ def solve_table(values: AnyValues, market: Market, generator: np.random.Generato
     held[order[users]] = seats[chairs]
     if not _raise_prices(rows, held, capacities, prices, _ROUNDING * largest):
         return None
-    return Cleared(Allocation(market.demands.nonzero()[0][held >= 0], held[held >= 0]), prices, prices)
+    return Cleared(Allocation(market.demands.nonzero()[0][held >= 0], held[held >= 0]), prices, warm_start=prices)
 
 
 @compiled("(f8[:, ::1], i8[::1], i8[::1], f8[::1], f8)")

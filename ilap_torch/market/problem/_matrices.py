@@ -10,12 +10,17 @@ import torch
 from ilap_torch.core.devices import device_memory, resolve_device, to_device, to_host, with_float64
 from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.memory import require_memory
-from ilap_torch.market.problem import Allowed, Device, Market, Stated, flat_keys_of, require_room
+from ilap_torch.market._allocation import flat_keys_of
+from ilap_torch.market.problem._footprint import require_room
+from ilap_torch.market.problem._market import Allowed, Device, Market, Stated
 from ilap_torch.matrices import Dense, LazyMatrix, Mapped, Pairs, Patched, Product, Sparse
 
 
-def as_matrix(values: Stated | LazyMatrix, device: Device = "cpu") -> LazyMatrix:
-    """In float64, unless it is a matrix already. The CPU stands in for MPS, and there arrays are not copied."""
+def as_matrix(values: Stated | LazyMatrix, device: Device = "cpu", unlisted: float = -np.inf) -> LazyMatrix:
+    """Return the values in float64, unless they are a matrix already. A pair that is not stored is `unlisted`.
+
+    The CPU stands in for MPS, and there arrays are not copied.
+    """
     if isinstance(values, LazyMatrix):
         return values
     device = with_float64(resolve_device(device) if isinstance(device, str) else device)
@@ -29,7 +34,8 @@ def as_matrix(values: Stated | LazyMatrix, device: Device = "cpu") -> LazyMatrix
     if isinstance(values, np.ndarray):
         require_memory(values.nbytes, "Dense values", "Give LowRank or sparse values.", device_memory(device))
         return Dense(placed(values))
-    return Sparse(Pairs(to_device(flat_keys_of(values), like), (1, *values.shape)), placed(values.data))
+    pairs = Pairs(to_device(flat_keys_of(values), like), (1, *values.shape))
+    return Sparse(pairs, placed(values.data), like.new_full(values.shape[:1], unlisted))
 
 
 def host_rows(values: Stated | LazyMatrix, market: Market) -> np.ndarray:
@@ -38,6 +44,15 @@ def host_rows(values: Stated | LazyMatrix, market: Market) -> np.ndarray:
     if isinstance(matrix, Dense) and len(active) == matrix.shape[0]:
         return to_host(matrix.values.detach().contiguous())
     return to_host(next(matrix.blocks([to_device(active, matrix)])).contiguous())
+
+
+def best_items(values: Stated | LazyMatrix, market: Market, users: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the greatest eligible value of each of these users [n], and its item."""
+    matrix = masked(as_matrix(values), market)
+    worths, items = zip(
+        *(block.max(1) for block in matrix.blocks(matrix.chunks(to_device(users, matrix)))), strict=True
+    )
+    return to_host(torch.cat(worths)), to_host(torch.cat(items))
 
 
 class Streamed:

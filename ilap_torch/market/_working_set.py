@@ -1,0 +1,362 @@
+"""The pairs that the exact solver is given, and the check of the optimality conditions on all the others.
+
+This is column generation in two steps. The working set is among the candidates, and those are among all pairs.
+A candidate that violates the conditions joins the working set. The other pairs are looked at once none does.
+"""
+
+from functools import cached_property
+from math import inf
+
+import numpy as np
+
+from ilap_torch.core.memory import require_memory
+from ilap_torch.core.shards import shards
+from ilap_torch.core.stopwatch import profiled
+from ilap_torch.market._allocation import Allocation, pairs_of, places_among
+from ilap_torch.market._arrays import (
+    Array,
+    full,
+    maxima,
+    memory,
+    namespace,
+    nonzero,
+    select,
+    shared_median,
+    sums,
+    to_host,
+)
+from ilap_torch.market._charges import Charges
+from ilap_torch.market.back_ends import Duals, Goal, Program
+from ilap_torch.market.estimate import Candidates, EntropicDual, View
+from ilap_torch.market.problem import candidate_bytes
+from ilap_torch.market.rules import Rents
+
+# Rounding is forgiven in numbers of at most so many times the least value, or the typical difference between values.
+_RANGE = 2.0**20
+# In the check of a tie-break, one previous pair is worth so many times the rounding of the largest number.
+_NUDGE = 256
+# The users who may help an allocation along are searched in samples that grow by this factor.
+_GROWTH = 4
+
+
+class WorkingSet:
+    """Which `candidates` [K] are `held`, and which are `active`: in the working set. It only grows, so the loop ends.
+
+    It starts with those that are fractional in an `estimate`, or with all. The pairs that a rule names, and those of
+    the previous allocation, are always among the candidates.
+    """
+
+    def __init__(self, candidates: Candidates, estimate: EntropicDual | None = None) -> None:
+        self.candidates = candidates
+        self._market = market = candidates.market
+        self._xp = namespace(candidates.users)
+        self._first_user = shards().before(len(market.demands))
+        self._crowd = 0
+        for rule in market.rules:
+            candidates.include(pairs_of(rule.names, range(self._first_user, self._first_user + len(market.demands))))
+        if market.previous is not None:
+            candidates.include(market.previous)
+        self.held = full(candidates.users, len(candidates.users), False, self._xp.bool)
+        self.active = ~self.held
+        self._whole = estimate is None
+        if estimate is not None:
+            self._fix(estimate)
+
+    def _fix(self, estimate: EntropicDual) -> None:
+        """Hold the pairs that the estimate has surely taken, and keep only the doubtful ones active."""
+        pairs = self.candidates
+        self.held[self._xp.concatenate(estimate.fixed)] = True
+        # A pair that gains nothing may prove needless.
+        self.active = self.held & (pairs.values == 0)
+        self.active[estimate.places] = True
+        # Fixed pairs alone must not fill an item, or nothing in the program would bound its price.
+        filled = (estimate.bounds[1] <= 0)[pairs.items]
+        if shards().sum(len(holders := nonzero(self.held & filled)) - len(estimate.places)) <= 0:
+            self.active[holders] = True
+        else:
+            duals = Duals(to_host(estimate.prices), estimate.outside)
+            self._activate(nonzero(filled & ~self.active), self._slack(duals, pairs.values, duals.outside))
+        # The first program starts from the prices alone.
+        self.held &= ~self.active
+
+    @profiled("check")
+    def program(self) -> Program:
+        """Return the market on the active pairs, beside the other pairs that are held."""
+        pairs, market = self.candidates, self._market
+        self._places: Array = slice(None)
+        if pairs.complete:
+            users, items, gains, held, demands = pairs.users, pairs.items, pairs.values, self.held, pairs.demands
+            numbers, owned, sold = pairs.rows, 0 * demands, np.zeros(pairs.width, np.int64)
+        else:
+            holders, sold = select(self.held & ~self.active, pairs.users, pairs.items)
+            owned = sums(holders, pairs.size)
+            if not self._whole:
+                places = nonzero(self.active)
+                [self._places] = select((owned < pairs.demands)[pairs.users[places]], places)
+            users, items, gains, held = (
+                each[self._places] for each in (pairs.users, pairs.items, pairs.values, self.held)
+            )
+            is_present = sums(users, pairs.size) > 0
+            present = nonzero(is_present)
+            columns = (is_present.cumsum(0) - 1)[users], items, gains, held, present, pairs.demands[present]
+            users, items, gains, held, present, demands = map(to_host, columns)
+            numbers, owned, sold = (
+                pairs.rows[present],
+                to_host(owned[pairs.place(present)]),
+                to_host(sums(sold, pairs.width)),
+            )
+        preferred = self._were_previous(Allocation(numbers, items), users)
+        return Program(
+            market, users, items, gains, held, preferred, numbers + self._first_user, demands - owned, owned, sold
+        )
+
+    def take(self, taken: np.ndarray) -> None:
+        """Hold the answer to the last program."""
+        self.held[self._places] = self.candidates.place(taken)
+
+    @profiled("check")
+    def check(self, duals: Duals, goal: Goal) -> bool:
+        """Say whether the pairs held are optimal at these duals. If not, some that violate the conditions join."""
+        if self.candidates.complete:
+            return True
+        can_leave = not goal.committed and goal.total < self._market.wanted
+        if not self._is_optimal(duals, 0.0, can_leave):
+            return False
+        if self._market.previous is None:
+            return True
+        # The tie-break is checked as a small gain for each previous pair, with its duals added to the others.
+        [values] = select(self.held, self.candidates.values)
+        largest = max(shards().max(_largest(values)), np.abs(duals.prices).max(), self.candidates.scale[0])
+        nudge = shards().max(_NUDGE * self.candidates.epsilon * float(largest))
+        return self._is_optimal(_nudged(duals, nudge), nudge, can_leave)
+
+    @profiled("check")
+    def widen(self, duals: Duals) -> bool:
+        """Add nearby pairs, since the last program had no allocation. Return false if all candidates are in."""
+        self._whole = not shards().any(len(others := nonzero(~self.active)))
+        if not self._whole:
+            self._activate(others, self._slack(duals, self.candidates.values, duals.outside))
+        return not self._whole
+
+    def list_helpful(self, duals: Duals, gain: int) -> bool:
+        """List some pairs that would have a surplus at these whole duals, if every pair had this gain.
+
+        Return whether there are any. A few users mostly suffice, so they are searched in growing samples.
+        """
+        pairs, xp = self.candidates, self._xp
+        charges = self._charges(duals.rents)
+        prices = pairs.place(duals.prices)
+        worths = self._net(full(prices, len(pairs.users), gain), charges)
+        user_duals = self._user_duals(worths, prices, duals.outside)
+
+        def helpful(users: Array, block: Array) -> Array:
+            surplus = charges.taken_off(users, (gain - prices)[None]) - user_duals[users, None]
+            return xp.where(surplus > 0.5, xp.where(block > -inf, full(block, 1, 0), block), -inf)
+
+        hopeful = nonzero(user_duals < (inf if charges.vary else gain - duals.prices[~pairs.closed].min(initial=inf)))
+        count = shards().sum(len(hopeful))
+        # An item is listed in proportion to the seats that it lacks.
+        seats = np.where(duals.prices < 0, np.minimum(self._market.least, self._market.seats), self._market.seats)
+        self._crowd = self._crowd or 2 * int(seats[duals.prices < gain].sum()) + 1
+        while True:
+            [users] = select(pairs.uniform(hopeful) * count <= self._crowd, hopeful)
+            is_everybody = count <= self._crowd
+            self._crowd = min(_GROWTH * self._crowd, pairs.total)
+            listed = self._extend(users, pairs.place(-np.log1p(seats)), 1.0, helpful)
+            pairs.cutoffs[users] = inf
+            if listed or is_everybody:
+                return listed > 0
+
+    def above(self, bar: float) -> "WorkingSet":
+        """Return a whole working set of the candidates whose value is greater, of which the same are held."""
+        above = WorkingSet(self.candidates.above(bar))
+        [held] = select(self.candidates.values >= above.candidates.market.floor, self.held)
+        above.held[: len(held)] = held
+        return above
+
+    def count(self) -> int:
+        """Say how many pairs are held, in all processes."""
+        return shards().sum(int(to_host(self.held.sum())))
+
+    def worst(self) -> float:
+        """Return the least value of a pair that is held, in all processes."""
+        [values] = select(self.held, self.candidates.values)
+        return -shards().max(-float(to_host(values.min())) if len(values) else -inf)
+
+    def allocation(self) -> Allocation:
+        pairs = self.candidates
+        users, items = map(to_host, select(self.held, pairs.users, pairs.items))
+        if not pairs.complete:
+            users, items = np.divmod(np.sort(users * pairs.width + items), pairs.width)
+        return Allocation(pairs.rows[users], items)
+
+    def all_prices(self, duals: Duals) -> np.ndarray:
+        """Return the duals' prices [M]. An item with no seats gets the least that nobody would pay."""
+        pairs = self.candidates
+        if not np.count_nonzero(closed := pairs.closed):
+            return duals.prices
+        charges = self._charges(duals.rents)
+        user_duals = self._user_duals(self._net(pairs.values, charges), pairs.place(duals.prices), 0.0)
+        return np.where(closed, pairs.bids(user_duals, charges.view, charges.of_pairs), duals.prices)
+
+    def _is_optimal(self, duals: Duals, bonus: float, can_leave: bool) -> bool:
+        """Check the pairs that are not active, with this `bonus` for each previous pair."""
+        pairs = self.candidates
+        to_buyers = self._charges(duals.rents, -1)
+        to_holders = self._charges(duals.rents, 1)
+        while True:
+            values = self._net(pairs.values, to_holders)
+            if bonus:
+                were = self._were_previous(Allocation(pairs.rows, to_host(pairs.items)), to_host(pairs.users))
+                values = values + pairs.place(bonus * were)
+            prices, _, user_duals = terms = self._duals(duals, values)
+            if not self._whole:
+                slack = self._slack(duals, values, duals.outside if can_leave else -inf, terms)
+                if shards().any(len(violations := select((slack < 0) & ~self.active, slack)[0])):
+                    # Pairs that are nearer to violating than the typical violation is large are likely to be next.
+                    self._activate(nonzero((slack < -shared_median(violations)) & ~self.active), slack)
+                    return False
+            if not self._list_again(prices, user_duals, to_buyers.view):
+                return True
+            if self._whole:
+                return False
+
+    def _charges(self, rents: tuple[tuple[int, Rents], ...], side: int = 0) -> Charges:
+        """Return what these rents charge, as buyers see their rounding if the side is -1, and as holders do if 1."""
+        if side:
+            rents = tuple(
+                (number, each._replace(duals=each.duals + side * self._error(each.duals))) for number, each in rents
+            )
+        return Charges(self.candidates, self._first_user, rents)
+
+    def _net(self, values: Array, charges: Charges) -> Array:
+        """Take the charges off the values [K] of the pairs that are held. With charges, all others are active."""
+        if not charges.rents:
+            return values
+        pairs, held = self.candidates, nonzero(self.held)
+        values = values + 0
+        values[held] -= charges.of_pairs(pairs.users[held], pairs.items[held])
+        return values
+
+    def _were_previous(self, pairs: Allocation, users: np.ndarray) -> np.ndarray:
+        """Say which pairs [K] were in the previous allocation. Their users are these places among `pairs.users`."""
+        if self._market.previous is None:
+            return np.zeros(len(users), bool)
+        return places_among(self._market.previous, Allocation(pairs.users[users], pairs.items)) >= 0
+
+    def _extend(self, users: Array, prices: Array, noise: Array, view: View | None) -> int:
+        """List more for these users. Return how many pairs are new, in all processes."""
+        pairs = self.candidates
+        pairs.extend(users, prices, noise, view=view)
+        new = full(self.held, len(pairs.users) - len(self.held), False)
+        self.held = self._xp.concatenate([self.held, new])
+        self.active = self._xp.concatenate([self.active, new | self._whole])
+        pairs.spare += 1 + pairs.spare // 4
+        self.__dict__.pop("_ordinary", None)
+        return shards().sum(len(new))
+
+    def _user_duals(self, values: Array, prices: Array, joining: float) -> Array:
+        """Return what each user [n] would give up for another item: the least surplus held, or with room `joining`."""
+        pairs = self.candidates
+        holders, items, values = select(self.held, pairs.users, pairs.items, values)
+        least = -maxima(holders, pairs.size, prices[items] - values)
+        return self._xp.where(sums(holders, pairs.size) < pairs.demands, least.clip(max=joining), least)
+
+    def _error(self, numbers: Array) -> Array:
+        """A bound on their rounding. It counts against the allocation if they are huge, and is otherwise forgiven."""
+        return abs(numbers) * (2 * (abs(numbers) > self._ordinary) - 1) * (4 * self.candidates.epsilon)
+
+    def _duals(self, duals: Duals, values: Array) -> tuple[Array, Array, Array]:
+        """The prices [M] to buyers and to holders, and the surplus [n] at which each user would take another item."""
+        pairs, errors = self.candidates, self._error(duals.prices)
+        prices, paid = pairs.place(duals.prices - errors), pairs.place(duals.prices + errors)
+        least = self._user_duals(values, paid, float(duals.outside))
+        return prices, paid, least - self._xp.asarray(self._error(least), dtype=least.dtype)
+
+    def _slack(self, duals: Duals, values: Array, leaving: float, terms: tuple[Array, ...] = ()) -> Array:
+        """How far each candidate [K] is from changing sides. A user would give up a surplus that is below `leaving`."""
+        pairs, held = self.candidates, nonzero(self.held)
+        prices, paid, user_duals = terms or self._duals(duals, values)
+        surplus, enjoyed = values - prices[pairs.items], values[held] - paid[pairs.items[held]]
+        surplus[held] = -inf
+        enjoyed -= self._error(enjoyed)
+        rivals, slack = maxima(pairs.users, pairs.size, surplus, leaving), user_duals[pairs.users] - surplus
+        slack[held] = enjoyed - rivals[pairs.users[held]]
+        return slack
+
+    @cached_property
+    def _ordinary(self) -> float:
+        """The largest number that is not huge beside the candidates' least value, or their typical difference."""
+        values, sizes = self.candidates.values, abs(self.candidates.values)
+        least = float(to_host(self._xp.where(sizes > 0, sizes, inf).min())) if len(values) else inf
+        gaps = abs(values[1:256] - values[:-1][:255])
+        return _RANGE * min(-shards().max(-least), shared_median(*select(gaps > 0, gaps)) or inf)
+
+    def _list_again(self, prices: Array, user_duals: Array, view: View | None = None) -> bool:
+        """Add candidates for the users who prefer an item that they have not listed. Returns whether there are any."""
+        pairs = self.candidates
+        if view is not None:
+            pairs.cutoffs[:] = inf
+        gains = user_duals[:0]
+        if len(users := nonzero(~(pairs.cutoffs_at(prices) <= user_duals))):
+            # Most prove to have no better item, which takes less finding out than a list.
+            pairs.extend(users, prices, view=view)
+            users, gains = select((gains := pairs.cutoffs[users] - user_duals[users]) > 0, users, gains)
+        is_listed = shards().any(len(users)) and self._list_for(users, gains, prices, view)
+        if view is not None:
+            # They hold only for these rents.
+            pairs.cutoffs[:] = inf
+        return is_listed
+
+    def _list_for(self, users: Array, gains: Array, prices: Array, view: View | None) -> bool:
+        """Add candidates for some of these users, who would gain so much by them. Return whether there are any."""
+        pairs = self.candidates
+        if len(users) > (most := 2 * len(pairs.users) // pairs.spare + pairs.width):
+            # One price that is far too low tempts everybody, and those who gain the most are enough to raise it.
+            users, gains = select(gains >= gains[self._xp.argsort(-gains)[most]], users, gains)
+        needed = (len(pairs.users) + len(users) * min(pairs.spare, pairs.width)) * candidate_bytes(prices.itemsize)
+        wide = to_host(abs(pairs.values).sum() > self._ordinary * len(pairs.values))
+        what = "Checking values that differ a millionfold and more, which takes long lists," if wide else "Clearing"
+        require_memory(needed, what, "Use -inf for the pairs that are ruled out, or split the market.", memory(prices))
+        return self._extend(users, prices, self._xp.nan_to_num(gains / 8, posinf=0), view) > 0
+
+    def _activate(self, places: Array, slack: Array) -> None:
+        """Add the least slack of the candidates in these places, about half as many as are in the working set.
+
+        Where a price is far out, most violations would pass with it. So each item adds only its share: the worst in
+        each of so many random groups of its buyers, and of its holders.
+        """
+        if not len(places):
+            return
+        pairs, xp, theirs = self.candidates, self._xp, full(self.held, self.candidates.size, False)
+        users, items = pairs.users[places], pairs.items[places]
+        present = (sums(sides := 2 * items + self.held[places], 2 * pairs.width) > 0).cumsum(0)
+        count, active = to_host(xp.stack([present[-1], self.active.sum()])).tolist()
+        share, draws = (active // 2 + pairs.width) // count + 1, pairs.uniform(users + items)
+        groups = (present[sides] - 1) * share + xp.asarray(draws * share, dtype=xp.int64) % share
+        chosen = _least(groups, count * share, slack[places] + pairs.least_noise * draws, places)
+        # A pair can change sides only together with the one that its user would swap for it.
+        theirs[pairs.users[chosen]] = self.active[chosen] = True
+        places = nonzero(theirs[pairs.users])
+        self.active[_least(2 * pairs.users[places] + self.held[places], 2 * pairs.size, slack[places], places)] = True
+
+
+def _largest(numbers: Array) -> float:
+    return float(to_host(abs(numbers).max())) if len(numbers) else 0.0
+
+
+def _nudged(duals: Duals, nudge: float) -> Duals:
+    """Return the duals plus this small multiple of their tie-break's."""
+    if duals.ties is None:
+        return duals
+    rents = dict(duals.rents)
+    for number, small in duals.ties.rents:
+        large = rents.get(number, Rents(small.keys, 0 * small.duals))
+        keys = np.union1d(large.keys, small.keys)
+        rents[number] = Rents(keys, large.at(keys) + nudge * small.at(keys))
+    outside = duals.outside + nudge * duals.ties.outside
+    return Duals(duals.prices + nudge * duals.ties.prices, outside, tuple(rents.items()))
+
+
+def _least(groups: Array, size: int, numbers: Array, places: Array) -> Array:
+    return select(~(-numbers < maxima(groups, size, -numbers)[groups]), places)[0]

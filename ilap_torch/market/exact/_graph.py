@@ -1,0 +1,78 @@
+"""A network, and the terms that this package uses.
+
+Each arc a = (u, v) has a whole cost c(a), a capacity and a flow. A node's *excess* is its supply, plus the flow in,
+minus the flow out; a negative one is a *deficit*. Each node has a *potential* p, which for an item is its price. The
+*reduced cost* of an arc is c(a) + p(v) - p(u), and the arc is *tight* if that is zero.
+
+The *residual graph* has each arc that is not full and, at the opposite cost, the reverse of each arc that has flow. A
+flow is a cheapest one if and only if no node has an excess and, for some potentials, no residual arc has a negative
+reduced cost.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Graph(NamedTuple):
+    """The arcs of node u are those from `starts[u]` up to `starts[u + 1]`.
+
+    The first `sources` nodes have no arcs in, and the last node is the root. No path or cycle has more arcs than the
+    `longest_path`.
+    """
+
+    starts: np.ndarray
+    heads: np.ndarray
+    capacities: np.ndarray
+    supplies: np.ndarray
+    sources: int
+    longest_path: int
+
+    @property
+    def tails(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.supplies)), np.diff(self.starts))
+
+    def reduced_costs(self, costs: np.ndarray, potentials: np.ndarray) -> np.ndarray:
+        reduced = potentials.take(self.heads)
+        reduced -= potentials.repeat(self.starts[1:] - self.starts[:-1])
+        reduced += costs
+        return reduced
+
+    def with_arcs(self, tails: np.ndarray, heads: np.ndarray, capacities: np.ndarray) -> tuple["Graph", np.ndarray]:
+        """Return a graph of the same nodes with these arcs, and the place among them of each of its own."""
+        order = np.argsort(tails, stable=True)
+        starts = np.append(0, np.bincount(tails, minlength=len(self.supplies)).cumsum())
+        graph = self._replace(
+            starts=starts,
+            heads=heads[order].astype(np.uint32),
+            capacities=capacities[order].astype(np.int32),
+        )
+        return graph, order
+
+    def part(self, arcs: np.ndarray, capacities: np.ndarray, flow: np.ndarray) -> "Graph":
+        """Return a graph of these ascending arcs, which may repeat, with the supplies that this flow in them meets."""
+        graph = self._replace(
+            starts=np.searchsorted(arcs, self.starts),
+            heads=self.heads[arcs],
+            capacities=capacities.astype(np.int32),
+            supplies=np.zeros_like(self.supplies),
+        )
+        return graph._replace(supplies=-graph.excess(flow))
+
+    def excess(self, flow: np.ndarray) -> np.ndarray:
+        """Return each node's excess under this flow."""
+        sent = np.diff(np.append(0, flow.cumsum())[self.starts])
+        received = np.bincount(self.heads, flow, len(self.supplies))
+        return (self.supplies + received - sent).astype(np.int32)
+
+
+class Method(NamedTuple):
+    """A way to find a cheapest flow, for whole costs whose sum along a path has at most so many `bits`.
+
+    `solve(graph, costs, flow, potentials)` moves any flow and potentials, in place, to a cheapest flow and potentials
+    that prove it. It returns false if there is no flow.
+    """
+
+    solve: Callable[[Graph, np.ndarray, np.ndarray, np.ndarray], bool]
+    bits: int
