@@ -57,3 +57,9 @@ def remove_top(heaps: Array, first: Whole, size: Whole) -> None:
     """Remove the least entry of the heap of this size that starts at `first`."""
     last = heaps[np.uint64(first + size - 1)]
     replace_top(heaps, first, size - 1, last["key"], last["arc"], last["node"])
+
+
+@njit(inline="always")
+def span(starts: Array, node: Whole) -> range:
+    """Return the places from this node's start up to the next."""
+    return range(np.uint64(starts[node]), np.uint64(starts[node + 1]))

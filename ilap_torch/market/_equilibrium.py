@@ -207,7 +207,8 @@ def equilibrium(
     require_room(market, values.nnz if isinstance(values, csr_array) else users * items, 8)
     try:
         cleared = clear(values, market, ties, solver=solver, which=which, device=device)
-        welfare = shards().fsum(worth(values, cleared.allocation).tolist())
+        worths = worth(values, cleared.allocation) if cleared.values is None else cleared.values
+        welfare = shards().fsum(worths.tolist())
     except (FloatingPointError, OverflowError):
         raise InputError("The values overflow: their sums and prices must be below 1e308. Scale them down.") from None
     return Equilibrium(*cleared.allocation, cleared.prices, welfare, (users, items), cleared.gap, cleared.supported)

@@ -14,7 +14,7 @@ from ilap_torch.market._conflicts import conflict
 from ilap_torch.market._working_set import WorkingSet
 from ilap_torch.market.back_ends import BackEnd, Duals, Goal, OutOfTime, Shortfall
 from ilap_torch.market.estimate import Candidates, Groups, estimate
-from ilap_torch.market.problem import AnyValues, Cleared, Device, Market
+from ilap_torch.market.problem import AnyValues, Cleared, Device, Market, gains_are_values
 
 # So many users' pairs show most rules that a back end cannot take, before any long work.
 _SAMPLE = 8
@@ -121,7 +121,9 @@ def clear_in_loop(
         # Exact prices jump about, so the next auction starts from their average.
         warm_start = (prices + warm_start) / 2
     is_supported = duals.supports and market.weights is None and not (market.change_cost or market.fair)
-    return Cleared(working_set.allocation(), prices, back_end.gap if is_proved else inf, is_supported, warm_start)
+    gap = back_end.gap if is_proved else inf
+    allocation, gains = working_set.allocation()
+    return Cleared(allocation, prices, gap, is_supported, warm_start, gains if gains_are_values(market) else None)
 
 
 def require_allocation(market: Market, back_end: BackEnd, device: Device) -> None:

@@ -37,6 +37,8 @@ _RANGE = 2.0**20
 _NUDGE = 256
 # The users who may help an allocation along are searched in samples that grow by this factor.
 _GROWTH = 4
+# So many values can be scanned in the time that a program takes for each of its pairs. No sample is smaller than that.
+_SCANS_IN_A_PAIR = 16
 
 
 class WorkingSet:
@@ -157,7 +159,8 @@ class WorkingSet:
         count = shards().sum(len(hopeful))
         # An item is listed in proportion to the seats that it lacks.
         seats = np.where(duals.prices < 0, np.minimum(self._market.least, self._market.seats), self._market.seats)
-        self._crowd = self._crowd or 2 * int(seats[duals.prices < gain].sum()) + 1
+        as_long_as_a_program = shards().sum(len(pairs.users)) * _SCANS_IN_A_PAIR // pairs.width
+        self._crowd = max(self._crowd or 2 * int(seats[duals.prices < gain].sum()) + 1, as_long_as_a_program)
         while True:
             [users] = select(pairs.uniform(hopeful) * count <= self._crowd, hopeful)
             is_everybody = count <= self._crowd
@@ -183,12 +186,13 @@ class WorkingSet:
         [values] = select(self.held, self.candidates.values)
         return -shards().max(-float(to_host(values.min())) if len(values) else -inf)
 
-    def allocation(self) -> Allocation:
+    def allocation(self) -> tuple[Allocation, np.ndarray]:
+        """Return the pairs that are held, and their gains in any order."""
         pairs = self.candidates
-        users, items = map(to_host, select(self.held, pairs.users, pairs.items))
+        users, items, gains = map(to_host, select(self.held, pairs.users, pairs.items, pairs.values))
         if not pairs.complete:
             users, items = np.divmod(np.sort(users * pairs.width + items), pairs.width)
-        return Allocation(pairs.rows[users], items)
+        return Allocation(pairs.rows[users], items), gains
 
     def all_prices(self, duals: Duals) -> np.ndarray:
         """Return the duals' prices [M]. An item with no seats gets the least that nobody would pay."""
@@ -251,9 +255,10 @@ class WorkingSet:
         new = full(self.held, len(pairs.users) - len(self.held), False)
         self.held = self._xp.concatenate([self.held, new])
         self.active = self._xp.concatenate([self.active, new | self._whole])
-        pairs.spare += 1 + pairs.spare // 4
         self.__dict__.pop("_ordinary", None)
-        return shards().sum(len(new))
+        if count := shards().sum(len(new)):
+            pairs.spare += 1 + pairs.spare // 4
+        return count
 
     def _user_duals(self, values: Array, prices: Array, joining: float) -> Array:
         """Return what each user [n] would give up for another item: the least surplus held, or with room `joining`."""

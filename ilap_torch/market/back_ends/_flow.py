@@ -33,7 +33,7 @@ class MinCostFlow(BackEnd):
             extreme_potentials(graph, costs, flow, potentials, goal.prices, priced, earlier[priced - watched.start])
 
         method = self._method if goal.aim == "gain" else AUCTION
-        guess = network.potentials_of(start)
+        guess = network.potentials_of(start) if start.outside or np.count_nonzero(start.prices) else None
         optimum = cheapest_flow(graph, network.costs, flow, method, guess, settle, network.balanced, watched)
         if optimum is None:
             return None

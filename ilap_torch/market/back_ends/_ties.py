@@ -65,6 +65,7 @@ class _Face:
         network = self._network
         program, graph = network.program, network.graph
         users = np.flatnonzero(network.nodes[: len(program.demands)] >= 0)
+        users = users[network.nodes[users].argsort()]
         nodes = network.nodes[users]
         own = graph.starts[nodes + 1] - 1
         most = program.owned[users] + network.trees.high[users]
@@ -77,13 +78,16 @@ class _Face:
         # The number of pairs stays as it is, so the last arc is left out, and the costs may be centred on zero.
         arcs = self._tight()
         arcs = arcs[: np.searchsorted(arcs, len(network.flow) - 1)]
-        is_split = (places_in(arcs, own) >= 0) & (graph.capacities[own] > 0)
-        own, most = own[is_split], most[is_split]
-        pieces = np.sort(np.append(arcs, own.repeat(graph.capacities[own] - 1)), stable=True)
+        positions = places_in(arcs, own)
+        is_split = (positions >= 0) & (graph.capacities[own] > 0)
+        own, most, positions = own[is_split], most[is_split], positions[is_split]
+        copies = np.ones(len(arcs), np.int64)
+        copies[positions] = graph.capacities[own]
+        pieces = arcs.repeat(copies)
         capacities = graph.capacities[pieces]
         flow = network.flow[pieces]
         costs = np.zeros(len(pieces))
-        firsts = np.searchsorted(pieces, own)
+        firsts = copies.cumsum()[positions] - copies[positions]
         owners, places = spans(firsts, firsts + graph.capacities[own])
         steps = places - firsts[owners]
         capacities[places] = 1

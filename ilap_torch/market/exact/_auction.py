@@ -12,8 +12,6 @@ Papers:
     Bertsekas, Distributed relaxation methods for linear network flow problems, 1986.
     Bertsekas and Castanon, The auction algorithm for the transportation problem, 1989.
     Goldberg and Tarjan, Finding minimum-cost circulations by successive approximation, 1990.
-
-Indices are unsigned, which spares the test for a negative one.
 """
 
 from typing import Any
@@ -22,7 +20,7 @@ import numpy as np
 from numba import njit
 
 from ilap_torch.core.compiling import compiled
-from ilap_torch.core.heaps import ENTRY, add, remove_top, replace_top
+from ilap_torch.core.heaps import ENTRY, add, remove_top, replace_top, span
 
 Array = np.ndarray
 # NumPy's and Python's whole numbers mix freely here.
@@ -32,11 +30,6 @@ Whole = Any
 _FAR = 2**62
 # Potentials rise so far only if there is no flow, and must stop before they overflow.
 _HIGHEST = 2**60
-
-
-@njit(inline="always")
-def _arcs_of(starts: Array, node: Whole) -> range:
-    return range(np.uint64(starts[node]), np.uint64(starts[node + 1]))
 
 
 @compiled("(i8[::1], u4[::1], i8)")
@@ -66,7 +59,7 @@ def drop_margins(
     An item that has seats left then costs nothing again, and the next auction need not try to sell it out.
     """
     for node in range(len(potentials) - 1, sources - 1, -1):
-        for arc in _arcs_of(starts, node):
+        for arc in span(starts, node):
             if flow[arc] < capacities[arc]:
                 potentials[node] = min(potentials[node], costs[arc] * scale + potentials[heads[arc]])
 
@@ -80,17 +73,17 @@ def _open(network: tuple[Any, ...], state: tuple[Array, ...], epsilon: int) -> N
         if node < sources:
             best = _FAR
             worst = -_HIGHEST
-            for arc in _arcs_of(starts, node):
+            for arc in span(starts, node):
                 key = costs[arc] * scale + potentials[heads[arc]]
                 best = min(best, max(key, _FAR if flow[arc] == capacities[arc] else -_FAR))
                 worst = max(worst, key)
             if worst > -_HIGHEST:
                 potentials[node] = min(best, worst) + epsilon
         else:
-            for arc in _arcs_of(starts, node):
+            for arc in span(starts, node):
                 if costs[arc] * scale + potentials[heads[arc]] + epsilon < potentials[node]:
                     flow[arc] = capacities[arc]
-        for arc in _arcs_of(starts, node):
+        for arc in span(starts, node):
             if not flow[arc]:
                 continue
             head = heads[arc]
@@ -103,7 +96,7 @@ def _open(network: tuple[Any, ...], state: tuple[Array, ...], epsilon: int) -> N
             add(heaps, firsts[head], sizes[head], key, ~np.int64(arc), node)
             sizes[head] += 1
     for node in range(sources, len(excess)):
-        for arc in _arcs_of(starts, node):
+        for arc in span(starts, node):
             if flow[arc] < capacities[arc]:
                 key = costs[arc] * scale + potentials[heads[arc]]
                 add(heaps, firsts[node], sizes[node], key, arc, heads[arc])
@@ -123,7 +116,7 @@ def _discharge(network: tuple[Any, ...], state: tuple[Array, ...], epsilon: int,
         """Send a source's excess along its best arc. Return the node that gets it, and the amount."""
         best = second = _FAR
         chosen = np.int64(0)
-        for arc in _arcs_of(starts, node):
+        for arc in span(starts, node):
             key = costs[arc] * scale + potentials[heads[arc]]
             key = max(key, _FAR if flow[arc] == capacities[arc] else -_FAR)
             second = min(second, max(best, key))

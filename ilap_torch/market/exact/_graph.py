@@ -14,6 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ilap_torch.core.compiling import compiled
+from ilap_torch.core.heaps import span
+
+Array = np.ndarray
+
 
 class Graph(NamedTuple):
     """The arcs of node u are those from `starts[u]` up to `starts[u + 1]`.
@@ -34,10 +39,7 @@ class Graph(NamedTuple):
         return np.repeat(np.arange(len(self.supplies)), np.diff(self.starts))
 
     def reduced_costs(self, costs: np.ndarray, potentials: np.ndarray) -> np.ndarray:
-        reduced = potentials.take(self.heads)
-        reduced -= potentials.repeat(self.starts[1:] - self.starts[:-1])
-        reduced += costs
-        return reduced
+        return _reduced_costs(self.starts, self.heads, costs, potentials)
 
     def with_arcs(self, tails: np.ndarray, heads: np.ndarray, capacities: np.ndarray) -> tuple["Graph", np.ndarray]:
         """Return a graph of the same nodes with these arcs, and the place among them of each of its own."""
@@ -62,9 +64,7 @@ class Graph(NamedTuple):
 
     def excess(self, flow: np.ndarray) -> np.ndarray:
         """Return each node's excess under this flow."""
-        sent = np.diff(np.append(0, flow.cumsum())[self.starts])
-        received = np.bincount(self.heads, flow, len(self.supplies))
-        return (self.supplies + received - sent).astype(np.int32)
+        return _excess(self.starts, self.heads, self.supplies, flow)
 
 
 class Method(NamedTuple):
@@ -76,3 +76,22 @@ class Method(NamedTuple):
 
     solve: Callable[[Graph, np.ndarray, np.ndarray, np.ndarray], bool]
     bits: int
+
+
+@compiled("(i8[::1], u4[::1], i8[::1], i8[::1])")
+def _reduced_costs(starts: Array, heads: Array, costs: Array, potentials: Array) -> Array:
+    reduced = np.empty_like(costs)
+    for node, potential in enumerate(potentials):
+        for arc in span(starts, node):
+            reduced[arc] = costs[arc] + potentials[heads[arc]] - potential
+    return reduced
+
+
+@compiled("(i8[::1], u4[::1], i4[::1], i4[::1])")
+def _excess(starts: Array, heads: Array, supplies: Array, flow: Array) -> Array:
+    excess = supplies.copy()
+    for node in range(len(supplies)):
+        for arc in span(starts, node):
+            excess[node] -= flow[arc]
+            excess[heads[arc]] += flow[arc]
+    return excess

@@ -6,7 +6,7 @@ import numpy as np
 from numba import njit
 
 from ilap_torch.core.compiling import compiled
-from ilap_torch.core.heaps import ENTRY, add, remove_top
+from ilap_torch.core.heaps import ENTRY, add, remove_top, span
 
 Array = np.ndarray
 # NumPy's and Python's whole numbers mix freely here.
@@ -14,12 +14,6 @@ Whole = Any
 
 # This is beyond every cost, potential and distance.
 FAR = 2**62
-
-
-@njit(inline="always")
-def _span(starts: Array, node: Whole) -> range:
-    """Unsigned indices spare the test for a negative one."""
-    return range(np.uint64(starts[node]), np.uint64(starts[node + 1]))
 
 
 @compiled("(i8[::1], u4[::1], i4[::1], i8, i8[::1], i4[::1], i8[::1])")
@@ -34,7 +28,7 @@ def fit_sources(
     for node in range(sources):
         used = -FAR
         unused = FAR
-        for arc in _span(starts, node):
+        for arc in span(starts, node):
             key = costs[arc] + potentials[heads[arc]]
             used = max(used, min(key, FAR if flow[arc] else -FAR))
             unused = min(unused, max(key, FAR if flow[arc] == capacities[arc] else -FAR))
@@ -53,7 +47,7 @@ def _arcs_by_head(starts: Array, heads: Array, capacities: Array, flow: Array, w
     found = np.empty((count + 1, 2), np.uint32)
     place = np.uint64(0)
     for tail in range(len(starts) - 1):
-        for arc in _span(starts, tail):
+        for arc in span(starts, tail):
             # Each is written and then kept by the count, since a branch here could not be predicted.
             found[place, 0] = arc
             found[place, 1] = tail
@@ -158,7 +152,7 @@ def shortest_paths(
 
         changes = 0
         base = distances[node] + slack - sign * potentials[node]
-        for arc in _span(starts, node):
+        for arc in span(starts, node):
             head = heads[arc]
             distance = base + sign * (costs[arc] * scale + potentials[head])
             if (distance < distances[head]) & (flow[arc] != capacities[arc] * (not backward)):
@@ -166,7 +160,7 @@ def shortest_paths(
                 parents[head] = node
                 changed[changes] = head
                 changes += 1
-        for place in _span(firsts, node):
+        for place in span(firsts, node):
             tail = entries[place, 1]
             distance = base + sign * (potentials[tail] - costs[entries[place, 0]] * scale)
             if distance < distances[tail]:

@@ -31,7 +31,8 @@ class Cleared(NamedTuple):
     """An optimal allocation, and its equilibrium `prices` [M].
 
     Under rules, the optimum may be better by the share `gap`, and the prices may not have `supported` the allocation.
-    A similar market is best cleared from the `warm_start` [M].
+    A similar market is best cleared from the `warm_start` [M]. A solver that has the allocated pairs' `values` [K] at
+    hand gives them, in any order.
     """
 
     allocation: Allocation
@@ -39,6 +40,7 @@ class Cleared(NamedTuple):
     gap: float = 0.0
     supported: bool = True
     warm_start: np.ndarray | None = None
+    values: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
