@@ -34,7 +34,7 @@ def require_consistent(market: Market) -> None:
 
 def conflict(market: Market, shortfall: "Shortfall") -> InputError:
     """Put a shortfall in words. All processes must call this together."""
-    if not market.rules and market.sizes is None:
+    if shortfall.proofs and not market.rules:
         return _of_minimums(market, shortfall.proofs[0].prices < 0, shortfall.loads)
     rules = market.all_rules()
     needs: dict[str, None] = {}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ilap_torch.data.tables import Account
-from ilap_torch.market import AnyValues, Market, Offer
+from ilap_torch.market import MOST_SEATS, AnyValues, Market, Offer
 from ilap_torch.report import _rules
 from ilap_torch.report._html import write_page
 
@@ -86,6 +86,7 @@ class Round:
             account=account,
             columns=_cut(list(account.roles.items())),
             number=_number,
+            out_of=_out_of,
         )
 
     def _item_rows(self, loads: np.ndarray) -> list[dict[str, Any]]:
@@ -114,6 +115,10 @@ class Round:
 
 def _cut(rows: Any) -> Any:
     return rows if len(rows) <= _MOST_ROWS else rows[:_SAMPLE_ROWS]
+
+
+def _out_of(seats: int) -> str:
+    return f" of {_number(seats)}" if seats < MOST_SEATS else " (no limit)"
 
 
 def _number(value: float) -> str:

@@ -23,6 +23,7 @@ SECTIONS = {
     "kinds": kinds.against_peers,
     "rules": rules.markets,
     "presets": rounds.presets,
+    "scipy": rounds.scipy_in_a_large_market,
     "scaling": rounds.scaling,
     "demands": rounds.demands,
     "events": live.events,

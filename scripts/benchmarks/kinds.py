@@ -1,6 +1,7 @@
-"""`solve_market` from cold on the kinds of market that organisers have, beside OR-Tools and POT. One thread each."""
+"""`solve_market` from cold on the kinds of market that organisers have, beside its peers. Each gets one thread."""
 
 from collections.abc import Callable
+from functools import partial
 from time import process_time
 
 import numpy as np
@@ -9,13 +10,19 @@ from scipy.sparse import csr_array
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import Bench
-from benchmarks.solvers import or_tools, pot
+from benchmarks.peers import PEERS, Solve
 from ilap_torch import solve_market
 from ilap_torch.core.seeding import stream
-from ilap_torch.market import Market
+from ilap_torch.market import Market, Positions, build_market
 
 Case = tuple[np.ndarray | csr_array, Market]
-_RUNS, _SECONDS = 7, 3
+# A solver is timed so many times, or until it has taken so many seconds.
+_RUNS = 15
+_SECONDS = 3
+
+
+def _market(users: int, items: int, seats: int, demand: int, **terms) -> Market:
+    return build_market(Positions("user", range(users)), Positions("item", range(items)), seats, demand, **terms)
 
 
 def _listed(rng: np.random.Generator, items: int, worth: np.ndarray, seats: int, demand: int = 1, **terms) -> Case:
@@ -25,7 +32,7 @@ def _listed(rng: np.random.Generator, items: int, worth: np.ndarray, seats: int,
     chosen = [rng.choice(items, length, replace=False, p=popularity / popularity.sum()) for _ in range(users)]
     values = csr_array((worth.ravel().astype(float), np.ravel(chosen), length * np.arange(users + 1)), (users, items))
     values.sort_indices()
-    return values, Market.checked(users, items, seats, demand, None, **terms)
+    return values, _market(users, items, seats, demand, **terms)
 
 
 def ranked(rng: np.random.Generator, users: int, items: int, length: int, seats: int, **terms) -> Case:
@@ -33,7 +40,7 @@ def ranked(rng: np.random.Generator, users: int, items: int, length: int, seats:
 
 
 def _full(values: np.ndarray, seats: int) -> Case:
-    return values, Market.checked(*values.shape, seats, 1, None)
+    return values, _market(*values.shape, seats, 1)
 
 
 KINDS: dict[str, Callable[[np.random.Generator], Case]] = {
@@ -54,12 +61,13 @@ KINDS: dict[str, Callable[[np.random.Generator], Case]] = {
 }
 
 
-def _timed(solve: Callable[..., float], *case: object) -> tuple[float, float]:
-    """The welfare, and the median processor seconds after a first run."""
-    welfare, seconds = solve(*case), []
+def _timed(solve: Solve) -> tuple[float, float]:
+    """Return the welfare, and the median processor seconds after a first run."""
+    welfare = solve()
+    seconds: list[float] = []
     while len(seconds) < _RUNS and sum(seconds) < _SECONDS:
         started = process_time()
-        solve(*case)
+        solve()
         seconds.append(process_time() - started)
     return welfare, float(np.median(seconds))
 
@@ -68,20 +76,27 @@ def _ours(values: np.ndarray | csr_array, market: Market) -> float:
     return solve_market(values, market.capacities, market.demands, minimums=market.minimums, fill=market.fill).welfare
 
 
+def _against_the_quickest(name: str, values: np.ndarray | csr_array, market: Market) -> float:
+    """Print every solver's time, and return ours over the quickest peer's."""
+    welfare, ours = _timed(partial(_ours, values, market))
+    times = {}
+    for peer, prepare in PEERS.items():
+        if solve := prepare(values, market):
+            theirs, times[peer] = _timed(solve)
+            if abs(theirs - welfare) > 1e-6 * welfare:
+                raise RuntimeError(f"{name}: {peer} finds {theirs} and we find {welfare}.")
+    figures = "; ".join(f"{each} {1000 * seconds:,.1f} ms" for each, seconds in ({"ours": ours} | times).items())
+    print("{}, {:,} x {:,}: {}".format(name, *values.shape, figures), flush=True)
+    return ours / min(times.values())
+
+
 def against_peers(bench: Bench) -> None:
-    ratios, threads = [], torch.get_num_threads()
+    ratios = []
+    threads = torch.get_num_threads()
     torch.set_num_threads(1)
     with threadpool_limits(1):
         for name, make in KINDS.items():
-            values, market = make(stream(0, 0, name))
-            # POT takes a full table, in which a user may be given an item twice.
-            solvers = {"ours": _ours, "OR-Tools": or_tools} | ({"POT": pot} if isinstance(values, np.ndarray) else {})
-            results = {each: _timed(solve, values, market) for each, solve in solvers.items()}
-            if np.ptp([welfare for welfare, _ in results.values()]) > 1e-6 * results["ours"][0]:
-                raise RuntimeError(f"{name}: the optima differ: {results}")
-            times = "; ".join(f"{each} {1000 * seconds:,.1f} ms" for each, (_, seconds) in results.items())
-            print("{}, {:,} x {:,}: {}".format(name, *values.shape, times), flush=True)
-            ratios.append(results["ours"][1] / results["OR-Tools"][1])
-            bench.record(f"{name}: our time against OR-Tools", ratios[-1], at_most=1)
+            ratios.append(_against_the_quickest(name, *make(stream(0, 0, name))))
+            bench.record(f"{name}: our time against the quickest peer's", ratios[-1], at_most=1)
     torch.set_num_threads(threads)
-    bench.record("geometric mean of our time against OR-Tools", np.exp(np.log(ratios).mean()), at_most=0.3)
+    bench.record("geometric mean of our time against the quickest peer's", np.exp(np.log(ratios).mean()), at_most=0.35)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from benchmarks.harness import Bench, isolated
-from ilap_torch import LowRank, Provider, solve_market
+from ilap_torch import Limit, LowRank, Provider, solve_market
 from ilap_torch.core.memory import peak_host_memory
 from ilap_torch.core.seeding import stream
 from ilap_torch.core.shards import shards
@@ -57,10 +57,21 @@ class World:
             self.rate(np.arange(self.own.start, self.own.stop), self.rng.integers(items, size=len(self.own)))
 
     def constrain(self, kind: str) -> None:
-        """With seats to spare, so that minimums bind. They are half the capacity of every other item."""
+        """With seats to spare, so that minimums bind. They are half the capacity of every other item.
+
+        A group of five items may give out 70% of its seats.
+        """
         self.capacities = self.capacities * 3 // 2
         minimums = self.capacities // 2 * (np.arange(len(self.capacities)) % 2)
-        self.terms = {"plain": {}, "minimums": {"minimums": minimums}, "no repeats": {"repeats": False}}[kind]
+        groups = np.arange(len(self.capacities)) // 5
+        caps = dict(enumerate((np.bincount(groups, self.capacities) * 0.7).astype(int).tolist()))
+        self.terms = {
+            "plain": {},
+            "minimums": {"minimums": minimums},
+            "no repeats": {"repeats": False},
+            "caps on groups": {"limits": [Limit(items=groups, at_most=caps)]},
+            "weights": {"weights": 1 + np.arange(len(self.own)) % 3},
+        }[kind]
 
     def rate(self, users: np.ndarray, items: np.ndarray) -> None:
         self.means = worth(self.truth, Allocation(users - self.own.start, items))
@@ -117,7 +128,7 @@ def _constrained(algorithm: str, kind: str) -> tuple[float, float, float, int]:
 
 def _against_pot() -> float:
     # Imported here, so that the peers' libraries count toward no round's memory.
-    from benchmarks.solvers import pot
+    from benchmarks.peers import pot
 
     users, items, rng = 50_000, 1000, stream(1, 0, "large")
     truth = Synthetic(users, items, _RANK).truth(_RANK, rng).means
@@ -125,9 +136,12 @@ def _against_pot() -> float:
     assert isinstance(truth, LowRank)
     started = perf_counter()
     ours = solve_market(truth, market.capacities, device="cpu").welfare
-    between = perf_counter()
-    theirs = pot(values, market)
-    seconds = between - started, perf_counter() - between
+    our_seconds = perf_counter() - started
+    solve = pot(values, market)
+    assert solve is not None
+    started = perf_counter()
+    theirs = solve()
+    seconds = our_seconds, perf_counter() - started
     if abs(ours - theirs) > 1e-9 * ours:
         raise RuntimeError(f"POT finds {theirs} and we find {ours}.")
     print("50,000 x 1,000 from cold: solve_market {:.2f} s, POT {:.1f} s".format(*seconds), flush=True)
@@ -146,7 +160,8 @@ def markets(bench: Bench) -> None:
 
 def constraints(bench: Bench) -> None:
     for algorithm in ("bayes", "cx_ilap"):
-        figures = {kind: isolated(_constrained, algorithm, kind) for kind in ("plain", "minimums", "no repeats")}
+        kinds = "plain", "minimums", "no repeats", "caps on groups", "weights"
+        figures = {kind: isolated(_constrained, algorithm, kind) for kind in kinds}
         for kind, each in figures.items():
             label = f"200,000 x 1,000 {algorithm}, {kind}"
             print("{:<40} first {:.1f} s, later {:.1f} s, {:.2f} GiB, {} subsidised".format(label, *each), flush=True)

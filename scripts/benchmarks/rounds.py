@@ -114,6 +114,12 @@ def presets(bench: Bench) -> None:
             bench.record(f"{label}: the default against preset=fast", default.seconds / fast.seconds, at_most=2)
 
 
+def scipy_in_a_large_market(bench: Bench) -> None:
+    market = "dataset.users=2000000", "dataset.items=1000", "instances=1", "rounds=2", "warm_start=0.01", "preset=fast"
+    flow, scipy = (run(bench, f"2,000,000 x 1,000 {name}", *market, f"solver={name}") for name in ("flow", "scipy"))
+    bench.record("2,000,000 x 1,000: a round under scipy against flow", scipy.seconds / flow.seconds, at_most=2)
+
+
 def demands(bench: Bench) -> None:
     for algorithm in ("cx_ilap", "lr_ilap"):
         chosen = [*on_matrix(bench.movielens()), f"algorithm={algorithm}", "rounds=100", *_SHORTCUTS]

@@ -271,3 +271,10 @@ def test_ranked_choices_place_as_many_as_can_be_placed_unless_told_not_to(ilap):
 def test_a_column_of_minimums_beside_the_capacities_is_kept(ilap, clubs, flags, in_chess):
     form = "student,1st choice,2nd choice\n" + "".join(f"{name},Art,Chess\n" for name in ("ann", "bo", "cy", "dee"))
     assert placed(ilap, form, clubs, *flags).count("Chess") == in_chess
+
+
+def test_the_page_gives_no_number_for_seats_that_have_no_limit(ilap):
+    write(values=VALUES, seats="item,capacity\nart,1\nlaw,unlimited\n")
+    ilap("solve", "values", "--capacities", "seats", "--report", "page.html")
+    assert [row[1] for row in Page("page.html")["items"]] == ["1 of 1", "1 (no limit)"]
+    assert "Seats taken: <b>2 (no limit)</b>" in Path("page.html").read_text()

@@ -10,6 +10,7 @@ import pytest
 import torch
 import yaml
 
+from ilap_torch import Limit, solve_market
 from ilap_torch.learning import Precision
 from ilap_torch.market import Allocation, Cleared, Market, clear, require_feasible
 from ilap_torch.market.back_ends import FLOW
@@ -184,6 +185,30 @@ def test_minimums_fill_and_exclusions_stay_on_their_device(monkeypatch):
     assert cleared.prices == pytest.approx(clear(Dense(values), market, rng).prices, abs=1e-4)
     assert len(cleared.allocation.users) == 75 and cleared.prices.min() < 0
     assert (spy.waits, torch.float64 in spy.dtypes) == (0, False)
+    assert missing_on("CUDA", spy) == missing_on("MPS", spy) == set()
+
+
+@pytest.mark.parametrize(
+    "rules",
+    [
+        {"limits": [Limit(items=np.arange(12) // 3, at_most=15)], "weights": 1 + np.arange(80) % 3},
+        {"limits": [Limit("each", np.arange(12) % 2, at_most=1)], "pinned": ([0], [1])},
+        {"previous": (np.arange(80), np.arange(80) % 12), "change_cost": 0.25},
+        {"fair": True},
+    ],
+    ids=lambda rules: "+".join(rules),
+)
+def test_rules_are_cleared_on_the_device(monkeypatch, rules):
+    streamed(monkeypatch, block=400, spare=2)
+    rng = np.random.default_rng(0)
+    values = torch.tensor(rng.normal(size=(80, 12)), dtype=torch.float32)
+    market = built(80, 12, 9, 2, **rules)
+    with DeviceSpy() as spy:
+        cleared = clear(Dense(values.to("meta")), market, rng)
+    on_the_host = solve_market(values, 9, 2, **rules)
+    assert cleared.allocation.items.tolist() == on_the_host.items.tolist()
+    assert cleared.prices == pytest.approx(on_the_host.prices, abs=1e-4)
+    assert len(spy.used) > 20 and torch.float64 not in spy.dtypes
     assert missing_on("CUDA", spy) == missing_on("MPS", spy) == set()
 
 

@@ -4,10 +4,14 @@ import numpy as np
 import pytest
 import torch
 
+from ilap_torch import Limit
 from ilap_torch.market import Market, clear
 from ilap_torch.market._working_set import WorkingSet
-from ilap_torch.market.estimate import Candidates, EntropicDual
+from ilap_torch.market.back_ends import FLOW
+from ilap_torch.market.estimate import Candidates, EntropicDual, Groups
 from ilap_torch.market.estimate._shortlist import shortlist
+from tests.market.test_rules import relaxation
+from tests.support import built, streamed
 
 KINDS = [np.array, torch.tensor]
 
@@ -123,3 +127,31 @@ def test_one_price_far_too_low_lengthens_only_the_lists_of_those_who_gain_most()
     lengthened = np.unique(pairs.users[before:])
     assert len(pairs.users) < 4 * before
     assert set(gains.argsort()[-100:]) <= set(pairs.users[pairs.items == 0]) and len(lengthened) < 1000
+
+
+def test_a_groups_cap_is_shared_out_at_one_price():
+    """At a common price of 2 the loads 10 - p, 8 - 2 p and at most 3 add up to the cap."""
+    market = built(1, 4, 9, limits=[Limit(items=["a", "a", "a", None], at_most=15)])
+    bounds = np.array([[0, 0, 0, 0], [9, 9, 3, 9.0]])
+    tightened = Groups.of(market).tightened(bounds, np.array([10.0, 8, 20, 20]), np.array([1.0, 2, 1, 1]))
+    assert tightened[1] == pytest.approx([8, 4, 3, 9])
+
+
+@pytest.mark.parametrize("rule", ["caps", "weights"])
+@pytest.mark.parametrize("warm", [False, True])
+def test_under_rules_the_estimate_settles_most_pairs(rule, warm, monkeypatch):
+    streamed(monkeypatch, block=2**14, spare=10)
+    rng = np.random.default_rng(0)
+    values = rng.random((1500, 5)) @ rng.random((5, 20))
+    rules = {
+        "caps": {"limits": [Limit(items=list("aaaaabbbbb") + [None] * 10, at_most=250)]},
+        "weights": {"weights": rng.integers(1, 4, 1500)},
+    }[rule]
+    market = built(1500, 20, 70, **rules)
+    start = clear(values + rng.random(values.shape) / 50, market, rng).warm_start if warm else None
+    sizes, solve = [], FLOW.solve
+    monkeypatch.setattr(FLOW, "solve", lambda program, *more: sizes.append(len(program.items)) or solve(program, *more))
+    allocation = clear(values, market, rng, start).allocation
+    gains = values * rules.get("weights", np.ones(1500))[:, None]
+    assert gains[allocation].sum() == pytest.approx(relaxation(values, 70, 1, rules), rel=1e-9)
+    assert max(sizes) < 1500

@@ -71,7 +71,7 @@ def judged(chosen, values, capacities, demands, rules):
     values = np.where(np.isnan(values), rules.get("unlisted", -np.inf), values)
     users, items = values.shape
     loads, least = np.einsum("aui,u->ai", chosen, rules.get("sizes", np.ones(users))), rules.get("minimums", 0)
-    fine = ((loads <= capacities) & ((loads >= least) | (loads == 0) & rules.get("closable", False))).all(1)
+    fine = ((loads <= capacities) & ((loads >= least) | ~chosen.any(1) & rules.get("closable", False))).all(1)
     fine &= (chosen.sum(2) <= demands).all(1) & ~(chosen & np.isinf(values)).any((1, 2))
     for limit in rules.get("limits", []):
         counts = groups_of(limit.users, users) * 1.0 @ chosen @ groups_of(limit.items, items).T

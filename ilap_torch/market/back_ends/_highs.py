@@ -42,10 +42,7 @@ class Reply(NamedTuple):
 
 def call(function: str, seconds: float, options: dict[str, Any], **arguments: Any) -> Reply:
     """Call `scipy.optimize`'s "milp" or "linprog" with this time limit."""
-    try:
-        worker = _idle.pop()
-    except IndexError:
-        worker = _Worker()
+    worker = _free_worker()
     try:
         reply = worker.ask((function, arguments | {"options": options | {"time_limit": seconds}}), seconds)
     except BaseException:
@@ -87,6 +84,9 @@ class _Worker:
                 break
         return Reply(*reply.result()) if reply.done() else Reply(ABANDONED)
 
+    def is_alive(self) -> bool:
+        return self._process.poll() is None
+
     def end(self) -> None:
         self._process.kill()
         self._process.wait()
@@ -109,6 +109,15 @@ class _Worker:
 
 
 _idle: deque[_Worker] = deque()
+
+
+def _free_worker() -> _Worker:
+    """Return an idle process that is still alive, or else a new one."""
+    with suppress(IndexError):
+        while not (worker := _idle.pop()).is_alive():
+            worker.end()
+        return worker
+    return _Worker()
 
 
 @atexit.register
