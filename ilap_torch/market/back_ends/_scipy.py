@@ -12,7 +12,7 @@ from ilap_torch.market.exact import Auction, Graph, Method, certify
 Array = np.ndarray
 
 # SciPy is given at most so many arcs at once.
-_MOST_ARCS = 2**13
+_MOST_ARCS = 2**12
 # After an auction, an arc is undecided if it is within so many epsilons of being tight.
 _MARGIN = 8
 # An assignment has a column for each seat. Beyond this many entries for each pair, its bidding can take very long.
@@ -49,25 +49,18 @@ def _scipy_flow(graph: Graph, costs: Array, flow: Array, potentials: Array) -> b
 
 
 def _with_auctions(graph: Graph, costs: Array, flow: Array, potentials: Array) -> bool:
-    """Run finer auctions until few users are undecided, and let HiGHS decide those.
+    """Run finer auctions until few users are undecided, and let SciPy decide those.
 
     Where very many users tie, they never are few, and the auctions finish the work.
     """
     auction = Auction(graph, costs, flow, potentials)
-    tails = graph.tails
     before = len(costs) + 1
     while auction.run():
         potentials[:] = auction.rounded_potentials()
         reduced = auction.reduced_costs()
-        is_near = np.abs(reduced) <= _MARGIN * auction.epsilon
-        has_choice = np.bincount(tails[is_near], minlength=len(potentials)) > 1
-        has_choice[graph.sources :] = True
-        arcs = np.flatnonzero(is_near & has_choice[tails])
+        arcs = _undecided(graph, flow, np.abs(reduced) <= _MARGIN * auction.epsilon)
         if 0 < len(arcs) <= _MOST_ARCS:
-            part = graph.part(arcs, graph.capacities[arcs], flow[arcs])
-            found = _simplex(part, tails[arcs], reduced[arcs] / auction.scale + _noise(part))
-            if found is not None and not part.excess(found).any():
-                flow[arcs] = found
+            _decide(graph, arcs, reduced / auction.scale, flow)
             if certify(graph, costs, flow, potentials):
                 return True
         elif len(arcs) >= before:
@@ -77,6 +70,32 @@ def _with_auctions(graph: Graph, costs: Array, flow: Array, potentials: Array) -
             return auction.finish(potentials)
         auction.refine()
     return False
+
+
+def _undecided(graph: Graph, flow: Array, is_near: Array) -> Array:
+    """Return the arcs that are near to tight, but for those of the users who could move no flow among them."""
+    tails = graph.tails
+    has_choice = np.bincount(tails[is_near], minlength=len(graph.supplies)) > 1
+    has_choice &= np.bincount(tails[is_near & (flow > 0)], minlength=len(graph.supplies)) > 0
+    has_choice[graph.sources :] = True
+    return np.flatnonzero(is_near & has_choice[tails])
+
+
+def _decide(graph: Graph, arcs: Array, reduced: Array, flow: Array) -> None:
+    """Move the flow in these arcs, in place, to the cheapest at these reduced costs."""
+    # An assignment also needs each of its users' and items' own arc, which is the node's last.
+    nodes = np.append(graph.tails[arcs], np.arange(graph.sources, len(graph.supplies) - 1))
+    with_own = np.union1d(arcs, graph.starts[nodes + 1] - 1)
+    part = graph.part(with_own, graph.capacities[with_own], flow[with_own]).without_idle_sources()
+    method = _assignment
+    if _is_assignment(part):
+        arcs = with_own
+    else:
+        part = graph.part(arcs, graph.capacities[arcs], flow[arcs])
+        method = _simplex
+    found = method(part, part.tails, reduced[arcs] + _noise(part))
+    if found is not None and not part.excess(found).any():
+        flow[arcs] = found
 
 
 def _noise(graph: Graph) -> Array:
@@ -109,7 +128,7 @@ def _is_assignment(graph: Graph) -> bool:
     )
 
 
-def _assignment(graph: Graph, tails: Array, costs: Array) -> Array:
+def _assignment(graph: Graph, tails: Array, costs: Array) -> Array | None:
     """Return the best flow, unless that hangs on a near tie. Each pair is copied for each of its item's seats."""
     users = graph.sources
     end = graph.starts[users]

@@ -62,6 +62,18 @@ class Graph(NamedTuple):
         )
         return graph._replace(supplies=-graph.excess(flow))
 
+    def without_idle_sources(self) -> "Graph":
+        """Return the graph with the same arcs, and without the sources that have none."""
+        is_kept = np.diff(self.starts) > 0
+        is_kept[self.sources :] = True
+        dropped = len(is_kept) - int(is_kept.sum())
+        return self._replace(
+            starts=self.starts[np.append(is_kept, True)],
+            heads=self.heads - dropped,
+            supplies=self.supplies[is_kept],
+            sources=self.sources - dropped,
+        )
+
     def excess(self, flow: np.ndarray) -> np.ndarray:
         """Return each node's excess under this flow."""
         return _excess(self.starts, self.heads, self.supplies, flow)
