@@ -12,16 +12,17 @@ from ilap_torch.core.errors import InputError
 if TYPE_CHECKING:
     from ilap_torch.core.low_rank import LowRank
     from ilap_torch.market import Limit, solve_market
-    from ilap_torch.provider import Provider
+    from ilap_torch.provider import Provider, backtest
 
 __version__ = "0.3.0"
-__all__ = ["InputError", "Limit", "LowRank", "Provider", "solve_market"]
+__all__ = ["InputError", "Limit", "LowRank", "Provider", "backtest", "solve_market"]
 
 # Loaded on first use, so that `ilap --help` does not wait for torch.
 _HOMES = {
     "Limit": "ilap_torch.market",
     "LowRank": "ilap_torch.core.low_rank",
     "Provider": "ilap_torch.provider",
+    "backtest": "ilap_torch.provider",
     "solve_market": "ilap_torch.market",
 }
 

@@ -38,9 +38,10 @@ def execute(options: Namespace) -> None:
         provider = fitted_provider(options, log._replace(**shown._asdict(), times=times), **features)
         result = evaluate(provider, shown, feedback.some(hidden))
     logger.info(
-        "The model predicts these rewards %s each item's mean reward does. "
+        "The model predicts these rewards %s the best simple predictor, which is %s. "
         "This measures prediction, and not what is gained by acting on it.",
         "better than" if result.beats_baseline else "no better than",
+        result.baseline,
     )
     print(json.dumps(result._asdict() | {"split": split}))
 

@@ -34,7 +34,8 @@ def fitted_provider(options: Namespace, feedback: Ratings, **arguments: Any) -> 
     max_reward, rewards = options.max_reward, feedback.rewards
     prices = feedback.prices
     if max_reward is None:
-        max_reward = model.top_of_scale(rewards if prices is None else prices) or 1.0
+        numbers = rewards if prices is None else prices
+        max_reward = model.top_of_scale(numbers[model.are_usual(numbers, feedback.items)]) or 1.0
         logger.info("Taking %g as the top of the reward scale; --max-reward overrides that", max_reward)
     provider = Provider(
         feedback.user_ids,

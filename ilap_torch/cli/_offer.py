@@ -9,6 +9,7 @@ from ilap_torch.cli._processes import own_device
 from ilap_torch.cli._publisher import Publisher
 from ilap_torch.cli._shared_log import by_owner
 from ilap_torch.cli._terms import read_terms
+from ilap_torch.core.errors import InputError, check_number
 from ilap_torch.core.progress import showing_progress
 from ilap_torch.core.shards import ALONE, shards
 from ilap_torch.market import Allocation, Market, require_feasible
@@ -17,6 +18,9 @@ from ilap_torch.market import Allocation, Market, require_feasible
 def execute(options: Namespace) -> None:
     if options.report is not None:
         shards().refuse("--report")
+    check_number("--randomise", options.randomise, 0, 1)
+    if options.objective == "revenue" and options.pricing:
+        raise InputError("--pricing has no effect under --objective revenue, which sets the prices. Leave it out.")
     with Publisher(options) as publisher, showing_progress():
         terms = read_terms(files := Files(options), stated=False)
         users, items = terms.ratings.user_ids, terms.ratings.item_ids
@@ -36,11 +40,14 @@ def execute(options: Namespace) -> None:
         ratings = terms.ratings._replace(user_ids=users[own.start : own.stop], users=terms.ratings.users - own.start)
         provider = fitted_provider(options, ratings, device=device, pricing=options.pricing, **features)
         market = own_market(provider.max_reward)
-        offer, prediction, ranks, means = detailed_offer(provider, market, ranked=options.report is not None)
+        offer, prediction, ranks, means = detailed_offer(
+            provider, market, options.report is not None, options.objective, options.randomise
+        )
         *pairs, expected, deviations = shards().collect(
             offer.allocation.users + own.start, offer.allocation.items, *prediction
         )
         if shards().is_first:
             offer, previous = replace(offer, allocation=Allocation(*pairs)), terms.rules.get("previous")
             result = Round(users, items, market, offer, expected, deviations, ranks, False, means, previous)
+            result = replace(result, for_revenue=options.objective == "revenue")
             publisher.publish(result, ratings.account)

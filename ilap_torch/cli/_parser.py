@@ -60,6 +60,7 @@ def build_parser() -> ArgumentParser:
         ("offer", "Print the next offers for a real market, as CSV: user,item,price.", _offer),
         ("solve", "Print the best allocation for stated values, as CSV: user,item,price.", _solve),
         ("evaluate", "Measure how well a model predicts held-out feedback, as JSON.", _evaluate),
+        ("backtest", "Estimate what the offers would have earned, from a log with propensities, as JSON.", _backtest),
         ("inspect", "Show how a ratings file is read, as JSON.", _inspect),
         ("doctor", "Check a device against the CPU, with every policy and a large market.", _device),
     ):
@@ -138,7 +139,12 @@ def _offer(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("file", type=Path, metavar="FEEDBACK", help="user, item, reward (or price and bought), and perhaps a time")
     _terms(parser)
+    _outputs(parser)
     add("--no-repeats", action="store_true", help="offer no pair that has feedback")
+    objective = "revenue: one price for each item, for the greatest takings. It needs purchases (default: welfare)"
+    add("--objective", choices=("welfare", "revenue"), default="welfare", help=objective)
+    randomise = "this share of the users get a seat by lot, and a column propensity gives its chance"
+    add("--randomise", type=float, default=0, metavar="SHARE", help=randomise)
     add("--pricing", choices=("paper", "equilibrium", "risk"), help="default: the algorithm's own")
     _learning(parser)
     _reading(parser, _TERM_TABLES | _FEATURE_TABLES)
@@ -148,6 +154,7 @@ def _solve(parser: ArgumentParser) -> None:
     parser.epilog = f"{_TABLES}\nA pair with no value is not eligible. Ties go by --seed. Notes go to standard error."
     parser.add_argument("file", type=Path, metavar="VALUES", help="a table of user, item, value, or of ranked choices")
     _terms(parser)
+    _outputs(parser)
     parser.add_argument("--unlisted", type=float, metavar="X", help="a pair with no value is eligible, and worth this")
     _seed_and_device(parser)
     _reading(parser, _TERM_TABLES)
@@ -163,6 +170,26 @@ def _evaluate(parser: ArgumentParser) -> None:
     _reading(parser, _FEATURE_TABLES)
 
 
+def _backtest(parser: ArgumentParser) -> None:
+    parser.epilog = f"{_TABLES}\nOne part of the log teaches, and another judges. Rows with no propensity only teach."
+    add = parser.add_argument
+    add("file", type=Path, metavar="LOG", help="a table of user, item, reward, propensity, and perhaps a time")
+    add("--uniform", action="store_true", help="every row's item was drawn at random, each with the same chance")
+    add("--report", type=Path, metavar="FILE.html", help="write a page with the estimate and a calibration plot")
+    _terms(parser)
+    add("--no-repeats", action="store_true", help="offer no pair that has feedback")
+    _learning(parser)
+    _reading(parser, _TERM_TABLES | _FEATURE_TABLES)
+    parser.set_defaults(details=False, output=None)
+
+
+def _outputs(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--details", action="store_true", help="add the columns expected and deviation")
+    add("--report", type=Path, metavar="FILE.html", help="write a page about this round")
+    add("--output", type=Path, metavar="FILE", help="write .csv, or .xlsx with a sheet by user and one by item")
+
+
 def _terms(parser: ArgumentParser) -> None:
     add = parser.add_argument
     counts: dict[str, Any] = {"type": _number_or_file, "metavar": "FILE|N"}
@@ -173,9 +200,6 @@ def _terms(parser: ArgumentParser) -> None:
     add("--fill", action=BooleanOptionalAction, help=fill)
     add("--eligible", type=Path, metavar="FILE", help="user, item; a user who is listed may have only those items")
     add("--exclude", type=Path, metavar="FILE", help="user, item; pairs that must not be allocated")
-    add("--details", action="store_true", help="add the columns expected and deviation")
-    add("--report", type=Path, metavar="FILE.html", help="write a page about this round")
-    add("--output", type=Path, metavar="FILE", help="write .csv, or .xlsx with a sheet by user and one by item")
     add = parser.add_argument_group(
         "rules",
         "KEYS: one or two of user, item and the columns of the demands and capacities tables.\n"
@@ -231,7 +255,7 @@ def _reading(parser: ArgumentParser, other_tables: dict[str, str]) -> None:
         action="append",
         default=[],
         metavar="HEADER=ROLE",
-        help="user, item, value, choice, time, price, bought or ignore. It may be repeated; users' are joined",
+        help="user, item, value, choice, time, price, bought, propensity or ignore. Several users' are joined",
     )
     add("--periods", choices=("yes", "no"), help="whether sets of columns are periods, with one item in each")
     add("--scale", metavar="SCALE", help="numbers, ranks (1 is the best), or words as in good=2,bad=0")

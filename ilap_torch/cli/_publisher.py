@@ -27,7 +27,7 @@ class Publisher(logging.Handler):
 
     def __init__(self, options: Namespace) -> None:
         super().__init__()
-        self._details, self._notes = options.details, list[str]()
+        self._details, self.notes = options.details, list[str]()
         self._page, self._output = (path and path.expanduser() for path in (options.report, options.output))
         if self._output and self._output.suffix.lower() not in (".csv", ".xlsx"):
             raise InputError(f"--output must end in .csv or .xlsx, and is {self._output}.")
@@ -51,17 +51,20 @@ class Publisher(logging.Handler):
         logging.getLogger("ilap_torch").removeHandler(self)
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._notes.append(record.getMessage())
+        self.notes.append(record.getMessage())
 
     def publish(self, result: "Round", account: Account) -> None:
         """The page comes first, so that if it fails nothing is printed."""
         if self._page is not None:
-            result.write_page(self._page, self._notes, account)
+            result.write_page(self._page, self.notes, account)
         users, items = result.offer.allocation
         columns = {"price": result.offer.prices[items]}
         columns |= {"expected": result.expected, "deviation": result.deviations} if self._details else {}
         cell = partial(_cell, 15 if result.stated else 6)
-        cells = (map(cell, column.tolist()) for column in columns.values())
+        cells = [map(cell, column.tolist()) for column in columns.values()]
+        if (propensities := result.offer.propensities) is not None:
+            columns["propensity"] = propensities
+            cells.append(map(partial(_cell, 15), propensities.tolist()))
         ids = map(result.users.__getitem__, users.tolist()), map(result.items.__getitem__, items.tolist())
         rows = zip(*ids, *cells, strict=True)
         if self._output is None:
@@ -76,7 +79,7 @@ class Publisher(logging.Handler):
             logger.warning(
                 "This allocation keeps to the rules, but is not proved optimal. %sRaise --time-limit.", bound
             )
-        if not result.offer.supported:
+        if not (result.offer.supported or result.for_revenue):
             logger.info("Under these rules the prices only measure scarcity: at them, some users may want another item")
 
 

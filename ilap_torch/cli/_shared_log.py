@@ -13,7 +13,7 @@ from ilap_torch.core.shards import shards
 from ilap_torch.data.tables import File, Ratings, in_natural_order
 
 logger = logging.getLogger(__name__)
-_COLUMNS = "users", "items", "rewards", "times", "prices"
+_COLUMNS = "users", "items", "rewards", "times", "prices", "propensities"
 
 
 def under_all_ids(ratings: Ratings, file: File) -> Ratings:

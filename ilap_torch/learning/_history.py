@@ -107,6 +107,12 @@ class History(PairTable):
         """The mean of all rewards [B, 1, 1]."""
         return (self.pairs.totals(self.pair_sums) + GUESSED_REWARD) / (self.pairs.totals(self.pair_counts) + 1)
 
+    def range_of_means(self) -> tuple[float, float]:
+        """Return the ends of the scale 0..1, or the least and the greatest mean of a pair if those are beyond it."""
+        means = torch.cat([self.pair_means(), torch.arange(2).to(self.pair_sums)])
+        below, above = shards().max(torch.stack([-means.min(), means.max()]).cpu().numpy()).tolist()
+        return -below, above
+
     def noise_variance(self, known: float | None = None) -> Tensor:
         """The variance of a reward about its pair's true mean [B, 1, 1], given its deviation if `known`."""
         variance = self._noise if known is None else self.scatter.new_full((len(self.scatter), 1, 1), known**2)

@@ -31,9 +31,11 @@ from ilap_torch.market.problem import (
 from ilap_torch.market.rules import Limit, Positions
 
 if TYPE_CHECKING:
+    from ilap_torch.market._lot import draw_lot
     from ilap_torch.market._metrics import Metrics, choice_ranks
-    from ilap_torch.market._pacing import DualDescent, rehearse
+    from ilap_torch.market._pacing import DualDescent, Pace
     from ilap_torch.market._rounds import Solver, WarmStarts, Watch, unwatched
+    from ilap_torch.market._traffic import Traffic
     from ilap_torch.market.problem._matrices import as_matrix
 
 __all__ = [
@@ -49,8 +51,10 @@ __all__ = [
     "Market",
     "Metrics",
     "Offer",
+    "Pace",
     "Positions",
     "Solver",
+    "Traffic",
     "WarmStarts",
     "Watch",
     "as_matrix",
@@ -58,11 +62,11 @@ __all__ = [
     "choice_ranks",
     "clear",
     "clearing_bytes",
+    "draw_lot",
     "equilibrium",
     "first_choice_obstacles",
     "limit_counts",
     "numeric_array",
-    "rehearse",
     "require_feasible",
     "require_solver",
     "solve_market",
@@ -75,7 +79,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """The names that need torch are loaded on first use, so that `ilap solve` does not wait for it."""
-    for module in ("problem._matrices", "_metrics", "_rounds", "_pacing") * (name in __all__):
+    for module in ("problem._matrices", "_metrics", "_rounds", "_pacing", "_lot") * (name in __all__):
         if hasattr(home := import_module(f"{__name__}.{module}"), name):
             return getattr(home, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -43,7 +43,7 @@ class WarmStarts:
 class Solver:
     """One round: each instance's market, and the ways to allocate in it.
 
-    `scales` are those of the instances' scores, if not 1.
+    `scales` are those of the instances' scores, if not 1. No seat goes for less than the `reserve`.
     """
 
     starts: WarmStarts
@@ -51,6 +51,7 @@ class Solver:
     round: int
     watch: Watch = unwatched
     scales: Sequence[float] = ()
+    reserve: float = 0.0
 
     def __post_init__(self) -> None:
         self._step = 0
@@ -63,7 +64,7 @@ class Solver:
         A later LP of the round starts from the prices of the one before it. It may be limited to some `instances`,
         which are given by their places in the batch.
         """
-        matrices = Batch.of(values)
+        matrices = self._above_reserve(values)
         scales = self.scales or [1] * len(self.markets)
         generators = self._generators(f"ties {self._step}")
 
@@ -73,7 +74,7 @@ class Solver:
                 matrices[place], market, generators[place], hint, scales[place], self.starts.solver, which
             )
             self._hints[place] = cleared.warm_start
-            return cleared
+            return cleared._replace(prices=cleared.prices + self.reserve)
 
         with self.watch("solve"):
             outcomes = list(self.starts.map(clear_one, range(len(self.markets)) if instances is None else instances))
@@ -86,15 +87,11 @@ class Solver:
         """The same allocations, with `expected_prices` on these values."""
         from ilap_torch.market._expected import expected_prices
 
-        allocations, prices, *_ = zip(*outcomes, strict=True)
+        allocations = [each.allocation for each in outcomes]
+        starts = [each.prices - self.reserve for each in outcomes]
         with self.watch("price"):
-            return list(
-                map(
-                    Cleared,
-                    allocations,
-                    self._each(expected_prices, values, "expected prices", allocations, prices, temperatures),
-                )
-            )
+            prices = self._each(expected_prices, values, "expected prices", allocations, starts, temperatures)
+        return [Cleared(pairs, own + self.reserve) for pairs, own in zip(allocations, prices, strict=True)]
 
     def ration(self, values: Values) -> list[tuple[Allocation, Allocation]]:
         """Users ask for their best items, and a lottery shares out the seats. Returns who is served, and who not."""
@@ -102,7 +99,16 @@ class Solver:
             return self._each(_ration, values, "lottery")
 
     def _each(self, function: Callable[..., Any], values: Values, purpose: str, *more: Iterable[Any]) -> list[Any]:
-        return list(self.starts.map(function, Batch.of(values), self.markets, self._generators(purpose), *more))
+        matrices = self._above_reserve(values)
+        return list(self.starts.map(function, matrices, self.markets, self._generators(purpose), *more))
+
+    def _above_reserve(self, values: Values) -> Batch:
+        """Take off each value the reserve for its seats."""
+        matrices = Batch.of(values)
+        if not self.reserve:
+            return matrices
+        seats = [np.ones(len(each.demands)) if each.sizes is None else each.sizes for each in self.markets]
+        return matrices - to_device(self.reserve * np.stack(seats)[..., None], matrices[0])
 
     def _generators(self, purpose: str) -> list[np.random.Generator]:
         starts = self.starts

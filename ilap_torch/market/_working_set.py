@@ -186,13 +186,14 @@ class WorkingSet:
         [values] = select(self.held, self.candidates.values)
         return -shards().max(-float(to_host(values.min())) if len(values) else -inf)
 
-    def allocation(self) -> tuple[Allocation, np.ndarray]:
-        """Return the pairs that are held, and their gains in any order."""
+    def allocation(self) -> tuple[Allocation, np.ndarray | None]:
+        """Return the pairs that are held, and their gains in any order if those are on the host."""
         pairs = self.candidates
-        users, items, gains = map(to_host, select(self.held, pairs.users, pairs.items, pairs.values))
+        users, items, gains = select(self.held, pairs.users, pairs.items, pairs.values)
+        users, items = to_host(users), to_host(items)
         if not pairs.complete:
             users, items = np.divmod(np.sort(users * pairs.width + items), pairs.width)
-        return Allocation(pairs.rows[users], items), gains
+        return Allocation(pairs.rows[users], items), gains if self._xp is np else None
 
     def all_prices(self, duals: Duals) -> np.ndarray:
         """Return the duals' prices [M]. An item with no seats gets the least that nobody would pay."""

@@ -26,7 +26,15 @@ from ilap_torch.policies._footprint import Footprint
 from ilap_torch.policies._model import Model
 from ilap_torch.policies._parts import Parts
 from ilap_torch.policies._policy import Policy
-from ilap_torch.policies._pricing import PRICINGS, PaperPricing, Pricing, Quote, RiskPricing, build_pricing
+from ilap_torch.policies._pricing import (
+    PRICINGS,
+    PaperPricing,
+    Pricing,
+    Quote,
+    RevenuePricing,
+    RiskPricing,
+    build_pricing,
+)
 from ilap_torch.policies._problem import Problem
 from ilap_torch.policies._resharding import joined_state
 from ilap_torch.policies.explorers import (
@@ -91,6 +99,7 @@ __all__ = [
     "Problem",
     "Purchases",
     "Quote",
+    "RevenuePricing",
     "RiskPricing",
     "ScheduledBound",
     "UpperBound",

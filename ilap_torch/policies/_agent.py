@@ -1,6 +1,7 @@
 """A round from end to end: history, belief, scores, clearing, pricing rule, offer."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from math import inf
 from typing import Any, NamedTuple
@@ -17,13 +18,13 @@ from ilap_torch.core.users_code import running
 from ilap_torch.learning import Belief
 from ilap_torch.market import (
     Cleared,
-    DualDescent,
     Market,
     Offer,
+    Pace,
     Solver,
+    Traffic,
     WarmStarts,
     Watch,
-    rehearse,
     require_solver,
     unwatched,
 )
@@ -47,15 +48,19 @@ class Decision(NamedTuple):
 
 
 class Pacing(NamedTuple):
-    """The `scores` [N, M], and the `descent` that prices them. What is asked is a `discount` less, down to a `floor`.
+    """The `scores` [N, M] above the `reserve`, and the `pace` that prices them.
+
+    The price shown to a user is the pace's plus the reserve, minus the `discount`, and at least the `floor`.
 
     Example:
-        >>> Agent(Cucb(problem=Problem(users=2, items=1, rank=1))).pace(np.array([3]), expected=10).descent.left
+        >>> agent = Agent(Cucb(problem=Problem(users=2, items=1, rank=1)))
+        >>> agent.pacing(np.array([3]), Traffic(expected=10), agent.policy.believe()).pace.left
         array([3])
     """
 
     scores: LazyMatrix
-    descent: DualDescent
+    pace: Pace
+    reserve: float
     discount: float
     floor: float
 
@@ -80,38 +85,58 @@ class Agent(nn.Module):
         self.policy = policy
         self.warm_starts = WarmStarts(problem.seed, problem.instances, problem.solver, problem.map)
 
-    def offer(self, markets: Sequence[Market], watch: Watch = unwatched) -> Decision:
-        """Play one round in each instance's market. `watch` is entered around each phase, to time it."""
+    def with_policy(self, policy: Algorithm) -> "Agent":
+        """Return an agent for another state of the same policy, with a copy of the warm starts."""
+        agent = Agent(policy)
+        agent.warm_starts = replace(self.warm_starts)
+        return agent
+
+    def offer(
+        self,
+        markets: Sequence[Market],
+        watch: Watch = unwatched,
+        belief: Belief | None = None,
+        pricing: Pricing | None = None,
+    ) -> Decision:
+        """Play one round in each instance's market.
+
+        Args:
+            markets: one for each instance.
+            watch: is entered around each phase, to time it.
+            belief: this round's, if the policy has learnt it already.
+            pricing: a rule for this round, in place of the policy's own.
+        """
         model, explorer = self.policy.model, self.policy.explorer
+        pricing = pricing or self.policy.pricing
         if not explorer.clears and any(market.has_lower_bounds or market.has_rules for market in markets):
             raise InputError("This algorithm goes by lot, so it has no minimums or fill, nor rules. Choose another.")
-        belief = self._believe()
+        belief = _suited(belief or self.policy.believe(), pricing)
         solver = Solver(self.warm_starts, markets, model.round, watch, model.reward_scales())
         with explorer.at_work("scores", model.round):
-            outcomes = explorer.allocate(belief, solver)
+            outcomes = pricing.allocate(explorer, belief, solver)
         with watch("price"):
-            quotes = self._quotes(belief, outcomes)
-            offers = list(map(self._priced, model.problem.instances, outcomes, quotes))
+            quotes = self._quotes(belief, outcomes, pricing)
+            offers = list(map(partial(self._priced, pricing), model.problem.instances, outcomes, quotes))
         model.end_round()
         return Decision(offers, [quote.width for quote in quotes], belief)
 
-    def pace(self, capacities: np.ndarray, expected: float) -> Pacing:
-        """Play a round in which about `expected` requests for these seats [M] come singly. It is for one instance."""
+    def pacing(self, left: np.ndarray, traffic: Traffic, belief: Belief) -> Pacing:
+        """Get ready to serve this traffic's requests singly with the seats `left` [M]. It is for one instance."""
         model, explorer, pricing = self.policy.model, self.policy.explorer, self.policy.pricing
         shards().refuse("A pacer, which must know every seat at once,")
         if not explorer.clears:
             raise InputError("This algorithm goes by lot, so it has no prices to pace with. Choose another.")
         if type(pricing).offered is not Pricing.offered:
             raise InputError(f"A pacer moves its own prices, and takes only a discount. {pricing.name} sets them all.")
-        belief = self._believe()
         with explorer.at_work("scores", model.round):
-            scores = Batch.of(explorer.scores(belief))[0].kept()
+            values = Batch.of(explorer.scores(_suited(belief, pricing)))
+        scores = (values - pricing.reserve if pricing.reserve else values)[0].kept()
         draws = stream(model.problem.seed, model.problem.instances[0], "pacing", model.round)
-        rehearsal, descent = rehearse(scores, capacities, expected, draws)
+        pace = Pace(scores, left, traffic, draws)
+        rehearsal = pace.first_rehearsal._replace(prices=pace.first_rehearsal.prices + pricing.reserve)
         with running(pricing, lambda: draws):
-            discount = pricing.discount(self._quotes(belief, [rehearsal])[0])
-        model.end_round()
-        return Pacing(scores, descent, discount, -inf if pricing.floor is None else pricing.floor)
+            discount = pricing.discount(self._quotes(belief, [rehearsal], pricing)[0])
+        return Pacing(scores, pace, pricing.reserve, discount, -inf if pricing.floor is None else pricing.floor)
 
     def stored(self) -> dict[str, Any]:
         """Return the policy's state, and the prices from which the next round's solve starts."""
@@ -124,15 +149,8 @@ class Agent(nn.Module):
         prices = pieces[0].state["prices"]
         self.warm_starts.prices = None if prices is None else prices.numpy()
 
-    def _believe(self) -> Belief:
-        belief = self.policy.believe()
-        pricing = self.policy.pricing
-        if pricing.needs_deviation and not belief.has_deviation:
-            raise InputError(f"pricing={pricing.name} needs a policy whose belief has a deviation. Use pricing=paper.")
-        return belief
-
-    def _priced(self, instance: int, outcome: Cleared, quote: Quote) -> Offer:
-        model, pricing = self.policy.model, self.policy.pricing
+    def _priced(self, pricing: Pricing, instance: int, outcome: Cleared, quote: Quote) -> Offer:
+        model = self.policy.model
         # All processes must ask the same prices.
         source = partial(stream, model.problem.seed, instance, "pricing", model.round)
         with running(pricing, source):
@@ -141,7 +159,7 @@ class Agent(nn.Module):
             raise InputError(f"pricing={pricing.name} must give a finite price for each item, and gave {prices}.")
         return Offer(outcome.allocation, prices, outcome.prices, outcome.gap, outcome.supported)
 
-    def _quotes(self, belief: Belief, outcomes: Sequence[Cleared]) -> list[Quote]:
+    def _quotes(self, belief: Belief, outcomes: Sequence[Cleared], pricing: Pricing) -> list[Quote]:
         model, explorer, history = self.policy.model, self.policy.explorer, self.policy.history
         pairs = allocated_pairs([outcome.allocation for outcome in outcomes], history)
 
@@ -151,7 +169,7 @@ class Agent(nn.Module):
         counts = by_instance(history.pairs.find(pairs.keys).of(history.pair_counts, 0))
         means: Sequence[np.ndarray | None] = [None] * len(outcomes)
         deviations = means
-        if self.policy.pricing.uses_deviation and belief.has_deviation:
+        if pricing.uses_deviation and belief.has_deviation:
             means = by_instance(Batch.of(belief.mean).at(pairs))
             deviations = by_instance(belief.deviation_at(pairs))
         noise_variances = to_host(model.noise_variance()).ravel().tolist()
@@ -165,3 +183,9 @@ class Agent(nn.Module):
             nu = explorer.nu(noise_variances[place])
             quotes.append(Quote(prices, means[place], deviations[place], width, nu, risk, proven))
         return quotes
+
+
+def _suited(belief: Belief, pricing: Pricing) -> Belief:
+    if pricing.needs_deviation and not belief.has_deviation:
+        raise InputError(f"pricing={pricing.name} needs a policy whose belief has a deviation. Use pricing=paper.")
+    return belief

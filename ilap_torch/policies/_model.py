@@ -1,6 +1,7 @@
 """A model turns feedback into a belief."""
 
 from collections.abc import Sequence
+from math import inf
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -99,6 +100,10 @@ class Model(Part):
         """Return the top of the reward scale as these rewards [K] show it, for a caller who was not told."""
         return shards().max(float(np.abs(rewards).max(initial=0)))
 
+    def are_usual(self, rewards: np.ndarray, items: np.ndarray) -> np.ndarray:
+        """Say which of these items' rewards [K] it would not leave out as outliers, on any scale."""
+        return np.ones(len(rewards), bool)
+
     @property
     def takes_purchases(self) -> bool:
         """Whether its feedback is `Purchases`, and not rewards."""
@@ -120,6 +125,10 @@ class Model(Part):
     def reward_ceilings(self) -> list[float]:
         """Return the most that a mean reward can be in each instance."""
         return [1.0] * len(self.problem.instances)
+
+    def reward_range(self) -> tuple[float, float]:
+        """Return the least and the most that it predicts."""
+        return -inf, inf
 
     def reward_scales(self) -> list[float]:
         """Return the size of each instance's usual rewards, to which the breaking of ties is scaled."""

@@ -3,15 +3,21 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from math import log, sqrt
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from ilap_torch.core.errors import check_choice, check_number, check_options
+from ilap_torch.core.errors import InputError, check_choice, check_number, check_options
 from ilap_torch.core.options import Options
 from ilap_torch.core.shards import shards
+from ilap_torch.learning import Belief
+from ilap_torch.market import Cleared, Solver
+from ilap_torch.policies._revenue import for_revenue
+
+if TYPE_CHECKING:
+    from ilap_torch.policies._explorer import Explorer
 
 USUAL_RISK = 0.01
 
@@ -49,7 +55,7 @@ class Pricing(Options):
     item's price itself. It keeps no state, and its prices are on the scale on which the top reward is 1.
 
     Args:
-        floor: the lowest offered price, or None for no limit.
+        floor: the lowest offered price, or None for no limit. Nobody is offered what is worth less to them.
 
     Example:
         >>> class Rebate(Pricing):
@@ -84,6 +90,16 @@ class Pricing(Options):
     def uses_deviation(self) -> bool:
         """Whether the rule reads the belief, if the policy has a deviation to give."""
         return self.needs_deviation
+
+    @property
+    def reserve(self) -> float:
+        """The least for which a seat is sold."""
+        return max(self.floor or 0.0, 0.0)
+
+    def allocate(self, explorer: "Explorer", belief: Belief, solver: Solver) -> list[Cleared]:
+        """Return each instance's allocation, and the prices that `offered` starts from."""
+        solver.reserve = self.reserve
+        return explorer.allocate(belief, solver)
 
     def discount(self, quote: Quote) -> float:
         """Return the amount to take off every price."""
@@ -159,15 +175,47 @@ class RiskPricing(Pricing):
         return 0.0 if not allowed or excess(0) <= 0 else brentq(excess, 0, dearest, xtol=1e-7)
 
 
-PRICINGS: dict[str, type[Pricing]] = {"paper": PaperPricing, "equilibrium": Pricing, "risk": RiskPricing}
+class RevenuePricing(Pricing):
+    """Post one price for each item, and make the offers, for the greatest expected takings. It needs purchases.
+
+    In place of the algorithm's own way to explore, it takes worths to be `optimism` deviations above their means.
+    That is five times as much at first, since a price that is sure to be paid teaches nothing.
+
+    Example:
+        >>> RevenuePricing(floor=0.2).reserve
+        0.2
+    """
+
+    optimism: float = 0.5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("pricing.optimism", self.optimism, 0)
+
+    def allocate(self, explorer: "Explorer", belief: Belief, solver: Solver) -> list[Cleared]:
+        model = explorer.model
+        if not model.takes_purchases:
+            raise InputError(
+                "Prices for revenue need purchases, since rewards do not say who would buy at what price. "
+                "In a run, set algorithm=bayes and rewards=purchases."
+            )
+        return for_revenue(belief, model.history, model.noise_variance(), solver, self.optimism, self.reserve)
+
+
+PRICINGS: dict[str, type[Pricing]] = {
+    "paper": PaperPricing,
+    "equilibrium": Pricing,
+    "risk": RiskPricing,
+    "revenue": RevenuePricing,
+}
 
 
 def build_pricing(name: str, **options: Any) -> Pricing:
     """Return the rule called `name`, with these options.
 
     Args:
-        name: "equilibrium", "paper" or "risk".
-        options: `floor` for any rule, `nu` and `capped` for the paper's, and `risk` for that one.
+        name: "equilibrium", "paper", "risk" or "revenue".
+        options: `floor` for any rule, `nu` and `capped` for the paper's, `risk` for that one, and `optimism`.
 
     Example:
         >>> build_pricing("risk", risk=0.05)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilap_torch.market import Market, Offer, choice_ranks
+from ilap_torch.market import Market, Offer, choice_ranks, require_feasible
 from ilap_torch.matrices import Batch, LazyMatrix
 from ilap_torch.provider._provider import Provider
-from ilap_torch.provider._types import Prediction
+from ilap_torch.provider._types import Offers, Prediction
 
 
 class Details(NamedTuple):
@@ -23,23 +23,41 @@ class Details(NamedTuple):
     means: LazyMatrix
 
 
-def detailed_offer(provider: Provider, market: Market, ranked: bool) -> Details:
+def detailed_offer(
+    provider: Provider, market: Market, ranked: bool, objective: str = "welfare", randomise: float = 0.0
+) -> Details:
     """One round in a market that is known to be feasible.
 
     Args:
         provider: plays the round, as in its `offer`.
         market: by the places of its users and items.
         ranked: whether to find the `ranks`, which takes another look at every pair.
+        objective, randomise: as for `offer`.
 
     Example:
         >>> detailed_offer(Provider(1, 1), Market(np.array([1]), np.array([1])), ranked=True).ranks.tolist()
         [1]
     """
-    [offer], _, belief = provider._decide(market)
+    offer, belief = provider._decide(market, objective, randomise)
     pairs, unit, means = offer.allocation, provider._unit, Batch.of(belief.mean)[0]
     return Details(
         replace(offer, prices=offer.prices * unit, equilibrium_prices=offer.equilibrium_prices * unit),
-        provider._prediction(belief, pairs),
+        provider._prediction(belief, pairs, provider._policy.model.reward_range()),
         choice_ranks(means, market, pairs) if ranked else None,
         means,
     )
+
+
+def offers_in(provider: Provider, market: Market) -> Offers:
+    """Play one round as `Provider.offer` does, in a market that is built already.
+
+    Args:
+        provider: plays it.
+        market: by the places of its users and items.
+
+    Example:
+        >>> offers_in(Provider(["ann"], ["bar"]), Market(np.array([1]), np.array([1]))).items
+        ['bar']
+    """
+    require_feasible(market, provider._device)
+    return provider._named(provider._decide(market, "welfare", 0.0)[0])

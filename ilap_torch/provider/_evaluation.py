@@ -7,6 +7,7 @@ from scipy.special import expit, ndtr
 
 from ilap_torch.learning.bayes import sigmoid_scale
 from ilap_torch.policies import Events, Purchases
+from ilap_torch.provider._baselines import baselines
 from ilap_torch.provider._provider import Provider
 
 _TAIL = 0.05
@@ -17,13 +18,14 @@ _SURE = 2
 
 
 class Evaluation(NamedTuple):
-    """The baseline is each item's mean reward. `coverage_90` is None for a policy that has no deviations."""
+    """The `baseline` is the best simple predictor. `coverage_90` is None for a policy that has no deviations."""
 
     rmse: float
     baseline_rmse: float
     coverage_90: float | None
     held_out: int
     beats_baseline: bool
+    baseline: str
 
 
 def evaluate(provider: Provider, shown: Events, held_out: Events) -> Evaluation:
@@ -47,7 +49,8 @@ def evaluate(provider: Provider, shown: Events, held_out: Events) -> Evaluation:
     if isinstance(held_out, Purchases):
         means = expit((means - held_out.prices) / sigmoid_scale(provider.noise**2, deviations**2))
     errors = (means - rewards) ** 2
-    baseline = (_item_means(shown, len(items))[held_out.items] - rewards) ** 2
+    simple = ((name, (each - rewards) ** 2) for name, each in baselines(shown, held_out.users, held_out.items))
+    name, baseline = min(simple, key=lambda named: named[1].mean())
     gains = baseline - errors
     beats = count > 1 and gains.mean() > _SURE * gains.std(ddof=1) / np.sqrt(count)
 
@@ -59,7 +62,8 @@ def evaluate(provider: Provider, shown: Events, held_out: Events) -> Evaluation:
     else:
         below = upto = ndtr((rewards - means) / np.hypot(deviations, provider.noise))
     coverage = None if np.isnan(deviations).any() else float(covered(below, upto).mean())
-    return Evaluation(float(np.sqrt(errors.mean())), float(np.sqrt(baseline.mean())), coverage, count, bool(beats))
+    rmse, baseline_rmse = (float(np.sqrt(each.mean())) for each in (errors, baseline))
+    return Evaluation(rmse, baseline_rmse, coverage, count, bool(beats), name)
 
 
 def covered(below: np.ndarray, upto: np.ndarray) -> np.ndarray:
@@ -69,9 +73,3 @@ def covered(below: np.ndarray, upto: np.ndarray) -> np.ndarray:
     """
     inside = upto.clip(_TAIL, 1 - _TAIL) - below.clip(_TAIL, 1 - _TAIL)
     return np.divide(inside, upto - below, out=1.0 * (np.abs(upto - 0.5) <= 0.5 - _TAIL), where=upto > below)
-
-
-def _item_means(shown: Events, items: int) -> np.ndarray:
-    """An item with no rewards gets the mean of all."""
-    counts, sums = np.bincount(shown.items, minlength=items), np.bincount(shown.items, shown.rewards, items)
-    return np.where(counts > 0, sums / np.maximum(counts, 1), shown.rewards.mean())

@@ -1,6 +1,8 @@
 """The events that a provider keeps one by one, so that it can learn them again in another order, or without some."""
 
 from collections.abc import Sequence
+from copy import copy
+from hashlib import blake2b
 from itertools import compress
 from math import inf
 from typing import Any
@@ -24,14 +26,28 @@ class EventLog:
     The first `learnt` rows have been. One that is withdrawn has the time NaN, and `undone` is the earliest time from
     which what was learnt no longer holds. `latest` is the greatest time so far. Those two times are of all processes'
     logs, and so is whether any has rows `waiting`.
+
+    Of a retracted event it keeps a digest of the id, so that it stays out, and the user, with whom that goes.
     """
 
     def __init__(self, width: int) -> None:
-        self._rows, self._size, self._places = np.zeros((0, 1 + width)), 0, dict[Id, int]()
-        self.learnt, self.undone, self.latest, self.waiting = 0, inf, _FIRST, False
+        self._rows = np.zeros((0, 1 + width))
+        self._size = 0
+        self._withdrawn = 0
+        self._places: dict[Id, int] = {}
+        self._retracted: dict[str, int] = {}
+        self.learnt = 0
+        self.undone = inf
+        self.latest = _FIRST
+        self.waiting = False
 
     def __len__(self) -> int:
-        return self._size
+        """Count the events that still stand."""
+        return self._size - self._withdrawn
+
+    @property
+    def unlearnt(self) -> int:
+        return self._size - self.learnt
 
     @property
     def has_ids(self) -> bool:
@@ -49,6 +65,8 @@ class EventLog:
             rows[:, 0] = times
         if ids is not None:
             last = dict(zip(ids, range(len(rows)), strict=True))
+            if self._retracted:
+                last = {name: place for name, place in last.items() if _digest(name) not in self._retracted}
             rows, places = rows[list(last.values())], np.array([self._places.get(name, -1) for name in last], int)
             known, same = places >= 0, np.zeros(len(rows), bool)
             if times is None:
@@ -68,8 +86,15 @@ class EventLog:
         for name in (name for name in ids if name not in self._places):
             raise unknown_event(name)
         shards().agree()
-        self._withdraw(np.array([self._places.pop(name) for name in dict.fromkeys(ids)], int))
+        places = {name: self._places.pop(name) for name in dict.fromkeys(ids)}
+        self._retracted.update((_digest(name), int(self._rows[place, 1])) for name, place in places.items())
+        self._withdraw(np.array(list(places.values()), int))
         self._share_marks()
+
+    def mark_learnt(self) -> None:
+        self.learnt = self._size
+        self.undone = inf
+        self.waiting = False
 
     def _share_marks(self) -> None:
         marks = shards().max(np.array([self.latest, -self.undone, self.learnt < self._size])).tolist()
@@ -78,41 +103,88 @@ class EventLog:
     def _withdraw(self, places: np.ndarray) -> None:
         self.undone = float(self._rows[places[places < self.learnt], 0].min(initial=self.undone))
         self._rows[places, 0] = np.nan
+        self._withdrawn += len(places)
 
-    def keep(self, after: float = -inf, users: np.ndarray | None = None, items: np.ndarray | None = None) -> None:
-        """Only the events `after` this time, with their users and items in these places. Those in -1 go."""
+    def keep(self, after: float = -inf) -> None:
+        """Keep only the events that stand and are after this time. A shallow copy of the log is left as it was."""
+        self._keep(self._rows[: self._size, 0] > after)
+
+    def move(self, users: np.ndarray, items: np.ndarray) -> None:
+        """Move the users and items to these places. Nothing stays of those in -1, and all is to be learnt again."""
+        self.keep()
         rows = self._rows[: self._size]
-        kept = rows[:, 0] > after
-        for column, places in ((1, users), (2, items)):
-            if places is not None:
-                rows[:, column] = places[rows[:, column].astype(np.int64)]
-                kept &= rows[:, column] >= 0
-        if not kept.all():
-            moved = np.where(kept, kept.cumsum() - 1, -1).tolist()
-            self._places = {name: moved[place] for name, place in self._places.items() if moved[place] >= 0}
-            self._rows, self._size, self.learnt = rows[kept], int(kept.sum()), int(kept[: self.learnt].sum())
+        times = shards().gather(np.unique(rows[:, 0]))
+        rows[:, 1] = users[rows[:, 1].astype(np.int64)]
+        rows[:, 2] = items[rows[:, 2].astype(np.int64)]
+        self._keep((rows[:, 1] >= 0) & (rows[:, 2] >= 0))
+        self._retracted = {digest: int(users[user]) for digest, user in self._retracted.items() if users[user] >= 0}
+        self._rows[: self._size, 0] = _without_borrowed(self._rows[: self._size, 0], times)
+        self.latest = float(self._rows[: self._size, 0].max(initial=_FIRST))
+        self.learnt = self._size
+        self.undone = -inf
+        self._share_marks()
+
+    def _keep(self, kept: np.ndarray) -> None:
+        if kept.all():
+            return
+        moved = np.where(kept, kept.cumsum() - 1, -1).tolist()
+        self._places = {name: moved[place] for name, place in self._places.items() if moved[place] >= 0}
+        self._rows = self._rows[: self._size][kept]
+        self.learnt = int(kept[: self.learnt].sum())
+        self._size = len(self._rows)
+        self._withdrawn = 0
 
     def stored(self) -> dict[str, Any]:
-        """Once all has been learnt. It holds nothing of the events that were withdrawn."""
-        self.keep()
-        places = torch.from_numpy(np.fromiter(self._places.values(), np.int64, len(self._places)))
-        rows = torch.tensor(self._rows[: self._size])
-        return {"rows": rows, "ids": stored_ids(self._places), "places": places, "latest": self.latest}
+        """Return the log without the events that were withdrawn."""
+        log = copy(self)
+        log.keep()
+        return {
+            "rows": torch.tensor(log._rows[: log._size]),
+            "ids": stored_ids(log._places),
+            "places": torch.from_numpy(np.fromiter(log._places.values(), np.int64, len(log._places))),
+            "retracted": log._retracted,
+            **{name: getattr(log, name) for name in ("learnt", "undone", "latest", "waiting")},
+        }
 
     @classmethod
     def restored(cls, pieces: Sequence[Piece]) -> "EventLog":
-        """From the events of these pieces' users, in logs that were `stored`."""
-        log, tables = cls(0), list[np.ndarray]()
+        """Make a log from the events of these pieces' users, in logs that were `stored`."""
+        log = cls(0)
+        tables: list[np.ndarray] = []
+        were_learnt = []
         for piece in pieces:
             rows, places = piece.state["rows"].numpy(), piece.state["places"].numpy()
             kept = piece.has(rows[:, 1])
             moved = (kept.cumsum() - 1 + sum(map(len, tables)))[places].tolist()
             log._places.update(compress(zip(restored_ids(piece.state["ids"]), moved, strict=True), kept[places]))
+            retracted = piece.state["retracted"].items()
+            log._retracted.update((digest, user + piece.shift) for digest, user in retracted if piece.has(user))
+            were_learnt.append((np.arange(len(rows)) < piece.state["learnt"])[kept])
             tables.append(rows[kept])
             tables[-1][:, 1] += piece.shift
-        log._rows, log.latest = np.concatenate(tables), pieces[0].state["latest"]
-        log._size = log.learnt = len(log._rows)
+
+        was_learnt = np.concatenate(were_learnt)
+        order = np.argsort(~was_learnt, stable=True)
+        moved = np.argsort(order).tolist()
+        log._places = {name: moved[place] for name, place in log._places.items()}
+        log._rows = np.concatenate(tables)[order]
+        log._size = len(order)
+        log.learnt = int(was_learnt.sum())
+        log.undone, log.latest, log.waiting = (pieces[0].state[name] for name in ("undone", "latest", "waiting"))
         return log
+
+
+def _digest(name: Id) -> str:
+    return blake2b(repr(name).encode(), digest_size=16).hexdigest()
+
+
+def _without_borrowed(times: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """An event with no time has the next number after one of the `earlier` times. Give it one after those that stay."""
+    old = np.unique(shards().gather(np.unique(times)))
+    new = old.copy()
+    for place in np.flatnonzero(np.isin(np.nextafter(old, -inf), earlier)):
+        new[place] = np.nextafter(new[place - 1] if place else _FIRST, inf)
+    return new[np.searchsorted(old, times)]
 
 
 def as_events(rows: np.ndarray) -> Events:

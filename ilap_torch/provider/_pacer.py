@@ -1,7 +1,11 @@
 """`Pacer`: one request at a time, behind the caller's own ids."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
+from math import isfinite
 from threading import Lock
+from time import time as present
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,16 +13,58 @@ import torch
 from ilap_torch.core.devices import standard_settings, to_host
 from ilap_torch.core.errors import InputError, check_number
 from ilap_torch.core.frames import in_order, is_pandas
+from ilap_torch.market import Traffic
 from ilap_torch.matrices import LazyMatrix, is_one_block
 from ilap_torch.policies import Pacing
-from ilap_torch.provider._types import Ids, Served
+from ilap_torch.provider._types import Ids, Moment, Served
 from ilap_torch.provider._vocabulary import Id, Vocabulary, as_list
+
+
+class Day(NamedTuple):
+    """All that is saved of a pacer: its `items`, their `capacities` [M], the seats `left` [M], and its `traffic`."""
+
+    items: Sequence[Id]
+    capacities: np.ndarray
+    left: np.ndarray
+    traffic: Traffic
+
+    @classmethod
+    def begun(
+        cls, items: Vocabulary, capacities: np.ndarray, expected: float, opens: Moment | None, closes: Moment | None
+    ) -> "Day":
+        expected = check_number("expected", expected, 0, exclusive=True)
+        if closes is None and opens is not None:
+            raise InputError("opens has no effect without closes. Give both, or closes alone.")
+        if closes is None:
+            return cls(items.ids, capacities, capacities, Traffic(expected))
+        start, end = _seconds(opens), _seconds(closes)
+        if not start < end:
+            when = "now, which is" if opens is None else "opens, which is"
+            raise InputError(
+                f"closes must be after {when} {start:.15g}, and is {end:.15g}. A date with no zone is UTC."
+            )
+        return cls(items.ids, capacities, capacities, Traffic(expected, start, end))
+
+    def among(self, items: Vocabulary) -> "Day":
+        """Return the day for these items. Those that it does not have get no seats."""
+        places = {name: place for place, name in enumerate(self.items)}
+        chosen = np.array([places.get(name, -1) for name in items.ids], np.int64)
+        capacities, left = (np.append(seats, 0)[chosen] for seats in (self.capacities, self.left))
+        return Day(items.ids, capacities, left, replace(self.traffic))
+
+    def stored(self) -> dict[str, Any]:
+        seats = {"capacities": torch.tensor(self.capacities), "left": torch.tensor(self.left)}
+        return seats | {"traffic": asdict(self.traffic)}
+
+    @classmethod
+    def restored(cls, items: Vocabulary, stored: dict[str, Any]) -> "Day":
+        return cls(items.ids, stored["capacities"].numpy(), stored["left"].numpy(), Traffic(**stored["traffic"]))
 
 
 class Pacer:
     """Serves requests as they come, at prices that make the seats last. `Provider.pacer` makes one.
 
-    The prices follow dual descent (Balseiro, Lu and Mirrokni, 2020). Any number of threads may share a pacer.
+    It learns the day's traffic, and from `release` how often its offers are taken. Any number of threads may share it.
 
     Example:
         >>> pacer = Provider(["ann", "bo"], ["bar"]).pacer({"bar": 1}, expected=1)
@@ -29,23 +75,30 @@ class Pacer:
         [1]
     """
 
-    def __init__(self, users: Vocabulary, items: Vocabulary, pacing: Pacing, unit: float) -> None:
-        self._users, self._items, self._pacing, self._unit = users, items, pacing, unit
-        self._scores, self._descent, self._lock = _rows(pacing.scores), pacing.descent, Lock()
-        self._capacities = self.left
+    def __init__(
+        self, users: Vocabulary, items: Vocabulary, capacities: np.ndarray, pacing: Pacing, unit: float
+    ) -> None:
+        self._users = users
+        self._items = items
+        self._capacities = capacities
+        self._pacing = pacing
+        self._pace = pacing.pace
+        self._unit = unit
+        self._scores = _rows(pacing.scores)
+        self._lock = Lock()
 
     @property
     def left(self) -> np.ndarray:
         """The seats left [M], in the order of the provider's items."""
-        with self._lock:
-            return self._descent.left[: len(self._items)].copy()
+        return self._day().left
 
-    def serve(self, user_id: Id, eligible: Ids | None = None) -> Served | None:
+    def serve(self, user_id: Id, eligible: Ids | None = None, time: Moment | None = None) -> Served | None:
         """Take a seat for one request. That costs time in the number of items, and none in the number of users.
 
         Args:
             user_id: one that the provider had when it made the pacer.
             eligible: the ids of the items that are allowed, or a mask [M]. None allows all.
+            time: of the request, for a pacer with a clock. The default is now.
 
         Returns:
             The item and its price, or None if no seat is left that is worth its price to this user.
@@ -55,12 +108,14 @@ class Pacer:
         """
         user = self._users.place(user_id.item() if isinstance(user_id, torch.Tensor) else user_id)
         allowed = None if eligible is None else self._allowed(eligible)
+        moment = _seconds(time)
         with self._lock:
-            scores = self._scores(user)
-            sale = self._descent.serve(scores if allowed is None else np.where(allowed, scores, -np.inf))
+            sale = self._pace.serve(user, self._scores(user), allowed, moment)
         if sale is None:
             return None
-        return Served(self._items.ids[sale[0]], max(sale[1] - self._pacing.discount, self._pacing.floor) * self._unit)
+        item, price = sale
+        pacing = self._pacing
+        return Served(self._items.ids[item], max(price + pacing.reserve - pacing.discount, pacing.floor) * self._unit)
 
     def release(self, item_id: Id) -> None:
         """Take back a seat that was served, as when the user declines it or cancels.
@@ -73,19 +128,24 @@ class Pacer:
         """
         item = self._items.place(item_id.item() if isinstance(item_id, torch.Tensor) else item_id)
         with self._lock:
-            if self._descent.left[item] >= self._capacities[item]:
+            if self._pace.left[item] >= self._capacities[item]:
                 raise InputError(f"No seat of {item_id!r} has been served, or all have been released already.")
-            self._descent.release(item)
+            self._pace.release(item)
 
     def expect(self, requests: float) -> None:
-        """Revise how many requests are still to come, as when a clock shows that a day is quieter than expected.
+        """Revise how many requests are still to come, from news that the pacer cannot have.
 
         Args:
             requests: from now on.
         """
         requests = check_number("requests", requests, 0)
         with self._lock:
-            self._descent.expect(requests)
+            self._pace.expect(requests)
+
+    def _day(self) -> Day:
+        with self._lock:
+            left = self._pace.left[: len(self._items)].copy()
+            return Day(self._items.ids, self._capacities, left, replace(self._pace.traffic))
 
     def _allowed(self, eligible: Ids) -> np.ndarray:
         allowed, names = np.zeros(len(self._items), dtype=bool), as_list(eligible)
@@ -95,6 +155,16 @@ class Pacer:
             return np.array(in_order(eligible, self._items.ids, "eligible") if is_pandas(eligible) else names, bool)
         allowed[self._items.places(names)] = True
         return allowed
+
+
+def _seconds(moment: Moment | None) -> float:
+    if moment is None:
+        return present()
+    if isinstance(moment, int | float) and isfinite(moment):
+        return float(moment)
+    from ilap_torch.provider._attributes import moments
+
+    return float(moments([moment])[0])
 
 
 def _rows(scores: LazyMatrix) -> Callable[[int], np.ndarray]:

@@ -1,9 +1,6 @@
 """`Provider`: one policy behind the caller's own ids and reward scale."""
 
-import copy
-import logging
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
 from numbers import Integral
 from typing import Any, Self, TypeVar, cast
@@ -14,23 +11,34 @@ from numpy.typing import ArrayLike
 
 from ilap_torch.core.devices import resolve_device, standard_settings
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_rank
+from ilap_torch.core.seeding import stream
 from ilap_torch.core.shards import ALONE, shards, shards_of
-from ilap_torch.market import Allocation, Limit, Market, build_market, require_feasible, whole_numbers, worth
+from ilap_torch.market import (
+    Allocation,
+    Limit,
+    Market,
+    Offer,
+    build_market,
+    draw_lot,
+    require_feasible,
+    whole_numbers,
+    worth,
+)
 from ilap_torch.matrices import Batch, Pairs
-from ilap_torch.policies import Agent, Algorithm, AlgorithmClass, Belief, Decision, Feedback, Footprint, Pricing
+from ilap_torch.policies import Agent, Algorithm, AlgorithmClass, Belief, Footprint, Pricing, RevenuePricing
 from ilap_torch.provider._eligibility import allowed, excluded_keys, places_of_pairs
 from ilap_torch.provider._events import unknown_event
 from ilap_torch.provider._features import Features
 from ilap_torch.provider._intake import Delivery, delivery, scaled
-from ilap_torch.provider._pacer import Pacer
+from ilap_torch.provider._outlook import Notes, Outlook, spare_copy
+from ilap_torch.provider._pacer import Day, Pacer
 from ilap_torch.provider._recipe import Recipe, require_room
 from ilap_torch.provider._saving import Place, Saved
 from ilap_torch.provider._timeline import Build, Timeline
-from ilap_torch.provider._types import ById, Counts, Eligible, FeatureTable, Ids, Offers, Prediction, Rewards
+from ilap_torch.provider._types import ById, Counts, Eligible, FeatureTable, Ids, Moment, Offers, Prediction, Rewards
 from ilap_torch.provider._vocabulary import Id, Vocabulary, checked_ids
 
-logger = logging.getLogger(__name__)
-_MEANINGS = {"real": "numbers with Gaussian noise", "binary": "0 or 1", "amount": "amounts with zeros or a long tail"}
+OBJECTIVES = "welfare", "revenue"
 
 
 class _AtMost(int):
@@ -61,7 +69,7 @@ class Provider:
     Args:
         users, items: ids (text, whole numbers or UUIDs; `7` is not `"7"`), or counts for the ids 0..n-1. There may
             be none.
-        algorithm: a name, as in `ilap run`, or a subclass of `Algorithm` or `Policy`. For real feedback, pick "bayes".
+        algorithm: a name, as in `ilap run`, or a subclass of `Algorithm` or `Policy`.
         rank: the number of factors that bayes and the `lr_` algorithms learn. The default gives way in a smaller
             market, but a given rank above min(N, M) is refused.
         item_features: [M, R], or a mapping from item id. A frame may hold categories, lists and dates. The `cx_`
@@ -99,7 +107,7 @@ class Provider:
         self,
         users: int | Ids,
         items: int | Ids,
-        algorithm: str | AlgorithmClass = "lr_ilap",
+        algorithm: str | AlgorithmClass = "bayes",
         rank: int = _DEFAULT_RANK,
         item_features: FeatureTable | None = None,
         noise: float | None = None,
@@ -130,17 +138,31 @@ class Provider:
             self._agent = self._build(self._recipe, self._users, self._items, self._features)
             parts.refuse_idle_options(self._agent.policy.problem)
             self._timeline: Timeline | None = None
+            self._begin(None)
+
+    def _begin(self, day: Day | None) -> None:
+        """Set up what is not saved. A saved pacer's `day` stands for it until it is wanted."""
+        self._outlook: Outlook | None = None
+        self._notes = Notes(self._agent.policy.model)
+        self._pacer: Pacer | Day | None = day
+
+    def _go_on(self, agent: Agent, timeline: Timeline | None) -> None:
+        """Every change ends here, since the outlook no longer holds."""
+        self._agent = agent
+        self._timeline = timeline
+        self._outlook = None
+
+    def _look(self) -> Outlook:
+        if self._outlook is None:
+            with standard_settings(), self._shards.entered("settle"):
+                self._outlook = Outlook(self._agent.policy, self._timeline, self._builder())
+            self._notes.update(self._outlook.policy.model, self._users, self._items, self._unit)
+        return self._outlook
 
     @property
     def _policy(self) -> Algorithm:
-        self._settle()
-        return self._agent.policy
-
-    def _settle(self) -> None:
-        """Learn any events that are waiting."""
-        if self._timeline and not self._timeline.is_settled:
-            with standard_settings(), self._shards.entered("settle"), self._noting_changes():
-                self._agent.policy = self._timeline.settle(self._agent.policy, self._builder())
+        """The policy once it has learnt any events that are waiting. It is only to be read."""
+        return self._look().policy
 
     @property
     def users(self) -> list[Id]:
@@ -160,9 +182,10 @@ class Provider:
     @property
     @_collective
     def noise(self) -> float:
-        """The deviation of a reward, as given or as estimated so far. For bayes, asking costs a learning step."""
-        policy = self._ahead()[0] if self._policy.model.learns_noise else self._policy
-        return float(policy.model.noise_variance().sqrt()) * self._unit
+        """The deviation of a reward, as given or as estimated so far."""
+        if self._policy.model.learns_noise:
+            self._look().believe()
+        return float(self._policy.model.noise_variance().sqrt()) * self._unit
 
     @property
     def likelihood(self) -> str:
@@ -239,18 +262,23 @@ class Provider:
         """
         columns = {"user_ids": user_ids, "item_ids": item_ids, "prices": prices, "bought": bought}
         given = self._checked(delivery(self._users, self._items, **columns, times=times, event_ids=event_ids))
-        if not self._agent.policy.model.takes_purchases:
-            recipe = self._recipe.for_purchases()
-            if self._policy.model.rewards_seen:
-                raise InputError("This provider has had rewards, and cannot mix them with purchases. Make another.")
-            agent = self._build(recipe, self._users, self._items, self._features)
-            agent.policy.model.succeed(self._policy.model)
-            self._recipe, self._agent, self._timeline = recipe, agent, None
+        self._turn_to_purchases()
         self._take(given)
+
+    def _turn_to_purchases(self) -> None:
+        if self._agent.policy.model.takes_purchases:
+            return
+        recipe = self._recipe.for_purchases()
+        if self._policy.model.rewards_seen:
+            raise InputError("This provider has had rewards, and cannot mix them with purchases. Make another.")
+        agent = self._build(recipe, self._users, self._items, self._features)
+        agent.policy.model.succeed(self._policy.model)
+        self._recipe = recipe
+        self._go_on(agent, None)
 
     @_collective
     def retract(self, event_ids: Ids) -> None:
-        """Go on as if these events had never come.
+        """Go on as if these events had never come. If one is delivered again, it is passed over.
 
         Args:
             event_ids: as they were given to `observe` or `observe_purchases`.
@@ -268,6 +296,7 @@ class Provider:
         ids = checked_ids("event", event_ids)
         if self._timeline:
             self._timeline.log.retract(ids)
+            self._after_logging(self._timeline)
         elif ids:
             raise unknown_event(ids[0])
 
@@ -284,30 +313,15 @@ class Provider:
             self._timeline = Timeline.begun(policy, len(given.events))
         if self._timeline:
             self._timeline.log.add(given.events, times, given.ids)
+            self._after_logging(self._timeline)
         else:
-            with self._noting_changes():
-                policy.observe([given.events])
+            self._go_on(self._agent, None)
+            policy.observe([given.events])
+            self._notes.update(policy.model, self._users, self._items, self._unit)
 
-    @contextmanager
-    def _noting_changes(self) -> Iterator[None]:
-        """Log a new choice of likelihood, and outliers."""
-
-        def status() -> tuple[str | None, Feedback]:
-            model = self._agent.policy.model
-            return model.likelihood_names()[0] if len(model.history.keys) else None, model.dropped_outliers()[0]
-
-        before, earlier = status()
-        yield
-        likelihood, (users, items, rewards) = status()
-        if likelihood and likelihood != before and self._recipe.options.get("likelihood") == "auto":
-            logger.info("Taking the rewards as %s (likelihood %s)", _MEANINGS[likelihood], likelihood)
-        # Only as their number doubles, or a long life would be all notes.
-        if len(rewards).bit_length() > len(earlier.rewards).bit_length():
-            cure = "raise the top of the reward scale to cover them" if rewards[-1] > 0 else "set screening to false"
-            logger.warning(
-                "Leaving out %d of the rewards as outliers, such as %g from %r for %r. If they are right, %s.",
-                *(len(rewards), rewards[-1] * self._unit, self._users.ids[users[-1]], self._items.ids[items[-1]], cure),
-            )
+    def _after_logging(self, timeline: Timeline) -> None:
+        self._go_on(self._agent, timeline)
+        self._agent.policy = timeline.without_withdrawn(self._agent.policy, self._builder())
 
     @_collective
     def offer(
@@ -330,6 +344,8 @@ class Provider:
         sizes: Counts | None = None,
         together: Iterable[Ids] | None = None,
         time_limit: float = 60.0,
+        objective: str = "welfare",
+        randomise: float = 0.0,
     ) -> Offers:
         """Allocate and price one round.
 
@@ -343,6 +359,8 @@ class Provider:
             repeats: false rules out every pair that has feedback.
             limits, pinned, weights, previous, change_cost, fair, closable, sizes, together, time_limit: the rules of
                 `solve_market`, by id. In a mapping, absent users have a weight and a size of 1.
+            objective: "welfare", or "revenue" for the greatest expected takings, which needs purchases.
+            randomise: this share of the users get a seat by lot, so that `backtest` can judge other offers later.
 
         Returns:
             The pairs, which maximise the policy's scores exactly, and each item's price.
@@ -384,14 +402,18 @@ class Provider:
         require_feasible(market, self._device)
         if not (shards().any(users) and items):
             return Offers([], [], np.zeros(len(items)), np.zeros(len(items)))
-        [offer] = self._decide(market).offers
+        return self._named(self._decide(market, objective, randomise)[0])
+
+    def _named(self, offer: Offer) -> Offers:
+        users, items = offer.allocation
         return Offers(
-            users.named(offer.allocation.users),
-            items.named(offer.allocation.items),
+            self._users.named(users),
+            self._items.named(items),
             offer.prices * self._unit,
             offer.equilibrium_prices * self._unit,
             offer.gap,
             offer.supported,
+            np.full(len(users), np.nan) if offer.propensities is None else offer.propensities,
         )
 
     def _rated(self) -> list[Pairs | np.ndarray]:
@@ -402,25 +424,49 @@ class Provider:
         return rated
 
     @_collective
-    def _decide(self, market: Market) -> Decision:
-        history = self._policy.history
+    def _decide(self, market: Market, objective: str, randomise: float) -> tuple[Offer, Belief]:
+        pricing = None
+        if check_choice("objective", objective, OBJECTIVES) == "revenue":
+            self._require_purchases()
+            pricing = RevenuePricing(floor=self._recipe.pricing.floor)
+        lot = None
+        if check_number("randomise", randomise, 0, 1):
+            draws = stream(self._recipe.seed, 0, "lot", self._agent.policy.model.round)
+            lot = draw_lot(market, randomise, draws, self._device)
+            market = lot.rest_of(market)
+            require_feasible(market, self._device)
+        outlook = self._look()
         self._require_room(demand=market.own_size[1])
         shards().agree()
-        # Rules may fail after the policy has learnt, so the round is played by a copy. It leaves the history alone.
-        agent = copy.deepcopy(self._agent, {id(history): history}) if market.has_rules else self._agent
-        decision, self._agent = agent.offer([market]), agent
-        return decision
+
+        # Rules may fail after the policy has learnt, so a copy plays such a round.
+        agent = self._agent.with_policy(spare_copy(outlook.policy) if market.has_rules else outlook.policy)
+        self._outlook = None
+        [offer], _, belief = agent.offer([market], belief=outlook.belief, pricing=pricing)
+        self._go_on(agent, outlook.timeline)
+        return lot.joined(offer) if lot else offer, belief
+
+    def _require_purchases(self) -> None:
+        if not self._agent.policy.model.takes_purchases:
+            raise InputError(
+                "Prices for revenue need purchases, since rewards do not say who would buy at what price. "
+                "Give a log of prices and who bought, or before there is any, give a Provider likelihood='purchase'."
+            )
 
     @_collective
-    def pacer(self, capacities: Counts, expected: float) -> Pacer:
+    def pacer(
+        self, capacities: Counts, expected: float, opens: Moment | None = None, closes: Moment | None = None
+    ) -> Pacer:
         """Share these seats among requests that come one at a time, from what is known now. It counts as a round.
 
         Args:
             capacities: as for `offer`.
             expected: about how many requests will come.
+            opens, closes: numbers or dates, as `times` are. With `closes` the pacer has a clock, and so soon sees
+                whether the day is quiet or busy. `opens` is now by default.
 
         Returns:
-            A `Pacer`, which nothing that is later done to the provider affects.
+            A `Pacer`, which nothing that is later done to the provider affects. It becomes the `latest_pacer`.
 
         Raises:
             InputError: if an argument is malformed, or the algorithm goes by lot.
@@ -432,18 +478,38 @@ class Provider:
             'bar'
         """
         seats = whole_numbers("capacities", self._items.counts("capacities", capacities), len(self._items))
-        expected = check_number("expected", expected, 0, exclusive=True)
-        history = self._policy.history
-        # The pacer reads the tensors of the agent that played, so the provider goes on with a copy.
-        pacing = self._agent.pace(seats if len(seats) else np.zeros(1, np.int64), expected)
-        self._agent = copy.deepcopy(self._agent, {id(history): history})
-        return Pacer(self._users, self._items, pacing, self._unit)
+        self._pacer = pacer = self._paced(Day.begun(self._items, seats, expected, opens, closes))
+        # The pacer reads the tensors of the outlook's policy, so the provider goes on with a copy.
+        outlook = self._look()
+        agent = self._agent.with_policy(spare_copy(outlook.policy))
+        agent.policy.model.end_round()
+        self._go_on(agent, outlook.timeline)
+        return pacer
+
+    @property
+    @_collective
+    def latest_pacer(self) -> Pacer | None:
+        """The pacer that was made last, which `save` keeps.
+
+        After `load` it has the same seats left and has learnt the same of its day. It serves on what is known now.
+        """
+        if isinstance(self._pacer, Day):
+            self._pacer = self._paced(self._pacer.among(self._items))
+            self._outlook = None
+        return self._pacer
+
+    def _paced(self, day: Day) -> Pacer:
+        outlook = self._look()
+        belief = outlook.believe()
+        left = day.left if len(day.left) else np.zeros(1, np.int64)
+        pacing = self._agent.with_policy(outlook.policy).pacing(left, day.traffic, belief)
+        return Pacer(self._users, self._items, day.capacities, pacing, self._unit)
 
     @_collective
     def predict(self, user_ids: Ids, item_ids: Ids) -> Prediction:
-        """What the next offer will assume about these pairs. Asking does not change that offer.
+        """What the next offer will assume about these pairs. Asking changes nothing.
 
-        It costs a learning step, so ask about many pairs at once.
+        The first call after new feedback costs a learning step, which later calls and the next offer are spared.
 
         Args:
             user_ids, item_ids: the pairs [K]. One user may stand against many items, or one item against many users.
@@ -459,11 +525,12 @@ class Provider:
             [5.0, 2.0]
         """
         pairs = Allocation(*places_of_pairs(user_ids, item_ids, self._users, self._items))
-        return self._prediction(self._ahead()[1], pairs)
+        outlook = self._look()
+        return self._prediction(outlook.believe(), pairs, outlook.reward_range)
 
     @_collective
-    def _prediction(self, belief: Belief, pairs: Allocation) -> Prediction:
-        mean = worth(Batch.of(belief.mean)[0], pairs).astype(np.float64)
+    def _prediction(self, belief: Belief, pairs: Allocation, ends: tuple[float, float]) -> Prediction:
+        mean = worth(Batch.of(belief.mean)[0], pairs).astype(np.float64).clip(*ends)
         deviation = worth(Batch.of(belief.deviation)[0], pairs) if belief.has_deviation else np.full_like(mean, np.nan)
         return Prediction(mean * self._unit, deviation.astype(np.float64) * self._policy.model.widening * self._unit)
 
@@ -483,7 +550,7 @@ class Provider:
         """
         users, first = self._users.extended(ids), len(self._users)
         users.require_unshared()
-        self._grow(users, self._items, self._features.with_users(self._policy.model, users, features, first))
+        self._grow(users, self._items, self._features.with_users(self._agent.policy.model, users, features, first))
 
     @_collective
     def add_items(self, ids: Ids, features: FeatureTable | None = None) -> None:
@@ -501,7 +568,7 @@ class Provider:
         """
         items, first = self._items.extended(ids), len(self._items)
         if shards().any(len(items) > first):
-            self._grow(self._users, items, self._features.with_items(self._policy.model, items, features, first))
+            self._grow(self._users, items, self._features.with_items(self._agent.policy.model, items, features, first))
 
     @_collective
     def remove_users(self, ids: Ids) -> None:
@@ -546,10 +613,9 @@ class Provider:
         Raises:
             InputError: if it cannot be written. What was there is then intact.
         """
-        self._settle()
-        Saved(self._recipe, self._unit, self._users, self._items, self._features, self._agent, self._timeline).write(
-            path
-        )
+        day = self._pacer._day() if isinstance(self._pacer, Pacer) else self._pacer
+        ids = self._users, self._items
+        Saved(self._recipe, self._unit, *ids, self._features, self._agent, self._timeline, day).write(path)
 
     @classmethod
     @standard_settings()
@@ -587,13 +653,9 @@ class Provider:
         with new._shards.entered("load"):
             new._device = resolve_device(device)
             saved = Saved.read(path, new._device, algorithm, parts)
-        new._recipe, new._unit, new._users, new._items, new._features, new._agent, new._timeline = saved
+        new._recipe, new._unit, new._users, new._items, new._features, new._agent, new._timeline, day = saved
+        new._begin(day)
         return new
-
-    def _ahead(self) -> tuple[Algorithm, Belief]:
-        """What the next offer will believe, and a copy of the policy. Believing leaves the history alone."""
-        policy = copy.deepcopy(self._policy, {id(self._policy.history): self._policy.history})
-        return policy, policy.believe()
 
     def _build(self, recipe: Recipe, users: Vocabulary, items: Vocabulary, features: Features) -> Agent:
         return recipe.build(users, items, features, self._unit, self._device)
@@ -607,7 +669,8 @@ class Provider:
         agent.policy.inherit(self._agent.policy)
         if self._timeline:
             self._timeline.grow(self._builder(), self._builder(self._recipe, users, items, features))
-        self._users, self._items, self._features, self._agent = users, items, features, agent
+        self._users, self._items, self._features = users, items, features
+        self._go_on(agent, self._timeline)
 
     def _shrink(self, users: Vocabulary, of_users: np.ndarray, items: Vocabulary, of_items: np.ndarray) -> None:
         """To these ids, among which the present ones have these places, or -1."""
@@ -620,10 +683,11 @@ class Provider:
         if self._timeline:
             self._timeline.shrink(self._builder(), self._builder(*parts), of_users, of_items)
         self._recipe, self._users, self._items, self._features = parts
-        self._agent = agent
+        self._go_on(agent, self._timeline)
 
     def _require_room(self, feedback: int = 0, demand: int = 0) -> None:
-        policy, log = self._agent.policy, self._timeline.log if self._timeline else None
-        (_, users, items), waiting = policy.history.shape, len(log) - log.learnt if log else 0
+        policy = self._agent.policy
+        _, users, items = policy.history.shape
+        waiting = self._timeline.log.unlearnt if self._timeline else 0
         pairs = min(len(policy.history.keys) + waiting + feedback, users * items)
         require_room(Footprint(users, items, policy.model.rank, pairs, demand), self._device)

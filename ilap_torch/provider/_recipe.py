@@ -24,6 +24,7 @@ from ilap_torch.policies import (
     Parts,
     Pricing,
     Problem,
+    RevenuePricing,
     build_pricing,
     choose_parts,
     find_algorithm,
@@ -59,7 +60,10 @@ class Recipe:
         """Make the recipe from a provider's arguments, whose top reward is `unit`."""
         algorithm = find_algorithm(algorithm)
         rule = _pricing_rule(pricing, algorithm.default_pricing)
+        if isinstance(rule, RevenuePricing):
+            raise InputError("A provider takes no pricing=revenue. Give objective='revenue' to its offer.")
         of_rules = {name for each in (type(rule), *PRICINGS.values()) for name in each.defaults()}
+        _require_its_options(algorithm, _without(options, of_rules))
         of_rules -= choose_parts(algorithm, _without(options, of_rules)).option_values().keys()
         rule = rule.with_options({name: options[name] for name in of_rules & options.keys()})
         if rule.floor:
@@ -158,6 +162,20 @@ class Recipe:
         pricing = _part(stored["pricing"]["name"], stored["pricing"], known)
         settings = {name: stored[name] for name in ("rank", "noise", "seed", "solver")}
         return cls(algorithm, replaced, options, pricing, **settings)
+
+
+def _require_its_options(algorithm: AlgorithmClass, options: Mapping[str, Any]) -> None:
+    """Name the built-in algorithms that have an option which this one lacks."""
+    own = next((name for name, each in ALGORITHMS.items() if each is algorithm), None)
+    if own is None or replaced_parts(options):
+        return
+    for option in options.keys() - choose_parts(algorithm, {}).option_values().keys():
+        if others := [name for name, each in ALGORITHMS.items() if option in choose_parts(each, {}).option_values()]:
+            best = "lr_ilap" if "lr_ilap" in others else others[0]
+            raise InputError(
+                f"{own} has no option {option!r}, which is one of {', '.join(others)}. "
+                f"Name such an algorithm, as in algorithm={best!r}, or leave the option out."
+            )
 
 
 def _built_in(name: str, by_name: Mapping[str, Any]) -> Any:

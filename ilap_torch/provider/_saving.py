@@ -11,6 +11,7 @@ from ilap_torch.core.errors import InputError
 from ilap_torch.core.shards import shards
 from ilap_torch.policies import Agent, AlgorithmClass
 from ilap_torch.provider._features import Features
+from ilap_torch.provider._pacer import Day
 from ilap_torch.provider._recipe import Recipe
 from ilap_torch.provider._timeline import Timeline
 from ilap_torch.provider._vocabulary import Vocabulary, restored_ids, stored_ids
@@ -25,7 +26,7 @@ Place = str | PathLike[str] | BinaryIO
 
 
 class Saved(NamedTuple):
-    """The `unit` is the top of the reward scale."""
+    """The `unit` is the top of the reward scale, and the `day` is that of the latest pacer."""
 
     recipe: Recipe
     unit: float
@@ -34,6 +35,7 @@ class Saved(NamedTuple):
     features: Features
     agent: Agent
     timeline: Timeline | None
+    day: Day | None
 
     def write(self, path: Place) -> None:
         recipe = self.recipe.stored()
@@ -46,6 +48,7 @@ class Saved(NamedTuple):
             **self.features.stored(),
             "agent": self.agent.stored(),
             "timeline": self.timeline and self.timeline.stored(),
+            "day": self.day and self.day.among(self.items).stored(),
         }
         if not isinstance(path, str | PathLike):
             shards().refuse("An open file")
@@ -71,9 +74,10 @@ class Saved(NamedTuple):
             agent = recipe.build(users, items, features, unit, device)
             timeline = saved["timeline"] and Timeline.restored([each.at("timeline") for each in pieces], agent.policy)
             agent.restore([each.at("agent") for each in pieces])
+            day = saved["day"] and Day.restored(items, saved["day"])
         except (KeyError, TypeError, RuntimeError) as error:
             raise InputError(f"{path} is damaged: its parts do not fit together. Restore it from a copy.") from error
-        return cls(recipe, unit, users, items, features, agent, timeline)
+        return cls(recipe, unit, users, items, features, agent, timeline, day)
 
 
 def _file(path: Place) -> Path | BinaryIO:

@@ -7,7 +7,7 @@ of them take the same steps.
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, inf, sqrt
 from typing import Any, NamedTuple
 
@@ -70,6 +70,23 @@ class Timeline:
     def is_settled(self) -> bool:
         return not self.log.waiting and self.log.undone == inf
 
+    def copy(self) -> "Timeline":
+        """Return one that may be settled while this one stays as it is."""
+        return replace(self, log=copy.copy(self.log), checkpoints=list(self.checkpoints))
+
+    def without_withdrawn(self, policy: Algorithm, build: Build) -> Algorithm:
+        """Drop all that was learnt from events that have been withdrawn, so that no saved file holds any of it.
+
+        Return the policy to go on with. After a withdrawal it has no feedback, since `settle` starts from a checkpoint.
+        """
+        if self.checkpoints[1:] and self.log.undone <= self.checkpoints[1].time:
+            del self.checkpoints[1:]
+        if self.log.undone == inf or not policy.model.rewards_seen:
+            return policy
+        blank = build()
+        blank.model.succeed(policy.model)
+        return blank
+
     def settle(self, policy: Algorithm, build: Build) -> Algorithm:
         """This policy, or a new one from `build`, when it has learnt the log as it stands."""
         log, new, group = self.log, self.log.rows(self.log.learnt), shards()
@@ -87,8 +104,7 @@ class Timeline:
         if disordered or long or (self.checkpoints[1:] and earliest <= self.checkpoints[1].time):
             del self.checkpoints[1:]
         again = min(log.undone, self.watermark) < inf or long or disordered or (late and earliest <= self.changed)
-        # If the work is interrupted, the next call starts it again.
-        log.undone, self.late = earliest, 0 if disordered else self.late + late
+        self.late = 0 if disordered else self.late + late
         if not again:
             self._learn(policy, new)
         # An alarm that late events set off, or that came after their time, may be false.
@@ -103,7 +119,8 @@ class Timeline:
         if long and self.checkpoints[1:]:
             log.keep(after=self.checkpoints[1].time)
             self.checkpoints = [self.checkpoints[1]._replace(time=-inf)]
-        log.learnt, log.undone, log.waiting, self.until = len(log), inf, False, log.latest
+        log.mark_learnt()
+        self.until = log.latest
         return policy
 
     def _learn_again(self, present: Algorithm, build: Build, pause: float) -> Algorithm:
@@ -150,8 +167,12 @@ class Timeline:
             policy = after()
             policy.model.take_feedback(start.policy(before).model, users, items)
             start = Checkpoint.of(start.time, policy)
-        self.log.keep(users=users, items=items)
-        self.checkpoints, self.log.undone = [start], -inf
+        self.log.move(users, items)
+        self.checkpoints = [start]
+        # Each of these may be the time of an event that has gone.
+        self.until = self.log.latest
+        self.changed = -inf
+        self.watermark = inf
 
     def stored(self) -> dict[str, Any]:
         return vars(self) | {"log": self.log.stored(), "checkpoints": list(map(tuple, self.checkpoints))}

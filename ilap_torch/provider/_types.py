@@ -1,7 +1,8 @@
 """What a provider takes, and what it returns."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import date
 from typing import NamedTuple, TypeAlias, TypeVar
 from uuid import UUID
 
@@ -17,6 +18,7 @@ Ids: TypeAlias = Iterable[Id] | ArrayLike
 ById: TypeAlias = Mapping[str, Value] | Mapping[int, Value] | Mapping[UUID, Value] | Mapping[Id, Value]
 Counts: TypeAlias = ArrayLike | ById[int]
 FeatureTable: TypeAlias = ArrayLike | ById[ArrayLike | Mapping[str, object]]
+Moment: TypeAlias = float | str | date | np.datetime64
 Eligible: TypeAlias = ArrayLike | sparray | spmatrix | ById[Ids]
 
 
@@ -28,6 +30,8 @@ class Offers:
         users, items: the ids of the pairs [K].
         prices: what to ask for each item [M], in the order of `Provider.items` and in reward units.
         equilibrium_prices: the same before the pricing rule's discount.
+        propensities: for each pair [K] that was drawn by lot, the chance of its item, given that its user got a seat
+            by lot. It is NaN for the others.
         gap, supported: as for `solve_market`, on the policy's scores.
 
     Example:
@@ -42,6 +46,7 @@ class Offers:
     equilibrium_prices: np.ndarray
     gap: float = 0.0
     supported: bool = True
+    propensities: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 class Served(NamedTuple):

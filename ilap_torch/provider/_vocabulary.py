@@ -68,7 +68,7 @@ class Vocabulary:
     def extended(self, ids: Any) -> "Vocabulary":
         if isinstance(ids, Integral):
             raise InputError(f"Give the new {self.side}s as a list of ids, such as [{ids}].")
-        return Vocabulary(self.side, [*self.ids, *as_list(ids)])
+        return Vocabulary(self.side, [*self.ids, *exact_ids(self.side, ids)])
 
     def without(self, ids: Any) -> tuple["Vocabulary", np.ndarray]:
         """And the new position of each present id, or -1."""
@@ -89,7 +89,7 @@ class Vocabulary:
             and int(ids.max()) in run
         ):
             return ids.astype(np.int64) - run.start
-        ids = as_list(ids)
+        ids = exact_ids(self.side, ids)
         with suppress(KeyError, TypeError):
             return np.fromiter(map(self._places.__getitem__, ids), np.int64, len(ids))
         return np.fromiter(map(self.place, ids), np.int64, len(ids))
@@ -98,6 +98,7 @@ class Vocabulary:
         """Of one id, allowing for accents and spaces that were typed another way. It takes no time in their number."""
         if not isinstance(name, Hashable):
             raise InputError(f"The {self.side} ids must be a flat sequence of text, whole numbers or UUIDs.")
+        _require_exact(self.side, name)
         if (place := self._find(name)) is None and isinstance(name, str) and not isinstance(self.ids, range):
             place = self._places.get(typed := canonical(name), self._retyped.get(typed))
         if place is not None:
@@ -163,12 +164,32 @@ def checked_ids(side: str, ids: Any) -> list[Id]:
 
     def checked(name: Any) -> Id:
         if isinstance(name, str | UUID):
-            return name if isinstance(name, UUID) else str(name)
+            # A member of an enum would give its own name to `str`.
+            return name if isinstance(name, UUID) else str.__str__(name)
         if isinstance(name, Integral | float) and not isinstance(name, bool) and name % 1 == 0:
             return int(name)
         raise InputError(f"Each {side} id must be text, a whole number or a UUID, not {name!r}.")
 
-    return [name if type(name) in (str, int) else checked(name) for name in as_list(ids)]
+    return [name if type(name) in (str, int) else checked(name) for name in exact_ids(side, ids)]
+
+
+def exact_ids(side: str, ids: Any) -> list[Any]:
+    """Return them as a list, unless one is a float so large that several whole numbers round to it."""
+    names = as_list(ids)
+    if any(issubclass(kind, float) for kind in set(map(type, names))):
+        # A list has lost the precision that its floats had.
+        originals = ids if isinstance(ids, list | tuple) else np.ravel(ids.cpu() if hasattr(ids, "cpu") else ids)
+        for name in (*names, *originals):
+            _require_exact(side, name)
+    return names
+
+
+def _require_exact(side: str, name: Any) -> None:
+    if isinstance(name, float | np.floating) and 1 < np.spacing(np.abs(name)) < np.inf:
+        raise InputError(
+            f"The {side} id {name:.0f} is a float too large to be exact, so it may be another {side}'s. "
+            "Keep ids as whole numbers or text. In pandas, a column with a gap needs the dtype Int64."
+        )
 
 
 def stored_ids(ids: Iterable[Id]) -> list[Any]:

@@ -1,10 +1,15 @@
-"""Figures, tables and one page from a folder of runs; and one page about a real round."""
+"""Figures, tables and one page from a folder of runs; and a page about a real round or a backtest."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ilap_torch.report._round import Round
 
-__all__ = ["Round", "write_report"]
+if TYPE_CHECKING:
+    from ilap_torch.provider import Backtest
+
+__all__ = ["Round", "write_backtest", "write_report"]
 
 
 def write_report(root: Path, out: Path) -> Path:
@@ -13,3 +18,10 @@ def write_report(root: Path, out: Path) -> Path:
     from ilap_torch.report._page import write_files
 
     return write_files(root, out)
+
+
+def write_backtest(path: Path, result: "Backtest", rows: int, notes: Sequence[str]) -> None:
+    """Write a page about the backtest of a log with so many rows."""
+    from ilap_torch.report._backtest import write_backtest_page
+
+    write_backtest_page(path, result, rows, notes)

@@ -14,7 +14,7 @@ from ilap_torch.report._runs import Setting
 from ilap_torch.report._statistics import growth_exponent
 from ilap_torch.report._style import line_styles
 
-_REFERENCE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.1}
+REFERENCE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.1}
 _MOST_POINTS = 1500
 _SMOOTHING = 20
 _WIDTH = 5.6
@@ -25,7 +25,7 @@ _LEGEND_WIDTH = 66
 def figures(setting: Setting) -> Iterator[tuple[str, str, Figure]]:
     """Each figure with its file name and its caption."""
     for suffix, case in (("", "nobody may reject"), ("_with_rejections", "users may reject")):
-        axes = _axes("Round", "Welfare")
+        axes = new_axes("Round", "Welfare")
         _bands(
             axes, setting, [run.by_round("optimal_welfare") - run.by_round(f"regret{suffix}") for run in setting.runs]
         )
@@ -33,11 +33,11 @@ def figures(setting: Setting) -> Iterator[tuple[str, str, Figure]]:
         yield _finished(axes, setting, f"welfare{suffix}", f"Welfare, {case}")
 
     for suffix, case in (("", "nobody may reject"), ("_with_rejections", "users may reject")):
-        axes = _axes("Round", "Instability")
+        axes = new_axes("Round", "Instability")
         _bands(axes, setting, [run.by_round(f"instability{suffix}") for run in setting.runs])
         yield _finished(axes, setting, f"instability{suffix}", f"Instability, {case}")
 
-    axes = _axes("Round", "Cumulative regret")
+    axes = new_axes("Round", "Cumulative regret")
     _bands(axes, setting, [run.by_round("regret").cumsum() for run in setting.runs])
     yield _finished(axes, setting, "regret", "Cumulative regret")
     yield _finished(_log_regret(setting), setting, "regret_log", "Cumulative regret and its growth exponent")
@@ -45,18 +45,24 @@ def figures(setting: Setting) -> Iterator[tuple[str, str, Figure]]:
     # In a dynamic market these jump from round to round, which would hide the lines behind each other.
     window = _SMOOTHING if setting.runs[0].config.get("market.dynamic") else 1
     averaged = f", mean of the last {window} rounds" if window > 1 else ""
-    axes = _axes("Round", "Mean offered price")
+    axes = new_axes("Round", "Mean offered price")
     _bands(axes, setting, [run.by_round("offered_price", window) for run in setting.runs])
     _reference(axes, setting, "true_price", "true equilibrium", window)
     yield _finished(axes, setting, "prices", f"Offered prices{averaged}")
     yield _finished(_price_scatter(setting), setting, "prices_by_item", "Each item's price in the last saved round")
 
-    axes = _axes("Round", "Rejected offers")
+    axes = new_axes("Round", "Rejected offers")
     _bands(axes, setting, [run.by_round("rejections", window) for run in setting.runs])
     yield _finished(axes, setting, "rejections", f"Rejections{averaged}")
 
+    if all("revenue" in run.metrics for run in setting.runs):
+        axes = new_axes("Round", "Revenue")
+        _bands(axes, setting, [run.by_round("revenue", window) for run in setting.runs])
+        _reference(axes, setting, "optimal_welfare", "bound: the worth of the best allocation", window)
+        yield _finished(axes, setting, "revenue", f"Revenue{averaged}")
 
-def _axes(across: str, up: str) -> Axes:
+
+def new_axes(across: str, up: str) -> Axes:
     axes = Figure(layout="constrained").add_subplot(xlabel=across, ylabel=up)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
@@ -76,11 +82,11 @@ def _reference(axes: Axes, setting: Setting, metric: str, label: str, window: in
     """A dashed line for each distinct set of markets."""
     longest = {(run.world, run.config["seed"]): run for run in sorted(setting.runs, key=lambda run: len(run.metrics))}
     for place, run in enumerate(longest.values()):
-        axes.plot(run.by_round(metric, window).mean(axis=1), label=None if place else label, **_REFERENCE)
+        axes.plot(run.by_round(metric, window).mean(axis=1), label=None if place else label, **REFERENCE)
 
 
 def _log_regret(setting: Setting) -> Axes:
-    axes = _axes("Round", "Cumulative regret")
+    axes = new_axes("Round", "Cumulative regret")
     for run, style in zip(setting.runs, line_styles(setting.runs), strict=True):
         regret, exponent = run.by_round("regret").mean(axis=1).cumsum(), growth_exponent(run)
         label = _literal(run.label)
@@ -93,13 +99,13 @@ def _log_regret(setting: Setting) -> Axes:
 
 
 def _price_scatter(setting: Setting) -> Axes:
-    axes = _axes("True equilibrium price", "Policy's equilibrium price")
+    axes = new_axes("True equilibrium price", "Policy's equilibrium price")
     for run, style in zip(setting.runs, line_styles(setting.runs), strict=True):
         if run.prices is not None:
             shown = run.prices.iloc[:: ceil(len(run.prices) / _MOST_POINTS)]
             dots = {"color": style["color"], "s": 5, "alpha": 0.45, "linewidths": 0, "rasterized": True}
             axes.scatter(shown["true_price"], shown["equilibrium_price"], label=_literal(run.label), **dots)
-    axes.axline((0, 0), slope=1, label="equal", **_REFERENCE)
+    axes.axline((0, 0), slope=1, label="equal", **REFERENCE)
     return axes
 
 

@@ -43,6 +43,7 @@ class Round:
     stated: bool
     values: AnyValues
     previous: tuple[np.ndarray, np.ndarray] | None
+    for_revenue: bool = False
 
     def write_page(self, path: Path, notes: Sequence[str], account: Account) -> None:
         assert self.ranks is not None
@@ -58,6 +59,7 @@ class Round:
             path,
             "round.html",
             stated=self.stated,
+            for_revenue=self.for_revenue,
             market=market,
             placed=len(users),
             taken=int(loads.sum()),

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.storage.run_folder import OPERATIONAL, RunFolder, flattened
+from ilap_torch.storage.run_folder import COLUMNS, OPERATIONAL, SALES, RunFolder, flattened
 
 logger = logging.getLogger(__name__)
 _SETTING = (
@@ -104,7 +104,7 @@ def load_settings(root: Path) -> tuple[list[Setting], list[str]]:
 
 def _load(folder: RunFolder, root: Path) -> Run:
     config = flattened(folder.read_config())
-    metrics = folder.read_metrics(config["instances"])
+    metrics = folder.read_metrics(config["instances"], COLUMNS + SALES * (config["rewards"] == "purchases"))
     if metrics.empty:
         raise InputError(f"{folder.path} is unfinished, and has not played a round yet.")
     metrics = metrics.assign(instance=f"{config['seed']}/" + metrics["instance"].astype(str))

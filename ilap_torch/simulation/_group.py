@@ -87,6 +87,8 @@ class Group(nn.Module):
                 if isinstance(events, Purchases):
                     paid = offer.prices[events.items[events.rewards == 1]]
                     row |= {"sales": shards().sum(len(paid)), "revenue": shards().sum(float(paid.sum()))}
+                    # No seller can take in more than the best allocation is worth, but for the buyers' whims.
+                    row["revenue_bound"] = row["optimal_welfare"]
             figures = self._figures(round_number, diagnostics)
         return Played(rows, offers, watch.seconds, figures, picture)
 

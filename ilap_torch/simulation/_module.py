@@ -29,6 +29,7 @@ _TAGS = {
     "true_price": "prices/true",
     "sales": "purchases/sales",
     "revenue": "purchases/revenue",
+    "revenue_bound": "purchases/revenue_bound",
     "width": "learning/confidence_width",
     "error": "learning/estimation_error",
 }

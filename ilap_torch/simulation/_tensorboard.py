@@ -24,6 +24,7 @@ from ilap_torch.storage.run_folder import RunFolder, flattened
 _FILE_VERSION = "brain.Event:2"
 _SIDE_BY_SIDE = {
     "Welfare beside its optimum": ["Multiline", ["welfare/.*"]],
+    "Revenue beside its bound": ["Multiline", ["purchases/revenue.*"]],
     "Mean prices": ["Multiline", ["prices/.*"]],
     "Seconds by phase": ["Multiline", ["time/.*"]],
 }

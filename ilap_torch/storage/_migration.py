@@ -1,6 +1,7 @@
 """Bring the content of an older provider or checkpoint up to the present format."""
 
 from functools import reduce
+from math import inf
 from typing import Any
 
 import torch
@@ -25,7 +26,39 @@ def migrate(content: dict[str, Any]) -> dict[str, Any]:
     # The index of a save in parts holds no state.
     if content["format_version"] < 7 and "parts" not in content:
         content = _from_version_6(content)
+    if content["format_version"] < 8 and "parts" not in content:
+        content = _from_version_7(content)
     return content
+
+
+def _from_version_7(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 7 saved no pacer, and only a log that was all learnt. It forgot the ids of retracted events."""
+    if content["kind"] == "checkpoint":
+        return content | {"agents": list(map(_with_spread, content["agents"]))}
+    timeline = content["timeline"]
+    if timeline:
+        marks = {"learnt": len(timeline["log"]["rows"]), "undone": inf, "waiting": False}
+        checkpoints = [(time, state and _with_spread(state)) for time, state in timeline["checkpoints"]]
+        timeline = timeline | {"log": timeline["log"] | marks | {"retracted": {}}, "checkpoints": checkpoints}
+    return content | {"agent": _with_spread(content["agent"]), "timeline": timeline, "day": None}
+
+
+def _with_spread(state: dict[str, Any]) -> dict[str, Any]:
+    """Its Gibbs chains kept no deviations of their pairs, and looked for no fall or rise.
+
+    So one on clicks or amounts was fitted at too high a level, or far worse, and starts afresh.
+    """
+    model = dict(state["model"])
+    if "detector.users.odds" not in model:
+        return state
+    for name in ("detector.users.odds", "detector.items.odds"):
+        model[name] = pad(model[name], (0, 2))
+    model["model.spread.keys"] = model["history.keys"][:0]
+    model["model.spread.deviations"] = model["history.pair_counts"][:0]
+    extra = model["_extra_state"]
+    if set(extra["links"]) - {"real"}:
+        model["_extra_state"] = extra | {"links": []}
+    return state | {"model": model}
 
 
 def _from_version_6(content: dict[str, Any]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import kinds, large, live, processes, readers, rounds, rules, solvers
+from benchmarks import business, kinds, large, live, processes, readers, rounds, rules, solvers
 from benchmarks.harness import Bench
 from ilap_torch import InputError
 from ilap_torch.data import Matrix, MovieLens
@@ -28,6 +28,7 @@ SECTIONS = {
     "demands": rounds.demands,
     "events": live.events,
     "pacing": live.pacing,
+    "business": business.numbers,
     "readers": readers.tables,
     "yelp": readers.yelp,
 }

@@ -61,8 +61,11 @@ def pacing(bench: Bench) -> None:
         provider = Provider(users, _ITEMS, "bayes", rank=10)
         provider.observe(np.arange(5 * users) % users, rng.integers(_ITEMS, size=5 * users), rng.random(5 * users))
         pacer = provider.pacer(10, 20_000)
-        medians.append(1e6 * np.median([_seconds(pacer.serve, k) for k in rng.integers(users, size=5000).tolist()]))
-        print(f"{users:,} x {_ITEMS:,}: {medians[-1]:.0f} microseconds a request", flush=True)
+        seconds = [_seconds(pacer.serve, k) for k in rng.integers(users, size=5000).tolist()]
+        medians.append(1e6 * np.median(seconds))
+        print(f"{users:,} x {_ITEMS:,}: {medians[-1]:.0f} microseconds a request, {max(seconds):.2f} s at most")
+        first, second = (_seconds(provider.predict, 0, 0) for _ in range(2))
+        bench.record(f"{users:,} x {_ITEMS:,}: a second predict against the first", second / first, at_most=0.01)
     bench.record("a request: a hundred times the users, time", medians[1] / medians[0], at_most=1.5)
 
     shares = np.zeros((5, 3, 3))
@@ -73,15 +76,14 @@ def pacing(bench: Bench) -> None:
         provider.observe(*np.indices(means.shape).reshape(2, -1), rng.normal(means, 0.02).ravel())
         for row, count in zip(table, (5000, 6667, 3333), strict=True):
             queue, left = rng.integers(500, size=count), seats.copy()
-            for column, revised in enumerate((-1, count // 10)):
-                pacer = provider.pacer(seats, 5000)
-                for number, user in enumerate(queue):
-                    if number == revised:
-                        pacer.expect(count - number)
-                    row[column] += means[user, served.item] if (served := pacer.serve(user)) else 0
+            times = np.sort(rng.random(count)).tolist()
+            for column, clock in enumerate(({"opens": 0, "closes": 1}, {})):
+                pacer = provider.pacer(seats, 5000, **clock)
+                for user, time in zip(queue, times, strict=True):
+                    row[column] += means[user, served.item] if (served := pacer.serve(user, time=time)) else 0
             for user in queue[: seats.sum()]:
                 left[item := np.where(left > 0, means[user], -1).argmax()] -= 1
                 row[2] += means[user, item]
             row /= solve_market(means[queue], seats).welfare
     for label, row in zip(("as expected", "a third more", "a third fewer"), shares.mean(0), strict=True):
-        print("{:<14} paced {:.1%}, revised {:.1%}, first come first served {:.1%}".format(label, *row))
+        print("{:<14} with a clock {:.1%}, with none {:.1%}, first come first served {:.1%}".format(label, *row))

@@ -191,7 +191,8 @@ def test_a_large_markets_page_is_cut_but_counts_everybody(ilap):
 def write_log(rewards_of, count=4000):
     rng = np.random.default_rng(0)
     users, items = rng.integers(60, size=count), rng.integers(20, size=count)
-    rewards = rewards_of(rng, rng.normal(size=60)[users] + rng.normal(size=20)[items])
+    tastes = rng.normal(size=(60, 1)) + rng.normal(size=20) + np.outer(rng.normal(size=60), rng.normal(size=20))
+    rewards = rewards_of(rng, tastes[users, items])
     pd.DataFrame({"user": users, "item": items, "reward": rewards}).to_csv("log", index=False)
 
 
@@ -216,7 +217,7 @@ def test_evaluate_finds_a_model_that_fits_better_and_calibrated(ilap, rewards_of
 def test_evaluate_says_when_there_is_nothing_to_learn(ilap):
     write_log(lambda rng, latent: rng.normal(5 + np.zeros_like(latent)), count=30_000)
     result = ilap("evaluate", "log", "--algorithm", "cucb")
-    assert "no better than each item's mean" in result.err and not json.loads(result.out)["beats_baseline"]
+    assert "no better than the best simple predictor" in result.err and not json.loads(result.out)["beats_baseline"]
 
 
 def test_evaluate_holds_out_the_latest_and_never_shows_them(ilap):
@@ -224,7 +225,18 @@ def test_evaluate_holds_out_the_latest_and_never_shows_them(ilap):
     write(log="user,item,rating,day\n" + late + "ann,art,1,1\nbo,art,3,1\nann,law,4,2\nbo,law,4,2\n" * 2)
     figures = json.loads(ilap("evaluate", "log").out)
     assert (figures["split"], figures["held_out"]) == ("time", 2) and figures["rmse"] > 5
-    assert figures["baseline_rmse"] == pytest.approx(np.sqrt(((9 - 2) ** 2 + (7 - 3) ** 2) / 2))
+    # The shown ratings average 3, and any other simple predictor takes Ann or art to be below that.
+    assert figures["baseline_rmse"] == pytest.approx(np.sqrt(((9 - 3) ** 2 + (7 - 3) ** 2) / 2), rel=0.01)
+
+
+@pytest.mark.parametrize("spread", [0, 1], ids=["dice", "generous users"])
+def test_evaluate_finds_no_skill_where_an_average_knows_as_much(ilap, spread):
+    rng = np.random.default_rng(0)
+    users, items = rng.integers(150, size=(2, 1500))
+    rewards = rng.integers(1, 6, 1500) + spread * (users % 3)
+    pd.DataFrame({"user": users, "item": items, "reward": rewards}).to_csv("log", index=False)
+    figures = json.loads(ilap("evaluate", "log").out)
+    assert not figures["beats_baseline"] and (not spread or "user's" in figures["baseline"])
 
 
 @pytest.mark.parametrize(

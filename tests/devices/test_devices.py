@@ -12,11 +12,11 @@ import yaml
 
 from ilap_torch import Limit, solve_market
 from ilap_torch.learning import Precision
-from ilap_torch.market import Allocation, Cleared, Market, clear, require_feasible
+from ilap_torch.market import Allocation, Cleared, Market, Traffic, clear, require_feasible
 from ilap_torch.market.back_ends import FLOW
 from ilap_torch.market.estimate import Candidates
 from ilap_torch.matrices import Dense, Product
-from ilap_torch.policies import ALGORITHMS, Agent, ContextualModel, CxIlap, Problem, build_pricing
+from ilap_torch.policies import ALGORITHMS, Agent, ContextualModel, CxIlap, Problem, RevenuePricing, build_pricing
 from ilap_torch.simulation import Group, MarketRule, compare
 from tests.devices.spy import DeviceSpy, aten
 from tests.support import LargestArray, built, make_group, on_pairs, play, streamed
@@ -162,7 +162,11 @@ def test_purchases_and_pacing_stay_on_their_device():
         group.warm_start(1)
         errors = play(group, 2).error.tolist()
         single = Agent(ALGORITHMS["bayes"](Problem(24, 12, 3))).to(device)
-        assert single.pace(np.ones(12, int), 30).descent.prices.min() > 0
+        assert (
+            single.pacing(np.ones(12, int), Traffic(30), single.policy.believe()).pace.first_rehearsal.prices.min() > 0
+        )
+        takings = group.agent.offer([world.market(1) for world in group.environments], pricing=RevenuePricing())
+        assert takings.offers[0].prices.min() > 0
         return errors
 
     with DeviceSpy() as spy:

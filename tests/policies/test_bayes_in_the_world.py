@@ -136,7 +136,7 @@ def test_outliers_move_nothing_and_are_pointed_out(kind, typo, step, caplog):
         pytest.approx([typo] * wrong.sum()),
     )
     assert (f"outliers, such as {typo:g}" in caplog.text) == wrong.any()
-    assert GibbsModel.top_of_scale(np.where(wrong, typo, rewards)) == np.abs(rewards[~wrong]).max()
+    assert (GibbsModel().are_usual(np.where(wrong, typo, rewards), items) == ~wrong).all()
 
 
 def test_rewards_that_were_held_back_count_once_they_are_common():

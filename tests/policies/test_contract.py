@@ -16,7 +16,7 @@ from tests.support import LargestArray, assert_feasible, dense, make_group, play
 pytestmark = pytest.mark.parametrize("algorithm", ALGORITHMS)
 
 
-@pytest.mark.parametrize("pricing", PRICINGS)
+@pytest.mark.parametrize("pricing", sorted(PRICINGS.keys() - {"revenue"}))
 @pytest.mark.usefixtures("few_sweeps")
 def test_offers_are_feasible_in_any_market(algorithm, pricing, monkeypatch):
     if pricing == "risk":

@@ -352,8 +352,10 @@ def mistakes(group, folder):
         "A model with user features cannot": mistake(
             Provider, **usual | {"users": [rank, 5 + rank, 9 + rank]}, algorithm="bayes", user_features=[[1], [2], [4]]
         ),
-        "bounded=true, for an lr_ algorithm, cannot": mistake(Provider, **usual, bounded=True),
-        "A matrix as the initial_estimate cannot": mistake(Provider, **usual, initial_estimate=[[1, 1]]),
+        "bounded=true, for an lr_ algorithm, cannot": mistake(Provider, **usual, algorithm="lr_ilap", bounded=True),
+        "A matrix as the initial_estimate cannot": mistake(
+            Provider, **usual, algorithm="lr_ilap", initial_estimate=[[1, 1]]
+        ),
     }
     return messages, np.array_equal(before, predictions(provider))
 

@@ -71,7 +71,10 @@ def test_a_provider_with_a_past_predicts_as_it_did_and_saves_anew(file, tmp_path
 @pytest.mark.parametrize(
     "file", sorted(FORMATS.glob("*/live/*.ilap")), ids=lambda file: f"{file.parts[-3]}-{file.stem}"
 )
-def test_a_provider_with_events_can_still_retract_them(file):
+def test_a_provider_with_events_can_still_retract_them(file, monkeypatch):
+    if file.parts[-3] in ("v4", "v5"):
+        # Those releases left the level to the chain. Without the steps that now solve for it, they agree exactly.
+        monkeypatch.setattr("ilap_torch.learning.bayes._model._LEVEL_STEPS", 0)
     provider, recorded = Provider.load(file, "cpu"), json.loads((file.parent / "predictions.json").read_text())
     assert provider.users == ["ann", 7, UUID(int=1)]
     assert provider.predict("ann", provider.items).mean == pytest.approx(recorded[file.stem]["before"], rel=1e-3)
@@ -80,6 +83,20 @@ def test_a_provider_with_events_can_still_retract_them(file):
     # A chain that learns its past again has sampling noise.
     mean, deviation = provider.predict("ann", provider.items)
     assert (np.abs(mean - recorded[file.stem]["after"]) < (deviation if file.stem == "purchases" else 1e-3)).all()
+
+
+@pytest.mark.parametrize("file", sorted(FORMATS.glob("*/open_day/*.ilap")), ids=lambda file: file.parts[-3])
+def test_a_provider_keeps_its_pacer_its_waiting_events_and_its_retractions(file):
+    provider = Provider.load(file, "cpu")
+    assert provider.latest_pacer.left.tolist() == [5, 4] and provider.latest_pacer._pace.traffic.now == 3
+    provider.observe("ann", "bar", [1], event_ids="event 0")
+    assert provider._policy.history.pair_counts.sum() == 39 and provider.likelihood == "binary"
+
+
+def test_an_older_chain_on_clicks_is_fitted_again():
+    """It has 30 clicks in 3,000 impressions, and predicted far more."""
+    provider = Provider.load(FORMATS / "v7/clicks/bayes.ilap", "cpu")
+    assert provider.predict(*np.indices((300, 10)).reshape(2, -1)).mean.sum() == pytest.approx(30, abs=1)
 
 
 class Descending(Model):

@@ -341,6 +341,7 @@ def any_calls(algorithm, seed, calls=40):
     """Random calls, beside a plain dictionary of the events that should stand."""
     rng, buying, events = np.random.default_rng(seed), algorithm == "purchases", {}
     provider = market("bayes" if buying else algorithm, 4, 3, **{"user_features": np.eye(4)[:, :2]} if buying else {})
+    retracted = {}
     for call in range(calls):
         kind = rng.choice(["observe"] * 4 + ["retract", "remove", "add", "offer", "pacer", "save"])
         if kind == "observe" and provider.users and provider.items:
@@ -352,12 +353,14 @@ def any_calls(algorithm, seed, calls=40):
             else:
                 provider.observe(users, items, rewards, **extra)
             events |= zip(named or [(call, k) for k in range(20)], zip(users, items, rewards, strict=True), strict=True)
+            events = {name: event for name, event in events.items() if name not in retracted}
         elif kind == "retract":
             provider.retract(gone := [name for name in events if type(name) is int and rng.random() < 0.3])
-            events = {name: event for name, event in events.items() if name not in gone}
+            retracted |= {name: events.pop(name)[0] for name in gone}
         elif kind == "remove":
             provider.remove_users(provider.users[:1]) if call % 2 else provider.remove_items(provider.items[1:2])
             events = {name: e for name, e in events.items() if e[0] in provider.users and e[1] in provider.items}
+            retracted = {name: user for name, user in retracted.items() if user in provider.users}
         elif kind == "add":
             provider.add_users([100 + call])
             provider.add_items([100 + call], FEATURES[:1] if algorithm[:2] == "cx" else None)

@@ -141,8 +141,8 @@ def test_a_refused_call_changes_nothing(call, message):
         ({"max_reward": 0}, "max_reward"),
         ({"noise": -1}, "noise"),
         ({"device": "cuda:99"}, "not available"),
-        ({"risk": 0.1}, "pricing=paper has no option 'risk'"),
-        ({"radius": "theory"}, "horizon"),
+        ({"algorithm": "lr_ilap", "risk": 0.1}, "pricing=paper has no option 'risk'"),
+        ({"algorithm": "lr_ilap", "radius": "theory"}, "horizon"),
         ({"users": 10**9, "items": 10**5}, "GB of memory"),
     ],
 )
@@ -162,7 +162,7 @@ def test_lists_of_eligible_items_are_the_same_as_a_mask():
 
 def test_refusals_count_the_feedback_and_the_demand_but_not_the_pairs(monkeypatch):
     monkeypatch.setattr("ilap_torch.core.memory.host_memory", lambda: 10**9)
-    provider = Provider(50_000, 5_000, rank=2, device="cpu")
+    provider = Provider(50_000, 5_000, "lr_ilap", rank=2, device="cpu")
     with pytest.raises(InputError, match="a demand of 50,000,000"):
         provider.offer(1, 1000)
     with pytest.raises(InputError, match="feedback on 8,000,000 pairs"):
@@ -170,7 +170,7 @@ def test_refusals_count_the_feedback_and_the_demand_but_not_the_pairs(monkeypatc
     assert provider.noise == pytest.approx(0.2)
     for option, message in (({"bounded": True}, "bounded=false"), ({"solver": "linprog"}, "solver=auto")):
         with pytest.raises(InputError, match=message):
-            Provider(50_000, 5_000, rank=2, device="cpu", **option)
+            Provider(50_000, 5_000, "lr_ilap", rank=2, device="cpu", **option)
 
 
 def test_a_policy_that_wants_dense_arrays_of_a_vast_market_is_told():

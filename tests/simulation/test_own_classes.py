@@ -186,7 +186,7 @@ def test_hparams_show_an_extended_runs_rounds(run):
         ("trainer.num_sanity_val_steps=0", "trainer.num_sanity_val_steps has no effect"),
         ("launcher=joblib", "Add -m"),
         ("pricing.risk=0.1", "pricing=paper has no option 'risk'"),
-        ("pricing=bold", "Choose from equilibrium, own, paper, risk"),
+        ("pricing=bold", "Choose from equilibrium, own, paper, revenue, risk"),
         (f"{THOMPSON} algorithm.radius=theory", "no option 'radius'"),
         (f"{THOMPSON} +algorithm.explorer.scale=2 +algorithm.scale=3", "Keep one"),
         (f"{THOMPSON} +algorithm.explorer.size=2", "does not fit Thompson"),

@@ -36,7 +36,7 @@ def test_a_runs_folder(ilap):
     assert (table.regret_with_rejections >= table.regret).all()
     totals = table.groupby("instance").regret.sum()
     assert summary["cumulative"]["regret"] == pytest.approx({"mean": totals.mean(), "std": totals.std()})
-    assert (summary["format_version"], summary["device"], summary["versions"]["numpy"]) == (7, "cpu", np.__version__)
+    assert (summary["format_version"], summary["device"], summary["versions"]["numpy"]) == (8, "cpu", np.__version__)
 
     events = EventAccumulator("run").Reload()
     assert [event.value for event in events.Scalars("regret/round")] == pytest.approx(
@@ -152,6 +152,7 @@ def test_every_config_composes_and_runs(ilap, choice):
     paths = {"matrix": "matrix.npy", "movielens": ".//u.data", "ratings": "u.data", "yelp": yelp_folder(Path("yelp é"))}
     path = paths.get(choice.split("=")[1])
     small = [f"dataset.path={path}", "dataset.users=2", "dataset.items=2", "rank=2"] if path else []
+    small += ["experiment=purchases"] * (choice == "pricing=revenue")
     ilap("run", choice, *small, "rounds=2", "instances=1", "out=run")
     assert len(metrics("run")) == 2
 

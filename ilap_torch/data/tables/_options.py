@@ -17,7 +17,7 @@ from ilap_torch.core.ids import canonical
 
 # How far down a header may be.
 HEAD_ROWS = 50
-ROLES = "user", "item", "value", "choice", "time", "price", "bought", "ignore"
+ROLES = "user", "item", "value", "choice", "time", "price", "bought", "propensity", "ignore"
 LIST = re.compile(r"\s*[;|>,\n]\s*")
 _WORD = re.compile(r"\s*([^=]+?)\s*=\s*([+-]?(?:\d+\.?\d*|\.\d+))\s*(?:,|$)")
 Answer = dict[str, Any]

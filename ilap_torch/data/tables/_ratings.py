@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.data.tables import _choices, _long, _purchases, _roles, _wide
+from ilap_torch.data.tables import _choices, _long, _propensities, _purchases, _roles, _wide
 from ilap_torch.data.tables._column import apart
 from ilap_torch.data.tables._header import find_table
 from ilap_torch.data.tables._ids import Known, parse_ids
@@ -32,7 +32,7 @@ class Ratings(NamedTuple):
     An id may have no rating yet. `named` is whether a header or an option said which ids are the users.
     `periods` has each item's, if users get one item in each. An item that is in several has an id for each, and
     `origins` has its name in other tables. In a log of purchases with these `prices`, the reward is 1 for one bought.
-    `lines` [K] are where they stand in the file.
+    `lines` [K] are where they stand in the file. A log may have `propensities` [K], with NaN for a row that has none.
     """
 
     user_ids: list[str]
@@ -49,6 +49,7 @@ class Ratings(NamedTuple):
     origins: Mapping[str, str] = MappingProxyType({})
     prices: np.ndarray | None = None
     lines: np.ndarray | None = None
+    propensities: np.ndarray | None = None
 
     def stated(self) -> "Ratings":
         """For those who need the values themselves."""
@@ -117,7 +118,9 @@ def _parse(known: Known, timed: bool, grid: Grid, options: ReadOptions) -> Parse
     table.unrated = lines[np.bincount(entries.rows, minlength=len(lines)) == 0].tolist()
     arrays = user_ids, entries.item_ids, raters, entries.items, rewards
     ratings = Ratings(*arrays, table.account(), when, grid.layout or layout, scale, named, periods, origins, prices)
-    ratings = ratings._replace(lines=lines.to_numpy()[entries.rows])
+    ratings = ratings._replace(
+        lines=lines.to_numpy()[entries.rows], propensities=_propensities.propensities(table, entries)
+    )
     return Parsed(ratings, table, _example(ratings), int(len(rewards) > 0))
 
 
@@ -129,6 +132,7 @@ def _readings(table: Table, feedback: bool) -> list[Reading]:
     for name in options.aside or ():
         table.roles |= {c: "ignore" for c in table.free if c in table.called(name) or name == str(c.place + 1)}
     table.roles |= {table.find(name): role for name, role in options.roles().items()}
+    _propensities.find(table)
     layout = "long" if layout in (None, "long") and _purchases.find(table) else layout
     first, *rest = table.columns
     rated = rest[1:] and all(column.has_values and not _roles.USER.tier(column.name) for column in rest)

@@ -76,6 +76,7 @@ RATINGS = "reward|rating", "star|score|feedback|grade", "value|rate", f"overall|
 RANKS = "(my|user|student|preference|choice)?(rank|ranking)(order)?|choice(number|order)?|preferenceorder"
 REWARD = Role("value", (*RATINGS, f"{RANKS}|bid|priority|preference|pref"), never=f"{TIMES}|.*time|(.*review|row)?id")
 PRICE, BOUGHT = "(unit|offer(ed)?|list)?price", "bought|purchased"
+PROPENSITY = "(logging|logged|action)?propensit(y|ie)(score)?|pscore"
 CAPACITY = Role(
     "capacity",
     (

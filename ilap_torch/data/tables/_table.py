@@ -16,7 +16,7 @@ from ilap_torch.data.tables._scales import Words
 from ilap_torch.data.tables._titles import answers_to
 
 # The roles that no reading decides.
-BESIDE = "ignore", "time", "price"
+BESIDE = "ignore", "time", "price", "propensity"
 
 
 class Account(NamedTuple):

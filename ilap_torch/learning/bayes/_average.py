@@ -74,6 +74,11 @@ class Average(nn.Module):
         self.entries.add_(moves)
         self._append(step.scaled(size))
 
+    def shift(self, step: Tensor) -> None:
+        """Add this `step` [B, 1, 1] to every value."""
+        self.entries.add_(self.known.pairs.of_instances(step))
+        self._append(Factors(torch.ones_like(self.users[..., :1]), step.expand_as(self.items[..., :1])))
+
     def suspend(self) -> Factors:
         """Store the average, and return its low-rank part."""
         factors = truncated_sum(self._terms, self.users.shape[2])

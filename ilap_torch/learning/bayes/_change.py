@@ -1,5 +1,7 @@
 """Detect that a user or an item has changed."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -19,10 +21,14 @@ _MEMORY = 3
 _MOST_LOG_RATIO = 4
 # After a change, all the earlier rewards of a pair count as this share of one.
 _KEPT = 0.01
+# A fall or a rise is by this share of the latent scale. For clicks that is a factor of four in the odds.
+_SHIFT = 0.7
+# Under a curved link an alarm needs so much more evidence, since a mere error in the estimate speaks for one of three.
+_CURVED_MARGIN = 2
 
 
 class Cusum(nn.Module):
-    """A CUSUM for each of a side's rows, of the log odds that its rewards come from a newcomer.
+    """CUSUMs for each of a side's rows, of the log `odds` [B, N, 3] that it is a newcomer, has fallen, or has risen.
 
     The threshold is `margin` more than the log of the rewards that go by between changes, in the long run or of late.
     So a still market gives next to no false alarms, and one change makes the next quicker to detect.
@@ -39,22 +45,25 @@ class Cusum(nn.Module):
         super().__init__()
         # An item's change raises its users' statistics too, whose past is slower to win back.
         self.of_users, self.margin, self._rows = of_users, int(of_users), shards(of_users).sum(count)
-        for name in ("odds", "variance"):
-            self.register_buffer(name, torch.zeros(instances, count, 1, dtype=dtype))
+        self.register_buffer("odds", torch.zeros(instances, count, 3, dtype=dtype))
+        self.register_buffer("variance", torch.zeros(instances, count, 1, dtype=dtype))
         for name in ("changes", "rewards", "recent_rate"):
             self.register_buffer(name, torch.zeros(instances, 1, 1, dtype=dtype))
 
-    def forward(self, log_ratios: Tensor, rewards: Tensor) -> tuple[Tensor, Tensor]:
-        """Add each row's `log_ratios` [B, N, 1] from so many `rewards` [B, 1, 1].
+    def forward(self, log_ratios: Sequence[Tensor], rewards: Tensor, margin: Tensor) -> tuple[Tensor, Tensor]:
+        """Add each row's `log_ratios` [B, N, 1] for the first one or all three kinds, from so many `rewards` [B, 1, 1].
 
-        Returns which rows have changed, and the chance that each has.
+        The threshold is higher by this further `margin` [B, 1, 1]. Return which rows have changed [B, N, 1], and the
+        chance that each has changed in each of those ways.
         """
         rate = (2 * self.changes + 1) / (4 * self.rewards + _FIRST_SPAN) + self.recent_rate
-        odds = (self.odds + log_ratios).clamp_(min=0)
-        beyond = odds + rate.log() - self.margin
-        changed = (beyond > 0) & (log_ratios > 0)
+        ratios = torch.cat(list(log_ratios), dim=2)
+        odds = self.odds.clone()
+        tested = odds[..., : len(log_ratios)].add_(ratios).clamp_(min=0)
+        beyond = tested + rate.log() - self.margin - margin
+        changed = ((beyond > 0) & (ratios > 0)).any(2, keepdim=True)
         count = shards(self.of_users).sum(total(changed.to(odds.dtype)))
-        self.odds, self.changes, self.rewards = odds * ~changed, self.changes + count, self.rewards + rewards
+        self.odds, self.changes, self.rewards = odds.mul_(~changed), self.changes + count, self.rewards + rewards
         renewed = 1 - (-rewards / (_MEMORY * self._rows)).exp()
         self.recent_rate = self.recent_rate.lerp(count / rewards.clamp(min=1), renewed)
         return changed, (beyond + 1).sigmoid()
@@ -64,7 +73,8 @@ class ChangeDetector(nn.Module):
     """Detects change points with a CUSUM (Page, 1954) for each user and item. An alarm discounts that row's past.
 
     The statistic is log(prior predictive / posterior predictive) of each new reward: how much better it would have been
-    foreseen for a new item, or a new user.
+    foreseen for a new item, or a new user. One click cannot show a newcomer's wider spread, so under a curved link a
+    fall and a rise of the whole row are tested too.
 
     Args:
         history: gives the shape and the precision.
@@ -118,6 +128,11 @@ class ChangeDetector(nn.Module):
         shrinkage = noise / (noise + residual * past * model.links.information(latent, new.sizes))
         variance = shrinkage * residual + shrinkage.square() * torch.add(*mean_variances)
         as_before = log_predictive(latent, variance)
+        margin = _CURVED_MARGIN * model.curved_flags()
+        shifted = []
+        if model.is_curved:
+            shift = new.of_instances(_SHIFT * model.curved_scales(history))
+            shifted = [log_predictive(latent - shift, variance), log_predictive(latent + shift, variance)]
         # A newcomer is never better known, or rewards that were merely steadier than expected would favour one.
         latent = entries(new, product(model.level, users.mean, items.prior_means()))
         with_new_item = log_predictive(latent, new.of_rows(prior_variance(items, users)).maximum(variance))
@@ -130,10 +145,16 @@ class ChangeDetector(nn.Module):
         def log_ratios(gain: Tensor) -> OnPairs:
             return OnPairs(new, torch.where(counted, gain.clamp_(max=_MOST_LOG_RATIO), 0))
 
-        changed_items, chances = self.items(log_ratios(with_new_item - as_before).mT.sums(), count)
-        chances = new.of_columns(chances)
-        explained = torch.logaddexp(as_before + (-chances).log1p(), with_new_item + chances.log())
-        changed_users, _ = self.users(log_ratios(with_new_user - explained).sums(), count)
+        of_items = [with_new_item, *shifted]
+        changed_items, chances = self.items(
+            [log_ratios(each - as_before).mT.sums() for each in of_items], count, margin
+        )
+        explained = as_before
+        for fit, chance in zip(of_items, chances.split(1, dim=2), strict=True):
+            chance = new.of_columns(chance.contiguous())
+            explained = torch.logaddexp(explained + (-chance).log1p(), fit + chance.log())
+        of_users = [with_new_user, *shifted]
+        changed_users, _ = self.users([log_ratios(each - explained).sums() for each in of_users], count, margin)
         if not (changed_users.any() | changed_items.any()).cpu():
             return
 

@@ -20,6 +20,7 @@ _LEAST_WEIGHT_OF_ZERO = 0.05
 class Weighted(NamedTuple):
     """For some pairs [K]: the weight of their rewards, their mean, their scatter about it, and the weight of zeros.
 
+    Amounts have a `lump` [B, 1, 1], as their link says, and a `zero_share` of their weight. For others both are 0.
     Purchases also come `singly`, as in a `Tally`, and with their weights.
     """
 
@@ -27,6 +28,8 @@ class Weighted(NamedTuple):
     means: Tensor
     scatter: Tensor
     zeros: Tensor
+    lump: Tensor
+    zero_share: Tensor
     singly: tuple[Tensor, ...] = ()
 
 
@@ -54,14 +57,25 @@ class DiscountedHistory(History):
         pairs = self.pairs if tally is None else Pairs(tally.keys, self.shape)
         columns = self.pair_weights, self.pair_totals, self.pair_scatter, self.pair_zeros
         weights, sums, scatter, zeros = columns if tally is None else tally[1:5]
-        rewards = Weighted(weights, torch.div(sums, weights, out=empty(sums, len(sums))), scatter, zeros)
+        nothing = self.scatter.new_zeros(self.shape[0], 1, 1)
+        means = torch.div(sums, weights, out=empty(sums, len(sums)))
+        rewards = Weighted(weights, means, scatter, zeros, nothing, nothing)
         if Log() not in links:
             return rewards
-        amounts = _with_lighter_zeros(pairs, rewards, *self.zero_weight())
+        zero_weight, factor = self.zero_weight()
+        amounts = _with_lighter_zeros(pairs, rewards, zero_weight, factor)
         weights, means, scatter, zeros = links.each(
             lambda link: (amounts if link == Log() else rewards)[:4], pairs.sizes
         )
-        return Weighted(weights, means, scatter, zeros)
+        lumps = self._lumps(zero_weight)
+        lump, zero_share = links.each(lambda link: lumps if link == Log() else (nothing, nothing))
+        return Weighted(weights, means, scatter, zeros, lump, zero_share)
+
+    def _lumps(self, zero_weight: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean reward times the odds of a zero [B, 1, 1], and the share of zeros, if zeros weigh so much."""
+        count, zeros, total = map(self.pairs.totals, (self.pair_weights, self.pair_zeros, self.pair_totals))
+        odds = zero_weight * zeros / (count - zeros).clamp(min=1)
+        return odds * total.clamp(min=0) / count.clamp(min=1), odds / (1 + odds)
 
     def discount(self, places: Tensor, weight: float) -> None:
         """Let all the rewards of each pair in these `places` count as this share of one."""
@@ -117,4 +131,4 @@ def _with_lighter_zeros(pairs: Pairs, rewards: Weighted, weight: Tensor, factor:
     weights, factor = rewards.weights - rewards.zeros * pairs.of_instances(1 - weight), pairs.of_instances(factor)
     sums = rewards.weights * rewards.means
     scatter = (rewards.scatter + sums * (rewards.means - sums / weights)).clamp_(min=0)
-    return Weighted(weights, sums / weights * factor, scatter * factor.square(), rewards.zeros)
+    return rewards._replace(weights=weights, means=sums / weights * factor, scatter=scatter * factor.square())

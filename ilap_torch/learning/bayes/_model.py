@@ -11,6 +11,7 @@ from ilap_torch.core.progress import progress
 from ilap_torch.core.shards import ALONE, shards
 from ilap_torch.learning._guess import guessed_variances
 from ilap_torch.learning._history import GUESSED_REWARD, Tally, user_mean
+from ilap_torch.learning._table import PairTable
 from ilap_torch.learning.bayes._average import Average
 from ilap_torch.learning.bayes._conditional import Conditional, entries, partners, product
 from ilap_torch.learning.bayes._discounted import DiscountedHistory, Weighted
@@ -33,6 +34,10 @@ _FLAT, _STEEP, _MOST_TAPER = 0.17, 0.27, 3
 _OVERRELAXATION = 0.85
 # In deviations of a reward plus latent scales. Unbounded steps on rows with little past can feed on their own errors.
 _MOST_ERROR = 3
+# Under a curved link, a new chain renews its pairs' deviations after so many sweeps. That costs about one sweep.
+_RENEWAL = 4
+# The level starts near its solution, so this many of Newton's steps reach it to within a thousandth.
+_LEVEL_STEPS = 2
 
 Predictive = Callable[[Tensor, Tensor], Tensor]
 
@@ -64,7 +69,12 @@ class Posterior(NamedTuple):
 
     def typical_variance(self) -> Tensor:
         """Of the model's value for a pair [B, 1, 1]."""
-        return user_mean(self.mean_variances[0]) + self.mean_variances[1].mean(1, keepdim=True)
+        return typical_variance(self.mean_variances)
+
+
+def typical_variance(mean_variances: list[Tensor]) -> Tensor:
+    """Return that of the model's value for a pair [B, 1, 1], from what each user's and each item's row adds."""
+    return user_mean(mean_variances[0]) + mean_variances[1].mean(1, keepdim=True)
 
 
 class Factorisation(nn.Module):
@@ -72,8 +82,8 @@ class Factorisation(nn.Module):
 
     This is Bayesian probabilistic matrix factorisation, with a learnt prior variance for each column. Each instance
     has its own link. Rewards enter as the Gaussian ones that stand for them near the present estimate, which is a
-    moving `average` of the products of the chain's conditional means. The variance of a `residual` and the dispersion
-    of the `noise` [B, 1, 1] are learnt too.
+    moving `average` of the products of the chain's conditional means. Under a curved link, the latest `spread` of each
+    pair's value counts too. The variance of a `residual` and the dispersion of the `noise` [B, 1, 1] are learnt.
 
     Args:
         history: gives the shape and the precision.
@@ -118,6 +128,7 @@ class Factorisation(nn.Module):
         self.users = Side(instances, users, rank, dtype, priors[0])
         self.items = Side(instances, items, rank, dtype, priors[1])
         self.average = Average(history.shape, 2 + rank, dtype)
+        self.spread = PairTable(history.shape, dtype, "deviations")
         for name in ("level", "noise", "residual"):
             self.register_buffer(name, torch.ones(instances, 1, 1, dtype=dtype))
 
@@ -129,6 +140,7 @@ class Factorisation(nn.Module):
         for side in (self.users, self.items):
             side.reset(guessed_variances(scale, self.rank, self.taper or 0))
         self.average.reset(product(self.level, torch.zeros_like(self.users.draw), torch.zeros_like(self.items.draw)))
+        self.spread.replace(*(each.new_empty(0) for each in self.spread.read()))
 
     def forward(
         self, history: DiscountedHistory, normals: Callable[[], Tensor], sweeps: int, restart: bool
@@ -149,6 +161,7 @@ class Factorisation(nn.Module):
         latent, straight = rewards.means, self.links.straight
         if not straight:
             latent = average.entries.addcmul(average.weighted_residuals, pairs.of_instances(self.residual))
+            self._extend_spread(pairs)
         for sweep in progress(range(sweeps), "Learning"):
             means, weights = self._working(pairs, latent, rewards)
             before, overrelaxation = self.items.draw, 0 if restart else self.overrelaxation
@@ -167,12 +180,80 @@ class Factorisation(nn.Module):
             for side, (rows, departures), flags in zip((self.users, self.items), (users, items), seen, strict=True):
                 self.level = self.level + side.learn(rows, departures, flags, guess)
             if sweep < sweeps - 1:
+                if not straight and sweep % _RENEWAL == 1:
+                    self._deviations(pairs, users[0], items[0], self._shrinkage(pairs, weights.numbers.clone()))
                 # Frees them before the next are made.
                 del users, items, weights, rows
-        mean, shrinkage = self._suspend(pairs, latent, rewards)
-        variance, mean_variances = self._variance(users[0], items[0])
-        deviation, noise = variance.deviations(self.residual, pairs, shrinkage), self.noise / self._information()
+        latent, shrinkage = self._on_known_pairs(pairs, latent, rewards)
+        deviation, mean_variances = self._deviations(pairs, users[0], items[0], shrinkage)
+        if self.is_curved:
+            self._conclude(history, latent, mean_variances, centre, scale)
+        mean = average.suspend().batch().patched(pairs, latent)
+        noise = self.noise / self._information() / (1 - rewards.zero_share)
         return Posterior(mean, deviation, pairs, mean_variances, self.residual, noise, scale)
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether what is predicted depends on the latent values' deviations, in some instance."""
+        return not self.links.straight
+
+    def curved_scales(self, history: DiscountedHistory) -> Tensor:
+        """Return the scale [B, 1, 1] of each curved instance's latent values, and 0 for the others."""
+        return self._level_and_scale(history)[1] * self.curved_flags()
+
+    def curved_flags(self) -> Tensor:
+        """Return 1 for each instance [B, 1, 1] whose link is curved, and 0 for the others."""
+        return self.links.each(lambda link: [torch.full_like(self.level, link != Link() or self._is_binary(link))])[0]
+
+    def _conclude(
+        self, history: DiscountedHistory, latent: Tensor, mean_variances: list[Tensor], centre: Tensor, scale: Tensor
+    ) -> None:
+        """Solve the level's own equation for the average, whose `latent` values [K] move in place.
+
+        The equation says that the predictions add up to the rewards. The chain keeps to it only in the long run.
+        """
+        [prior] = self.links.each(lambda link: [self._is_binary(link) / scale**2])
+        is_curved = self.curved_flags()
+        shift = torch.zeros_like(scale)
+        for _ in range(_LEVEL_STEPS):
+            shortfall, slope = self._shortfall(history, latent)
+            pull = prior * (centre - self.level - shift)
+            step = is_curved * (shortfall + pull) / (slope + prior).clamp(min=torch.finfo(scale.dtype).tiny)
+            step = step.clamp(-scale, scale)
+            latent += history.pairs.of_instances(step)
+            shift += step
+        self.average.shift(shift)
+
+    def _shortfall(self, history: DiscountedHistory, latent: Tensor) -> Sequence[Tensor]:
+        """Return by how much the predictions fall short of the rewards [B, 1, 1], and how they grow with the level."""
+
+        def formula(part: Pairs, latent: Tensor, totals: Tensor, weights: Tensor, spread: Tensor) -> list[Tensor]:
+            numbers = latent, totals / weights, weights, spread
+            return list(map(part.totals, self.links.each(lambda link: link.shortfall(*numbers), part.sizes)))
+
+        spread = self.spread.get_buffer("deviations")
+        return history.pairs.map(formula, latent, history.pair_totals, history.pair_weights, spread)
+
+    def _extend_spread(self, pairs: Pairs) -> None:
+        """Give the new pairs the mean deviation of their instance's others."""
+        known, deviations = self.spread.pairs, self.spread.get_buffer("deviations")
+        typical = known.totals(deviations) / known.totals(torch.ones_like(deviations)).clamp(min=1)
+        guesses = pairs.of_instances(typical).expand(len(pairs)).clone()
+        self.spread.replace(pairs.keys, known.carry(deviations, pairs, guesses))
+
+    def _deviations(
+        self, pairs: Pairs, users: Conditional, items: Conditional, shrinkage: Tensor
+    ) -> tuple[Batch, list[Tensor]]:
+        """Return the posterior's deviations and its mean variances. A curved link's `spread` is renewed from them."""
+        variance, mean_variances = self._variance(users, items)
+        deviation = variance.deviations(self.residual, pairs, shrinkage)
+        if self.is_curved:
+            self.spread.replace(pairs.keys, deviation.at(pairs))
+        return deviation, mean_variances
+
+    def _shrinkage(self, pairs: Pairs, weights: Tensor) -> Tensor:
+        """Say how far each pair's value [K] shrinks to the model's, and overwrite their precisions with that."""
+        return weights.mul_(pairs.of_instances(-self.residual)).add_(1).clamp_(min=0)
 
     def predictive(
         self, history: DiscountedHistory, new: Pairs, tally: Tally, tails: Tensor
@@ -183,7 +264,8 @@ class Factorisation(nn.Module):
         it. So the whole history's noise is a floor. It counts by half, since true changes add to it.
         `tails` [K] are a floor too.
         """
-        rewards, learnt = history.weighted(self.links, tally), new.of_instances(self.noise)
+        rewards = history.weighted(self.links, tally)
+        learnt = new.of_instances(self.noise / (1 - rewards.zero_share))
         least = new.of_instances(history.noise_variance() / 2).maximum(tails).maximum(learnt)
         [noise] = self.links.each(lambda link: [least if link == Link() else learnt], new.sizes)
 
@@ -240,9 +322,13 @@ class Factorisation(nn.Module):
             # The residual's share of each error's variance.
             own = (weights * part.of_instances(self.residual)).mul_(current)
             squares = errors.sub_(part.of_instances(shift)).square_().mul_(weights).mul_(current)
-            [scatter] = self.links.each(
-                lambda link: [scatter if link == Link() else scatter / link.squared_slope(latent)], part.sizes
-            )
+
+            def latent_scatter(link: Link) -> list[Tensor]:
+                if link == Link():
+                    return [scatter]
+                return [scatter * link.steadiness(latent, part.of_instances(rewards.lump)) / link.squared_slope(latent)]
+
+            [scatter] = self.links.each(latent_scatter, part.sizes)
             return list(map(part.totals, (squares, squares * own, own, scatter, current.add_(counts.clamp(min=1) - 1))))
 
         pairs = weights.pairs
@@ -262,19 +348,20 @@ class Factorisation(nn.Module):
         # The guess's effect is bounded, for rewards that are far more precise than they are varied.
         step = (fitted + _NOISE_WEIGHT * (guessed / self.noise).clamp(max=3)) / (count - own_count + _NOISE_WEIGHT)
         learnt = torch.maximum(self.noise * step.clamp(0.5, 2), (_LEAST_NOISE * scale).square())
+        # Zeros alone vary so much. With less, each other reward would be fitted by its own pair, and show no error.
+        learnt = torch.maximum(learnt, rewards.zero_share)
         [self.noise] = self.links.each(lambda link: [guessed if self._noise_is_fixed(link) else learnt])
 
-    def _suspend(self, pairs: Pairs, latent: Tensor, rewards: Weighted) -> tuple[Batch, Tensor]:
-        """Store the average. Returns the posterior mean, and how far each pair's [K] shrinks to the model's value."""
+    def _on_known_pairs(self, pairs: Pairs, latent: Tensor, rewards: Weighted) -> tuple[Tensor, Tensor]:
+        """Return their posterior means [K], and how far each shrinks to the model's value. Keep their residuals."""
 
         def formula(part: Pairs, means: Tensor, weights: Tensor, entries: Tensor, residuals: Tensor) -> list[Tensor]:
             torch.sub(means, entries, out=residuals).mul_(weights)
-            shrinkage = weights.mul_(part.of_instances(-self.residual)).add_(1).clamp_(min=0)
-            return [means.lerp(entries, shrinkage)]
+            return [means.lerp(entries, self._shrinkage(part, weights))]
 
-        factors, (means, weights) = self.average.suspend(), self._working(pairs, latent, rewards)
+        means, weights = self._working(pairs, latent, rewards)
         [means] = pairs.map(formula, means, weights.numbers, self.average.entries, self.average.weighted_residuals)
-        return factors.batch().patched(pairs, means), weights.numbers
+        return means, weights.numbers
 
     def _variance(self, users: Conditional, items: Conditional) -> tuple[Variance, list[Tensor]]:
         """The sum of the two sides' conditional variances, and each side's mean over the other."""
@@ -290,7 +377,8 @@ class Factorisation(nn.Module):
         if self.links.straight:
             return self.noise
         level = self._level_and_scale(history)[0]
-        return self.links.each(lambda link: [link.squared_slope(level)])[0] * self.noise / self.links.information(level)
+        [slopes] = self.links.each(lambda link: [link.squared_slope(level)])
+        return slopes * self.noise / self.links.information(level) / (1 - history.weighted(self.links).zero_share)
 
     def _working(self, pairs: Pairs, latent: Tensor, rewards: Weighted) -> tuple[Tensor, OnPairs]:
         """Each pair's stand-in mean reward, and its precision about the model's value."""
@@ -305,11 +393,16 @@ class Factorisation(nn.Module):
     def _linear(self, pairs: Pairs, latent: Tensor, rewards: Weighted) -> Sequence[Tensor]:
         """The means and the counts [K] of the Gaussian rewards that stand for these near `latent`."""
 
-        def formula(part: Pairs, *numbers: Tensor) -> Sequence[Tensor]:
-            return self.links.each(lambda link: link.working(*numbers), part.sizes)
+        def formula(part: Pairs, latent: Tensor, means: Tensor, weights: Tensor, spread: Tensor) -> Sequence[Tensor]:
+            lump = part.of_instances(rewards.lump)
+            return self.links.each(
+                lambda link: link.working(latent, means, weights * link.steadiness(latent, lump), spread), part.sizes
+            )
 
         numbers = rewards.means, rewards.weights
-        return numbers if self.links.straight else pairs.map(formula, latent, *numbers)
+        if self.links.straight:
+            return numbers
+        return pairs.map(formula, latent, *numbers, self.spread.get_buffer("deviations"))
 
     def _level_and_scale(self, history: DiscountedHistory) -> Sequence[Tensor]:
         """The level and the scale of the latent values [B, 1, 1], from the rewards alone.

@@ -18,7 +18,7 @@ from ilap_torch.learning._history import GUESSED_REWARD, Tally
 from ilap_torch.learning._table import PairTable
 from ilap_torch.learning.bayes._discounted import DiscountedHistory, Weighted
 from ilap_torch.learning.bayes._links import EXTREME_ODDS, Link, Links, Logit
-from ilap_torch.learning.bayes._model import Factorisation, Posterior, Predictive
+from ilap_torch.learning.bayes._model import Factorisation, Posterior, Predictive, typical_variance
 from ilap_torch.matrices import OnPairs, Pairs
 
 # A logistic distribution's variance, over the square of its scale.
@@ -117,7 +117,6 @@ class PurchaseModel(Factorisation):
         later = [_SWEEPS] * (sweeps // _SWEEPS) * restart
         for number, count in enumerate(progress([sweeps // 4 if restart else sweeps, *later], "Learning")):
             posterior = super().forward(history, normals, max(count, 1), restart and not number)
-            self._propagate(history, posterior)
         return posterior
 
     def predictive(
@@ -134,6 +133,17 @@ class PurchaseModel(Factorisation):
 
     def _is_binary(self, link: Link) -> bool:
         return True
+
+    @property
+    def is_curved(self) -> bool:
+        return True
+
+    def _shortfall(self, history: DiscountedHistory, latent: Tensor) -> Sequence[Tensor]:
+        pairs = history.pairs
+        places, starts, prices, bought, weights = history.weighted(self.links).singly
+        scales = sigmoid_scale(pairs.of_instances(self.noise), self.spread.get_buffer("deviations").square())[places]
+        shortfalls, slopes = Logit().shortfall((latent[places] - prices) / scales, bought, weights, 0 * scales)
+        return list(map(pairs.totals, _sums(starts, shortfalls / scales, slopes / scales.square())))
 
     def _information(self) -> Tensor:
         return torch.full_like(self.noise, _INFORMATION)
@@ -162,24 +172,28 @@ class PurchaseModel(Factorisation):
             sites = [torch.where(present, before[theirs], new) for before, new in zip(old, sites, strict=True)]
         self.sites.replace(keys, *sites)
 
-    def _propagate(self, history: DiscountedHistory, posterior: Posterior) -> None:
+    def _conclude(
+        self, history: DiscountedHistory, latent: Tensor, mean_variances: list[Tensor], centre: Tensor, scale: Tensor
+    ) -> None:
+        """The chances of a sale depend on the noise, so that is learnt before the level is solved for."""
+        self._propagate(history, latent, typical_variance(mean_variances), scale)
+        super()._conclude(history, latent, mean_variances, centre, scale)
+
+    def _propagate(self, history: DiscountedHistory, latent: Tensor, variance: Tensor, scale: Tensor) -> None:
         pairs, singly = history.pairs, history.weighted(self.links).singly
         places, _, prices, bought, weights = singly
         # Unless prices vary, larger worths fit as well as smaller ones, and wider sites would let them run away.
-        most = _MOST_VARIANCE * posterior.scale.square()
-        self.variance = torch.minimum(posterior.typical_variance() + self.residual, most)
-        own = [(each.rows.long(), each.columns.long()) for each in pairs.instances]
-        means, deviations = (
-            torch.cat([matrix.at(*each) for matrix, each in zip(batch, own, strict=True)])[places]
-            for batch in (posterior.mean, posterior.deviation)
-        )
+        most = _MOST_VARIANCE * scale.square()
+        self.variance = torch.minimum(variance + self.residual, most)
+        means = latent[places]
+        deviations = self.spread.get_buffer("deviations")[places]
         keys, precisions, moments = self.sites.read()
         # The cavity: each pair's posterior without this offer.
         variances = deviations.square() / (1 - weights * precisions * deviations.square()).clamp(min=0.3)
         variances = torch.minimum(variances, pairs.of_instances(most)[places])
         means = means - variances * weights * (moments - precisions * means)
         if self.known is None:
-            self._learn_noise(pairs, singly, means, variances, posterior.scale)
+            self._learn_noise(pairs, singly, means, variances, scale)
         new = _sites(means, variances, pairs.of_instances(self.noise)[places], prices, bought)
         self.sites.replace(keys, precisions.lerp(new[0], _DAMPING), moments.lerp(new[1], _DAMPING))
 

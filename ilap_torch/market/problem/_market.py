@@ -45,13 +45,17 @@ class Cleared(NamedTuple):
 
 @dataclass(frozen=True)
 class Offer:
-    """An allocation with its offered and its equilibrium prices, both [M]. See `Cleared` for the others."""
+    """An allocation with its offered and its equilibrium prices, both [M]. See `Cleared` for the others.
+
+    If some seats went by lot, `propensities` [K] has each such pair's chance, and NaN for the others.
+    """
 
     allocation: Allocation
     prices: np.ndarray
     equilibrium_prices: np.ndarray
     gap: float = 0.0
     supported: bool = True
+    propensities: np.ndarray | None = None
 
 
 class Allowed(NamedTuple):

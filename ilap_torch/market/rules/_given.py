@@ -34,7 +34,10 @@ class Side(Protocol):
 
 
 class Positions:
-    """A `Side` on which a whole number is a position, and anything else one of the `ids`."""
+    """A `Side` on which a whole number is a position, and anything else one of the `ids`.
+
+    A number that is also the id in another position is refused.
+    """
 
     def __init__(self, side: str, ids: Sequence[Hashable]) -> None:
         self.side, self.ids = side, ids
@@ -44,10 +47,20 @@ class Positions:
 
     def _place(self, name: Any) -> int:
         if isinstance(name, Integral) and not isinstance(name, bool) and 0 <= int(name) < len(self.ids):
+            if (labelled := self._labelled(int(name))) != name:
+                raise InputError(
+                    f"{name} is the position of the {self.side} {self.ids[int(name)]!r}, and the label of the one in "
+                    f"position {labelled}. To go by position, give the values as an array, with to_numpy(). To go by "
+                    "label, make the labels text."
+                )
             return int(name)
         if isinstance(name, Integral) or not isinstance(name, Hashable) or name not in self._by_id:
             raise InputError(f"Unknown {self.side} {name!r}. Give a position below {len(self.ids)}, from 0.")
         return self._by_id[name]
+
+    def _labelled(self, number: int) -> int:
+        """Return the position of the id that is this number, or else the number."""
+        return number if self.ids[number] == number else self._by_id.get(number, number)
 
     @cached_property
     def _by_id(self) -> dict[Hashable, int]:

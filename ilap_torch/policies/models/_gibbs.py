@@ -34,7 +34,7 @@ from ilap_torch.policies._problem import Problem
 from ilap_torch.policies.models._features import standardised
 from ilap_torch.policies.models._linked import LinkedBelief
 from ilap_torch.policies.models._normals import standard_normals
-from ilap_torch.policies.models._outliers import OutlierFilter, usual_top
+from ilap_torch.policies.models._outliers import OutlierFilter, are_usual
 from ilap_torch.storage.parts import Piece
 
 # With no more users and items than this, a new chain can afford to run longer.
@@ -79,6 +79,7 @@ class GibbsModel(Model):
         **held_by("chain.items.regression", "model.items.regression", *_REGRESSION),
         **held_by("chain.average", "model.average", "users", "items"),
         **held_by("chain.average.known", "model.average.known", "keys", "entries", "weighted_residuals"),
+        **held_by("chain.spread", "model.spread", "keys", "deviations"),
         **held_by("chain.sites", "model.sites", "keys", "precisions", "moments"),
         **held_by("detector.users", "detector.users", *_CUSUM),
         **held_by("detector.items", "detector.items", *_CUSUM),
@@ -128,9 +129,8 @@ class GibbsModel(Model):
         self._tentative = True
         load_kernels(problem.dtype)
 
-    @classmethod
-    def top_of_scale(cls, rewards: np.ndarray) -> float:
-        return usual_top(rewards)
+    def are_usual(self, rewards: np.ndarray, items: np.ndarray) -> np.ndarray:
+        return are_usual(rewards, items) if self.screening else super().are_usual(rewards, items)
 
     @property
     def minds_order(self) -> bool:
@@ -184,7 +184,12 @@ class GibbsModel(Model):
     def _screened(self, batch: Sequence[Events]) -> Sequence[Feedback]:
         """The new rewards that are let in. Earlier ones are recorded now, or they would pass for a change."""
         history, again = self.history, np.array([each.provisional for each in self.filters])
-        counts = cache(lambda: to_host(OnPairs(history.pairs, history.pair_counts).mT.sums())[..., 0])
+
+        @cache
+        def counts() -> np.ndarray:
+            others = history.pair_counts * (1 - history.pair_zeros / history.pair_weights)
+            return to_host(OnPairs(history.pairs, others).mT.sums())[..., 0].round()
+
         earlier, new = zip(
             *(each.admit(batch[k], partial(lambda k: counts()[k], k)) for k, each in enumerate(self.filters)),
             strict=True,
@@ -253,6 +258,9 @@ class GibbsModel(Model):
     def reward_ceilings(self) -> list[float]:
         return [each.ceiling for each in self.filters]
 
+    def reward_range(self) -> tuple[float, float]:
+        return super().reward_range() if self.takes_purchases else self.history.range_of_means()
+
     def reward_scales(self) -> list[float]:
         return [2 * each.typical or 1 for each in self.filters]
 
@@ -317,7 +325,3 @@ class PlainGibbsModel(GibbsModel):
     screening: bool = False
     relearning: bool = False
     taper: float | None = 0.0
-
-    @classmethod
-    def top_of_scale(cls, rewards: np.ndarray) -> float:
-        return Model.top_of_scale(rewards)

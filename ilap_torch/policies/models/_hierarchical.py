@@ -46,6 +46,9 @@ class HierarchicalModel(Model):
         features = torch.tensor(with_constant(whitened(self.problem.features)), dtype=self.problem.dtype)
         self.regression = HierarchicalRegression(features, self.shrinkage, self.residual)
 
+    def reward_range(self) -> tuple[float, float]:
+        return self.history.range_of_means()
+
     def believe(self) -> Belief:
         steps = _COLD_STEPS if self.mostly_new_data() else 1
         return self.regression(self.history, self.noise_variance(), steps)

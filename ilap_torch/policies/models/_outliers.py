@@ -29,8 +29,10 @@ _RARE = 0.01
 # Rewards of which this share are exactly 1 are small counts, whose noise grows too slowly for `amount`.
 _ONES = 0.2
 # Rewards beyond a fence are no outliers if, but for this chance, over this share of an item's or of all are like them.
+# Zeros do not count in that, since they say nothing of an item's price.
 _CHANCE, _COMMON = 1e-4, 0.02
-# That holds up to so many times the top of the scale. Beyond it, a common number is a code for no reward.
+# That holds up to so many times the top of the scale. Beyond it, a common number is a code for no reward,
+# unless it is positive and most of one item's rewards are like it.
 _FARTHEST = 16
 # Like rewards are in the same octave, or the next. Each item has a key for each, and so have all items together.
 _KEYS = len(_BINS) // _STEPS + 3
@@ -75,7 +77,7 @@ class OutlierFilter:
 
     @property
     def outliers(self) -> Feedback:
-        return self._held.some(~self._admits(self._held))
+        return self._held.some(~self.admits(self._held))
 
     @property
     def typical(self) -> float:
@@ -95,16 +97,17 @@ class OutlierFilter:
     def admit(self, feedback: Events, counts: Callable[[], np.ndarray]) -> tuple[Feedback, Feedback]:
         """Judge the rewards that were held, and these. Returns those of each to learn from.
 
-        `counts` gives how many rewards each item [M] has had let in.
+        `counts` gives how many rewards other than zero each item [M] has had let in.
         """
+        were_all_held = self.provisional
         self.count(feedback.rewards)
         waiting = Feedback(*map(np.concatenate, zip(self._held, feedback, strict=True)))
-        usual, new = self._admits(waiting), np.arange(len(waiting.rewards)) >= len(self._held.rewards)
-        if shards().any((new & ~usual).any()) and not self.provisional:
+        usual, new = self.admits(waiting), np.arange(len(waiting.rewards)) >= len(self._held.rewards)
+        if shards().any((new & ~usual).any()):
             earlier = counts()
-            later = shards().sum(np.bincount(waiting.items, minlength=len(earlier)))
-            self._find_common(waiting.some(~usual), earlier + later)
-            usual = self._admits(waiting)
+            later = shards().sum(np.bincount(waiting.items, waiting.rewards != 0, len(earlier)))
+            self._find_common(waiting.some(~usual), later if were_all_held else earlier + later)
+            usual = self.admits(waiting)
         self._held = waiting if self.provisional else waiting.some(~usual)
         return waiting.some(usual & ~new), waiting if usual.all() and new.all() else waiting.some(usual & new)
 
@@ -136,7 +139,8 @@ class OutlierFilter:
         np.maximum.at(squares, owners, _BINS[((octaves - 0.5) * _STEPS).astype(int).clip(0, len(_BINS) - 1)] ** 2)
         return _COMMON * np.maximum(squares[1:], squares[0])
 
-    def _admits(self, feedback: Feedback) -> np.ndarray:
+    def admits(self, feedback: Feedback) -> np.ndarray:
+        """Say which of these rewards [K] are no outliers, by what is known so far."""
         usual = self.likelihood.admits(feedback.rewards)
         if len(self._common):
             usual[~usual] = np.isin(_keys(feedback.some(~usual)), self._common).any(0)
@@ -144,10 +148,16 @@ class OutlierFilter:
 
     def _find_common(self, outliers: Feedback, counts: np.ndarray) -> None:
         """By a Poisson test for each item, which has these `counts` [M] of rewards, and for all together."""
-        near = np.abs(outliers.rewards) <= _FARTHEST * max(self._top, *np.abs(self._quantiles(0.1, 0.9)))
-        keys = np.sort(shards().gather(_keys(outliers.some(near)).ravel()))
-        like = np.searchsorted(keys, keys + 1, "right") - np.searchsorted(keys, keys - 1)
-        common = keys[gammainc(like, _COMMON * np.append(counts.sum(), counts)[keys // _KEYS]) < _CHANCE]
+        farthest = _FARTHEST * max(self._top, *np.abs(self._quantiles(0.1, 0.9)))
+        keys = shards().gather(_keys(outliers).ravel())
+        rewards = shards().gather(np.tile(outliers.rewards, 2))
+        ordered = np.sort(keys)
+        like = np.searchsorted(ordered, keys + 1, "right") - np.searchsorted(ordered, keys - 1)
+        owners = keys // _KEYS
+        among = np.append(counts.sum(), counts)[owners]
+        is_its_own_size = (owners > 0) & (rewards > 0) & (like > among / 2)
+        is_plausible = (np.abs(rewards) <= farthest) | is_its_own_size
+        common = keys[is_plausible & (gammainc(like, _COMMON * among) < _CHANCE)]
         self._common = np.union1d(self._common, np.unique(common)[:, None] + [-1, 0, 1])
         self.likelihood = self._select_likelihood()
 
@@ -225,10 +235,12 @@ def _keys(feedback: Feedback) -> np.ndarray:
     return 1 + _bin(feedback.rewards) // _STEPS + _KEYS * np.stack([0 * feedback.items, 1 + feedback.items])
 
 
-def usual_top(rewards: np.ndarray) -> float:
-    """The size of the largest reward that is no outlier, for a caller who was not told the scale."""
+def are_usual(rewards: np.ndarray, items: np.ndarray) -> np.ndarray:
+    """Say which of these items' rewards [K] are no outliers, for a caller who was not told the scale."""
     sizes = np.abs(rewards[rewards != 0])
     unit = shards().median(float(np.median(sizes)) if len(sizes) else 1.0, len(sizes))
+    feedback = Feedback(0 * items, items, rewards / unit)
+    count = shards().max(int(items.max(initial=0))) + 1
     outlier_filter = OutlierFilter("auto", 1 / unit)
-    outlier_filter.count(rewards / unit)
-    return shards().max(float(np.abs(rewards[outlier_filter.likelihood.admits(rewards / unit)]).max(initial=0)))
+    outlier_filter.admit(feedback, lambda: np.zeros(count))
+    return outlier_filter.admits(feedback)
