@@ -1,7 +1,7 @@
 """A forecast of how many more requests will take a seat today, which is learnt as the day goes on."""
 
-from dataclasses import dataclass
-from math import inf, sqrt
+from dataclasses import dataclass, replace
+from math import ceil, floor, inf, log2, sqrt
 
 import numpy as np
 from scipy.special import ndtri
@@ -17,6 +17,8 @@ _USUAL_ERROR = 0.05
 _EXPECTED_WEIGHT = 8
 # At first every offer is expected to be taken, with the weight of so many offers.
 _TAKEN_WEIGHT = 2
+# A saved clock is behind by up to this share of the time that is left.
+_BLUR = 0.02
 
 
 def _days() -> np.ndarray:
@@ -74,6 +76,13 @@ class Traffic:
         self.requests = 0
         self.recent = _EXPECTED_WEIGHT
         self.exposure = _EXPECTED_WEIGHT * self.time_left / requests if requests else inf
+
+    def blurred(self) -> "Traffic":
+        """Return a copy whose clock is a little behind, since `now` is when somebody last came."""
+        if not 0 < self.time_left < inf:
+            return replace(self)
+        step = 2.0 ** floor(log2(_BLUR * self.time_left))
+        return replace(self, now=self.closes - step * ceil(self.time_left / step))
 
     def count(self, time: float) -> None:
         """Count a request. The past fades as the day runs out, since the next hour is most like the last."""

@@ -54,7 +54,7 @@ class Day(NamedTuple):
 
     def stored(self) -> dict[str, Any]:
         seats = {"capacities": torch.tensor(self.capacities), "left": torch.tensor(self.left)}
-        return seats | {"traffic": asdict(self.traffic)}
+        return seats | {"traffic": asdict(self.traffic.blurred())}
 
     @classmethod
     def restored(cls, items: Vocabulary, stored: dict[str, Any]) -> "Day":

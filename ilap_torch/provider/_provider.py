@@ -146,6 +146,13 @@ class Provider:
         self._notes = Notes(self._agent.policy.model)
         self._pacer: Pacer | Day | None = day
 
+    def _day(self) -> Day | None:
+        return self._pacer._day() if isinstance(self._pacer, Pacer) else self._pacer
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy keeps what a saved file does."""
+        return vars(self) | {"_outlook": None, "_pacer": self._day()}
+
     def _go_on(self, agent: Agent, timeline: Timeline | None) -> None:
         """Every change ends here, since the outlook no longer holds."""
         self._agent = agent
@@ -613,9 +620,8 @@ class Provider:
         Raises:
             InputError: if it cannot be written. What was there is then intact.
         """
-        day = self._pacer._day() if isinstance(self._pacer, Pacer) else self._pacer
         ids = self._users, self._items
-        Saved(self._recipe, self._unit, *ids, self._features, self._agent, self._timeline, day).write(path)
+        Saved(self._recipe, self._unit, *ids, self._features, self._agent, self._timeline, self._day()).write(path)
 
     @classmethod
     @standard_settings()

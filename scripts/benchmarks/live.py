@@ -60,12 +60,12 @@ def pacing(bench: Bench) -> None:
     for users in (2000, 200_000):
         provider = Provider(users, _ITEMS, "bayes", rank=10)
         provider.observe(np.arange(5 * users) % users, rng.integers(_ITEMS, size=5 * users), rng.random(5 * users))
+        first, second = (_seconds(provider.predict, 0, 0) for _ in range(2))
+        bench.record(f"{users:,} x {_ITEMS:,}: a second predict against the first", second / first, at_most=0.01)
         pacer = provider.pacer(10, 20_000)
         seconds = [_seconds(pacer.serve, k) for k in rng.integers(users, size=5000).tolist()]
         medians.append(1e6 * np.median(seconds))
         print(f"{users:,} x {_ITEMS:,}: {medians[-1]:.0f} microseconds a request, {max(seconds):.2f} s at most")
-        first, second = (_seconds(provider.predict, 0, 0) for _ in range(2))
-        bench.record(f"{users:,} x {_ITEMS:,}: a second predict against the first", second / first, at_most=0.01)
     bench.record("a request: a hundred times the users, time", medians[1] / medians[0], at_most=1.5)
 
     shares = np.zeros((5, 3, 3))

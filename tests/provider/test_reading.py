@@ -1,5 +1,6 @@
 """Reading from a provider changes nothing and fits nothing twice, and what is deleted is gone."""
 
+import copy
 import enum
 import io
 import zipfile
@@ -27,6 +28,7 @@ LOOKS = {
     "likelihood and outliers": lambda provider: (provider.likelihood, provider.outliers),
     "save": lambda provider: provider.save(io.BytesIO()),
     "load": reloaded,
+    "copy": copy.deepcopy,
 }
 
 
@@ -86,7 +88,7 @@ def test_no_time_of_a_removed_user_stays_even_in_the_events_that_came_after(lear
     for reward in (0.6, 0.7):
         provider.observe("ann", "bar", reward)
     if learnt:
-        provider.offer(1)
+        provider.pacer(1, 1, opens=1.7e9, closes=1.8e9).serve("bo", time=moment)
     assert (np.abs(numbers_in(provider) - moment) < 1).any()
     provider.remove_users("bo")
     assert not (np.abs(numbers_in(provider) - moment) < 1).any()
