@@ -438,7 +438,9 @@ class Provider:
             pricing = RevenuePricing(floor=self._recipe.pricing.floor)
         lot = None
         if check_number("randomise", randomise, 0, 1):
-            draws = stream(self._recipe.seed, 0, "lot", self._agent.policy.model.round)
+            # A command starts from round 0 each time, and must still draw anew as its log grows.
+            model = self._policy.model
+            draws = stream(self._recipe.seed, 0, f"lot after {model.rewards_seen}", model.round)
             lot = draw_lot(market, randomise, draws, self._device)
             market = lot.rest_of(market)
             require_feasible(market, self._device)

@@ -44,6 +44,15 @@ def test_a_scarce_item_is_drawn_as_often_as_its_seats_allow():
     assert offer.propensities[by_lot] == pytest.approx(np.array([1, 2.5, 2.5])[np.array(offer.items)[by_lot]] / 6)
 
 
+def test_a_new_provider_with_a_longer_log_draws_another_lot():
+    lots = []
+    for count in (5, 6):
+        provider = Provider(100, 3, "cucb")
+        provider.observe(range(count), 0, np.ones(count))
+        lots.append(set(np.flatnonzero(provider.offer(50, randomise=0.2).propensities > 0)))
+    assert len(lots[0] & lots[1]) < 10
+
+
 def test_the_lot_keeps_to_the_terms_and_the_rest_is_allocated_around_it():
     provider = Provider(30, 4, "cucb")
     provider.observe(range(30), 0, np.ones(30))

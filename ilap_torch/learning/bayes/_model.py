@@ -36,7 +36,7 @@ _OVERRELAXATION = 0.85
 _MOST_ERROR = 3
 # Under a curved link, a new chain renews its pairs' deviations after so many sweeps. That costs about one sweep.
 _RENEWAL = 4
-# The level starts near its solution, so this many of Newton's steps reach it to within a thousandth.
+# The level starts near its solution, so a few of Newton's steps reach it.
 _LEVEL_STEPS = 2
 
 Predictive = Callable[[Tensor, Tensor], Tensor]
