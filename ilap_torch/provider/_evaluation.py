@@ -1,5 +1,7 @@
 """How well a provider predicts rewards that it was not shown."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,10 @@ _TAIL = 0.05
 _SAMPLE = 100_000
 # The model is better than the baseline if it wins by this many standard errors.
 _SURE = 2
+# A simple predictor of amounts may predict 0 or less, which counts as this share of the mean.
+_LEAST_SHARE = 0.05
+
+Loss = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Evaluation(NamedTuple):
@@ -48,11 +54,15 @@ def evaluate(provider: Provider, shown: Events, held_out: Events) -> Evaluation:
     (means, fitted), deviations = np.split(means, [count]), deviations[:count]
     if isinstance(held_out, Purchases):
         means = expit((means - held_out.prices) / sigmoid_scale(provider.noise**2, deviations**2))
-    errors = (means - rewards) ** 2
-    simple = ((name, (each - rewards) ** 2) for name, each in baselines(shown, held_out.users, held_out.items))
-    name, baseline = min(simple, key=lambda named: named[1].mean())
-    gains = baseline - errors
-    beats = count > 1 and gains.mean() > _SURE * gains.std(ddof=1) / np.sqrt(count)
+    errors = _squared_errors(means, rewards)
+    name, baseline = _best_baseline(shown, held_out, _squared_errors)
+    # A few large amounts decide their squared errors, by which even the true means would seldom be sure to win.
+    loss: Loss = _squared_errors
+    if provider.likelihood == "amount" and shown.rewards.mean() > 0:
+        loss = partial(_gamma_losses, _LEAST_SHARE * shown.rewards.mean())
+    gains = _best_baseline(shown, held_out, loss)[1] - loss(means, rewards)
+    is_sure = count > 1 and gains.mean() > _SURE * gains.std(ddof=1) / np.sqrt(count)
+    beats = is_sure and errors.mean() < baseline.mean()
 
     if provider.likelihood in ("binary", "purchase"):
         below, upto = np.where(rewards > 0, 1 - means, 0), np.where(rewards > 0, 1, 1 - means)
@@ -64,6 +74,23 @@ def evaluate(provider: Provider, shown: Events, held_out: Events) -> Evaluation:
     coverage = None if np.isnan(deviations).any() else float(covered(below, upto).mean())
     rmse, baseline_rmse = (float(np.sqrt(each.mean())) for each in (errors, baseline))
     return Evaluation(rmse, baseline_rmse, coverage, count, bool(beats), name)
+
+
+def _best_baseline(shown: Events, held_out: Events, loss: Loss) -> tuple[str, np.ndarray]:
+    """Return the name of the simple predictor with the least loss, and its losses [K]."""
+    predictors = baselines(shown, held_out.users, held_out.items)
+    losses = ((name, loss(means, held_out.rewards)) for name, means in predictors)
+    return min(losses, key=lambda named: named[1].mean())
+
+
+def _squared_errors(means: np.ndarray, rewards: np.ndarray) -> np.ndarray:
+    return (means - rewards) ** 2
+
+
+def _gamma_losses(least: float, means: np.ndarray, rewards: np.ndarray) -> np.ndarray:
+    """Return a loss on relative errors that the true means minimise. No prediction counts as less than `least`."""
+    means = np.maximum(means, least)
+    return rewards / means + np.log(means)
 
 
 def covered(below: np.ndarray, upto: np.ndarray) -> np.ndarray:

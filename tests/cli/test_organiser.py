@@ -214,6 +214,11 @@ def test_evaluate_finds_a_model_that_fits_better_and_calibrated(ilap, rewards_of
     assert "not what is gained" in result.err and "no better" not in result.err
 
 
+def test_evaluate_finds_no_skill_in_amounts_by_chance(ilap):
+    write_log(lambda rng, latent: rng.lognormal(np.zeros_like(latent)) * (rng.random(len(latent)) < 0.3))
+    assert not json.loads(ilap("evaluate", "log").out)["beats_baseline"]
+
+
 def test_evaluate_says_when_there_is_nothing_to_learn(ilap):
     write_log(lambda rng, latent: rng.normal(5 + np.zeros_like(latent)), count=30_000)
     result = ilap("evaluate", "log", "--algorithm", "cucb")

@@ -72,7 +72,9 @@ def test_the_allocation_is_the_best_on_a_matrix_in_the_set(algorithm, demand, se
 
 
 def test_with_single_demands_the_alternation_ends_where_one_lp_does():
-    shortcut, alternating = (play(make_group("cx_ilap", options=options), 20) for options in ({}, PAPERS_WAY))
+    """Users with no feedback would tie, and rounding would then choose among them. So each starts with some."""
+    groups = (make_group("cx_ilap", warm=0.5, options=options) for options in ({}, PAPERS_WAY))
+    shortcut, alternating = (play(group, 20) for group in groups)
     assert alternating.to_numpy() == pytest.approx(shortcut.to_numpy(), abs=1e-6)
 
 

@@ -172,6 +172,7 @@ def any_calls(group, algorithm, seed, calls=25):
     few_sweeps(2)
     streamed(pytest.MonkeyPatch(), block=16, spare=2)
     rank, events, buying = dist.get_rank(group), {}, algorithm == "purchases"
+    retracted = {}
     common, own = np.random.default_rng(seed), np.random.default_rng([seed, 1 + rank])
     features = {"item_features": FEATURES[:4]} if algorithm.startswith("cx") else {}
     provider = Provider(
@@ -190,15 +191,16 @@ def any_calls(group, algorithm, seed, calls=25):
                 provider.observe_purchases(users, items, own.random(count), rewards := rewards.round(), **extra)
             else:
                 provider.observe(users, items, rewards, **extra)
-            events |= zip(
-                named or [(call, k) for k in range(count)], zip(users, items, rewards, strict=True), strict=True
-            )
+            names = named or [(call, k) for k in range(count)]
+            delivered = zip(names, zip(users, items, rewards, strict=True), strict=True)
+            events |= {name: event for name, event in delivered if name not in retracted}
         elif kind == "retract":
             provider.retract(gone := [name for name in events if type(name) is int and own.random() < 0.3])
-            events = {name: event for name, event in events.items() if name not in gone}
+            retracted |= {name: events.pop(name)[0] for name in gone}
         elif kind == "remove":
             provider.remove_users(provider.users[: own.integers(3)])
             events = {name: event for name, event in events.items() if event[0] in provider.users}
+            retracted = {name: user for name, user in retracted.items() if user in provider.users}
         elif kind == "add":
             provider.add_users([f"{rank} {call}"] * own.integers(2))
         elif kind == "save":

@@ -99,7 +99,7 @@ def test_a_clock_takes_dates_and_runs_by_itself():
 def test_the_latest_pacer_is_saved_without_its_users():
     provider = Provider(["ann", "bo"], ["window", "bar", "patio"], "cucb")
     assert provider.latest_pacer is None
-    pacer = provider.pacer(2, 10, opens=0, closes=10)
+    pacer = provider.pacer(2, 2, opens=0, closes=10)
     assert [pacer.serve("bo", "bar", time).item for time in (8, 9)] == ["bar", "bar"]
     pacer.release("bar")
     provider.remove_users("bo")

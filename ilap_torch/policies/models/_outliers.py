@@ -105,7 +105,7 @@ class OutlierFilter:
         usual, new = self.admits(waiting), np.arange(len(waiting.rewards)) >= len(self._held.rewards)
         if shards().any((new & ~usual).any()):
             earlier = counts()
-            later = shards().sum(np.bincount(waiting.items, waiting.rewards != 0, len(earlier)))
+            later = shards().sum(np.bincount(waiting.items[waiting.rewards != 0], minlength=len(earlier)))
             self._find_common(waiting.some(~usual), later if were_all_held else earlier + later)
             usual = self.admits(waiting)
         self._held = waiting if self.provisional else waiting.some(~usual)
