@@ -1,14 +1,12 @@
 """Pairs as CSV or as a workbook. Ids stay text in both."""
 
-import csv
 import io
 import re
 import sys
 from collections.abc import Iterable, Sequence
-from typing import TextIO
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.data.tables import spreadsheet_safe
+from ilap_torch.data.tables import spreadsheet_safe, write_pairs
 
 BY_USER, BY_ITEM = "By user", "By item"
 _MOST_SHEET_ROWS = 2**20
@@ -16,19 +14,12 @@ _MOST_SHEET_ROWS = 2**20
 _UNSAFE = re.compile("[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
 
-def print_pairs(headings: Sequence[str], rows: Iterable[Sequence[str]], file: TextIO | None = None) -> None:
-    """A user, an item and a number under each of these `headings` on each row. By default, to standard output."""
+def print_pairs(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print a user, an item and a number under each of these `headings` on each row."""
     # Ids must come out as they went in, whatever the terminal's encoding.
-    if file is None and isinstance(sys.stdout, io.TextIOWrapper):
+    if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
-    plain, quoted = (
-        csv.writer(file or sys.stdout, lineterminator="\n", quoting=q) for q in (csv.QUOTE_MINIMAL, csv.QUOTE_ALL)
-    )
-    plain.writerow(["user", "item", *headings])
-    for user, item, *numbers in rows:
-        # Some spreadsheets split on these too, which would expose a formula inside an id.
-        writer = quoted if set(f"{user}{item}") & set(";\t") else plain
-        writer.writerow([spreadsheet_safe(user), spreadsheet_safe(item), *numbers])
+    write_pairs(sys.stdout, headings, rows)
 
 
 def workbook(

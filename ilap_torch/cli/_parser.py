@@ -61,6 +61,7 @@ def build_parser() -> ArgumentParser:
         ("solve", "Print the best allocation for stated values, as CSV: user,item,price.", _solve),
         ("evaluate", "Measure how well a model predicts held-out feedback, as JSON.", _evaluate),
         ("backtest", "Estimate what the offers would have earned, from a log with propensities, as JSON.", _backtest),
+        ("serve", "Make offers over HTTP, and learn while serving.", _serve),
         ("inspect", "Show how a ratings file is read, as JSON.", _inspect),
         ("doctor", "Check a device against the CPU, with every policy and a large market.", _device),
     ):
@@ -181,6 +182,23 @@ def _backtest(parser: ArgumentParser) -> None:
     _learning(parser)
     _reading(parser, _TERM_TABLES | _FEATURE_TABLES)
     parser.set_defaults(details=False, output=None)
+
+
+def _serve(parser: ArgumentParser) -> None:
+    parser.epilog = (
+        "With ILAP_TOKEN set, every request but /health needs it as a bearer token.\n"
+        "The database keeps --objective and --max-reward, so they hold until others are given."
+    )
+    add = parser.add_argument
+    add("--database", metavar="FILE|URL", help="for SQLite, or postgresql://... (default: ILAP_DATABASE, or ilap.db)")
+    add("--host", default="127.0.0.1", metavar="ADDRESS", help="any but loopback needs a token (default: 127.0.0.1)")
+    add("--port", type=int, default=8000, metavar="N", help="0 takes any that is free (default: 8000)")
+    add("--allow-host", action="append", default=[], metavar="NAME", help="a name that the Host header may have")
+    add("--workers", type=int, default=1, metavar="N", help="processes that answer; 0 only learns (default: 1)")
+    add("--hold", type=float, default=600, metavar="S", help="seconds for which an offer holds its seat (default: 600)")
+    add("--objective", choices=("welfare", "revenue"), help="revenue needs --max-reward (default: welfare)")
+    add("--max-reward", type=float, metavar="X", help="the top of the scale (default: the largest usual reward)")
+    add("--randomise", type=float, default=0, metavar="SHARE", help="of the requests get a seat by lot (default: 0)")
 
 
 def _outputs(parser: ArgumentParser) -> None:

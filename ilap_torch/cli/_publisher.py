@@ -13,7 +13,7 @@ import numpy as np
 from ilap_torch.cli._output import print_pairs, workbook
 from ilap_torch.cli._rules import limit_flags
 from ilap_torch.core.errors import InputError
-from ilap_torch.data.tables import Account
+from ilap_torch.data.tables import Account, write_pairs
 from ilap_torch.storage.files import require_writable, write_atomically
 
 if TYPE_CHECKING:
@@ -70,7 +70,8 @@ class Publisher(logging.Handler):
         if self._output is None:
             print_pairs(list(columns), rows)
         elif self._output.suffix.lower() == ".csv":
-            print_pairs(list(columns), rows, text := io.StringIO())
+            text = io.StringIO()
+            write_pairs(text, list(columns), rows)
             write_atomically(self._output, text.getvalue().encode())
         else:
             write_atomically(self._output, workbook(list(columns), list(rows), result.users, result.items))

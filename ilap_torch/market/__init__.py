@@ -79,7 +79,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """The names that need torch are loaded on first use, so that `ilap solve` does not wait for it."""
-    for module in ("problem._matrices", "_metrics", "_rounds", "_pacing", "_lot") * (name in __all__):
+    for module in ("_traffic", "problem._matrices", "_metrics", "_rounds", "_pacing", "_lot") * (name in __all__):
         if hasattr(home := import_module(f"{__name__}.{module}"), name):
             return getattr(home, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -85,13 +85,22 @@ class Traffic:
         return replace(self, now=self.closes - step * ceil(self.time_left / step))
 
     def count(self, time: float) -> None:
-        """Count a request. The past fades as the day runs out, since the next hour is most like the last."""
+        """Count a request that comes at this time."""
+        self.count_since(time, 0)
         self.requests += 1
+        self.recent += self.has_clock
+
+    def count_since(self, time: float, requests: int) -> None:
+        """Go on to this time, during which so many requests came.
+
+        The past fades as the day runs out, since the next hour is most like the last.
+        """
+        self.requests += requests
         if not self.has_clock or not self.time_left:
             return
         time = min(max(time, self.now), self.closes)
         kept = (self.closes - time) / self.time_left
-        self.recent = kept * self.recent + 1
+        self.recent = kept * (self.recent + requests)
         self.exposure = kept * (self.exposure + time - self.now) if kept else inf
         self.now = time
 

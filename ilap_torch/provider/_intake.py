@@ -12,7 +12,7 @@ from ilap_torch.policies import Events, Feedback, Model, Purchases
 from ilap_torch.provider._vocabulary import Id, Vocabulary, checked_ids
 
 # A reward this many times `max_reward` is no noise, and would swamp float32 sums for good.
-_WILDEST = 1e4
+WILDEST = 1e4
 # Noise alone seldom takes a reward this many times `max_reward`.
 _FAR_ABOVE = 2
 
@@ -64,7 +64,7 @@ def _is_one_value(column: Any) -> bool:
 def scaled(events: Events, model: Model, unit: float) -> Events:
     """With rewards or prices over the top of their scale, the `unit`."""
     what, numbers = ("price", events.prices) if isinstance(events, Purchases) else ("reward", events.rewards)
-    wild = ~(np.abs(numbers) <= _WILDEST * unit)
+    wild = ~(np.abs(numbers) <= WILDEST * unit)
     if model.drops_outliers and wild.sum() < len(wild) / 10:
         wild = ~np.isfinite(numbers / unit)
     for place in np.flatnonzero(wild)[:1]:

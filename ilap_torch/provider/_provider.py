@@ -488,12 +488,15 @@ class Provider:
         """
         seats = whole_numbers("capacities", self._items.counts("capacities", capacities), len(self._items))
         self._pacer = pacer = self._paced(Day.begun(self._items, seats, expected, opens, closes))
-        # The pacer reads the tensors of the outlook's policy, so the provider goes on with a copy.
+        self._end_round()
+        return pacer
+
+    def _end_round(self) -> None:
+        """Count a round whose scores are still in use. They read the outlook's tensors, so go on with a copy."""
         outlook = self._look()
         agent = self._agent.with_policy(spare_copy(outlook.policy))
         agent.policy.model.end_round()
         self._go_on(agent, outlook.timeline)
-        return pacer
 
     @property
     @_collective

@@ -16,6 +16,7 @@ from ilap_torch.data.tables._read import File
 from ilap_torch.data.tables._table import Account
 from ilap_torch.data.tables._times import iso_times
 from ilap_torch.data.tables._unpack import ARCHIVE_ERRORS
+from ilap_torch.data.tables._write import write_pairs
 
 __all__ = [
     "ARCHIVE_ERRORS",
@@ -41,4 +42,5 @@ __all__ = [
     "read_pairs",
     "read_ratings",
     "spreadsheet_safe",
+    "write_pairs",
 ]

@@ -1,0 +1,52 @@
+"""Add, describe and delete users."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+from fastapi import HTTPException
+from sqlalchemy import Connection, bindparam, delete, insert, select, update
+
+from ilap_torch.service._database import Database
+from ilap_torch.service._stock import end_holds
+from ilap_torch.service._tables import events, next_serial, offers, requests, users
+
+_FEATURES = select(users.c.features).where(users.c.name == bindparam("user"))
+
+
+def keys_of(connection: Connection, names: Iterable[str], serial: int) -> dict[str, int]:
+    """Return these users' keys, after adding any who have none. The transaction must have taken this `serial`."""
+    wanted = dict.fromkeys(names)
+    query = select(users.c.name, users.c.key).where(users.c.name.in_(wanted))
+    keys = {row.name: row.key for row in connection.execute(query)}
+    new = [{"name": name, "serial": serial} for name in wanted if name not in keys]
+    if new:
+        added = connection.execute(insert(users).returning(users.c.name, users.c.key), new)
+        keys |= {row.name: row.key for row in added}
+    return keys
+
+
+def describe(database: Database, name: str, features: str | None) -> None:
+    """Give the user these features. Callers may well send the same with every request, which is no change."""
+    with database.reading() as connection:
+        if connection.scalar(_FEATURES, {"user": name}) == features:
+            return
+    with database.writing() as connection:
+        serial = next_serial(connection)
+        key = keys_of(connection, [name], serial)[name]
+        connection.execute(update(users).where(users.c.key == key).values(features=features, serial=serial))
+
+
+def delete_user(database: Database, name: str) -> None:
+    """Delete all that names this user. Seats that were held come back, and those that were accepted stay sold."""
+    with database.writing() as connection:
+        serial = next_serial(connection)
+        asked = connection.execute(delete(requests).where(requests.c.user == name)).rowcount
+        deletion = delete(offers).where(offers.c.user == name).returning(offers.c.item, offers.c.outcome)
+        theirs = connection.execute(deletion).all()
+        blanking = update(users).where(users.c.name == name).values(name=None, features=None, scores=None)
+        key = connection.scalar(blanking.values(serial=serial).returning(users.c.key))
+        if not (asked or theirs or key):
+            raise HTTPException(404, "There is no such user. They were never seen, or have been deleted already.")
+        connection.execute(delete(events).where(events.c.user == key))
+        end_holds(connection, Counter(row.item for row in theirs if row.outcome is None), serial)
+    database.scrub()

@@ -1,0 +1,149 @@
+"""A connection's copy of the items and of what was published, and the quotes that follow from them.
+
+One query tells whether the copy is up to date. It can lack only seats that others have taken since, and an attempt to
+take one of those fails.
+"""
+
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
+from sqlalchemy import Connection, Row, bindparam, func, select
+
+from ilap_torch.service._published import TEMPERATURE, Plan, Scorer, fetch, padded
+from ilap_torch.service._tables import items, offers, published, requests, state, users
+
+
+def _time_of(name: str) -> Any:
+    return select(published.c.time).where(published.c.name == name).scalar_subquery().label(f"{name}_time")
+
+
+REQUEST_COUNT = select(func.coalesce(func.max(requests.c.key), 0)).scalar_subquery().label("requests")
+_GLANCE = select(
+    state,
+    _time_of("prior"),
+    _time_of("plan"),
+    REQUEST_COUNT,
+    select(func.min(offers.c.expires)).where(offers.c.outcome.is_(None)).scalar_subquery().label("next_expiry"),
+    select(requests.c.key).where(requests.c.name == bindparam("request_id")).scalar_subquery().label("earlier"),
+    users.c.scores,
+    users.c.features,
+).select_from(state.outerjoin(users, users.c.name == bindparam("user")))
+_CHANGED_ITEMS = select(items).where(items.c.serial > bindparam("seen")).order_by(items.c.place)
+_COUNTS = select(items.c.place, items.c.sold, items.c.held).order_by(items.c.place)
+
+
+class Quotes(NamedTuple):
+    """These are each item's price [M], and what a seat of it is worth to later requests [M]."""
+
+    prices: np.ndarray
+    costs: np.ndarray
+
+
+class View:
+    """It has an array [M] for each of the items' numbers. What is not stated closes at infinity."""
+
+    def __init__(self) -> None:
+        self.names: list[str] = []
+        self.places: dict[str, int] = {}
+        self.capacities = np.zeros(0, np.int64)
+        self.sold = np.zeros(0, np.int64)
+        self.held = np.zeros(0, np.int64)
+        self.floors = np.zeros(0)
+        self.closes = np.zeros(0)
+        self.for_revenue = False
+        self.draws = np.random.default_rng()
+        self.plan: Plan | None = None
+        self.scorer = Scorer(None, 0, False, None)
+        self._requests = 0
+        self._serial = -1
+        self._prior_version: object = None
+        self._plan_version: object = None
+
+    @classmethod
+    def of(cls, connection: Connection) -> "View":
+        """Return this connection's own. So no thread shares it, and it does not outlive a lost database."""
+        if "view" not in connection.info:
+            connection.info["view"] = cls()
+        return connection.info["view"]
+
+    def refresh(self, connection: Connection, user: str | None = None, request_id: str | None = None) -> Row:
+        """Catch up with what others have committed, which must come before this transaction writes.
+
+        Returns:
+            A row with the time of the `next_expiry`, the key of an `earlier` request with this id, and the user's
+            `scores` and `features`.
+        """
+        glance = connection.execute(_GLANCE, {"user": user, "request_id": request_id}).one()
+        self._requests = glance.requests
+        self.for_revenue = glance.objective == "revenue"
+        if glance.serial != self._serial:
+            self._take_items(connection.execute(_CHANGED_ITEMS, {"seen": self._serial}).all())
+            self._serial = glance.serial
+
+        count = len(self.names)
+        version = glance.prior_time, count, glance.objective, glance.max_reward
+        if version != self._prior_version:
+            self.scorer = Scorer(fetch(connection, "prior"), count, self.for_revenue, glance.max_reward)
+            self._prior_version = version
+        if (glance.plan_time, count) != self._plan_version:
+            self.plan = _plan_for(fetch(connection, "plan"), count)
+            self._plan_version = glance.plan_time, count
+            self.recount(connection)
+        return glance
+
+    def recount(self, connection: Connection, lock: bool = False) -> None:
+        """Read the seats that others have taken. With `lock`, they take no more until this transaction ends."""
+        query = _COUNTS.with_for_update() if lock else _COUNTS
+        rows = connection.execute(query).all()[: len(self.names)]
+        _, self.sold, self.held = np.array(list(map(tuple, rows)), np.int64).reshape(-1, 3).T
+
+    def left(self, now: float) -> np.ndarray:
+        """Return the seats [M] that may be offered."""
+        return np.maximum(self.capacities - self.sold - self.held, 0) * (self.closes > now)
+
+    @property
+    def reserves(self) -> np.ndarray:
+        """No item is offered below this worth [M]. One with no feedback has none, or it might never get any."""
+        return self.floors * self.scorer.tried
+
+    @property
+    def temperature(self) -> float:
+        return TEMPERATURE * (float(self.plan.spread) if self.plan else TEMPERATURE * self.scorer.top)
+
+    def quotes(self, now: float) -> Quotes:
+        """Move the plan's prices by how far each item's sales have since run ahead of an even pace, or behind it."""
+        plan = self.plan
+        costs = np.zeros(len(self.names))
+        posted = costs + self.scorer.top / 2
+        if plan:
+            elapsed = (now - plan.time) / plan.seconds + (self._requests - plan.requests) / plan.to_come
+            ahead = self.sold + plan.acceptance * self.held - plan.taken - plan.left * elapsed.clip(0, 1)
+            costs = np.maximum(plan.costs + plan.steps * ahead, 0)
+            posted = np.where(np.isnan(plan.posted), posted, plan.posted + costs - plan.costs)
+        if self.for_revenue:
+            return Quotes(np.maximum(posted, self.floors), costs)
+        return Quotes(self.floors + costs, costs)
+
+    def _take_items(self, rows: Any) -> None:
+        for row in rows:
+            if row.name not in self.places:
+                self.places[row.name] = row.place
+                self.names.append(row.name)
+        if len(self.names) > len(self.capacities):
+            for name in ("capacities", "sold", "held", "floors", "closes"):
+                setattr(self, name, padded(getattr(self, name), len(self.names), 0))
+        for row in rows:
+            self.capacities[row.place] = row.capacity
+            self.sold[row.place] = row.sold
+            self.held[row.place] = row.held
+            self.floors[row.place] = row.floor
+            self.closes[row.place] = inf if row.closes is None else row.closes
+
+
+def _plan_for(fields: dict[str, np.ndarray] | None, count: int) -> Plan | None:
+    """Return the plan for so many items. Those that it does not know cost nothing yet."""
+    if fields is None:
+        return None
+    fillings = {"costs": 0, "posted": np.nan, "steps": 0, "left": 0, "taken": 0, "seconds": inf, "to_come": inf}
+    return Plan(**fields | {name: padded(fields[name], count, filling) for name, filling in fillings.items()})
