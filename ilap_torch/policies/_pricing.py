@@ -14,12 +14,10 @@ from ilap_torch.core.options import Options
 from ilap_torch.core.shards import shards
 from ilap_torch.learning import Belief
 from ilap_torch.market import Cleared, Solver
-from ilap_torch.matrices import Batch
-from ilap_torch.policies._revenue import demand, for_revenue
+from ilap_torch.policies._revenue import for_revenue
 
 if TYPE_CHECKING:
     from ilap_torch.policies._explorer import Explorer
-    from ilap_torch.policies._model import Model
 
 USUAL_RISK = 0.01
 
@@ -195,17 +193,13 @@ class RevenuePricing(Pricing):
         check_number("pricing.optimism", self.optimism, 0)
 
     def allocate(self, explorer: "Explorer", belief: Belief, solver: Solver) -> list[Cleared]:
-        worths, scales = self.demand(explorer.model, belief)
-        return for_revenue(worths, scales, solver, self.reserve)
-
-    def demand(self, model: "Model", belief: Belief) -> list[Batch]:
-        """Return each pair's optimistic worth, and its scale s in P(bought) = sigmoid((worth - price) / s)."""
+        model = explorer.model
         if not model.takes_purchases:
             raise InputError(
                 "Prices for revenue need purchases, since rewards do not say who would buy at what price. "
                 "In a run, set algorithm=bayes and rewards=purchases."
             )
-        return demand(belief, model.history, model.noise_variance(), self.optimism)
+        return for_revenue(belief, model.history, model.noise_variance(), solver, self.optimism, self.reserve)
 
 
 PRICINGS: dict[str, type[Pricing]] = {

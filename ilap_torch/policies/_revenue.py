@@ -30,29 +30,22 @@ _FIRST_EXTRA = 4
 _PATIENCE = 30
 
 
-def demand(belief: Belief, history: History, noise: Tensor, optimism: float) -> list[Batch]:
-    """Return each pair's optimistic worth, and its scale s in P(bought) = sigmoid((worth - price) / s).
+def for_revenue(
+    belief: Belief, history: History, noise: Tensor, solver: Solver, optimism: float, floor: float
+) -> list[Cleared]:
+    """Return each instance's offers and prices.
 
     Args:
         belief: about what each pair is worth to its user.
         history: the offers so far.
         noise: the variance of what a user adds to that in deciding [B, 1, 1].
+        solver: solves the LPs.
         optimism: worths are taken to be so many deviations above their means, in the long run.
+        floor: no price is lower, and nobody is offered what is worth less.
     """
     deviation = Batch.of(belief.deviation)
     worths = Batch.of(belief.mean) + deviation * (optimism * _eagerness(history))
     scales = deviation.map(lambda block, noise: sigmoid_scale(noise, block.square_()), noise.expand(deviation.shape))
-    return [worths, scales]
-
-
-def for_revenue(worths: Batch, scales: Batch, solver: Solver, floor: float) -> list[Cleared]:
-    """Return each instance's offers and prices.
-
-    Args:
-        worths, scales: as `demand` gives them.
-        solver: solves the LPs.
-        floor: no price is lower, and nobody is offered what is worth less.
-    """
     # If each pair could have a price of its own, the users would sort themselves much as they should.
     outcomes = solver.clear(worths.map(partial(_best_takings, floor), scales), "any")
     for step in range(_ALTERNATIONS + 1):
@@ -61,7 +54,7 @@ def for_revenue(worths: Batch, scales: Batch, solver: Solver, floor: float) -> l
             for place, outcome in enumerate(outcomes)
         ]
         if step < _ALTERNATIONS:
-            posted = to_device(np.stack(prices)[:, None], worths[0]).expand(worths.shape)
+            posted = to_device(np.stack(prices)[:, None], noise).expand(worths.shape)
             outcomes = solver.clear(worths.map(partial(_takings, floor), scales, posted), "any")
     return [each._replace(prices=own, supported=False) for each, own in zip(outcomes, prices, strict=True)]
 

@@ -1,10 +1,10 @@
 """The HTTP service of `ilap serve`. It needs the extra `serve`.
 
-    _app, _guard, _bodies, _metrics   HTTP
-    _items, _offers, _outcomes        the stock: what there is, taking seats, and what becomes of them
-    _events, _log                     feedback in, and the log out
-    _view                             a worker's copy of the items and of what was published, and its quotes
-    _learner, _pricer                 the two threads of the one process that has the `_lease`
+    _app, _guard, _bodies, _errors    HTTP
+    _offers, _rounds, _answers        making offers, by `_choice` on a `_view` of the items and of what was published
+    _items, _outcomes, _stock         the items, what becomes of offers, and the counts of seats
+    _events, _users, _log             feedback in, and the log out
+    _learner, _pricer                 what the one process that has the `_lease` does, in `_learning`
     _published, _rehearsal            what they publish, and how the prices are found
     _database, _tables, migrations    all the state that there is
     _processes                        starts the workers and the learner, and starts them again

@@ -11,8 +11,6 @@ from ilap_torch.core.ids import canonical
 MOST_BYTES = 4 * 2**20
 # Of events in a batch, users in a round, and items in all.
 MOST_ROWS = 10_000
-# A round is solved while the stock is locked, which for so many pairs takes up to about a second.
-MOST_ROUND_PAIRS = 2**22
 MOST_FEATURES = 64
 _MOST_OFFERS = 100
 # Sums of such numbers stay exact, and they fit in float32.

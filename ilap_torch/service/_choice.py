@@ -19,12 +19,13 @@ class Seat(NamedTuple):
 
 
 def seats_for_request(
-    view: View, scores: np.ndarray, left: np.ndarray, count: int, by_lot: bool, now: float, draws: np.random.Generator
+    view: View, scores: np.ndarray, left: np.ndarray, count: int, by_lot: bool, now: float
 ) -> list[Seat]:
     """Return up to `count` seats of different items, best first, for one user's `scores` [M, W].
 
     `left` [M] has the seats that this user may have. If one goes `by_lot`, it comes first.
     """
+    draws = view.draws
     prices, costs = view.quotes(now)
     gains = gains_of(scores, costs, view.floors, view.reserves).gains
     # The last draw is that for taking nothing.
@@ -41,9 +42,7 @@ def seats_for_request(
     return [Seat(0, item, float(prices[item]), float(chances[item]), each) for item, each in propensities.items()]
 
 
-def seats_for_round(
-    view: View, scores: np.ndarray, demands: np.ndarray, share: float, now: float, draws: np.random.Generator
-) -> list[Seat]:
+def seats_for_round(view: View, scores: np.ndarray, demands: np.ndarray, share: float, now: float) -> list[Seat]:
     """Return the best allocation of all that is left among users with these `scores` [N, M, W] and `demands` [N].
 
     First, this `share` of them get a seat by lot. Under welfare the prices are the lowest of an equilibrium, above the
@@ -51,6 +50,7 @@ def seats_for_round(
     """
     from ilap_torch.market import solve_market
 
+    draws = view.draws
     left = view.left(now)
     demands = demands.copy()
     prices = view.quotes(now).prices

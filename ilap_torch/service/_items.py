@@ -64,9 +64,8 @@ def _changed_columns(connection: Connection, terms: Terms, old: Row | None) -> d
 
 def _listed(database: Database, *conditions: Any) -> list[Item]:
     with database.reading() as connection:
-        view = View.of(connection)
+        view = View()
         view.refresh(connection)
-        view.recount(connection)
         prices = view.quotes(time()).prices
         rows = connection.execute(select(items).where(*conditions).order_by(items.c.place)).all()
     return [

@@ -1,150 +1,96 @@
-"""Answer a request or a round. The seats are held in the transaction that writes the offers."""
+"""Answer requests as they come. The seats are held in the transaction that writes the offers."""
 
-import secrets
-from collections import Counter
-from collections.abc import Callable, Sequence
+import random
+from collections.abc import Sequence
 from time import time
 
 import numpy as np
 from fastapi import HTTPException
-from sqlalchemy import Connection, Row, bindparam, insert, select
+from sqlalchemy import Connection
 from sqlalchemy.exc import IntegrityError
 
-from ilap_torch.service._bodies import MOST_ROUND_PAIRS, Answer, Offer, Request, Round, date_of, stored_features
-from ilap_torch.service._choice import Seat, seats_for_request, seats_for_round
+from ilap_torch.service._answers import Decision, earlier_answers, write_answers
+from ilap_torch.service._bodies import Answer, Request, stored_features
+from ilap_torch.service._choice import seats_for_request
 from ilap_torch.service._database import Database
 from ilap_torch.service._items import unknown_item
 from ilap_torch.service._outcomes import expire
 from ilap_torch.service._settings import Settings
-from ilap_torch.service._stock import SeatGoneError, hold
-from ilap_torch.service._tables import offers, requests, users
+from ilap_torch.service._stock import SeatGoneError
 from ilap_torch.service._users import describe
 from ilap_torch.service._view import View
 
-# A round may make so many offers, which are written while the stock is locked.
-_MOST_ROUND_OFFERS = 50_000
 
-_ADD_REQUEST = insert(requests).returning(requests.c.key)
-_ADD_OFFERS = insert(offers)
-_OF_REQUEST = select(offers).where(offers.c.id.between(bindparam("low"), bindparam("high"))).order_by(offers.c.id)
-
-
-class Desk:
-    """It makes offers. Any number of threads may share it, and any number of desks may share a database."""
-
-    def __init__(self, database: Database, settings: Settings) -> None:
-        self._database = database
-        self._settings = settings
-
-    def serve(self, request: Request) -> Answer:
+def serve_requests(database: Database, settings: Settings, batch: Sequence[Request]) -> list[Answer | Exception]:
+    """Return each request's answer, or what is wrong with it. One thread at a time may call this."""
+    for request in batch:
         if request.features is not None:
-            describe(self._database, request.user, stored_features(request.features))
-        # This is drawn once, so that it does not depend on how often the transaction is tried.
-        by_lot = secrets.SystemRandom().random() < self._settings.randomise
+            describe(database, request.user, stored_features(request.features))
+    # This is drawn once, so that it does not depend on how often the transaction is tried.
+    by_lot = [random.random() < settings.randomise for _ in batch]
 
-        def answer(connection: Connection, view: View, glance: Row, now: float) -> Answer:
-            eligible = None if request.eligible is None else _mask(view, request.eligible)
-            if by_lot:
-                view.recount(connection)
-            left = view.left(now) if eligible is None else view.left(now) * eligible
-            scores = view.scorer.scores(glance.scores, glance.features)
-            seats = seats_for_request(view, scores, left, request.count, by_lot, now, view.draws)
-            row = {
-                "name": request.request_id,
-                "time": now,
-                "user": request.user,
-                "wanted": request.count,
-                "eligible": None if eligible is None else np.packbits(eligible).tobytes(),
-            }
-            return self._write(connection, row, [request.user], seats, now)
+    start = time()
+    clashes = 0
+    while True:
+        try:
+            with database.writing() as connection:
+                # A view stays with its connection, and so does not outlive a lost database. It is put back only after
+                # the commit, since it counts the seats that are taken here.
+                kept = connection.info
+                view = kept.pop("view", None) or View()
+                view.refresh(connection, {request.user for request in batch})
+                is_any_due = view.next_expiry <= start
+                replies = [] if is_any_due else _replies(connection, view, batch, by_lot, settings.hold)
+            kept["view"] = view
+        except SeatGoneError:
+            view.is_miscounted = True
+            kept["view"] = view
+            continue
+        except IntegrityError:
+            # Another worker has had one of these requests too, and its answer is there by now.
+            clashes += 1
+            if clashes > len(batch):
+                raise
+            continue
+        if not is_any_due:
+            return replies
+        expire(database)
 
-        return self._transact(answer, request.user, request.request_id)
 
-    def play(self, round: Round) -> Answer:
-        demands = _demands(round)
-        # The solver is loaded before the stock is locked.
-        from ilap_torch.market import require_solver
-
-        require_solver("auto", 1, 1)
-
-        def answer(connection: Connection, view: View, glance: Row, now: float) -> Answer:
-            _require_small(view, demands, now)
-            query = select(users.c.name, users.c.scores, users.c.features).where(users.c.name.in_(round.users))
-            known = {name: view.scorer.scores(*columns) for name, *columns in connection.execute(query)}
-            row = {"name": round.request_id, "time": now, "user": None, "wanted": 0, "eligible": None}
-            view.recount(connection, lock=True)
-            seats = []
-            if demands.any() and view.left(now).any():
-                stranger = view.scorer.scores(None, None)
-                scores = np.stack([known.get(name, stranger) for name in round.users])
-                seats = seats_for_round(view, scores, demands, self._settings.randomise, now, view.draws)
-            return self._write(connection, row, round.users, seats, time())
-
-        return self._transact(answer, None, round.request_id)
-
-    def _transact(
-        self, answer: Callable[[Connection, View, Row, float], Answer], user: str | None, request_id: str | None
-    ) -> Answer:
-        """Try until it commits. Each failure means that another request has succeeded."""
-        has_expired = False
-        has_clashed = False
-        while True:
+def _replies(
+    connection: Connection, view: View, batch: Sequence[Request], by_lot: Sequence[bool], hold: float
+) -> list[Answer | Exception]:
+    if any(by_lot):
+        view.recount(connection)
+    now = time()
+    # A request with no id goes by its place in the batch.
+    labels: list[str | int] = [request.request_id or place for place, request in enumerate(batch)]
+    replies: dict[str | int, Answer | Exception] = {}
+    replies.update(earlier_answers(connection, [label for label in labels if isinstance(label, str)]).items())
+    decisions: dict[str | int, Decision] = {}
+    for label, request, is_drawn in zip(labels, batch, by_lot, strict=True):
+        if label not in replies and label not in decisions:
             try:
-                with self._database.writing() as connection:
-                    view = View.of(connection)
-                    glance = view.refresh(connection, user, request_id)
-                    now = time()
-                    if glance.earlier is not None:
-                        return _earlier_answer(connection, view, glance.earlier)
-                    if has_expired or glance.next_expiry is None or glance.next_expiry > now:
-                        return answer(connection, view, glance, now)
-                expire(self._database)
-                has_expired = True
-            except SeatGoneError:
-                continue
-            except IntegrityError:
-                # The same request has come twice at once, and the other's answer is there by now.
-                if has_clashed:
-                    raise
-                has_clashed = True
-
-    def _write(
-        self, connection: Connection, request: dict, names: Sequence[str], seats: Sequence[Seat], now: float
-    ) -> Answer:
-        key = connection.execute(_ADD_REQUEST, request).scalar_one()
-        rows = [
-            {
-                "id": f"{_prefix(key)}{rank:04x}{secrets.token_hex(8)}",
-                "user": names[seat.user],
-                "item": seat.item,
-                "price": seat.price,
-                "propensity": seat.propensity,
-                "chance": seat.chance,
-                "time": now,
-                "expires": now + self._settings.hold,
-            }
-            for rank, seat in enumerate(seats)
-        ]
-        if rows:
-            connection.execute(_ADD_OFFERS, rows)
-        # This comes last, since others wait for the items' rows from here until the commit.
-        hold(connection, Counter(seat.item for seat in seats))
-        return _answer(View.of(connection), rows)
+                decisions[label] = _decide(view, request, is_drawn, now)
+            except HTTPException as refusal:
+                replies[label] = refusal
+    # Two workers that wrote the same ids in different orders would wait for each other.
+    order = sorted(decisions, key=str)
+    answers = write_answers(connection, [decisions[label] for label in order], view.names, now, now + hold)
+    replies.update(zip(order, answers, strict=True))
+    return [replies[label] for label in labels]
 
 
-def _prefix(key: int) -> str:
-    """Return what the ids of a request's offers begin with."""
-    return f"{key:012x}"
-
-
-def _earlier_answer(connection: Connection, view: View, key: int) -> Answer:
-    rows = connection.execute(_OF_REQUEST, {"low": _prefix(key), "high": _prefix(key + 1)})
-    return _answer(view, [row._asdict() for row in rows])
-
-
-def _answer(view: View, rows: Sequence[dict]) -> Answer:
-    shown = (row | {"item": view.names[row["item"]], "expires": date_of(row["expires"])} for row in rows)
-    return Answer(offers=[Offer.model_validate(row) for row in shown])
+def _decide(view: View, request: Request, by_lot: bool, now: float) -> Decision:
+    left = view.left(now)
+    eligible = None
+    if request.eligible is not None:
+        mask = _mask(view, request.eligible)
+        left *= mask
+        eligible = np.packbits(mask).tobytes()
+    seats = seats_for_request(view, view.scores(request.user), left, request.count, by_lot, now)
+    view.count_request([seat.item for seat in seats])
+    return Decision([request.user], seats, request.request_id, request.user, request.count, eligible)
 
 
 def _mask(view: View, names: Sequence[str]) -> np.ndarray:
@@ -154,28 +100,3 @@ def _mask(view: View, names: Sequence[str]) -> np.ndarray:
             raise unknown_item(name)
         mask[view.places[name]] = True
     return mask
-
-
-def _demands(round: Round) -> np.ndarray:
-    """Return each user's demand [N]."""
-    names = round.users
-    demands = round.demands
-    if len(set(names)) < len(names):
-        raise HTTPException(422, "users has an id twice. Keep one, and give it a greater demand.")
-    if isinstance(demands, dict):
-        if not demands.keys() <= set(names):
-            raise HTTPException(422, "demands has an id that is not among the users.")
-        return np.array([demands.get(name, 0) for name in names], np.int64)
-    if isinstance(demands, list) and len(demands) != len(names):
-        raise HTTPException(422, f"There are {len(names)} users and {len(demands)} demands. Give one for each.")
-    return np.full(len(names), demands, np.int64)
-
-
-def _require_small(view: View, demands: np.ndarray, now: float) -> None:
-    pairs = len(demands) * len(view.names)
-    if pairs > MOST_ROUND_PAIRS:
-        raise HTTPException(422, f"A round may have {MOST_ROUND_PAIRS:,} users x items, and this has {pairs:,}.")
-    left = view.left(now)
-    most = min(np.minimum(demands, np.count_nonzero(left)).sum(), np.minimum(left, len(demands)).sum())
-    if most > _MOST_ROUND_OFFERS:
-        raise HTTPException(422, f"A round may make {_MOST_ROUND_OFFERS:,} offers, and this could make {most:,}.")

@@ -62,10 +62,10 @@ class Pricer:
         view = self._view
         now = time()
         with self._lease.database.reading() as connection:
-            glance = view.refresh(connection)
+            view.refresh(connection)
             # Where nothing is paced, the plan holds only the spread of the scores, which requests hardly move.
             is_live = view.for_revenue or self._forecasts
-            version = glance.serial, glance.prior_time, glance.requests if is_live else None
+            version = view.serial, view.prior_version, view.requests if is_live else None
             if version == self._planned_for and now < self._due:
                 return
             view.recount(connection)
@@ -76,8 +76,8 @@ class Pricer:
             sample, wanted = _sample(connection, view, now)
             uptake = _uptake(connection, wanted)
 
-        to_come = self._forecast(rows, glance.requests, sample.rate, now)
-        plan = _plan(view, sample, uptake, to_come, is_paced, glance.requests, now)
+        to_come = self._forecast(rows, view.requests, sample.rate, now)
+        plan = _plan(view, sample, uptake, to_come, is_paced, now)
         with self._lease.writing() as connection:
             publish(connection, plan)
         self._planned_for = version
@@ -137,9 +137,7 @@ def _spread(worths: np.ndarray) -> float:
     return float(max(worths.std(), _LEAST_SPREAD * np.abs(worths).mean(), 1e-12))
 
 
-def _plan(
-    view: View, sample: _Sample, uptake: _Uptake, to_come: np.ndarray, is_paced: np.ndarray, count: int, now: float
-) -> Plan:
+def _plan(view: View, sample: _Sample, uptake: _Uptake, to_come: np.ndarray, is_paced: np.ndarray, now: float) -> Plan:
     taken = view.sold + uptake.acceptance * view.held
     left = (view.capacities - taken) * (view.closes > now)
     is_paced = is_paced & (left > 0) & (to_come > 0)
@@ -169,7 +167,7 @@ def _plan(
     has_clock = view.closes < inf
     return Plan(
         time=np.array(now),
-        requests=np.array(count),
+        requests=np.array(view.requests),
         costs=costs,
         posted=posted,
         steps=is_paced * _STEP * spread / np.sqrt(np.maximum(left, 1)),

@@ -2,20 +2,14 @@
 
 from collections.abc import Mapping
 
-from sqlalchemy import Connection, bindparam, select, update
+from sqlalchemy import Connection, bindparam, update
 
 from ilap_torch.service._tables import items
-from ilap_torch.service._view import View
 
 _ITEM = items.c.place == bindparam("at")
 _SEATS = bindparam("seats", type_=items.c.held.type)
-_HOLD = (
-    update(items)
-    .where(_ITEM, items.c.sold + items.c.held + _SEATS <= items.c.capacity)
-    .values(held=items.c.held + _SEATS)
-    .returning(items.c.sold, items.c.held)
-)
-_COUNTS = select(items.c.sold, items.c.held).where(_ITEM)
+_HAS_ROOM = items.c.sold + items.c.held + _SEATS <= items.c.capacity
+_HOLD = update(items).where(_ITEM, _HAS_ROOM).values(held=items.c.held + _SEATS)
 _END_HOLD = (
     update(items)
     .where(_ITEM)
@@ -24,22 +18,14 @@ _END_HOLD = (
 
 
 class SeatGoneError(Exception):
-    """Another request has taken the seat. The transaction is to be undone and tried again."""
+    """Another request has taken a seat. The transaction is to be undone and tried again."""
 
 
 def hold(connection: Connection, seats: Mapping[int, int]) -> None:
-    """Hold so many seats of the items in these places, if they are there.
-
-    The view counts only the seats that others have taken, since this transaction may yet be undone.
-    """
-    view = View.of(connection)
-    for place in sorted(seats):
-        counts = connection.execute(_HOLD, {"at": place, "seats": seats[place]}).first()
-        if counts is None:
-            view.sold[place], view.held[place] = connection.execute(_COUNTS, {"at": place}).one()
-            raise SeatGoneError
-        view.sold[place] = counts.sold
-        view.held[place] = counts.held - seats[place]
+    """Hold so many seats of the items in these places, if all of them are there."""
+    rows = [{"at": place, "seats": seats[place]} for place in sorted(seats)]
+    if rows and connection.execute(_HOLD, rows).rowcount < len(rows):
+        raise SeatGoneError
 
 
 def end_holds(connection: Connection, seats: Mapping[int, int], serial: int, sell: bool = False) -> None:

@@ -1,9 +1,10 @@
-"""A connection's copy of the items and of what was published, and the quotes that follow from them.
+"""A copy of the items and of what was published, and the quotes that follow from them.
 
 One query tells whether the copy is up to date. It can lack only seats that others have taken since, and an attempt to
 take one of those fails.
 """
 
+from collections.abc import Collection, Sequence
 from math import inf
 from typing import Any, NamedTuple
 
@@ -25,10 +26,10 @@ _GLANCE = select(
     _time_of("plan"),
     REQUEST_COUNT,
     select(func.min(offers.c.expires)).where(offers.c.outcome.is_(None)).scalar_subquery().label("next_expiry"),
-    select(requests.c.key).where(requests.c.name == bindparam("request_id")).scalar_subquery().label("earlier"),
+    users.c.name,
     users.c.scores,
     users.c.features,
-).select_from(state.outerjoin(users, users.c.name == bindparam("user")))
+).select_from(state.outerjoin(users, users.c.name.in_(bindparam("users"))))
 _CHANGED_ITEMS = select(items).where(items.c.serial > bindparam("seen")).order_by(items.c.place)
 _COUNTS = select(items.c.place, items.c.sold, items.c.held).order_by(items.c.place)
 
@@ -55,48 +56,54 @@ class View:
         self.draws = np.random.default_rng()
         self.plan: Plan | None = None
         self.scorer = Scorer(None, 0, False, None)
-        self._requests = 0
-        self._serial = -1
-        self._prior_version: object = None
+        self.is_miscounted = False
+        self.requests = 0
+        self.next_expiry = inf
+        self.serial = -1
+        self.prior_version: object = None
         self._plan_version: object = None
+        self._users: dict[str, Row] = {}
 
-    @classmethod
-    def of(cls, connection: Connection) -> "View":
-        """Return this connection's own. So no thread shares it, and it does not outlive a lost database."""
-        if "view" not in connection.info:
-            connection.info["view"] = cls()
-        return connection.info["view"]
-
-    def refresh(self, connection: Connection, user: str | None = None, request_id: str | None = None) -> Row:
-        """Catch up with what others have committed, which must come before this transaction writes.
-
-        Returns:
-            A row with the time of the `next_expiry`, the key of an `earlier` request with this id, and the user's
-            `scores` and `features`.
-        """
-        glance = connection.execute(_GLANCE, {"user": user, "request_id": request_id}).one()
-        self._requests = glance.requests
+    def refresh(self, connection: Connection, names: Collection[str] = ()) -> None:
+        """Catch up with what has been committed, and read the users with these names."""
+        rows = connection.execute(_GLANCE, {"users": list(names)}).all()
+        self._users = {row.name: row for row in rows}
+        glance = rows[0]
+        self.requests = glance.requests
+        self.next_expiry = inf if glance.next_expiry is None else glance.next_expiry
         self.for_revenue = glance.objective == "revenue"
-        if glance.serial != self._serial:
-            self._take_items(connection.execute(_CHANGED_ITEMS, {"seen": self._serial}).all())
-            self._serial = glance.serial
+        if glance.serial != self.serial:
+            self._take_items(connection.execute(_CHANGED_ITEMS, {"seen": self.serial}).all())
+            self.serial = glance.serial
 
         count = len(self.names)
         version = glance.prior_time, count, glance.objective, glance.max_reward
-        if version != self._prior_version:
+        if version != self.prior_version:
             self.scorer = Scorer(fetch(connection, "prior"), count, self.for_revenue, glance.max_reward)
-            self._prior_version = version
+            self.prior_version = version
         if (glance.plan_time, count) != self._plan_version:
             self.plan = _plan_for(fetch(connection, "plan"), count)
             self._plan_version = glance.plan_time, count
+            self.is_miscounted = True
+        if self.is_miscounted:
             self.recount(connection)
-        return glance
+
+    def scores(self, name: str) -> np.ndarray:
+        """Return the scores [M, W] of one of the users that were last read."""
+        row = self._users.get(name)
+        return self.scorer.scores(row.scores, row.features) if row else self.scorer.scores(None, None)
+
+    def count_request(self, places: list[int]) -> None:
+        """Count one more request, which holds a seat of each of these items."""
+        self.requests += 1
+        self.held[places] += 1
 
     def recount(self, connection: Connection, lock: bool = False) -> None:
         """Read the seats that others have taken. With `lock`, they take no more until this transaction ends."""
         query = _COUNTS.with_for_update() if lock else _COUNTS
         rows = connection.execute(query).all()[: len(self.names)]
         _, self.sold, self.held = np.array(list(map(tuple, rows)), np.int64).reshape(-1, 3).T
+        self.is_miscounted = False
 
     def left(self, now: float) -> np.ndarray:
         """Return the seats [M] that may be offered."""
@@ -117,7 +124,7 @@ class View:
         costs = np.zeros(len(self.names))
         posted = costs + self.scorer.top / 2
         if plan:
-            elapsed = (now - plan.time) / plan.seconds + (self._requests - plan.requests) / plan.to_come
+            elapsed = (now - plan.time) / plan.seconds + (self.requests - plan.requests) / plan.to_come
             ahead = self.sold + plan.acceptance * self.held - plan.taken - plan.left * elapsed.clip(0, 1)
             costs = np.maximum(plan.costs + plan.steps * ahead, 0)
             posted = np.where(np.isnan(plan.posted), posted, plan.posted + costs - plan.costs)
@@ -125,7 +132,7 @@ class View:
             return Quotes(np.maximum(posted, self.floors), costs)
         return Quotes(self.floors + costs, costs)
 
-    def _take_items(self, rows: Any) -> None:
+    def _take_items(self, rows: Sequence[Row]) -> None:
         for row in rows:
             if row.name not in self.places:
                 self.places[row.name] = row.place

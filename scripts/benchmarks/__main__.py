@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import business, kinds, large, live, processes, readers, rounds, rules, solvers
+from benchmarks import business, kinds, large, live, processes, readers, rounds, rules, service, solvers
 from benchmarks.harness import Bench
 from ilap_torch import InputError
 from ilap_torch.data import Matrix, MovieLens
@@ -29,6 +29,8 @@ SECTIONS = {
     "events": live.events,
     "pacing": live.pacing,
     "business": business.numbers,
+    "service": service.both_databases,
+    "shoppers": service.weeks,
     "readers": readers.tables,
     "yelp": readers.yelp,
 }

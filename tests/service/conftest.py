@@ -126,6 +126,6 @@ def clock(monkeypatch):
             return date_of(self.now + later).isoformat()
 
     own = Clock()
-    for module in ("events", "items", "monitoring", "offers", "outcomes", "pricer"):
+    for module in ("events", "items", "monitoring", "offers", "outcomes", "pricer", "rounds"):
         monkeypatch.setattr(f"ilap_torch.service._{module}.time", lambda: own.now)
     return own
