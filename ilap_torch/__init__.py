@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ilap_torch.core.errors import InputError
+from ilap_torch.core.threads import survive_forks
 
 if TYPE_CHECKING:
     from ilap_torch.core.low_rank import LowRank
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 __all__ = ["InputError", "Limit", "LowRank", "Provider", "backtest", "solve_market"]
+
+survive_forks()
 
 # Loaded on first use, so that `ilap --help` does not wait for torch.
 _HOMES = {

@@ -52,6 +52,7 @@ def solver(request, monkeypatch):
 def threads(request, monkeypatch):
     """Even the least work is shared among them."""
     monkeypatch.setattr("ilap_torch.core.threads._LEAST_WORK", 1)
+    monkeypatch.setattr("ilap_torch.core.threads._SMALL_MARKET", 0)
     torch.set_num_threads(request.param)
     yield
     torch.set_num_threads(1)

@@ -1,6 +1,7 @@
 """`Provider`: one policy behind the caller's own ids and reward scale."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import wraps
 from numbers import Integral
 from typing import Any, Self, TypeVar, cast
@@ -13,6 +14,7 @@ from ilap_torch.core.devices import resolve_device, standard_settings
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_rank
 from ilap_torch.core.seeding import stream
 from ilap_torch.core.shards import ALONE, shards, shards_of
+from ilap_torch.core.threads import suited_to
 from ilap_torch.market import (
     Allocation,
     Limit,
@@ -54,7 +56,7 @@ def _collective(method: Method) -> Method:
 
     @wraps(method)
     def entered(provider: "Provider", *arguments: Any, **keywords: Any) -> Any:
-        with standard_settings(), provider._shards.entered(method.__name__):
+        with provider._working(method.__name__):
             return method(provider, *arguments, **keywords)
 
     return cast(Method, entered)
@@ -146,6 +148,13 @@ class Provider:
         self._notes = Notes(self._agent.policy.model)
         self._pacer: Pacer | Day | None = day
 
+    @contextmanager
+    def _working(self, call: str) -> Iterator[None]:
+        """Make a call that every process makes, with the settings and the threads that suit it."""
+        _, users, items = self._agent.policy.history.shape
+        with standard_settings(), suited_to(users * items), self._shards.entered(call):
+            yield
+
     def _day(self) -> Day | None:
         return self._pacer._day() if isinstance(self._pacer, Pacer) else self._pacer
 
@@ -161,7 +170,7 @@ class Provider:
 
     def _look(self) -> Outlook:
         if self._outlook is None:
-            with standard_settings(), self._shards.entered("settle"):
+            with self._working("settle"):
                 self._outlook = Outlook(self._agent.policy, self._timeline, self._builder())
             self._notes.update(self._outlook.policy.model, self._users, self._items, self._unit)
         return self._outlook

@@ -9,8 +9,8 @@
     _database, _tables, migrations    all the state that there is
     _processes                        starts the workers and the learner, and starts them again
 
-Transactions lock rows in one order, so that none waits for another in a circle: the state, the lease, offers or users,
-and last the items, in the order of their places.
+Transactions lock rows in one order, so that none waits for another in a circle: the state, the lease, then offers or
+users, and last the items. Users go in the order of their keys, and items in that of their places.
 """
 
 from ilap_torch.service._app import create_app

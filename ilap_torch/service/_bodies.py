@@ -15,6 +15,8 @@ MOST_FEATURES = 64
 _MOST_OFFERS = 100
 # Sums of such numbers stay exact, and they fit in float32.
 _LARGEST = 10**15
+# Times in these years can be written again in any zone.
+_YEARS = range(1970, 9999)
 
 
 def _checked_id(name: str) -> str:
@@ -29,9 +31,11 @@ def _checked_id(name: str) -> str:
 def _parsed_time(text: Any) -> datetime:
     try:
         moment = datetime.fromisoformat(text)
-        return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
-    except (TypeError, ValueError, OverflowError):
+    except (TypeError, ValueError):
         raise ValueError("a time must be ISO 8601 text, such as 2027-05-01T17:00:00Z") from None
+    if moment.year not in _YEARS:
+        raise ValueError(f"a time must be in the years {_YEARS[0]} to {_YEARS[-1]}")
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
 def _by_position(features: Any) -> Any:

@@ -23,9 +23,6 @@ from ilap_torch.service._view import View
 
 def serve_requests(database: Database, settings: Settings, batch: Sequence[Request]) -> list[Answer | Exception]:
     """Return each request's answer, or what is wrong with it. One thread at a time may call this."""
-    for request in batch:
-        if request.features is not None:
-            describe(database, request.user, stored_features(request.features))
     # This is drawn once, so that it does not depend on how often the transaction is tried.
     by_lot = [random.random() < settings.randomise for _ in batch]
 
@@ -68,12 +65,21 @@ def _replies(
     replies: dict[str | int, Answer | Exception] = {}
     replies.update(earlier_answers(connection, [label for label in labels if isinstance(label, str)]).items())
     decisions: dict[str | int, Decision] = {}
+    new_features: dict[str, str | None] = {}
     for label, request, is_drawn in zip(labels, batch, by_lot, strict=True):
-        if label not in replies and label not in decisions:
-            try:
-                decisions[label] = _decide(view, request, is_drawn, now)
-            except HTTPException as refusal:
-                replies[label] = refusal
+        if label in replies or label in decisions:
+            continue
+        known = view.features(request.user)
+        features = known if request.features is None else stored_features(request.features)
+        try:
+            decisions[label] = _decide(view, request, features, is_drawn, now)
+        except HTTPException as refusal:
+            replies[label] = refusal
+            continue
+        if features != known:
+            new_features[request.user] = features
+
+    describe(connection, new_features)
     # Two workers that wrote the same ids in different orders would wait for each other.
     order = sorted(decisions, key=str)
     answers = write_answers(connection, [decisions[label] for label in order], view.names, now, now + hold)
@@ -81,14 +87,14 @@ def _replies(
     return [replies[label] for label in labels]
 
 
-def _decide(view: View, request: Request, by_lot: bool, now: float) -> Decision:
+def _decide(view: View, request: Request, features: str | None, by_lot: bool, now: float) -> Decision:
     left = view.left(now)
     eligible = None
     if request.eligible is not None:
         mask = _mask(view, request.eligible)
         left *= mask
         eligible = np.packbits(mask).tobytes()
-    seats = seats_for_request(view, view.scores(request.user), left, request.count, by_lot, now)
+    seats = seats_for_request(view, view.scores(request.user, features), left, request.count, by_lot, now)
     view.count_request([seat.item for seat in seats])
     return Decision([request.user], seats, request.request_id, request.user, request.count, eligible)
 

@@ -38,7 +38,7 @@ def play_round(database: Database, settings: Settings, round: Round) -> Answer:
         _require_small(left, demands)
         seats = []
         if demands.any() and left.any():
-            scores = np.stack([view.scores(name) for name in round.users])
+            scores = np.stack([view.scores(name, view.features(name)) for name in round.users])
             seats = seats_for_round(view, scores, demands, settings.randomise, time())
         now = time()
         decision = Decision(round.users, seats, round.request_id)

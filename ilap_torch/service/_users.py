@@ -1,7 +1,7 @@
 """Add, describe and delete users."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from fastapi import HTTPException
 from sqlalchemy import Connection, bindparam, delete, insert, select, update
@@ -10,7 +10,7 @@ from ilap_torch.service._database import Database
 from ilap_torch.service._stock import end_holds
 from ilap_torch.service._tables import events, next_serial, offers, requests, users
 
-_FEATURES = select(users.c.features).where(users.c.name == bindparam("user"))
+_CHANGE = update(users).where(users.c.key == bindparam("of"))
 
 
 def keys_of(connection: Connection, names: Iterable[str], serial: int) -> dict[str, int]:
@@ -25,15 +25,15 @@ def keys_of(connection: Connection, names: Iterable[str], serial: int) -> dict[s
     return keys
 
 
-def describe(database: Database, name: str, features: str | None) -> None:
-    """Give the user these features. Callers may well send the same with every request, which is no change."""
-    with database.reading() as connection:
-        if connection.scalar(_FEATURES, {"user": name}) == features:
-            return
-    with database.writing() as connection:
-        serial = next_serial(connection)
-        key = keys_of(connection, [name], serial)[name]
-        connection.execute(update(users).where(users.c.key == key).values(features=features, serial=serial))
+def describe(connection: Connection, features: Mapping[str, str | None]) -> None:
+    """Give these users these features."""
+    if not features:
+        return
+    serial = next_serial(connection)
+    keys = keys_of(connection, features, serial)
+    in_order = sorted(keys, key=keys.__getitem__)
+    rows = [{"of": keys[name], "features": features[name], "serial": serial} for name in in_order]
+    connection.execute(_CHANGE, rows)
 
 
 def delete_user(database: Database, name: str) -> None:

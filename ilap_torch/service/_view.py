@@ -88,10 +88,13 @@ class View:
         if self.is_miscounted:
             self.recount(connection)
 
-    def scores(self, name: str) -> np.ndarray:
-        """Return the scores [M, W] of one of the users that were last read."""
-        row = self._users.get(name)
-        return self.scorer.scores(row.scores, row.features) if row else self.scorer.scores(None, None)
+    def features(self, name: str) -> str | None:
+        """Return the features of one of the users that were last read."""
+        return self._users[name].features if name in self._users else None
+
+    def scores(self, name: str, features: str | None) -> np.ndarray:
+        """Return the scores [M, W] of such a user. Until any are published for them, they go by these features."""
+        return self.scorer.scores(self._users[name].scores if name in self._users else None, features)
 
     def count_request(self, places: list[int]) -> None:
         """Count one more request, which holds a seat of each of these items."""

@@ -5,6 +5,7 @@ once, and some days are a third busier or quieter than was expected.
 """
 
 import time
+from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 
 import httpx
@@ -68,7 +69,14 @@ class Week:
             takings.append(price * sales)
         return max(takings)
 
-    def shop(self, client: httpx.Client, seconds: float, pace: str | None, for_revenue: bool = False) -> float:
+    def shop(
+        self,
+        client: httpx.Client,
+        seconds: float,
+        pace: str | None,
+        for_revenue: bool = False,
+        after_each_day: Callable[[], None] = lambda: None,
+    ) -> float:
         """Return the week's reward, or its takings.
 
         Args:
@@ -76,6 +84,7 @@ class Week:
             seconds: the least that a day takes.
             pace: "closes" gives the items a clock, "expected" only a number of requests, and None neither.
             for_revenue: whether shoppers go by the price, and give no ratings.
+            after_each_day: stands for the night, on a machine that may be too busy to learn by day.
         """
         total = 0.0
         sold = dict.fromkeys(range(_ITEMS), 0)
@@ -93,6 +102,7 @@ class Week:
                     takes = self._answer(client, offer, means[item], for_revenue)
                     sold[item] += takes
                     total += takes * (offer["price"] if for_revenue else means[item])
+            after_each_day()
         return total
 
     def _answer(self, client: httpx.Client, offer: dict, mean: float, for_revenue: bool) -> bool:

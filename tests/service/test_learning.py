@@ -164,7 +164,7 @@ def test_a_wild_reward_stops_nothing(open_shop, learn):
     shop.put("bar", 10)
     shop.rate(TASTES)
     learn()
-    shop.tell(("typo", "ann", "bar", 1e15), ("future", "bo", "bar", 4, "9999-01-01"))
+    shop.tell(("typo", "ann", "bar", 1e15), ("future", "bo", "bar", 4, "9998-01-01"))
     learn()
     assert shop.best("ann") == ["window"]
 
