@@ -20,7 +20,7 @@ COPY ilap_torch /ilap_torch
 FROM base AS cuda
 RUN pip install --constraint /src/constraints.txt torch
 COPY --from=source / /src/
-RUN pip install --constraint /src/constraints.txt "/src[joblib]"
+RUN pip install --constraint /src/constraints.txt "/src[joblib,serve]"
 # torch would send a few products to Triton, which needs a C compiler.
 ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility TORCH_DISABLE_NATIVE_JIT=1
 USER ilap
@@ -28,5 +28,5 @@ USER ilap
 FROM base AS cpu
 RUN pip install --constraint /src/constraints.txt --index-url https://download.pytorch.org/whl/cpu torch
 COPY --from=source / /src/
-RUN pip install --constraint /src/constraints.txt "/src[joblib]"
+RUN pip install --constraint /src/constraints.txt "/src[joblib,serve]"
 USER ilap

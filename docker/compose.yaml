@@ -1,5 +1,6 @@
 # docker compose -f docker/compose.yaml run --rm cpu run experiment=synthetic_dynamic
 # docker compose -f docker/compose.yaml up tensorboard
+# ILAP_TOKEN=... POSTGRES_PASSWORD=... docker compose -f docker/compose.yaml up service
 name: ilap
 
 x-ilap: &ilap
@@ -31,5 +32,36 @@ services:
     ports:
       - "127.0.0.1:6006:6006"
 
+  # Neither this nor its database starts without its secret.
+  service:
+    <<: *ilap
+    profiles: [service]
+    build: *cpu
+    command: [serve, --host, 0.0.0.0, --workers, "2"]
+    environment:
+      ILAP_DATABASE: postgresql://ilap@database/ilap
+      ILAP_TOKEN: ${ILAP_TOKEN:-}
+      PGPASSWORD: ${POSTGRES_PASSWORD:-}
+    ports:
+      - "127.0.0.1:8000:8000"
+    depends_on:
+      database: { condition: service_healthy }
+    restart: unless-stopped
+
+  database:
+    profiles: [service]
+    image: postgres:15
+    environment:
+      POSTGRES_USER: ilap
+      POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:-}
+    volumes:
+      - database:/var/lib/postgresql/data
+    healthcheck:
+      test: [CMD, pg_isready, --host, 127.0.0.1, --username, ilap]
+      interval: 2s
+      retries: 30
+    restart: unless-stopped
+
 volumes:
+  database:
   runs:

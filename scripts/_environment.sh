@@ -2,12 +2,12 @@
 set -euo pipefail
 root="$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)"
 
-# prepare [EXTRA]: installs nothing if this extra is in place and the requirements have not changed.
+# prepare [EXTRA [WIDER]]: installs nothing if this extra, or a wider one, is in place for the present requirements.
 prepare() {
     local extra="${1:-}" venv="$root/.venv"
     local stamp="$venv/.installed-${extra:-base}"
     local wanted="$root $(cat "$root/pyproject.toml" "$root/scripts/constraints.txt" | cksum)"
-    if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
+    if ! grep -qsxF "$wanted" "$stamp" ${2:+"$venv/.installed-$2"}; then
         echo "Installing into $venv ..." >&2
         [ -x "$venv/bin/pip" ] || "${PYTHON:-python3}" -m venv "$venv"
         "$venv/bin/python" -m pip install --quiet --no-compile --constraint "$root/scripts/constraints.txt" \

@@ -143,11 +143,11 @@ class _Sqlite(Database):
         return self._transaction(self.reader, "BEGIN")
 
     def scrub(self) -> bool:
-        with closing(self._connect(_SCRUB_SECONDS)) as connection:
-            try:
+        try:
+            with closing(self._connect(_SCRUB_SECONDS)) as connection:
                 [was_busy, *_] = connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
-            except sqlite3.OperationalError:
-                return False
+        except sqlite3.OperationalError:
+            return False
         return not was_busy
 
     @contextmanager

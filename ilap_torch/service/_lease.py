@@ -11,7 +11,7 @@ from ilap_torch.service._database import Database
 from ilap_torch.service._tables import lease
 
 # A learner that has been silent for so long is taken to be dead. It renews its lease several times as often.
-SECONDS = 6.0
+SECONDS = 10.0
 
 
 class LostLeaseError(Exception):

@@ -2,6 +2,9 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from time import perf_counter, time
 
 from prometheus_client import CollectorRegistry, Histogram, Metric, generate_latest
@@ -18,7 +21,9 @@ from ilap_torch.service._tables import lease, published, state
 from ilap_torch.service._view import REQUEST_COUNT
 
 # The library adds up several processes' metrics through files in the folder that this variable names.
-SHARED_FOLDER = "PROMETHEUS_MULTIPROC_DIR"
+_SHARED_FOLDER = "PROMETHEUS_MULTIPROC_DIR"
+# Those files are mapped, so on a full disk a worker would be killed. Linux keeps this folder in memory.
+_IN_MEMORY = Path("/dev/shm")
 _SECONDS = Histogram(
     "ilap_request_seconds",
     "The time taken to answer, by route and status.",
@@ -26,6 +31,20 @@ _SECONDS = Histogram(
     registry=None,
     buckets=(0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5),
 )
+
+
+@contextmanager
+def shared_metrics() -> Iterator[None]:
+    """Make the processes that are started within this add up their metrics, unless the user has seen to that."""
+    if _SHARED_FOLDER in os.environ:
+        yield
+        return
+    with TemporaryDirectory(prefix="ilap-", dir=_IN_MEMORY if os.access(_IN_MEMORY, os.W_OK) else None) as folder:
+        os.environ[_SHARED_FOLDER] = folder
+        try:
+            yield
+        finally:
+            del os.environ[_SHARED_FOLDER]
 
 
 def health(database: Database) -> Health:
@@ -41,7 +60,7 @@ def health(database: Database) -> Health:
 def metrics(database: Database) -> bytes:
     registry = CollectorRegistry()
     registry.register(_Stored(database))
-    if SHARED_FOLDER in os.environ:
+    if _SHARED_FOLDER in os.environ:
         MultiProcessCollector(registry)
     else:
         registry.register(_SECONDS)

@@ -5,7 +5,6 @@ import multiprocessing
 import os
 import signal
 import socket
-import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -20,9 +19,10 @@ import uvicorn
 from ilap_torch.core.errors import InputError, check_number, check_whole
 from ilap_torch.core.signals import leave
 from ilap_torch.service._app import worker_app
+from ilap_torch.service._database import open_database
 from ilap_torch.service._guard import is_loopback
 from ilap_torch.service._learning import learn
-from ilap_torch.service._monitoring import SHARED_FOLDER
+from ilap_torch.service._monitoring import shared_metrics
 from ilap_torch.service._settings import Settings
 from ilap_torch.service._setup import set_up
 
@@ -54,8 +54,9 @@ def serve(settings: Settings, host: str = "127.0.0.1", port: int = 8000, workers
     with ExitStack() as stack:
         listener = stack.enter_context(_listen(host, port)) if workers else None
         set_up(settings)
-        os.environ[SHARED_FOLDER] = stack.enter_context(tempfile.TemporaryDirectory(prefix="ilap-metrics-"))
-        stack.callback(os.environ.pop, SHARED_FOLDER)
+        # After a stop, SQLite's main file then holds everything.
+        stack.callback(open_database(settings.database).scrub)
+        stack.enter_context(shared_metrics())
         jobs = [("learner", partial(learn, settings))]
         if listener:
             jobs += [("worker", partial(_work, settings, listener))] * workers

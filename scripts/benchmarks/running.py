@@ -5,6 +5,7 @@ import re
 import secrets
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -70,8 +71,8 @@ class Service:
     def start(self) -> None:
         """Start it, on the same port as before if it has run."""
         command = [sys.executable, "-m", "ilap_torch", "serve", *self._flags, "--port", str(self.port)]
-        # A service that is killed leaves its folder of metrics.
-        environment = os.environ | {"TMPDIR": str(self.log.parent)}
+        # A service that is killed would leave its own folder of metrics behind.
+        environment = os.environ | {"PROMETHEUS_MULTIPROC_DIR": tempfile.mkdtemp(dir=self.log.parent)}
         with self.log.open("w") as file:
             self.process = subprocess.Popen(command, stdout=file, stderr=file, env=environment)
         wait_for(lambda: "Started" in self.log.read_text() or self.process.poll() is not None)

@@ -1,7 +1,8 @@
 """The manual's examples run and print what it shows, and its names exist.
 
 Blocks marked python or bash are run, in order, and those with a title are saved under it. A text block right after
-one that is run is its output. Blocks marked sh need an install, a cluster or a server.
+one that is run is its output. Blocks marked sh need an install or a cluster, and the service's tests run those
+marked shell.
 """
 
 import doctest
@@ -12,11 +13,9 @@ import re
 import runpy
 import shlex
 import shutil
-import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import closing
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -25,7 +24,6 @@ from types import SimpleNamespace
 from urllib.request import ProxyHandler, build_opener
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 import yaml
@@ -207,33 +205,6 @@ def test_the_readmes_table_runs_on_the_examples(ilap):
         run_ilap(ilap, shlex.split(command)[1:])
     shown = {title: code for _, title, code, _ in BLOCK.findall((DOCS / "your-market.md").read_text())}
     assert all(file.read_text() == shown[file.name] for file in Path().glob("*.csv"))
-
-
-def test_the_nightly_example_learns(capsys):
-    runpy.run_path(ROOT / "scripts/nightly.py")
-    shares = [int(share) for share in re.findall(r"(\d+)% of", capsys.readouterr().out)]
-    assert shares[0] < 95 < shares[-1]
-
-
-@pytest.mark.slow
-def test_the_service_learns_and_survives_being_killed(tmp_path):
-    command = [sys.executable, ROOT / "scripts/service.py", tmp_path]
-    with subprocess.Popen([*command, "100"], stdout=subprocess.PIPE) as first:
-        assert first.stdout.readline().startswith(b"day 1")
-        with closing(sqlite3.connect(tmp_path / "requests.sqlite")) as database:
-            while first.poll() is None and database.execute("SELECT COUNT(*) FROM requests").fetchone()[0] < 500:
-                time.sleep(0.001)
-        first.kill()
-    subprocess.run([*command, "5"], check=True)
-    with closing(sqlite3.connect(tmp_path / "requests.sqlite")) as database:
-        requests = pd.read_sql("SELECT * FROM requests", database)
-    assert requests.groupby("day").size().tolist() == [400] * 5
-    sold = requests.pivot_table("bought", "day", "seat", aggfunc="sum")
-    assert (sold <= pd.Series({"balcony": 40, "box": 10, "circle": 30, "stalls": 40})).all(axis=None)
-    provider = ilap_torch.Provider.load(tmp_path / "provider.ilap")
-    assert provider._policy.history.pair_counts.sum() == requests.seat.count()
-    revenue = (requests.price * requests.bought).groupby(requests.day).sum()
-    assert revenue[5] > 1.1 * revenue[1]
 
 
 def test_links_lead_somewhere():

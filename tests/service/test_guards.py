@@ -1,16 +1,17 @@
 """Bad input, requests from the wrong place, and a database that fails."""
 
+import asyncio
 import json
 import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+import httpx
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 from prometheus_client.parser import text_string_to_metric_families
 from sqlalchemy import text
-from starlette.testclient import TestClient
 
 from ilap_torch import InputError
 from ilap_torch.service import create_app
@@ -107,8 +108,9 @@ def test_no_other_sites_page_gets_in(shop):
 
 def test_with_no_token_only_loopback_is_answered_under_any_server(database):
     """This client calls the app directly, and opens no socket."""
-    client = TestClient(create_app(database=database), "http://192.0.2.1", headers={"host": "localhost"})
-    assert "only on loopback" in client.get("/items").json()["detail"]
+    client = httpx.AsyncClient(transport=httpx.ASGITransport(create_app(database=database)))
+    response = asyncio.run(client.get("http://192.0.2.1:8000/items", headers={"host": "localhost"}))
+    assert "only on loopback" in response.json()["detail"]
 
 
 def test_every_route_but_health_needs_the_token(open_shop, monkeypatch):
