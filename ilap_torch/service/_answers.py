@@ -10,7 +10,7 @@ from sqlalchemy import Connection, bindparam, insert, select
 from ilap_torch.service._bodies import Answer, Offer, date_of
 from ilap_torch.service._choice import Seat
 from ilap_torch.service._stock import hold
-from ilap_torch.service._tables import items, offers, requests
+from ilap_torch.service._tables import items, listing, offers, requests
 
 _ADD_REQUESTS = insert(requests).returning(requests.c.key, sort_by_parameter_order=True)
 _ADD_OFFERS = insert(offers)
@@ -59,7 +59,7 @@ def earlier_answers(connection: Connection, request_ids: Collection[str]) -> dic
     if not request_ids:
         return {}
     answers = {}
-    for name, key in connection.execute(_EARLIER, {"names": list(request_ids)}).all():
+    for name, key in connection.execute(_EARLIER, {"names": listing(request_ids)}).all():
         rows = connection.execute(_OF_REQUEST, {"low": _prefix(key), "high": _prefix(key + 1)})
         answers[name] = Answer(offers=[_offer(row._asdict(), row.name) for row in rows])
     return answers

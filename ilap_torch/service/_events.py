@@ -10,7 +10,7 @@ from sqlalchemy import Connection, Row, insert, select, update
 from ilap_torch.service._bodies import Event
 from ilap_torch.service._database import Database
 from ilap_torch.service._items import unknown_item
-from ilap_torch.service._tables import events, items, next_serial, users
+from ilap_torch.service._tables import events, items, listing, next_serial, users
 from ilap_torch.service._users import keys_of
 
 _WITHDRAW = update(events).values(item=None, reward=None, time=None, received=None)
@@ -26,14 +26,14 @@ def add_events(database: Database, batch: Sequence[Event]) -> int:
         serial = next_serial(connection)
         places = _places(connection, {event.item for event in batch})
         query = select(events, users.c.name).join_from(events, users, users.c.key == events.c.user)
-        known = {row.digest: row for row in connection.execute(query.where(events.c.digest.in_(by_digest)))}
+        known = {row.digest: row for row in connection.execute(query.where(events.c.digest.in_(listing(by_digest))))}
         now = time()
         rows = [_row(event, digest, places[event.item], known.get(digest), now) for digest, event in by_digest.items()]
         rows = [row for row in rows if _is_news(row, known.get(row["digest"]))]
 
         replaced = [known[row["digest"]].key for row in rows if row["digest"] in known]
         if replaced:
-            connection.execute(_WITHDRAW.where(events.c.key.in_(replaced)).values(digest=None, serial=serial))
+            connection.execute(_WITHDRAW.where(events.c.key.in_(listing(replaced))).values(digest=None, serial=serial))
         if rows:
             keys = keys_of(connection, (row["user"] for row in rows), serial)
             connection.execute(insert(events), [row | {"user": keys[row["user"]], "serial": serial} for row in rows])
@@ -54,7 +54,7 @@ def _digest(event_id: str) -> bytes:
 
 
 def _places(connection: Connection, names: set[str]) -> dict[str, int]:
-    query = select(items.c.name, items.c.place).where(items.c.name.in_(names))
+    query = select(items.c.name, items.c.place).where(items.c.name.in_(listing(names)))
     places = {row.name: row.place for row in connection.execute(query)}
     if len(places) < len(names):
         raise unknown_item(min(names - places.keys()))

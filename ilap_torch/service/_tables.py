@@ -4,6 +4,9 @@ Times are seconds since 1970. Each change that others must hear of takes the nex
 That row stays locked until the commit, so a reader who has seen one number has seen all those before it.
 """
 
+from collections.abc import Iterable
+from typing import Any
+
 from sqlalchemy import (
     BigInteger,
     CheckConstraint,
@@ -151,3 +154,10 @@ _NEXT_SERIAL = update(state).values(serial=state.c.serial + 1).returning(state.c
 def next_serial(connection: Connection) -> int:
     """Take the next serial number. No other transaction can take one until this one ends."""
     return connection.execute(_NEXT_SERIAL).scalar_one()
+
+
+def listing(values: Iterable[Any]) -> list[Any]:
+    """Return the values for an IN, with repeats up to a power of two. The driver keeps a statement for each length."""
+    listed = list(values)
+    length = 1 << max(len(listed) - 1, 0).bit_length()
+    return listed + listed[-1:] * (length - len(listed))

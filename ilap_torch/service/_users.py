@@ -8,7 +8,7 @@ from sqlalchemy import Connection, bindparam, delete, insert, select, update
 
 from ilap_torch.service._database import Database
 from ilap_torch.service._stock import end_holds
-from ilap_torch.service._tables import events, next_serial, offers, requests, users
+from ilap_torch.service._tables import events, listing, next_serial, offers, requests, users
 
 _CHANGE = update(users).where(users.c.key == bindparam("of"))
 
@@ -16,7 +16,7 @@ _CHANGE = update(users).where(users.c.key == bindparam("of"))
 def keys_of(connection: Connection, names: Iterable[str], serial: int) -> dict[str, int]:
     """Return these users' keys, after adding any who have none. The transaction must have taken this `serial`."""
     wanted = dict.fromkeys(names)
-    query = select(users.c.name, users.c.key).where(users.c.name.in_(wanted))
+    query = select(users.c.name, users.c.key).where(users.c.name.in_(listing(wanted)))
     keys = {row.name: row.key for row in connection.execute(query)}
     new = [{"name": name, "serial": serial} for name in wanted if name not in keys]
     if new:

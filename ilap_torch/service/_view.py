@@ -12,7 +12,7 @@ import numpy as np
 from sqlalchemy import Connection, Row, bindparam, func, select
 
 from ilap_torch.service._published import TEMPERATURE, Plan, Scorer, fetch, padded
-from ilap_torch.service._tables import items, offers, published, requests, state, users
+from ilap_torch.service._tables import items, listing, offers, published, requests, state, users
 
 
 def _time_of(name: str) -> Any:
@@ -66,7 +66,7 @@ class View:
 
     def refresh(self, connection: Connection, names: Collection[str] = ()) -> None:
         """Catch up with what has been committed, and read the users with these names."""
-        rows = connection.execute(_GLANCE, {"users": list(names)}).all()
+        rows = connection.execute(_GLANCE, {"users": listing(names)}).all()
         self._users = {row.name: row for row in rows}
         glance = rows[0]
         self.requests = glance.requests
