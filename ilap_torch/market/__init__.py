@@ -17,6 +17,7 @@ from ilap_torch.market._clearing import SOLVERS, clear, require_feasible, requir
 from ilap_torch.market._equilibrium import Equilibrium, equilibrium, solve_market
 from ilap_torch.market._numbers import MOST_SEATS, numeric_array, whole_numbers
 from ilap_torch.market._obstacles import first_choice_obstacles, limit_counts
+from ilap_torch.market._stable import stable_matching
 from ilap_torch.market.problem import (
     Allowed,
     AnyValues,
@@ -70,6 +71,7 @@ __all__ = [
     "require_feasible",
     "require_solver",
     "solve_market",
+    "stable_matching",
     "unwatched",
     "whole_numbers",
     "with_eligibility",
