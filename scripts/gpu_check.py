@@ -23,7 +23,17 @@ PIP = [sys.executable, "-m", "pip", "--disable-pip-version-check", "--quiet"]
 ILAP = [sys.executable, "-m", "ilap_torch"]
 
 # A PyTorch image for scientific work has the other dependencies, which are too large to carry.
-CARRIED = ["chardet", "et-xmlfile", "hydra-core", "omegaconf", "openpyxl", "platformdirs", "pooch", "python-calamine"]
+CARRIED = [
+    "chardet",
+    "et-xmlfile",
+    "hydra-core",
+    "omegaconf",
+    "openpyxl",
+    "platformdirs",
+    "pooch",
+    "python-calamine",
+    "xlsxwriter",
+]
 # Hydra's parser is published only as source.
 PARSER = "antlr4-python3-runtime==4.9.*"
 PYTHONS = ("3.11", "3.12", "3.13")

@@ -1,8 +1,10 @@
 """The `ilap` command. Each subcommand's module is imported only when it runs, so help is instant."""
 
+import errno
 import gc
 import logging
 import os
+import shlex
 import signal
 import sys
 from collections.abc import Sequence
@@ -27,14 +29,35 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
         return status or 0
     except (InputError, LostProcessError) as error:
-        print(f"ilap: error: {error}", file=sys.stderr)
+        print(f"ilap: error: {error}{_proposal(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
-        # The reader has seen enough, as `head` does. Keep Python from trying again at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        # The reader has seen enough, as `head` does.
+        _drop_output()
         return 141
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
+            raise
+        print(f"ilap: error: Could not write the result: {error.strerror}.", file=sys.stderr)
+        _drop_output()
+        return 1
+
+
+def _proposal(error: Exception) -> str:
+    """If the error is a doubt about a sheet, return the top of its grid with the best proposal."""
+    table = getattr(error, "table", None)
+    if table is None:
+        return ""
+    flags = shlex.join(table.layout.flags(table.layout.stated()))
+    preview = load("ilap_torch.cli._preview").drawn(table)
+    return f"\n\n{preview}\n\nThese flags state the reading above. Change any that is wrong:\n  {flags}"
+
+
+def _drop_output() -> None:
+    """Keep Python from trying again at exit to write what is left."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def load(name: str) -> ModuleType:

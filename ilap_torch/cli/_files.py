@@ -3,54 +3,68 @@
 import gc
 from argparse import Namespace
 from collections.abc import Collection, Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 
 from ilap_torch.cli._shared_log import under_all_ids
+from ilap_torch.core.errors import InputError
 from ilap_torch.core.shards import shards
-from ilap_torch.data.tables import File, Listing, Ratings, ReadOptions, mentions, read_listing, read_ratings
-
-_SHARED = "encoding", "decimal", "delimiter"
-_OF_RATINGS = "columns", "sheet", "layout", "missing", "scale", "role", "periods"
+from ilap_torch.data.tables import File, Layout, Listing, Ratings, mentions, read_listing, read_ratings
 
 
 class Files:
-    def __init__(self, options: Namespace) -> None:
-        self.options, self._opened = options, dict[Path, File]()
-        # Each process reads its part of the log, and all of every other table.
-        self._opened[options.file.expanduser().resolve()] = File(options.file, (shards().rank, shards().size))
-        self._reading = ReadOptions(**{name: getattr(options, name) for name in _SHARED + _OF_RATINGS})
+    """They are on the disk, or else they are only these `contents`, by name."""
 
-    def table(self, name: str, path: Path, usual_sheet: str | None = None) -> tuple[File, ReadOptions]:
-        """A side table's file and options. `--sheet` serves it too, unless the ratings are in the same file."""
+    def __init__(self, options: Namespace, contents: Mapping[str, bytes] | None = None) -> None:
+        self.options = options
+        self._contents = contents
+        self._opened: dict[Path, File] = {}
+        stated = {each.name: getattr(options, each.name) for each in fields(Layout) if hasattr(options, each.name)}
+        self._layout = Layout().following(stated)
+        # Each process reads its part of the log, and all of every other table.
+        is_split = not (options.header_rows or options.data_rows)
+        self.main = self._file(options.file, (shards().rank, shards().size) if is_split else (0, 1))
+
+    def has(self, path: Path) -> bool:
+        return path.expanduser().is_file() if self._contents is None else str(path) in self._contents
+
+    def table(self, name: str, path: Path, usual_sheet: str | None = None) -> tuple[File, Layout]:
+        """Return a side table's file and layout. `--sheet` serves it too, unless the ratings are in the same file."""
         own = {option: getattr(self.options, f"{name}_{option}".replace("-", "_")) for option in ("columns", "sheet")}
-        file, shared = self._file(path), {option: getattr(self.options, option) for option in _SHARED}
-        reading = ReadOptions(table=name, usual_sheet=usual_sheet, **own, **shared)
-        apart = file is not self._file(self.options.file)
-        return file, replace(reading, usual_sheet=usual_sheet or self.options.sheet) if apart else reading
+        file = self._file(path)
+        shared = self._layout.for_another_table()
+        usual_sheet = usual_sheet or (None if file is self.main else shared.usual_sheet)
+        return file, replace(shared, table=name, usual_sheet=usual_sheet, **own)
 
     def ratings(
         self, timed: bool = False, ruled: Mapping[str, Collection[str]] | None = None
     ) -> tuple[Ratings, Listing | None]:
-        """And the capacities, if they are a table. `ruled` are the columns that rules name, by side."""
-        file, reading, capacities = self._file(self.options.file), self._reading, None
+        """Return them, and the capacities if those are a table. `ruled` are the columns that rules name, by side."""
+        layout = self._layout
+        capacities = None
         seats, demands = (getattr(self.options, name, None) for name in ("capacities", "demands"))
         if isinstance(seats, Path):
-            table, options = self.table("capacity", seats)
-            capacities = read_listing(
-                table, "capacity", options, ruled["item"] if ruled else (), mentions(file, reading)
-            )
-        if ruled and isinstance(demands, Path) and self._file(demands) is file:
-            reading = replace(reading, aside=[*ruled["user"], *self.table("demand", demands)[1].column_list()[1:]])
-        ratings = read_ratings(file, reading, timed, capacities.counts.ids if capacities else ())
-        return ratings if shards().size == 1 else under_all_ids(ratings, file), capacities
+            names = ruled["item"] if ruled else ()
+            file, its_layout = self.table("capacity", seats)
+            capacities = read_listing(file, "capacity", its_layout, names, mentions(self.main, layout))
+        if ruled and isinstance(demands, Path) and self._file(demands) is self.main:
+            layout = replace(layout, aside=[*ruled["user"], *self.table("demand", demands)[1].column_list()[1:]])
+        elif ruled and ruled["user"] and not (timed or isinstance(demands, Path)):
+            layout = replace(layout, aside=list(ruled["user"]))
+        ratings = read_ratings(self.main, layout, timed, capacities.counts.ids if capacities else ())
+        return ratings if shards().size == 1 else under_all_ids(ratings, self.main), capacities
 
     def close(self) -> None:
         """Free the cells, before the work on a large log begins."""
-        log = self._file(self.options.file)
-        shards().require_same("their tables", *(file.held.content for file in self._opened.values() if file is not log))
+        others = [file for file in self._opened.values() if file is not self.main]
+        shards().require_same("their tables", *(file.held.content for file in others))
         self._opened.clear()
+        del self.main, others
         gc.collect()
 
-    def _file(self, path: Path) -> File:
-        return self._opened.setdefault(path.expanduser().resolve(), File(path))
+    def _file(self, path: Path, part: tuple[int, int] = (0, 1)) -> File:
+        if self._contents is None:
+            return self._opened.setdefault(path.expanduser().resolve(), File(path, part))
+        if not self.has(path):
+            raise InputError(f"No file called {path} was given.")
+        return self._opened.setdefault(path, File(path, part, self._contents[str(path)]))

@@ -48,6 +48,7 @@ def execute(options: Namespace) -> None:
         )
         if shards().is_first:
             offer, previous = replace(offer, allocation=Allocation(*pairs)), terms.rules.get("previous")
-            result = Round(users, items, market, offer, expected, deviations, ranks, False, means, previous)
-            result = replace(result, for_revenue=options.objective == "revenue")
-            publisher.publish(result, ratings.account)
+            method = "revenue" if options.objective == "revenue" else "total"
+            publisher.publish(
+                Round(terms.ratings, market, offer, expected, deviations, ranks, False, means, previous, method)
+            )

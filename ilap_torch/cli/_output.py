@@ -1,17 +1,23 @@
-"""Pairs as CSV or as a workbook. Ids stay text in both."""
+"""A round's pairs as CSV or as a workbook. Ids stay text in both."""
 
 import io
-import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from math import isnan
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.data.tables import spreadsheet_safe, write_pairs
+from ilap_torch.data import write_pairs
+from ilap_torch.data.tables import spreadsheet_safe
 
-BY_USER, BY_ITEM = "By user", "By item"
+if TYPE_CHECKING:
+    from ilap_torch.report import Round
+
+BY_USER = "By user"
 _MOST_SHEET_ROWS = 2**20
-# XML cannot hold these characters, so a workbook spells them _x0001_, and must escape text that looks like that.
-_UNSAFE = re.compile("[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
 
 def print_pairs(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -22,35 +28,89 @@ def print_pairs(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     write_pairs(sys.stdout, headings, rows)
 
 
-def workbook(
-    headings: Sequence[str], rows: Sequence[Sequence[str]], users: Sequence[str], items: Sequence[str]
-) -> bytes:
-    """The same rows as an xlsx file, once by user and once by item. These ids get a row even if they have no pair."""
-    from openpyxl import Workbook
-    from openpyxl.cell import WriteOnlyCell
+def pair_table(result: "Round", details: bool, choices: bool = False) -> tuple[list[str], Iterator[Sequence[str]]]:
+    """Return the headings after the user and the item, and the rows. A round with no prices gives its `choices`."""
+    users, items = result.offer.allocation
+    columns = {"price": result.offer.prices[items]} if result.has_prices else {}
+    if details:
+        columns |= {"expected": result.expected, "deviation": result.deviations}
+    if result.offer.propensities is not None:
+        columns["propensity"] = result.offer.propensities
+    if result.stated and result.ranks is not None and (choices or not result.has_prices):
+        columns["choice"] = np.where(result.ranks > 0, result.ranks, np.nan)
+    if result.turns is not None:
+        columns["turn"] = result.turns[users]
+    cells = [_cells(each, 15 if result.stated or name == "propensity" else 6) for name, each in columns.items()]
+    user_ids = map(result.users.__getitem__, users.tolist())
+    item_ids = map(result.items.__getitem__, items.tolist())
+    return list(columns), zip(user_ids, item_ids, *cells, strict=True)
 
-    if len(rows) + max(len(users), len(items)) >= _MOST_SHEET_ROWS:
-        raise InputError(f"{len(rows):,} pairs are too many for a workbook. End --output in .csv.")
-    book, content = Workbook(write_only=True), io.BytesIO()
 
-    def text(name: str) -> object:
-        # The reader would take an id's own apostrophe for a guard.
-        name = spreadsheet_safe(name) if name.startswith("'") else name
-        cell = WriteOnlyCell(sheet, _UNSAFE.sub(lambda found: f"_x{ord(found[0]):04X}_", name))
-        cell.data_type, cell.number_format = "s", "@"
-        return cell
+def _cells(numbers: np.ndarray, digits: int) -> Iterator[str]:
+    """Give so many significant digits, but never less than the cents. No exponent, no negative zero, and "" for NaN."""
+    for number in numbers.tolist():
+        to_cents = abs(number) >= 10.0 ** (digits - 2)
+        text = np.format_float_positional(number + 0.0, 2 if to_cents else digits, fractional=to_cents, trim="-")
+        yield "" if isnan(number) else text
 
-    for title, ids, side in ((BY_USER, users, 0), (BY_ITEM, items, 1)):
-        sheet, theirs = book.create_sheet(title), {name: list[Sequence[str]]() for name in ids}
-        sheet.freeze_panes = "A2"
-        sheet.column_dimensions["A"].width = sheet.column_dimensions["B"].width = 32
-        sheet.append([("user", "item")[side], ("item", "user")[side], *headings])
-        for row in rows:
-            theirs[row[side]].append(row)
-        for name, own in theirs.items():
-            for row in own:
-                sheet.append([text(name), text(row[1 - side]), *(float(each) if each else None for each in row[2:])])
-            if not own:
-                sheet.append([text(name)])
-    book.save(content)
+
+def workbook(result: "Round", details: bool) -> bytes:
+    """Return an xlsx file with the pairs by user and by item, and a timetable if there are periods."""
+    from xlsxwriter import Workbook
+
+    count = len(result.offer.allocation.users)
+    if count + max(len(result.users), len(result.items)) >= _MOST_SHEET_ROWS:
+        raise InputError(f"{count:,} pairs are too many for a workbook. End --output in .csv.")
+
+    content = io.BytesIO()
+    with Workbook(content, {"in_memory": True}) as book:
+        as_text = book.add_format({"num_format": "@"})
+        for title, rows in _sheets(result, details).items():
+            sheet = book.add_worksheet(title)
+            sheet.freeze_panes("A2")
+            sheet.set_column("A:B", 32)
+            for row, values in enumerate(rows):
+                for column, value in enumerate(values):
+                    if isinstance(value, str):
+                        _write_id(sheet, row, column, value, as_text)
+                    elif value is not None:
+                        sheet.write_number(row, column, value)
     return content.getvalue()
+
+
+def _write_id(sheet: Any, row: int, column: int, name: str, style: Any) -> None:
+    if name.startswith("<r>"):
+        # The library would copy this into the file as markup, unless it comes in pieces.
+        sheet.write_rich_string(row, column, name[0], name[1], name[2:], style)
+    else:
+        # The reader would take an id's own apostrophe for a guard.
+        sheet.write_string(row, column, spreadsheet_safe(name) if name.startswith("'") else name, style)
+
+
+def _sheets(result: "Round", details: bool) -> dict[str, list[list[Any]]]:
+    """Every user and item gets a row, even with no pair."""
+    headings, rows = pair_table(result, details, choices=True)
+    of_users: dict[str, list[list[Any]]] = defaultdict(list)
+    of_items: dict[str, list[list[Any]]] = defaultdict(list)
+    for user, item, *texts in rows:
+        numbers = [float(text) if text else None for text in texts]
+        of_users[user].append([user, item, *numbers])
+        of_items[item].append([item, user, *numbers])
+
+    by_user: list[list[Any]] = [["user", "item", *headings]]
+    for place, user in enumerate(result.users):
+        turn = [] if result.turns is None else [*[None] * len(headings), int(result.turns[place])]
+        by_user += of_users[user] or [[user, *turn]]
+    by_item: list[list[Any]] = [["item", "user", *headings]]
+    for item in result.items:
+        by_item += of_items[item] or [[item]]
+    sheets = {BY_USER: by_user, "By item": by_item}
+
+    ratings = result.ratings
+    if ratings.periods:
+        periods = list(dict.fromkeys(ratings.periods.values()))
+        sheets["Timetable"] = [["user", *periods]]
+        for user in result.users:
+            own = {ratings.periods.get(item): ratings.origins.get(item, item) for _, item, *_ in of_users[user]}
+            sheets["Timetable"].append([user, *map(own.get, periods)])
+    return sheets

@@ -44,19 +44,21 @@ _TERM_TABLES = {
 _FEATURE_TABLES = {"feature": "ITEM,X,...", "user-feature": "USER,X,..."}
 
 
-def build_parser() -> ArgumentParser:
+def build_parser(exit_on_error: bool = True) -> ArgumentParser:
     """The manual's reference of the commands is made from this too."""
+    shared: dict[str, Any] = {"formatter_class": RawDescriptionHelpFormatter, "exit_on_error": exit_on_error}
     parser = ArgumentParser(
         prog="ilap",
         description="Allocate and price scarce items while learning what users like.",
         epilog=_CITATION,
-        formatter_class=RawDescriptionHelpFormatter,
+        **shared,
     )
     parser.add_argument("--version", action="version", version=f"ilap {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, add_arguments in (
         ("run", "Simulate a market, or sweep over settings.", _run),
         ("report", "Make figures, tables and report.html from runs.", _report),
+        ("ui", "Open a page on which to read a sheet, allocate and download the result.", _ui),
         ("offer", "Print the next offers for a real market, as CSV: user,item,price.", _offer),
         ("solve", "Print the best allocation for stated values, as CSV: user,item,price.", _solve),
         ("evaluate", "Measure how well a model predicts held-out feedback, as JSON.", _evaluate),
@@ -65,9 +67,7 @@ def build_parser() -> ArgumentParser:
         ("inspect", "Show how a ratings file is read, as JSON.", _inspect),
         ("doctor", "Check a device against the CPU, with every policy and a large market.", _device),
     ):
-        add_arguments(
-            commands.add_parser(name, help=summary, description=summary, formatter_class=RawDescriptionHelpFormatter)
-        )
+        add_arguments(commands.add_parser(name, help=summary, description=summary, **shared))
     return parser
 
 
@@ -157,8 +157,16 @@ def _solve(parser: ArgumentParser) -> None:
     _terms(parser)
     _outputs(parser)
     parser.add_argument("--unlisted", type=float, metavar="X", help="a pair with no value is eligible, and worth this")
+    add = parser.add_argument_group("places that go by who comes first, with no prices").add_argument
+    add("--order", metavar="COLUMN|lottery", help="users pick in turn, the lowest number first")
+    add(
+        "--item-ranks",
+        type=Path,
+        metavar="FILE",
+        help="item, user, rank; the result is the users' best stable matching",
+    )
     _seed_and_device(parser)
-    _reading(parser, _TERM_TABLES)
+    _reading(parser, _TERM_TABLES | {"item-rank": "ITEM,USER,RANK"})
 
 
 def _evaluate(parser: ArgumentParser) -> None:
@@ -201,11 +209,18 @@ def _serve(parser: ArgumentParser) -> None:
     add("--randomise", type=float, default=0, metavar="SHARE", help="of the requests get a seat by lot (default: 0)")
 
 
+def _ui(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", type=Path, nargs="?", metavar="FILE", help="a sheet to start with")
+    add("--port", type=int, default=0, metavar="N", help="on 127.0.0.1 (default: any that is free)")
+    add("--no-browser", action="store_true", help="only print the page's address")
+
+
 def _outputs(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--details", action="store_true", help="add the columns expected and deviation")
     add("--report", type=Path, metavar="FILE.html", help="write a page about this round")
-    add("--output", type=Path, metavar="FILE", help="write .csv, or .xlsx with a sheet by user and one by item")
+    add("--output", type=Path, metavar="FILE", help="write .csv, or .xlsx with sheets by user, by item and by period")
 
 
 def _terms(parser: ArgumentParser) -> None:
@@ -221,7 +236,7 @@ def _terms(parser: ArgumentParser) -> None:
     add = parser.add_argument_group(
         "rules",
         "KEYS: one or two of user, item and the columns of the demands and capacities tables.\n"
-        "BOUND: a number, such a column, or a file of labels and numbers. COLUMN: of the demands table.",
+        "BOUND: a number, such a column, or a file of labels and numbers. COLUMN: of the demands or the form.",
     ).add_argument
     for flag, example in (("--at-most", "user,day=1"), ("--at-least", "user=2")):
         add(flag, action="append", default=[], metavar="KEYS=BOUND", help=f"pairs in each group, as in {example}")
@@ -266,18 +281,29 @@ def _device(parser: ArgumentParser) -> None:
 
 
 def _reading(parser: ArgumentParser, other_tables: dict[str, str]) -> None:
-    add = parser.add_argument_group("for files that are ambiguous").add_argument
-    add("--layout", choices=("long", "wide", "choices"), help="a row for each pair, or a user's ratings or choices")
+    add = parser.add_argument_group("the sheet's layout", "What is left out is proposed from the sheet.").add_argument
+    add("--header-rows", metavar="ROWS", help="as the spreadsheet numbers them: 2, 1-3 or none. Several are joined")
+    add("--data-rows", metavar="ROWS", help="such as 4-60, or 4- for all from there on")
+    add("--row-names", choices=("yes", "no"), help="whether the header leaves out the first column, as R's does")
+    add("--transpose", action="store_true", help="there is a row for each item, and a column for each user")
+    shapes = "long", "wide", "choices"
+    add("--layout", dest="shape", choices=shapes, help="a row for each pair, or for a user's ratings or choices")
     add(
         "--role",
         action="append",
         default=[],
-        metavar="HEADER=ROLE",
-        help="user, item, value, choice, time, price, bought, propensity or ignore. Several users' are joined",
+        metavar="COLUMN=ROLE",
+        help="for a header, a letter or a range such as D:H: user, item, value, choice, time, price, bought, "
+        "propensity or ignore. Several users' columns are joined",
     )
-    add("--periods", choices=("yes", "no"), help="whether sets of columns are periods, with one item in each")
-    add("--scale", metavar="SCALE", help="numbers, ranks (1 is the best), or words as in good=2,bad=0")
+    add("--list-separator", metavar="TEXT", help="what divides the items in one cell; \\n is a line break")
+    add("--value", type=float, metavar="X", help="each row of a table with no values is worth this")
+    add("--scale", metavar="SCALE", help="numbers, ranks (1 is the best), ticks, or words as in good=2,bad=0")
+    add("--points", metavar="X,X,...", help="what each rank is worth, from the first")
     add("--missing", metavar="X", help="a value that stands for no rating, such as 0 or 99")
+    add("--periods", choices=("yes", "no"), help="whether sets of columns are periods, with one item in each")
+    add("--answers", choices=("last", "all", "apart"), help="which of a user's rows count; apart makes each a user")
+    add("--dates", choices=("day-first", "month-first"), help="how to read dates such as 03/04/2026")
     add("--columns", metavar="USER,ITEM,REWARD", help="the columns' names, or their positions from 1")
     for table, columns in other_tables.items():
         add(f"--{table}-columns", metavar=columns, help=f"the same for the {table} table")

@@ -3,17 +3,15 @@
 import io
 import logging
 from argparse import Namespace
-from functools import partial
-from math import inf, isnan
+from collections.abc import Iterator
+from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
-import numpy as np
-
-from ilap_torch.cli._output import print_pairs, workbook
+from ilap_torch.cli._output import pair_table, print_pairs, workbook
 from ilap_torch.cli._rules import limit_flags
 from ilap_torch.core.errors import InputError
-from ilap_torch.data.tables import Account, write_pairs
+from ilap_torch.data import write_pairs
 from ilap_torch.storage.files import require_writable, write_atomically
 
 if TYPE_CHECKING:
@@ -53,40 +51,27 @@ class Publisher(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         self.notes.append(record.getMessage())
 
-    def publish(self, result: "Round", account: Account) -> None:
+    def publish(self, result: "Round") -> None:
         """The page comes first, so that if it fails nothing is printed."""
         if self._page is not None:
-            result.write_page(self._page, self.notes, account)
-        users, items = result.offer.allocation
-        columns = {"price": result.offer.prices[items]}
-        columns |= {"expected": result.expected, "deviation": result.deviations} if self._details else {}
-        cell = partial(_cell, 15 if result.stated else 6)
-        cells = [map(cell, column.tolist()) for column in columns.values()]
-        if (propensities := result.offer.propensities) is not None:
-            columns["propensity"] = propensities
-            cells.append(map(partial(_cell, 15), propensities.tolist()))
-        ids = map(result.users.__getitem__, users.tolist()), map(result.items.__getitem__, items.tolist())
-        rows = zip(*ids, *cells, strict=True)
+            write_atomically(self._page, result.page(self.notes))
         if self._output is None:
-            print_pairs(list(columns), rows)
+            print_pairs(*pair_table(result, self._details))
         elif self._output.suffix.lower() == ".csv":
             text = io.StringIO()
-            write_pairs(text, list(columns), rows)
+            write_pairs(text, *pair_table(result, self._details))
             write_atomically(self._output, text.getvalue().encode())
         else:
-            write_atomically(self._output, workbook(list(columns), list(rows), result.users, result.items))
-        if gap := result.offer.gap:
-            bound = f"The best may be {gap:.2%} better. " if gap < inf else ""
-            logger.warning(
-                "This allocation keeps to the rules, but is not proved optimal. %sRaise --time-limit.", bound
-            )
-        if not (result.offer.supported or result.for_revenue):
-            logger.info("Under these rules the prices only measure scarcity: at them, some users may want another item")
+            write_atomically(self._output, workbook(result, self._details))
+        for caveat in caveats(result):
+            logger.warning("%s", caveat)
 
 
-def _cell(digits: int, number: float) -> str:
-    """So many significant digits, but never less than the cents. No exponent, no negative zero, and empty for NaN."""
-    if isnan(number):
-        return ""
-    to_cents = abs(number) >= 10.0 ** (digits - 2)
-    return np.format_float_positional(number + 0.0, 2 if to_cents else digits, fractional=to_cents, trim="-")
+def caveats(result: "Round") -> Iterator[str]:
+    """Yield what its user must know about an allocation."""
+    gap = result.offer.gap
+    if gap:
+        bound = f"The best may be {gap:.2%} better. " if gap < inf else ""
+        yield f"This allocation keeps to the rules, but is not proved optimal. {bound}Raise --time-limit."
+    if not (result.offer.supported or result.method == "revenue"):
+        yield "Under these rules the prices only measure scarcity: at them, some users may want another item"

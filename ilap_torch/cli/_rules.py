@@ -3,7 +3,7 @@
 import logging
 from argparse import Namespace
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ import pandas as pd
 from ilap_torch.cli._files import Files
 from ilap_torch.cli._output import BY_USER
 from ilap_torch.core.errors import InputError
-from ilap_torch.data.tables import Known, Listing, NamedColumn, read_listing, read_pairs
+from ilap_torch.data.tables import Known, Listing, NamedColumn, Ratings, column_beside, read_listing, read_pairs
 from ilap_torch.market import Limit
 
 logger = logging.getLogger(__name__)
@@ -50,19 +50,28 @@ def limit_flags(options: Namespace) -> list[LimitFlag]:
     return flags
 
 
-def named_columns(options: Namespace, side: str) -> set[str]:
-    """Those that the flags may mean in this side's table."""
+def named_columns(files: Files, side: str) -> set[str]:
+    """Return those that the flags may mean in this side's table."""
+    options = files.options
     flags = limit_flags(options)
     names = {key for flag in flags for key in flag.keys} - set(_TABLES)
-    names |= {flag.bound for flag in flags if flag.number is None and not Path(flag.bound).expanduser().is_file()}
-    return names | {name for flag in _OF_USERS if side == "user" and (name := getattr(options, flag))}
+    names |= {flag.bound for flag in flags if flag.number is None and not files.has(Path(flag.bound))}
+    return names | {name for flag in (*_OF_USERS, "order") if side == "user" and (name := getattr(options, flag, None))}
 
 
-def read_rules(files: Files, ids: dict[str, list[str]], tables: dict[str, Listing | None]) -> dict[str, Any]:
-    """`ids` and `tables` are those of the "user" and the "item" side."""
+def users_column(files: Files, flag: str, demands: Listing | None) -> NamedColumn:
+    """Return the column that this flag names, from the demands' table or else from the form."""
+    name = getattr(files.options, flag)
+    beside = None if demands and name in demands.columns else column_beside(files.main, name)
+    return beside or _column(name, f"--{flag} {name}", {"user": demands})[1]
+
+
+def read_rules(files: Files, ratings: Ratings, tables: dict[str, Listing | None]) -> dict[str, Any]:
+    """The `ratings` have the ids of the whole market, and `tables` are those of the "user" and the "item" side."""
     options = files.options
+    ids = {"user": ratings.user_ids, "item": ratings.item_ids}
     rules: dict[str, Any] = {name: getattr(options, name) for name in ("change_cost", "fair", "closable", "time_limit")}
-    rules["limits"] = [_limit(flag, ids, tables, files) for flag in limit_flags(options)]
+    rules["limits"] = [_limit(flag, ids, ratings.origins, tables, files) for flag in limit_flags(options)]
     if options.closable and options.minimums is None:
         raise InputError("--closable lets an item miss its minimum by taking nobody, so it needs --minimums.")
     if options.pinned:
@@ -71,8 +80,8 @@ def read_rules(files: Files, ids: dict[str, list[str]], tables: dict[str, Listin
         previous = files.table("previous", options.previous, BY_USER)
         rules["previous"] = read_pairs(*previous, ids["user"], ids["item"], earlier=True)
     for flag in _OF_USERS:
-        if name := getattr(options, flag):
-            column = _column(name, f"--{flag} {name}", {"user": tables["user"]})[1]
+        if getattr(options, flag):
+            column = users_column(files, flag, tables["user"])
             rules[flag] = _groups(column.labels()) if flag == "together" else column.numbers()
     return rules
 
@@ -100,12 +109,21 @@ def _groups(labels: dict[str, str]) -> list[list[str]]:
     return list(groups.values())
 
 
-def _limit(flag: LimitFlag, ids: dict[str, list[str]], tables: dict[str, Listing | None], files: Files) -> Limit:
+def _limit(
+    flag: LimitFlag,
+    ids: dict[str, list[str]],
+    origins: Mapping[str, str],
+    tables: dict[str, Listing | None],
+    files: Files,
+) -> Limit:
     columns: dict[str, list[NamedColumn | None]] = defaultdict(list)
     for key in flag.keys:
         side, column = (key, None) if key in _TABLES else _column(key, flag.text, tables)
         columns[side].append(column)
     groupings = {side: _grouping(each, ids[side]) for side, each in columns.items()}
+    # To one user, an item is the same in every period.
+    if origins and sorted(flag.keys) == ["item", "user"]:
+        groupings["item"] = pd.Series([origins.get(name, name) for name in ids["item"]], ids["item"], object, "item")
     bound: Any = flag.number
     if bound is None:
         if len(groupings) > 1:
@@ -132,7 +150,7 @@ def _bounds(
 ) -> dict[str, float]:
     """Each group's, from a file or from a column in which its members agree."""
     groups, bounds = {label for each in labels.values() for label in each}, dict[str, float]()
-    if (path := Path(flag.bound).expanduser()).is_file():
+    if files.has(path := Path(flag.bound)):
         (file, reading), what = files.table("bound", path), "capacity" if flag.name == "at_most" else "minimum"
         listing = read_listing(file, what, reading, (), {"": groups})
         if not listing.counted:

@@ -1,17 +1,24 @@
 """`ilap serve`."""
 
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from ilap_torch.core.errors import InputError
 
 
-def execute(options: Namespace) -> None:
+@contextmanager
+def needing_the_extra() -> Iterator[None]:
     try:
-        from ilap_torch.service import Settings, serve
+        yield
     except ModuleNotFoundError as error:
-        raise InputError(
-            f'The service needs {error.name}, from the extra `serve`. Run pip install "path/to/clone[serve]".'
-        ) from None
+        cure = 'Run pip install "path/to/clone[serve]"'
+        raise InputError(f"This command needs {error.name}, from the extra `serve`. {cure}.") from None
+
+
+def execute(options: Namespace) -> None:
+    with needing_the_extra():
+        from ilap_torch.service import Settings, serve
 
     settings = Settings(
         database=options.database or Settings().database,

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from ilap_torch.cli._files import Files
 from ilap_torch.cli._publisher import Publisher
 from ilap_torch.cli._terms import read_terms
+from ilap_torch.cli._turns import allocate, goes_by_priority, read_priorities
 from ilap_torch.core.progress import showing_progress
 from ilap_torch.data.tables import Ratings
 from ilap_torch.market import Allocation, Offer, equilibrium, with_eligibility
@@ -20,24 +21,54 @@ logger = logging.getLogger(__name__)
 
 def execute(options: Namespace) -> None:
     with Publisher(options) as publisher, showing_progress():
-        terms = read_terms(files := Files(options), stated=True)
-        files.close()
-        users, items = terms.ratings.user_ids, terms.ratings.item_ids
-        values = _matrix(terms.ratings, options.file)
+        result = solved(Files(options))
+        publisher.publish(result)
+    market = result.market
+    users = result.offer.allocation.users
+    unserved = market.active - len(np.unique(users))
+    if unserved:
+        has_spare = result.has_prices and not market.fill and len(users) < sum(market.capacities.tolist())
+        logger.info("%d of %d users get nothing%s", unserved, market.active, "; --fill may place more" * has_spare)
 
-        market = terms.market()
+
+def solved(files: Files) -> Round:
+    """Read the files and allocate, as their options say. The page does this too."""
+    options = files.options
+    by_priority = goes_by_priority(options)
+    terms = read_terms(files, stated=True)
+    priorities = read_priorities(files, terms) if by_priority else None
+    files.close()
+    ratings = terms.ratings
+    values = _matrix(ratings, options.file)
+    market = terms.market()
+    eligible = with_eligibility(values, market)[0]
+
+    if priorities is None:
         result = equilibrium(values, market, options.seed, options.device, options.unlisted)
-        eligible = with_eligibility(values, market)[0]
-        pairs = Allocation(result.users, result.items)
-        worth, ranks = _worth_and_ranks(eligible, *pairs, options.unlisted)
-        offer = Offer(pairs, result.prices, result.prices, result.gap, result.supported)
-        previous = terms.rules.get("previous")
-        publisher.publish(
-            Round(users, items, market, offer, worth, 0 * worth, ranks, True, eligible, previous), terms.ratings.account
+        offer = Offer(
+            Allocation(result.users, result.items), result.prices, result.prices, result.gap, result.supported
         )
-    if unserved := market.active - len(np.unique(result.users)):
-        spare = not market.fill and len(result.users) < sum(market.capacities.tolist())
-        logger.info("%d of %d users get nothing%s", unserved, market.active, "; --fill may place more" * bool(spare))
+    else:
+        if options.pinned:
+            # This names any pins that cannot all hold.
+            equilibrium(values, market, options.seed, options.device)
+        prices = np.zeros(len(ratings.item_ids))
+        offer = Offer(allocate(eligible, market, terms, priorities, options.seed), prices, prices)
+
+    worth, ranks = _worth_and_ranks(eligible, ratings, offer.allocation, options.unlisted)
+    return Round(
+        ratings,
+        market,
+        offer,
+        expected=worth,
+        deviations=0 * worth,
+        ranks=ranks,
+        stated=True,
+        values=eligible,
+        previous=terms.rules.get("previous"),
+        method="ranks" if options.item_ranks else "turns" if options.order else "total",
+        turns=priorities.turns if priorities and options.order else None,
+    )
 
 
 def _matrix(stated: Ratings, source: object) -> csr_array:
@@ -53,14 +84,16 @@ def _matrix(stated: Ratings, source: object) -> csr_array:
 
 
 def _worth_and_ranks(
-    values: csr_array, users: np.ndarray, items: np.ndarray, unlisted: float | None
+    values: csr_array, ratings: Ratings, allocation: Allocation, unlisted: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """These pairs' values [K], and their places among their users' own. Items that tie share the better place.
+    """Return these pairs' values [K], and their places among their users' own in that period.
 
-    An unlisted pair's place is 0.
+    Items that tie share the better place, and an unlisted pair's place is 0.
     """
     rows, columns = (each.astype(np.int64) for each in values.tocoo().coords)
-    keys, wanted = rows * values.shape[1] + columns, users * values.shape[1] + items
+    keys = rows * values.shape[1] + columns
+    wanted = allocation.users * values.shape[1] + allocation.items
     places = np.where(np.isin(wanted, keys), np.searchsorted(keys, wanted), -1)
-    ranks = pd.Series(values.data).groupby(rows).rank(method="min", ascending=False).to_numpy(np.int64)
-    return np.append(values.data, unlisted or 0)[places], np.append(ranks, 0)[places]
+    periods = pd.Series([ratings.periods.get(item, "") for item in ratings.item_ids]).factorize()[0]
+    ranks = pd.Series(values.data).groupby([rows, periods[columns]]).rank(method="min", ascending=False)
+    return np.append(values.data, unlisted or 0)[places], np.append(ranks.to_numpy(np.int64), 0)[places]

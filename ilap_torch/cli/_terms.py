@@ -10,10 +10,19 @@ import numpy as np
 import pandas as pd
 
 from ilap_torch.cli._files import Files
-from ilap_torch.cli._rules import named_columns, read_rules
+from ilap_torch.cli._rules import named_columns, read_rules, users_column
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.ids import lookalikes
-from ilap_torch.data.tables import Keyed, Known, Ratings, in_natural_order, listed, read_listing, read_pairs
+from ilap_torch.data.tables import (
+    Keyed,
+    Known,
+    NamedColumn,
+    Ratings,
+    in_natural_order,
+    listed,
+    read_listing,
+    read_pairs,
+)
 from ilap_torch.market import Allowed, Limit, Market, Positions, build_market
 
 logger = logging.getLogger(__name__)
@@ -31,6 +40,7 @@ class Terms(NamedTuple):
     excluded: Listed | None
     fill: bool
     rules: dict[str, Any]
+    order: NamedColumn | None
 
     def market(self, repeats: bool = True, unit: float = 1.0) -> Market:
         """Build the market for values that are in this `unit`."""
@@ -57,7 +67,7 @@ class Terms(NamedTuple):
 def read_terms(files: Files, stated: bool) -> Terms:
     """Values that are `stated` are all there will be, so ids that do not match up are mistakes rather than news."""
     options = files.options
-    ruled = {side: named_columns(options, side) for side in ("user", "item")}
+    ruled = {side: named_columns(files, side) for side in ("user", "item")}
     ratings, seats = files.ratings(not stated, ruled)
     if stated and not len(ratings.stated().rewards):
         raise InputError(f"{options.file} has no values. It needs rows of user, item, value.")
@@ -91,7 +101,7 @@ def read_terms(files: Files, stated: bool) -> Terms:
         path and read_pairs(*files.table(flag, path), users, items)
         for flag, path in (("eligible", options.eligible), ("exclude", options.exclude))
     )
-    rules, wanted = read_rules(files, {"user": users, "item": items}, tables), options.demands
+    rules, wanted = read_rules(files, ratings, tables), options.demands
     if ratings.periods:
         rules["limits"].append(Limit("each", pd.Series(ratings.periods, dtype=object, name="period"), at_most=1))
     # Whoever states no demand wants an item in each period.
@@ -100,7 +110,10 @@ def read_terms(files: Files, stated: bool) -> Terms:
         wanted = _spread(tables["user"].counts, users, wanted) * (1 if tables["user"].counted else periods)
     seats_given = _spread(capacities, items, options.capacities) if capacities else options.capacities
     fill = _fills(options, stated and ratings.scale == "ranks")
-    return Terms(ratings, seats_given, periods if wanted is None else wanted, minimums, eligible, excluded, fill, rules)
+    wanted = periods if wanted is None else wanted
+    has_order = getattr(options, "order", None) not in (None, "lottery")
+    order = users_column(files, "order", tables["user"]) if has_order else None
+    return Terms(ratings, seats_given, wanted, minimums, eligible, excluded, fill, rules, order)
 
 
 def _fills(options: Namespace, ranked: bool) -> bool:
@@ -135,7 +148,7 @@ def _require_unswapped(feedback: Ratings, listed: Keyed, side: str, options: Nam
         # Numbers serve as ids on both sides, so only the very same ones tell.
         crossed = crossed and not feedback.named and len(ids & other) >= 0.9 * len(ids | other)
     if crossed and not options.columns:
-        cure = "Name its columns with --columns, such as 2,1,3" if feedback.layout == "long" else "Give each user a row"
+        cure = "Name its columns with --columns, such as 2,1,3" if feedback.layout == "long" else "Give --transpose"
         raise InputError(
             f"The users and items in {options.file} seem to be swapped: {min(ids & other)!r} is listed among the "
             f"{side} elsewhere. {cure}."

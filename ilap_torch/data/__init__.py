@@ -3,6 +3,7 @@
 from ilap_torch.data._datasets import Matrix, MovieLens, RatingsTable, Yelp, load_array
 from ilap_torch.data._download import fetch_movielens
 from ilap_torch.data._truth import Dataset, Fixed, Synthetic, Truth, diluted, require_reward_scale, svd_features
+from ilap_torch.data._write import write_pairs
 
 __all__ = [
     "Dataset",
@@ -18,4 +19,5 @@ __all__ = [
     "load_array",
     "require_reward_scale",
     "svd_features",
+    "write_pairs",
 ]

@@ -16,10 +16,10 @@ from ilap_torch.data._completion import complete
 from ilap_torch.data._download import fetch_movielens
 from ilap_torch.data._truth import Fixed, require_reward_scale
 from ilap_torch.data._yelp import read_yelp
-from ilap_torch.data.tables import ReadOptions, read_features, read_ratings
+from ilap_torch.data.tables import Layout, read_features, read_ratings
 
 logger = logging.getLogger(__name__)
-_READING = ReadOptions(prefix="dataset.")
+_READING = Layout(prefix="dataset.")
 
 
 class Matrix(Fixed):
@@ -50,10 +50,11 @@ class RatingsTable(Fixed):
         threshold: float | None = None,
         **reading: Any,
     ) -> None:
-        options = replace(_READING, **reading)
+        shape = reading.pop("layout", None)
+        options = replace(_READING, shape=shape, **reading)
         table = read_ratings(_existing(path, "a table of user, item, reward"), options).stated().only_rated()
         block = densest_block(table.users, table.items, table.rewards, users, items)
-        known = _features(features, [table.item_ids[item] for item in block.items], replace(options, columns=None))
+        known = _features(features, [table.item_ids[item] for item in block.items], options.for_another_table())
         super().__init__(_completed(block.ratings, threshold), known)
 
 
@@ -113,7 +114,7 @@ def _completed(observed: np.ndarray, threshold: float | None) -> np.ndarray:
     return (np.clip(completed["ratings"], lowest, highest) - zero) / (highest - zero or 1)
 
 
-def _features(path: str | None, item_ids: Sequence[str], options: ReadOptions) -> np.ndarray | None:
+def _features(path: str | None, item_ids: Sequence[str], options: Layout) -> np.ndarray | None:
     """From a table keyed by item id, or a `.npy` file with a row for each item."""
     if path is None:
         return None

@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ilap_torch.data.tables import Account
+from ilap_torch.data.tables import Ratings
 from ilap_torch.market import MOST_SEATS, AnyValues, Market, Offer
 from ilap_torch.report import _rules
-from ilap_torch.report._html import write_page
+from ilap_torch.report._html import rendered
 
 # A list that is too long to show whole is cut to a sample, so that the page stays small. Totals count everybody.
 _MOST_ROWS, _SAMPLE_ROWS = 2000, 200
@@ -27,14 +26,14 @@ _CHOICES = (
 
 @dataclass(frozen=True)
 class Round:
-    """The ids, and for the offer's pairs [K] their `expected` values, `deviations` and `ranks` from 1.
+    """The `ratings` have the ids. The offer's pairs [K] have their `expected` values, `deviations` and `ranks` from 1.
 
     The values were `stated` by the users, or else estimated. Only the page needs the ranks, of which 0 is for an
     unlisted pair, the `values` of all eligible pairs, and the `previous` allocation's users and items.
+    The `method` is "total", "revenue", "turns" or the items' "ranks". The users may have `turns` [N].
     """
 
-    users: Sequence[str]
-    items: Sequence[str]
+    ratings: Ratings
     market: Market
     offer: Offer
     expected: np.ndarray
@@ -43,10 +42,24 @@ class Round:
     stated: bool
     values: AnyValues
     previous: tuple[np.ndarray, np.ndarray] | None
-    for_revenue: bool = False
+    method: str = "total"
+    turns: np.ndarray | None = None
 
-    def write_page(self, path: Path, notes: Sequence[str], account: Account) -> None:
+    @property
+    def users(self) -> Sequence[str]:
+        return self.ratings.user_ids
+
+    @property
+    def items(self) -> Sequence[str]:
+        return self.ratings.item_ids
+
+    @property
+    def has_prices(self) -> bool:
+        return self.method in ("total", "revenue")
+
+    def page(self, notes: Sequence[str]) -> bytes:
         assert self.ranks is not None
+        account = self.ratings.account
         market, (users, items) = self.market, self.offer.allocation
         seats = None if market.sizes is None else market.sizes[users]
         got, loads = np.bincount(users, minlength=len(self.users)), np.bincount(items, seats, len(self.items))
@@ -55,11 +68,13 @@ class Round:
         np.minimum.at(best, users, np.where(self.ranks > 0, np.minimum(self.ranks, _UNLISTED) - 1, _UNLISTED))
         counts = np.bincount(best[market.demands > 0], minlength=len(_CHOICES)).tolist()
         missed, moved = np.flatnonzero((best > 0) & (market.demands > 0)), self.previous and _rules.changes(self)
-        write_page(
-            path,
+        return rendered(
             "round.html",
             stated=self.stated,
-            for_revenue=self.for_revenue,
+            for_revenue=self.method == "revenue",
+            method=self.method,
+            has_prices=self.has_prices,
+            turns=None if self.turns is None else dict(zip(self.users, self.turns.tolist(), strict=True)),
             market=market,
             placed=len(users),
             taken=int(loads.sum()),

@@ -14,7 +14,8 @@ users, and last the items. Users go in the order of their keys, and items in tha
 """
 
 from ilap_torch.service._app import create_app
-from ilap_torch.service._processes import serve
+from ilap_torch.service._guard import Guard
+from ilap_torch.service._processes import listen, serve
 from ilap_torch.service._settings import Settings
 
-__all__ = ["Settings", "create_app", "serve"]
+__all__ = ["Guard", "Settings", "create_app", "listen", "serve"]

@@ -47,7 +47,7 @@ _EVENTS = (
 
 def written_log(database: Database) -> IO[bytes]:
     """Return the log in a file with no name. So a slow reader holds no transaction, and a failure cuts no log short."""
-    from ilap_torch.data.tables import write_pairs
+    from ilap_torch.data import write_pairs
 
     file = io.TextIOWrapper(tempfile.TemporaryFile(), encoding="utf-8", newline="")  # noqa: SIM115
     with database.reading() as connection:

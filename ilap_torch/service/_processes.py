@@ -44,7 +44,6 @@ def serve(settings: Settings, host: str = "127.0.0.1", port: int = 8000, workers
         workers: how many processes answer requests. With 0 there is only the learner.
     """
     check_whole("--workers", workers, 0)
-    check_number("--port", port, 0, 65535)
     if not is_loopback(host):
         if not settings.token:
             raise InputError(f"Other machines could reach {host}. Set ILAP_TOKEN to a long secret first.")
@@ -52,7 +51,7 @@ def serve(settings: Settings, host: str = "127.0.0.1", port: int = 8000, workers
         settings = replace(settings, hosts=settings.hosts or ("*",))
 
     with ExitStack() as stack:
-        listener = stack.enter_context(_listen(host, port)) if workers else None
+        listener = stack.enter_context(listen(host, port)) if workers else None
         set_up(settings)
         # After a stop, SQLite's main file then holds everything.
         stack.callback(open_database(settings.database).scrub)
@@ -64,7 +63,8 @@ def serve(settings: Settings, host: str = "127.0.0.1", port: int = 8000, workers
         _supervise(jobs)
 
 
-def _listen(host: str, port: int) -> socket.socket:
+def listen(host: str, port: int) -> socket.socket:
+    check_number("--port", port, 0, 65535)
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         listener = socket.create_server((host, port), family=family, backlog=_BACKLOG)

@@ -85,11 +85,19 @@ def test_those_who_never_answered_are_placed(ilap):
     assert ["dee", "zoo", "not listed", "0.5"] in Page("page.html")["pairs"]
 
 
+def test_a_workbook_takes_no_name_for_markup(ilap):
+    names = ["<r><t>ann</t></r>", "_x0041_", "https://example.org", "{=1+1}"]
+    Path("odd.csv").write_text("user,item,value\n" + "".join(f"{name},art,1\n" for name in names))
+    ilap("solve", "odd.csv", "--capacities", 4, "--output", "out.xlsx")
+    read = ilap("inspect", "out.xlsx", "--sheet", "By user", "--columns", "1,2,3", "--rows")
+    assert [user for user, _, _ in rows(read)] == names
+
+
 def test_a_workbook_keeps_text_and_serves_as_the_previous_answer(ilap):
     Path("odd.csv").write_text("user,item,value\n=1+1,007,2\n=1+1,+x,1\nb\x01,007,1\nb\x01,+x,0.5\n''=q,007,0\n")
     ilap("solve", "odd.csv", "--capacities", 1, "--output", "out.xlsx")
     book = openpyxl.load_workbook("out.xlsx")
-    assert [cell.value for cell in book["By user"][3]] == ["=1+1", "007", 0.5]
+    assert [cell.value for cell in book["By user"][3]] == ["=1+1", "007", 0.5, 1]
     assert [cell.value for cell in book["By item"]["A"]] == ["item", "007", "+x"]
     assert {cell.data_type for sheet in book for row in sheet["A:B"] for cell in row if cell.value} == {"s"}
 

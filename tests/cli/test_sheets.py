@@ -1,6 +1,8 @@
 import json
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -152,7 +154,7 @@ def test_an_unlimited_item_and_a_bounds_file_with_a_stray_column(ilap):
 def test_a_runs_advice_can_be_pasted(ilap):
     write(log="Name,Jahr,a,b,c\np,2014,5,0,3\nq,2015,1,4,1\nr,2014,2,2,5\n")
     command = ["run", "dataset=ratings", "dataset.path=log", "instances=1", "rounds=1", "out=run"]
-    advice = re.search(r"\n  (.*?)    # 3 users, 3 items", ilap(*command, fails=True).err)
+    advice = re.search(r"\n  (.*=ignore.*)", ilap(*command, fails=True).err)
     ilap(*command, *shlex.split(advice[1]))
 
 
@@ -170,3 +172,40 @@ def test_one_workbook_serves_every_flag(ilap):
     Path("book").write_bytes(workbook(**sheets, Alt=sheets["Antworten"]))
     assert "--sheet Antworten" in ilap(*command, "--capacity-sheet", "Kurse", fails=True).err
     assert len(pairs(ilap(*command, "--capacity-sheet", "Kurse", "--sheet", "Alt"))) == 3
+
+
+def test_a_doubt_shows_the_grid_and_flags_that_read_it(ilap):
+    """A row for each ticked box must not pass for answers that replace each other."""
+    write(ticks="Signed up\nname,1st choice\nann,art\nann,law\nbo\x1b,art\ncy,law\n")
+    problem, grid, flags = ilap("inspect", "ticks", fails=True).err.split("\n\n")
+    assert "line 3: a user has several rows" in problem
+    assert [line.split() for line in grid.splitlines()[:6]] == [
+        ["A", "B"],
+        ["user", "choice"],
+        ["1", "skip", "Signed", "up"],
+        ["2", "header", "name", "1st", "choice"],
+        ["3", "data", "ann", "art"],
+        ["4", "data", "ann", "law"],
+    ]
+    assert "\x1b" not in grid
+    as_shown = ilap("inspect", "ticks", "--rows", *flags.splitlines()[1].split()).out
+    assert "ann,law" in as_shown and "ann,art" not in as_shown
+    as_ticks = ilap("inspect", "ticks", "--rows", *problem.splitlines()[1].split()).out
+    assert as_ticks.split()[1:3] == ["ann,art,1", "ann,law,1"]
+    assert "add: --value 1" in ilap("inspect", "ticks", "--layout", "long", fails=True).err
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="no device stands for a full disk")
+def test_a_full_disk_gets_a_message(ilap):
+    write(values="user,item,value\nann,art,1\n")
+    with Path("/dev/full").open("w") as full:
+        command = [sys.executable, "-m", "ilap_torch", "inspect", "values", "--rows"]
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert done.returncode == 1
+    assert done.stderr.endswith("Could not write the result: No space left on device.\n")
+
+
+def test_a_choice_in_another_case_brings_no_seats_of_its_own(ilap):
+    write(form="name,1st choice,2nd choice\nann,Art,Law\nbo,art,\ncy,Art,Law\n")
+    pairs = [line.split(",")[:2] for line in ilap("solve", "form", "--capacities", 1).out.split()[1:]]
+    assert sorted(item for _, item in pairs) == ["Art", "Law"]

@@ -109,8 +109,9 @@ LAYOUTS = (
 )
 ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "page", "xlsx"
 
-# `ratings` maps (the parts of a user's name, item) to the reward. `answers` are what the organiser could say.
-Sheet = namedtuple("Sheet", "rows seats ratings periods answers language")
+# `ratings` maps (the parts of a user's name, item) to the reward. `answers` and `roles` are what the organiser
+# could say. The last row has `tallies` or not.
+Sheet = namedtuple("Sheet", "rows seats ratings periods answers language roles tallies")
 
 
 def random_sheet(rng, layout, strays=True):
@@ -173,12 +174,19 @@ def random_sheet(rng, layout, strays=True):
         body.append((name, cells))
     if layout == "no header":
         rows = [[*name, *filter(None, cells)] for name, cells in body]
+        roles = ["user"] * len(who) + ["choice"] * top
     else:
-        rows = with_strays(rng, lang, layout, who, titles, body, strays)
+        rows, roles = with_strays(rng, lang, layout, who, titles, body, strays)
+    answers["joint"] = str(joint).strip()
+    tallies = layout in ("grid", "form grid", "ranks", "own words") and rng.random() < 0.3
+    if tallies:
+        counts = [str(sum(bool(row[k]) for row in rows[1:])) * (role == "value") for k, role in enumerate(roles)]
+        counts[roles.index("user")] = str(rng.choice(["Count", "Total"]))
+        rows.append(counts)
     seats = [[heads["item"], heads["teacher"], heads["seats"]]]
     seats += [[item, lang.family[rng.integers(8)], str(rng.integers(1, 9))] for item in items]
     order = rng.permutation(3) if rng.random() < 0.5 else [0, 2]
-    return Sheet(rows, [[row[k] for k in order] for row in seats], ratings, periods, answers, lang)
+    return Sheet(rows, [[row[k] for k in order] for row in seats], ratings, periods, answers, lang, roles, int(tallies))
 
 
 def with_strays(rng, lang, layout, who, titles, body, on_scale):
@@ -214,16 +222,24 @@ def with_strays(rng, lang, layout, who, titles, body, on_scale):
         ]
     elif layout == "questioned":
         header.append([f"{heads['rate']}: {title}?" for title in header[0]])
-    return header + [[cell for _, cells in parts for cell in cells[row]] for row in range(len(body))]
+    role = "choice" if layout in ("choices", "wordy", "list", "periods") else "value"
+    named = dict.fromkeys(titles, role) | dict.fromkeys(who, "user") | {heads["item"]: "item", heads["value"]: "value"}
+    roles = [named.get(title, "ignore") for block, _ in parts for title in block]
+    return header + [[cell for _, cells in parts for cell in cells[row]] for row in range(len(body))], roles
 
 
-def as_saved(rng, rows, lang, encoding, case=str, untidy=True):
-    """The rows as a file, with a title, empty rows and the like by chance."""
-    rows = [[case(cell) for cell in row] for row in rows]
-    if untidy and rng.random() < 0.3:
+def with_clutter(rng, rows, lang):
+    """The rows with a title and an empty row by chance."""
+    rows = list(rows)
+    if rng.random() < 0.3:
         rows.insert(rng.integers(2, len(rows)), [""] * rng.choice([0, len(rows[0])]))
-    if untidy and rng.random() < 0.3:
+    if rng.random() < 0.3:
         rows = [[f"{lang.heads['item']} 2026"], *[[]] * rng.integers(2), *rows]
+    return rows
+
+
+def as_saved(rng, rows, lang, encoding, case=str):
+    rows = [[case(cell) for cell in row] for row in rows]
     if encoding == "xlsx":
         book, file = openpyxl.Workbook(), io.BytesIO()
         for row in rows:

@@ -3,12 +3,11 @@
 # ruff: noqa: E501
 import itertools
 import re
-import shlex
 
 import pytest
 
 from ilap_torch import InputError
-from ilap_torch.data.tables import ReadOptions, read_listing, read_ratings
+from ilap_torch.data.tables import Layout, Question, read_listing, read_ratings
 
 CLUBS = "Art", "Chess", "Choir"
 # Each user's items from best to worst.
@@ -25,16 +24,16 @@ def sheet(header, row, answers):
 
 
 def orders(path, items=CLUBS, **options):
-    table, found = read_ratings(path, ReadOptions(**options), items=items), {}
+    table, found = read_ratings(path, Layout(**options), items=items), {}
     for _, user, item in sorted(zip(-table.rewards, table.users, table.items, strict=True)):
         found.setdefault(table.user_ids[user], []).append(table.item_ids[item])
     return {user: " ".join(own) for user, own in found.items()}
 
 
 def advice(path, items=CLUBS, **options):
-    with pytest.raises(InputError) as question:
+    with pytest.raises(Question) as question:
         orders(path, items, **options)
-    return [" ".join(shlex.split(flags)) for flags in re.findall(r"(?:\n  |add: )(.*?)    # ", str(question.value))]
+    return [" ".join(Layout().flags(answer)) for answer in question.value.answers]
 
 
 EVIDENT = {
@@ -113,7 +112,7 @@ def test_540_rows_are_never_20_users(saved, header):
     rows = [f"group {k % 20},{LISTS[k % 3]}" for k in range(540)]
     assert len(orders(saved(f"{header},1st,2nd,3rd,Nr\n" + "".join(f"{x},{k}\n" for k, x in enumerate(rows))))) == 540
     path = saved("\n".join([f"{header},1st,2nd,3rd", *rows]))
-    assert f"--layout choices --role {header}=ignore" in advice(path)
+    assert "--role A=ignore" in advice(path)
     assert len(orders(path, role=[f"{header}=ignore"])) == 540
 
 
@@ -121,7 +120,7 @@ def test_540_rows_are_never_20_users(saved, header):
 def test_years_beside_ranks_give_nobody_their_last_choice(saved, years):
     path = saved(sheet("Name,Jahr,Art,Chess,Choir", "p{},{}", map("{},{}".format, years, RANKS)))
     assert advice(path) == ["--scale ranks", "--scale numbers"]
-    assert advice(path, ())[0] == "--layout wide --role Jahr=ignore --scale ranks"
+    assert advice(path, ())[0] == "--role B=ignore"
     assert orders(path, scale="ranks") == orders(path, (), scale="ranks", role=["Jahr=ignore"]) == ORDERS
 
 
@@ -135,16 +134,17 @@ def test_a_form_with_no_answers_has_no_users(saved, header):
     assert orders(saved(header)) == {}
 
 
-def test_a_row_for_each_item_is_refused(saved):
-    with pytest.raises(InputError, match="Give each user a row"):
-        orders(saved("Kurs,p1,p2\nArt,5,5\nChess,3,1\n"))
+def test_a_row_for_each_item_gets_a_question(saved):
+    path = saved("Kurs,p1,p2,p3\nArt,5,5,2\nChess,3,1,5\nChoir,1,4,1\n")
+    assert advice(path)[0] == "--transpose"
+    assert orders(path, transpose=True) == orders(path, (), transpose=True) == ORDERS
 
 
 def test_a_grid_in_its_own_words_asks_for_their_worth(saved):
     path = saved(
         sheet("Name,Art,Chess,Choir", "p{},{}", ["Love it,OK,No way", "Love it,No way,ok", "OK,Love it,No way"])
     )
-    assert advice(path) == ["--scale love it=N,no way=N,ok=N"]
+    assert advice(path)[0] == "--scale love it=N,no way=N,ok=N"
     assert orders(path, scale="love it=2,no way=0,ok=1") == orders(path, (), scale="love it=2,no way=0,ok=1") == ORDERS
 
 
@@ -168,8 +168,8 @@ def test_numbers_with_labels_may_run_either_way(saved):
 
 def test_lists_in_one_order_may_be_ticked_boxes(saved):
     path = saved('Name,Clubs\np1,"Art, Choir"\np2,"Art, Chess, Choir"\np3,Chess\n')
-    assert advice(path) == ["--scale ranks", "--scale numbers"]
-    assert read_ratings(path, ReadOptions(scale="numbers"), items=CLUBS).rewards.tolist() == [1] * 6
+    assert advice(path) == ["--scale ranks", "--scale ticks"]
+    assert read_ratings(path, Layout(scale="numbers"), items=CLUBS).rewards.tolist() == [1] * 6
 
 
 def test_an_item_with_a_comma_stays_whole_in_a_list(saved):
@@ -198,7 +198,8 @@ def test_the_later_answer_stands(saved, notes, rows):
 
 def test_with_no_times_the_lower_answer_stands_however_the_address_was_typed(saved):
     path = saved(
-        "ID,Adresse,Choix 1\n1,Ann@x.org,Art\n2,bo@x.org,Art\n3,ann@x.org,Chess\n4,bo@x.org,Choir\n5,c@x.org,Art\n"
+        "ID,Adresse,Choix 1,Choix 2\n1,Ann@x.org,Art,Choir\n2,bo@x.org,Art,\n3,ann@x.org,Chess,\n4,bo@x.org,Choir,\n"
+        "5,c@x.org,Art,\n"
     )
     assert orders(path) == {"ann@x.org": "Chess", "bo@x.org": "Choir", "c@x.org": "Art"}
 
@@ -248,10 +249,8 @@ def test_numbered_users_are_not_the_numbered_items_that_they_choose(saved):
 
 def test_namesakes_in_two_classes_get_a_question(saved):
     path = saved("Name,Class,Choice 1\nRed North,7a,Art\nRed North,8b,Chess\nBlue West,7a,Art\n")
-    assert advice(path)[:2] == [
-        "--layout choices --role Name=user",
-        "--layout choices --role Name=user --role Class=user",
-    ]
+    assert advice(path) == ["--role A:B=user", "--answers apart", "--answers last"]
+    assert len(orders(path, answers="apart")) == 3 and len(orders(path, answers="last")) == 2
     assert len(orders(path, role=["Name=user", "Class=user"])) == 3
 
 
@@ -291,8 +290,8 @@ def test_a_form_that_branches_has_no_periods(saved):
 
 def test_ratings_of_the_same_items_under_two_questions_get_a_question(saved):
     path = saved("Name,Fun [Art],Fun [Chess],Use [Art],Use [Chess]\np1,5,3,3,4\np2,2,4,4,1\n")
-    assert advice(path)[::2] == ["--periods yes", "--role Use [Art]=ignore --role Use [Chess]=ignore"]
-    assert read_ratings(path, ReadOptions(periods="no")).item_ids[:2] == ["Art (Fun)", "Art (Use)"]
+    assert advice(path)[::2] == ["--periods yes", "--role D:E=ignore"]
+    assert read_ratings(path, Layout(periods="no")).item_ids[:2] == ["Art (Fun)", "Art (Use)"]
 
 
 NAMES = "".join(f"# ALTERNATIVE NAME {k + 1}: {name}\n" for k, name in enumerate(CLUBS))
@@ -311,7 +310,7 @@ NAMES = "".join(f"# ALTERNATIVE NAME {k + 1}: {name}\n" for k, name in enumerate
     ids=itertools.count(),
 )  # fmt: skip
 def test_preflib_ties_and_categories(saved, content, options, expected):
-    table = read_ratings(saved(f"# FILE NAME: x\n{NAMES}# DATA TYPE: {content}"), ReadOptions(**options))
+    table = read_ratings(saved(f"# FILE NAME: x\n{NAMES}# DATA TYPE: {content}"), Layout(**options))
     found = dict(zip(zip(table.users, table.items, strict=True), table.rewards, strict=True))
     assert [[found.get((user, item)) for item in range(3)] for user in range(len(table.user_ids))] == expected
 
@@ -331,21 +330,102 @@ def test_preflib_ties_and_categories(saved, content, options, expected):
     ids=itertools.count(),
 )
 def test_the_items_are_the_column_that_the_form_mentions(saved, content, counts):
-    table = read_listing(
-        saved(content), "capacity", ReadOptions(table="capacity"), (), {"": ["Art club", "Chess club"]}
-    )
+    table = read_listing(saved(content), "capacity", Layout(table="capacity"), (), {"": ["Art club", "Chess club"]})
     assert (table.counts.ids, table.counts.numbers.tolist()) == (["Art club", "Chess club"], counts)
 
 
-def test_an_answer_that_leads_nowhere_is_not_advised(saved):
-    with pytest.raises(InputError, match=r"(?s)line 3: the value '4x'.*--missing 4x +#") as question:
-        read_ratings(
-            saved("user,item,rating\n" + "".join(f"u,{k},{x}\n" for k, x in enumerate(["4", "4x"]))),
-            ReadOptions(scale="numbers"),
-        )
-    assert "--layout" not in str(question.value) and "--columns" not in str(question.value)
+def test_a_typo_among_numbers_is_named(saved):
+    with pytest.raises(InputError, match=r"(?s)line 3: the value '4x'.*--missing 4x"):
+        read_ratings(saved("user,item,rating\nu,a,4\nu,b,4x\n"))
 
 
 def test_a_run_is_advised_in_its_own_keys(saved):
-    with pytest.raises(InputError, match=re.escape("""'dataset.layout="wide"' '+dataset.role=["Jahr=ignore"]'""")):
-        read_ratings(saved(sheet("Name,Jahr,a,b,c", "p{},2014,{}", STARS)), ReadOptions(prefix="dataset."))
+    with pytest.raises(InputError, match=re.escape("""'++dataset.role=["B:B=ignore"]'""")):
+        read_ratings(saved(sheet("Name,Jahr,a,b,c", "p{},2014,{}", STARS)), Layout(prefix="dataset."))
+
+
+PEOPLE = ["Red", "Blue", "Green", "Amber", "Teal", "Pink", "Grey", "Gold", "Plum", "Lime", "Navy", "Rust"]
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "last"),
+    [
+        ("Name,Class", "{0},7", "Red,9"),
+        ("Name,Address", "{0},{1} North Way", "Red,77 South Way"),
+        ("Email,Name", "home{1}@example.org,{0}", "home0@example.org,Ochre"),
+        ("Student ID,Name", "41{1}7,{0}", "4107,Ochre"),
+    ],
+)
+def test_nobody_vanishes_for_sharing_an_id(saved, header, row, last):
+    rows = [f"{row.format(name, k)},Art,Chess" for k, name in enumerate(PEOPLE)]
+    path = saved("\n".join([f"{header},1st choice,2nd choice", *rows, f"{last},Choir,Art"]))
+    assert advice(path)[0] == "--role A:B=user"
+    assert len(orders(path, role=["A:B=user"])) == 13
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "answer"),
+    [
+        ("Name,1st choice,2nd choice,Any other?", "p{},Art,Chess,Choir", "--role B:D=choice"),
+        ("Name,1st choice,2nd choice,Reserve", "p{},Art,Chess,Choir club", "--role B:D=choice"),
+        ("Name,Top pick,2nd choice,3rd choice", "p{},Art club,Chess,Choir", "--role B=choice"),
+    ],
+)
+def test_no_column_of_choices_is_left_out_unasked(saved, header, row, answer):
+    assert advice(saved(sheet(header, row, "123")))[0] == answer
+
+
+def test_a_year_group_on_the_ratings_scale_gets_a_question(saved):
+    path = saved(sheet("Name,Year group,Art,Chess,Choir", "p{0},{0},{1}", STARS))
+    assert advice(path, ())[0] == "--role B=ignore" and orders(path) == ORDERS
+
+
+@pytest.mark.parametrize("items", [(), CLUBS])
+def test_a_log_with_no_values_gets_a_question(saved, items):
+    path = saved("user,item,timestamp\np1,Art,1780000000\np2,Art,1780000060\np2,Choir,1780000120\n")
+    assert advice(path, items)[0] == "--value 1"
+    assert read_ratings(path, Layout(value=2.5), items=items).rewards.tolist() == [2.5] * 3
+
+
+@pytest.mark.parametrize("items", [(), CLUBS])
+def test_boxes_that_repeat_their_labels_are_ticks(saved, items):
+    header = "Respondent ID,Who?,Which clubs?,,\n,Open-Ended Response,Art,Chess,Choir\n"
+    table = read_ratings(saved(header + "901,p1,Art,,\n902,p2,Art,,Choir\n903,p3,,Chess,Choir\n"), items=items)
+    assert (table.item_ids, table.items.tolist(), set(table.rewards)) == (list(CLUBS), [0, 0, 2, 1, 2], {1})
+
+
+POLL = """Desk duty,,,
+,March 2026,,
+,Mon 9,,Tue 10
+,9:00 AM,1:00 PM,9:00 AM
+p1,OK,(OK),
+p2,(OK),,OK
+p3,,OK,(OK)
+Count,1:1:1,1:1:1,1:1:1
+"""
+
+
+@pytest.mark.parametrize("rows", [{}, {"header_rows": "2-4", "data_rows": "5-7"}])
+def test_a_polls_slots_are_named_with_their_days(saved, rows):
+    assert advice(saved(POLL), (), **rows)[0] == "--scale (ok)=N,ok=N"
+    table = read_ratings(saved(POLL), Layout(scale="OK=2,(OK)=1", **rows))
+    assert table.item_ids == ["Mon 9 1:00 PM", "Mon 9 9:00 AM", "Tue 10 9:00 AM"]
+    assert (table.user_ids, table.rewards.tolist(), table.periods) == (list(ORDERS), [2, 1, 1, 2, 2, 1], {})
+
+
+def test_rows_are_numbered_as_a_spreadsheet_shows_them(saved):
+    path = saved('sep=,\nName,Art,Chess,Note\nx,1,1,"two\nlines"\n\np1,5,3,\np2,1,4,\ny,2,2,\n')
+    assert orders(path, header_rows=1, data_rows="4-5") == {"p1": "Art Chess", "p2": "Chess Art"}
+
+
+def test_a_range_of_choices_is_all_of_them(saved):
+    path = saved(sheet("Who,Club,Club,Club,Club", "p{},Choir,{}", LISTS))
+    assert orders(path, role=["C:E=choice"]) == ORDERS
+
+
+def test_points(saved):
+    path = saved(sheet("Name,1st,2nd,3rd", "p{},{}", LISTS[:1]))
+    assert read_ratings(path, Layout(points="10,6,3")).rewards.tolist() == [10, 6, 3]
+    for options in ({"points": "10,6"}, {"scale": "1=10,2=6,3=3"}):
+        with pytest.raises(InputError, match="--points"):
+            read_ratings(path, Layout(**options))

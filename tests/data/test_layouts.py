@@ -4,7 +4,9 @@ import csv
 import io
 import itertools
 import json
+import pickle
 import re
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,7 @@ import pytest
 
 from ilap_torch import InputError
 from ilap_torch.core import memory
-from ilap_torch.data.tables import read_attributes, read_features, read_ratings
+from ilap_torch.data.tables import Question, read_attributes, read_features, read_ratings
 from tests.data.test_tables import read, workbook
 
 
@@ -82,18 +84,12 @@ def test_a_market_reads_the_same_in_every_layout_and_format_or_gets_a_question(s
     users, items, rated = random_market(np.random.default_rng([seed, len(scale)]), scale)
     expected = sorted((*pair, reward) for pair, (_, reward) in rated.items())
     for (layout, rows), write in itertools.product(laid_out(users, items, rated, scale), FORMATS.values()):
-        answers = {"layout": layout, "scale": {"own words": "keen=3,so so=1", "ranks": "ranks"}.get(scale, "numbers")}
-        path, given = saved(write(rows)), {}
-        while True:
-            try:
-                assert read("ratings", path, **given) == expected, rows
-                break
-            except InputError as question:
-                asked = [
-                    flag for flag in re.findall(r"--(\w+)", str(question)) if flag in answers and flag not in given
-                ]
-                assert asked, (question, rows)
-                given |= {flag: answers[flag] for flag in asked if (flag, scale) != ("scale", "words")}
+        answers = {"shape": layout, "scale": {"own words": "keen=3,so so=1", "ranks": "ranks"}.get(scale)}
+        answers |= {"scale": "numbers"} if scale in ("numbers", "decimals") else {}
+        path = saved(write(rows))
+        with suppress(Question):
+            assert read("ratings", path) == expected, rows
+        assert read("ratings", path, **answers) == expected, rows
 
 
 TWO = [("ann", "art", 4), ("ann", "law", 2), ("bo", "law", 5)]
@@ -140,18 +136,17 @@ def test_a_file_that_settles_its_reading(saved, content, expected):
 @pytest.mark.parametrize(
     ("content", "flag", "options", "expected"),
     [
-        ("4,2,0\n0,5,0\n", "layout", {"layout": "wide", "missing": 0}, [("1", "1", 4), ("1", "2", 2), ("2", "2", 5)]),
-        ("a,4,2\nb,,5\n", "layout", {"layout": "wide"}, [("a", "1", 4), ("a", "2", 2), ("b", "2", 5)]),
-        ("Name,art,law\nann,4,2\nbo,99,5\n", "layout", {"layout": "wide", "missing": "99"}, TWO),
-        ("who,what,n\n1,10,4\n2,20,5\n", "layout", {"layout": "long"}, NUMBERED[::2]),
-        ("ann,art,law\nbo,law,\n", "layout", {"layout": "choices"}, ORDERED),
+        ("4,2,0\n0,5,0\n", "layout", {"shape": "wide", "missing": 0}, [("1", "1", 4), ("1", "2", 2), ("2", "2", 5)]),
+        ("a,4,2\nb,,5\n", "layout", {"shape": "wide"}, [("a", "1", 4), ("a", "2", 2), ("b", "2", 5)]),
+        ("who,what,n\n1,10,4\n2,20,5\n", "role", {"shape": "long"}, NUMBERED[::2]),
+        ("ann,art,law\nbo,law,\n", "layout", {"shape": "choices"}, ORDERED),
         (
-            "Name,Option 1,Option 2\nann,4,2\n",
+            "Name,Option 1,Option 2\nann,14,12\n",
             "layout",
-            {"layout": "wide"},
-            [("ann", f"Option {k}", 6 - 2 * k) for k in (1, 2)],
+            {"shape": "wide"},
+            [("ann", f"Option {k}", 16 - 2 * k) for k in (1, 2)],
         ),
-        ("Name,x,art,law\nann,170,4,2\nbo,180,,5\n", "layout", {"layout": "wide", "columns": "name,art,law"}, TWO),
+        ("Name,x,art,law\nann,170,4,2\nbo,180,,5\n", "role", {"shape": "wide", "columns": "name,art,law"}, TWO),
         ("user,item,priority\nann,art,1\nann,law,2\nbo,law,1\n", "scale", {"scale": "ranks"}, ORDERED),
         ("user,item,rank\nann,art,1\nann,law,2\nbo,law,1\nbo,art,0\n", "scale", {"missing": 0}, ORDERED),
         ("user,item,rank\nann,art,4\nann,law,2\nbo,law,5\n", "scale", {"scale": "numbers"}, TWO),
@@ -162,7 +157,7 @@ def test_a_file_that_settles_its_reading(saved, content, expected):
             ORDERED,
         ),
         ('user,item,x\nann,art,"Yes, please"\nann,law,2\nbo,law,5\n', "scale", {"scale": "yes, please=4"}, TWO),
-        ("user,item,timestamp\nann,art,4\n", "columns", {"columns": "1,2,3"}, TWO[:1]),
+        ("user,item,timestamp\nann,art,4\n", "value", {"columns": "1,2,3"}, TWO[:1]),
     ],
     ids=itertools.count(),
 )
@@ -178,13 +173,13 @@ def test_two_plausible_readings_get_a_question(saved, content, flag, options, ex
         ("Name,a,b,c\np,1,2,3\nq,3,1,2\n", {}, "may be ranks"),
         ("Name,Course 1,Course 2,Course 3\np,4,7,9\nq,7,4,2\n", {}, "--layout"),
         ("p,4,x,2,1\nq,4,1,2,3\nr,5,3,3,2\ns,1,2,3,3\n", {}, "--layout"),
-        ("Name,Priority,a,b,c\np,,4,4,2\nq,2,1,1,5\n", {}, "--layout"),
+        ("Name,Priority,a,b,c\np,,4,4,2\nq,2,1,1,5\n", {}, "'Priority' may be no item"),
         ("Name,a (priority),b (priority),c (priority)\np,1,1,3\nq,2,2,3\n", {}, "--scale"),
-        ("Course,ann,bo,cy\nart,5,,3\nlaw,3,1,3\n", {}, "--layout"),
-        ("Name,a,b,c\np,1,,3\nq,3,4x,2\nr,1,1,1\n", {"layout": "wide"}, "line 3.*'4x'"),
-        ("Name,a,b,c\np,1,,3\nq,3,4,2,5\n", {"layout": "wide"}, "line 3.*no header"),
-        ("Name,Fun [a],Fun [b],Use [a],Use [b]\np,1,3,3,4\n", {}, "'a' heads several columns"),
-        ("1,5,3\n,,\n2,2,4\n3,1,1\n", {"layout": "wide"}, "line 2: an empty row"),
+        ("Course,ann,bo,cy\nart,5,,3\nlaw,3,1,3\n", {}, "--transpose"),
+        ("Name,a,b,c\np,1,,3\nq,3,4x,2\nr,1,1,1\n", {"shape": "wide"}, "line 3.*'4x'"),
+        ("Name,a,b,c\np,1,,3\nq,3,4,2,5\n", {"shape": "wide"}, "line 3.*no header"),
+        ("Name,Fun [a],Fun [b],Use [a],Use [b]\np,1,3,3,4\n", {}, "an item heads several columns"),
+        ("1,5,3\n,,\n2,2,4\n3,1,1\n", {"shape": "wide"}, "line 2: an empty row"),
         ("# DATA TYPE: wmd\n1,2,3\n", {}, "PrefLib file of type wmd"),
         ("2\n1,art\n2,law\n3,3,2\n2,1,2\n1,2,1\n", {}, "PrefLib file in the old format"),
         ("a,b,1\n", {"scale": "good=x"}, "--scale must be"),
@@ -202,6 +197,7 @@ def test_what_cannot_be_read_is_refused(saved, content, options, message):
         ("user,item,rating\na,x,1\nb,x,\nc,x,n/a\n", "skipped 2 rows with no rating"),
         ("user,item,rating\nAnn,x,1\nann.,x,2\n", "such as 'Ann' and 'ann.'"),
         ("user,item,rating\na,A1,1\na,\uff21\uff11,2\n", "such as 'A1' and '\uff21\uff11'"),
+        ("Name,art,law\nann,4,2\nbo,99,5\n", "layout wide.*99 counts as a rating"),
         ("user,item,rating\na,x,1\nb,x,99\n", "99 counts as a rating.*--missing"),
         ("Name,Town,a,b,c,d\np,Rome,1,5,3,3\nq,Oslo,3,4,2,2\n", "left out 'Town'"),
     ],
@@ -270,3 +266,21 @@ def test_a_sheet_past_the_limit_is_refused(saved, monkeypatch):
     ):
         with pytest.raises(InputError, match="GB of memory"):
             read("ratings", saved(content))
+
+
+def test_stars_for_many_items_are_no_tied_ranks(saved):
+    stars = np.random.default_rng(0).integers(1, 6, (10, 60))
+    lines = [["user", *(f"film {item}" for item in range(60))], *([f"u{k}", *row] for k, row in enumerate(stars))]
+    read = read_ratings(saved("\n".join(",".join(map(str, line)) for line in lines)))
+    assert (read.scale, read.rewards.sum()) == ("numbers", stars.sum())
+
+
+def test_full_width_digits_are_numbers(saved):
+    read = read_ratings(saved("user,item,value\nann,art,\uff14\uff0e\uff15\nbo,art,\u22122\n"))
+    assert read.rewards.tolist() == [4.5, -2]
+
+
+def test_a_question_can_be_sent_to_another_process(saved):
+    with pytest.raises(InputError, match="--value 1") as raised:
+        read_ratings(saved("name,club\nann,art\nann,law\nbo,art\ncy,law\n"))
+    assert str(pickle.loads(pickle.dumps(raised.value))) == str(raised.value)

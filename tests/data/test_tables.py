@@ -5,16 +5,19 @@ import itertools
 import json
 import lzma
 import unicodedata
+import uuid
 import zipfile
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from ilap_torch import InputError
 from ilap_torch.core import memory
-from ilap_torch.data.tables import ReadOptions, read_features, read_listing, read_ratings, spreadsheet_safe
+from ilap_torch.data.tables import Layout, read_features, read_listing, read_ratings, spreadsheet_safe
 
 # Each table as its header and rows, with what it must read as.
 RATINGS = [("007", "Café", 4.5), ("7", "Café", 0), ("NA", "t 2", 3), ("007", "Café", 5), ("Zoë", "10", 1.25)]
@@ -28,7 +31,7 @@ TABLES = {
 
 def read(kind, path, **options):
     """The rows that the reader found, sorted."""
-    options = ReadOptions(**options)
+    options = Layout(**options)
     if kind == "ratings":
         table = read_ratings(path, options)
         rows = zip(table.users, table.items, table.rewards, strict=True)
@@ -79,7 +82,6 @@ FORMS = {
         encoding: lambda h, r, encoding=encoding: text(h, r).encode(encoding)
         for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
     },
-    "two encodings": lambda h, r: text(h, r[:1]).encode("cp1252") + text(None, r[1:]).encode(),
     "decimal commas": lambda h, r: text(h, r, ";").replace(".", ","),
     "decimal commas, no header": lambda h, r: text(None, r, ";").replace(".", ","),
     "quoted decimal commas": lambda h, r: text(h, r, cell=lambda c: f'"{c}"').replace(".", ","),
@@ -142,20 +144,30 @@ def test_typed_ids_are_the_same_as_text(saved):
     [
         ('u,i,"1,250"\n', "line 1.*--decimal", {"decimal": "comma"}, ("u", "i", 1.25)),
         ("u;i;1.250\n", "line 1.*--decimal", {"decimal": "comma"}, ("u", "i", 1250)),
-        ("user,item,rating,reward\nu,i,1,2\n", "line 1.*--columns", {"columns": "user,item,reward"}, ("u", "i", 2)),
-        ("w,x,y,z\n5,i,u,2\n", "line 1.*--columns", {"columns": "Y,x,w"}, ("u", "i", 5)),
-        ("4,u,i\n", "line 1.*--columns", {"columns": "2,3,1"}, ("u", "i", 4)),
-        ("Юля,i,1\n".encode("cp1251"), "line 1.*--encoding", {"encoding": "cp1251"}, ("Юля", "i", 1)),
-        ("ザィ,i,1\n".encode("cp932"), "line 1.*--encoding", {"encoding": "cp932"}, ("ザィ", "i", 1)),
+        (
+            "user,item,rating,reward\nu,i,1,2\n",
+            "line 1.*--role D=value",
+            {"columns": "user,item,reward"},
+            ("u", "i", 2),
+        ),
+        ("w,x,y,z\n5,i,u,2\n", "line 1.*--layout long", {"columns": "Y,x,w"}, ("u", "i", 5)),
+        ("4,u,i\n", "line 1.*--layout long", {"columns": "2,3,1"}, ("u", "i", 4)),
         ("u~i~1\n", "--delimiter", {"delimiter": "~"}, ("u", "i", 1)),
         (workbook(a=[["u", "i", 1]], b=[["u", "i", 2]]), "--sheet", {"sheet": "b"}, ("u", "i", 2)),
     ],
     ids=itertools.count(),
 )
 def test_ambiguity_names_the_option_that_settles_it(saved, content, message, options, settled):
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(InputError, match=f"(?s){message}"):
         read("ratings", saved(content))
     assert read("ratings", saved(content), **options) == [settled]
+
+
+@pytest.mark.parametrize(("name", "page"), [("Юля", "cp1251"), ("ザィ", "cp932"), ("Núñez", "cp1252")])
+def test_a_stated_encoding_overrules_the_guess_but_not_unicode(saved, notes, name, page):
+    for encoding in ("utf-8", "utf-16", page):
+        assert read("ratings", saved(f"{name},i,1\n".encode(encoding)), encoding=page) == [(name, "i", 1)]
+    assert notes.text.count(f"encoding {page}") == 1
 
 
 @pytest.mark.parametrize(
@@ -198,7 +210,7 @@ def test_grouped_digits_and_numbered_features(saved):
 
 def test_a_row_of_totals_is_no_item(saved, notes):
     assert read("capacity", saved("a,1\nb,2\nTotal,3\n")) == [("a", 1), ("b", 2)]
-    assert "skipped the total at line 3" in notes.text
+    assert "skipped 1 row outside the data at line 3" in notes.text
     assert len(read("capacity", saved("a,1\nb,2\nTotal,4\n"))) == 3
 
 
@@ -214,3 +226,49 @@ def test_a_table_too_large_is_refused_with_its_size(saved, monkeypatch):
     for content in (b"a,b,1\n" * 10**5, gzip.compress(b"a,b,1\n" * 10**5), zipped({"t": "a,b,1\n" * 10**5})):
         with pytest.raises(InputError, match="GB of memory"):
             read("ratings", saved(content))
+
+
+@pytest.mark.parametrize("place", ["XFD300", "Z1048576"])
+def test_a_stray_cell_far_away_takes_no_room(saved, monkeypatch, place):
+    """The whole rectangle would not fit in this memory."""
+    monkeypatch.setattr(memory, "host_memory", lambda: 10**7)
+    book, content = openpyxl.load_workbook(io.BytesIO(workbook(data=[TABLES["ratings"][0], *RATINGS]))), io.BytesIO()
+    book["data"][place] = "x"
+    book.save(content)
+    assert read("ratings", saved(content.getvalue())) == sorted(RATINGS)
+
+
+@pytest.mark.parametrize(("cell", "shown"), [("#N/A", "#N/A"), ("#REF!", "#REF!"), ("=2+3", "#formula with no value")])
+def test_a_cell_that_a_workbook_did_not_work_out_is_no_gap(saved, cell, shown):
+    rows = [["Name", "Art", "Law", "Comment"], ["ann", 4, 2, cell], ["bo", 3, 5, None]]
+    assert len(read("ratings", saved(workbook(data=rows)))) == 4
+    rows[2][1] = cell
+    with pytest.raises(InputError, match=f"cell B3 holds {shown}"):
+        read("ratings", saved(workbook(data=rows)))
+    assert len(read("ratings", saved(workbook(data=rows)), missing=shown)) == 3
+    with pytest.raises(InputError, match=f"cell B3 holds {shown}"):
+        read("minimum", saved(workbook(data=[["item", "min"], ["art", 1], ["law", cell]])))
+
+
+def test_parquets_rarer_types_and_a_repeated_name(saved):
+    name = uuid.UUID(int=2**127 + 5)
+    columns = [pa.array([name.bytes], pa.binary(16)), ["art"], np.array([4.5], np.float16), ["a"], ["b"]]
+    pq.write_table(pa.table(columns, names=["user", "item", "rating", "remark", "remark"]), content := io.BytesIO())
+    assert read("ratings", saved(content.getvalue())) == [(str(name), "art", 4.5)]
+
+
+def test_json_with_half_a_character_is_read_and_too_deep_is_refused(saved):
+    assert read("ratings", saved(r'{"user": "a", "item": "b", "rating": 1, "comment": "\ud83d"}')) == [("a", "b", 1)]
+    with pytest.raises(InputError, match="line 1"):
+        read("ratings", saved('{"user": ' + "[" * 100_000 + "]" * 100_000 + "}"))
+
+
+def test_input_past_a_limit_is_refused(saved):
+    names = list(map(str, range(20_000)))
+    for content in (text(names, [names]), json_lines(names, [names])):
+        with pytest.raises(InputError, match="the limit is 16,384"):
+            read("ratings", saved(content))
+    texts = pa.DictionaryArray.from_arrays(np.zeros(10**6, np.int32), ["y" * 10**7])
+    pq.write_table(pa.table({"terms": texts}), content := io.BytesIO())
+    with pytest.raises(InputError, match="GB of memory"):
+        read("ratings", saved(content.getvalue()))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from ilap_torch import InputError
-from ilap_torch.data.tables import read_attributes, read_ratings
+from ilap_torch.data.tables import Layout, read_attributes, read_ratings
 
 
 @pytest.fixture
@@ -42,7 +42,6 @@ def test_times_give_the_order(written, header, times):
 @pytest.mark.parametrize(
     ("header", "times", "note"),
     [
-        ("date", ["01/02/2024", "02/01/2024", "01/03/2024"], "first or second"),
         ("time", ["12", "7", "30"], "holds no times"),
         ("date", ["2024-01-01", "soon", "2024-01-02"], "holds no times"),
         ("", ["12", "7", "30"], "no header"),
@@ -52,6 +51,14 @@ def test_doubtful_times_are_left_out(written, header, times, note, caplog):
     with caplog.at_level(logging.INFO, "ilap_torch"):
         assert read_ratings(written(log(header, times)), timed=True).times is None
     assert note in caplog.text
+
+
+def test_day_or_month_first_is_a_question_unless_the_log_or_a_flag_settles_it(written):
+    path = written(log("date", ["01/02/2024", "02/01/2024", "01/03/2024"]))
+    with pytest.raises(InputError, match="--dates day-first"):
+        read_ratings(path, timed=True)
+    for dates, order in (("day-first", [1, 0, 2]), ("month-first", [0, 2, 1])):
+        assert np.argsort(read_ratings(path, Layout(dates=dates), timed=True).times).tolist() == order
 
 
 def test_a_sorted_log_settles_day_and_month_and_a_gap_follows_the_row_above(written):

@@ -31,7 +31,6 @@ import yaml
 import ilap_torch
 from ilap_torch import Limit, solve_market
 from ilap_torch.cli._parser import build_parser, parse
-from ilap_torch.data.tables import _choices, read_ratings
 from ilap_torch.market import equilibrium
 from ilap_torch.policies import ALGORITHMS
 from ilap_torch.storage.files import FORMAT_VERSION
@@ -146,16 +145,6 @@ def test_the_contributors_rule_holds(users):
     limit = Limit(users=["apart"] * 5 + [None] * (users - 5), items="each", at_most=1)
     assert len(set(result.items[:5])) == 5
     assert result.welfare == pytest.approx(solve_market(values, users // 10 + 5, limits=[limit]).welfare, rel=1e-12)
-
-
-def test_the_contributors_layout_reads(saved, monkeypatch):
-    others, readings = _choices.readings, contributed("scored.py").readings
-    monkeypatch.setattr(_choices, "readings", lambda table: [*others(table), *readings(table)])
-    read = read_ratings(saved("student,wishes\nann,chess=5 choir=3\nbo,choir=4\ncy,art=2 chess=1\n"))
-    assert read.layout == "scored"
-    assert (read.user_ids, read.item_ids) == (["ann", "bo", "cy"], ["art", "chess", "choir"])
-    entries = list(zip(read.users, read.items, read.rewards, strict=True))
-    assert entries == [(0, 1, 5), (0, 2, 3), (1, 2, 4), (2, 0, 2), (2, 1, 1)]
 
 
 def test_the_concepts_name_every_algorithm_and_default():

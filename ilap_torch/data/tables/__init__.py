@@ -1,22 +1,22 @@
 """The one table reader.
 
-Bytes (`_unpack`, `_decode`) become a grid of text (`_formats`), in which `_header` finds the table. Each layout
-(`_long`, `_wide`, `_choices`) puts forward its readings of that, and `_ratings` takes the one that the evidence leaves.
-Any doubt is a `Question`, whose answers `_read` tries before it shows them.
+Bytes become a grid of text (`_unpack`, `_formats`), and a `_layout` says how to read it. `_proposal` fills in what the
+user has not said, and lists its doubts. If there are none, `_apply` reads by the layout, and guesses nothing.
 """
 
+from ilap_torch.data.tables._apply import Ratings
 from ilap_torch.data.tables._encoding import as_factors, as_numbers, encoded, is_free_text
+from ilap_torch.data.tables._grid import Question, letters, text_of
 from ilap_torch.data.tables._ids import Known, in_natural_order, listed, spreadsheet_safe
 from ilap_torch.data.tables._keyed import Keyed, read_attributes, read_features
-from ilap_torch.data.tables._listing import Listing, NamedColumn, read_listing
-from ilap_torch.data.tables._options import ReadOptions
+from ilap_torch.data.tables._layout import Layout
+from ilap_torch.data.tables._listing import Listing, NamedColumn, column_beside, read_listing
 from ilap_torch.data.tables._pairs import read_pairs
-from ilap_torch.data.tables._ratings import Ratings, mentions, read_ratings
+from ilap_torch.data.tables._ratings import Unsure, mentions, read_ratings
 from ilap_torch.data.tables._read import File
-from ilap_torch.data.tables._table import Account
+from ilap_torch.data.tables._table import Account, Table
 from ilap_torch.data.tables._times import iso_times
 from ilap_torch.data.tables._unpack import ARCHIVE_ERRORS
-from ilap_torch.data.tables._write import write_pairs
 
 __all__ = [
     "ARCHIVE_ERRORS",
@@ -24,16 +24,21 @@ __all__ = [
     "File",
     "Keyed",
     "Known",
+    "Layout",
     "Listing",
     "NamedColumn",
+    "Question",
     "Ratings",
-    "ReadOptions",
+    "Table",
+    "Unsure",
     "as_factors",
     "as_numbers",
+    "column_beside",
     "encoded",
     "in_natural_order",
     "is_free_text",
     "iso_times",
+    "letters",
     "listed",
     "mentions",
     "read_attributes",
@@ -42,5 +47,5 @@ __all__ = [
     "read_pairs",
     "read_ratings",
     "spreadsheet_safe",
-    "write_pairs",
+    "text_of",
 ]

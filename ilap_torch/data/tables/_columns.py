@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from ilap_torch.data.tables import _roles as roles
 from ilap_torch.data.tables._column import Column
-from ilap_torch.data.tables._options import NoReading
+from ilap_torch.data.tables._grid import NoReading
 from ilap_torch.data.tables._table import Table
 
 Each = TypeVar("Each")
@@ -36,13 +36,15 @@ def in_order(table: Table, wanted: Sequence[roles.Role], open_ended: bool = Fals
     found = named(table, wanted)
     spare, missing = [column for column in table.free if [column] not in found], found.count([])
     if len(spare) > missing:
-        index = [c for c in spare if table.header and not c.title and c.kind in ("number", "gap") and not open_ended]
+        index = [
+            c for c in spare if table.has_header and not c.title and c.kind in ("number", "gap") and not open_ended
+        ]
         times = [c for c in spare if c.is_named(roles.INCIDENTAL) or (c.is_time and c is table.columns[0])]
         spare = [column for column in spare if column not in index + times]
     if (
         any(each[1:] for each in found)
         or len(spare) < missing
-        or (table.header and 0 < missing < len(spare) and not open_ended)
+        or (table.has_header and 0 < missing < len(spare) and not open_ended)
     ):
         return None
     return tuple(each[0] if each else spare.pop(0) for each in found)
@@ -51,7 +53,7 @@ def in_order(table: Table, wanted: Sequence[roles.Role], open_ended: bool = Fals
 def one_of(table: Table, candidates: Sequence[Sequence[Column]], labels: Sequence[str]) -> Sequence[Column]:
     """The only candidate for these roles, or a question."""
     if not candidates:
-        raise NoReading(f"{table.grid.source}, line {table.line}: found no columns for the {' and the '.join(labels)}.")
+        raise NoReading(table.error(f"found no columns for the {' and the '.join(labels)}.").problem)
     for label, *rivals in zip(labels, *candidates, strict=False):
         if len(set(rivals)) > 1:
             problem = f"{' or '.join(dict.fromkeys(column.shown for column in rivals))} could be the {label}."

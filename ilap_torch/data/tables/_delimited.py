@@ -14,8 +14,9 @@ import pyarrow.csv as pacsv
 
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.memory import require_memory
+from ilap_torch.data.tables._grid import Grid, require_few_columns
+from ilap_torch.data.tables._layout import Layout
 from ilap_torch.data.tables._numbers import looks_numeric
-from ilap_torch.data.tables._options import Grid, ReadOptions
 
 # Stands in for MovieLens's `::`, since the fast parser takes one character. No text has the other.
 _DOUBLE_COLON, _NONE = "\x1f", "\x1e"
@@ -26,20 +27,21 @@ _SAMPLE_LINES = 200
 _BYTES_PER_CELL = 40
 
 
-def parse_delimited(source: str, text: str, known: Container[str], options: ReadOptions, notes: list[str]) -> Grid:
+def parse_delimited(source: str, text: str, known: Container[str], layout: Layout, notes: list[str]) -> Grid:
     """Split the text into cells. A side table whose lines are `known` ids has one column."""
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):
         delimiter, text = declared[1], text[declared.end() - 1 :]
     else:
         sample = [line for line in text[:1_000_000].split("\n") if re.search(r"\w", line)][:_SAMPLE_LINES]
-        whole = options.table and sum(map(known.__contains__, sample)) > len(sample) / 2
-        delimiter = _NONE if whole else _best_fit(sample, options)
+        whole = layout.table and sum(map(known.__contains__, sample)) > len(sample) / 2
+        delimiter = _NONE if whole else _best_fit(sample, layout)
     if delimiter == _DOUBLE_COLON:
         text = text.replace("::", _DOUBLE_COLON)
     notes.append({_DOUBLE_COLON: "delimiter '::'", _NONE: "one column"}.get(delimiter, f"delimiter {delimiter!r}"))
 
     content = text.encode()
     lines, widest = _measure(content, delimiter)
+    require_few_columns(source, widest)
     require_memory(lines * widest * _BYTES_PER_CELL, f"Reading {source}", f"Its widest line has {widest:,} cells.")
     try:
         cells = _split(content, delimiter, lines, widest)
@@ -49,19 +51,21 @@ def parse_delimited(source: str, text: str, known: Container[str], options: Read
         raise InputError(f"{source}, line {line}: a quote is opened and not closed. Close or remove it.") from None
 
     cells.index = pd.RangeIndex(1, len(cells) + 1)
+    # A spreadsheet does not show the line that declares the delimiter.
+    rows = cells.index.to_numpy() - bool(declared) if declared or len(cells) < lines else None
     if len(cells) < lines:
         breaks = sum(cells[column].str.count("\n").to_numpy() for column in cells)
         cells.index += np.cumsum(breaks) - breaks
         notes.append(f"quoted cells span several lines, first at line {cells.index[np.argmax(breaks > 0)]}")
-    return Grid(source, cells, delimiter=delimiter, notes=notes)
+    return Grid(source, cells, rows=rows, delimiter=delimiter, notes=notes)
 
 
-def _best_fit(sample: list[str], options: ReadOptions) -> str:
+def _best_fit(sample: list[str], layout: Layout) -> str:
     """The user's if it splits most lines. It serves every file, so in a side table it only breaks ties."""
-    candidates = dict.fromkeys(filter(None, (options.delimiter, *_DELIMITERS)))
+    candidates = dict.fromkeys(filter(None, (layout.delimiter, *_DELIMITERS)))
     rows = {each: [row for row in _rows(sample, each) if len(row) > 1] for each in candidates}
-    if options.delimiter and not options.table and len(rows[options.delimiter]) >= len(sample) / 2:
-        return options.delimiter
+    if layout.delimiter and not layout.table and len(rows[layout.delimiter]) >= len(sample) / 2:
+        return layout.delimiter
 
     def fit(delimiter: str) -> tuple[float, float]:
         """Rows count in full if they have the usual width and no other delimiter. Ids come first, so ties go early."""
@@ -69,7 +73,7 @@ def _best_fit(sample: list[str], options: ReadOptions) -> str:
         unsplit = [any(_UNSPLIT.search(cell) and not looks_numeric(cell) for cell in row) for row in rows[delimiter]]
         score = sum(0.7 ** (len(row) != usual) * 0.5**odd for row, odd in zip(rows[delimiter], unsplit, strict=True))
         # Ids and titles hold spaces too.
-        return round(score * 0.3 ** (delimiter == " "), 6), -len(rows[delimiter][0][0]) * (not options.delimiter)
+        return round(score * 0.3 ** (delimiter == " "), 6), -len(rows[delimiter][0][0]) * (not layout.delimiter)
 
     return max((each for each in rows if len(rows[each]) > len(sample) / 4), key=fit, default=_NONE)
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ilap_torch.core.ids import canonical, likeness, lookalikes
-from ilap_torch.data.tables._options import Grid
+from ilap_torch.data.tables._grid import Grid
 
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _MOST_COMPARED = 4000

@@ -12,15 +12,17 @@ import pandas as pd
 
 from ilap_torch.core.ids import canonical, lookalikes
 from ilap_torch.data.tables import _roles as roles
+from ilap_torch.data.tables._apply import user_names
 from ilap_torch.data.tables._column import Column, Columns, apart
 from ilap_torch.data.tables._columns import in_order, named, narrowed, one_of
+from ilap_torch.data.tables._grid import Grid, NoReading
 from ilap_torch.data.tables._ids import Known
 from ilap_torch.data.tables._keyed import NO_ENTRY, Keyed, distinct_ids, table_with_rows
+from ilap_torch.data.tables._layout import DEFAULTS, Layout
 from ilap_torch.data.tables._numbers import parse_numbers
-from ilap_torch.data.tables._options import DEFAULTS, Grid, NoReading, ReadOptions
 from ilap_torch.data.tables._read import File, Parsed, opened
-from ilap_torch.data.tables._scales import Words
 from ilap_torch.data.tables._table import Table
+from ilap_torch.data.tables._words import Words
 
 logger = logging.getLogger(__name__)
 # "None" and "NA" may well be names.
@@ -36,7 +38,7 @@ class NamedColumn:
     ids: list[str]
     cells: pd.Series
     grid: Grid
-    options: ReadOptions
+    layout: Layout
 
     def labels(self) -> dict[str, str]:
         """Of the ids that have one."""
@@ -67,7 +69,7 @@ class NamedColumn:
     def numbers(self) -> dict[str, float]:
         """Of the ids that have one."""
         filled = ~self.cells.str.lower().isin(_NO_LABEL)
-        numbers = parse_numbers(self.grid, self.cells.where(filled, "0").to_frame(), self.title, self.options)[:, 0]
+        numbers = parse_numbers(self.grid, self.cells.where(filled, "0").to_frame(), self.title, self.layout)[:, 0]
         return {name: number for name, number, kept in zip(self.ids, numbers.tolist(), filled, strict=True) if kept}
 
 
@@ -97,7 +99,7 @@ class Listing:
 def read_listing(
     file: str | Path | File,
     what: str,
-    options: ReadOptions = DEFAULTS,
+    layout: Layout = DEFAULTS,
     names: Collection[str] = (),
     mentioned: Mapping[str, Collection[str]] | None = None,
 ) -> Listing:
@@ -112,18 +114,28 @@ def read_listing(
     def known(source: str | None) -> Known:
         return Known(name for other, each in (mentioned or {}).items() if other != source for name in each)
 
-    def parse(grid: Grid, options: ReadOptions) -> Parsed:
-        words, sheet = Words(options, known(grid.source)), file.taken.get("")
+    def parse(grid: Grid, layout: Layout) -> Parsed:
+        words, sheet = Words(layout, known(grid.source)), file.taken.get("")
         if what == "demand" and sheet and sheet.grid.source == grid.source and sheet.given("user"):
-            return _parse(_beside_ratings(sheet, grid, words), wanted, names)
-        return _parse(table_with_rows(grid, words, wanted), wanted, names)
+            return _parse(_beside_ratings(sheet, grid, words, layout), wanted, names)
+        return _parse(table_with_rows(grid, words, layout, wanted), wanted, names)
 
-    return file.read(options, parse, known(None)).result
+    return file.read(layout, parse, known(None)).result
 
 
-def _beside_ratings(sheet: Table, grid: Grid, words: Words) -> Table:
+def column_beside(file: File, name: str) -> NamedColumn | None:
+    """Return the column of this name that the file's sheet of ratings has beside its users, if it has."""
+    sheet = file.taken[""]
+    if not (sheet.called(name) and sheet.given("user")) or sheet.layout.shape == "long":
+        return None
+    ids, first = distinct_ids(sheet.grid, user_names(sheet), "user")
+    return NamedColumn(name, ids, sheet.cells[sheet.find(name)[0].place].iloc[first], sheet.grid, sheet.layout)
+
+
+def _beside_ratings(sheet: Table, grid: Grid, words: Words, layout: Layout) -> Table:
     """The rows that the ratings kept, with the same users, and only the columns that they left."""
-    table = Table(grid, words, sheet.header, sheet.line, sheet.cells)
+    columns = [Column(each.place, each.parts, sheet.cells[each.place], words) for each in sheet.columns]
+    table = Table(grid, words, layout, sheet.header_lines, sheet.is_data, sheet.cells, columns)
     used = {column.place: role for column, role in sheet.roles.items() if role != "ignore"}
     table.roles = {c: "user" if used[c.place] == "user" else "ignore" for c in table.columns if c.place in used}
     return table
@@ -131,12 +143,12 @@ def _beside_ratings(sheet: Table, grid: Grid, words: Words) -> Table:
 
 def _parse(table: Table, wanted: Sequence[roles.Role], names: Collection[str]) -> Parsed:
     grid, words, (side, what) = table.grid, table.words, (role.label for role in wanted)
-    ruled, users = {name: table.find(name) for name in names if table.called(name)}, tuple(table.given("user"))
+    ruled, users = {name: table.find(name)[0] for name in names if table.called(name)}, tuple(table.given("user"))
     table.choose([side, what])
     keys = [users] if users else _keys(table, wanted)
     counts = _counts(table, wanted, keys, set(ruled.values()))
     if users and not (counts or ruled):
-        flag = words.options.spell("columns")
+        flag = table.layout.spell("columns")
         raise NoReading(f"{grid.source} has no column left for the demand. Name the user's and that with {flag}.")
     pairs = [(*key, count) for key, count in product(keys, counts) if count not in key]
     picked = one_of(table, pairs if counts or what == "minimum" else keys[:1], [side, what])
@@ -149,12 +161,14 @@ def _parse(table: Table, wanted: Sequence[roles.Role], names: Collection[str]) -
     numbers = _numbers(table, count, what)[first] if count else np.ones(len(ids))
     grid.notes += [f"no column holds a {what}, so each has 1"] * (not count)
     cells = {name: table.cells[column.place].iloc[first] for name, column in ruled.items()}
-    columns = {name: NamedColumn(name, ids, each, grid, words.options) for name, each in cells.items()}
+    columns = {name: NamedColumn(name, ids, each, grid, table.layout) for name, each in cells.items()}
     unused = [column for column in table.columns if column not in taken and column.share("number") > 0]
     has_minimums = any(roles.MINIMUM.tier(column.name) for column in unused)
-    listing = Listing(Keyed(ids, numbers), bool(count), columns, list(filter(None, table.header or [])), has_minimums)
+    listing = Listing(
+        Keyed(ids, numbers), bool(count), columns, [c.title for c in table.columns if c.title], has_minimums
+    )
     sure = 2 * any(map(words.match, ids)) + bool(count or ruled) + bool(count and wanted[1].tier(count.name))
-    return Parsed(listing, table, f"{len(ids):,} {side}s; {ids[0]!r} has {numbers[0]:g}", sure)
+    return Parsed(listing, table, sure)
 
 
 def _keys(table: Table, wanted: Sequence[roles.Role]) -> list[tuple[Column, ...]]:
@@ -169,7 +183,7 @@ def _keys(table: Table, wanted: Sequence[roles.Role]) -> list[tuple[Column, ...]
         lambda key: met[key] > max(met.values()) * 0.5 and apart(*key) > 0.5,
         lambda key: len(key) == 1,
         lambda key: key[0] in headed,
-        lambda key: key[0] is table.columns[0] and not table.header,
+        lambda key: key[0] is table.columns[0] and not table.has_header,
         lambda key: key[0].kind != "number" and not key[0].is_time,
         lambda key: apart(*key) == 1,
         lambda key: met[key] > max(met.values()) * 0.8,
@@ -191,7 +205,7 @@ def _counts(table: Table, wanted: Sequence[roles.Role], keys: list[tuple[Column,
         rest = [column for column in rest if not column.is_named(roles.NO_COUNTS)]
     numbers = narrowed([column for column in rest if column.share("number") >= 0.5], lambda column: column.title)
     if counts := headed + [column for column in numbers if not column.is_named(role.never)]:
-        in_place = usual[1] if usual and not table.header else None
+        in_place = usual[1] if usual and not table.has_header else None
         return narrowed(counts, lambda c: c is in_place, lambda c: not c.counts_rows, lambda c: c.is_whole)
     if numbers and not (role == roles.DEMAND and ruled):
         problem = f"{numbers[0].shown} does not sound like the {role.label}."
@@ -206,7 +220,7 @@ def _numbers(table: Table, column: Column, what: str) -> np.ndarray:
     if what == "minimum" and gaps.any():
         grid.notes.append(f"{gaps.sum()} items have no minimum")
     cells = cells.mask(unlimited | (gaps & (what == "minimum")), "0")
-    counts = parse_numbers(grid, cells.to_frame(), what, table.words.options)[:, 0]
+    counts = parse_numbers(grid, cells.to_frame(), what, table.layout)[:, 0]
     for place in np.flatnonzero((counts < 0) | (counts % 1 != 0))[:1]:
         raise grid.error(cells.index[place], f"a {what} must be whole and not negative; found {counts[place]:g}.")
     return np.where(unlimited, np.inf, counts)

@@ -5,8 +5,9 @@ import re
 import numpy as np
 import pandas as pd
 
+from ilap_torch.data.tables._grid import Grid
 from ilap_torch.data.tables._ids import canonical_cells
-from ilap_torch.data.tables._options import Answer, Grid, ReadOptions
+from ilap_torch.data.tables._layout import Answer, Layout
 
 _SPACES = "[ '\u2019\u00a0\u202f]"
 _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
@@ -20,12 +21,14 @@ def _pattern(mark: str, group: str) -> str:
 _POINT, _COMMA = _pattern(r"\.", ","), _pattern(",", r"\.")
 _EITHER = re.compile(f"{_POINT}|{_COMMA}")
 _UNIT = re.compile(r"[$€£¥₹%]|(?<=[0-9]\s)[^\W\d]+$")
+# These are the minus sign, and the full-width point and digits of East Asian keyboards.
+_PLAIN = {0x2212: "-", 0xFF0E: "."} | {0xFF10 + digit: str(digit) for digit in range(10)}
 _HUGE = 1e300
 _TRUTH_VALUES = {"true": "1", "false": "0"}
 
 
 def looks_numeric(cell: str) -> bool:
-    cell = cell.strip().replace("\u2212", "-")
+    cell = cell.strip().translate(_PLAIN)
     return bool(_EITHER.fullmatch(cell)) or cell.lower() in _TRUTH_VALUES
 
 
@@ -42,16 +45,16 @@ def roughly(cell: str) -> float:
     """A cell's number if any comma is its decimal mark, or NaN."""
     if not looks_numeric(cell):
         return np.nan
-    text = re.sub(_SPACES, "", cell.replace("\u2212", "-").lower()).replace(",", ".")
+    text = re.sub(_SPACES, "", cell.translate(_PLAIN).lower()).replace(",", ".")
     number = float(_TRUTH_VALUES.get(text) or text.replace(".", "", max(text.count(".") - 1, 0)))
     return max(-_HUGE, min(number, _HUGE))
 
 
-def parse_numbers(grid: Grid, cells: pd.DataFrame, what: str, options: ReadOptions) -> np.ndarray:
+def parse_numbers(grid: Grid, cells: pd.DataFrame, what: str, layout: Layout) -> np.ndarray:
     """The cells [K, C] as finite floats."""
     distinct = Distinct(grid, cells)
     distinct.refuse(distinct.text == "", f"the {what} is missing. Fill it in, or remove the row.")
-    return distinct.expanded(distinct.numbers(what, options, distinct.text == ""))
+    return distinct.expanded(distinct.numbers(what, layout, distinct.text == ""))
 
 
 class Distinct:
@@ -72,18 +75,20 @@ class Distinct:
             cell = repr(self.cells.iloc[row, column][:40])
             raise self.grid.error(self.cells.index[row], problem.replace("{}", cell, 1), *answers)
 
-    def numbers(self, what: str, options: ReadOptions, skipped: pd.Series, *answers: Answer) -> np.ndarray:
+    def numbers(self, what: str, layout: Layout, skipped: pd.Series, *answers: Answer) -> np.ndarray:
         """Finite floats, but NaN for the `skipped`. The cells that can be read only one way settle the others."""
         grid, refuse = self.grid, self.refuse
-        text = self.text.mask(skipped, "0").str.replace("\u2212", "-").replace(_TRUTH_VALUES)
+        text = self.text.mask(skipped, "0").replace(_TRUTH_VALUES)
+        if text.str.contains(r"[^\x00-\x7f]").any():
+            text = text.str.translate(_PLAIN)
         as_point, as_comma = text.str.fullmatch(_POINT), text.str.fullmatch(_COMMA)
         refuse(~(as_point | as_comma), f"the {what} {{}} is not a number. Correct or remove it.", *answers)
         comma = as_comma & ~as_point
         ambiguous = as_point & as_comma & text.str.contains("[.,]")
         if ambiguous.any():
             has_comma, has_point = comma.any(), (as_point & ~as_comma).any()
-            if options.decimal:
-                comma |= ambiguous & (options.decimal == "comma")
+            if layout.decimal:
+                comma |= ambiguous & (layout.decimal == "comma")
             elif has_comma and not has_point:
                 comma |= ambiguous
             elif has_comma or not has_point:

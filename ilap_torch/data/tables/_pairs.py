@@ -10,19 +10,20 @@ import pandas as pd
 from ilap_torch.data.tables import _roles as roles
 from ilap_torch.data.tables._column import Column
 from ilap_torch.data.tables._columns import in_order, named, one_of
+from ilap_torch.data.tables._grid import Grid
 from ilap_torch.data.tables._header import find_table
 from ilap_torch.data.tables._ids import Known, as_id, parse_ids
-from ilap_torch.data.tables._options import Grid, ReadOptions
+from ilap_torch.data.tables._layout import Layout
 from ilap_torch.data.tables._read import File, Parsed
-from ilap_torch.data.tables._scales import Words
 from ilap_torch.data.tables._table import Table
+from ilap_torch.data.tables._words import Words
 
 _WANTED = roles.USER, roles.ITEM
 _YES, _NO = {"1", "yes", "y", "true", "x"}, {"0", "no", "n", "false"}
 
 
 def read_pairs(
-    file: File, options: ReadOptions, users: Sequence[str], items: Sequence[str], earlier: bool = False
+    file: File, layout: Layout, users: Sequence[str], items: Sequence[str], earlier: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each pair's places [K] among these ids. The table may be empty.
 
@@ -30,20 +31,21 @@ def read_pairs(
     """
     known = Known({*users, *items})
 
-    def parse(grid: Grid, options: ReadOptions) -> Parsed:
-        table = find_table(grid, Words(options, known), _WANTED)
+    def parse(grid: Grid, layout: Layout) -> Parsed:
+        table = find_table(grid, Words(layout, known), layout, _WANTED)
         # A first row with unfamiliar names is no header if it could be a pair, mistyped.
-        unfamiliar = table.header and not (grid.names or options.column_list() or any(named(table, _WANTED)))
-        if unfamiliar and (table.cells.empty or re.search(r"[\d@]", "".join(table.header or ()))):
-            table = Table(grid, table.words, None, table.line, grid.cells.loc[table.line :])
+        unfamiliar = table.has_header and not (grid.names or layout.column_list() or any(named(table, _WANTED)))
+        if unfamiliar and (table.cells.empty or re.search(r"[\d@]", "".join(column.title for column in table.columns))):
+            rows = {"header_rows": "none", "data_rows": f"{table.layout.row_ranges('header_rows')[0][0]}-"}
+            table = Table.of(grid, table.words, layout.following(rows))
         if table.cells.empty:
-            return Parsed((np.zeros(0, np.int64), np.zeros(0, np.int64)), table, "no pairs")
+            return Parsed((np.zeros(0, np.int64), np.zeros(0, np.int64)), table)
         table.choose(["user", "item"])
         sides = [
             [c for c in table.free if pd.Series(c.sample, dtype="str").isin(ids).mean() > 0.5] for ids in (users, items)
         ]
         found, usual = [pair for pair in product(*sides) if pair[0] is not pair[1]], in_order(table, _WANTED)
-        evident = table.header and found and usual not in found and not all(named(table, _WANTED))
+        evident = table.has_header and found and usual not in found and not all(named(table, _WANTED))
         user, item = one_of(table, found if evident or not usual else [usual], ["user", "item"])
         table.take({user: "user", item: "item"}, table.as_columns(user, item))
         if earlier:
@@ -51,9 +53,9 @@ def read_pairs(
         else:
             _require_a_plain_list(table)
         places = _places(table, user, item, users, items), _places(table, item, user, items, users)
-        return Parsed(places, table, f"{len(table.cells):,} pairs", 1 + all(named(table, _WANTED)))
+        return Parsed(places, table, 1 + all(named(table, _WANTED)))
 
-    return file.read(options, parse, Known()).result
+    return file.read(layout, parse, Known()).result
 
 
 def _skip_departed(table: Table, known: dict[Column, Sequence[str]]) -> None:
@@ -82,6 +84,6 @@ def _require_a_plain_list(table: Table) -> None:
     for column in table.free:
         cells = set(table.cells[column.place].str.lower().unique()) - {""}
         says_no = cells & _NO and cells <= _YES | _NO and column.title and not column.is_named(roles.INDEXES)
-        if cells and (says_no or not table.header):
+        if cells and (says_no or not table.has_header):
             problem = f"every row counts as one pair, so {column.shown} would be ignored."
             raise table.error(f"{problem} Keep a row for each pair that is meant, and no others.")

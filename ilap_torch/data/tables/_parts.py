@@ -17,8 +17,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.data.tables._decode import wide_encoding
-from ilap_torch.data.tables._options import Grid
+from ilap_torch.data.tables._formats import encoding_of
+from ilap_torch.data.tables._grid import Grid
 from ilap_torch.data.tables._preflib import is_preflib
 from ilap_torch.data.tables._unpack import ARCHIVE_ERRORS, DECOMPRESSORS, require_room
 
@@ -41,7 +41,7 @@ class Part(NamedTuple):
         """Its grid, by the lines of the whole file."""
         if self.lines is None:
             return grid
-        return replace(grid, cells=grid.cells.set_axis(self.lines[grid.cells.index.to_numpy(int) - 1]))
+        return replace(grid, rows=None, cells=grid.cells.set_axis(self.lines[grid.cells.index.to_numpy(int) - 1]))
 
     @contextmanager
     def naming_true_lines(self) -> Iterator[None]:
@@ -67,8 +67,9 @@ def read_part(path: Path, number: int, count: int) -> Part | None:
                     pq.write_table(pa.Table.from_batches(chunks, file.schema_arrow), packed := io.BytesIO())
                 return Part(str(path), packed.getvalue(), *facts) if facts[1] < inf else None
             # Latin-1 keeps the bytes of any encoding in which a line ends as in ASCII.
-            encoding = wide_encoding(start) or "latin-1"
-            text = start.decode(wide_encoding(start) or "utf-8", "ignore")
+            found = encoding_of(start)
+            encoding = found if found.startswith(("utf-16", "utf-32")) else "latin-1"
+            text = start.decode(found, "ignore")
             if "\0" in text or _JSON_ARRAY.match(text) or is_preflib(text):
                 return None
             lines = io.TextIOWrapper(_opened(path, stack), encoding)

@@ -5,9 +5,10 @@ import re
 import pandas as pd
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.data.tables._options import Grid, ReadOptions
-from ilap_torch.data.tables._scales import Words
+from ilap_torch.data.tables._grid import Grid
+from ilap_torch.data.tables._layout import Layout
 from ilap_torch.data.tables._unpack import require_room
+from ilap_torch.data.tables._words import Words
 
 _TYPE = re.compile(r"^# DATA TYPE: *(\w+)", re.MULTILINE)
 _NAME = r"(?m)^# {} NAME (\d+): *(.*\S)"
@@ -22,7 +23,7 @@ def is_preflib(text: str) -> bool:
     return bool((text.startswith("#") and _TYPE.search(text[:10_000])) or _OLD.match(text[:100_000]))
 
 
-def parse_preflib(source: str, text: str, options: ReadOptions, notes: list[str]) -> Grid:
+def parse_preflib(source: str, text: str, layout: Layout, notes: list[str]) -> Grid:
     """Voters count from 1. Tied items share a rank, and so does a category, unless its name is a word with a value."""
     kind = _TYPE.search(text)
     if not kind or kind[1] not in ("soc", "soi", "toc", "toi", "cat"):
@@ -31,8 +32,8 @@ def parse_preflib(source: str, text: str, options: ReadOptions, notes: list[str]
             "categories in the present format can be read. Save it as a table of user, item, reward."
         )
     names, labels = (dict(re.findall(_NAME.format(what), text)) for what in ("ALTERNATIVE", "CATEGORY"))
-    names, words = names if len(set(names.values())) == len(names) else {}, Words(options)
-    worded = words.given or all(words.kind(label) in ("word", "gap") for label in labels.values())
+    names, words = names if len(set(names.values())) == len(names) else {}, Words(layout)
+    worded = layout.words() or all(words.kind(label) in ("word", "gap") for label in labels.values())
     labels = {rank: label for rank, label in labels.items() if worded or words.kind(label) == "gap"}
     rows, voters = list[tuple[int, str, str, str]](), 0
     for number, line in enumerate(text.split("\n"), 1):
@@ -46,4 +47,4 @@ def parse_preflib(source: str, text: str, options: ReadOptions, notes: list[str]
             rows += [(number, str(voters + k + 1), *pair) for k in range(int(order[1])) for pair in cells]
             voters += int(order[1])
     table = pd.DataFrame(rows, columns=range(-1, 3)).set_index(-1).astype("str")
-    return Grid(source, table, ["voter", "item", "rank"], notes=[*notes, f"PrefLib {kind[1]}"], layout="choices")
+    return Grid(source, table, ["voter", "item", "rank"], notes=[*notes, f"PrefLib {kind[1]}"])

@@ -57,6 +57,9 @@ INDEXES = "|index|unnamed0"
 TIMES = (
     "timestamp|time|date|datetime|(start|end|completion|lastmodified|submission)(time|date)|(submitted|created)(at)?"
 )
+# These headers may stand over numbers that count time, and the others only over seconds since 1970.
+COUNTERS = "timestamp|unixreviewtime|ts|round|day|week|year|period|date"
+TIMELY = f"{COUNTERS}|.*time|.*edat"
 INCIDENTAL = f"{INDEXES}|{TIMES}"
 COMMENTS = ".*(comment|remark).*|note|reason(for.*)?|why.*|anythingelse.*"
 FREE_TEXT = f"{COMMENTS}|(movie|item|book|product)?title|description|url"
@@ -105,6 +108,8 @@ NO_COUNTS = f"{INCIDENTAL}|price|cost|year|age|credit|room|floor|.*id"
 # Words in a header or a cell that speak of a choice, and in a header of a period.
 CHOICE = re.compile(r"(?i)choice|pick|wish|wahl|wunsch|choix|v(?:oe|œ)u|opci[oó]n|scelta|keuze|希望")
 CHOICE_OR_ITEM = re.compile(r"(?i)\bpref\w*|priorit\w*|\brank|option")
+# A header with such a word may be about the user, even where its cells look like ratings.
+FACT = re.compile(r"(?i)\b(max\w*|years?|age|grade|class|group|form|number|no\.|how many|siblings?|id)\b")
 PERIOD = re.compile(
     r"(?i)\b(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)day|tue|wed|thu|fri|mon(?!\s+[^\W\d])"
     r"|\w+[dt]ag|mittwoch|(?:lun|mar|mercre|jeu|vendre)di|lunes|martes|miércoles|jueves|viernes"

@@ -1,163 +1,177 @@
-"""From the cells that hold ratings to rewards: numbers, ranks and words, with gaps."""
+"""Propose what a table's answers are worth, and whether they are for several periods."""
 
 import re
-from functools import cache
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from ilap_torch.data.tables import _roles as roles
-from ilap_torch.data.tables._ids import Known, folded
-from ilap_torch.data.tables._numbers import Distinct, looks_numeric, roughly
-from ilap_torch.data.tables._options import LIST, Grid, ReadOptions
-from ilap_torch.data.tables._times import looks_like_time
+from ilap_torch.data.tables._column import Columns, answer_several, in_sheet_order, seldom_repeat, sharing_words
+from ilap_torch.data.tables._entries import Entries, choices_by_period, entries_of, heads_of
+from ilap_torch.data.tables._grid import Question
+from ilap_torch.data.tables._numbers import looks_numeric
+from ilap_torch.data.tables._table import Table
+from ilap_torch.data.tables._titles import parse_title
+from ilap_torch.data.tables._words import MOST_WORDS, USUAL_WORDS
 
-GAPS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "-", "\u2013", "\u2014"})
-# A scale in words has no more levels than this, and one of numbers no more odd words.
-MOST_WORDS, _MOST_ODD = 12, 3
-# The top of a scale of stars or points.
-SMALL_SCALE = 10
-_ANSWERS = {"yes ja oui sí \u2713 \u2714": 1.0, "maybe vielleicht peut-être quizás": 0.5, "no nein nee non": 0.0}
-_ORDINALS = (
-    *("first|erst|premi[eè]r|primer?|eerst", "second|zweit|deuxi[eè]m|segund|tweed"),
-    *("third|dritt|troisi[eè]m|tercer|terz|derd", "fourth|viert|quatri[eè]m|[cq]uart|vierd"),
-    *("fifth|fünft|cinqui[eè]m|quint|vijfd", "sixth", "seventh", "eighth", "ninth", "tenth"),
-)
-NUMBER = re.compile(
-    r"(?i)(\d{1,9})(?:(?:st|nd|rd|th|[eè]?re?|[eè]me|e|[º°ª]|-[^\W\d]{1,2})(?!\w))?"
-    rf"|\b(?:({')|('.join(_ORDINALS)}))(?:e[rsn]?|[ao])?(?=\b|wahl|wunsch)"
-)
-# Headers that ask for ranks, and headers whose 1 may be the best or the worst.
-RANKED = re.compile(r"\brank|\b1 ?(=|is|for) ?(best|first|top|highest|most)", re.IGNORECASE)
-_EITHER_WAY = re.compile(r"rank|priorit|\b(prio|order|position|place|choice)\b", re.IGNORECASE)
-SCALES = {"scale": "ranks"}, {"scale": "numbers"}
+# The answers of so many users show the scale.
+_SAMPLE = 1000
+# These headers ask for ranks, and under the others 1 may be the best or the worst.
+_RANKED = re.compile(r"\brank|\b1 ?(=|is|for) ?(best|first|top|highest|most)", re.IGNORECASE)
+_EITHER_WAY = re.compile(r"rank|priorit|\b(pref\w*|prio|order|position|place|choice)\b", re.IGNORECASE)
+# This is a number as in "1.", "#1" or "1st".
+_PLACE = re.compile(r"\d+\.|\D+\d.*|\d+ ?[^\d.,e].*")
+_PERIODS = {"periods": "yes"}, {"periods": "no"}
 
 
-def number_in(found: re.Match[str]) -> int:
-    """Of a match of `NUMBER`."""
-    return int(found[1]) if found[1] else (found.lastindex or 1) - 1
+def propose_scale(table: Table) -> Iterator[Question]:
+    """Put a scale and the periods in the table's layout, and yield any doubts about them."""
+    columns = in_sheet_order(table.given("value", "choice", "bought"))
+    table.settle(scale="ranks" if table.layout.points else None if columns else "numbers")
+    if table.layout.shape == "choices":
+        yield from [] if table.layout.periods else _periods_of_choices(table, columns)
+        yield from [] if table.layout.scale else _scale_of_choices(table, columns)
+        return
+    yield from [] if table.layout.scale else _scale_of_words(table, columns)
+    wants_periods = table.layout.shape == "wide" and not (table.layout.periods or table.layout.transpose)
+    if table.layout.scale and not wants_periods:
+        return
+
+    users = table.cells[table.given("user", "item")[0].place] if table.layout.shape == "long" else None
+    cells = table.cells.iloc[:_SAMPLE] if users is None else table.cells[users.isin(users.iloc[:_SAMPLE])]
+    sample = replace(table, cells=cells.iloc[: 100 * _SAMPLE], grid=replace(table.grid, notes=[]))
+    sample.settle(periods="yes", scale="numbers")
+    entries = entries_of(sample)
+    if wants_periods:
+        yield from _periods_of_grid(table, heads_of(sample, columns, table.words.known), columns, entries)
+    lists = entries.items if table.layout.transpose else entries.rows
+    if users is not None:
+        lists = sample.joined(table.given("user")).factorize()[0][entries.rows]
+    elif table.layout.periods == "yes" and entries.periods is not None:
+        lists = lists * len(entries.periods.categories) + entries.periods.codes
+    yield from [] if table.layout.scale else _scale_of_numbers(table, columns, lists, entries.numbers)
 
 
-class Words:
-    """What a cell may hold: a rating, a `known` id, a time, or other text."""
-
-    def __init__(self, options: ReadOptions, known: Known | None = None) -> None:
-        self.options, self.given, self.known = options, options.words(), known or Known()
-        self.worth = self.given or {word: worth for words, worth in _ANSWERS.items() for word in words.split()}
-        self.gaps = (GAPS | set(options.missing_list())) - set(self.worth)
-        # A sheet has few distinct cells, and is asked about each many times.
-        self.kind, self.size, self.match = cache(self._kind), cache(self._size), cache(self.known.match)
-
-    def _kind(self, cell: str) -> str:
-        """One of gap, number, known, word, list, place, time, mail and text. Text with a digit gives its pattern."""
-        text = cell.lower()
-        if text in self.gaps or looks_numeric(text):
-            return "gap" if text in self.gaps else "number"
-        if self.match(cell):
-            return "known"
-        if text in self.worth:
-            return "word"
-        if self.match(LIST.split(cell)[0]):
-            return "list"
-        if len(NUMBER.findall(text)) == 1:
-            rest = NUMBER.sub("", text).strip()
-            if rest in ("", "#") or roles.CHOICE.search(rest) or rest in ("preference", "rank", "pref"):
-                return "place"
-        if looks_like_time(text) or "@" in text[1:]:
-            return "mail" if "@" in text else "time"
-        return re.sub(r"\d+", "0", folded(text)) if re.search(r"\d", text) else "text"
-
-    def _size(self, cell: str) -> float:
-        """About what a cell is worth, to tell columns apart: its number, or the one number in its text. Else NaN."""
-        text, kind = cell.lower(), self.kind(cell)
-        if kind in ("number", "word", "gap"):
-            return self.worth.get(text, roughly(text)) if kind != "gap" else np.nan
-        found = list(NUMBER.finditer(text))
-        labelled = len(found) == 1 and found[0][1] and not re.fullmatch(r"[a-z\d]+|[-\u2212].*", text)
-        return number_in(found[0]) if kind == "place" or labelled else np.nan
-
-    def split(self, cell: str, mark: str) -> list[str]:
-        """The items of a list, without any numbering. A known one that holds the mark stays whole."""
-        parts, items = [re.sub(r"^\d+[.)]\s+", "", part.strip()) for part in cell.split(mark)], []
-        while parts:
-            count = next((k for k in range(min(len(parts), 6), 1, -1) if self.match(mark.join(parts[:k]))), 1)
-            items.append(self.match(mark.join(parts[:count])) if count > 1 else parts[0])
-            del parts[:count]
-        return [item for item in items if item]
-
-    def numbers(self, grid: Grid, cells: pd.DataFrame) -> tuple[np.ndarray, str | None]:
-        """The cells [K, C] as numbers with NaN for gaps, and what they or the user say of their scale.
-
-        That is numbers, ranks or words; "places" if they read like "wish 2"; and "labels" if like "5 - good".
-        """
-        options, distinct = self.options, Distinct(grid, cells)
-        text, missing = distinct.text, options.missing_list()
-        gaps = text.isin(self.gaps)
-        words = text[~(gaps | text.str.fullmatch(r"[-+\d.,]+"))]
-        words = words[~words.map(looks_numeric).astype(bool)]
-        only_words = len(words) == int((~gaps).sum()) > 0
-        worth, scale = self._worth(distinct, words, only_words)
-        unread = words.drop(worth.index).tolist()
-        levels = ",".join(f"{word}=0" for word in dict.fromkeys([*self.given, *sorted(words)]))
-        answers = [{"scale": levels}] * (0 < len(words) <= MOST_WORDS and (only_words or len(unread) <= _MOST_ODD))
-        if only_words and unread[1:] and answers:
-            distinct.refuse(text.isin(unread), "the values are words such as {}, so their worth is needed.", *answers)
-        answers += [{"missing": ",".join(missing + unread)}] * (0 < len(unread) <= _MOST_ODD)
-        numbers = distinct.numbers("value", options, gaps | text.index.isin(worth.index), *answers)
-        numbers[np.isin(numbers, [roughly(each) for each in missing])] = np.nan
-        numbers[worth.index] = worth.to_numpy(np.float64)
-        return distinct.expanded(numbers), scale or ("places" if text[~gaps].str.endswith(".").all() else None)
-
-    def _worth(self, distinct: Distinct, words: pd.Series, only_words: bool) -> tuple[pd.Series, str | None]:
-        """The numbers of those `words` that have one, and the scale. Among numbers, a stray word is a typo."""
-        scale, worth = self.options.scale, words.map(self.worth).dropna()
-        if self.given or (only_words and not scale and len(worth)):
-            return worth, "words"
-        if only_words and set(words) == {"x"}:
-            return pd.Series(1.0, words.index), scale or "words"
-        placed = distinct.text.index.isin(words.index[(words.map(self.kind) == "place").to_numpy(bool)])
-        if not (only_words or (placed.any() and distinct.expanded(placed).any(0).mean() >= 0.5)):
-            return worth[:0], scale
-        alike = words.map(self.kind).nunique() == 1 and not re.match(r"\d+ ", words.iloc[0])
-        return words.map(self.size).dropna(), scale or ("ranks" if placed.any() else "places" if alike else "labels")
+def _scale_of_words(table: Table, columns: Columns) -> Iterator[Question]:
+    filled = [column for column in columns if column.sample]
+    if 2 * sum(column.share("place") > 0 for column in filled) >= max(len(filled), 1):
+        table.settle(scale="ranks")
+    if not filled or any(column.share("number", "place") >= 0.5 for column in filled):
+        return
+    cells = pd.concat([table.cells[column.place].drop_duplicates() for column in filled])
+    words = sorted(set(cells.str.lower()) - table.words.gaps)
+    unknown = [word for word in words if word not in USUAL_WORDS]
+    if words == ["x"] or all(column.is_ticked for column in filled):
+        table.settle(scale="ticks")
+    elif len(unknown) < min(len(words), 2):
+        # A stray word gets a question of its own.
+        table.settle(scale=",".join(f"{word}={USUAL_WORDS[word]:g}" for word in words if word in USUAL_WORDS))
+    elif np.isnan([*map(table.words.size, unknown)]).any():
+        table.settle(scale="ticks")
+        answers = [{"scale": ",".join(f"{word}=N" for word in words)}] * (len(words) <= MOST_WORDS)
+        problem = f"the values are words such as {unknown[0][:40]!r}. Each needs a number N that it is worth."
+        yield table.error(problem, *answers, {"scale": "ticks"}, {"shape": "choices"})
 
 
-def detect_scale(grid: Grid, line: int, title: str, hint: str | None, users: np.ndarray, numbers: np.ndarray) -> str:
-    """Whether the `numbers` [K] under this header are "numbers" or "ranks". It asks if they could be either."""
-    name, words = roles.simplified(title), title.replace("_", " ")
-    ranked = roles.is_named(name, roles.RANKS) or RANKED.search(words)
-    if not len(numbers) or (any(roles.is_named(name, tier) for tier in roles.RATINGS[:2]) and not (ranked or hint)):
-        return "numbers"
-    could_rank, counts = numbers.min() == 1 and not (numbers % 1).any(), np.bincount(users)
-    share = share_ranked(users, numbers) if could_rank else 0
-    firsts = np.mean(np.bincount(users, numbers == 1)[counts > 0] > 0)
+def _scale_of_numbers(table: Table, columns: Columns, lists: np.ndarray, numbers: np.ndarray) -> Iterator[Question]:
+    """Settle whether these numbers [K], each in one user's list, are ranks."""
+    columns = [column for column in columns if column.sample] or columns
+    shared = set.intersection(*(set(re.findall(r"[^\W_]+|=", column.title)) for column in columns))
+    title = " ".join(word for word in re.findall(r"[^\W_]+|=", columns[0].title) if word in shared)
+    is_ranked = roles.is_named(roles.simplified(title), roles.RANKS) or _RANKED.search(title)
+    is_rated = roles.is_named(roles.simplified(title), "|".join(roles.RATINGS[:2])) or table.given("bought")
+    cells = set().union(*(column.vocabulary for column in columns))
+    are_places = all(_PLACE.fullmatch(cell) and (cell[-1] == "." or not looks_numeric(cell)) for cell in cells)
+    counts = np.bincount(lists)
+    could_rank = len(numbers) and numbers.min() == 1 and not (numbers % 1).any() and not is_rated
+    share = share_ranked(lists, numbers) if could_rank else 0
     # Points would count down from the top, so lists of many lengths that all start at 1 are ranks.
-    from_one = share > 0.9 and (hint == "places" or (len(set(counts[counts > 0])) > 1 and (counts > 1).sum() > 4))
-    if could_rank and (ranked or from_one):
-        return "ranks"
-    if ranked or hint or _EITHER_WAY.search(words):
-        raise grid.error(line, "the lowest number may be the best or the worst.", *SCALES)
-    # With ties, everybody still has a 1, and no more in all than without them.
-    low = (np.bincount(users, numbers) <= counts * (counts + 1) / 2).all() and numbers.max() > max(2, counts.max() - 2)
-    tied = (firsts > 0.8 and name.startswith("pref")) or (firsts == 1 and low and (counts > 1).sum() > 5)
-    if could_rank and (share > 0.6 or tied):
-        raise grid.error(line, "the users' numbers count from 1, so they may be ranks.", *SCALES)
-    return "numbers"
+    are_uneven = len(set(counts[counts > 0])) > 1 and (counts > 1).sum() > 4
+    if could_rank and (is_ranked or (share > 0.9 and (are_uneven or are_places))):
+        table.settle(scale="ranks")
+        return
+    # With ties, everybody still has a 1, and no more in all than without them. Mostly ties are ratings.
+    have_firsts = could_rank and (np.bincount(lists, numbers == 1) > 0)[counts > 0].all()
+    are_small = (np.bincount(lists, numbers) <= counts * (counts + 1) / 2).all()
+    are_tied = have_firsts and are_small and (counts > 1).sum() > 5 and numbers.max() > max(2, counts.max() - 2)
+    table.settle(scale="ranks" if share > 0.6 or are_tied else "numbers")
+    is_unclear = is_ranked or are_places or (could_rank and _EITHER_WAY.search(title))
+    if len(numbers) and (table.layout.scale == "ranks" or is_unclear):
+        yield table.error("the numbers may be ranks, of which 1 is the best.", {"scale": "ranks"}, {"scale": "numbers"})
 
 
-def share_ranked(users: np.ndarray, numbers: np.ndarray) -> float:
-    """Of the users with several numbers, those who have 1..k once each. It is 0 unless there are two to judge by."""
-    counts, sums, squares = (
-        np.bincount(users, weights) for weights in (None, numbers, np.clip(numbers, -1e9, 1e9) ** 2)
+def share_ranked(lists: np.ndarray, numbers: np.ndarray) -> float:
+    """Return the share of the lists of several numbers that have 1..k once each, or 0 unless there are two."""
+    counts = np.bincount(lists)
+    sums = np.bincount(lists, numbers)
+    squares = np.bincount(lists, np.clip(numbers, -1e9, 1e9) ** 2)
+    is_ranked = (2 * sums == counts * (counts + 1)) & (3 * squares == sums * (2 * counts + 1))
+    return float(is_ranked[counts > 1].mean()) if (counts > 1).sum() > 1 else 0
+
+
+def ranked_share(columns: Columns) -> float:
+    """Return `share_ranked` for the first rows of these columns."""
+    sizes = np.array([column.sizes for column in columns], ndmin=2).T
+    rows, places = np.nonzero(~np.isnan(sizes))
+    return share_ranked(rows, sizes[rows, places])
+
+
+def _scale_of_choices(table: Table, columns: Columns) -> Iterator[Question]:
+    """Ticked boxes come in the form's own order, so no two users list a pair differently."""
+    mark = table.layout.mark
+    lists = [table.words.split(cell, mark) for column in columns for cell in column.sample if mark]
+    pairs = {pair for each in lists for pair in combinations(each, 2)}
+    is_one_order = pairs and not any(pair[::-1] in pairs for pair in pairs) and not _RANKED.search(columns[0].title)
+    are_boxes = len(columns) > 1 and all(len(column.vocabulary) < 2 for column in columns) and len(table.cells) > 2
+    if (is_one_order and len(choices_by_period(table, columns)) == len(columns)) or (
+        are_boxes and not columns[0].heading.choice
+    ):
+        table.settle(scale="ticks")
+        yield table.error(
+            "the items may be in order, or be ticks that count alike.", {"scale": "ranks"}, {"scale": "ticks"}
+        )
+    table.settle(scale="ranks")
+
+
+def _periods_of_choices(table: Table, columns: Columns) -> Iterator[Question]:
+    """Periods show by numbers that start again, by their names, or by items of their own."""
+    are_apart = len(choices_by_period(table, columns)) > 1
+    groups = list(choices_by_period(replace(table, layout=table.layout.following(_PERIODS[0])), columns).values())
+    own_items = sharing_words(columns)
+    # Where nothing repeats, columns share no item by chance.
+    recur = all(
+        sum(len(c.sample) for c in each) >= 1.5 * len({w for c in each for w in c.vocabulary}) for each in own_items
     )
-    ranked = (2 * sums == counts * (counts + 1)) & (3 * squares == sums * (2 * counts + 1))
-    return float(ranked[counts > 1].mean()) if (counts > 1).sum() > 1 else 0
+    have_own = recur and len(own_items) > 1 and all(c.title and not c.heading.choice for c in columns)
+    are_named = all(column.heading.period for column in columns)
+    are_several = len(groups) > 1 and answer_several(groups) and (are_apart or are_named or have_own)
+    table.settle(periods="yes" if are_several else "no")
+    # "Session 1" and "Session 2" may also be a first and a second choice of session.
+    is_numbered = len(groups) == len(columns) and all(column.title[-1:].isdigit() for column in columns)
+    is_sure = are_apart or own_items == groups or (are_named and not (is_numbered and seldom_repeat(columns)))
+    if are_several and not (is_sure and (are_apart or are_named or len(groups) < len(columns))):
+        yield table.error("these columns may be for several periods, or be one list of choices.", *_PERIODS)
 
 
-def worth_of_ranks(grid: Grid, ranks: np.ndarray, lines: np.ndarray, options: ReadOptions) -> np.ndarray:
-    """Rank r of at most K is worth (K + 1 - r) / K."""
-    for place in np.flatnonzero(ranks < 1)[:1]:
-        answer = {"missing": ",".join([*options.missing_list(), f"{ranks[place]:g}"])}
-        raise grid.error(lines[place], f"ranks count from 1; found {ranks[place]:g}.", answer)
-    last = ranks.max(initial=1)
-    return (last + 1 - ranks) / last
+def _periods_of_grid(
+    table: Table, heads: list[tuple[str, str]], columns: Columns, entries: Entries
+) -> Iterator[Question]:
+    """Ranks that start again under each question show periods. Ratings of the same items may be of two things."""
+    questions = list(dict.fromkeys(question for question, _ in heads))
+    groups = [[column for column, head in zip(columns, heads, strict=True) if head[0] == each] for each in questions]
+    if entries.periods is not None and answer_several(groups):
+        lists = entries.rows * len(groups) + entries.periods.codes
+        are_ranks = table.layout.scale == "ranks" or share_ranked(lists, entries.numbers) > 0.6
+        # A poll's days stand above its slots, of which each user gets one.
+        is_poll = len(columns[0].parts) > 1 and heads[0][1] not in table.words.known
+        if are_ranks and np.median(np.bincount(entries.rows, entries.numbers == 1)) > 1:
+            table.settle(periods="yes")
+        elif len(entries.item_ids) < len(columns) and not is_poll:
+            singles = (table.as_roles("ignore", *(c for c in columns if c not in group)) for group in groups)
+            yield table.error("an item heads several columns, perhaps for several periods.", *_PERIODS, *singles)
+        elif not is_poll and all(parse_title(question).period for question in questions):
+            table.settle(periods="yes")
+    table.settle(periods="no")

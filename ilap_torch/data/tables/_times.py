@@ -1,23 +1,28 @@
 """Dates and times as people write them, and the column of a log that holds them."""
 
 import re
+from bisect import bisect_left
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from ilap_torch.data.tables._options import Grid
+from ilap_torch.data.tables import _roles as roles
+from ilap_torch.data.tables._grid import Grid, letters
+from ilap_torch.data.tables._layout import Layout
 
+DATE_ORDERS = {"dates": "day-first"}, {"dates": "month-first"}
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _ZONE = r"(?: (?:[a-z]{2,3}t|utc)[-+\d:]*)?"
 _CLOCK = rf"(?:,? +(?P<hour>\d\d?)[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d))?(?: ?(?P<half>[ap]m))?{_ZONE})?"
 _PART = r"\d\d?|[a-z]{3,9}"
 _YEAR_FIRST = rf"(?P<year>\d{{4}})[-./](?P<first>\d\d?)[-./](?P<next>\d\d?){_CLOCK}"
 _YEAR_LAST = rf"(?P<first>{_PART})[-./ ]+(?P<next>{_PART})[-./, ]+(?P<year>\d{{4}}|\d\d){_CLOCK}"
-# Headers of a column of numbers that count time.
-_COUNTERS = frozenset({"timestamp", "unixreviewtime", "ts", "round", "day", "week", "year", "period", "date"})
 # The years 1980 to 2100, in seconds and milliseconds since 1970, and in a spreadsheet's days.
-_EPOCHS, _SERIAL_DAYS = [(3e8, 4e9), (3e11, 4e12)], (29_000, 73_000)
+_EPOCHS = [(3e8, 4e9), (3e11, 4e12)]
+_SERIAL_DAYS = 29_000, 73_000
+# So many cells show whether a column holds times.
+_SAMPLE = 1000
 # In any language: a year first or last, or a clock time that is not all of a name such as "Mon 9:00".
 _TIME = re.compile(
     r"(19|20)\d\d\D{1,2}\d\d?\D{1,2}\d\d?(\D.*)?|(.*\d.*[ t])?\d\d?:\d\d\b.*|\d\d?[./]\d\d?[./]\d\d"
@@ -41,9 +46,9 @@ def iso_times(cells: pd.Series, errors: Literal["raise", "coerce"] = "raise") ->
     return pd.concat(parts).iloc[np.argsort(np.argsort(~zoned, stable=True))]
 
 
-def readings(cells: pd.Series) -> list[pd.Series]:
-    """Each way to read all of these cells as dates: none, one, or two if the day may come first or second."""
-    if not cells.head(100).str.contains(r"[-./ ].*[-./ ]").all():
+def readings(cells: pd.Series, order: str | None = None) -> list[pd.Series]:
+    """Return each way to read all these cells as dates. There are two if the day may come first and no `order` says."""
+    if not cells.head(100).str.fullmatch(r"[^-./ ]*[-./ ].{0,30}[-./ ].{0,60}").all():
         return []
     codes, distinct = cells.factorize()
     text = pd.Series(distinct)
@@ -54,7 +59,9 @@ def readings(cells: pd.Series) -> list[pd.Series]:
         found = [_assembled(text.str.extract(_YEAR_FIRST), "first", "next")]
     elif len(text) and text.str.fullmatch(_YEAR_LAST).all():
         parts = text.str.extract(_YEAR_LAST)
-        found = [_assembled(parts, "next", "first"), _assembled(parts, "first", "next")]
+        ways = {"day-first": ("next", "first"), "month-first": ("first", "next")}
+        is_spelt = parts[["first", "next"]].iloc[0].str.isalpha().any()
+        found = [_assembled(parts, *way) for name, way in ways.items() if is_spelt or order in (None, name)]
     found = [each for each in found if each.notna().all()]
     found = found[:1] if len(found) == 2 and found[0].equals(found[1]) else found
     return [each.iloc[codes].set_axis(cells.index) for each in found]
@@ -70,38 +77,48 @@ def _assembled(parts: pd.DataFrame, month: str, day: str) -> pd.Series:
     return pd.to_datetime(fields, errors="coerce")
 
 
-def find_times(grid: Grid, spare: pd.DataFrame, names: dict[int, str], given: bool) -> tuple[int, np.ndarray] | None:
-    """The first of the `spare` columns that holds times, and numbers [K] in their order.
-
-    A table is of use without them, so an unclear one gets a note rather than an error, unless it was `given`.
-    """
-    timely = [column for column in spare if names[column] in _COUNTERS or names[column].endswith(("time", "edat"))]
-    for column in sorted(spare, key=lambda column: column not in timely):
-        cells, label = spare[column], f"column {column + 1}"
-        filled = cells[cells != ""]
-        options = [each.astype("datetime64[us]").astype("int64") for each in readings(filled)]
-        if not options and (given or column in timely or not names[column]):
-            ranges = [*_EPOCHS, _SERIAL_DAYS] if column in timely else _EPOCHS
-            options = _counted(filled, [(0, np.inf)] if given or names[column] in _COUNTERS else ranges)
-        if len(options) == 2 and not options[0].rank().equals(options[1].rank()):
-            options = [each for each in options if each.is_monotonic_increasing or each.is_monotonic_decreasing]
-            if not options:
-                grid.notes.append(f"ignored the dates in {label}, whose day may come first or second: write 2024-12-31")
-                return None
-        if options:
-            if gaps := len(cells) - len(filled):
-                grid.notes.append(f"{gaps} rows without a time follow the row above")
-            return column, options[0].reindex(cells.index).ffill().bfill().to_numpy(np.float64)
-        problem = f"{label} holds no times that can be read, such as 2024-12-31"
-        if given and len(filled):
-            raise grid.error(filled.index[0], f"{problem}.")
-        grid.notes += [problem] * bool(len(filled) and column in timely)
-    return None
+def holds_times(cells: pd.Series, name: str) -> bool:
+    """Say whether a column with this simplified header holds dates, or numbers that count time."""
+    first = cells.iloc[:_SAMPLE]
+    filled = first[first != ""]
+    ranges = [] if name else _EPOCHS
+    if roles.is_named(name, roles.TIMELY):
+        ranges = [(0, np.inf)] if roles.is_named(name, roles.COUNTERS) else [*_EPOCHS, _SERIAL_DAYS]
+    return bool(readings(filled)) or any(each.between(*ends).all() for each in _counted(filled) for ends in ranges)
 
 
-def _counted(cells: pd.Series, ranges: list[tuple[float, float]]) -> list[pd.Series]:
-    """Numbers are times if they all lie in one of these ranges."""
+def read_times(grid: Grid, cells: pd.Series, layout: Layout) -> np.ndarray | None:
+    """Return numbers [K] in the order of these times. A row with none follows the row above."""
+    filled = cells[cells != ""]
+    if filled.empty:
+        return None
+    found = [each.astype("datetime64[us]").astype("int64") for each in readings(filled, layout.dates)] or _counted(
+        filled
+    )
+    if not found:
+        line = _first_unreadable(filled, layout.dates)
+        problem = f"{filled[line][:40]!r} is no time like those above it, or like 2024-12-31."
+        raise grid.error(line, problem, {"role": [f"{letters(int(str(cells.name)))}=ignore"]})
+    if len(found) == 2 and not found[0].rank().equals(found[1].rank()):
+        line = (found[0] != found[1]).idxmax()
+        # A log that is in order under one reading settles it.
+        found = [each for each in found if each.is_monotonic_increasing or each.is_monotonic_decreasing]
+        if len(found) != 1:
+            raise grid.error(line, f"in {cells[line]!r} the day or the month may come first.", *DATE_ORDERS)
+    if len(filled) < len(cells):
+        grid.notes.append(f"{len(cells) - len(filled)} rows without a time follow the row above")
+    return found[0].reindex(cells.index).ffill().bfill().to_numpy(np.float64)
+
+
+def _first_unreadable(cells: pd.Series, order: str | None) -> int:
+    def fails(count: int) -> bool:
+        return not (readings(cells.iloc[: count + 1], order) or _counted(cells.iloc[: count + 1]))
+
+    return cells.index[bisect_left(range(len(cells) - 1), True, key=fails)]
+
+
+def _counted(cells: pd.Series) -> list[pd.Series]:
+    """Return these cells as numbers, if all are."""
     if not len(cells) or not cells.str.fullmatch(r"\d+(?:[.,]\d*)?").all():
         return []
-    numbers = cells.str.replace(",", ".").astype("float64[pyarrow]").astype(float)
-    return [numbers] if any(numbers.between(*each).all() for each in ranges) else []
+    return [cells.str.replace(",", ".").astype("float64[pyarrow]").astype(float)]

@@ -1,12 +1,13 @@
 """What a column's header says beyond its name: a form's question and item, or a numbered choice in some period."""
 
 import re
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 from ilap_torch.data.tables import _roles as roles
 from ilap_torch.data.tables._ids import Known, folded
-from ilap_torch.data.tables._scales import NUMBER, number_in
+from ilap_torch.data.tables._words import NUMBER, number_in
 
 # No item in a longer header is looked for in more words than this.
 _LONGEST_ITEM = 12
@@ -40,6 +41,25 @@ def parse_title(title: str) -> Title:
     bare = ordinals and not re.search(r"\w", NUMBER.sub("", bracketed(rest)[1] or rest))
     choice = 2 if word or bare else bool(roles.CHOICE_OR_ITEM.search(title))
     return Title(number_in(number) if number else 0, stem, period[0] if period else "", choice * bool(number))
+
+
+def stacked_parts(rows: list[list[str]], width: int) -> list[list[str]]:
+    """Return each column's cells in these rows of a header. A merged cell reaches right, over those below it."""
+    columns: list[list[str]] = []
+    left = [""] * len(rows)
+    for place in range(width):
+        cells = [row[place] for row in rows]
+        first = next((level for level, cell in enumerate(cells) if cell), 0)
+        if any(left[first:]):
+            cells[:first] = left[:first]
+        columns.append(list(filter(None, cells)))
+        left = cells
+    return columns
+
+
+def title_of(parts: Sequence[str]) -> str:
+    """Return a header's parts as a form writes them: "question [part]"."""
+    return f"{' '.join(parts[:-1])} [{parts[-1]}]" if len(parts) > 1 else "".join(parts)
 
 
 def bracketed(title: str) -> tuple[str, str]:

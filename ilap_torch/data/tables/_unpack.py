@@ -39,11 +39,16 @@ def unpack(path: Path) -> tuple[str, bytes]:
             file.relative_to(path).as_posix() for depth in ("*", "*/*") for file in path.glob(depth) if file.is_file()
         )
         path = path / _choose(str(path), inside)
-    name = str(path)
     try:
-        require_room(name, path.stat().st_size)
-        content = path.read_bytes()
-        # Enough for a compressed tar in a zip.
+        require_room(str(path), path.stat().st_size)
+        return unpacked(str(path), path.read_bytes())
+    except OSError as error:
+        raise InputError(f"Could not read {path}: {error.strerror}.") from error
+
+
+def unpacked(name: str, content: bytes) -> tuple[str, bytes]:
+    try:
+        # This is enough for a compressed tar in a zip.
         for _ in range(4):
             name, content = _open_layer(name, content)
     except ARCHIVE_ERRORS as error:

@@ -4,7 +4,7 @@ import csv
 from collections.abc import Iterable, Sequence
 from typing import Any, TextIO
 
-from ilap_torch.data.tables._ids import spreadsheet_safe
+from ilap_torch.data.tables import spreadsheet_safe
 
 
 def write_pairs(file: TextIO, headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
