@@ -19,7 +19,12 @@ _PATIENCE = 30
 
 
 class Scores(NamedTuple):
-    """These are a `formula` of the rows of some `matrices`. `tried` says whether each item [M] has any feedback."""
+    """These are a `formula` of the rows of some `matrices`. `tried` says whether each item [M] has any feedback.
+
+    Example:
+        >>> next_scores(Provider(["ann"], 2), "welfare").tried.tolist()
+        [False, False]
+    """
 
     users: Vocabulary
     formula: Callable[..., list[np.ndarray]]

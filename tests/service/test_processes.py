@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from statistics import mean
 
 import pytest
 
@@ -19,12 +20,18 @@ from tests.service.test_learning import TASTES
 pytestmark = pytest.mark.slow
 
 
-def test_a_week_of_shoppers_gets_more_than_first_come_first_served(database, tmp_path, ilap):
-    with Service(tmp_path / "notes", "--database", database, "--workers", 2, "--randomise", 0.1) as service:
+def test_a_week_of_shoppers_gets_more_than_first_come_first_served(database, tmp_path):
+    with Service(tmp_path / "notes", "--database", database, "--workers", 2) as service:
         week = Week(seed=3)
         reward = week.shop(service.client, 0, "expected", after_each_day=service.catch_up)
+    assert reward > mean(week.first_come() for _ in range(20))
+
+
+def test_the_log_of_a_week_can_be_backtested(database, tmp_path, ilap):
+    """Only one seat by lot in twelve matches an offer, so a week needs a large share of them."""
+    with Service(tmp_path / "notes", "--database", database, "--randomise", 0.6) as service:
+        Week(seed=3).shop(service.client, 0, "expected")
         Path("log.csv").write_bytes(service.client.get("/log").content)
-    assert reward > week.first_come()
     result = json.loads(ilap("backtest", "log.csv", "--capacities", 200).out)
     assert result["low"] < result["estimate"] < result["high"]
 
