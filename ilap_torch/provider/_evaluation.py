@@ -56,11 +56,11 @@ def evaluate(provider: Provider, shown: Events, held_out: Events) -> Evaluation:
         means = expit((means - held_out.prices) / sigmoid_scale(provider.noise**2, deviations**2))
     errors = _squared_errors(means, rewards)
     name, baseline = _best_baseline(shown, held_out, _squared_errors)
+    gains = baseline - errors
     # A few large amounts decide their squared errors, by which even the true means would seldom be sure to win.
-    loss: Loss = _squared_errors
     if provider.likelihood == "amount" and shown.rewards.mean() > 0:
         loss = partial(_gamma_losses, _LEAST_SHARE * shown.rewards.mean())
-    gains = _best_baseline(shown, held_out, loss)[1] - loss(means, rewards)
+        gains = _best_baseline(shown, held_out, loss)[1] - loss(means, rewards)
     is_sure = count > 1 and gains.mean() > _SURE * gains.std(ddof=1) / np.sqrt(count)
     beats = is_sure and errors.mean() < baseline.mean()
 
