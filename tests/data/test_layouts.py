@@ -242,16 +242,16 @@ def test_lists_and_dates_are_features_and_titles_are_not(saved, notes):
 
 
 @pytest.mark.parametrize("form", ["csv", "json"])
-def test_a_sheet_past_the_limit_is_refused_from_its_first_lines(form, saved, monkeypatch):
+def test_a_sheet_past_the_limit_is_refused_before_it_is_parsed(form, saved, monkeypatch):
     """Its last line has a fault that reading on would find first."""
     monkeypatch.setattr(memory, "host_memory", lambda: 10**7)
     rows = [["user", *map("item {}".format, range(100))], *([f"u{user}"] + [1] * 100 for user in range(1000))]
     content = delimited(rows) if form == "csv" else "".join(json.dumps(row, separators=",:") + "\n" for row in rows)
-    with pytest.raises(InputError, match=r"1,001 rows of 100 cells .* GB of memory"):
+    with pytest.raises(InputError, match=r"10\d,\d{3} cells .* GB of memory"):
         read("ratings", saved(content + '"open'))
 
 
-def test_a_large_log_is_not_held_to_a_sheets_limit_nor_judged_by_its_start(saved, monkeypatch):
+def test_empty_cells_count_for_less(saved, monkeypatch):
     monkeypatch.setattr(memory, "host_memory", lambda: 10**7)
     rows = [[f"u{user}", "tea", 3, "two\nlines" * (user == 198), *[""] * 96] for user in range(1000)]
     path = saved(delimited([["user", "item", "rating", "comment", *map("note {}".format, range(96))], *rows]))

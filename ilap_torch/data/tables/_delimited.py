@@ -13,8 +13,7 @@ import pyarrow as pa
 import pyarrow.csv as pacsv
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.memory import require_memory
-from ilap_torch.data.tables._grid import Grid, require_few_columns
+from ilap_torch.data.tables._grid import Grid, require_size
 from ilap_torch.data.tables._layout import Layout
 from ilap_torch.data.tables._numbers import looks_numeric
 
@@ -24,7 +23,6 @@ _DELIMITERS = (_DOUBLE_COLON, "\t", ";", ",", "|", " ")
 # A comma before a space is punctuation.
 _UNSPLIT = re.compile(r"[\t;|]|,(?! )")
 _SAMPLE_LINES = 200
-_BYTES_PER_CELL = 40
 
 
 def parse_delimited(source: str, text: str, known: Container[str], layout: Layout, notes: list[str]) -> Grid:
@@ -40,9 +38,8 @@ def parse_delimited(source: str, text: str, known: Container[str], layout: Layou
     notes.append({_DOUBLE_COLON: "delimiter '::'", _NONE: "one column"}.get(delimiter, f"delimiter {delimiter!r}"))
 
     content = text.encode()
-    lines, widest = _measure(content, delimiter)
-    require_few_columns(source, widest)
-    require_memory(lines * widest * _BYTES_PER_CELL, f"Reading {source}", f"Its widest line has {widest:,} cells.")
+    lines, widest, filled = _measure(content, delimiter)
+    require_size(source, lines * widest, filled, widest)
     try:
         cells = _split(content, delimiter, lines, widest)
     except pd.errors.ParserError as error:
@@ -86,23 +83,20 @@ def _rows(sample: list[str], delimiter: str) -> list[list[str]]:
     return [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in lines]
 
 
-def _measure(content: bytes, delimiter: str) -> tuple[int, int]:
-    """The number of lines, and the most cells that a row can have."""
+def _measure(content: bytes, delimiter: str) -> tuple[int, int, int]:
+    """Return the number of lines, the most cells that a row can have, and about how many cells hold something."""
     data = np.frombuffer(content, np.uint8)
     ends = np.flatnonzero(data == ord("\n"))
     marks = np.flatnonzero(data == delimiter.encode()[0])
     lines = len(ends) + (not content.endswith(b"\n"))
-    widest = np.diff(np.searchsorted(marks, ends), prepend=0, append=len(marks)).max()
-    if b'"' in content:
-        # A row goes on past a line end inside quotes.
-        row_ends = ends[np.searchsorted(np.flatnonzero(data == ord('"')), ends) % 2 == 0]
-        if len(row_ends) < len(ends):
-            rows = csv.reader(io.StringIO(content.decode()), delimiter=delimiter, skipinitialspace=True)
-            try:
-                return lines, max(map(len, rows))
-            except csv.Error:
-                pass  # An endless quote: the parser proper reports it with its line.
-    return lines, int(widest) + 1
+    widest = np.diff(np.searchsorted(marks, ends), prepend=0, append=len(marks)).max() + 1
+    # A row goes on past a line end inside quotes. A quote that never ends is reported by the parser, with its line.
+    if b'"' in content and (np.searchsorted(np.flatnonzero(data == ord('"')), ends) % 2).any():
+        with suppress(csv.Error):
+            widest = max(
+                map(len, csv.reader(io.StringIO(content.decode()), delimiter=delimiter, skipinitialspace=True))
+            )
+    return lines, int(widest), int((np.diff(marks) > 1).sum())
 
 
 def _split(content: bytes, delimiter: str, lines: int, columns: int) -> pd.DataFrame:

@@ -8,15 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ilap_torch.core.memory import require_memory
 from ilap_torch.data.tables import _roles as roles
 from ilap_torch.data.tables._column import Column, Columns, answer_several, in_sheet_order
 from ilap_torch.data.tables._ids import Known, as_id, parse_ids
 from ilap_torch.data.tables._table import Table
 from ilap_torch.data.tables._titles import bracketed, item_in
-
-# This is the peak memory for each cell of a sheet with a row for each user.
-_BYTES_PER_CELL = 120
 
 
 class Entries(NamedTuple):
@@ -34,9 +30,6 @@ def entries_of(table: Table) -> Entries:
     if table.layout.shape == "long":
         return _of_pairs(table)
     columns = table.given("value", "choice")
-    rows = len(table.cells) + table.grid.unread
-    size = f"{rows:,} rows of {len(columns):,} cells in {table.grid.source}"
-    require_memory(rows * len(columns) * _BYTES_PER_CELL, f"Reading {size}", "Save a row for each rating.")
     return _of_grid(table, in_sheet_order(columns)) if table.layout.shape == "wide" else _of_choices(table, columns)
 
 

@@ -2,15 +2,13 @@
 
 import re
 import zipfile
-from collections.abc import Callable, Container
-from dataclasses import replace
+from collections.abc import Container
 
 import chardet
 import pandas as pd
 import pyarrow as pa
 from python_calamine import CalamineError
 
-from ilap_torch.core import memory
 from ilap_torch.core.errors import InputError
 from ilap_torch.data.tables._delimited import parse_delimited
 from ilap_torch.data.tables._grid import Grid
@@ -26,18 +24,10 @@ _JSON = re.compile(r'\s*(\[\s*|[#/`].*\s*)?\{\s*["}]|\s*\[\s*\[|\s*\[[^\n]*,[^\n
 _ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "gb18030", "big5hkscs"]
 _ENCODINGS += [f"cp{page}" for page in (874, 932, 949, *range(1250, 1258))]
 _FENCE = re.compile(r"^ *(```|~~~)[`~]* *\w* *$", re.MULTILINE)
-# A text longer than this share of the memory may be past its layout's limit, which its first lines can show.
-_LARGE_SHARE = 0.005
-_FIRST_LINES = 200
 
 
-def read_grids(
-    source: str, content: bytes, layout: Layout, known: Container[str], rehearse: Callable[[Grid], object]
-) -> list[Grid]:
-    """Return one grid, or one for each sheet of a workbook that may hold the table.
-
-    The start of a large text is given to `rehearse` first, which may raise TooLargeError.
-    """
+def read_grids(source: str, content: bytes, layout: Layout, known: Container[str]) -> list[Grid]:
+    """Return one grid, or one for each sheet of a workbook that may hold the table."""
     try:
         if content.startswith(b"PAR1") and b"\0" in content:
             return [read_parquet(source, content)]
@@ -52,16 +42,11 @@ def read_grids(
         notes += ["skipped a Markdown fence"] * bool(fences)
     if is_preflib(text):
         return [parse_preflib(source, text, layout, notes)]
-    if len(text) > _LARGE_SHARE * memory.host_memory():
-        *first, rest = text.split("\n", _FIRST_LINES)
-        try:
-            start = _text(source, "\n".join(first), known, layout, [])
-            rehearse(replace(start, unread=rest.rstrip().count("\n") + 1))
-        except memory.TooLargeError:
-            raise
-        except InputError:
-            pass  # It may come from the cut, and if not it will come again.
-    return [_text(source, text, known, layout, notes)]
+    if not text.strip():
+        return [Grid(source, pd.DataFrame())]
+    if _JSON.match(text):
+        return [read_json(source, text, notes)]
+    return [parse_delimited(source, text, known, layout, notes)]
 
 
 def encoding_of(content: bytes) -> str:
@@ -88,11 +73,3 @@ def _decoded(source: str, content: bytes, layout: Layout, notes: list[str]) -> s
     if "\0" in text:
         raise InputError(f"{source} holds binary data, and no table. Export it as CSV, Parquet or xlsx.")
     return text
-
-
-def _text(source: str, text: str, known: Container[str], layout: Layout, notes: list[str]) -> Grid:
-    if not text.strip():
-        return Grid(source, pd.DataFrame())
-    if _JSON.match(text):
-        return read_json(source, text, notes)
-    return parse_delimited(source, text, known, layout, notes)

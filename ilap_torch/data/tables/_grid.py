@@ -9,12 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ilap_torch.core.errors import InputError
+from ilap_torch.core.memory import require_memory
 from ilap_torch.data.tables._layout import Answer
 
 # A header is looked for in so many rows.
 HEAD_ROWS = 50
 # No spreadsheet has more columns, and each takes time however little it holds.
 MOST_COLUMNS = 2**14
+# Reading takes this much memory for each cell, and this much more for one that holds something.
+_BYTES_PER_CELL = 60
+_BYTES_PER_FILLED = 60
 # So much of a cell shows what it is. Patterns would take long over more.
 TELLING = 400
 LIST = re.compile(r" ?[;|>,\n] *")
@@ -47,7 +51,6 @@ class Grid:
         notes: what was detected.
         empty: the lines that held nothing.
         faults: the lines and columns of the cells that a workbook could not work out.
-        unread: how many more lines there are, if the cells are only a file's start.
     """
 
     source: str
@@ -59,7 +62,6 @@ class Grid:
     notes: list[str] = field(default_factory=list)
     empty: Sequence[int] = ()
     faults: Sequence[tuple[int, int]] = ()
-    unread: int = 0
 
     @property
     def row_numbers(self) -> np.ndarray:
@@ -108,8 +110,9 @@ def place_of(name: str) -> int:
     return sum(26**power * (ord(letter) - ord("A") + 1) for power, letter in enumerate(name[::-1])) - 1
 
 
-def require_few_columns(source: str, count: int) -> None:
-    if count > MOST_COLUMNS:
-        raise InputError(
-            f"{source} has {count:,} columns, and the limit is {MOST_COLUMNS:,}. Save a row for each pair."
-        )
+def require_size(source: str, cells: int, filled: int, columns: int = 1) -> None:
+    """Refuse a grid with too many columns, or one that would not fit in memory if so many cells are `filled`."""
+    cure = "Save a row for each pair, with only the columns that you need."
+    if columns > MOST_COLUMNS:
+        raise InputError(f"{source} has {columns:,} columns, and the limit is {MOST_COLUMNS:,}. {cure}")
+    require_memory(cells * _BYTES_PER_CELL + filled * _BYTES_PER_FILLED, f"Reading {cells:,} cells of {source}", cure)

@@ -14,7 +14,7 @@ from ilap_torch.data.tables._layout import Answer, Layout
 from ilap_torch.data.tables._numbers import looks_numeric, roughly
 from ilap_torch.data.tables._table import Table
 from ilap_torch.data.tables._titles import answers_to, item_in
-from ilap_torch.data.tables._words import Words
+from ilap_torch.data.tables._words import UNLIMITED, Words
 
 Row = list[str]
 _RULE = re.compile(r":?-{3,}:?|:-+:?|-+:")
@@ -26,7 +26,7 @@ _UNIT = re.compile(
 # Nobody adds up a longer table by hand.
 _MOST_SUMMED = 10_000
 # A row with one of these for its number is data, whether or not it can be read.
-_NO_NUMBER = frozenset({"none", "inf", "infinity", "unlimited", "\u221e"})
+_NO_NUMBER = "none", *UNLIMITED
 
 
 def find_table(grid: Grid, words: Words, layout: Layout, wanted: Sequence[roles.Role]) -> Table:

@@ -22,12 +22,11 @@ from ilap_torch.data.tables._layout import DEFAULTS, Layout
 from ilap_torch.data.tables._numbers import parse_numbers
 from ilap_torch.data.tables._read import File, Parsed, opened
 from ilap_torch.data.tables._table import Table
-from ilap_torch.data.tables._words import Words
+from ilap_torch.data.tables._words import UNLIMITED, Words
 
 logger = logging.getLogger(__name__)
 # "None" and "NA" may well be names.
 _NO_LABEL = ("", "-", "n/a", "#n/a")
-_UNLIMITED = "inf", "infinity", "unlimited", "\u221e"
 
 
 @dataclass(frozen=True)
@@ -117,7 +116,9 @@ def read_listing(
     def parse(grid: Grid, layout: Layout) -> Parsed:
         words, sheet = Words(layout, known(grid.source)), file.taken.get("")
         if what == "demand" and sheet and sheet.grid.source == grid.source and sheet.given("user"):
-            return _parse(_beside_ratings(sheet, grid, words, layout), wanted, names)
+            # The rows are those that the ratings kept, with the same users, and the columns are those that they left.
+            used = {c: "user" if role == "user" else "ignore" for c, role in sheet.roles.items() if role != "ignore"}
+            return _parse(replace(sheet, grid=grid, words=words, layout=layout, roles=used, skipped={}), wanted, names)
         return _parse(table_with_rows(grid, words, layout, wanted), wanted, names)
 
     return file.read(layout, parse, known(None)).result
@@ -130,15 +131,6 @@ def column_beside(file: File, name: str) -> NamedColumn | None:
         return None
     ids, first = distinct_ids(sheet.grid, user_names(sheet), "user")
     return NamedColumn(name, ids, sheet.cells[sheet.find(name)[0].place].iloc[first], sheet.grid, sheet.layout)
-
-
-def _beside_ratings(sheet: Table, grid: Grid, words: Words, layout: Layout) -> Table:
-    """The rows that the ratings kept, with the same users, and only the columns that they left."""
-    columns = [Column(each.place, each.parts, sheet.cells[each.place], words) for each in sheet.columns]
-    table = Table(grid, words, layout, sheet.header_lines, sheet.is_data, sheet.cells, columns)
-    used = {column.place: role for column, role in sheet.roles.items() if role != "ignore"}
-    table.roles = {c: "user" if used[c.place] == "user" else "ignore" for c in table.columns if c.place in used}
-    return table
 
 
 def _parse(table: Table, wanted: Sequence[roles.Role], names: Collection[str]) -> Parsed:
@@ -216,7 +208,7 @@ def _counts(table: Table, wanted: Sequence[roles.Role], keys: list[tuple[Column,
 
 def _numbers(table: Table, column: Column, what: str) -> np.ndarray:
     cells, grid = table.cells[column.place], table.grid
-    unlimited, gaps = cells.str.lower().isin(_UNLIMITED * (what != "minimum")), cells.str.lower().isin(NO_ENTRY)
+    unlimited, gaps = cells.str.lower().isin(UNLIMITED * (what != "minimum")), cells.str.lower().isin(NO_ENTRY)
     if what == "minimum" and gaps.any():
         grid.notes.append(f"{gaps.sum()} items have no minimum")
     cells = cells.mask(unlimited | (gaps & (what == "minimum")), "0")

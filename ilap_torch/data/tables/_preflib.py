@@ -5,9 +5,8 @@ import re
 import pandas as pd
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.data.tables._grid import Grid
+from ilap_torch.data.tables._grid import Grid, require_size
 from ilap_torch.data.tables._layout import Layout
-from ilap_torch.data.tables._unpack import require_room
 from ilap_torch.data.tables._words import Words
 
 _TYPE = re.compile(r"^# DATA TYPE: *(\w+)", re.MULTILINE)
@@ -16,7 +15,6 @@ _GROUP = r"\d+|\{[\d, ]*\}"
 _ORDER = re.compile(rf"(\d+) *: *((?:{_GROUP})(?: *, *(?:{_GROUP}))*)")
 # Before its 2022 format, a file began with the number of alternatives and a numbered list of them.
 _OLD = re.compile(r"\d+\n1, ?[^\n,]*[^\d\n,][^\n]*\n2,.*?\n\d+,\d+,\d+\n", re.DOTALL)
-_BYTES_PER_PAIR = 10
 
 
 def is_preflib(text: str) -> bool:
@@ -43,7 +41,8 @@ def parse_preflib(source: str, text: str, layout: Layout, notes: list[str]) -> G
             groups = enumerate(re.findall(_GROUP, order[2]), 1)
             ranks = [(item, str(rank)) for rank, group in groups for item in re.findall(r"\d+", group)]
             cells = [(names.get(item, item), labels.get(rank, rank)) for item, rank in ranks]
-            require_room(source, (len(rows) + int(order[1]) * len(cells)) * _BYTES_PER_PAIR)
+            count = 3 * (len(rows) + int(order[1]) * len(cells))
+            require_size(source, count, count)
             rows += [(number, str(voters + k + 1), *pair) for k in range(int(order[1])) for pair in cells]
             voters += int(order[1])
     table = pd.DataFrame(rows, columns=range(-1, 3)).set_index(-1).astype("str")

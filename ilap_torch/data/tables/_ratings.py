@@ -38,7 +38,7 @@ def read_ratings(
 def mentions(file: File, layout: Layout) -> dict[str, set[str]]:
     """Return the text near the top of each sheet that may be an item. Small numbers may as well be ratings."""
     try:
-        grids = file.grids(layout, partial(_parse, Known(), False), Known())
+        grids = file.grids(layout, Known())
     except InputError:
         return {}
     return {grid.source: grid.parts - {"", *map(str, range(SMALL_SCALE + 1))} for grid in grids}

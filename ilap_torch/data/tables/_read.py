@@ -51,12 +51,12 @@ class File:
             return Part(*unpacked(str(self.path), self._content))
         return (self._part[1] > 1 and read_part(self.path, *self._part)) or Part(*unpack(self.path))
 
-    def grids(self, layout: Layout, parse: Parse, known: Known) -> list[Grid]:
+    def grids(self, layout: Layout, known: Known) -> list[Grid]:
         key = layout.encoding, layout.delimiter, layout.sheet, layout.usual_sheet
         if key not in self._grids:
             held = self.held
             with held.naming_true_lines():
-                found = read_grids(held.name, held.content, layout, known, lambda start: parse(start.tidied(), layout))
+                found = read_grids(held.name, held.content, layout, known)
             self._grids[key] = [held.numbered(grid).tidied() for grid in found]
         return [replace(grid, notes=list(grid.notes)) for grid in self._grids[key]]
 
@@ -75,7 +75,7 @@ class File:
     def _from_its_sheet(self, layout: Layout, parse: Parse, known: Known) -> Parsed:
         seats = None if layout.table else self.taken.get("capacity")
         grids = narrowed(
-            self.grids(layout, parse, known),
+            self.grids(layout, known),
             lambda grid: not seats or grid.source != seats.grid.source,
             lambda grid: layout.table or any(map(known.match, grid.parts)),
         )

@@ -13,19 +13,17 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.data.tables._grid import Grid, require_few_columns
+from ilap_torch.data.tables._grid import Grid, require_size
 from ilap_torch.data.tables._unpack import require_room
 
 _UNNAMED = re.compile(r"__index_level_\d+__")
-# A number takes about so many bytes as text.
-_BYTES_PER_CELL = 5
 _UUID_BYTES = 16
 
 
 def read_parquet(source: str, content: bytes) -> Grid:
     metadata = pq.read_metadata(pa.BufferReader(content))
-    require_few_columns(source, metadata.num_columns)
-    require_room(source, metadata.num_rows * metadata.num_columns * _BYTES_PER_CELL)
+    count = metadata.num_rows * metadata.num_columns
+    require_size(source, count, count, metadata.num_columns)
     # A text that repeats is held once, until its full size is known.
     table = pq.ParquetFile(pa.BufferReader(content), read_dictionary=range(metadata.num_columns)).read()
     require_room(source, sum(_unpacked_bytes(chunk) for column in table.columns for chunk in column.chunks) / 4)
@@ -49,6 +47,8 @@ def _unpacked_bytes(chunk: pa.Array) -> int:
 def read_json(source: str, text: str, notes: list[str]) -> Grid:
     stripped = list(map(str.strip, text.split("\n")))
     lines = np.flatnonzero(np.fromiter(map(bool, stripped), bool)) + 1
+    commas = text.count(",")
+    require_size(source, commas, commas)
     records = _parse_lines(source, text, lines, list(filter(None, stripped)))
     if len(records) == 1 and isinstance(records[0], list) and all(isinstance(r, dict | list) for r in records[0]):
         records = records[0]
@@ -61,8 +61,7 @@ def read_json(source: str, text: str, notes: list[str]) -> Grid:
     if kind is list:
         records = [dict(enumerate(record)) for record in records]
     names = list(dict.fromkeys(key for keys in dict.fromkeys(map(tuple, records)) for key in keys))
-    require_few_columns(source, len(names))
-    require_room(source, len(records) * len(names))
+    require_size(source, len(records) * len(names), 0, len(names))
     cells = pd.DataFrame({place: as_text([r.get(name) for r in records]) for place, name in enumerate(names)})
     header = list(map(_cell_text, names)) if kind is dict else None
     return Grid(source, cells.set_axis(lines[: len(cells)]), header, notes=[*notes, "JSON Lines"])

@@ -14,6 +14,7 @@ from ilap_torch.data.tables._numbers import Distinct, looks_numeric, roughly
 from ilap_torch.data.tables._times import looks_like_time
 
 GAPS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "-", "\u2013", "\u2014"})
+UNLIMITED = "inf", "infinity", "unlimited", "\u221e"
 # A scale in words has no more levels than this, and one of numbers no more odd words.
 MOST_WORDS = 12
 _MOST_ODD = 3

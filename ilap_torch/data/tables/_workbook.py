@@ -11,10 +11,9 @@ import pandas as pd
 from python_calamine import CalamineWorkbook
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.data.tables._grid import Grid, place_of
+from ilap_torch.data.tables._grid import Grid, place_of, require_size
 from ilap_torch.data.tables._layout import Layout
 from ilap_torch.data.tables._typed import as_text
-from ilap_torch.data.tables._unpack import require_room
 
 _NO_VALUE = "#formula with no value"
 # In a sheet's XML, this is an error, or a formula that has no stored value.
@@ -85,7 +84,7 @@ def _cell_by_cell(source: str, content: bytes, name: str) -> Grid:
 
     lines = sorted({line for line, _ in values})
     places = sorted({place for _, place in values})
-    require_room(source, len(lines) * len(places))
+    require_size(source, len(lines) * len(places), len(values))
     cells = pd.DataFrame({place: as_text([values.get((line, place)) for line in lines]) for place in places})
     return Grid(source, cells.set_axis(lines), sheet=name, faults=faults)
 
