@@ -429,3 +429,13 @@ def test_points(saved):
     for options in ({"points": "10,6"}, {"scale": "1=10,2=6,3=3"}):
         with pytest.raises(InputError, match="--points"):
             read_ratings(path, Layout(**options))
+
+
+def test_a_first_answer_with_gaps_is_no_third_row_of_a_header(saved):
+    path = saved("Rate each,,,Who\nArt,Chess,Choir,\n,3,1,p1\n5,1,4,p2\n2,3,1,p3\n")
+    assert orders(path)["p1"] == orders(path, ())["p1"] == "Chess Choir"
+
+
+def test_a_first_column_of_ranks_in_other_words_is_not_left_out(saved):
+    rows = ["Wybór 1,Wybór 2,Wybór 3", "Wybór 1,Wybór 3,Wybór 2", "Wybór 2,Wybór 1,Wybór 3"]
+    assert orders(saved(sheet("Art,Chess,Choir,Uczeń", "{1},p{0}", 3 * rows)), (), scale="ranks")["p1"] == ORDERS["p1"]

@@ -161,9 +161,11 @@ def _is_more_header(header: Row, row: Row, below: list[Row], words: Words) -> bo
     if roles.is_named(roles.simplified(cells[0]), "capacity|seats|places") and all(map(looks_numeric, cells[1:])):
         return len(cells) > 2
     # A form labels its boxes under a question, and leaves out the columns that every answer fills.
+    numbers = set(filter(looks_numeric, cells))
+    has_answers = numbers and numbers <= {cell for each in below for cell in each}
     if _stacked(header, row) and header[0] and not row[0] and below and all(each[0] for each in below):
-        return True
-    if alike or not below or any(map(looks_numeric, cells)):
+        return not has_answers
+    if alike or not below or numbers:
         return False
     unnamed = not row[min(column for column, title in enumerate(header) if title)]
     units = over["number"] and (unnamed or all(map(_UNIT.fullmatch, cells)))

@@ -192,7 +192,7 @@ def _in_brackets(table: Table) -> Guess | None:
 def _on_one_scale(table: Table) -> Guess | None:
     able = _may_be_items(table)
     has_names = table.given("user") or any(roles.PERSON.tier(c.name) or not c.title for c in table.free if c.sample)
-    if able[:1] == table.free[:1] and able and not has_names and _holds_ids(*able):
+    if able and able[0] is table.free[0] and able[0].has_values and not has_names and _holds_ids(*able):
         del able[0]
     numbers = [column for column in able if column.share("number", "place") >= 0.5]
     texts = [column for column in able if column.sample and not column.has_values and column.kind != "mail"]
