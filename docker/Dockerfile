@@ -18,11 +18,12 @@ COPY ilap_torch /ilap_torch
 
 # On Linux, PyPI's torch carries the CUDA libraries. The host supplies only the driver: 580 or later, for CUDA 13.
 FROM base AS cuda
+# It carries Triton too, which builds each kernel's launcher with a C compiler.
+RUN apt-get update && apt-get install --yes --no-install-recommends gcc libc6-dev && rm -rf /var/lib/apt/lists/*
 RUN pip install --constraint /src/constraints.txt torch
 COPY --from=source / /src/
 RUN pip install --constraint /src/constraints.txt "/src[joblib,serve]"
-# torch would send a few products to Triton, which needs a C compiler.
-ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility TORCH_DISABLE_NATIVE_JIT=1
+ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility TRITON_CACHE_DIR=/ilap/runs/.cache/triton
 USER ilap
 
 FROM base AS cpu

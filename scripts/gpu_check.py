@@ -21,6 +21,8 @@ ROOT = Path(__file__).resolve().parent.parent
 WHEELS = ROOT / ".wheels"
 PIP = [sys.executable, "-m", "pip", "--disable-pip-version-check", "--quiet"]
 ILAP = [sys.executable, "-m", "ilap_torch"]
+BENCHMARK = [sys.executable, "-m"]
+ROUNDS = [*BENCHMARK, "benchmarks.profiled"]
 
 # A PyTorch image for scientific work has the other dependencies, which are too large to carry.
 CARRIED = [
@@ -86,23 +88,46 @@ def outdated_files() -> list[str]:
     return [name for name, file in sources.items() if bundled.get(name) != file.read_bytes()]
 
 
+def movielens() -> list[str]:
+    """Return the overrides for MovieLens. With no copy of it at hand, a synthetic market of its size stands in."""
+    folder = os.environ.get("ILAP_MOVIELENS_DIR")
+    if folder:
+        return ["experiment=movielens", f"dataset.path={Path(folder).resolve()}"]
+    return ["dataset.users=650", "dataset.items=450"]
+
+
 def steps(has_gpu: bool) -> list[Step]:
-    """List the work, with the GPU's first, since the time may run out."""
+    """List the work, with the largest last, since the time may run out."""
     install = [*PIP, "install", "--no-index", "--no-deps", "--find-links", str(WHEELS), "--target", "site"]
-    tests = [sys.executable, "-m", "pytest", "-q", "-m", "not slow", "tests/devices"]
+    # The tests on the stand-in device need no GPU, and would take most of the time.
+    tests = [sys.executable, "-m", "pytest", "-q", "tests/devices/test_gpu.py", "tests/devices/test_kernels.py"]
+    tests += ["-k", "not compiles" if has_gpu else "agrees_with_its_definition"]
     listed = [
         Step("Install", [*install, "ilap-torch", PARSER, *CARRIED], 60),
         Step("ilap doctor", [*ILAP, "doctor"], 180),
         Step("Device tests", [*tests, "--numprocesses", "auto", "--maxprocesses", "4"], 150),
     ]
-    for device in ["cuda", "cpu"] if has_gpu else ["cpu"]:
-        run = [*ILAP, "run", f"trainer.accelerator={device}"]
-        on_cpu = device == "cpu"
-        listed.append(Step(f"ilap run on {device}", run, 90, on_cpu))
-        listed.append(Step(f"lr_ilap on {device}", [*run, "algorithm=lr_ilap", "rounds=50"], 60, on_cpu))
-        for algorithm in ("cx_ilap", "lr_ilap", "bayes"):
-            large = [sys.executable, "-m", "benchmarks.profiled", algorithm]
-            listed.append(Step(f"A large market of {algorithm} on {device}", large, 90, on_cpu))
+    if has_gpu:
+        listed.append(Step("The kernels against their definitions", [*BENCHMARK, "benchmarks.kernels"], 60))
+    devices = ["cuda", "cpu"] if has_gpu else ["cpu"]
+    market = "MovieLens" if os.environ.get("ILAP_MOVIELENS_DIR") else "a synthetic market of MovieLens's size"
+    # Each has a title, a command in which DEVICE stands for the device, and a limit.
+    run = [*ILAP, "run", "trainer.accelerator=DEVICE"]
+    work = [
+        ("ilap run", run, 60),
+        ("50,000 users of cx_ilap", [*ROUNDS, "cx_ilap", "50000"], 40),
+        ("50,000 users of lr_ilap", [*ROUNDS, "lr_ilap", "50000"], 40),
+        ("50,000 users of bayes", [*ROUNDS, "bayes", "50000"], 40),
+        (f"64 instances of {market}", [*run, *movielens(), "algorithm=lr_ilap", "instances=64", "rounds=10"], 60),
+        ("Clearing against Sinkhorn", [*BENCHMARK, "benchmarks.sinkhorn"], 60),
+    ]
+    if has_gpu:
+        work.append(("A million users of bayes", [*ROUNDS, "bayes", "1000000"], 90))
+        work.append(("Ten million users of cx_ilap", [*ROUNDS, "cx_ilap", "10000000", "--ratings=5", "--later=1"], 120))
+    for title, command, limit in work:
+        for device in devices:
+            words = [word.replace("DEVICE", device) for word in command]
+            listed.append(Step(f"{title} on {device}", words, limit, on_cpu=device == "cpu"))
     return listed
 
 

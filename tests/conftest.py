@@ -6,6 +6,11 @@ from typing import NamedTuple
 
 import pytest
 import torch
+
+# Triton reads this when it is imported, which Lightning does. With a GPU, its kernels are run for real.
+if not torch.cuda.device_count():
+    os.environ["TRITON_INTERPRET"] = "1"
+
 from hydra._internal.hydra import Hydra
 
 from ilap_torch.cli import main

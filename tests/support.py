@@ -3,12 +3,14 @@
 import sys
 import tracemalloc
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from ilap_torch import Provider
 from ilap_torch.core.seeding import stream
 from ilap_torch.data import Synthetic
 from ilap_torch.market import Positions, build_market
@@ -113,3 +115,18 @@ def assert_feasible(allocation, market):
     assert (chosen.sum(axis=0) <= market.capacities).all()
     assert (chosen.sum(axis=1) <= market.demands).all()
     assert market.eligible is None or not chosen[~market.eligible].any()
+
+
+def offers_on(device, algorithm, rounds, demand=1, **options):
+    """A provider's offers in a small market. Its feedback does not depend on them, so all devices get the same."""
+    rng, users, items = np.random.default_rng(0), 150, 13
+    tastes, features = rng.random((users, 3)), rng.random((items, 3)) / 2
+    capacities = rng.integers(1, 2 * demand * users // items - 2, items)
+    with mock.patch("ilap_torch.provider._provider.resolve_device", return_value=torch.device(device)):
+        provider = Provider(users, items, algorithm, 3, features if algorithm.startswith("cx") else None, **options)
+    offers = []
+    for count in [6 * users] + [users] * (rounds - 1):
+        pairs = rng.integers(users, size=count), rng.integers(items, size=count)
+        provider.observe(*pairs, (tastes @ features.T)[pairs] + 0.1 * rng.normal(size=count))
+        offers.append(provider.offer(capacities, demand))
+    return offers

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from ilap_torch.core.devices import kernel_fault, resolve_device
 from ilap_torch.core.memory import host_memory
 from ilap_torch.policies import ALGORITHMS, AlgorithmClass, choose_parts
-from ilap_torch.simulation import LargeMarket, compare, versions
+from ilap_torch.simulation import LargeMarket, compare, fused_functions, versions
 
 _LARGE = (100_000, 1000)
 # As in a plain `ilap run`. Its bounds use the factorisation of the fast settings, so that is checked too.
@@ -31,6 +31,12 @@ def execute(options: Namespace) -> int:
     has_gpu = torch.cuda.device_count() or torch.backends.mps.is_available()
     device = resolve_device("gpu" if options.device == "auto" and has_gpu else options.device)
     devices = list(dict.fromkeys([torch.device("cpu"), device]))
+
+    if device.type == "cuda":
+        print("\nEach Triton kernel against its definition. One that stands aside costs only time.")
+        for function in fused_functions():
+            fault = function.fault_on(torch.empty(0, device=device).device)
+            print(f"{function.name:<18}{f'stands aside: {fault}' if fault else 'ok'}", flush=True)
 
     print("\nEach policy in float32, against float64 on the CPU.")
     print(f"{'policy':<10}{'device':<8}{'estimate gap':>13}{'welfare gap':>13}{'ms a round':>12}")

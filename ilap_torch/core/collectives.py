@@ -35,15 +35,18 @@ class _Stopped(BaseException):
 
 
 class Collectives(Shards):
-    """It counts its `calls` of `torch.distributed`, and the bytes that it has `sent` to the others."""
+    """It counts its `calls` of `torch.distributed`, and the bytes that it has `sent` to the others.
 
-    def __init__(self, group: dist.ProcessGroup) -> None:
+    A group that cannot send from the host, as NCCL's cannot, sends from the GPU that the `device` names.
+    """
+
+    def __init__(self, group: dist.ProcessGroup, device: str | torch.device = "auto") -> None:
         if not (dist.is_available() and isinstance(group, dist.ProcessGroup) and dist.is_initialized()):
             raise InputError(f"group must be a process group of torch.distributed with this process, not {group!r}.")
         self.group, self.rank, self.size = group, dist.get_rank(group), dist.get_world_size(group)
         on_host = "cpu" in dist.get_backend_config(group)
         # The group and the device for the headers, and those for what follows them.
-        self._short = self._long = group, torch.device("cpu" if on_host else f"cuda:{torch.cuda.current_device()}")
+        self._short = self._long = group, torch.device("cpu") if on_host else _gpu_named(device)
         self._recent, self.calls, self.sent = (0, 0), 0, 0
 
     def use_gpu(self, device: torch.device) -> None:
@@ -246,6 +249,12 @@ class Collectives(Shards):
             yield
         except RuntimeError as error:
             raise LostProcessError(error) from error
+
+
+def _gpu_named(device: str | torch.device) -> torch.device:
+    """Return the GPU of this name, or else the current one. A wrong name is refused later, in all processes."""
+    names = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
+    return torch.device(device if str(device) in names else f"cuda:{torch.cuda.current_device()}")
 
 
 def _through(numbers: Any, function: Callable[[np.ndarray], np.ndarray]) -> Any:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ilap_torch.core.errors import InputError
+from ilap_torch.core.fused import on_cuda
 from ilap_torch.core.memory import host_memory, peak_host_memory
 
 logger = logging.getLogger(__name__)
@@ -178,8 +179,22 @@ def to_host(tensor: Tensor) -> np.ndarray:
     return tensor.cpu().numpy()
 
 
+def all_to_host(*tensors: Tensor) -> list[np.ndarray]:
+    """Read several tensors of one device, with one wait for all of them."""
+    if tensors[0].is_cpu:
+        return [tensor.numpy() for tensor in tensors]
+    flat = [tensor.contiguous().reshape(-1).view(torch.uint8) for tensor in tensors]
+    parts = torch.cat(flat).cpu().split([len(each) for each in flat])
+    return [part.clone().view(like.dtype).view(like.shape).numpy() for part, like in zip(parts, tensors, strict=True)]
+
+
+def sent(tensor: Tensor, like: Placed) -> Tensor:
+    """Send a tensor from the host to the device of `like`. CUDA stages a copy, so it need not wait for queued work."""
+    return tensor.to(like.device, non_blocking=on_cuda(like))
+
+
 def to_device(array: np.ndarray, like: Placed) -> Tensor:
     """Put an array beside `like`. Floats take its type first, since MPS has no float64."""
     # torch takes neither negative strides nor read-only memory.
     tensor = torch.from_numpy(array if array.flags.c_contiguous and array.flags.writeable else array.copy())
-    return (tensor.to(like.dtype) if tensor.is_floating_point() else tensor).to(like.device)
+    return sent(tensor.to(like.dtype) if tensor.is_floating_point() else tensor, like)

@@ -150,10 +150,10 @@ def shards(of_users: bool = True) -> Shards:
     return _present.get() if of_users else ALONE
 
 
-def shards_of(group: "ProcessGroup | None") -> Shards:
-    """For a caller's `group=`."""
+def shards_of(group: "ProcessGroup | None", device: "str | torch.device" = "auto") -> Shards:
+    """Return the shards for a caller's `group=` and `device=`."""
     if group is None or group is shards().group:
         return ALONE if group is None else shards()
     from ilap_torch.core.collectives import Collectives
 
-    return Collectives(group)
+    return Collectives(group, device)

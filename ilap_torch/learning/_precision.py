@@ -5,13 +5,15 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import TypeVar
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
 from ilap_torch.core.devices import empty
+from ilap_torch.core.fused import on_cuda
 from ilap_torch.core.shards import Shards, shards
+from ilap_torch.learning._cholesky import Cholesky
 from ilap_torch.learning._ldl import Ldl
 from ilap_torch.matrices import Factors, OnPairs, Triangle, block_rows, gram, outer_products, triangle
 
@@ -21,7 +23,7 @@ _NO_EIGH = "mps"
 # A side of so few blocks keeps its Gram matrices, which is quicker than building them for each use.
 KEPT_BLOCKS = 8
 
-Stack = TypeVar("Stack", Tensor, Ldl)
+Factorised: TypeAlias = Ldl | Cholesky
 
 
 class Precision:
@@ -41,7 +43,7 @@ class Precision:
     def __init__(self, weights: OnPairs, partners: Tensor, prior: Tensor | None = None) -> None:
         self.weights, self.partners, self.prior = weights, partners, prior
         self._kept_grams: list[Tensor] = []
-        self._kept_factors: list[Ldl] = []
+        self._kept_factors: list[Factorised] = []
         self._eigen: tuple[Tensor, Tensor] | None = None
 
     @property
@@ -69,11 +71,11 @@ class Precision:
 
     def solve(self, rows: Tensor) -> Tensor:
         """G^-1 x."""
-        return self._rows(self._with_rows(Ldl.solve, self._factors(), [rows]))
+        return self._rows(self._with_rows(self._factorisation.solve, self._factors(), [rows]))
 
     def sample(self, normals: Tensor) -> Tensor:
         """Turn standard normals into a draw of covariance G^-1."""
-        return self._rows(self._with_rows(Ldl.sample, self._factors(), [normals]))
+        return self._rows(self._with_rows(self._factorisation.sample, self._factors(), [normals]))
 
     @cached_property
     def leverages(self) -> Factors:
@@ -100,7 +102,7 @@ class Precision:
     def inverse(self) -> Tensor:
         """G^-1 [B, N, P], packed. Numbers off the diagonal are doubled, so it multiplies `outer_products` rightly."""
         entries, copies = self._triangle.entries, self._triangle.copies[:, None]
-        stacks = (stack.inverse().flatten(0, 1).index_select(0, entries).mul_(copies) for stack in self._factors())
+        stacks = (_selected(stack.inverse().flatten(0, 1), entries).mul_(copies) for stack in self._factors())
         return self._rows(stacks)
 
     @property
@@ -110,6 +112,11 @@ class Precision:
     @property
     def _triangle(self) -> Triangle:
         return triangle(self.partners.shape[2], self.partners.dtype, self.partners.device)
+
+    @property
+    def _factorisation(self) -> type[Factorised]:
+        """MPS takes a batch one matrix at a time, so only CUDA has the library's."""
+        return Cholesky if on_cuda(self.partners) else Ldl
 
     @property
     def _regularisation(self) -> float:
@@ -122,14 +129,14 @@ class Precision:
         """Few blocks are kept. More are made again whenever they are needed."""
         return self._shape[1] <= KEPT_BLOCKS * block_rows(self.partners.shape[2] ** 2, self.partners.device)
 
-    def _factors(self) -> Iterable[Ldl]:
+    def _factors(self) -> Iterable[Factorised]:
         """Return the factorisation of each block."""
         if not self._has_few_blocks:
-            return map(Ldl, self._grams())
+            return map(self._factorisation, self._grams())
         if not self._kept_factors:
             # Factorising overwrites a block.
             stacks = map(Tensor.clone, self._kept_grams) if self._kept_grams else self._grams()
-            self._kept_factors = [Ldl(stack) for stack in stacks]
+            self._kept_factors = [self._factorisation(stack) for stack in stacks]
         return self._kept_factors
 
     def _grams(self) -> Iterator[Tensor]:
@@ -138,13 +145,13 @@ class Precision:
         instances, _, rank = partners.shape
         prior = partners.new_zeros(instances, rank, rank) if self.prior is None else self.prior
         for packed in self.weights.grams(partners, prior):
-            stack = _transposed(packed.T).index_select(0, self._triangle.places).unflatten(0, (rank, -1))
+            stack = _selected(_transposed(packed.T), self._triangle.places).unflatten(0, (rank, -1))
             diagonal = stack.diagonal().T
             diagonal.add_(diagonal + rounding * (1 + diagonal.amax(0)), alpha=self._regularisation * rounding)
             yield stack
 
     def _with_rows(
-        self, operation: Callable[..., Tensor], stacks: Iterable[Stack], tables: Sequence[Tensor]
+        self, operation: Callable[..., Tensor], stacks: Iterable[Tensor | Factorised], tables: Sequence[Tensor]
     ) -> Iterator[Tensor]:
         """Apply `operation` to each block's stack, and to a copy [R, n] of that block's rows in each table."""
         tables = [table.flatten(0, 1) for table in tables]
@@ -157,8 +164,11 @@ class Precision:
     def _rows(self, stacks: Iterable[Tensor]) -> Tensor:
         """Blocks [D, n] as rows [B, N, D]."""
         rows, start = None, 0
+        count = self._shape[0] * self._shape[1]
         for stack in stacks:
-            rows = empty(stack, self._shape[0] * self._shape[1], len(stack)) if rows is None else rows
+            if on_cuda(stack) and stack.shape[1] == count:
+                return stack.T.contiguous().unflatten(0, self._shape)
+            rows = empty(stack, count, len(stack)) if rows is None else rows
             # In two dimensions torch would transpose on one thread.
             rows[None, start : (start := start + stack.shape[1])] = stack.T[None]
         assert rows is not None
@@ -169,7 +179,7 @@ class Precision:
         if self._eigen is None:
             # MPS has no eigensolver, and CUDA's fails on nearly singular float32 input.
             gram = self.gram.cpu() if self.gram.device.type == _NO_EIGH else self.gram
-            parts = [torch.linalg.eigh(part.double()) for part in gram.flatten(0, 1).split(_EIGH_BATCH)]
+            parts = _eigen_in_batches(gram.flatten(0, 1))
             values, vectors = (
                 torch.cat(each).to(gram.dtype).to(self.gram.device).unflatten(0, gram.shape[:2])
                 for each in zip(*parts, strict=True)
@@ -178,9 +188,31 @@ class Precision:
         return self._eigen
 
 
+def _eigen_in_batches(matrices: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """CUDA takes a workspace far larger than the matrices, so the batches shrink until it fits."""
+    size = _EIGH_BATCH
+    while True:
+        try:
+            return [torch.linalg.eigh(part.double()) for part in matrices.split(size)]
+        except torch.OutOfMemoryError:
+            if size == 1:
+                raise
+            size //= 2
+
+
 def _transposed(rows: Tensor, copy: bool = False) -> Tensor:
-    """[n, D] as a contiguous [D, n]. In two dimensions torch would do it on one thread."""
-    return rows.T if rows.T.is_contiguous() and not copy else rows.new_empty(1, *rows.T.shape).copy_(rows.T[None])[0]
+    """Return [n, D] as [D, n], laid out as the factorisation wants it, and as a `copy` if that overwrites it."""
+    if on_cuda(rows) or (rows.T.is_contiguous() and not copy):
+        return rows.T
+    # In two dimensions torch would transpose on one thread.
+    return rows.new_empty(1, *rows.T.shape).copy_(rows.T[None])[0]
+
+
+def _selected(stack: Tensor, entries: Tensor) -> Tensor:
+    """Return these entries of each column of a stack [D, n], laid out as by `_transposed`."""
+    if on_cuda(stack):
+        return stack.T.index_select(1, entries).T
+    return stack.index_select(0, entries)
 
 
 def stack_times(stack: Tensor, vectors: Tensor) -> Tensor:

@@ -1,11 +1,13 @@
 """What NumPy and torch spell differently. The solver uses NumPy on the host, and torch on any other device."""
 
 import sys
+from importlib import import_module
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ilap_torch.core.fused import on_cuda
 from ilap_torch.core.memory import host_memory
 from ilap_torch.core.shards import shards
 
@@ -21,12 +23,23 @@ def to_host(array: Array) -> np.ndarray:
     return array if namespace(array) is np else array.cpu().numpy()
 
 
+def all_to_host(*arrays: Array) -> Any:
+    """Read several arrays of one device, with one wait for all of them."""
+    if "torch" not in sys.modules or not isinstance(arrays[0], sys.modules["torch"].Tensor):
+        return arrays
+    return _devices().all_to_host(*arrays)
+
+
 def beside(like: Array, array: np.ndarray) -> Array:
     """Put an array where `like` is. Floats take its type first, since MPS has no float64."""
     if namespace(like) is np:
         return array.astype(like.dtype, copy=False) if array.dtype.kind == "f" else array
-    dtype = like.dtype if array.dtype.kind == "f" else None
-    return namespace(like).tensor(array, dtype=dtype, device="cpu").to(like.device)
+    return _devices().to_device(array.copy(), like)
+
+
+def cast(array: Array, dtype: Any) -> Array:
+    """Give an array this type, and leave it on its device. `torch.asarray` would take it to the default device."""
+    return np.asarray(array, dtype) if namespace(array) is np else array.to(dtype)
 
 
 def full(like: Array, shape: int | tuple[int, int], number: float, dtype: Any = None) -> Array:
@@ -37,16 +50,21 @@ def full(like: Array, shape: int | tuple[int, int], number: float, dtype: Any = 
 
 def memory(like: Array) -> int:
     """The bytes that work may use where `like` is."""
-    return host_memory() if namespace(like) is np else sys.modules["ilap_torch.core.devices"].device_memory(like.device)
+    return host_memory() if namespace(like) is np else _devices().device_memory(like.device)
 
 
-def nonzero(flags: Array) -> Array:
-    """This waits for the device."""
-    return flags.nonzero()[0] if namespace(flags) is np else flags.nonzero()[:, 0]
+def nonzero(flags: Array, count: int | None = None) -> Array:
+    """Return the places of the true flags. This waits for the device, unless their `count` is given."""
+    if namespace(flags) is np:
+        return flags.nonzero()[0]
+    if count is not None and on_cuda(flags):
+        return flags.nonzero_static(size=int(count))[:, 0]
+    return flags.nonzero()[:, 0]
 
 
-def select(chosen: Array, *columns: Array) -> list[Array]:
-    places = nonzero(chosen)
+def select(chosen: Array, *columns: Array, count: int | None = None) -> list[Array]:
+    """Return the chosen entries of each column. See `nonzero` for their `count`."""
+    places = nonzero(chosen, count)
     return [column[places] for column in columns]
 
 
@@ -63,11 +81,26 @@ def shared_median(numbers: Array) -> float:
     return shards().median(median(numbers), len(numbers))
 
 
+def median_where(chosen: Array, numbers: Array) -> Array:
+    """Return the `shared_median` of the chosen numbers. A GPU that is alone keeps it, and gives NaN for none."""
+    if on_cuda(numbers) and shards().size == 1:
+        return numbers.where(chosen, np.nan).nanmedian()
+    return shared_median(*select(chosen, numbers))
+
+
+def counts(groups: Array, size: int, chosen: Array) -> Array:
+    """Count the `chosen` members [K] of each group."""
+    if namespace(groups) is np:
+        return np.bincount(groups[chosen.nonzero()], minlength=size)
+    return groups.new_zeros(size).index_add_(0, groups, chosen.to(groups.dtype))
+
+
 def sums(groups: Array, size: int, numbers: Array = None) -> Array:
     """Each group's sum of `numbers` [K], or its count. They are added in the same order every time."""
     if namespace(groups) is np:
         return np.bincount(groups, numbers, size)
-    numbers = full(groups, len(groups), 1) if numbers is None else numbers
+    if numbers is None:
+        return groups.new_zeros(size).index_add_(0, groups, full(groups, len(groups), 1))
     return numbers.new_zeros(size).index_put_((groups,), numbers, accumulate=True)
 
 
@@ -81,9 +114,27 @@ def maxima(groups: Array, size: int, numbers: Array, at_least: float = -inf) -> 
 
 def ranks(groups: Array, size: int, numbers: Array) -> Array:
     """Each number's place in its group, from 0 for the greatest. Equal ones keep their order."""
-    xp, counts = namespace(groups), sums(groups, size)
+    xp, sizes = namespace(groups), sums(groups, size)
     # Floats that are not negative sort as their bits do, so one sort of integers orders groups and numbers.
-    below = xp.asarray(maxima(groups, size, numbers)[groups] - numbers, dtype=xp.float32).view(xp.int32)
+    below = cast(maxima(groups, size, numbers)[groups] - numbers, xp.float32).view(xp.int32)
     places = xp.empty_like(groups)
     places[xp.argsort(groups * 2**32 + (below & 2**31 - 1), stable=True)] = xp.arange(len(groups), device=groups.device)
-    return places - (counts.cumsum(0) - counts)[groups]
+    return places - (sizes.cumsum(0) - sizes)[groups]
+
+
+class ByUser(NamedTuple):
+    """For the GPU's kernels, this is the `order` [K] that sorts some pairs by user, and where each user `starts`."""
+
+    order: Array
+    starts: Array
+
+    @classmethod
+    def of(cls, users: Array, size: int) -> "ByUser":
+        xp = namespace(users)
+        ascending, order = users.sort(stable=True)
+        return cls(order, xp.searchsorted(ascending, xp.arange(size + 1, device=users.device)))
+
+
+def _devices() -> Any:
+    """Return the module that crosses to a device. It loads torch, which a market on the host need not wait for."""
+    return import_module("ilap_torch.core.devices")

@@ -146,7 +146,7 @@ def solve_market(
         >>> result.items.tolist(), result.prices.tolist(), result.welfare
         ([0, 1], [1.0, 0.0], 7.0)
     """
-    with shards_of(group).entered("solve_market"):
+    with shards_of(group, device).entered("solve_market"):
         check_choice("prices", prices, ("lowest", "highest"))
         check_choice("solver", solver, SOLVERS)
         if prices == "highest" and fill:

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from ilap_torch.core.devices import to_device
 from ilap_torch.core.shards import shards
+from ilap_torch.core.stopwatch import profiled
 from ilap_torch.market._allocation import Allocation
 from ilap_torch.market._arrays import namespace, to_host
-from ilap_torch.market.estimate import Candidates, EntropicDual
+from ilap_torch.market.estimate import Candidates, Effort, EntropicDual
 from ilap_torch.market.problem import Market
 from ilap_torch.market.problem._matrices import masked
-from ilap_torch.matrices import LazyMatrix, is_one_block
+from ilap_torch.matrices import LazyMatrix, is_small
 
 _ITERATIONS, _OVERRELAXATION = 24, 1.5
 # Keeps float32 products clear of overflow, and of denormals, which are very slow.
@@ -26,6 +27,7 @@ _CROWD, _LEAST_SAMPLE = 12, 4096
 _LEAST_SEATS = 3
 
 
+@profiled("expected prices")
 def expected_prices(
     values: LazyMatrix,
     market: Market,
@@ -43,7 +45,7 @@ def expected_prices(
         return start
     unsold = shards().sum(np.bincount(allocation.items, minlength=len(start))) < market.capacities
     supply, demands = market.seats * 1.0, market.demands[active].clip(max=len(start))
-    if is_one_block((market.active, len(start)), values.device):
+    if is_small((market.active, len(start))):
         block = next(masked(values, market).blocks([to_device(active, values)]))
         terms = to_device(supply, values), to_device(start, values), temperature
         if (most := shards().max(int(demands.max(initial=0)))) > 1:
@@ -71,20 +73,23 @@ def _on_lists(
         got = np.bincount(allocation.items[np.isin(allocation.users, candidates.rows)], minlength=len(start))
         got = shards().sum(got)
         supply, judged = np.where(unsold, np.maximum(got, supply * share), got), got >= _LEAST_SEATS
-    prices, bounds = candidates.place(start), candidates.place(np.stack([0 * supply, supply]))
+    prices, bounds = candidates.rounded(start), candidates.rounded(np.stack([0 * supply, supply]))
     candidates.spare = max(candidates.spare, _LISTINGS * len(start) // size)
     tolerance = 0.01 * share * shards().sum(len(allocation.items))
     for _ in range(5):
         lists = candidates.sample(size)
         lists.list_all(prices, temperature)
         # Priority sampling: a pair that only noise lifted above the cutoff stands for those that it did not.
-        surplus = namespace(prices).maximum(lists.values - prices[lists.items], lists.cutoffs[lists.users])
-        dual = EntropicDual(lists.users, lists.items, surplus, lists.demands, bounds, prices, 0)
-        dual.balance(temperature, 6, _ITERATIONS, tolerance)
-        prices, moves = dual.prices, to_host(dual.moves)[judged]
+        surplus = lists.values - lists.place(prices)[lists.items]
+        surplus = namespace(surplus).maximum(surplus, lists.cutoffs[lists.users])
+        dual = EntropicDual(
+            lists.users, lists.items, surplus, lists.demands, bounds, prices, 0, None, lists.has_several
+        )
+        dual.balance(temperature, Effort(6, _ITERATIONS, tolerance))
+        prices, moves = dual.prices, dual.moves[judged]
         if not moves.size or np.abs(moves - np.median(moves)).mean() < temperature:
             break
-    moves = to_host(prices) - start
+    moves = prices - start
     return np.maximum(start + np.where(judged, moves, np.median(moves[judged]) if judged.any() else 0), 0)
 
 

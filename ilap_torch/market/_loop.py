@@ -9,7 +9,7 @@ import numpy as np
 from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.memory import TooLargeError
 from ilap_torch.core.shards import shards
-from ilap_torch.market._arrays import select, shared_median, to_host
+from ilap_torch.market._arrays import select, shared_median
 from ilap_torch.market._conflicts import conflict
 from ilap_torch.market._working_set import WorkingSet
 from ilap_torch.market.back_ends import BackEnd, Duals, Goal, OutOfTime, Shortfall
@@ -163,10 +163,10 @@ def _first_working_set(candidates: Candidates, warm_start: np.ndarray | None) ->
     if candidates.complete or (candidates.small and warm_start is not None):
         prices = np.zeros(candidates.width) if warm_start is None else warm_start.astype(np.float64)
         if not candidates.complete:
-            candidates.list_all(candidates.place(prices), candidates.least_noise, 0)
+            candidates.list_all(prices, candidates.least_noise, 0)
         return WorkingSet(candidates), Duals(prices), False
     dual = estimate(candidates, warm_start)
-    start = Duals(to_host(dual.prices).astype(np.float64), dual.outside)
+    start = Duals(dual.prices.astype(np.float64), dual.outside)
     # The estimate knows only the rules that all users share, so under others it settles no pair.
     return WorkingSet(candidates, None if candidates.market.has_private_rules else dual), start, True
 

@@ -10,7 +10,7 @@ import numpy as np
 from ilap_torch.core.devices import to_device
 from ilap_torch.core.shards import shards
 from ilap_torch.market._allocation import Allocation
-from ilap_torch.market._arrays import ranks, select, to_host
+from ilap_torch.market._arrays import all_to_host, ranks, select
 from ilap_torch.market._clearing import clear
 from ilap_torch.market.problem import Cleared, Market
 from ilap_torch.matrices import Batch, Jittered, LazyMatrix, Values
@@ -139,10 +139,10 @@ def _ration(values: LazyMatrix, market: Market, generator: np.random.Generator) 
     # Users ask for an item even if it has no seat, or is worth nothing.
     asked = Candidates(values, replace(market, capacities=market.seats + 1, fill=True), generator, values.device)
     asked.spare = 3
-    asked.list_all(asked.place(np.zeros(asked.width)), 2 * asked.least_noise)
+    asked.list_all(np.zeros(asked.width), 2 * asked.least_noise)
     order = generator.permutation(len(asked.users))
-    users, items, worths = (to_host(each)[order] for each in (asked.users, asked.items, asked.values))
-    [keys] = select(ranks(users, asked.size, worths) < to_host(asked.demands)[users], users * asked.width + items)
+    users, items, worths = (each[order] for each in all_to_host(asked.users, asked.items, asked.values))
+    [keys] = select(ranks(users, asked.size, worths) < asked.wants[users], users * asked.width + items)
     users, items = np.divmod(np.sort(keys), asked.width)
     served = ranks(items, asked.width, generator.random(len(items))) < market.capacities[items]
     return Allocation(*select(served, asked.rows[users], items)), Allocation(*select(~served, asked.rows[users], items))

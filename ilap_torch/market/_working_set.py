@@ -9,14 +9,20 @@ from math import inf
 
 import numpy as np
 
+from ilap_torch.core.fused import on_cuda
 from ilap_torch.core.memory import require_memory
 from ilap_torch.core.shards import shards
 from ilap_torch.core.stopwatch import profiled
 from ilap_torch.market._allocation import Allocation, pairs_of, places_among
 from ilap_torch.market._arrays import (
     Array,
+    ByUser,
+    all_to_host,
+    cast,
+    counts,
     full,
     maxima,
+    median_where,
     memory,
     namespace,
     nonzero,
@@ -26,6 +32,7 @@ from ilap_torch.market._arrays import (
     to_host,
 )
 from ilap_torch.market._charges import Charges
+from ilap_torch.market._slack import Holdings, Rounding, Slack, least_held, slack
 from ilap_torch.market.back_ends import Duals, Goal, Program
 from ilap_torch.market.estimate import Candidates, EntropicDual, View
 from ilap_torch.market.problem import candidate_bytes
@@ -72,12 +79,13 @@ class WorkingSet:
         self.active = self.held & (pairs.values == 0)
         self.active[estimate.places] = True
         # Fixed pairs alone must not fill an item, or nothing in the program would bound its price.
-        filled = (estimate.bounds[1] <= 0)[pairs.items]
-        if shards().sum(len(holders := nonzero(self.held & filled)) - len(estimate.places)) <= 0:
-            self.active[holders] = True
+        is_full = estimate.bounds[1] <= 0
+        filled = pairs.place(is_full)[pairs.items]
+        if estimate.sold[is_full].sum() <= shards().sum(len(estimate.places)):
+            self.active |= self.held & filled
         else:
-            duals = Duals(to_host(estimate.prices), estimate.outside)
-            self._activate(nonzero(filled & ~self.active), self._slack(duals, pairs.values, duals.outside))
+            duals = Duals(estimate.prices, estimate.outside)
+            self._activate(nonzero(filled & ~self.active), self._slack(duals, pairs.values, duals.outside).of_pairs)
         # The first program starts from the prices alone.
         self.held &= ~self.active
 
@@ -86,27 +94,29 @@ class WorkingSet:
         """Return the market on the active pairs, beside the other pairs that are held."""
         pairs, market = self.candidates, self._market
         self._places: Array = slice(None)
+        self._is_open: Array = slice(None)
         if pairs.complete:
             users, items, gains, held, demands = pairs.users, pairs.items, pairs.values, self.held, pairs.demands
             numbers, owned, sold = pairs.rows, 0 * demands, np.zeros(pairs.width, np.int64)
+            self._active_held = held
         else:
-            holders, sold = select(self.held & ~self.active, pairs.users, pairs.items)
-            owned = sums(holders, pairs.size)
+            is_fixed = self.held & ~self.active
+            owned, sold = counts(pairs.users, pairs.size, is_fixed), counts(pairs.items, pairs.width, is_fixed)
             if not self._whole:
-                places = nonzero(self.active)
-                [self._places] = select((owned < pairs.demands)[pairs.users[places]], places)
-            users, items, gains, held = (
-                each[self._places] for each in (pairs.users, pairs.items, pairs.values, self.held)
-            )
-            is_present = sums(users, pairs.size) > 0
-            present = nonzero(is_present)
-            columns = (is_present.cumsum(0) - 1)[users], items, gains, held, present, pairs.demands[present]
-            users, items, gains, held, present, demands = map(to_host, columns)
-            numbers, owned, sold = (
-                pairs.rows[present],
-                to_host(owned[pairs.place(present)]),
-                to_host(sums(sold, pairs.width)),
-            )
+                self._places = nonzero(self.active)
+            users, *columns = (each[self._places] for each in (pairs.users, pairs.items, pairs.values, self.held))
+            users, items, gains, held, owns, sold = all_to_host(users, *columns, owned[users], sold)
+            self._active_held = held
+            if not self._whole:
+                self._is_open = nonzero(owns < pairs.wants[users])
+                users, items, gains, held, owns = (each[self._is_open] for each in (users, items, gains, held, owns))
+
+            is_present = np.bincount(users, minlength=pairs.size) > 0
+            numbers, demands = select(is_present, pairs.rows, pairs.wants)
+            users = (is_present.cumsum() - 1)[users]
+            owned = np.zeros(len(numbers), np.int64)
+            owned[users] = owns
+        self._fixed_count = int(sold.sum())
         preferred = self._were_previous(Allocation(numbers, items), users)
         return Program(
             market, users, items, gains, held, preferred, numbers + self._first_user, demands - owned, owned, sold
@@ -114,7 +124,8 @@ class WorkingSet:
 
     def take(self, taken: np.ndarray) -> None:
         """Hold the answer to the last program."""
-        self.held[self._places] = self.candidates.place(taken)
+        self._active_held[self._is_open] = taken
+        self.held[self._places] = self.candidates.place(self._active_held)
 
     @profiled("check")
     def check(self, duals: Duals, goal: Goal) -> bool:
@@ -137,7 +148,7 @@ class WorkingSet:
         """Add nearby pairs, since the last program had no allocation. Return false if all candidates are in."""
         self._whole = not shards().any(len(others := nonzero(~self.active)))
         if not self._whole:
-            self._activate(others, self._slack(duals, self.candidates.values, duals.outside))
+            self._activate(others, self._slack(duals, self.candidates.values, duals.outside).of_pairs)
         return not self._whole
 
     def list_helpful(self, duals: Duals, gain: int) -> bool:
@@ -149,7 +160,7 @@ class WorkingSet:
         charges = self._charges(duals.rents)
         prices = pairs.place(duals.prices)
         worths = self._net(full(prices, len(pairs.users), gain), charges)
-        user_duals = self._user_duals(worths, prices, duals.outside)
+        user_duals = least_held(self._holdings(worths), prices, duals.outside)
 
         def helpful(users: Array, block: Array) -> Array:
             surplus = charges.taken_off(users, (gain - prices)[None]) - user_duals[users, None]
@@ -165,7 +176,7 @@ class WorkingSet:
             [users] = select(pairs.uniform(hopeful) * count <= self._crowd, hopeful)
             is_everybody = count <= self._crowd
             self._crowd = min(_GROWTH * self._crowd, pairs.total)
-            listed = self._extend(users, pairs.place(-np.log1p(seats)), 1.0, helpful)
+            listed = self._extend(users, -np.log1p(seats), 1.0, helpful)
             pairs.cutoffs[users] = inf
             if listed or is_everybody:
                 return listed > 0
@@ -187,13 +198,13 @@ class WorkingSet:
         return -shards().max(-float(to_host(values.min())) if len(values) else -inf)
 
     def allocation(self) -> tuple[Allocation, np.ndarray | None]:
-        """Return the pairs that are held, and their gains in any order if those are on the host."""
+        """Return the pairs that are held since the last program, and their gains in any order if on the host."""
         pairs = self.candidates
-        users, items, gains = select(self.held, pairs.users, pairs.items, pairs.values)
-        users, items = to_host(users), to_host(items)
+        held = nonzero(self.held, self._fixed_count + int(self._active_held.sum()))
+        users, items = all_to_host(pairs.users[held], pairs.items[held])
         if not pairs.complete:
             users, items = np.divmod(np.sort(users * pairs.width + items), pairs.width)
-        return Allocation(pairs.rows[users], items), gains if self._xp is np else None
+        return Allocation(pairs.rows[users], items), pairs.values[held] if self._xp is np else None
 
     def all_prices(self, duals: Duals) -> np.ndarray:
         """Return the duals' prices [M]. An item with no seats gets the least that nobody would pay."""
@@ -201,7 +212,7 @@ class WorkingSet:
         if not np.count_nonzero(closed := pairs.closed):
             return duals.prices
         charges = self._charges(duals.rents)
-        user_duals = self._user_duals(self._net(pairs.values, charges), pairs.place(duals.prices), 0.0)
+        user_duals = least_held(self._holdings(self._net(pairs.values, charges)), pairs.place(duals.prices), 0.0)
         return np.where(closed, pairs.bids(user_duals, charges.view, charges.of_pairs), duals.prices)
 
     def _is_optimal(self, duals: Duals, bonus: float, can_leave: bool) -> bool:
@@ -214,14 +225,16 @@ class WorkingSet:
             if bonus:
                 were = self._were_previous(Allocation(pairs.rows, to_host(pairs.items)), to_host(pairs.users))
                 values = values + pairs.place(bonus * were)
-            prices, _, user_duals = terms = self._duals(duals, values)
+            leaving = duals.outside if can_leave else -inf
+            slacks, user_duals = self._slack(duals, values, None if self._whole else leaving)
             if not self._whole:
-                slack = self._slack(duals, values, duals.outside if can_leave else -inf, terms)
-                if shards().any(len(violations := select((slack < 0) & ~self.active, slack)[0])):
-                    # Pairs that are nearer to violating than the typical violation is large are likely to be next.
-                    self._activate(nonzero((slack < -shared_median(violations)) & ~self.active), slack)
+                inactive = ~self.active
+                # Pairs that are nearer to violating than the typical violation is large are likely to be next.
+                near = nonzero((slacks < -median_where((slacks < 0) & inactive, slacks)) & inactive)
+                if shards().any(len(near)):
+                    self._activate(near, slacks)
                     return False
-            if not self._list_again(prices, user_duals, to_buyers.view):
+            if not self._list_again(duals.prices - self._error(duals.prices), user_duals, to_buyers.view):
                 return True
             if self._whole:
                 return False
@@ -249,56 +262,48 @@ class WorkingSet:
             return np.zeros(len(users), bool)
         return places_among(self._market.previous, Allocation(pairs.users[users], pairs.items)) >= 0
 
-    def _extend(self, users: Array, prices: Array, noise: Array, view: View | None) -> int:
+    def _extend(self, users: Array, prices: np.ndarray, noise: Array, view: View | None) -> int:
         """List more for these users. Return how many pairs are new, in all processes."""
         pairs = self.candidates
         pairs.extend(users, prices, noise, view=view)
         new = full(self.held, len(pairs.users) - len(self.held), False)
         self.held = self._xp.concatenate([self.held, new])
         self.active = self._xp.concatenate([self.active, new | self._whole])
-        self.__dict__.pop("_ordinary", None)
+        for name in ("_ordinary", "_by_user"):
+            self.__dict__.pop(name, None)
         if count := shards().sum(len(new)):
             pairs.spare += 1 + pairs.spare // 4
         return count
 
-    def _user_duals(self, values: Array, prices: Array, joining: float) -> Array:
-        """Return what each user [n] would give up for another item: the least surplus held, or with room `joining`."""
+    def _holdings(self, values: Array) -> Holdings:
         pairs = self.candidates
-        holders, items, values = select(self.held, pairs.users, pairs.items, values)
-        least = -maxima(holders, pairs.size, prices[items] - values)
-        return self._xp.where(sums(holders, pairs.size) < pairs.demands, least.clip(max=joining), least)
+        return Holdings(pairs.users, pairs.items, values, self.held, pairs.demands, lambda: self._by_user)
 
-    def _error(self, numbers: Array) -> Array:
-        """A bound on their rounding. It counts against the allocation if they are huge, and is otherwise forgiven."""
-        return abs(numbers) * (2 * (abs(numbers) > self._ordinary) - 1) * (4 * self.candidates.epsilon)
+    @cached_property
+    def _by_user(self) -> ByUser:
+        return ByUser.of(self.candidates.users, self.candidates.size)
 
-    def _duals(self, duals: Duals, values: Array) -> tuple[Array, Array, Array]:
-        """The prices [M] to buyers and to holders, and the surplus [n] at which each user would take another item."""
-        pairs, errors = self.candidates, self._error(duals.prices)
-        prices, paid = pairs.place(duals.prices - errors), pairs.place(duals.prices + errors)
-        least = self._user_duals(values, paid, float(duals.outside))
-        return prices, paid, least - self._xp.asarray(self._error(least), dtype=least.dtype)
+    @property
+    def _error(self) -> Rounding:
+        return Rounding(self._ordinary, self.candidates.epsilon)
 
-    def _slack(self, duals: Duals, values: Array, leaving: float, terms: tuple[Array, ...] = ()) -> Array:
-        """How far each candidate [K] is from changing sides. A user would give up a surplus that is below `leaving`."""
-        pairs, held = self.candidates, nonzero(self.held)
-        prices, paid, user_duals = terms or self._duals(duals, values)
-        surplus, enjoyed = values - prices[pairs.items], values[held] - paid[pairs.items[held]]
-        surplus[held] = -inf
-        enjoyed -= self._error(enjoyed)
-        rivals, slack = maxima(pairs.users, pairs.size, surplus, leaving), user_duals[pairs.users] - surplus
-        slack[held] = enjoyed - rivals[pairs.users[held]]
-        return slack
+    def _slack(self, duals: Duals, values: Array, leaving: float | None) -> Slack:
+        """Buyers see the prices at the low end of their rounding, and holders at the high end."""
+        errors = self._error(duals.prices)
+        prices = self.candidates.place(np.stack([duals.prices - errors, duals.prices + errors]))
+        return slack(prices, self._holdings(values), float(duals.outside), leaving, self._error)
 
     @cached_property
     def _ordinary(self) -> float:
         """The largest number that is not huge beside the candidates' least value, or their typical difference."""
-        values, sizes = self.candidates.values, abs(self.candidates.values)
-        least = float(to_host(self._xp.where(sizes > 0, sizes, inf).min())) if len(values) else inf
-        gaps = abs(values[1:256] - values[:-1][:255])
-        return _RANGE * min(-shards().max(-least), shared_median(*select(gaps > 0, gaps)) or inf)
+        values = self.candidates.values
+        least, first = inf, np.zeros(0)
+        if len(values):
+            least, first = all_to_host(self._xp.where(values == 0, inf, abs(values)).min(), values[:256])
+        gaps = abs(np.diff(first))
+        return _RANGE * min(-shards().max(-float(least)), shared_median(*select(gaps > 0, gaps)) or inf)
 
-    def _list_again(self, prices: Array, user_duals: Array, view: View | None = None) -> bool:
+    def _list_again(self, prices: np.ndarray, user_duals: Array, view: View | None = None) -> bool:
         """Add candidates for the users who prefer an item that they have not listed. Returns whether there are any."""
         pairs = self.candidates
         if view is not None:
@@ -314,19 +319,26 @@ class WorkingSet:
             pairs.cutoffs[:] = inf
         return is_listed
 
-    def _list_for(self, users: Array, gains: Array, prices: Array, view: View | None) -> bool:
+    def _list_for(self, users: Array, gains: Array, prices: np.ndarray, view: View | None) -> bool:
         """Add candidates for some of these users, who would gain so much by them. Return whether there are any."""
         pairs = self.candidates
         if len(users) > (most := 2 * len(pairs.users) // pairs.spare + pairs.width):
             # One price that is far too low tempts everybody, and those who gain the most are enough to raise it.
             users, gains = select(gains >= gains[self._xp.argsort(-gains)[most]], users, gains)
-        needed = (len(pairs.users) + len(users) * min(pairs.spare, pairs.width)) * candidate_bytes(prices.itemsize)
-        wide = to_host(abs(pairs.values).sum() > self._ordinary * len(pairs.values))
-        what = "Checking values that differ a millionfold and more, which takes long lists," if wide else "Clearing"
-        require_memory(needed, what, "Use -inf for the pairs that are ruled out, or split the market.", memory(prices))
+        needed = (len(pairs.users) + len(users) * min(pairs.spare, pairs.width)) * candidate_bytes(gains.itemsize)
+        if needed > memory(gains):
+            self._refuse(needed)
         return self._extend(users, prices, self._xp.nan_to_num(gains / 8, posinf=0), view) > 0
 
-    def _activate(self, places: Array, slack: Array) -> None:
+    def _refuse(self, needed: int) -> None:
+        """Say why lists of so many bytes do not fit."""
+        values = self.candidates.values
+        what = "Clearing"
+        if to_host(abs(values).sum() > self._ordinary * len(values)):
+            what = "Checking values that differ a millionfold and more, which takes long lists,"
+        require_memory(needed, what, "Use -inf for the pairs that are ruled out, or split the market.", memory(values))
+
+    def _activate(self, places: Array, slacks: Array) -> None:
         """Add the least slack of the candidates in these places, about half as many as are in the working set.
 
         Where a price is far out, most violations would pass with it. So each item adds only its share: the worst in
@@ -334,17 +346,24 @@ class WorkingSet:
         """
         if not len(places):
             return
-        pairs, xp, theirs = self.candidates, self._xp, full(self.held, self.candidates.size, False)
+        pairs, xp = self.candidates, self._xp
         users, items = pairs.users[places], pairs.items[places]
-        present = (sums(sides := 2 * items + self.held[places], 2 * pairs.width) > 0).cumsum(0)
-        count, active = to_host(xp.stack([present[-1], self.active.sum()])).tolist()
-        share, draws = (active // 2 + pairs.width) // count + 1, pairs.uniform(users + items)
-        groups = (present[sides] - 1) * share + xp.asarray(draws * share, dtype=xp.int64) % share
-        chosen = _least(groups, count * share, slack[places] + pairs.least_noise * draws, places)
+        sides = 2 * items + self.held[places]
+        present = (sums(sides, 2 * pairs.width) > 0).cumsum(0)
+        share = (xp.count_nonzero(self.active) // 2 + pairs.width) // present[-1] + 1
+        draws = pairs.uniform(users + items)
+        groups = (present[sides] - 1) * share + cast(draws * cast(share, draws.dtype), xp.int64) % share
+        # The host need not wait to learn how many groups there are, since there are no more than this.
+        most_groups = len(self.active) // 2 + 3 * pairs.width
+        is_chosen = _are_least(groups, most_groups, slacks[places] + pairs.least_noise * draws)
+        self.active[places] |= is_chosen
+
         # A pair can change sides only together with the one that its user would swap for it.
-        theirs[pairs.users[chosen]] = self.active[chosen] = True
-        places = nonzero(theirs[pairs.users])
-        self.active[_least(2 * pairs.users[places] + self.held[places], 2 * pairs.size, slack[places], places)] = True
+        is_theirs = (counts(users, pairs.size, is_chosen) > 0)[pairs.users]
+        # A GPU goes through all the pairs more quickly than it waits to learn which.
+        places = slice(None) if on_cuda(is_theirs) else nonzero(is_theirs)
+        sides = 2 * pairs.users[places] + self.held[places]
+        self.active[places] |= is_theirs[places] & _are_least(sides, 2 * pairs.size, slacks[places])
 
 
 def _largest(numbers: Array) -> float:
@@ -364,5 +383,7 @@ def _nudged(duals: Duals, nudge: float) -> Duals:
     return Duals(duals.prices + nudge * duals.ties.prices, outside, tuple(rents.items()))
 
 
-def _least(groups: Array, size: int, numbers: Array, places: Array) -> Array:
-    return select(~(-numbers < maxima(groups, size, -numbers)[groups]), places)[0]
+def _are_least(groups: Array, size: int, numbers: Array) -> Array:
+    """Say which numbers are the least of their groups."""
+    negated = -numbers
+    return ~(negated < maxima(groups, size, negated)[groups])

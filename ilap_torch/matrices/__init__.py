@@ -10,7 +10,7 @@ from ilap_torch.matrices._matrix import (
     Product,
     Rows,
     block_rows,
-    is_one_block,
+    is_small,
     kernels,
     matmul,
 )
@@ -40,7 +40,7 @@ __all__ = [
     "Variance",
     "block_rows",
     "gram",
-    "is_one_block",
+    "is_small",
     "kernels",
     "matmul",
     "outer_products",

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ilap_torch.matrices._matrix import Dense, LazyMatrix, Mapped, MappedRows, is_one_block
+from ilap_torch.matrices._matrix import Dense, LazyMatrix, Mapped, MappedRows, is_small, joined
 from ilap_torch.matrices._pairs import Pairs
 from ilap_torch.matrices._sparse import Patched, patch
 
@@ -26,7 +26,7 @@ class Batch:
         if not isinstance(values, Tensor):
             return values
         values = values.detach()
-        return cls(map(Dense, values), values if is_one_block(values.shape, values.device) else None)
+        return cls(map(Dense, values), values if is_small(values.shape) else None)
 
     @property
     def shape(self) -> torch.Size:
@@ -73,7 +73,7 @@ class Batch:
         if self._held is not None:
             return self._held.reshape(-1).index_select(0, pairs.keys)
         both = zip(self, pairs.instances, strict=True)
-        return torch.cat([matrix.at(own.rows.long(), own.columns.long()) for matrix, own in both])
+        return joined([matrix.at(own.rows.long(), own.columns.long()) for matrix, own in both])
 
     def norms(self) -> Tensor:
         """The root of each instance's sum of squares [B]."""

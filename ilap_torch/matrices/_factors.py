@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ilap_torch.core.devices import empty
+from ilap_torch.core.devices import empty, sent
 from ilap_torch.core.shards import shards
 from ilap_torch.matrices._batch import Batch
-from ilap_torch.matrices._matrix import Product, block_rows, is_one_block, matmul
+from ilap_torch.matrices._matrix import Product, block_rows, is_small, matmul
 
 
 class Factors(NamedTuple):
@@ -39,7 +39,7 @@ class Factors(NamedTuple):
         return Factors(self.users, self.items * weight)
 
     def batch(self) -> Batch:
-        if is_one_block((self.users.shape[1], self.items.shape[1]), self.users.device):
+        if is_small((self.users.shape[1], self.items.shape[1])):
             return Batch.of(matmul(self.users, self.items.mT))
         return Batch(map(Product, self.users, self.items))
 
@@ -76,7 +76,7 @@ def truncated_sum(terms: Sequence[Factors], rank: int) -> Factors:
     # Eigenvectors have no fixed sign, and the items' factors must stay replicas.
     turns = shards().first(turns)
     result = Factors(*(empty(side[0], *side[0].shape[:2], rank) for side in sides))
-    for side, turn, out in zip(sides, turns.to(grams.dtype).to(grams.device), result, strict=True):
+    for side, turn, out in zip(sides, sent(turns.to(grams.dtype), grams), result, strict=True):
         start = 0
         for rows in _joined(side):
             out[:, start : (start := start + rows.shape[1])] = rows @ turn

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
+from ilap_torch.core.fused import fused
 from ilap_torch.matrices._matrix import LazyMatrix, is_compiled, kernels
 
 
@@ -23,5 +24,6 @@ class Jittered(LazyMatrix):
             yield add(block, self._noise, self._starts.index_select(0, users))
 
 
+@fused("ilap_torch.matrices._triton_blocks", "add_stretches")
 def _add_stretches(block: Tensor, noise: Tensor, starts: Tensor) -> Tensor:
     return block.add_(noise.unfold(0, block.shape[1], 1).index_select(0, starts))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ilap_torch.core.devices import Placed, suits_kernels
+from ilap_torch.core.fused import fused
 from ilap_torch.core.kernels import kernels_in
 
 # Numbers in a block. A CPU is quickest when they stay in its cache, and a GPU when there are many.
@@ -21,9 +22,12 @@ def block_rows(width: int, device: torch.device) -> int:
     return max((_CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK) // max(width, 1), 1)
 
 
-def is_one_block(shape: Sequence[int], device: torch.device) -> bool:
-    """Whether a matrix of this shape [..., N, M] is small enough to hold."""
-    return shape[-2] <= block_rows(shape[-1], device)
+def is_small(shape: Sequence[int]) -> bool:
+    """Say whether a matrix of this shape [..., N, M] is held whole, as one block of a CPU's.
+
+    It is so on every device, since some results are only approximated in larger markets, and must not depend on that.
+    """
+    return shape[-2] <= block_rows(shape[-1], torch.device("cpu"))
 
 
 def kernels() -> Any:
@@ -39,6 +43,11 @@ def is_compiled(numbers: Placed) -> bool:
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """left @ right. On CUDA, torch 2.13 needs a C compiler for a batch of products over one column."""
     return left * right if left.shape[-1] == 1 else left @ right
+
+
+def joined(parts: Sequence[Tensor]) -> Tensor:
+    """Return `torch.cat` of the parts. A single part is not copied, and on a GPU there is seldom more than one."""
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
 
 
 class LazyMatrix:
@@ -69,7 +78,7 @@ class LazyMatrix:
 
     def kept(self) -> "LazyMatrix":
         """The same values, computed once and for all if they make one block."""
-        return Dense(self.dense()) if is_one_block(self.shape, self.device) else self
+        return Dense(self.dense()) if is_small(self.shape) else self
 
     def averaged(self, sample: Tensor) -> "LazyMatrix":
         """Rougher values, if any are much quicker to compute. They may rest on a `sample` of the users [n]."""
@@ -148,14 +157,18 @@ class MappedRows(Mapped):
     at = LazyMatrix.at
 
 
+@fused("ilap_torch.matrices._triton_pairs", "dots")
 def dots(
-    left: Tensor, right: Tensor, rows: Tensor, columns: Tensor, widened: Callable[[Tensor], Tensor] = lambda rows: rows
+    left: Tensor, right: Tensor, rows: Tensor, columns: Tensor, widened: Callable[[Tensor], Tensor] | None = None
 ) -> Tensor:
-    """The entries [K] of widened(left) @ right^T in these rows and columns."""
+    """Return the entries [K] of left @ right^T in these rows and columns. The left's rows may be `widened` first."""
     left, right = left.contiguous(), right.contiguous()
     # Two gathered tables must share the cache.
     size, ones = block_rows(4 * right.shape[1], left.device), left.new_ones(right.shape[1])
     entries = left.new_empty(len(rows))
     for some, its, out in zip(rows.split(size), columns.split(size), entries.split(size), strict=True):
-        torch.mv(widened(left.index_select(0, some)).mul_(right.index_select(0, its)), ones, out=out)
+        factors = left.index_select(0, some)
+        if widened:
+            factors = widened(factors)
+        torch.mv(factors.mul_(right.index_select(0, its)), ones, out=out)
     return entries

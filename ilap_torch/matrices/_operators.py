@@ -62,14 +62,24 @@ class OnPairs:
         if self.is_transposed:
             product = self.pairs.column_products(self._in_column_order, table, lambda rows: rows)
         else:
-            product, start = empty(table, *self.shape[:2], table.shape[2]), 0
-            for block in self.pairs.row_products(self.numbers, table):
-                product.flatten(0, 1)[start : (start := start + len(block))] = block
+            product = self._by_rows(table)
         if self.everywhere is None:
             return product
         if self.everywhere.ndim == 2:
             return product.add_(matmul(self.everywhere, table))
         return product.add_(self.everywhere * table.sum(1, keepdim=True))
+
+    def _by_rows(self, table: Tensor) -> Tensor:
+        instances, count, _ = self.shape
+        product = empty(table, instances * count, table.shape[2])
+        start = 0
+        for block in self.pairs.row_products(self.numbers, table):
+            if len(block) == len(product):
+                product = block
+            else:
+                product[start : start + len(block)] = block
+            start += len(block)
+        return product.unflatten(0, (instances, count))
 
     def grams(self, table: Tensor, added: Tensor) -> Iterator[Tensor]:
         """Each row's table^T diag(row) table + `added` [B, R, R], packed, as blocks [P, n] of the B N rows.
@@ -92,8 +102,11 @@ class OnPairs:
             blocks = self.pairs.row_products(self.numbers, outer_products(table))
         start = 0
         for block in blocks:
-            rows = torch.arange(start, start := start + len(block), device=block.device)
-            yield block.add_(added if instances == 1 else added.index_select(0, rows // count)).T
+            own = added
+            if instances > 1:
+                own = added.index_select(0, torch.arange(start, start + len(block), device=block.device) // count)
+            start += len(block)
+            yield block.add_(own).T
 
     def sums(self) -> Tensor:
         """Each row's sum [B, N, 1]."""

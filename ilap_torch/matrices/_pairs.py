@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from ilap_torch.core.devices import empty
+from ilap_torch.core.devices import empty, sent
+from ilap_torch.core.fused import on_cuda
 from ilap_torch.core.shards import ALONE, shards
-from ilap_torch.matrices._matrix import block_rows, dots, is_compiled, is_one_block, kernels, matmul
+from ilap_torch.matrices._matrix import block_rows, dots, is_compiled, is_small, joined, kernels, matmul
 
 # Columns are summed over this many rows at a time, whose numbers then stay in the cache.
 _TILE = 8192
@@ -24,16 +25,23 @@ _FILTERS = Lock()
 
 
 class Found(NamedTuple):
-    """The `places` where some keys are among the pairs, or would be inserted, and whether each is `present`."""
+    """These are the `places` where some keys are among the pairs or would be inserted, and whether each is `absent`.
+
+    The `nearest` places are the same, but none is past the last pair.
+    """
 
     places: Tensor
-    present: Tensor
+    nearest: Tensor
+    absent: Tensor
 
     def of(self, numbers: Tensor, otherwise: Tensor | float) -> Tensor:
-        """The keys' own among the pairs' `numbers` [K], or `otherwise`."""
+        """Return the keys' own among the pairs' `numbers` [K], or `otherwise`."""
         if not len(numbers):
             return numbers.new_zeros(len(self.places)) + otherwise
-        return torch.where(self.present, numbers.index_select(0, self.places.clamp(max=len(numbers) - 1)), otherwise)
+        own = numbers.index_select(0, self.nearest)
+        if isinstance(otherwise, Tensor):
+            return torch.where(self.absent, otherwise, own)
+        return own.masked_fill_(self.absent, otherwise)
 
 
 class Pairs:
@@ -57,17 +65,19 @@ class Pairs:
 
     @property
     def _takes_kernels(self) -> bool:
-        return self.keys.is_cpu and not is_one_block(self.shape, self.keys.device) and kernels() is not None
+        return self.keys.is_cpu and not is_small(self.shape) and kernels() is not None
 
     @cached_property
     def fill_a_block(self) -> bool:
-        return is_one_block(self.shape, self.keys.device) and len(self) > _WELL_FILLED * prod(self.shape)
+        return is_small(self.shape) and len(self) > _WELL_FILLED * prod(self.shape)
 
     @cached_property
     def starts(self) -> Tensor:
         """Where each row's pairs start [B N + 1]."""
         instances, rows, columns = self.shape
-        firsts = torch.arange(instances * rows + 1, device=self.keys.device) * columns
+        if not len(self):
+            return self.keys.new_zeros(instances * rows + 1, dtype=torch.int32)
+        firsts = torch.arange(0, instances * rows * columns + 1, columns, device=self.keys.device)
         return self._places(firsts).int()
 
     @cached_property
@@ -111,7 +121,7 @@ class Pairs:
         return list(
             zip(
                 firsts,
-                self.starts.index_select(0, torch.tensor(firsts).to(self.keys.device)).cpu().tolist(),
+                self.starts.index_select(0, sent(torch.tensor(firsts), self.keys)).cpu().tolist(),
                 strict=True,
             )
         )
@@ -124,9 +134,10 @@ class Pairs:
             return kernels().by_column(self, height)
         groups, tiles = self.columns, -(-rows // height)
         if tiles > 1:
-            numbers = torch.arange(instances * rows, device=groups.device)
-            offsets = ((numbers % rows) // height + numbers // rows * (tiles - 1)) * columns
-            groups = offsets.int().index_select(0, self.rows).add_(groups)
+            numbers = self.rows // height
+            if instances > 1:
+                numbers = self.rows % rows // height + self.rows // rows * (tiles - 1)
+            groups = groups.add(numbers, alpha=columns)
         groups, order = groups.sort(stable=True)
         firsts = torch.arange(instances * tiles * columns + 1, dtype=groups.dtype, device=groups.device)
         return order.int(), self.rows.index_select(0, order), torch.searchsorted(groups, firsts, out_int32=True)
@@ -149,7 +160,7 @@ class Pairs:
         table = table.flatten(0, 1)
         for _, rows, pairs in self._steps(table.shape[1]):
             yield _bags(
-                self.columns[pairs], self.starts[rows.start : rows.stop + 1] - pairs.start, numbers[pairs], table
+                self.columns[pairs], _less(self.starts[rows.start : rows.stop + 1], pairs.start), numbers[pairs], table
             )
 
     def column_products(self, numbers: Tensor, table: Tensor, widened: Callable[[Tensor], Tensor]) -> Tensor:
@@ -161,9 +172,9 @@ class Pairs:
             [],
         )
         for tiles, rows, pairs in self._steps(table.shape[1] ** 2):
-            theirs = starts[tiles.start * columns : tiles.stop * columns + 1] - pairs.start
-            sums.append(_bags(members[pairs] - rows.start, theirs, numbers[pairs], widened(table[rows])))
-        by_tile = torch.cat(sums).view(instances, -1, columns, sums[0].shape[1])
+            theirs = _less(starts[tiles.start * columns : tiles.stop * columns + 1], pairs.start)
+            sums.append(_bags(_less(members[pairs], rows.start), theirs, numbers[pairs], widened(table[rows])))
+        by_tile = joined(sums).view(instances, -1, columns, sums[0].shape[1])
         return by_tile.sum(1) if by_tile.shape[1] > 1 else by_tile[:, 0]
 
     def _steps(self, width: int) -> Iterator[tuple[slice, slice, slice]]:
@@ -205,7 +216,17 @@ class Pairs:
 
     def totals(self, numbers: Tensor) -> Tensor:
         """Each instance's sum [B, 1, 1]."""
-        return shards().sum(torch.stack([part.sum() for part in numbers.split(self.sizes)])[:, None, None])
+        if self.shape[0] == 1:
+            sums = numbers.sum()
+        elif on_cuda(numbers) and numbers.is_floating_point() and len(self):
+            sums = torch.segment_reduce(numbers, "sum", offsets=self._instance_starts, unsafe=True)
+        else:
+            sums = torch.stack([part.sum() for part in numbers.split(self.sizes)])
+        return shards().sum(sums.view(-1, 1, 1))
+
+    @cached_property
+    def _instance_starts(self) -> Tensor:
+        return sent(torch.tensor([0, *self.sizes]).cumsum(0), self.keys)
 
     def greatest(self, numbers: Tensor) -> Tensor:
         """Each instance's greatest number [B, 1, 1], or 0 if it has none."""
@@ -253,9 +274,11 @@ class Pairs:
 
     def merged(self, found: Found, columns: Sequence[Tensor], numbers: Sequence[Tensor]) -> list[Tensor]:
         """The `columns` [K] of these pairs, with the `numbers` of some ascending keys set or inserted."""
-        places, new = found.places, ~found.present
+        places, new = found.places, found.absent
         # Each pair moves up by the number of new ones before it.
-        moved, size = places + new.cumsum(0) - new.long(), len(self) + int(new.sum().cpu())
+        steps = new.long()
+        moved = steps.cumsum(0).sub_(steps).add_(places)
+        size = len(self) + int(steps.sum().cpu())
         both = zip(columns, numbers, strict=True)
         if self.is_compiled_for(numbers[-1]):
             return [kernels().merged(column, places, moved, each, size) for column, each in both]
@@ -287,8 +310,9 @@ class Pairs:
     def find(self, keys: Tensor) -> Found:
         places = self._places(keys)
         if not len(self):
-            return Found(places, keys < 0)
-        return Found(places, self.keys.index_select(0, places.clamp(max=len(self) - 1)) == keys)
+            return Found(places, places, keys >= 0)
+        nearest = places.clamp(max=len(self) - 1)
+        return Found(places, nearest, self.keys.index_select(0, nearest) != keys)
 
     def _places(self, keys: Tensor) -> Tensor:
         return (kernels().search if self._takes_kernels else torch.searchsorted)(self.keys, keys)
@@ -298,7 +322,7 @@ class Pairs:
         if not len(chunks[0]):
             yield [each[:0] for each in (self.keys, *numbers)]
             return
-        rows, edges = torch.cat(list(chunks)), torch.tensor([0, *map(len, chunks)]).cumsum(0).to(self.keys.device)
+        rows, edges = torch.cat(list(chunks)), sent(torch.tensor([0, *map(len, chunks)]).cumsum(0), self.keys)
         firsts = self.starts.index_select(0, rows)
         lengths = self.starts[1:].index_select(0, rows) - firsts
         facts = [lengths.cumsum(0).index_select(0, edges[1:] - 1), (rows.diff() == 1).all()[None], rows[:1], firsts[:1]]
@@ -317,6 +341,10 @@ class Pairs:
                 keys, *theirs = (each.index_select(0, pairs) for each in (self.keys, *numbers))
                 yield [keys.add_(moves.index_select(0, owners)), *theirs]
             place += len(chunk)
+
+
+def _less(indices: Tensor, start: int) -> Tensor:
+    return indices - start if start else indices
 
 
 @cache

@@ -1,7 +1,7 @@
 """A posterior's deviation, and upper confidence bounds on it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from math import inf
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ilap_torch.core.fused import fused
 from ilap_torch.matrices._batch import Batch, Values
 from ilap_torch.matrices._factors import Factors
 from ilap_torch.matrices._matrix import (
@@ -17,7 +18,7 @@ from ilap_torch.matrices._matrix import (
     Product,
     dots,
     is_compiled,
-    is_one_block,
+    is_small,
     kernels,
     matmul,
 )
@@ -48,7 +49,7 @@ class Variance(NamedTuple):
         shape = *self.users.shape[:2], self.items.shape[1]
         if pairs is None or shrinkage is None:
             pairs, shrinkage = Pairs(residual.new_zeros(0, dtype=torch.int64), shape), residual.new_zeros(0)
-        if is_one_block(shape, residual.device):
+        if is_small(shape):
             variances = self._dense().add_(residual)
             return Batch.of(_shrunk_root(variances, pairs.keys, shrinkage, pairs.of_instances(residual)))
         return Batch(map(Deviation, map(Variance, *self), residual, pairs.instances, shrinkage.split(pairs.sizes)))
@@ -81,6 +82,11 @@ class Deviation(LazyMatrix):
         self.variance, self.residual, self.pairs, self.shrinkage = variance, residual.flatten(), pairs, shrinkage
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
+        if _deviation_rows.is_taken_for(self):
+            return map(partial(_deviation_rows, self), chunks)
+        return self._blocks_in_torch(chunks)
+
+    def _blocks_in_torch(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
         for chunk, (places, shrinkage) in zip(chunks, self.pairs.within(chunks, self.shrinkage), strict=True):
             variances = self.variance._of_users(chunk)._dense().add_(self.residual)
             yield _shrunk_root(variances, places, shrinkage, self.residual)
@@ -98,6 +104,11 @@ class Deviation(LazyMatrix):
         variances = self.variance.at(users, items)
         shrinkage = self.pairs.find(users * self.shape[1] + items).of(self.shrinkage, 1)
         return _root(variances.mul_(shrinkage).add_(self.residual).mul_(shrinkage))
+
+
+@fused("ilap_torch.matrices._triton_blocks", "deviation_rows")
+def _deviation_rows(deviation: Deviation, users: Tensor) -> Tensor:
+    return next(deviation._blocks_in_torch([users]))
 
 
 def _shrunk_root(variances: Tensor, places: Tensor, shrinkage: Tensor, residual: Tensor) -> Tensor:
@@ -143,26 +154,43 @@ class UcbFormula(NamedTuple):
 
 
 class Ucb(MappedRows):
-    """The `formula` of a mean and a deviation. Where both are made of factors, a CPU does it all in one kernel."""
+    """The `formula` of a mean and a deviation. Where both are made of factors, one kernel does it all."""
 
     def __init__(self, formula: UcbFormula, mean: LazyMatrix, deviation: LazyMatrix) -> None:
         super().__init__(formula.of, mean, deviation)
         self.formula, self.mean, self.deviation = formula, mean, deviation
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
-        return map(self._compiled, chunks) if self._compiled else super().blocks(chunks)
+        if self._compiled:
+            return map(self._compiled, chunks)
+        if self.factored and _ucb_rows.is_taken_for(self):
+            return map(partial(_ucb_rows, self), chunks)
+        return super().blocks(chunks)
 
-    @cached_property
-    def _compiled(self) -> Callable[[Tensor], Tensor] | None:
+    @property
+    def factored(self) -> tuple[Product, Tensor, Deviation] | None:
+        """These are the mean's factors, its numbers [K] on the deviation's pairs, and the deviation, if it has such."""
         mean, deviation = self.mean, self.deviation
-        if not (is_compiled(self) and isinstance(deviation, Deviation) and self.formula.sharpness in (0, 0.25, 0.5)):
+        if not isinstance(deviation, Deviation):
             return None
         numbers = deviation.shrinkage[:0]
         if isinstance(mean, Patched) and mean.pairs is deviation.pairs and mean.share is None:
             numbers, mean = mean.numbers, mean.base
         if not isinstance(mean, Product) or len(numbers) < len(deviation.pairs):
             return None
-        return kernels().UcbRows(mean, numbers, deviation, self.formula)
+        return mean, numbers, deviation
+
+    @cached_property
+    def _compiled(self) -> Callable[[Tensor], Tensor] | None:
+        if self.factored and is_compiled(self) and self.formula.sharpness in (0, 0.25, 0.5):
+            return kernels().UcbRows(*self.factored, self.formula)
+        return None
+
+
+@fused("ilap_torch.matrices._triton_blocks", "ucb_rows")
+def _ucb_rows(bounds: Ucb, users: Tensor) -> Tensor:
+    assert isinstance(bounds.deviation, Deviation)
+    return bounds.formula.of(next(bounds.mean.blocks([users])), _deviation_rows.definition(bounds.deviation, users))
 
 
 def upper_bounds(formulas: UcbFormula | Sequence[UcbFormula], mean: Values, deviation: Values) -> Batch:
@@ -170,6 +198,6 @@ def upper_bounds(formulas: UcbFormula | Sequence[UcbFormula], mean: Values, devi
     mean, deviation = Batch.of(mean), Batch.of(deviation)
     if not isinstance(formulas, UcbFormula):
         return Batch(map(Ucb, formulas, mean, deviation))
-    if is_one_block(mean[0].shape, mean[0].device):
+    if is_small(mean[0].shape):
         return mean.map(formulas.of, deviation.dense(), by_rows=True)
     return Batch(Ucb(formulas, *parts) for parts in zip(mean, deviation, strict=True))

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from ilap_torch.core.devices import to_host
+from ilap_torch.core.devices import all_to_host
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.seeding import stream
 from ilap_torch.core.shards import shards
@@ -28,7 +28,7 @@ from ilap_torch.market import (
     require_solver,
     unwatched,
 )
-from ilap_torch.matrices import Batch, LazyMatrix, is_one_block, kernels
+from ilap_torch.matrices import Batch, LazyMatrix, is_small, kernels
 from ilap_torch.policies._algorithm import Algorithm
 from ilap_torch.policies._feedback import allocated_pairs
 from ilap_torch.policies._pricing import USUAL_RISK, Pricing, Quote
@@ -80,7 +80,7 @@ class Agent(nn.Module):
         problem = policy.problem
         require_solver(problem.solver, problem.users, problem.items)
         # Loaded now, so that no round waits for them.
-        if not is_one_block((problem.users, problem.items), torch.device("cpu")):
+        if not is_small((problem.users, problem.items)):
             kernels()
         self.policy = policy
         self.warm_starts = WarmStarts(problem.seed, problem.instances, problem.solver, problem.map)
@@ -163,16 +163,13 @@ class Agent(nn.Module):
         model, explorer, history = self.policy.model, self.policy.explorer, self.policy.history
         pairs = allocated_pairs([outcome.allocation for outcome in outcomes], history)
 
-        def by_instance(numbers: Tensor) -> list[np.ndarray]:
-            return np.split(to_host(numbers), np.cumsum(pairs.sizes)[:-1])
-
-        counts = by_instance(history.pairs.find(pairs.keys).of(history.pair_counts, 0))
-        means: Sequence[np.ndarray | None] = [None] * len(outcomes)
-        deviations = means
+        columns = [history.pairs.find(pairs.keys).of(history.pair_counts, 0)]
         if pricing.uses_deviation and belief.has_deviation:
-            means = by_instance(Batch.of(belief.mean).at(pairs))
-            deviations = by_instance(belief.deviation_at(pairs))
-        noise_variances = to_host(model.noise_variance()).ravel().tolist()
+            columns += [Batch.of(belief.mean).at(pairs), belief.deviation_at(pairs)]
+        noise, *seen = all_to_host(model.noise_variance(), *columns)
+        noise_variances = noise.ravel().tolist()
+        counts, *moments = (np.split(each, np.cumsum(pairs.sizes)[:-1]) for each in seen)
+        means, deviations = moments or ([None] * len(outcomes),) * 2
         risk = _PURCHASE_RISK if model.takes_purchases else USUAL_RISK
         proven = explorer.regret_bound(1) is not None
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.shards import shards
+from ilap_torch.core.stopwatch import profiled
 from ilap_torch.learning import Belief, History
 from ilap_torch.policies._explorer import Explorer
 from ilap_torch.policies._feedback import Events
@@ -72,11 +73,13 @@ class Algorithm(nn.Module):
         """The parts that have a state, by their roles."""
         return {part.role: part for part in (self.model, self.explorer)}
 
+    @profiled("feedback")
     def observe(self, batch: Sequence[Events]) -> None:
         """Take each instance's rewards."""
         with self.model.at_work("feedback", self.model.rewards_seen):
             self.model.observe(batch)
 
+    @profiled("learning")
     def believe(self) -> Belief:
         """Let the model learn from the feedback so far."""
         with self.model.at_work("belief", self.model.round):

@@ -14,7 +14,7 @@ from ilap_torch.core.devices import standard_settings, to_host
 from ilap_torch.core.errors import InputError, check_number
 from ilap_torch.core.frames import in_order, is_pandas
 from ilap_torch.market import Traffic
-from ilap_torch.matrices import LazyMatrix, is_one_block
+from ilap_torch.matrices import LazyMatrix, is_small
 from ilap_torch.policies import Pacing
 from ilap_torch.provider._types import Ids, Moment, Served
 from ilap_torch.provider._vocabulary import Id, Vocabulary, as_list
@@ -169,7 +169,7 @@ def _seconds(moment: Moment | None) -> float:
 
 def _rows(scores: LazyMatrix) -> Callable[[int], np.ndarray]:
     """From a user to their scores [M]. Only a small market's are all held."""
-    if is_one_block(scores.shape, scores.device):
+    if is_small(scores.shape):
         return to_host(scores.dense()).astype(np.float64).__getitem__
 
     @standard_settings()

@@ -123,7 +123,7 @@ class Provider:
         group: "torch.distributed.ProcessGroup | None" = None,
         **options: Any,
     ) -> None:
-        self._shards = shards_of(group)
+        self._shards = shards_of(group, device)
         with self._shards.entered("Provider"):
             self._device = resolve_device(device)
             self._unit = check_number("max_reward", max_reward, 0, exclusive=True)
@@ -669,7 +669,7 @@ class Provider:
             ['ann']
         """
         new = cls.__new__(cls)
-        new._shards = shards_of(group)
+        new._shards = shards_of(group, device)
         with new._shards.entered("load"):
             new._device = resolve_device(device)
             saved = Saved.read(path, new._device, algorithm, parts)

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from ilap_torch.core.devices import to_host
+from ilap_torch.core.fused import FUSED, Fused
 from ilap_torch.core.seeding import stream
 from ilap_torch.data import Synthetic
-from ilap_torch.market import worth
+from ilap_torch.market import require_solver, worth
 from ilap_torch.matrices import Batch
 from ilap_torch.policies import Agent, Algorithm, AlgorithmClass, Problem, choose_parts
 from ilap_torch.simulation._environment import Environment, MarketRule
@@ -66,3 +67,9 @@ def compare(
             w.feedback(offer.allocation, round_number) for w, offer in zip(worlds, expected.offers, strict=True)
         ]
     return Comparison(float(np.max(gaps)), float(abs(gained[1] / gained[0] - 1)), float(np.median(seconds)))
+
+
+def fused_functions() -> list[Fused]:
+    """Return every function that has a Triton kernel. The solver's are loaded only on need, so this loads them."""
+    require_solver("flow", 1, 1)
+    return sorted(FUSED, key=lambda function: function.name)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import business, kinds, large, live, processes, readers, rounds, rules, service, solvers
+from benchmarks import business, kinds, large, launches, live, processes, readers, rounds, rules, service, solvers
 from benchmarks.harness import Bench
 from ilap_torch import InputError
 from ilap_torch.data import Matrix, MovieLens
@@ -18,6 +18,7 @@ SECTIONS = {
     "processes": processes.two_against_one,
     "ten-million": processes.ten_million,
     "constraints": large.constraints,
+    "launches": launches.counts,
     "rounds": rounds.against_the_dense_lp,
     "solver": solvers.against_peers,
     "kinds": kinds.against_peers,

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import psutil
+import torch
 
 from ilap_torch.core.memory import peak_host_memory
 from ilap_torch.data import Fixed
@@ -49,3 +50,10 @@ def measured(work: Callable[[], Any]) -> tuple[float, float]:
     before, started = psutil.Process().memory_info().rss, perf_counter()
     work()
     return perf_counter() - started, (peak_host_memory() - before) / 1e6
+
+
+def clock(device: torch.device) -> float:
+    """Return the time in seconds, once the device has done all its queued work."""
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return perf_counter()

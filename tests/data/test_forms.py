@@ -439,3 +439,8 @@ def test_a_first_answer_with_gaps_is_no_third_row_of_a_header(saved):
 def test_a_first_column_of_ranks_in_other_words_is_not_left_out(saved):
     rows = ["Wybór 1,Wybór 2,Wybór 3", "Wybór 1,Wybór 3,Wybór 2", "Wybór 2,Wybór 1,Wybór 3"]
     assert orders(saved(sheet("Art,Chess,Choir,Uczeń", "{1},p{0}", 3 * rows)), (), scale="ranks")["p1"] == ORDERS["p1"]
+
+
+def test_first_choices_that_all_differ_are_no_users(saved):
+    path = saved("Wybór 1,Wybór 2,Uczeń\nArt,Chess,p1\nChess,Choir,p2\nChoir,Art,p3\n")
+    assert orders(path, ()) == {"p1": "Art Chess", "p2": "Chess Choir", "p3": "Choir Art"}

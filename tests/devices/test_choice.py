@@ -5,6 +5,7 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 import torch
+from benchmarks.stand_in import DeviceSpy
 from torch.overrides import TorchFunctionMode
 
 from ilap_torch import InputError, Provider, solve_market
@@ -14,7 +15,6 @@ from ilap_torch.core.stopwatch import Stopwatch
 from ilap_torch.policies import ALGORITHMS, ContextualModel, Footprint
 from ilap_torch.simulation import LargeMarket, _large_market, _placement, _run
 from ilap_torch.simulation._placement import choose_device, choose_dtype, place
-from tests.devices.spy import DeviceSpy
 from tests.support import TINY, streamed
 
 CPU = torch.device("cpu")

@@ -1,7 +1,7 @@
 """What can be checked about a GPU without one. Each check is also shown a planted mistake."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from unittest import mock
 
@@ -9,17 +9,18 @@ import numpy as np
 import pytest
 import torch
 import yaml
+from benchmarks.stand_in import DeviceSpy, aten
 
-from ilap_torch import Limit, solve_market
+from ilap_torch import Limit, Provider, solve_market
 from ilap_torch.learning import Precision
+from ilap_torch.learning._cholesky import Cholesky
 from ilap_torch.market import Allocation, Cleared, Market, Traffic, clear, require_feasible
 from ilap_torch.market.back_ends import FLOW
 from ilap_torch.market.estimate import Candidates
 from ilap_torch.matrices import Dense, Product
 from ilap_torch.policies import ALGORITHMS, Agent, ContextualModel, CxIlap, Problem, RevenuePricing, build_pricing
 from ilap_torch.simulation import Group, MarketRule, compare
-from tests.devices.spy import DeviceSpy, aten
-from tests.support import LargestArray, built, make_group, on_pairs, play, streamed
+from tests.support import LargestArray, built, make_group, offers_on, on_pairs, play, streamed
 
 # The spy is slow.
 pytestmark = pytest.mark.usefixtures("few_sweeps")
@@ -233,6 +234,8 @@ def spied_clearing(monkeypatch, users, items, block, demand=1):
         patch.setattr("ilap_torch.market.estimate._candidates._SMALL", 0)
         patch.setattr("ilap_torch.market.estimate._search._FEW_PAIRS", 0)
         patch.setattr(FLOW, "solve", counted)
+        # Tensors that are read together cross as bytes, and here their numbers are counted.
+        patch.setattr("ilap_torch.core.devices.all_to_host", lambda *tensors: [each.cpu().numpy() for each in tensors])
         cleared = clear(values, market, rng)
     assert cleared.prices == pytest.approx(clear(Product(*sides), market, rng).prices, abs=1e-4)
     return spy, undecided
@@ -263,7 +266,7 @@ def test_a_pass_over_the_blocks_waits_no_more_for_being_long(monkeypatch):
             market = Market(np.full(12, 2), np.ones(24, dtype=int))
             candidates = Candidates(scores, market, np.random.default_rng(0), scores.device)
         with DeviceSpy() as spy:
-            candidates.list_all(candidates.place(np.zeros(12)), 0.1, 0)
+            candidates.list_all(np.zeros(12), 0.1, 0)
         return crossings(spy)
 
     assert waits(12) == waits(144)
@@ -280,6 +283,72 @@ def test_the_eigensolver_goes_by_the_cpu_on_mps_and_in_batches(monkeypatch):
         values, _ = Precision(on_pairs(precision.weights.to_dense().to("meta")), precision.partners.to("meta")).eigen()
     assert values.is_meta
     assert (missing_on("MPS", spy), torch.float64 in spy.dtypes) == (set(), False)
+
+
+def test_the_eigensolvers_batches_shrink_until_its_workspace_fits(monkeypatch):
+    eigh = torch.linalg.eigh
+
+    def cramped(matrices):
+        if len(matrices) > 3:
+            raise torch.OutOfMemoryError
+        return eigh(matrices)
+
+    monkeypatch.setattr(torch.linalg, "eigh", cramped)
+    precision = Precision(on_pairs(torch.rand(1, 9, 4)), torch.rand(1, 4, 3))
+    values, vectors = precision.eigen()
+    assert torch.allclose(vectors * values[..., None, :] @ vectors.mT, precision.gram, atol=1e-5)
+
+
+def test_the_batched_cholesky_agrees_with_numpy_and_gives_nan_where_it_fails():
+    rng = np.random.default_rng(0)
+    roots, vectors = rng.normal(size=(5, 4, 9)), rng.normal(size=(5, 4))
+    grams = roots @ roots.transpose(0, 2, 1)
+    grams[4] *= -1
+    factors = Cholesky(torch.tensor(grams).permute(1, 2, 0))
+    solved, sampled = (method(torch.tensor(vectors).T).T.numpy() for method in (factors.solve, factors.sample))
+    assert solved[:4] == pytest.approx(np.linalg.solve(grams, vectors[..., None])[:4, :, 0])
+    assert (np.linalg.cholesky(grams[:4]) * sampled[:4, :, None]).sum(1) == pytest.approx(vectors[:4])
+    assert factors.inverse().permute(2, 0, 1)[:4].numpy() == pytest.approx(np.linalg.inv(grams[:4]))
+    assert np.isnan(solved[4]).all()
+
+
+@pytest.mark.parametrize("algorithm", ["bayes", "cx_bayes"])
+def test_a_market_of_one_block_on_a_gpu_and_many_on_a_cpu_has_the_same_prices(algorithm, monkeypatch):
+    streamed(monkeypatch, block=400, spare=10)
+    monkeypatch.setattr("ilap_torch.matrices._matrix._GPU_BLOCK", 2**25)
+    [expected] = offers_on("cpu", algorithm, 1)
+    with DeviceSpy():
+        [actual] = offers_on("meta", algorithm, 1)
+    assert actual.prices == pytest.approx(expected.prices, abs=1e-4)
+
+
+def test_a_large_provider_works_where_its_gpu_is_the_default_device(monkeypatch):
+    streamed(monkeypatch, block=400, spare=2)
+    [expected] = offers_on("cpu", "cx_ilap", 1, demand=2)
+    with DeviceSpy(), torch.device("meta"):
+        [actual] = offers_on("meta", "cx_ilap", 1, demand=2)
+    assert actual.equilibrium_prices == pytest.approx(expected.equilibrium_prices, abs=1e-4)
+
+
+@pytest.mark.parametrize(("device", "index"), [("cuda:1", 1), (torch.device("cuda", 2), 2), ("auto", 3), ("cuda:9", 3)])
+def test_nccl_sends_from_the_device_that_is_named(monkeypatch, device, index):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 3)
+    facts = {"is_initialized": True, "get_rank": 0, "get_world_size": 2, "get_backend_config": "cuda:nccl"}
+    for name, fact in facts.items():
+        monkeypatch.setattr(torch.distributed, name, lambda *_, fact=fact: fact)
+    routes = []
+
+    def sending(self, route, *_):
+        routes.append(route[1])
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("ilap_torch.core.collectives.Collectives._all_to_all", sending)
+    group = mock.Mock(torch.distributed.ProcessGroup)
+    for call in (partial(Provider, 2, 2), partial(solve_market, [[1.0]], 1), partial(Provider.load, "saved")):
+        with pytest.raises(KeyboardInterrupt):
+            call(device=device, group=group)
+    assert routes == [torch.device("cuda", index)] * 3
 
 
 def planted(mistake):

@@ -6,9 +6,10 @@ import torch
 
 from ilap_torch import Limit
 from ilap_torch.market import Market, clear
+from ilap_torch.market._arrays import to_host
 from ilap_torch.market._working_set import WorkingSet
 from ilap_torch.market.back_ends import FLOW
-from ilap_torch.market.estimate import Candidates, EntropicDual, Groups
+from ilap_torch.market.estimate import Candidates, Effort, EntropicDual, Groups
 from ilap_torch.market.estimate._shortlist import shortlist
 from tests.market.test_rules import relaxation
 from tests.support import built, streamed
@@ -26,13 +27,17 @@ def listed(kind, blocks, floors, prices, noise, scale, length, demand, depth, pl
         users = kind(first + np.arange(len(block)))
         lists.append(shortlist(kind(block), users, terms, (length, demand, 0.0, depth), tuple(bids)))
         first += len(block)
-    return *(np.concatenate(each) for each in zip(*lists, strict=True)), *map(np.asarray, bids)
+    return *(np.concatenate([*map(to_host, each)]) for each in zip(*lists, strict=True)), *map(to_host, bids)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_shortlists_agree_with_sorting(kind, dtype):
-    for seed in range(120):
+    check_shortlists(kind, dtype, range(120))
+
+
+def check_shortlists(kind, dtype, seeds):
+    for seed in seeds:
         rng = np.random.default_rng(seed)
         # Some tables of bids are longer than a word has bits.
         places = 3 if seed % 10 else 70
@@ -77,9 +82,9 @@ def test_shortlists_agree_with_sorting(kind, dtype):
 def test_logit_demand_meets_capacities_and_minimums(kind):
     rng = np.random.default_rng(0)
     values, bounds = rng.random((200, 4)) * [1, 1, 0.3, 0.6], np.array([[0, 0, 50, 10.0], [20, 30, 90, 200]])
-    given = *np.indices(values.shape).reshape(2, -1), values.ravel(), np.ones(200, int), bounds, np.zeros(4)
-    dual = EntropicDual(*map(kind, given), 0)
-    assert dual.balance(0.1, 20, 200, 1e-6) <= 1e-6
+    given = *np.indices(values.shape).reshape(2, -1), values.ravel(), np.ones(200, int)
+    dual = EntropicDual(*map(kind, given), bounds, np.zeros(4), 0)
+    assert dual.balance(0.1, Effort(20, 200, 1e-6)) <= 1e-6
     prices = np.asarray(dual.prices)
     odds = np.exp((values - prices) / 0.1)
     loads = (odds / (1 + odds.sum(1, keepdims=True))).sum(0)
@@ -92,13 +97,13 @@ def test_larger_demands_are_met_alike_on_host_and_device():
     values, demands, bounds = 1 + rng.random((90, 8)), rng.integers(1, 4, 90), np.array([[0.0] * 8, [9] * 4 + [90] * 4])
     users, items = np.indices(values.shape).reshape(2, -1)
     duals = [
-        EntropicDual(*map(kind, (users, items, values.ravel(), demands, bounds, np.zeros(8))), 0) for kind in KINDS
+        EntropicDual(*map(kind, (users, items, values.ravel(), demands)), bounds, np.zeros(8), 0) for kind in KINDS
     ]
     for dual in duals:
-        dual.balance(0.05, 20, 300, 1e-6)
+        dual.balance(0.05, Effort(20, 300, 1e-6))
         shares = np.asarray(dual.shares).reshape(values.shape)
         assert shares.sum(1) == pytest.approx(demands, abs=1e-4) and shares.sum(0)[:4] == pytest.approx(9, abs=1e-4)
-    assert duals[0].prices == pytest.approx(duals[1].prices.numpy(), abs=1e-5)
+    assert duals[0].prices == pytest.approx(duals[1].prices, abs=1e-5)
 
 
 @pytest.mark.parametrize("warm", [False, True])

@@ -6,6 +6,7 @@ import random
 import numpy as np
 import pytest
 import torch
+from benchmarks.stand_in import DeviceSpy
 
 from ilap_torch import InputError, Provider
 from ilap_torch.market import Market
@@ -27,7 +28,6 @@ from ilap_torch.policies import (
 )
 from ilap_torch.policies._part import held_by
 from tests import own
-from tests.devices.spy import DeviceSpy
 from tests.support import dense, make_group, play
 
 

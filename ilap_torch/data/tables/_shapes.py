@@ -260,7 +260,9 @@ def _headed_as_choices(table: Table) -> Guess | None:
 def _holding_items(table: Table) -> Guess | None:
     """Choices are known items or lists, or else columns of the same words, of which no user has one twice."""
     able = _may_be_choices(table)
-    if able[:1] == table.columns[:1] and apart(able[0]) > 0.5 and not (table.given("user") or able[0].known):
+    first = table.columns[0]
+    is_alone = able[:1] == [first] and all(first.vocabulary.isdisjoint(column.vocabulary) for column in able[1:])
+    if is_alone and apart(first) > 0.5 and not (table.given("user") or first.known):
         del able[0]
     texts = [column for column in able if column.sample and not column.has_values]
     columns = [column for column in texts if column.separator or column.known >= 0.5]

@@ -78,12 +78,13 @@ def entries(pairs: Pairs, factors: Factors, out: Tensor | None = None, kept: flo
 def partners(rows: Tensor) -> Tensor:
     """What the other side's bias and factors are multiplied by."""
     rows = empty(rows, *rows.shape).copy_(rows)
-    rows[..., 0] = 1
+    rows[..., 0].fill_(1)
     return rows
 
 
 def product(level: Tensor, users: Tensor, items: Tensor) -> Factors:
     """The model's values, with the level and the biases among the factors."""
     left = empty(users, *users.shape[:2], 1 + users.shape[2])
-    left[..., 0], left[..., 1:] = 1, users
+    left[..., 0].fill_(1)
+    left[..., 1:] = users
     return Factors(left, torch.cat([level + items[..., :1], partners(items)], dim=2))

@@ -287,7 +287,8 @@ class Factorisation(nn.Module):
         """
         users, (instances, count, size) = self.users, self.users.draw.shape
         left = empty(users.draw, instances, count, 1 + 2 * size)
-        left[..., 0], left[..., 1 + size :] = 1, users.mean
+        left[..., 0].fill_(1)
+        left[..., 1 + size :] = users.mean
         torch.lerp(users.draw, users.mean, 2 / 3, out=left[..., 1 : 1 + size])
         later, earlier = 0.75 * partners(self.items.mean), 0.25 * partners(items_before)
         offsets = self.level + self.items.mean[..., :1].lerp(items_before[..., :1], 0.25)

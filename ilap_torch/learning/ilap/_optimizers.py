@@ -5,16 +5,18 @@ The steps work on blocks of rows, laid out as `Precision.blockwise` gives them: 
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from ilap_torch.core.fused import fused
 from ilap_torch.learning._precision import Precision, stack_times
 from ilap_torch.learning.ilap._ellipsoid import Ellipsoid, ratio
 
 # A gradient of fewer roundings than this is mostly the rounding in G x, which further steps would only chase.
-_ROUNDINGS = 16
+ROUNDINGS = 16
 
 
 class Optimizer(Protocol):
@@ -60,7 +62,7 @@ class Gradient:
     steps: int
 
     def minimise(self, precision: Precision, moments: Tensor, start: Tensor) -> Tensor:
-        return precision.blockwise(self._descend, moments, start)
+        return precision.blockwise(partial(_gradient_steps, steps=self.steps, is_ascent=False), moments, start)
 
     def maximise(self, region: Ellipsoid, gradient: Tensor, start: Tensor) -> Tensor:
         """Climb the constraint's Lagrangian, and project onto the ellipsoid in the G norm.
@@ -68,36 +70,37 @@ class Gradient:
         That projection only rescales the offset from the centre, as does the Lagrange multiplier. So the steps take
         the multiplier as 1, and one projection after the last step gives what one after each step would.
         """
-        step = region.precision.blockwise(self._ascend, gradient, start - region.centre)
+        ascend = partial(_gradient_steps, steps=self.steps, is_ascent=True)
+        step = region.precision.blockwise(ascend, gradient, start - region.centre)
         return region.onto_surface(step, region.dot(step, gradient))
 
-    def _descend(self, gram: Tensor, moments: Tensor, rows: Tensor) -> Tensor:
-        return self._step(gram, moments, rows, stack_times(gram, rows))[0]
 
-    def _ascend(self, gram: Tensor, gradient: Tensor, offsets: Tensor) -> Tensor:
-        """Raise <gradient, x> - x^T G x / 2, from the best multiple of these offsets."""
-        start = _best_multiple(gradient, offsets, stack_times(gram, offsets))
-        end = self._step(gram, gradient, *start)
-        return _best_multiple(gradient, *end)[0]
+@fused("ilap_torch.learning.ilap._triton_steps", "gradient_steps")
+def _gradient_steps(gram: Tensor, moments: Tensor, rows: Tensor, steps: int, is_ascent: bool) -> Tensor:
+    """Lower x^T G x / 2 - <moments, x> from these `rows` x. An ascent begins and ends with the best multiple."""
+    pushed = stack_times(gram, rows)
+    if is_ascent:
+        rows, pushed = _best_multiple(moments, rows, pushed)
 
-    def _step(self, gram: Tensor, moments: Tensor, rows: Tensor, pushed: Tensor) -> tuple[Tensor, Tensor]:
-        """Lower x^T G x / 2 - <moments, x>. It takes and returns both the `rows` x and their product G x."""
-        scales = gram.diagonal().T.reciprocal()
-        tolerance = (_ROUNDINGS * torch.finfo(gram.dtype).eps) ** 2 * _dot(moments, moments * scales)
-        downhill = moments - pushed
-        direction = torch.zeros_like(rows)
-        last_slope = torch.ones_like(tolerance)
-        for _ in range(self.steps):
-            scaled = downhill * scales
-            slope = _dot(downhill, scaled)
-            slope *= slope > tolerance
-            direction = scaled.addcmul_(direction, ratio(slope, last_slope))
-            change = stack_times(gram, direction)
-            stride = ratio(slope, _dot(direction, change))
-            rows = rows.addcmul(direction, stride)
-            downhill.addcmul_(change, stride, value=-1)
-            last_slope = slope
-        return rows, moments - downhill
+    scales = gram.diagonal().T.reciprocal()
+    tolerance = (ROUNDINGS * torch.finfo(gram.dtype).eps) ** 2 * _dot(moments, moments * scales)
+    downhill = moments - pushed
+    direction = torch.zeros_like(rows)
+    last_slope = torch.ones_like(tolerance)
+    for _ in range(steps):
+        scaled = downhill * scales
+        slope = _dot(downhill, scaled)
+        slope *= slope > tolerance
+        direction = scaled.addcmul_(direction, ratio(slope, last_slope))
+        change = stack_times(gram, direction)
+        stride = ratio(slope, _dot(direction, change))
+        rows = rows.addcmul(direction, stride)
+        downhill.addcmul_(change, stride, value=-1)
+        last_slope = slope
+
+    if is_ascent:
+        rows, _ = _best_multiple(moments, rows, moments - downhill)
+    return rows
 
 
 def _best_multiple(gradient: Tensor, rows: Tensor, pushed: Tensor) -> tuple[Tensor, Tensor]:

@@ -16,9 +16,9 @@ from ilap_torch.core.shards import shards
 from ilap_torch.core.stopwatch import profiled
 from ilap_torch.core.threads import in_parallel, shares, thread_count
 from ilap_torch.market._allocation import Allocation, pairs_in_block, places_in
-from ilap_torch.market._arrays import Array, beside, full, maxima, namespace, select, sums, to_host
+from ilap_torch.market._arrays import Array, all_to_host, beside, full, maxima, namespace, select, sums, to_host
 from ilap_torch.market._numbers import require_sound
-from ilap_torch.market.estimate._shortlist import kernels, shortlist
+from ilap_torch.market.estimate._shortlist import kernels, shortlist, strike_out
 from ilap_torch.market.problem import (
     AnyValues,
     Device,
@@ -56,7 +56,7 @@ class Candidates:
 
     Only the users with demand are here, numbered from 0; `rows` [n] has their numbers in the market. A user's cutoff
     [n] bounds the surplus of the items that are not listed, at the prices of that user's last listing. They are
-    `size` of the `total` in all processes, and listing for them needs no other process.
+    `size` of the `total` in all processes, and listing for them needs no other process. Prices are given on the host.
     """
 
     def __init__(self, values: AnyValues, market: Market, generator: np.random.Generator, device: Device) -> None:
@@ -83,9 +83,12 @@ class Candidates:
 
             self._streamed = Streamed(values, market, device)
             self._like = self._streamed.like
-        self.epsilon = float(namespace(self._like).finfo(self._like.dtype).eps)
-        self._floors, self._places = self.place(market.floors), self.place(places)
-        self.demands = self.place(np.minimum(market.demands[self.rows], self.width))
+        self.dtype = np.dtype(f"f{self._like.itemsize}")
+        self.epsilon = float(np.finfo(self.dtype).eps)
+        self._floors, self._places = self.rounded(market.floors), self.place(places)
+        # These are the demands, on the host.
+        self.wants = np.minimum(market.demands[self.rows], self.width)
+        self.demands = self.place(self.wants)
         self.users, self.items, self.values = self.demands[:0], self.demands[:0], self._like[:0]
         self.cutoffs, self._listings = full(self._like, self.size, inf), full(self.demands, self.size, 0)
         self._listed_at = [self._floors]
@@ -98,7 +101,17 @@ class Candidates:
     @property
     def closed(self) -> np.ndarray:
         """Which items [M] have no seats, and are kept out of the lists for that."""
-        return to_host(self._floors == inf)
+        return self._floors == inf
+
+    @cached_property
+    def has_several(self) -> bool:
+        """Whether some user wants more than one item."""
+        return bool(self.wants.max(initial=0) > 1)
+
+    @property
+    def rows_at_once(self) -> int:
+        """A pass over fewer users than this is no quicker. On a GPU, its launches then take the time."""
+        return 1 if namespace(self._like) is np else self._streamed.block_rows
 
     def list_every_pair(self, most: int) -> bool:
         """Make the lists complete, on the host and with no floors, unless more than so many pairs are eligible."""
@@ -114,7 +127,7 @@ class Candidates:
             users, items, worths = map(np.concatenate, zip(*found, strict=True))
             self._eligible = users, items, worths
             self._like = worths
-            self.demands = to_host(self.demands)
+            self.demands = self.wants
             self.complete = True
         self._floors = np.full(self.width, -inf)
         self._list_eligible()
@@ -152,7 +165,7 @@ class Candidates:
 
     def above(self, bar: float) -> "Candidates":
         """Return a copy for the market in which only the pairs of a greater value are eligible."""
-        bar = np.nextafter(to_host(self.place(np.array([bar]))), inf).item()
+        bar = np.nextafter(self.rounded(np.array([bar])), inf).item()
         some = copy(self)
         some.market = replace(self.market, floor=bar)
         some.keep(self.values >= bar)
@@ -162,12 +175,18 @@ class Candidates:
         """Where the candidates are, and in their precision."""
         return beside(self._like, array)
 
+    def rounded(self, array: np.ndarray) -> np.ndarray:
+        """Give numbers on the host the candidates' precision."""
+        return array.astype(self.dtype, copy=False)
+
     def sample(self, total: int) -> "Candidates":
         """So many of the users, by chance, before anything is listed."""
         first = shards().before(self.size)
         size = total * (first + self.size) // self.total - total * first // self.total
         some, chosen = copy(self), np.sort(self.generator.choice(self.size, size, replace=False, shuffle=False))
-        some.size, some.total, some.rows, chosen = size, total, self.rows[chosen], self.place(chosen)
+        some.size, some.total = size, total
+        some.rows, some.wants = self.rows[chosen], self.wants[chosen]
+        chosen = self.place(chosen)
         for name in ("_places", "demands", "cutoffs", "_listings"):
             setattr(some, name, getattr(self, name)[chosen])
         return some
@@ -215,16 +234,18 @@ class Candidates:
         """A new random number in 0..1 for each key below n + M."""
         return namespace(keys).exp(-self._turned_noise()[keys])
 
-    def list_all(self, prices: Array, noise: float, outside: float = inf, depth: float = inf) -> None:
+    def list_all(self, prices: np.ndarray, noise: float, outside: float = inf, depth: float = inf) -> None:
         """`extend` every list."""
         if not self.complete:
-            self.extend(namespace(prices).arange(self.size, device=prices.device), prices, noise, outside, depth)
+            self.extend(
+                namespace(self._like).arange(self.size, device=self._like.device), prices, noise, outside, depth
+            )
 
     @profiled("candidates")
     def extend(
         self,
         users: Array,
-        prices: Array,
+        prices: np.ndarray,
         noise: Array = None,
         outside: float = inf,
         depth: float = inf,
@@ -237,33 +258,55 @@ class Candidates:
         also listed by its best bidders among the others, and no list goes more than `depth` below its user's choices.
         Otherwise the pairs may be ranked by a `view` of their values, which the cutoffs are then in too.
         """
-        xp, demands, bidding = namespace(prices), self.demands[users], outside < inf
+        xp = namespace(users)
+        prices = self.rounded(prices)
+        terms = self.place(np.stack([self._floors, prices]))
+        is_bidding = outside < inf
         found: list[Any] = [(self.users, self.items, self.values)]
         tables: list[tuple[Array, ...]] = []
-        scales = full(prices, len(users), 0) + (0 if noise is None else noise)
         self._listings[users] = len(self._listed_at)
-        while len(users):
-            # Users of like demand are listed together, or one large demand would lengthen every list.
-            demand = 0 if noise is None else int(to_host(demands.max()))
-            tier, its_scales = select(2 * demands >= demand, users, scales)
-            users, scales, demands = select(2 * demands < demand, users, scales, demands)
+        for tier, scales, demand in self._tiers(users, noise):
             length = demand and min(demand + demand // 2 + self.spare, self.width)
-            sizes, work = (length, demand * bidding, float(outside), depth), len(tier) * self.width * (xp is np)
-            scan = partial(self._scan, tier, (prices, self._turned_noise(), its_scales), sizes, view)
+            sizes = length, demand * is_bidding, float(outside), depth
+            work = len(tier) * self.width * (xp is np)
+            scan = partial(self._scan, tier, (*terms, self._turned_noise(), scales), sizes, view)
             for lists, bids in in_parallel(scan, shares(len(tier), min(thread_count(work), len(tier))), work):
-                found, tables = found + lists, [*tables, bids]
-        if bidding and tables:
-            pairs, weakest = _best_bids(tables)
-            found.append(pairs)
-            if depth < inf:
-                # Where an item's bidders go deeper than the lists, the cutoffs hold at a lower price too.
-                prices = prices + (weakest + depth + self.least_noise).clip(max=0)
+                found += lists
+                tables.append(bids)
+        if noise is None or not tables:
+            self._listed_at = [*self._listed_at, prices]
+            return
+
+        bidders, weakest = _best_bids(tables) if is_bidding else (None, self._like[:0])
+        columns = zip(*found, *([bidders] if bidders else []), strict=True)
+        self.users, self.items, self.values = (xp.concatenate([x.reshape(-1) for x in each]) for each in columns)
+        is_real = self.values > -inf
+        highest, weakest, count = all_to_host(self.cutoffs[users].max(), weakest, xp.count_nonzero(is_real))
+        require_sound(highest < inf)
+        self.keep(is_real, count)
+        if is_bidding and depth < inf:
+            # Where an item's bidders go deeper than the lists, the cutoffs hold at a lower price too.
+            prices = prices + (weakest + depth + self.least_noise).clip(max=0)
         self._listed_at = [*self._listed_at, prices]
-        if noise is not None:
-            self.users, self.items, self.values = (
-                xp.concatenate([each.reshape(-1) for each in c]) for c in zip(*found, strict=True)
-            )
-            self.keep(self.values > -inf)
+
+    def _tiers(self, users: Array, noise: Array) -> Iterator[tuple[Array, Array, int]]:
+        """Yield users of like demand, their scales of noise and their greatest demand, or 0 if there is no noise.
+
+        They are listed together, or one large demand would lengthen every list.
+        """
+        if noise is None or isinstance(noise, float | int | np.floating):
+            scales = full(self._like, len(users), float(noise or 0))
+        else:
+            scales = noise
+        if len(users) and (noise is None or not self.has_several):
+            yield users, scales, int(noise is not None)
+            return
+        demands = self.demands[users]
+        while len(users):
+            demand = int(to_host(demands.max()))
+            tier, its_scales = select(2 * demands >= demand, users, scales)
+            yield tier, its_scales, demand
+            users, scales, demands = select(2 * demands < demand, users, scales, demands)
 
     def _scan(
         self,
@@ -274,7 +317,7 @@ class Candidates:
         share: tuple[int, int],
     ) -> tuple[list[Array], tuple[Array, ...]]:
         """The lists and the bids of a share of the users, whose cutoffs it sets. See `shortlist`."""
-        (prices, noise, scales), (start, end), lists = terms, share, []
+        (floors, prices, noise, scales), (start, end), lists = terms, share, []
         xp = namespace(prices)
         users, noise, scales = users[start:end], noise[start:], scales[start:end]
         crowd = 3 * self._wanted * self.size // (self._active * self.width)
@@ -285,31 +328,26 @@ class Candidates:
         for part, block in self._unlisted(users):
             terms = prices, noise[part.start :], scales[part]
             if view is None:
-                lists.append(shortlist(block, users[part], (self._floors, *terms), sizes, bids))
+                lists.append(shortlist(block, users[part], (floors, *terms), sizes, bids))
                 continue
             no_floors = full(prices, self.width, -inf)
-            owners, items, seen, cutoffs = shortlist(
-                self._viewed(view, users[part], block), users[part], (no_floors, *terms), sizes, bids
-            )
+            viewed = view(users[part], xp.where(block > floors, block, -inf))
+            owners, items, seen, cutoffs = shortlist(viewed, users[part], (no_floors, *terms), sizes, bids)
             values = block[xp.searchsorted(users[part], owners), items]
             lists.append([owners, items, xp.where(seen > -inf, values, -inf), cutoffs])
-        self.cutoffs[users] = cutoffs = xp.concatenate([each.pop() for each in lists])
-        require_sound(to_host((cutoffs < inf).all()))
+        self.cutoffs[users] = xp.concatenate([each.pop() for each in lists])
         return lists, bids
 
-    def _viewed(self, view: View, users: Array, block: Array) -> Array:
-        return view(users, namespace(block).where(block > self._floors, block, -inf))
+    def keep(self, chosen: Array, count: int | None = None) -> None:
+        """Keep only the `chosen` pairs [K]. A device is not waited for if their `count` is given."""
+        if count != len(chosen):
+            self.users, self.items, self.values = select(chosen, self.users, self.items, self.values, count=count)
 
-    def keep(self, chosen: Array) -> None:
-        if not to_host(chosen.all()):
-            self.users, self.items, self.values = select(chosen, self.users, self.items, self.values)
-
-    def cutoffs_at(self, prices: Array) -> Array:
-        """Cutoffs [n] that hold at these prices [M], even after rounding."""
-        xp = namespace(prices)
-        falls = xp.amax(xp.where(self._floors < inf, xp.stack(self._listed_at) - prices, -inf), 1)
-        cutoffs = self.cutoffs + (falls + self.epsilon * abs(falls))[self._listings]
-        return cutoffs * (1 + self.epsilon * xp.sign(cutoffs))
+    def cutoffs_at(self, prices: np.ndarray) -> Array:
+        """Return cutoffs [n] that hold at these prices [M], even after rounding."""
+        falls = np.where(self._floors < inf, np.stack(self._listed_at) - self.rounded(prices), -inf).max(1)
+        cutoffs = self.cutoffs + self.place(falls + self.epsilon * abs(falls))[self._listings]
+        return cutoffs * (1 + self.epsilon * namespace(cutoffs).sign(cutoffs))
 
     @profiled("candidates")
     def bids(self, user_duals: Array, view: View | None, charged: Callable[[Array, Array], Array]) -> np.ndarray:
@@ -343,20 +381,40 @@ class Candidates:
 
     def _unlisted(self, users: Array) -> Iterator[tuple[slice, Array]]:
         """Each block's place among these users, and its values with minus infinity for the pairs that are listed."""
-        xp, (edges, blocks), places = namespace(users), self._blocks(users), full(users, self.size, -1)
-        places[users] = xp.arange(len(users), device=users.device)
-        rows, items = select((rows := places[self.users]) >= 0, rows, self.items)
-        keys = (rows * self.width + items)[xp.argsort(numbers := rows // edges[1], stable=True)]
-        firsts = [0, *to_host(sums(numbers, len(edges) - 1).cumsum(0)).tolist()]
-        steps = zip(pairwise(edges), pairwise(firsts), blocks, strict=True)
-        for (start, end), (first, last), block in progress(steps, "Clearing", len(edges) - 1):
-            block.reshape(-1)[keys[first:last] - start * self.width] = -inf
+        edges, blocks = self._blocks(users)
+        steps = zip(pairwise(edges), self._listed_in(users, edges), blocks, strict=True)
+        for (start, end), (rows, items), block in progress(steps, "Clearing", len(edges) - 1):
+            if len(rows):
+                strike_out(block, rows, items, start)
             yield slice(start, end), block
+
+    def _listed_in(self, users: Array, edges: list[int]) -> list[tuple[Array, Array]]:
+        """Return listed pairs for each block of these users, with their users' places among them, or else -1."""
+        xp, count = namespace(users), len(edges) - 1
+        if not len(self.users):
+            return [(self.users, self.items)] * count
+        places = full(users, self.size, -1)
+        places[users] = xp.arange(len(users), device=users.device)
+        rows, items = places[self.users], self.items
+        if strike_out.is_taken_for(self._like):
+            # The kernel passes over the other blocks' pairs more quickly than they could be sorted out.
+            return [(rows, items)] * count
+        rows, items = select(rows >= 0, rows, items)
+        numbers = rows // edges[1]
+        order = xp.argsort(numbers, stable=True)
+        rows, items = rows[order], items[order]
+        ends = to_host(sums(numbers, count).cumsum(0)).tolist()
+        return [(rows[first:last], items[first:last]) for first, last in pairwise([0, *ends])]
 
 
 def _best_bids(tables: list[tuple[Array, ...]]) -> tuple[tuple[Array, ...], Array]:
     """The users, items and values of each item's highest bids in all the tables, and the weakest of those [M]."""
     xp, (width, count) = namespace(tables[0][0]), tables[0][0].shape
-    bids, bidders, offered = (xp.concatenate(each, 1) for each in zip(*tables, strict=True))
-    items, best = xp.arange(width, device=bids.device)[:, None], xp.argsort(-bids)[:, :count]
-    return (bidders[items, best], xp.zeros_like(best) + items, offered[items, best]), bids[items, best][:, -1]
+    items = xp.arange(width, device=tables[0][0].device)[:, None]
+    bids, bidders, offered = tables[0]
+    # A GPU has one table, and needs no order in it.
+    if xp is np or len(tables) > 1:
+        bids, bidders, offered = (xp.concatenate(each, 1) for each in zip(*tables, strict=True))
+        best = xp.argsort(-bids)[:, :count]
+        bids, bidders, offered = bids[items, best], bidders[items, best], offered[items, best]
+    return (bidders, xp.broadcast_to(items, bidders.shape), offered), xp.amin(bids, 1)

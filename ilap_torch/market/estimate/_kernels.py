@@ -91,7 +91,7 @@ def shortlist(
         _rank(tops, groups, ranks)
         last = max(_largest(tops, groups, ranks, demand), real(outside)) if demand else real(-inf)
         threshold = max(_largest(tops, groups, ranks, length + 1), last - real(depth))
-        cutoffs[row] = np.nan if lane_max(soundness) else threshold
+        cutoffs[row] = inf if lane_max(soundness) else threshold
         if lane_max(soundness) or not length:
             continue
         reached, size, ties, bar = 0, 0, 0, splat(max(threshold, np.finfo(real).min))

@@ -6,7 +6,8 @@ import numpy as np
 
 from ilap_torch.core.shards import shards
 from ilap_torch.core.stopwatch import profiled
-from ilap_torch.market._arrays import Array, maxima, median, namespace, select, shared_median, to_host
+from ilap_torch.market._arrays import Array, maxima, median, shared_median, to_host
+from ilap_torch.market.estimate._balance import Effort
 from ilap_torch.market.estimate._candidates import Candidates
 from ilap_torch.market.estimate._entropic import EntropicDual
 from ilap_torch.market.estimate._groups import Groups
@@ -28,15 +29,18 @@ _DEPTH = 2.0
 _LEVEL_STEPS = 16
 # A whole list is about this many times as deep as the gap between its first two items.
 _GAPS = 3
+# The median of so many users' gaps is within a hundredth of that of them all.
+_MEDIAN_OF = 2**13
 
 
 @profiled("estimate")
 def estimate(candidates: Candidates, warm_start: np.ndarray | None) -> EntropicDual:
     """List and balance on growing samples of the users, then lower the temperature until few pairs are fractional."""
-    sizes, first = [candidates.total], max(_FIRST_CROWD * candidates.width, _LEAST_SAMPLE)
+    sizes = [candidates.total]
+    first = max(_FIRST_CROWD * candidates.width, _LEAST_SAMPLE, shards().max(candidates.rows_at_once))
     while sizes[0] >= 2 * first:
         sizes.insert(0, max(sizes[0] // _GROWTH, first))
-    prices = candidates.place(np.zeros(candidates.width) if warm_start is None else warm_start)
+    prices = candidates.rounded(np.zeros(candidates.width) if warm_start is None else warm_start)
     noise = shards().max(candidates.scale[1]) / 2 * (warm_start is None)
     start, depth = prices, inf
     for size in sizes[:-1]:
@@ -56,13 +60,13 @@ def estimate(candidates: Candidates, warm_start: np.ndarray | None) -> EntropicD
         most = _STALLED * fractional
         tolerance = max(0.02 * candidates.width, shards().sum(len(dual.demands)) / 1500)
         # If it does not balance, its choices are not to be trusted.
-        if dual.balance(dual.temperature / 3, 3 * _MARGIN, 3 * _STEPS, tolerance) > 6 * tolerance:
+        if dual.balance(dual.temperature / 3, Effort(3 * _MARGIN, 3 * _STEPS, tolerance)) > 6 * tolerance:
             break
         dual.narrow(_MARGIN)
     return dual
 
 
-def _shrunk(prices: Array, start: Array, seats: Array, gap: float) -> Array:
+def _shrunk(prices: np.ndarray, start: np.ndarray, seats: np.ndarray, gap: float) -> np.ndarray:
     """A sample's prices, moved back toward the warm `start` as far as chance explains the difference (James and Stein).
 
     The error of a price is about the `gap` between a user's best two items, over the root of the sample's `seats`.
@@ -72,10 +76,10 @@ def _shrunk(prices: Array, start: Array, seats: Array, gap: float) -> Array:
     errors = gap**2 / (seats + 0.1)
     signal = ((moves**2 - errors) @ seats / (seats.sum() + 1e-9)).clip(min=gap**2 / 100)
     back = (moves * errors / (errors + signal)).clip(-(errors**0.5), errors**0.5)
-    return namespace(prices).where(prices == 0, 0, prices - back)
+    return np.where(prices == 0, 0, prices - back)
 
 
-def _settle(candidates: Candidates, prices: Array, noise: float, most: float) -> tuple[EntropicDual, float, float]:
+def _settle(candidates: Candidates, prices: np.ndarray, noise: float, most: float) -> tuple[EntropicDual, float, float]:
     """List and balance in turn, until these users' lists hold at the prices that balance them.
 
     The lists' `noise` follows the prices' error: were it less, like users would all list the few items that happen to
@@ -88,7 +92,7 @@ def _settle(candidates: Candidates, prices: Array, noise: float, most: float) ->
     capacities, share = market.seats, candidates.total / market.active
     groups = Groups.of(market, share)
     bounds, seats = (
-        candidates.place(np.stack([np.minimum(market.least, capacities), capacities]) * share),
+        candidates.rounded(np.stack([np.minimum(market.least, capacities), capacities]) * share),
         min(capacities.sum(), market.wanted),
     )
     # Large items are few, and must not hide the others' moves. Under fill nobody walks away.
@@ -98,13 +102,16 @@ def _settle(candidates: Candidates, prices: Array, noise: float, most: float) ->
     tolerance = min(0.01 * share * seats, candidates.width) if share < 1 else 0.003 * seats
     for left in reversed(range(_LISTINGS)):
         candidates.list_all(prices, noise := max(noise, least), outside, most)
-        users, items, surplus = candidates.users, candidates.items, candidates.values - prices[candidates.items]
+        users, items = candidates.users, candidates.items
+        surplus = candidates.values - candidates.place(prices)[items]
         # How far prices may move before the lists are stale.
         depth = max(clearance := _clearance(candidates, surplus), 3 * noise)
-        dual = EntropicDual(users, items, surplus, candidates.demands, bounds, prices, outside, groups)
-        misplaced = dual.balance(depth / 10, 40, _STEPS, tolerance)
+        dual = EntropicDual(
+            users, items, surplus, candidates.demands, bounds, prices, outside, groups, candidates.has_several
+        )
+        misplaced = dual.balance(depth / 10, Effort(40, _STEPS, tolerance))
         moved = abs(dual.moves - median(dual.moves)) @ weights / (weights.sum() + 1e-9)
-        prices, moved = dual.prices, shards().first(float(to_host(moved)))
+        prices, moved = dual.prices, shards().first(float(moved))
         if misplaced > 0.1 * max(share * seats, 1):
             # The lists do not extend to the prices that are needed.
             noise = min(max(4 * noise, depth / 2, deviation / 64 * (noise == least)), top - outside)
@@ -127,7 +134,10 @@ def _settle(candidates: Candidates, prices: Array, noise: float, most: float) ->
 
 def _clearance(candidates: Candidates, surplus: Array) -> float:
     """How far the typical user's best surplus lies above the cutoff, or above the worst of a list of every item."""
-    xp, cutoffs, best = namespace(surplus), candidates.cutoffs, maxima(candidates.users, candidates.size, surplus)
-    if to_host((whole := cutoffs == -inf).any()):
-        cutoffs = xp.where(whole, -maxima(candidates.users, candidates.size, -surplus), cutoffs)
-    return shared_median(*select(best > -inf, best - cutoffs))
+    best = maxima(candidates.users, candidates.size, surplus)
+    some = slice(None, None, candidates.size // _MEDIAN_OF + 1)
+    gaps = to_host(best[some] - candidates.cutoffs[some])
+    if (is_whole := gaps == inf).any():
+        spreads = best + maxima(candidates.users, candidates.size, -surplus)
+        gaps = np.where(is_whole, to_host(spreads[some]), gaps)
+    return shared_median(gaps[gaps > -inf])

@@ -1,10 +1,11 @@
-"""The best few items in each row of a block: defined in torch, and compiled for the host."""
+"""The best few items in each row of a block: defined in torch, with kernels for the host and for a GPU."""
 
 from math import inf
 from typing import Any
 
 import numpy as np
 
+from ilap_torch.core.fused import fused
 from ilap_torch.core.kernels import kernels_in
 from ilap_torch.market._arrays import Array, full, namespace
 
@@ -31,7 +32,8 @@ def shortlist(
 
     Returns:
         The users, items and values of the pairs that are listed, best first for each user. Some values may be minus
-        infinity, as padding. Then each user's cutoff [n], which no pair that is left out exceeds.
+        infinity, as padding. Then each user's cutoff [n], which no pair that is left out exceeds. It is infinite if
+        the row holds NaN or infinity.
     """
     if namespace(block) is not np:
         return _in_torch(block, users, terms, sizes, bidding)
@@ -48,6 +50,7 @@ def shortlist(
     return [*(each[:count].copy() for each in lists), cutoffs]
 
 
+@fused("ilap_torch.market.estimate._triton_lists", "shortlist")
 def _in_torch(
     block: Array,
     users: Array,
@@ -72,6 +75,15 @@ def _in_torch(
         bids[:] = highest
         # An item with too few bidders must not be offered a pair that is listed already.
         offered.masked_fill_(highest == -inf, -inf)
-    cutoffs = cutoffs.where((top < inf).all(1), inf)
+    cutoffs = cutoffs.where((block < inf).all(1), inf)
     lists = users[:, None].expand_as(items), items, block.gather(1, items).masked_fill_(unlisted, -inf)
     return [*(each.flatten() for each in lists), cutoffs]
+
+
+@fused("ilap_torch.market.estimate._triton_lists", "strike_out")
+def strike_out(block: Array, rows: Array, items: Array, first: int) -> None:
+    """Set these pairs [K] to minus infinity in a block that starts with the `first` row.
+
+    Here they must all lie in the block. The kernel passes over those that do not.
+    """
+    block[rows - first, items] = -inf

@@ -13,7 +13,7 @@ from ilap_torch.core.memory import require_memory
 from ilap_torch.market._allocation import flat_keys_of
 from ilap_torch.market.problem._footprint import require_room
 from ilap_torch.market.problem._market import Allowed, Device, Market, Stated
-from ilap_torch.matrices import Dense, LazyMatrix, Mapped, Pairs, Patched, Product, Sparse
+from ilap_torch.matrices import Dense, LazyMatrix, Mapped, Pairs, Patched, Product, Sparse, block_rows
 
 
 def as_matrix(values: Stated | LazyMatrix, device: Device = "cpu", unlisted: float = -np.inf) -> LazyMatrix:
@@ -62,6 +62,7 @@ class Streamed:
         self._matrix = matrix = masked(as_matrix(values, device), market)
         like = torch.empty(0, dtype=matrix.dtype, device=matrix.device)
         self.like = like.numpy() if like.is_cpu else like
+        self.block_rows = block_rows(matrix.shape[1], matrix.device)
         require_room(market, market.own_size[0] * matrix.shape[1], like.itemsize, device_memory(matrix.device))
 
     def blocks(self, users: Any) -> tuple[list[int], Iterator[Any]]:

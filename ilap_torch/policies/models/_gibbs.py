@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ilap_torch.core.devices import to_device, to_host
+from ilap_torch.core.devices import sent, to_device, to_host
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.core.progress import progress
 from ilap_torch.core.shards import shards
@@ -247,7 +247,8 @@ class GibbsModel(Model):
         """A source of standard normals [B, rows, 1 + R] for this round."""
         problem = self.problem
         draws = [shards().stream(problem.seed, instance, purpose, self.round) for instance in problem.instances]
-        return lambda: standard_normals(draws, rows, 1 + problem.rank).to(self.history.scatter)
+        like = self.history.scatter
+        return lambda: sent(standard_normals(draws, rows, 1 + problem.rank).to(like.dtype), like)
 
     def _links(self, names: Sequence[str] | None = None) -> Links:
         """Those of these names, or else those that the rewards now call for."""
