@@ -118,7 +118,7 @@ def steps(has_gpu: bool) -> list[Step]:
         ("50,000 users of cx_ilap", [*ROUNDS, "cx_ilap", "50000"], 40),
         ("50,000 users of lr_ilap", [*ROUNDS, "lr_ilap", "50000"], 40),
         ("50,000 users of bayes", [*ROUNDS, "bayes", "50000"], 40),
-        (f"64 instances of {market}", [*run, *movielens(), "algorithm=lr_ilap", "instances=64", "rounds=10"], 60),
+        (f"64 instances of {market}", [*run, *movielens(), "algorithm=lr_ilap", "instances=64", "rounds=5"], 60),
         ("Clearing against Sinkhorn", [*BENCHMARK, "benchmarks.sinkhorn"], 60),
     ]
     if has_gpu:
