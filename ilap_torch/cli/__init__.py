@@ -23,8 +23,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     prefer_huge_pages()
     try:
         # As process 1 of a container, a program ignores the signals that it has no handler for.
-        with handling(leave, [signal.SIGTERM]), load("ilap_torch.cli._processes").joined(options):
-            show_notes()
+        with handling(leave, [signal.SIGTERM]), load("ilap_torch.cli._processes").joined(options) as shards:
+            options.shards = shards
+            show_notes(shards.is_first)
             status = load(f"ilap_torch.cli._{options.command}").execute(options)
         sys.stdout.flush()
         return status or 0
@@ -72,11 +73,9 @@ def load(name: str) -> ModuleType:
     return import_module(name)
 
 
-def show_notes() -> None:
+def show_notes(is_first: bool) -> None:
     """Send the package's log to standard error, which leaves standard output to results. One process speaks for all."""
-    from ilap_torch.core.shards import shards
-
     logger = logging.getLogger("ilap_torch")
     logger.handlers = [logging.StreamHandler(sys.stderr)]
-    logger.setLevel(logging.INFO if shards().is_first else logging.ERROR)
+    logger.setLevel(logging.INFO if is_first else logging.ERROR)
     logger.propagate = False

@@ -8,22 +8,23 @@ from pathlib import Path
 
 from ilap_torch.cli._shared_log import under_all_ids
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.data.tables import File, Layout, Listing, Ratings, mentions, read_listing, read_ratings
 
 
 class Files:
     """They are on the disk, or else they are only these `contents`, by name."""
 
-    def __init__(self, options: Namespace, contents: Mapping[str, bytes] | None = None) -> None:
+    def __init__(self, options: Namespace, contents: Mapping[str, bytes] | None = None, shards: Shards = ALONE) -> None:
         self.options = options
+        self._shards = shards
         self._contents = contents
         self._opened: dict[Path, File] = {}
         stated = {each.name: getattr(options, each.name) for each in fields(Layout) if hasattr(options, each.name)}
         self._layout = Layout().following(stated)
         # Each process reads its part of the log, and all of every other table.
         is_split = not (options.header_rows or options.data_rows)
-        self.main = self._file(options.file, (shards().rank, shards().size) if is_split else (0, 1))
+        self.main = self._file(options.file, (shards.rank, shards.size) if is_split else (0, 1))
 
     def has(self, path: Path) -> bool:
         return path.expanduser().is_file() if self._contents is None else str(path) in self._contents
@@ -52,12 +53,14 @@ class Files:
         elif ruled and ruled["user"] and not (timed or isinstance(demands, Path)):
             layout = replace(layout, aside=list(ruled["user"]))
         ratings = read_ratings(self.main, layout, timed, capacities.counts.ids if capacities else ())
-        return ratings if shards().size == 1 else under_all_ids(ratings, self.main), capacities
+        if self._shards.size > 1:
+            ratings = under_all_ids(ratings, self.main, self._shards)
+        return ratings, capacities
 
     def close(self) -> None:
         """Free the cells, before the work on a large log begins."""
         others = [file for file in self._opened.values() if file is not self.main]
-        shards().require_same("their tables", *(file.held.content for file in others))
+        self._shards.require_same("their tables", *(file.held.content for file in others))
         self._opened.clear()
         del self.main, others
         gc.collect()

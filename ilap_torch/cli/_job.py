@@ -19,7 +19,7 @@ from ilap_torch.cli._objective import check_objective, cumulative_mean
 from ilap_torch.cli._processes import local_rank
 from ilap_torch.cli._resuming import resumed_config
 from ilap_torch.core.errors import InputError, check_choice
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.storage.run_folder import RunFolder, keys_under, summary_table
 
 logger = logging.getLogger(__name__)
@@ -37,18 +37,18 @@ class Sweep(NamedTuple):
         return self.stop_file is not None and self.stop_file.exists()
 
 
-def job(composed: DictConfig, sweep: Sweep) -> float | None:
+def job(composed: DictConfig, sweep: Sweep, shards: Shards) -> float | None:
     """This is Hydra's task, which may run on another machine. In a sweep it returns the objective."""
-    show_notes()
+    show_notes(shards.is_first)
     hydra = HydraConfig.get()
     if hydra.mode == RunMode.MULTIRUN:
         return _swept(composed, hydra, sweep)
     try:
         _refuse_what_needs_a_sweep(hydra)
-        folder, summary = _simulate(composed, hydra, sweep)
+        folder, summary = _simulate(composed, hydra, sweep, shards)
     except InputError as error:
         raise Refused(error) from None
-    if shards().is_first:
+    if shards.is_first:
         print(f"{summary_table({folder.path.name: summary})}\nResults are in {folder.path}", flush=True)
     return None
 
@@ -59,7 +59,7 @@ def _swept(composed: DictConfig, hydra: Any, sweep: Sweep) -> float | None:
     if not sweep.is_called_off():
         hide_unreserved_gpus(hydra.launcher)
         try:
-            folder, summary = _simulate(composed, hydra, sweep)
+            folder, summary = _simulate(composed, hydra, sweep, ALONE)
         except Exception as error:
             raise noted(error, hydra.job.num, sweep.stop_file) from None
         if summary:
@@ -79,7 +79,9 @@ def _refuse_what_needs_a_sweep(hydra: Any) -> None:
             raise InputError(f"{group}={choice} has no effect on a single run. Add -m, or leave it out.")
 
 
-def _simulate(composed: DictConfig, hydra: Any, sweep: Sweep) -> tuple[RunFolder, dict[str, Any] | None]:
+def _simulate(
+    composed: DictConfig, hydra: Any, sweep: Sweep, shards: Shards
+) -> tuple[RunFolder, dict[str, Any] | None]:
     """Return the run's folder, and its summary if it has finished."""
     home, sweeping = Path(hydra.runtime.cwd), hydra.mode == RunMode.MULTIRUN
     # Absolute, so that the run can be resumed from anywhere.
@@ -103,9 +105,9 @@ def _simulate(composed: DictConfig, hydra: Any, sweep: Sweep) -> tuple[RunFolder
         if out is None and (sweeping or hydra.run.dir != "."):
             out = hydra.runtime.output_dir
         # The processes' clocks would give different names.
-        out = out or shards().gather_list([str(home / fresh_folder(config["algorithm"]["name"]))])[0]
+        out = out or shards.gather_list([str(home / fresh_folder(config["algorithm"]["name"]))])[0]
         folder = RunFolder(Path(out))
-        resume = existing == "resume" and shards().any(folder.config.exists())
+        resume = existing == "resume" and shards.any(folder.config.exists())
         if resume:
             config = resumed_config(folder, config, None)
     check_objective(config)
@@ -120,8 +122,8 @@ def _simulate(composed: DictConfig, hydra: Any, sweep: Sweep) -> tuple[RunFolder
     # As under `python -m`, a policy's module may lie in the working directory.
     if str(home) not in sys.path:
         sys.path.append(str(home))
-    number = hydra.job.num if sweeping else local_rank()
-    return folder, run(config, folder, bool(resume), number, typed, shared, sweep.is_called_off)
+    number = hydra.job.num if sweeping else local_rank(shards)
+    return folder, run(config, folder, bool(resume), number, typed, shared, sweep.is_called_off, shards)
 
 
 def fresh_folder(name: str) -> Path:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ilap_torch.cli._files import Files
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.data.tables import Ratings, read_attributes, read_features
 
 if TYPE_CHECKING:
@@ -21,12 +21,12 @@ logger = logging.getLogger(__name__)
 
 
 def feature_tables(files: Files, users: Sequence[str], items: Sequence[str]) -> dict[str, Any]:
-    """As `Provider`'s arguments."""
+    """Return both sides' features, as `Provider`'s arguments."""
     return {"item_features": _features(files, "item", items), "user_features": _features(files, "user", users)}
 
 
-def fitted_provider(options: Namespace, feedback: Ratings, **arguments: Any) -> "Provider":
-    """One for the feedback's ids, which has observed it."""
+def fitted_provider(options: Namespace, feedback: Ratings, shards: Shards = ALONE, **arguments: Any) -> "Provider":
+    """Return a provider for the feedback's ids, which has observed it."""
     # Imported late, so that a mistake in a file is reported without waiting for torch.
     from ilap_torch.provider import Provider
 
@@ -35,7 +35,8 @@ def fitted_provider(options: Namespace, feedback: Ratings, **arguments: Any) -> 
     prices = feedback.prices
     if max_reward is None:
         numbers = rewards if prices is None else prices
-        max_reward = model.top_of_scale(numbers[model.are_usual(numbers, feedback.items)]) or 1.0
+        usual = numbers[model.are_usual(numbers, feedback.items, shards)]
+        max_reward = model.top_of_scale(usual, shards) or 1.0
         logger.info("Taking %g as the top of the reward scale; --max-reward overrides that", max_reward)
     provider = Provider(
         feedback.user_ids,
@@ -44,7 +45,7 @@ def fitted_provider(options: Namespace, feedback: Ratings, **arguments: Any) -> 
         noise=options.noise,
         max_reward=max_reward,
         seed=options.seed,
-        group=shards().group,
+        group=shards,
         **{"device": options.device} | arguments,
         **{name: value for name in ("rank", "likelihood") if (value := getattr(options, name)) is not None},
     )
@@ -54,7 +55,7 @@ def fitted_provider(options: Namespace, feedback: Ratings, **arguments: Any) -> 
         provider.observe(user_ids[feedback.users], item_ids[feedback.items], rewards, times=times)
         return provider
     provider.observe_purchases(user_ids[feedback.users], item_ids[feedback.items], prices, rewards, times)
-    if shards().max(int(pd.Series(prices).groupby(feedback.items).nunique().to_numpy().max(initial=0))) == 1:
+    if shards.max(int(pd.Series(prices).groupby(feedback.items).nunique().to_numpy().max(initial=0))) == 1:
         logger.info(
             "Each item has had one price. That shows who is likelier to buy it, but not how much they would pay, so "
             "the prices rest on a guess. Offer each item at several."

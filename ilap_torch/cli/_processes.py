@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING
 import psutil
 
 from ilap_torch.core.errors import InputError, LostProcessError
-from ilap_torch.core.shards import shards, shards_of
+from ilap_torch.core.processes import shards_of
+from ilap_torch.core.shards import ALONE, Shards
 
 if TYPE_CHECKING:
     import torch
@@ -30,11 +31,11 @@ def _launcher() -> tuple[str, str, str] | None:
 
 
 @contextmanager
-def joined(options: Namespace) -> Iterator[None]:
-    """Within this, `shards()` is the processes that share the market of `ilap offer` or `ilap run`."""
+def joined(options: Namespace) -> Iterator[Shards]:
+    """Yield the processes that share the market of `ilap offer` or `ilap run`."""
     names, sweeping = _launcher(), getattr(options, "multirun", False)
     if not names or options.command not in ("offer", "run") or (sweeping and names == _SLURM):
-        yield
+        yield ALONE
         return
     import torch.distributed as dist
 
@@ -49,14 +50,15 @@ def joined(options: Namespace) -> Iterator[None]:
         ) from None
     try:
         _keep_alive()
-        with (group := shards_of(dist.group.WORLD)).entered():
+        group = shards_of(dist.group.WORLD)
+        with group.entered():
             # Slurm's tasks may well be separate runs.
             together = names == _TORCHRUN or len(set(group.gather_list([repr(options)]))) == 1
             if together:
                 group.require_same("their command lines", options)
                 if sweeping:
                     group.refuse("A sweep")
-                yield
+                yield group
     except RuntimeError as error:
         # Lightning makes a few calls of its own.
         if "gloo" not in str(error) and not isinstance(error, dist.DistError):
@@ -66,7 +68,7 @@ def joined(options: Namespace) -> Iterator[None]:
         if dist.is_initialized():
             dist.destroy_process_group()
     if not together:
-        yield
+        yield ALONE
 
 
 def _keep_alive() -> None:
@@ -78,17 +80,24 @@ def _keep_alive() -> None:
                 link.setsockopt(socket.IPPROTO_TCP, getattr(socket, f"TCP_{option}"), value)
 
 
-def local_rank() -> int:
-    """This process's number among those of its market on its machine."""
-    return int(os.environ.get(names[2], 0)) if shards().size > 1 and (names := _launcher()) else 0
+def local_rank(shards: Shards) -> int:
+    """Return this process's number among those of its market on its machine."""
+    names = _launcher()
+    if shards.size == 1 or not names:
+        return 0
+    return int(os.environ.get(names[2], 0))
 
 
-def own_device(name: str) -> "torch.device":
-    """As `resolve_device`. The processes on a machine take its GPUs in turn."""
+def own_device(name: str, shards: Shards) -> "torch.device":
+    """Return the device with this name. The processes on a machine take its GPUs in turn."""
     import torch
 
     from ilap_torch.core.devices import resolve_device
 
     count = torch.cuda.device_count()
-    shards().use_gpu(device := resolve_device(name, local_rank() % count if count and shards().size > 1 else None))
+    gpu = None
+    if count and shards.size > 1:
+        gpu = local_rank(shards) % count
+    device = resolve_device(name, gpu)
+    shards.use_gpu(device)
     return device

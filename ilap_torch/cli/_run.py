@@ -19,6 +19,7 @@ from ilap_torch.cli._launchers import Refused
 from ilap_torch.cli._objective import best_trial, direction
 from ilap_torch.cli._sweep import stoppable, stopped_earlier
 from ilap_torch.core.errors import InputError
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.storage.files import writing
 from ilap_torch.storage.run_folder import RunFolder, summary_table
 
@@ -45,7 +46,7 @@ def execute(options: Namespace) -> None:
     if options.multirun and not only_shows:
         _sweep(options, overrides)
     else:
-        _launch([*overrides, *_flags(options)], Sweep())
+        _launch([*overrides, *_flags(options)], Sweep(), options.shards)
 
 
 def _flags(options: Namespace) -> list[str]:
@@ -86,7 +87,7 @@ def _sweep(options: Namespace, overrides: list[str]) -> None:
         overrides.append(f"hydra.sweep.dir={_quoted(str(folder.resolve()))}")
     try:
         with writing(folder), stoppable(folder, options.overrides) as stop_file, reporting_failures(stop_file):
-            _launch([*overrides, *flags], Sweep(stop_file, _varied(overrides)))
+            _launch([*overrides, *flags], Sweep(stop_file, _varied(overrides)), ALONE)
     finally:
         if runs := RunFolder.below(folder):
             summaries = {run.path.name: run.read_summary(run.read_config()["rounds"]) for run in runs}
@@ -117,10 +118,10 @@ def _quoted(text: str) -> str:
     return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), text) + "'"
 
 
-def _launch(arguments: list[str], sweep: Sweep) -> None:
+def _launch(arguments: list[str], sweep: Sweep, shards: Shards) -> None:
     @hydra.main(_OUR_CONFIGS, "config", version_base="1.3")
     def application(config: DictConfig) -> float | None:
-        return job(config, sweep)
+        return job(config, sweep, shards)
 
     OmegaConf.register_new_resolver("ilap.direction", direction, replace=True)
     # Hydra reads sys.argv, and unless told otherwise prints errors its own way and exits.

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import Shards
 from ilap_torch.data.tables import File, Ratings, in_natural_order
 
 logger = logging.getLogger(__name__)
 _COLUMNS = "users", "items", "rewards", "times", "prices", "propensities"
 
 
-def under_all_ids(ratings: Ratings, file: File) -> Ratings:
-    """This part's ratings, by their places among the ids of all parts. Only the first part keeps the head's."""
-    group, name = shards(), file.held.name
+def under_all_ids(ratings: Ratings, file: File, group: Shards) -> Ratings:
+    """Return this part's ratings by their places among all parts' ids. Only the first part keeps the head's."""
+    name = file.held.name
     if file.held.lines is None:
         logger.info("%s is short, or in a format that cannot be read in parts, so every process reads all of it", name)
     elif ratings.layout != "long":
@@ -45,9 +45,9 @@ def under_all_ids(ratings: Ratings, file: File) -> Ratings:
     return ratings if group.is_first else _changed(ratings, lambda each: each[~in_head])
 
 
-def by_owner(ratings: Ratings) -> Ratings:
-    """All processes' ratings of this one's share of the users."""
-    group, count = shards(), len(ratings.user_ids)
+def by_owner(ratings: Ratings, group: Shards) -> Ratings:
+    """Return all processes' ratings of this one's share of the users."""
+    count = len(ratings.user_ids)
     if group.size == 1:
         return ratings
     edges = [*group.gather(np.array([group.share(count).start])), count]

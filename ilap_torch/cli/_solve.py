@@ -13,7 +13,7 @@ from ilap_torch.cli._terms import read_terms
 from ilap_torch.cli._turns import allocate, goes_by_priority, read_priorities
 from ilap_torch.core.progress import showing_progress
 from ilap_torch.data.tables import Ratings
-from ilap_torch.market import Allocation, Offer, equilibrium, with_eligibility
+from ilap_torch.market import Allocation, PricedAllocation, equilibrium, with_eligibility
 from ilap_torch.report import Round
 
 logger = logging.getLogger(__name__)
@@ -45,7 +45,7 @@ def solved(files: Files) -> Round:
 
     if priorities is None:
         result = equilibrium(values, market, options.seed, options.device, options.unlisted)
-        offer = Offer(
+        offer = PricedAllocation(
             Allocation(result.users, result.items), result.prices, result.prices, result.gap, result.supported
         )
     else:
@@ -53,7 +53,7 @@ def solved(files: Files) -> Round:
             # This names any pins that cannot all hold.
             equilibrium(values, market, options.seed, options.device)
         prices = np.zeros(len(ratings.item_ids))
-        offer = Offer(allocate(eligible, market, terms, priorities, options.seed), prices, prices)
+        offer = PricedAllocation(allocate(eligible, market, terms, priorities, options.seed), prices, prices)
 
     worth, ranks = _worth_and_ranks(eligible, ratings, offer.allocation, options.unlisted)
     return Round(

@@ -19,7 +19,7 @@ import torch
 import torch.distributed as dist
 
 from ilap_torch.core.errors import InputError, LostProcessError
-from ilap_torch.core.shards import Numbers, Shards, shards
+from ilap_torch.core.shards import Numbers, Shards
 
 # A header has room for the bytes of either of the last two operations, within these bounds, since loops repeat them.
 _LEAST_ROOM, _MOST_ROOM = 104, 2**15
@@ -47,7 +47,10 @@ class Collectives(Shards):
         on_host = "cpu" in dist.get_backend_config(group)
         # The group and the device for the headers, and those for what follows them.
         self._short = self._long = group, torch.device("cpu") if on_host else _gpu_named(device)
-        self._recent, self.calls, self.sent = (0, 0), 0, 0
+        self._recent = 0, 0
+        self._is_entered = False
+        self.calls = 0
+        self.sent = 0
 
     def use_gpu(self, device: torch.device) -> None:
         """Send all but the headers by NCCL, if each process has a GPU of its own. Only gloo notices a death at once."""
@@ -59,26 +62,28 @@ class Collectives(Shards):
 
     @contextmanager
     def entered(self, call: str = "") -> Iterator[None]:
-        if shards() is self:
+        if self._is_entered:
             yield
             return
         # Another process may be making a call of another provider, with another past.
         self._recent = 0, 0
         error: Exception | None = None
-        with super().entered():
-            try:
-                self._exchanged(call, [_NOTHING] * self.size)
-                yield
-                return self.agree()
-            except _Stopped:
-                pass
-            except LostProcessError:
-                raise
-            except Exception as own:
-                error = own
-                with suppress(_Stopped):
-                    self._exchanged(None, [_NOTHING] * self.size)
-            raise self._shared(error)
+        self._is_entered = True
+        try:
+            self._exchanged(call, [_NOTHING] * self.size)
+            yield
+            return self.agree()
+        except _Stopped:
+            pass
+        except LostProcessError:
+            raise
+        except Exception as own:
+            error = own
+            with suppress(_Stopped):
+                self._exchanged(None, [_NOTHING] * self.size)
+        finally:
+            self._is_entered = False
+        raise self._shared(error)
 
     def _shared(self, error: Exception | None) -> Exception:
         """What every process raises, given this one's own error if it has any."""

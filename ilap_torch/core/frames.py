@@ -68,18 +68,36 @@ def one_column(values: Any, name: str) -> Any:
     return values.iloc[:, 0] if is_frame(values) else values
 
 
+def places_among(labels: Sequence[Hashable], ids: Sequence[Hashable], name: str, what: str = "ids") -> np.ndarray:
+    """Return the place of each of the labels of the argument `name`. Each must be one of the ids, and come once."""
+    known = {each: place for place, each in enumerate(ids)}
+    for label in labels:
+        if label not in known:
+            raise InputError(f"{name} has {label!r}, which is none of the {what}, such as {list(ids[:3])}.")
+    places = np.array([known[label] for label in labels], np.int64)
+    require_once(places, ids, name)
+    return places
+
+
+def require_once(places: np.ndarray, ids: Sequence[Hashable], name: str) -> None:
+    """Raise `InputError` if the argument `name` has something for one of the ids twice."""
+    counts = np.bincount(places, minlength=1)
+    if counts.max() > 1:
+        raise InputError(f"{name} has {ids[int(counts.argmax())]!r} twice. Keep one.")
+
+
 def in_order(values: Any, ids: Sequence[Hashable], name: str, axis: int = 0, absent: int | None = None) -> Any:
-    """A pandas object with a row, or a column, for each id in turn. Ids that it lacks get `absent`, if given."""
-    labels, part = values.axes[axis], ("row", "column")[axis]
+    """Return a pandas object with a row, or a column, for each id in turn. Ids that it lacks get `absent`, if given."""
+    labels = values.axes[axis]
     if not has_labels(labels, ids):
         return values
-    for label in labels[labels.duplicated()][:1].tolist():
-        raise InputError(f"{name} has two {part}s for {label!r}. Keep one.")
-    for label in labels[~labels.isin(ids)][:1].tolist():
-        raise InputError(f"{name} has a {part} for {label!r}, which is none of the ids, such as {list(ids[:3])}.")
-    if absent is None and len(labels) < len(set(ids)):
-        raise InputError(f"{name} has no {part} for {next(each for each in ids if each not in labels)!r}. Add it.")
-    return values.reindex(list(ids), axis=axis, **({} if absent is None else {"fill_value": absent}))
+    places_among(labels.tolist(), ids, name)
+    if absent is not None:
+        return values.reindex(list(ids), axis=axis, fill_value=absent)
+    if len(labels) < len(set(ids)):
+        missing = next(each for each in ids if each not in labels)
+        raise InputError(f"{name} has no {('row', 'column')[axis]} for {missing!r}. Add it.")
+    return values.reindex(list(ids), axis=axis)
 
 
 def matrix_in_order(values: Any, users: Sequence[Hashable], items: Sequence[Hashable], name: str) -> Any:

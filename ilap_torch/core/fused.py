@@ -12,8 +12,6 @@ from functools import update_wrapper
 from importlib import import_module
 from typing import Any, Generic, ParamSpec, TypeVar
 
-from ilap_torch.core.shards import ALONE
-
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -79,8 +77,7 @@ class Fused(Generic[Arguments, Result]):
 
     def fault_on(self, device: Any) -> str | None:
         """Say why the kernel stands aside on this device, or return None. The first call tries it."""
-        # Other processes make their own trials, or none.
-        with _checking, ALONE.entered():
+        with _checking:
             if device not in self.faults:
                 try:
                     self.compare(device, _TRIAL_USERS, _TRIAL_ITEMS)

@@ -1,7 +1,7 @@
 """The processes among which a market's users are sharded. Items, and all that belongs to them, are replicated.
 
-Code that sums over users asks `shards()` for the sum over all of them, and knows nothing else of the processes. One
-process is a group of one, in which each operation here is the identity. `collectives` has them for several.
+Whatever holds users is handed their `Shards`: a problem, a market, a table of pairs. One process is a group of one,
+`ALONE`, in which each operation here is the identity. `collectives` has the operations for several.
 
 Every process must make the same calls in the same order. So a branch that holds a call must hang on a number that all
 of them have got from one.
@@ -9,7 +9,6 @@ of them have got from one.
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
 from math import fsum
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -47,12 +46,16 @@ class Shards:
 
     @contextmanager
     def entered(self, call: str = "") -> Iterator[None]:
-        """Within this `call`, `shards()` is this group, and an error in one of its processes is raised in all."""
-        token = _present.set(self)
-        try:
-            yield
-        finally:
-            _present.reset(token)
+        """Within this `call`, an error in one process is raised in all."""
+        yield
+
+    def for_side(self, of_users: bool) -> "Shards":
+        """Return the processes that share one side. Each process is alone with all of the items."""
+        return self if of_users else ALONE
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Shards":
+        """A copy of a policy or a market belongs to the same processes."""
+        return self
 
     def use_gpu(self, device: "torch.device") -> None:
         """For a command, which makes its group before it knows its device."""
@@ -142,18 +145,3 @@ class Shards:
 
 
 ALONE = Shards()
-_present = ContextVar("shards", default=ALONE)
-
-
-def shards(of_users: bool = True) -> Shards:
-    """Those that have been `entered`. For the items' side, every process is alone with all of it."""
-    return _present.get() if of_users else ALONE
-
-
-def shards_of(group: "ProcessGroup | None", device: "str | torch.device" = "auto") -> Shards:
-    """Return the shards for a caller's `group=` and `device=`."""
-    if group is None or group is shards().group:
-        return ALONE if group is None else shards()
-    from ilap_torch.core.collectives import Collectives
-
-    return Collectives(group, device)

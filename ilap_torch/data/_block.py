@@ -12,7 +12,7 @@ _MOST_REFINEMENTS = 20
 _BYTES_PER_PAIR = 120
 
 
-class Block(NamedTuple):
+class DenseBlock(NamedTuple):
     """Mean `ratings` [N, M], NaN where there are none, and the chosen `items`' indices [M]."""
 
     ratings: np.ndarray
@@ -21,7 +21,7 @@ class Block(NamedTuple):
 
 def densest_block(
     users: np.ndarray, items: np.ndarray, rewards: np.ndarray, n_users: int | None, n_items: int | None
-) -> Block:
+) -> DenseBlock:
     """Choose from the rows [K] the best users for the items and the best items for the users, in turn.
 
     A count of None keeps all. Finding the very densest block is NP-hard; this one cannot be improved by
@@ -49,7 +49,7 @@ def densest_block(
     cells = (np.cumsum(kept_users) - 1)[users[inside]] * n_items + (np.cumsum(kept_items) - 1)[items[inside]]
     counts, sums = (np.bincount(cells, weights, n_users * n_items) for weights in (None, rewards[inside]))
     means = np.divide(sums, counts, out=np.full(len(counts), np.nan), where=counts > 0)
-    return Block(means.reshape(n_users, n_items), np.flatnonzero(kept_items))
+    return DenseBlock(means.reshape(n_users, n_items), np.flatnonzero(kept_items))
 
 
 def _count(side: str, wanted: int | None, present: int) -> int:

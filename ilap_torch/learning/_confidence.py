@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ilap_torch.core.shards import shards
 from ilap_torch.learning._history import total, user_mean
 from ilap_torch.matrices import Batch, OnPairs
 
@@ -31,5 +30,5 @@ class ConfidenceSet(NamedTuple):
         if self.weights.everywhere is not None:
             used = used + self.weights.everywhere * errors.row_norms().square()
         if self.shared:
-            return (shards().sum(total(used)) <= self.radius).to(used.dtype)
-        return user_mean((used <= self.radius).to(used.dtype))
+            return (pairs.shards.sum(total(used)) <= self.radius).to(used.dtype)
+        return user_mean((used <= self.radius).to(used.dtype), pairs.shards)

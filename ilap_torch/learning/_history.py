@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ilap_torch.core.devices import device_memory, empty
 from ilap_torch.core.memory import require_memory
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.learning._table import PairTable
-from ilap_torch.matrices import OnPairs, Pairs
+from ilap_torch.matrices import OnPairs
 
 # Before any feedback, on the reward scale 0..1. Each counts as one observation.
 GUESSED_REWARD = 0.5
@@ -52,6 +52,7 @@ class History(PairTable):
         instances, users, items: B, N and M.
         dtype: of the numbers.
         more: the names of a subclass's further columns.
+        shards: the processes that share the users.
 
     Example:
         >>> history = History(1, 2, 2, torch.float32)
@@ -65,8 +66,10 @@ class History(PairTable):
     pair_sums: Tensor
     scatter: Tensor
 
-    def __init__(self, instances: int, users: int, items: int, dtype: torch.dtype, *more: str) -> None:
-        super().__init__((instances, users, items), dtype, "pair_counts", "pair_sums", *more)
+    def __init__(
+        self, instances: int, users: int, items: int, dtype: torch.dtype, *more: str, shards: Shards = ALONE
+    ) -> None:
+        super().__init__((instances, users, items), dtype, "pair_counts", "pair_sums", *more, shards=shards)
         self.register_buffer("scatter", torch.zeros(instances, dtype=dtype))
 
     def pair_means(self) -> Tensor:
@@ -92,13 +95,13 @@ class History(PairTable):
     def _added(self, tally: Tally, *columns: Tensor) -> list[Tensor]:
         """The tally's pairs' new numbers, from their old ones in each column."""
         counts, sums = columns
-        added = Pairs(tally.keys, self.shape).totals(added_scatter(counts, sums, tally))
+        added = self.pairs.others(tally.keys).totals(added_scatter(counts, sums, tally))
         self.scatter = self.scatter + added.flatten()
         return [counts + tally.counts, sums + tally.sums]
 
     def inherit(self, other: PairTable, users: Tensor | None = None, items: Tensor | None = None) -> None:
         super().inherit(other, users, items)
-        if shards().any(len(self.keys) < len(other.keys)):
+        if self.shards.any(len(self.keys) < len(other.keys)):
             # No pair's own scatter is kept, so those that go take their share of it.
             now, then = (each.pairs.totals(each.get_buffer("pair_counts") - 1).flatten() for each in (self, other))
             self.scatter = self.scatter * now / then.clamp(min=1)
@@ -110,7 +113,7 @@ class History(PairTable):
     def range_of_means(self) -> tuple[float, float]:
         """Return the ends of the scale 0..1, or the least and the greatest mean of a pair if those are beyond it."""
         means = torch.cat([self.pair_means(), torch.arange(2).to(self.pair_sums)])
-        below, above = shards().max(torch.stack([-means.min(), means.max()]).cpu().numpy()).tolist()
+        below, above = self.shards.max(torch.stack([-means.min(), means.max()]).cpu().numpy()).tolist()
         return -below, above
 
     def noise_variance(self, known: float | None = None) -> Tensor:
@@ -129,7 +132,7 @@ class History(PairTable):
         of_users, of_items = (each.to(residuals.dtype) for each in (pairs.row_lengths(), pairs.column_lengths()))
         residuals -= pairs.of_columns(OnPairs(pairs, residuals).mT.sums() / of_items.clamp(min=1))
         residuals -= pairs.of_rows(OnPairs(pairs, residuals).sums() / of_users.clamp(min=1))
-        freedom = shards().sum(total(of_users) - total(of_users.clamp(max=1))) - total(of_items.clamp(max=1))
+        freedom = self.shards.sum(total(of_users) - total(of_users.clamp(max=1))) - total(of_items.clamp(max=1))
         unrepeated = (pairs.totals(residuals.square_()) + _GUESSED_VARIANCE) / (freedom.clamp(min=0) + 1)
         scatter = self.scatter[:, None, None] + _UNREPEATED_WEIGHT * unrepeated
         [repeats] = pairs.map(lambda part, counts: [part.totals(counts - 1)], self.pair_counts)
@@ -157,6 +160,6 @@ def total(values: Tensor) -> Tensor:
     return values.sum((1, 2), keepdim=True)
 
 
-def user_mean(rows: Tensor) -> Tensor:
+def user_mean(rows: Tensor, shards: Shards) -> Tensor:
     """Over the users of all processes: [B, N, R] to [B, 1, R]."""
-    return shards().mean(rows.mean(1, keepdim=True), rows.shape[1])
+    return shards.mean(rows.mean(1, keepdim=True), rows.shape[1])

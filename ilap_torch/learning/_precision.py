@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ilap_torch.core.devices import empty
 from ilap_torch.core.fused import on_cuda
-from ilap_torch.core.shards import Shards, shards
+from ilap_torch.core.shards import Shards
 from ilap_torch.learning._cholesky import Cholesky
 from ilap_torch.learning._ldl import Ldl
 from ilap_torch.matrices import Factors, OnPairs, Triangle, block_rows, gram, outer_products, triangle
@@ -49,7 +49,7 @@ class Precision:
     @property
     def shards(self) -> Shards:
         """The processes that share the rows."""
-        return shards(of_users=not self.weights.is_transposed)
+        return self.weights.shards
 
     @cached_property
     def gram(self) -> Tensor:
@@ -93,7 +93,7 @@ class Precision:
 
     def mean_leverage(self) -> Tensor:
         """Return the mean of the `leverages` over all rows and partners [B, 1, 1]."""
-        group = shards(of_users=self.weights.is_transposed)
+        group = self.weights.mT.shards
         count = self.partners.shape[1]
         moments = group.mean(gram(self.partners) / count, count)
         return (self.mean_inverse() * moments).sum((1, 2), keepdim=True)

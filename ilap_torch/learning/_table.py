@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.matrices import Pairs
 
 
@@ -25,15 +26,21 @@ class PairTable(nn.Module):
 
     keys: Tensor
 
-    def __init__(self, shape: tuple[int, int, int], dtype: torch.dtype, *columns: str) -> None:
+    def __init__(self, shape: tuple[int, int, int], dtype: torch.dtype, *columns: str, shards: Shards = ALONE) -> None:
         super().__init__()
-        self.shape, self.names = shape, ("keys", *columns)
+        self.shape = shape
+        self.shards = shards
+        self.names = "keys", *columns
         for name in self.names:
             self.register_buffer(name, torch.zeros(0, dtype=dtype if name in columns else torch.int64))
 
     @cached_property
     def pairs(self) -> Pairs:
-        return Pairs(self.keys, self.shape)
+        return Pairs(self.keys, self.shape, self.shards)
+
+    def sibling(self, dtype: torch.dtype, *columns: str) -> "PairTable":
+        """Return an empty table of other columns, for the same users and items."""
+        return PairTable(self.shape, dtype, *columns, shards=self.shards)
 
     def read(self) -> list[Tensor]:
         """The keys, and then each column."""

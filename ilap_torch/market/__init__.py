@@ -23,16 +23,16 @@ from ilap_torch.market.problem import (
     AnyValues,
     Cleared,
     Market,
-    Offer,
+    PricedAllocation,
     build_market,
     clearing_bytes,
     with_eligibility,
     worth,
 )
-from ilap_torch.market.rules import Limit, Positions
+from ilap_torch.market.rules import Limit, Positions, by_id, given_pairs, paired
 
 if TYPE_CHECKING:
-    from ilap_torch.market._lot import draw_lot
+    from ilap_torch.market._lot import Lot, draw_lot
     from ilap_torch.market._metrics import Metrics, choice_ranks
     from ilap_torch.market._pacing import DualDescent, Pace
     from ilap_torch.market._rounds import Solver, WarmStarts, Watch, unwatched
@@ -49,25 +49,29 @@ __all__ = [
     "DualDescent",
     "Equilibrium",
     "Limit",
+    "Lot",
     "Market",
     "Metrics",
-    "Offer",
     "Pace",
     "Positions",
+    "PricedAllocation",
     "Solver",
     "Traffic",
     "WarmStarts",
     "Watch",
     "as_matrix",
     "build_market",
+    "by_id",
     "choice_ranks",
     "clear",
     "clearing_bytes",
     "draw_lot",
     "equilibrium",
     "first_choice_obstacles",
+    "given_pairs",
     "limit_counts",
     "numeric_array",
+    "paired",
     "require_feasible",
     "require_solver",
     "solve_market",
@@ -78,10 +82,24 @@ __all__ = [
     "worth",
 ]
 
+_NEED_TORCH = {
+    "DualDescent": "_pacing",
+    "Lot": "_lot",
+    "Metrics": "_metrics",
+    "Pace": "_pacing",
+    "Solver": "_rounds",
+    "Traffic": "_traffic",
+    "WarmStarts": "_rounds",
+    "Watch": "_rounds",
+    "as_matrix": "problem._matrices",
+    "choice_ranks": "_metrics",
+    "draw_lot": "_lot",
+    "unwatched": "_rounds",
+}
+
 
 def __getattr__(name: str) -> Any:
     """The names that need torch are loaded on first use, so that `ilap solve` does not wait for it."""
-    for module in ("_traffic", "problem._matrices", "_metrics", "_rounds", "_pacing", "_lot") * (name in __all__):
-        if hasattr(home := import_module(f"{__name__}.{module}"), name):
-            return getattr(home, name)
+    if name in _NEED_TORCH:
+        return getattr(import_module(f"{__name__}.{_NEED_TORCH[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

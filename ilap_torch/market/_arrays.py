@@ -9,7 +9,7 @@ import numpy as np
 
 from ilap_torch.core.fused import on_cuda
 from ilap_torch.core.memory import host_memory
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import Shards
 
 Array = Any
 
@@ -76,16 +76,16 @@ def median(numbers: Array) -> float:
     return float(np.partition(numbers, middle)[middle] if namespace(numbers) is np else to_host(numbers.median()))
 
 
-def shared_median(numbers: Array) -> float:
+def shared_median(numbers: Array, shards: Shards) -> float:
     """Of numbers that belong to the users, and so to several processes."""
-    return shards().median(median(numbers), len(numbers))
+    return shards.median(median(numbers), len(numbers))
 
 
-def median_where(chosen: Array, numbers: Array) -> Array:
+def median_where(chosen: Array, numbers: Array, shards: Shards) -> Array:
     """Return the `shared_median` of the chosen numbers. A GPU that is alone keeps it, and gives NaN for none."""
-    if on_cuda(numbers) and shards().size == 1:
+    if on_cuda(numbers) and shards.size == 1:
         return numbers.where(chosen, np.nan).nanmedian()
-    return shared_median(*select(chosen, numbers))
+    return shared_median(numbers[nonzero(chosen)], shards)
 
 
 def counts(groups: Array, size: int, chosen: Array) -> Array:

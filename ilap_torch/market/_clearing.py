@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from ilap_torch.core.memory import require_memory
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.market._allocation import NO_PAIRS
 from ilap_torch.market._conflicts import require_consistent
 from ilap_torch.market.problem import AnyValues, Cleared, Device, Market, Stated, certified
@@ -55,10 +55,10 @@ def clear(
     return certified(cleared, market)
 
 
-def require_solver(solver: str, users: int, items: int) -> None:
+def require_solver(solver: str, users: int, items: int, shards: Shards = ALONE) -> None:
     """Refuse a market that is too large for the solver, or else load the solver, so that no round waits for it."""
     if solver == "linprog":
-        shards().refuse("solver=linprog")
+        shards.refuse("solver=linprog")
         what = f"solver=linprog holds every pair, so a market of {users:,} users and {items:,} items"
         require_memory(users * items * _LINPROG_BYTES, what, "Use solver=auto, which is as exact.")
     else:
@@ -99,7 +99,7 @@ def _by_a_back_end(market: Market, solver: str, work: Callable[["BackEnd"], Resu
     """Do the work with the solver's back end for networks, or if that cannot take the market with an integer search."""
     from ilap_torch.market.back_ends import FLOW, SCIPY, IntegerSearch, Shared, Unfit
 
-    group = shards()
+    group = market.shards
     for_networks = FLOW if solver in ("auto", "flow") else SCIPY
     with np.errstate(all="ignore"):
         try:

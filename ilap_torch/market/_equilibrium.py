@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.core.memory import require_memory
-from ilap_torch.core.shards import shards, shards_of
+from ilap_torch.core.processes import shards_of
 from ilap_torch.market._clearing import SOLVERS, clear, require_solver
 from ilap_torch.market.problem import (
     AnyValues,
@@ -146,7 +146,8 @@ def solve_market(
         >>> result.items.tolist(), result.prices.tolist(), result.welfare
         ([0, 1], [1.0, 0.0], 7.0)
     """
-    with shards_of(group, device).entered("solve_market"):
+    shards = shards_of(group, device)
+    with shards.entered("solve_market"):
         check_choice("prices", prices, ("lowest", "highest"))
         check_choice("solver", solver, SOLVERS)
         if prices == "highest" and fill:
@@ -155,9 +156,9 @@ def solve_market(
         values = checked_values(values)
         given = {"capacities": capacities, "demands": demands, "eligible": eligible, "minimums": minimums}
         given, (user_ids, item_ids) = aligned(values.shape, user_labels, item_labels, given)
-        shards().require_same("their items, prices or solver", list(item_ids), prices, solver)
+        shards.require_same("their items, prices or solver", list(item_ids), prices, solver)
         market = build_market(
-            Positions("user", user_ids),
+            Positions("user", user_ids, shards),
             Positions("item", item_ids),
             **given,
             fill=fill,
@@ -188,7 +189,7 @@ def equilibrium(
     which: str = "lowest",
 ) -> Equilibrium:
     """Solve a market that is built. Of dense values, some may be `missing`."""
-    ties = shards().stream(check_whole("seed", seed, 0), 0, "ties")
+    ties = market.shards.stream(check_whole("seed", seed, 0), 0, "ties")
     if device not in ("auto", "cpu"):
         # Only a large market loads torch, but a wrong name is a mistake in any.
         from ilap_torch.core.devices import resolve_device
@@ -203,12 +204,12 @@ def equilibrium(
     values, market = with_eligibility(values, market, missing)
     require_finite(values, market.eligible)
     users, items = values.shape
-    require_solver(solver, users, items)
+    require_solver(solver, users, items, market.shards)
     require_room(market, values.nnz if isinstance(values, csr_array) else users * items, 8)
     try:
         cleared = clear(values, market, ties, solver=solver, which=which, device=device)
         worths = worth(values, cleared.allocation) if cleared.values is None else cleared.values
-        welfare = shards().fsum(worths.tolist())
+        welfare = market.shards.fsum(worths.tolist())
     except (FloatingPointError, OverflowError):
         raise InputError("The values overflow: their sums and prices must be below 1e308. Scale them down.") from None
     return Equilibrium(*cleared.allocation, cleared.prices, welfare, (users, items), cleared.gap, cleared.supported)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ilap_torch.core.devices import to_device
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import Shards
 from ilap_torch.core.stopwatch import profiled
 from ilap_torch.market._allocation import Allocation
 from ilap_torch.market._arrays import namespace, to_host
@@ -43,19 +43,19 @@ def expected_prices(
     stocked, active, temperature = market.capacities > 0, np.flatnonzero(market.demands), max(temperature, 1e-6)
     if not start[stocked].any():
         return start
-    unsold = shards().sum(np.bincount(allocation.items, minlength=len(start))) < market.capacities
+    unsold = market.shards.sum(np.bincount(allocation.items, minlength=len(start))) < market.capacities
     supply, demands = market.seats * 1.0, market.demands[active].clip(max=len(start))
     if is_small((market.active, len(start))):
         block = next(masked(values, market).blocks([to_device(active, values)]))
-        terms = to_device(supply, values), to_device(start, values), temperature
-        if (most := shards().max(int(demands.max(initial=0)))) > 1:
+        terms = to_device(supply, values), to_device(start, values), temperature, market.shards
+        if (most := market.shards.max(int(demands.max(initial=0)))) > 1:
             moved = to_host(_sinkhorn_several(block, to_device(demands, values), most, *terms))
         else:
             moved = to_host(_sinkhorn(block, *terms))
     else:
         candidates = Candidates(values, market, generator, values.device)
         moved = _on_lists(candidates, allocation, supply, unsold, start, temperature)
-    return shards().first(np.where(unsold, 0, np.where(stocked, moved, start)))
+    return market.shards.first(np.where(unsold, 0, np.where(stocked, moved, start)))
 
 
 def _on_lists(
@@ -66,16 +66,17 @@ def _on_lists(
     start: np.ndarray,
     temperature: float,
 ) -> np.ndarray:
+    shards = candidates.shards
     size, judged = min(candidates.total, max(_CROWD * len(start), _LEAST_SAMPLE)), supply > 0
     if (share := size / candidates.total) < 1:
         # The seats that the sample got, so that its sampling error cancels.
         candidates = candidates.sample(size)
         got = np.bincount(allocation.items[np.isin(allocation.users, candidates.rows)], minlength=len(start))
-        got = shards().sum(got)
+        got = shards.sum(got)
         supply, judged = np.where(unsold, np.maximum(got, supply * share), got), got >= _LEAST_SEATS
     prices, bounds = candidates.rounded(start), candidates.rounded(np.stack([0 * supply, supply]))
     candidates.spare = max(candidates.spare, _LISTINGS * len(start) // size)
-    tolerance = 0.01 * share * shards().sum(len(allocation.items))
+    tolerance = 0.01 * share * shards.sum(len(allocation.items))
     for _ in range(5):
         lists = candidates.sample(size)
         lists.list_all(prices, temperature)
@@ -83,7 +84,7 @@ def _on_lists(
         surplus = lists.values - lists.place(prices)[lists.items]
         surplus = namespace(surplus).maximum(surplus, lists.cutoffs[lists.users])
         dual = EntropicDual(
-            lists.users, lists.items, surplus, lists.demands, bounds, prices, 0, None, lists.has_several
+            lists.users, lists.items, surplus, lists.demands, bounds, prices, 0, None, lists.has_several, lists.shards
         )
         dual.balance(temperature, Effort(6, _ITERATIONS, tolerance))
         prices, moves = dual.prices, dual.moves[judged]
@@ -93,7 +94,7 @@ def _on_lists(
     return np.maximum(start + np.where(judged, moves, np.median(moves[judged]) if judged.any() else 0), 0)
 
 
-def _sinkhorn(block: Tensor, supply: Tensor, prices: Tensor, temperature: float) -> Tensor:
+def _sinkhorn(block: Tensor, supply: Tensor, prices: Tensor, temperature: float, shards: Shards) -> Tensor:
     """Scale the rows and columns of the Gibbs kernel in turn. Returns the prices [M]."""
     closed = supply == 0
     kernel = torch.add((prices / -temperature).masked_fill_(closed, -inf), block, alpha=1 / temperature)
@@ -104,13 +105,13 @@ def _sinkhorn(block: Tensor, supply: Tensor, prices: Tensor, temperature: float)
     ceiling = (prices / temperature).float().clamp_(max=_LOG_LIMIT).exp_()
     scales, seats, least = torch.ones_like(ceiling), supply.float(), torch.full_like(ceiling, 1e-11)
     for _ in range(_ITERATIONS):
-        load = shards().sum(torch.addmv(nothing, kernel, scales).reciprocal_() @ kernel).mul_(scales)
+        load = shards.sum(torch.addmv(nothing, kernel, scales).reciprocal_() @ kernel).mul_(scales)
         scales = (seats / load).clamp_(0.1, 10).pow_(_OVERRELAXATION).mul_(scales).clamp_(least, ceiling)
     return prices.sub(scales.log_(), alpha=temperature).clamp_(min=0).masked_fill_(closed, 0)
 
 
 def _sinkhorn_several(
-    block: Tensor, demands: Tensor, most: int, supply: Tensor, prices: Tensor, temperature: float
+    block: Tensor, demands: Tensor, most: int, supply: Tensor, prices: Tensor, temperature: float, shards: Shards
 ) -> Tensor:
     """Logistic shares keep a user from taking an item twice. Each side's levels take Newton steps in turn."""
     surplus = (block - prices.masked_fill(supply == 0, inf)) / temperature
@@ -122,7 +123,7 @@ def _sinkhorn_several(
         for axis, target, room in sides:
             shares = odds / (odds + 1)
             sums = shares.sum(axis, keepdim=True), shares.square_().sum(axis, keepdim=True)
-            load, squares = shards(of_users=axis == 0).sums(*sums)
+            load, squares = shards.for_side(of_users=axis == 0).sums(*sums)
             slope = load - squares
             fall = (_OVERRELAXATION * (target - load) / (slope + 0.2)).clamp_(-2, 2).minimum(room)
             room -= fall

@@ -8,8 +8,7 @@ import numpy as np
 
 from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.memory import TooLargeError
-from ilap_torch.core.shards import shards
-from ilap_torch.market._arrays import select, shared_median
+from ilap_torch.market._arrays import nonzero, shared_median
 from ilap_torch.market._conflicts import conflict
 from ilap_torch.market._working_set import WorkingSet
 from ilap_torch.market.back_ends import BackEnd, Duals, Goal, OutOfTime, Shortfall
@@ -130,7 +129,7 @@ def require_allocation(market: Market, back_end: BackEnd, device: Device) -> Non
     """Raise `InputError` if no allocation fits the market whatever its values, or if it is too large."""
     values = LowRank(np.ones((len(market.demands), 1)), np.ones((len(market.capacities), 1)))
     market = replace(market, weights=None, previous=None, change_cost=0.0)
-    candidates = _candidates(values, market, back_end, shards().stream(0, 0, "placing"), device)
+    candidates = _candidates(values, market, back_end, market.shards.stream(0, 0, "placing"), device)
     if market.needs_pairs:
         with suppress(OutOfTime):
             Loop(WorkingSet(candidates), back_end).require(Goal("fits"))
@@ -148,7 +147,7 @@ def _candidates(
             "Drop that rule, allow fewer pairs, or split the market."
         )
     if (market.rules or market.sizes is not None) and not candidates.complete:
-        first = shards().before(len(market.demands))
+        first = market.shards.before(len(market.demands))
         concerned = [rule.concerns[:_SAMPLE] - first for rule in market.rules]
         some = candidates.listed_whole(np.concatenate([generator.permutation(candidates.rows)[:_SAMPLE], *concerned]))
         back_end.solve(WorkingSet(some).program(), Goal("fits"), Duals(np.zeros(some.width)), generator)
@@ -192,7 +191,7 @@ def _fairest(candidates: Candidates, back_end: BackEnd) -> tuple[int, float, boo
     is_proved = True
     while (worst := best.worst()) < ceiling:
         values = best.candidates.values
-        bar = shared_median(*select((values >= worst) & (values < ceiling), values))
+        bar = shared_median(values[nonzero((values >= worst) & (values < ceiling))], candidates.shards)
         trial = best.above(bar)
         try:
             is_reached = Loop(trial, back_end).reach(Goal("fits", total))

@@ -8,9 +8,8 @@ import torch
 
 from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.shards import shards
 from ilap_torch.market._allocation import Allocation
-from ilap_torch.market.problem import Market, Offer
+from ilap_torch.market.problem import Market, PricedAllocation
 from ilap_torch.market.problem._matrices import masked
 from ilap_torch.matrices import Product
 
@@ -37,7 +36,7 @@ class Lot(NamedTuple):
             excluded=(*market.excluded, users * width + items),
         )
 
-    def joined(self, offer: Offer) -> Offer:
+    def joined(self, offer: PricedAllocation) -> PricedAllocation:
         """Add the lot to the offer for the rest."""
         users, items = map(np.append, offer.allocation, self.pairs)
         propensities = np.append(np.full(len(offer.allocation.users), np.nan), self.propensities)
@@ -50,7 +49,7 @@ def draw_lot(market: Market, share: float, generator: np.random.Generator, devic
 
     Users and seats are drawn apart from each other, and paired by chance. A pair that is not eligible is given back.
     """
-    shards().refuse("randomise, which draws from every seat at once,")
+    market.shards.refuse("randomise, which draws from every seat at once,")
     if replace(market, weights=None).has_rules:
         raise InputError("A seat that is given by lot could break a rule, so randomise takes no rule but weights.")
     users = generator.permutation(np.flatnonzero(market.demands))

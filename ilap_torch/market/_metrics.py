@@ -4,7 +4,6 @@ import numpy as np
 import torch
 
 from ilap_torch.core.devices import to_device, to_host
-from ilap_torch.core.shards import shards
 from ilap_torch.market._allocation import Allocation
 from ilap_torch.market.problem import Market, worth
 from ilap_torch.market.problem._matrices import masked
@@ -31,7 +30,9 @@ class Metrics:
 
     def welfare(self, prices: np.ndarray | None = None) -> float:
         """The value of the allocated pairs; given `prices`, of those that users accept."""
-        return shards().sum(float(self._gains.sum() if prices is None else self._gains[~self.rejected(prices)].sum()))
+        return self._market.shards.sum(
+            float(self._gains.sum() if prices is None else self._gains[~self.rejected(prices)].sum())
+        )
 
     def instabilities(self, binding: np.ndarray, optional: np.ndarray) -> tuple[float, float]:
         """The surplus that users could have, less the surplus that they get, at each of two sets of prices.
@@ -40,7 +41,7 @@ class Metrics:
         """
         received = self._gains - np.stack([binding, optional])[:, self._items]
         missed = self._best_surpluses(binding, optional) - [received[0].sum(), np.maximum(received[1], 0).sum()]
-        missed = shards().sum(missed.astype(np.float64))
+        missed = self._market.shards.sum(missed.astype(np.float64))
         return max(float(missed[0]), 0.0), max(float(missed[1]), 0.0)
 
     def _best_surpluses(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:

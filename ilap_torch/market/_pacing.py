@@ -14,7 +14,7 @@ from ilap_torch.market._allocation import Allocation
 from ilap_torch.market._rounds import clear_jittered
 from ilap_torch.market._traffic import Traffic
 from ilap_torch.market.problem import Cleared, Market
-from ilap_torch.matrices import LazyMatrix, Rows
+from ilap_torch.matrices import LazyMatrix, SelectedRows
 
 # A rehearsal has at least this many requests, and so many for each item.
 _LEAST_REQUESTS = 2000
@@ -107,7 +107,7 @@ class Sample:
         users, eligible = self._requests(self._size)
         scaled = np.minimum(left * (self._size / max(buyers, 1e-9)), self._size + 1)
         seats = np.maximum(scaled + self._generator.random(len(left)), left > 0).astype(np.int64)
-        requests = Rows(self._values, to_device(users, self._values)).kept()
+        requests = SelectedRows(self._values, to_device(users, self._values)).kept()
         market = Market(seats, np.ones(self._size, np.int64), eligible)
         cleared = clear_jittered(requests, market, self._generator, start, 10 * self.spread, "auto", "lowest")
         users = users[cleared.allocation.users]
@@ -132,7 +132,7 @@ class Sample:
         return users, self._eligible[np.append(places, np.arange(count - real) % min(self._count, self._size))]
 
     def _rows(self, users: np.ndarray) -> np.ndarray:
-        return to_host(Rows(self._values, to_device(users, self._values)).dense())
+        return to_host(SelectedRows(self._values, to_device(users, self._values)).dense())
 
 
 class Pace:

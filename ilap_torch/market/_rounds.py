@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ilap_torch.core.devices import to_device
-from ilap_torch.core.shards import shards
 from ilap_torch.market._allocation import Allocation
 from ilap_torch.market._arrays import all_to_host, ranks, select
 from ilap_torch.market._clearing import clear
@@ -112,7 +111,8 @@ class Solver:
 
     def _generators(self, purpose: str) -> list[np.random.Generator]:
         starts = self.starts
-        return [shards().stream(starts.seed, instance, purpose, self.round) for instance in starts.instances]
+        shards = self.markets[0].shards
+        return [shards.stream(starts.seed, instance, purpose, self.round) for instance in starts.instances]
 
 
 def clear_jittered(

@@ -11,7 +11,6 @@ import numpy as np
 
 from ilap_torch.core.fused import on_cuda
 from ilap_torch.core.memory import require_memory
-from ilap_torch.core.shards import shards
 from ilap_torch.core.stopwatch import profiled
 from ilap_torch.market._allocation import Allocation, pairs_of, places_among
 from ilap_torch.market._arrays import (
@@ -58,8 +57,9 @@ class WorkingSet:
     def __init__(self, candidates: Candidates, estimate: EntropicDual | None = None) -> None:
         self.candidates = candidates
         self._market = market = candidates.market
+        self._shards = market.shards
         self._xp = namespace(candidates.users)
-        self._first_user = shards().before(len(market.demands))
+        self._first_user = self._shards.before(len(market.demands))
         self._crowd = 0
         for rule in market.rules:
             candidates.include(pairs_of(rule.names, range(self._first_user, self._first_user + len(market.demands))))
@@ -81,7 +81,7 @@ class WorkingSet:
         # Fixed pairs alone must not fill an item, or nothing in the program would bound its price.
         is_full = estimate.bounds[1] <= 0
         filled = pairs.place(is_full)[pairs.items]
-        if estimate.sold[is_full].sum() <= shards().sum(len(estimate.places)):
+        if estimate.sold[is_full].sum() <= self._shards.sum(len(estimate.places)):
             self.active |= self.held & filled
         else:
             duals = Duals(estimate.prices, estimate.outside)
@@ -139,14 +139,14 @@ class WorkingSet:
             return True
         # The tie-break is checked as a small gain for each previous pair, with its duals added to the others.
         [values] = select(self.held, self.candidates.values)
-        largest = max(shards().max(_largest(values)), np.abs(duals.prices).max(), self.candidates.scale[0])
-        nudge = shards().max(_NUDGE * self.candidates.epsilon * float(largest))
+        largest = max(self._shards.max(_largest(values)), np.abs(duals.prices).max(), self.candidates.scale[0])
+        nudge = self._shards.max(_NUDGE * self.candidates.epsilon * float(largest))
         return self._is_optimal(_nudged(duals, nudge), nudge, can_leave)
 
     @profiled("check")
     def widen(self, duals: Duals) -> bool:
         """Add nearby pairs, since the last program had no allocation. Return false if all candidates are in."""
-        self._whole = not shards().any(len(others := nonzero(~self.active)))
+        self._whole = not self._shards.any(len(others := nonzero(~self.active)))
         if not self._whole:
             self._activate(others, self._slack(duals, self.candidates.values, duals.outside).of_pairs)
         return not self._whole
@@ -167,10 +167,10 @@ class WorkingSet:
             return xp.where(surplus > 0.5, xp.where(block > -inf, full(block, 1, 0), block), -inf)
 
         hopeful = nonzero(user_duals < (inf if charges.vary else gain - duals.prices[~pairs.closed].min(initial=inf)))
-        count = shards().sum(len(hopeful))
+        count = self._shards.sum(len(hopeful))
         # An item is listed in proportion to the seats that it lacks.
         seats = np.where(duals.prices < 0, np.minimum(self._market.least, self._market.seats), self._market.seats)
-        as_long_as_a_program = shards().sum(len(pairs.users)) * _SCANS_IN_A_PAIR // pairs.width
+        as_long_as_a_program = self._shards.sum(len(pairs.users)) * _SCANS_IN_A_PAIR // pairs.width
         self._crowd = max(self._crowd or 2 * int(seats[duals.prices < gain].sum()) + 1, as_long_as_a_program)
         while True:
             [users] = select(pairs.uniform(hopeful) * count <= self._crowd, hopeful)
@@ -190,12 +190,12 @@ class WorkingSet:
 
     def count(self) -> int:
         """Say how many pairs are held, in all processes."""
-        return shards().sum(int(to_host(self.held.sum())))
+        return self._shards.sum(int(to_host(self.held.sum())))
 
     def worst(self) -> float:
         """Return the least value of a pair that is held, in all processes."""
         [values] = select(self.held, self.candidates.values)
-        return -shards().max(-float(to_host(values.min())) if len(values) else -inf)
+        return -self._shards.max(-float(to_host(values.min())) if len(values) else -inf)
 
     def allocation(self) -> tuple[Allocation, np.ndarray | None]:
         """Return the pairs that are held since the last program, and their gains in any order if on the host."""
@@ -230,8 +230,8 @@ class WorkingSet:
             if not self._whole:
                 inactive = ~self.active
                 # Pairs that are nearer to violating than the typical violation is large are likely to be next.
-                near = nonzero((slacks < -median_where((slacks < 0) & inactive, slacks)) & inactive)
-                if shards().any(len(near)):
+                near = nonzero((slacks < -median_where((slacks < 0) & inactive, slacks, self._shards)) & inactive)
+                if self._shards.any(len(near)):
                     self._activate(near, slacks)
                     return False
             if not self._list_again(duals.prices - self._error(duals.prices), user_duals, to_buyers.view):
@@ -271,7 +271,7 @@ class WorkingSet:
         self.active = self._xp.concatenate([self.active, new | self._whole])
         for name in ("_ordinary", "_by_user"):
             self.__dict__.pop(name, None)
-        if count := shards().sum(len(new)):
+        if count := self._shards.sum(len(new)):
             pairs.spare += 1 + pairs.spare // 4
         return count
 
@@ -301,7 +301,7 @@ class WorkingSet:
         if len(values):
             least, first = all_to_host(self._xp.where(values == 0, inf, abs(values)).min(), values[:256])
         gaps = abs(np.diff(first))
-        return _RANGE * min(-shards().max(-float(least)), shared_median(*select(gaps > 0, gaps)) or inf)
+        return _RANGE * min(-self._shards.max(-float(least)), shared_median(gaps[gaps > 0], self._shards) or inf)
 
     def _list_again(self, prices: np.ndarray, user_duals: Array, view: View | None = None) -> bool:
         """Add candidates for the users who prefer an item that they have not listed. Returns whether there are any."""
@@ -313,7 +313,7 @@ class WorkingSet:
             # Most prove to have no better item, which takes less finding out than a list.
             pairs.extend(users, prices, view=view)
             users, gains = select((gains := pairs.cutoffs[users] - user_duals[users]) > 0, users, gains)
-        is_listed = shards().any(len(users)) and self._list_for(users, gains, prices, view)
+        is_listed = self._shards.any(len(users)) and self._list_for(users, gains, prices, view)
         if view is not None:
             # They hold only for these rents.
             pairs.cutoffs[:] = inf

@@ -8,13 +8,13 @@ from ilap_torch.matrices._matrix import (
     LazyMatrix,
     Mapped,
     Product,
-    Rows,
+    SelectedRows,
     block_rows,
     is_small,
     kernels,
     matmul,
 )
-from ilap_torch.matrices._operators import OnPairs, Operator
+from ilap_torch.matrices._operators import OnFactors, OnPairs, Operator
 from ilap_torch.matrices._packed import Triangle, gram, outer_products, triangle
 from ilap_torch.matrices._pairs import Pairs
 from ilap_torch.matrices._sparse import Patched, Sparse
@@ -27,12 +27,13 @@ __all__ = [
     "Jittered",
     "LazyMatrix",
     "Mapped",
+    "OnFactors",
     "OnPairs",
     "Operator",
     "Pairs",
     "Patched",
     "Product",
-    "Rows",
+    "SelectedRows",
     "Sparse",
     "Triangle",
     "UcbFormula",

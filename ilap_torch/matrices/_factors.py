@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ilap_torch.core.devices import empty, sent
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.matrices._batch import Batch
 from ilap_torch.matrices._matrix import Product, block_rows, is_small, matmul
 
@@ -26,10 +26,7 @@ class Factors(NamedTuple):
 
     @property
     def mT(self) -> "Factors":
-        return _Transposed(self.items, self.users)
-
-    def __matmul__(self, table: Tensor) -> Tensor:
-        return matmul(self.users, matmul(self.items.mT, table))
+        return Factors(self.items, self.users)
 
     def plus(self, *others: "Factors") -> "Factors":
         """The sum, whose rank is that of all the parts together."""
@@ -44,18 +41,7 @@ class Factors(NamedTuple):
         return Batch(map(Product, self.users, self.items))
 
 
-class _Transposed(Factors):
-    """Its products add up over the users, and so over all processes."""
-
-    @property
-    def mT(self) -> Factors:
-        return Factors(self.items, self.users)
-
-    def __matmul__(self, table: Tensor) -> Tensor:
-        return matmul(self.users, shards().sum(matmul(self.items.mT, table)))
-
-
-def truncated_sum(terms: Sequence[Factors], rank: int) -> Factors:
+def truncated_sum(terms: Sequence[Factors], rank: int, shards: Shards = ALONE) -> Factors:
     """The matrices of this rank that are nearest to the sum. It must not exceed the terms' ranks together.
 
     The two small Gram matrices are decomposed on the host, in the float64 that not every device has.
@@ -63,7 +49,7 @@ def truncated_sum(terms: Sequence[Factors], rank: int) -> Factors:
     sides = list(zip(*terms, strict=True))
     grams = torch.stack([torch.stack([matmul(rows.mT, rows) for rows in _joined(side)]).sum(0) for side in sides])
     users, items = grams.cpu().double().nan_to_num_(0, 0, 0)
-    users = shards().sum(users)
+    users = shards.sum(users)
     # More than rounding usually takes from an eigenvalue, so that dependent columns factorise.
     ridge = 4 * len(items[0]) * torch.finfo(grams.dtype).eps
     items.diagonal(dim1=1, dim2=2).mul_(1 + ridge).add_(1e-30)
@@ -74,7 +60,7 @@ def truncated_sum(terms: Sequence[Factors], rank: int) -> Factors:
     leading = torch.linalg.eigh(root.mT @ users @ root).eigenvectors[..., -rank:]
     turns = torch.stack([root @ leading, torch.linalg.solve_triangular(root.mT, leading, upper=True)])
     # Eigenvectors have no fixed sign, and the items' factors must stay replicas.
-    turns = shards().first(turns)
+    turns = shards.first(turns)
     result = Factors(*(empty(side[0], *side[0].shape[:2], rank) for side in sides))
     for side, turn, out in zip(sides, sent(turns.to(grams.dtype), grams), result, strict=True):
         start = 0

@@ -121,7 +121,7 @@ class Product(LazyMatrix):
         return kernels().tiled(self.right)
 
 
-class Rows(LazyMatrix):
+class SelectedRows(LazyMatrix):
     """These `rows` [n] of another matrix, which may repeat."""
 
     def __init__(self, base: LazyMatrix, rows: Tensor) -> None:

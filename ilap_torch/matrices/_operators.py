@@ -3,25 +3,42 @@
 from collections.abc import Iterable, Iterator
 from copy import copy
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from ilap_torch.core.devices import empty
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import Shards
 from ilap_torch.matrices._matrix import kernels, matmul
 from ilap_torch.matrices._packed import gram, outer_products, triangle
 from ilap_torch.matrices._pairs import Pairs
 
 
 class Operator(Protocol):
-    """A dense tensor is one, and so are `Factors` and `OnPairs`."""
+    """A dense tensor is one, and so are `OnFactors` and `OnPairs`."""
 
     @property
     def mT(self) -> "Operator": ...
 
     def __matmul__(self, table: Tensor, /) -> Tensor: ...
+
+
+class OnFactors(NamedTuple):
+    """This is left @ right^T. The products of its transpose add up over the users, and so over all their `shards`."""
+
+    left: Tensor
+    right: Tensor
+    shards: Shards
+    is_transposed: bool = False
+
+    @property
+    def mT(self) -> "OnFactors":
+        return OnFactors(self.right, self.left, self.shards, not self.is_transposed)
+
+    def __matmul__(self, table: Tensor) -> Tensor:
+        inner = matmul(self.right.mT, table)
+        return matmul(self.left, self.shards.for_side(of_users=self.is_transposed).sum(inner))
 
 
 class OnPairs:
@@ -48,12 +65,21 @@ class OnPairs:
             flipped.everywhere = self.everywhere.mT
         return flipped
 
+    @property
+    def shards(self) -> Shards:
+        """These are the processes that share the rows."""
+        return self.pairs.shards.for_side(of_users=not self.is_transposed)
+
+    @property
+    def _partners_shards(self) -> Shards:
+        return self.pairs.shards.for_side(of_users=self.is_transposed)
+
     @cached_property
     def _in_column_order(self) -> Tensor:
         return self.pairs.in_column_order(self.numbers)
 
     def __matmul__(self, table: Tensor) -> Tensor:
-        return shards(self.is_transposed).sum(self._times(table))
+        return self._partners_shards.sum(self._times(table))
 
     def _times(self, table: Tensor) -> Tensor:
         if self.pairs.fill_a_block:
@@ -87,7 +113,7 @@ class OnPairs:
         `everywhere` must be no matrix. No large side's are all held at once.
         """
         (instances, count, _), entries = self.shape, triangle(table.shape[2], table.dtype, table.device).entries
-        group, whole = shards(self.is_transposed), self.pairs.fill_a_block
+        group, whole = self._partners_shards, self.pairs.fill_a_block
         if self.everywhere is not None:
             # A whole block has that part in it already.
             added = added + self.everywhere * group.sum(torch.zeros_like(added) if whole else gram(table))
@@ -111,7 +137,7 @@ class OnPairs:
     def sums(self) -> Tensor:
         """Each row's sum [B, N, 1]."""
         if self.everywhere is None and self.pairs.is_compiled_for(self.numbers):
-            return shards(self.is_transposed).sum(kernels().sums(self.pairs, self.numbers, self.is_transposed))
+            return self._partners_shards.sum(kernels().sums(self.pairs, self.numbers, self.is_transposed))
         return self @ self.numbers.new_ones(self.shape[0], self.shape[2], 1)
 
     def to_dense(self) -> Tensor:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from functools import cache, cached_property
 from math import prod
 from threading import Lock
@@ -13,7 +14,7 @@ from torch.nn.functional import embedding_bag
 
 from ilap_torch.core.devices import empty, sent
 from ilap_torch.core.fused import on_cuda
-from ilap_torch.core.shards import ALONE, shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.matrices._matrix import block_rows, dots, is_compiled, is_small, joined, kernels, matmul
 
 # Columns are summed over this many rows at a time, whose numbers then stay in the cache.
@@ -50,11 +51,17 @@ class Pairs:
     Numbers that belong to the pairs are kept by the caller, as tensors [K]. The rows of all instances are
     numbered consecutively, and so are the columns, since no device has a batched sparse product.
 
-    The rows are this process's users. Totals, and the columns' lengths, are over all processes.
+    The rows are this process's users. Totals, and the columns' lengths, are over all the `shards`.
     """
 
-    def __init__(self, keys: Tensor, shape: Sequence[int]) -> None:
-        self.keys, self.shape = keys, (shape[0], shape[1], shape[2])
+    def __init__(self, keys: Tensor, shape: Sequence[int], shards: Shards = ALONE) -> None:
+        self.keys = keys
+        self.shape = shape[0], shape[1], shape[2]
+        self.shards = shards
+
+    def others(self, keys: Tensor) -> "Pairs":
+        """Return other pairs of the same matrices."""
+        return Pairs(keys, self.shape, self.shards)
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -106,7 +113,7 @@ class Pairs:
     @cached_property
     def population(self) -> int:
         """N, in all processes."""
-        return shards().sum(self.shape[1])
+        return self.shards.sum(self.shape[1])
 
     @property
     def _tile_height(self) -> int:
@@ -149,8 +156,8 @@ class Pairs:
     def column_lengths(self) -> Tensor:
         """How many pairs each column has [B, M, 1]."""
         if self._takes_kernels:
-            return shards().sum(kernels().sums(self, None, by_column=True).long())
-        return shards().sum(self._by_column[2].diff().view(self.shape[0], -1, self.shape[2], 1).sum(1))
+            return self.shards.sum(kernels().sums(self, None, by_column=True).long())
+        return self.shards.sum(self._by_column[2].diff().view(self.shape[0], -1, self.shape[2], 1).sum(1))
 
     def in_column_order(self, numbers: Tensor) -> Tensor:
         return torch.index_select(numbers, 0, self._by_column[0], out=empty(numbers, len(self)))
@@ -222,7 +229,7 @@ class Pairs:
             sums = torch.segment_reduce(numbers, "sum", offsets=self._instance_starts, unsafe=True)
         else:
             sums = torch.stack([part.sum() for part in numbers.split(self.sizes)])
-        return shards().sum(sums.view(-1, 1, 1))
+        return self.shards.sum(sums.view(-1, 1, 1))
 
     @cached_property
     def _instance_starts(self) -> Tensor:
@@ -231,7 +238,7 @@ class Pairs:
     def greatest(self, numbers: Tensor) -> Tensor:
         """Each instance's greatest number [B, 1, 1], or 0 if it has none."""
         parts = numbers.split(self.sizes)
-        return shards().max(torch.stack([part.amax() if len(part) else part.sum() for part in parts])[:, None, None])
+        return self.shards.max(torch.stack([part.amax() if len(part) else part.sum() for part in parts])[:, None, None])
 
     def of_instances(self, each: Tensor) -> Tensor:
         """One number for each instance [B, 1, 1], as one for each pair [K]."""
@@ -243,14 +250,14 @@ class Pairs:
 
         Its results for each pair [k] are joined, and its `totals` [B, 1, 1] are added up.
         """
-        with ALONE.entered():
-            results = self._mapped(formula, numbers)
-        totals = iter(shards().sums(*own) if (own := [each for each in results if each.ndim > 1]) else ())
+        results = self._mapped(formula, numbers)
+        own = [each for each in results if each.ndim > 1]
+        totals = iter(self.shards.sums(*own) if own else ())
         return [next(totals) if each.ndim > 1 else each for each in results]
 
     def _mapped(self, formula: Callable[..., Sequence[Tensor]], numbers: Sequence[Tensor]) -> list[Tensor]:
         if len(parts := list(self._parts())) == 1:
-            return list(formula(self, *numbers))
+            return list(formula(parts[0][0], *numbers))
         results: list[Tensor] = []
         while parts:
             part, place = parts.pop()
@@ -261,16 +268,26 @@ class Pairs:
         return results
 
     def _parts(self) -> Iterator[tuple["Pairs", slice]]:
-        """These pairs, or if an instance has many, blocks of one instance's. Each comes with its place among them."""
+        """These pairs, or if an instance has many, blocks of one instance's. Each comes with its place among them.
+
+        Their totals are this process's alone.
+        """
         size, start = block_rows(2, self.keys.device), 0
         if max(self.sizes) <= size:
-            yield self, slice(None)
+            yield self._without_shards(), slice(None)
             return
         for instance, count in enumerate(self.sizes):
             for first in range(start, start := start + count, size):
                 part = Pairs(self.keys[place := slice(first, min(first + size, start))], self.shape)
                 part.sizes = [len(part) * (other == instance) for other in range(self.shape[0])]
                 yield part, place
+
+    def _without_shards(self) -> "Pairs":
+        if self.shards.size == 1:
+            return self
+        own = copy(self)
+        own.shards = ALONE
+        return own
 
     def merged(self, found: Found, columns: Sequence[Tensor], numbers: Sequence[Tensor]) -> list[Tensor]:
         """The `columns` [K] of these pairs, with the `numbers` of some ascending keys set or inserted."""

@@ -13,14 +13,13 @@ from torch import nn
 from ilap_torch.core.devices import all_to_host
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.seeding import stream
-from ilap_torch.core.shards import shards
 from ilap_torch.core.users_code import running
 from ilap_torch.learning import Belief
 from ilap_torch.market import (
     Cleared,
     Market,
-    Offer,
     Pace,
+    PricedAllocation,
     Solver,
     Traffic,
     WarmStarts,
@@ -42,7 +41,7 @@ _PURCHASE_RISK = 0.2
 class Decision(NamedTuple):
     """One round: each instance's offer and confidence width (w_t), and the belief behind them."""
 
-    offers: list[Offer]
+    offers: list[PricedAllocation]
     widths: list[float]
     belief: Belief
 
@@ -78,7 +77,7 @@ class Agent(nn.Module):
     def __init__(self, policy: Algorithm) -> None:
         super().__init__()
         problem = policy.problem
-        require_solver(problem.solver, problem.users, problem.items)
+        require_solver(problem.solver, problem.users, problem.items, problem.shards)
         # Loaded now, so that no round waits for them.
         if not is_small((problem.users, problem.items)):
             kernels()
@@ -123,7 +122,7 @@ class Agent(nn.Module):
     def pacing(self, left: np.ndarray, traffic: Traffic, belief: Belief) -> Pacing:
         """Get ready to serve this traffic's requests singly with the seats `left` [M]. It is for one instance."""
         model, explorer, pricing = self.policy.model, self.policy.explorer, self.policy.pricing
-        shards().refuse("A pacer, which must know every seat at once,")
+        model.problem.shards.refuse("A pacer, which must know every seat at once,")
         if not explorer.clears:
             raise InputError("This algorithm goes by lot, so it has no prices to pace with. Choose another.")
         if type(pricing).offered is not Pricing.offered:
@@ -149,7 +148,7 @@ class Agent(nn.Module):
         prices = pieces[0].state["prices"]
         self.warm_starts.prices = None if prices is None else prices.numpy()
 
-    def _priced(self, pricing: Pricing, instance: int, outcome: Cleared, quote: Quote) -> Offer:
+    def _priced(self, pricing: Pricing, instance: int, outcome: Cleared, quote: Quote) -> PricedAllocation:
         model = self.policy.model
         # All processes must ask the same prices.
         source = partial(stream, model.problem.seed, instance, "pricing", model.round)
@@ -157,7 +156,7 @@ class Agent(nn.Module):
             prices = np.asarray(pricing.offered(outcome.prices.copy(), quote))
         if prices.shape != outcome.prices.shape or not np.isfinite(prices).all():
             raise InputError(f"pricing={pricing.name} must give a finite price for each item, and gave {prices}.")
-        return Offer(outcome.allocation, prices, outcome.prices, outcome.gap, outcome.supported)
+        return PricedAllocation(outcome.allocation, prices, outcome.prices, outcome.gap, outcome.supported)
 
     def _quotes(self, belief: Belief, outcomes: Sequence[Cleared], pricing: Pricing) -> list[Quote]:
         model, explorer, history = self.policy.model, self.policy.explorer, self.policy.history
@@ -176,9 +175,9 @@ class Agent(nn.Module):
         quotes = []
         for place, outcome in enumerate(outcomes):
             prices = outcome.prices[outcome.allocation.items]
-            width = shards().sum(float((1 / (counts[place].astype(np.float64) + model.pair_prior())).sum()))
+            width = pairs.shards.sum(float((1 / (counts[place].astype(np.float64) + model.pair_prior())).sum()))
             nu = explorer.nu(noise_variances[place])
-            quotes.append(Quote(prices, means[place], deviations[place], width, nu, risk, proven))
+            quotes.append(Quote(prices, means[place], deviations[place], width, nu, risk, proven, pairs.shards))
         return quotes
 
 

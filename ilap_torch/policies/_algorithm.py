@@ -8,7 +8,6 @@ from typing import Any, ClassVar, TypeAlias
 from torch import Tensor, nn
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.shards import shards
 from ilap_torch.core.stopwatch import profiled
 from ilap_torch.learning import Belief, History
 from ilap_torch.policies._explorer import Explorer
@@ -55,7 +54,7 @@ class Algorithm(nn.Module):
         parts = parts.with_options(options) if parts else choose_parts(type(self), options)
         parts = parts.attached(problem)
         if parts.model.user_buffers is None or parts.explorer.user_buffers is None:
-            shards().refuse(f"The algorithm {parts.name}")
+            problem.shards.refuse(f"The algorithm {parts.name}")
         self.problem = problem
         self.model = parts.model
         self.explorer = parts.explorer

@@ -60,7 +60,7 @@ def flat_keys(batch: Sequence[Events | Allocation], history: History) -> np.ndar
 
 def allocated_pairs(allocations: Sequence[Allocation], history: History) -> Pairs:
     """Return all instances' allocated pairs, beside the history."""
-    pairs = Pairs(to_device(flat_keys(allocations, history), history.scatter), history.shape)
+    pairs = history.pairs.others(to_device(flat_keys(allocations, history), history.scatter))
     # The host knows these already, so the device need not be asked.
     pairs.sizes = [len(allocation.users) for allocation in allocations]
     return pairs

@@ -9,7 +9,7 @@ import torch
 
 from ilap_torch.core.devices import to_device
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.learning import Belief, History, Tally
 from ilap_torch.policies._feedback import Events, Feedback, tally
 from ilap_torch.policies._part import Part, held_by
@@ -70,12 +70,14 @@ class Model(Part):
         if self.needs_features and problem.features is None:
             raise InputError("This algorithm needs item features. Give some, or choose an lr_ algorithm.")
         if problem.user_features is not None:
-            shards().refuse("A model with user features")
+            problem.shards.refuse("A model with user features")
         # N, in all processes.
-        self.population = shards().sum(problem.users)
+        self.population = problem.shards.sum(problem.users)
         # R: known features settle it.
         self.rank = problem.features.shape[2] if self.needs_features and problem.features is not None else problem.rank
-        self.history = History(len(problem.instances), problem.users, problem.items, problem.dtype)
+        self.history = History(
+            len(problem.instances), problem.users, problem.items, problem.dtype, shards=problem.shards
+        )
         self.round = 0
         self._observed = 0
         self._digested = 0
@@ -96,11 +98,11 @@ class Model(Part):
     # What the rewards are like.
 
     @classmethod
-    def top_of_scale(cls, rewards: np.ndarray) -> float:
+    def top_of_scale(cls, rewards: np.ndarray, shards: Shards = ALONE) -> float:
         """Return the top of the reward scale as these rewards [K] show it, for a caller who was not told."""
-        return shards().max(float(np.abs(rewards).max(initial=0)))
+        return shards.max(float(np.abs(rewards).max(initial=0)))
 
-    def are_usual(self, rewards: np.ndarray, items: np.ndarray) -> np.ndarray:
+    def are_usual(self, rewards: np.ndarray, items: np.ndarray, shards: Shards = ALONE) -> np.ndarray:
         """Say which of these items' rewards [K] it would not leave out as outliers, on any scale."""
         return np.ones(len(rewards), bool)
 
@@ -146,7 +148,7 @@ class Model(Part):
 
     def observe(self, batch: Sequence[Events]) -> None:
         """Take each instance's rewards."""
-        self._observed += shards().sum(sum(len(feedback.rewards) for feedback in batch))
+        self._observed += self.problem.shards.sum(sum(len(feedback.rewards) for feedback in batch))
         self.record(tally(batch, self.history))
 
     def record(self, rewards: Tally) -> None:
@@ -213,7 +215,7 @@ class Model(Part):
             if isinstance(module, History):
                 module.inherit(getattr(other, name), *places)
         self.round = other.round
-        self._observed = shards().sum(round(float(self.history.pair_counts.cpu().double().sum())))
+        self._observed = self.problem.shards.sum(round(float(self.history.pair_counts.cpu().double().sum())))
 
     def succeed(self, other: Self) -> None:
         """Take over what another knows from its rounds. This one has learnt the feedback again, as it now stands."""

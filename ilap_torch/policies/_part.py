@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.options import Options
 from ilap_torch.core.seeding import stream
-from ilap_torch.core.shards import shards
 from ilap_torch.core.users_code import running
 from ilap_torch.learning import PairTable
 from ilap_torch.policies._problem import Problem
@@ -87,7 +86,7 @@ class Part(Options, Trainable):
         """Return a context in which a user's part draws the random numbers of this purpose and round."""
         problem = self.problem
         label = f"{self.role} {purpose}"
-        return running(self, partial(shards().stream, problem.seed, problem.instances[0], label, round_number))
+        return running(self, partial(problem.shards.stream, problem.seed, problem.instances[0], label, round_number))
 
     @classmethod
     def stored_name(cls, attribute: str) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from math import log, sqrt
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy.optimize import brentq
@@ -11,13 +11,10 @@ from scipy.special import ndtr
 
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_options
 from ilap_torch.core.options import Options
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.learning import Belief
 from ilap_torch.market import Cleared, Solver
 from ilap_torch.policies._revenue import for_revenue
-
-if TYPE_CHECKING:
-    from ilap_torch.policies._explorer import Explorer
 
 USUAL_RISK = 0.01
 
@@ -33,6 +30,7 @@ class Quote(NamedTuple):
         nu: the policy's own factor for the root of the width.
         risk: the share of rejections that suits the policy's feedback.
         proven: whether `nu` is that of a theorem.
+        shards: the processes that share the users. The pairs are this process's own.
 
     Example:
         >>> PaperPricing(nu=0.1).discount(Quote(np.array([0.5]), None, None, width=4, nu=1))
@@ -46,6 +44,16 @@ class Quote(NamedTuple):
     nu: float
     risk: float = USUAL_RISK
     proven: bool = False
+    shards: Shards = ALONE
+
+
+class Allocator(Protocol):
+    """This is what a pricing rule needs of an explorer."""
+
+    @property
+    def model(self) -> Any: ...
+
+    def allocate(self, belief: Belief, solver: Solver) -> list[Cleared]: ...
 
 
 class Pricing(Options):
@@ -96,7 +104,7 @@ class Pricing(Options):
         """The least for which a seat is sold."""
         return max(self.floor or 0.0, 0.0)
 
-    def allocate(self, explorer: "Explorer", belief: Belief, solver: Solver) -> list[Cleared]:
+    def allocate(self, explorer: Allocator, belief: Belief, solver: Solver) -> list[Cleared]:
         """Return each instance's allocation, and the prices that `offered` starts from."""
         solver.reserve = self.reserve
         return explorer.allocate(belief, solver)
@@ -163,7 +171,7 @@ class RiskPricing(Pricing):
 
     def discount(self, quote: Quote) -> float:
         assert quote.mean is not None and quote.deviation is not None
-        prices, mean, deviation, group = quote.prices, quote.mean, np.maximum(quote.deviation, 1e-9), shards()
+        prices, mean, deviation, group = quote.prices, quote.mean, np.maximum(quote.deviation, 1e-9), quote.shards
         allowed, dearest = (self.risk or quote.risk) * group.sum(len(prices)), group.max(float(prices.max(initial=0)))
 
         def excess(discount: float) -> float:
@@ -192,7 +200,7 @@ class RevenuePricing(Pricing):
         super().__post_init__()
         check_number("pricing.optimism", self.optimism, 0)
 
-    def allocate(self, explorer: "Explorer", belief: Belief, solver: Solver) -> list[Cleared]:
+    def allocate(self, explorer: Allocator, belief: Belief, solver: Solver) -> list[Cleared]:
         model = explorer.model
         if not model.takes_purchases:
             raise InputError(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.policies._pricing import Pricing
 
 
@@ -25,6 +26,7 @@ class Problem:
         map: applies a function to each instance's LP; a pool's `map` solves them side by side.
         rounds: how many a run is to play, if that is known. A run may be extended later.
         single_demands: whether it is known that no user will ever want several items.
+        shards: the processes that share the users.
 
     Example:
         >>> Cucb(problem=Problem(users=3, items=2, rank=1, instances=[0, 1])).history.shape
@@ -46,3 +48,4 @@ class Problem:
     unit: float = 1.0
     rounds: int | None = None
     single_demands: bool = False
+    shards: Shards = ALONE

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from ilap_torch.core.devices import to_device
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import Shards
 from ilap_torch.learning import Belief, History
 from ilap_torch.learning.bayes import sigmoid_scale
 from ilap_torch.market import Allocation, Cleared, Solver, worth
@@ -50,7 +50,7 @@ def for_revenue(
     outcomes = solver.clear(worths.map(partial(_best_takings, floor), scales), "any")
     for step in range(_ALTERNATIONS + 1):
         prices = [
-            _best_prices(worths[place], scales[place], outcome.allocation, floor)
+            _best_prices(worths[place], scales[place], outcome.allocation, floor, history.shards)
             for place, outcome in enumerate(outcomes)
         ]
         if step < _ALTERNATIONS:
@@ -62,7 +62,7 @@ def for_revenue(
 def _eagerness(history: History) -> Tensor:
     """Return the factor [B, 1, 1] on the optimism, which falls toward 1 as users have had more offers."""
     pairs = history.pairs
-    users = shards().sum((pairs.row_lengths() > 0).sum(1, keepdim=True))
+    users = pairs.shards.sum((pairs.row_lengths() > 0).sum(1, keepdim=True))
     each = pairs.totals(history.pair_counts) / users.clamp(min=1)
     return 1 + _FIRST_EXTRA * _PATIENCE / (_PATIENCE + each)
 
@@ -77,20 +77,22 @@ def _best_takings(floor: float, worths: Tensor, scales: Tensor) -> Tensor:
     return torch.where(worths > floor, scales * rough * (1 - rough.log1p() / (2 + rough)), 0)
 
 
-def _best_prices(worths: LazyMatrix, scales: LazyMatrix, allocation: Allocation, floor: float) -> np.ndarray:
+def _best_prices(
+    worths: LazyMatrix, scales: LazyMatrix, allocation: Allocation, floor: float, shards: Shards
+) -> np.ndarray:
     """Return the prices [M] at which these offers take the most. An item with none gets the median of the others."""
     items, width = allocation.items, worths.shape[1]
     values, spreads = (worth(each, allocation).astype(np.float64) for each in (worths, scales))
     high = np.full(width, -np.inf)
     np.maximum.at(high, items, np.maximum(values, 0) + _MOST_SCALES * spreads)
-    high = shards().max(high)
+    high = shards.max(high)
     is_offered = high > -np.inf
     low = np.full(width, floor)
     high = np.maximum(high, floor)
     for _ in range(2):
         grid = np.linspace(low, high, _PRICES)
         takings = [np.bincount(items, expit((values - row[items]) / spreads), width) * row for row in grid]
-        prices = shards().first(grid[shards().sum(np.stack(takings)).argmax(0), np.arange(width)])
+        prices = shards.first(grid[shards.sum(np.stack(takings)).argmax(0), np.arange(width)])
         gap = grid[1] - grid[0]
         low = np.maximum(prices - gap, floor)
         high = prices + gap

@@ -10,10 +10,11 @@ import torch
 from pandas.api.types import infer_dtype
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.frames import has_labels, indexed, plain_name
+from ilap_torch.core.frames import plain_name
 from ilap_torch.core.ids import canonical
 from ilap_torch.data.tables import as_factors, as_numbers, encoded, is_free_text, iso_times
-from ilap_torch.provider._vocabulary import Id, Vocabulary, as_list
+from ilap_torch.provider._feature_rows import feature_rows
+from ilap_torch.provider._vocabulary import Vocabulary, as_list
 
 logger = logging.getLogger(__name__)
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
@@ -35,7 +36,7 @@ class Attributes:
         known, side = self.table, vocabulary.side
         if features is None:
             return Attributes(known.reindex(pd.RangeIndex(len(vocabulary))))
-        added = self._named(_rows(features, vocabulary, len(known)), side)
+        added = self._named(feature_rows(features, vocabulary, len(known)), side)
         columns = {}
         for name in known.columns if len(known.columns) else added.columns:
             what = f"The {side} feature {name!r}"
@@ -117,37 +118,6 @@ def moments(values: Any) -> np.ndarray:
     if _kind(column) == "text":
         raise InputError("Times must all be numbers, dates, or text such as 2024-12-31.")
     return as_numbers(column, "us") / (1e6 if _kind(column) == "dates" else 1)
-
-
-def _rows(features: Any, vocabulary: Vocabulary, first: int) -> pd.DataFrame:
-    """The features of the ids from place `first` on, indexed by place."""
-    side, count = vocabulary.side, len(vocabulary) - first
-    labels: list[Id] | None = None
-    features = indexed(features, vocabulary.ids)
-    if isinstance(features, Mapping):
-        labels, features = as_list(list(features)), list(features.values())
-        features = [dict(row) if isinstance(row, Mapping | pd.Series) else as_list(row) for row in features]
-    elif isinstance(features, pd.DataFrame | pd.Series):
-        labels = as_list(features.index) if has_labels(features.index, vocabulary.ids[first:]) else None
-    elif isinstance(features, torch.Tensor):
-        features = features.detach().cpu().double().numpy()
-    if isinstance(features, list | tuple) and len({len(row) for row in features if isinstance(row, list | tuple)}) > 1:
-        raise InputError(f"The rows of {side} features differ in length. Put None for a gap.")
-    try:
-        table = pd.DataFrame(features)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The {side} features must be a matrix, a frame or a mapping from id: {error}") from None
-    if labels is None:
-        if len(table) != count:
-            raise InputError(f"The {side} features must have one row for each of {count} {side}s, not {len(table)}.")
-        return table.set_axis(pd.RangeIndex(first, first + count))
-    try:
-        table = table.set_axis(pd.Index(vocabulary.places(labels)))
-    except InputError as error:
-        raise InputError(f"Features were given for an id that is not there. {error}") from None
-    for place in table.index[table.index.duplicated()][:1]:
-        raise InputError(f"The {side} {vocabulary.ids[place]!r} has two rows of features. Keep one.")
-    return table[table.index >= first]
 
 
 def _typed(column: pd.Series, what: str, known: str | None) -> pd.Series:

@@ -168,7 +168,7 @@ def judged_offers(
     rows = log.some(judges)
     users, items = provider._users, provider._items
     predicted = provider.predict(users.named(rows.users), items.named(rows.items)).mean
-    outlook = provider._look()
+    outlook = provider._bandit.look()
     offer = offer_round()
     if not offer.users:
         raise InputError("Nobody would be offered anything, so there is nothing to judge. Check the capacities.")
@@ -176,7 +176,9 @@ def judged_offers(
     pairs = Allocation(offered, items.places(offer.items))
     matches = np.isin(rows.users * len(items) + rows.items, pairs.users * len(items) + pairs.items)
     found = correction(Judged(rows.users, rows.rewards - predicted, propensities[judges], matches), offered)
-    forecast = float(provider._prediction(outlook.believe(), pairs, outlook.reward_range).mean.mean())
+    with provider._bandit.working("backtest"):
+        expected = provider._bandit.prediction(outlook.believe(), pairs, outlook.reward_range)
+    forecast = float(expected.mean.mean())
     return Backtest(
         estimate=forecast + found.error,
         low=forecast + found.low,

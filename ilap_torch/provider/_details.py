@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilap_torch.market import Market, Offer, choice_ranks, require_feasible
+from ilap_torch.market import Market, PricedAllocation, choice_ranks, require_feasible
 from ilap_torch.matrices import Batch, LazyMatrix
 from ilap_torch.provider._provider import Provider
 from ilap_torch.provider._types import Offers, Prediction
@@ -17,7 +17,7 @@ class Details(NamedTuple):
     The choices go by the belief's `means`.
     """
 
-    offer: Offer
+    offer: PricedAllocation
     prediction: Prediction
     ranks: np.ndarray | None
     means: LazyMatrix
@@ -26,7 +26,7 @@ class Details(NamedTuple):
 def detailed_offer(
     provider: Provider, market: Market, ranked: bool, objective: str = "welfare", randomise: float = 0.0
 ) -> Details:
-    """One round in a market that is known to be feasible.
+    """Play one round in a market that is known to be feasible.
 
     Args:
         provider: plays the round, as in its `offer`.
@@ -38,14 +38,17 @@ def detailed_offer(
         >>> detailed_offer(Provider(1, 1), Market(np.array([1]), np.array([1])), ranked=True).ranks.tolist()
         [1]
     """
-    offer, belief = provider._decide(market, objective, randomise)
-    pairs, unit, means = offer.allocation, provider._unit, Batch.of(belief.mean)[0]
-    return Details(
-        replace(offer, prices=offer.prices * unit, equilibrium_prices=offer.equilibrium_prices * unit),
-        provider._prediction(belief, pairs, provider._policy.model.reward_range()),
-        choice_ranks(means, market, pairs) if ranked else None,
-        means,
-    )
+    bandit = provider._bandit
+    with bandit.working("offer"):
+        offer, belief = bandit.decide(market, objective, randomise)
+        prediction = bandit.prediction(belief, offer.allocation, bandit.policy.model.reward_range())
+    means = Batch.of(belief.mean)[0]
+    ranks = None
+    if ranked:
+        ranks = choice_ranks(means, market, offer.allocation)
+    unit = provider.max_reward
+    offer = replace(offer, prices=offer.prices * unit, equilibrium_prices=offer.equilibrium_prices * unit)
+    return Details(offer, prediction, ranks, means)
 
 
 def offers_in(provider: Provider, market: Market) -> Offers:
@@ -59,5 +62,8 @@ def offers_in(provider: Provider, market: Market) -> Offers:
         >>> offers_in(Provider(["ann"], ["bar"]), Market(np.array([1]), np.array([1]))).items
         ['bar']
     """
-    require_feasible(market, provider._device)
-    return provider._named(provider._decide(market, "welfare", 0.0)[0])
+    bandit = provider._bandit
+    require_feasible(market, bandit.blueprint.device)
+    with bandit.working("offer"):
+        offer, _ = bandit.decide(market)
+    return bandit.blueprint.named(offer)

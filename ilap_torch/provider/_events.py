@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import Shards
 from ilap_torch.policies import Events, Feedback, Purchases
 from ilap_torch.provider._vocabulary import Id, restored_ids, stored_ids
 from ilap_torch.storage.parts import Piece
@@ -30,7 +30,8 @@ class EventLog:
     Of a retracted event it keeps a digest of the id, so that it stays out, and the user, with whom that goes.
     """
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, shards: Shards) -> None:
+        self.shards = shards
         self._rows = np.zeros((0, 1 + width))
         self._size = 0
         self._withdrawn = 0
@@ -85,7 +86,7 @@ class EventLog:
     def retract(self, ids: Sequence[Id]) -> None:
         for name in (name for name in ids if name not in self._places):
             raise unknown_event(name)
-        shards().agree()
+        self.shards.agree()
         places = {name: self._places.pop(name) for name in dict.fromkeys(ids)}
         self._retracted.update((_digest(name), int(self._rows[place, 1])) for name, place in places.items())
         self._withdraw(np.array(list(places.values()), int))
@@ -97,7 +98,7 @@ class EventLog:
         self.waiting = False
 
     def _share_marks(self) -> None:
-        marks = shards().max(np.array([self.latest, -self.undone, self.learnt < self._size])).tolist()
+        marks = self.shards.max(np.array([self.latest, -self.undone, self.learnt < self._size])).tolist()
         self.latest, self.undone, self.waiting = marks[0], -marks[1], bool(marks[2])
 
     def _withdraw(self, places: np.ndarray) -> None:
@@ -113,12 +114,12 @@ class EventLog:
         """Move the users and items to these places. Nothing stays of those in -1, and all is to be learnt again."""
         self.keep()
         rows = self._rows[: self._size]
-        times = shards().gather(np.unique(rows[:, 0]))
+        times = self.shards.gather(np.unique(rows[:, 0]))
         rows[:, 1] = users[rows[:, 1].astype(np.int64)]
         rows[:, 2] = items[rows[:, 2].astype(np.int64)]
         self._keep((rows[:, 1] >= 0) & (rows[:, 2] >= 0))
         self._retracted = {digest: int(users[user]) for digest, user in self._retracted.items() if users[user] >= 0}
-        self._rows[: self._size, 0] = _without_borrowed(self._rows[: self._size, 0], times)
+        self._rows[: self._size, 0] = _without_borrowed(self._rows[: self._size, 0], times, self.shards)
         self.latest = float(self._rows[: self._size, 0].max(initial=_FIRST))
         self.learnt = self._size
         self.undone = -inf
@@ -147,9 +148,9 @@ class EventLog:
         }
 
     @classmethod
-    def restored(cls, pieces: Sequence[Piece]) -> "EventLog":
+    def restored(cls, pieces: Sequence[Piece], shards: Shards) -> "EventLog":
         """Make a log from the events of these pieces' users, in logs that were `stored`."""
-        log = cls(0)
+        log = cls(0, shards)
         tables: list[np.ndarray] = []
         were_learnt = []
         for piece in pieces:
@@ -178,9 +179,9 @@ def _digest(name: Id) -> str:
     return blake2b(repr(name).encode(), digest_size=16).hexdigest()
 
 
-def _without_borrowed(times: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+def _without_borrowed(times: np.ndarray, earlier: np.ndarray, shards: Shards) -> np.ndarray:
     """An event with no time has the next number after one of the `earlier` times. Give it one after those that stay."""
-    old = np.unique(shards().gather(np.unique(times)))
+    old = np.unique(shards.gather(np.unique(times)))
     new = old.copy()
     for place in np.flatnonzero(np.isin(np.nextafter(old, -inf), earlier)):
         new[place] = np.nextafter(new[place - 1] if place else _FIRST, inf)

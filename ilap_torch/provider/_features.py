@@ -1,7 +1,5 @@
 """The features that a provider keeps for its policy."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -10,10 +8,10 @@ import numpy as np
 import torch
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.frames import has_labels, in_order, indexed, is_frame, is_pandas, plain_name
+from ilap_torch.core.frames import in_order, is_frame, is_numbered, plain_name
 from ilap_torch.market import numeric_array
 from ilap_torch.policies import Model
-from ilap_torch.provider._vocabulary import Id, Vocabulary, as_list
+from ilap_torch.provider._vocabulary import Vocabulary
 
 if TYPE_CHECKING:
     from ilap_torch.provider._attributes import Attributes
@@ -38,11 +36,10 @@ class Features:
         described = cls().with_users(model, users, of_users, 0)
         if model.takes_features or of_items is None:
             return described.with_items(model, items, of_items, 0)
-        of_items = _as_frame(of_items, items)
-        if is_frame(of_items) and not _all_numbers(of_items):
-            return cls(basis=len(items))._with_attributes(items, of_items, 0)
-        names = list(map(plain_name, of_items.columns.tolist())) if is_frame(of_items) else None
-        return cls(_feature_rows(of_items, items.ids), names=names)
+        table = _item_table(of_items, items, 0)
+        if not _all_numbers(table):
+            return cls(basis=len(items))._with_attributes(items, table)
+        return cls(_numbers(table, items), names=_names(table, of_items))
 
     def with_users(self, model: Model, users: Vocabulary, features: Any, first: int) -> "Features":
         """With rows for the users from place `first` on."""
@@ -55,21 +52,21 @@ class Features:
             return replace(self, items=_extended(self.items, items, features, first))
         if not model.needs_features or self.numbers is None:
             return Features()
-        features = _as_frame(features, items)
-        if self.items and features is not None:
-            return self._with_attributes(items, features, first)
-        if self.names and is_frame(features) and features.shape[1] == len(self.names):
-            features = in_order(features.rename(columns=plain_name), self.names, "features", axis=1)
-        rows = None if features is None else _feature_rows(features, items.ids[first:])
-        if rows is None or rows.shape[1] != self.numbers.shape[1]:
-            width = self.items.table.shape[1] if self.items else self.numbers.shape[1]
-            raise InputError(f"New items need {width} features each, as the present ones have.")
-        return replace(self, numbers=np.vstack([self.numbers, rows]))
+        if features is not None:
+            table = _item_table(features, items, first)
+            if self.items:
+                return self._with_attributes(items, table)
+            if table.shape[1] == self.numbers.shape[1]:
+                if self.names and _names(table, features):
+                    table = in_order(table.rename(columns=plain_name), self.names, "features", axis=1)
+                return replace(self, numbers=np.vstack([self.numbers, _numbers(table, items)]))
+        width = self.items.table.shape[1] if self.items else self.numbers.shape[1]
+        raise InputError(f"New items need {width} features each, as the present ones have.")
 
-    def _with_attributes(self, items: Vocabulary, features: Any, first: int) -> "Features":
-        if is_frame(features):
-            features = features.iloc[_places(features, items.ids[first:])].set_axis(items.ids[first:])
-        attributes = _extended(self.items, items, features, first)
+    def _with_attributes(self, items: Vocabulary, table: Any) -> "Features":
+        """Return the features with these rows added, and all of them encoded as numbers."""
+        first = len(items) - len(table)
+        attributes = _extended(self.items, items, table.set_axis(items.ids[first:]), first)
         assert attributes
         return replace(self, numbers=attributes.factors(self.basis), items=attributes)
 
@@ -115,15 +112,18 @@ def _extended(known: "Attributes | None", vocabulary: Vocabulary, features: Any,
     return (known or _attributes().restored([], first)).extended(features, vocabulary)
 
 
-def _as_frame(features: Any, items: Vocabulary) -> Any:
-    """Whatever names its columns as a frame, and anything else as it is."""
-    if isinstance(features, Mapping) and any(isinstance(row, Mapping) or is_pandas(row) for row in features.values()):
-        import pandas as pd
+def _item_table(features: Any, items: Vocabulary, first: int) -> Any:
+    """Return a row for each of the items from place `first` on. The import is late, since it loads pandas."""
+    from ilap_torch.provider._feature_rows import feature_rows
 
-        return pd.DataFrame([dict(row) for row in features.values()], list(features))
-    features = indexed(features, items.ids)
-    column = is_pandas(features) and features.ndim == 1 and all(np.ndim(row) == 0 for row in features.head(1))
-    return features.to_frame() if column else features
+    return feature_rows(features, items, first, needs_all=True)
+
+
+def _names(table: Any, given: Any) -> list[int | str] | None:
+    """Return the names of a table's columns, unless they were made up for what was `given`."""
+    if is_numbered(table.columns) and not is_frame(given):
+        return None
+    return [plain_name(name) for name in table.columns.tolist()]
 
 
 def _all_numbers(frame: Any) -> bool:
@@ -136,29 +136,13 @@ def _all_numbers(frame: Any) -> bool:
     return True
 
 
-def _places(features: Any, ids: Sequence[Id]) -> list[int]:
-    """The row of each of these items, in a pandas object or a mapping that may describe others too."""
-    if is_pandas(features) and not has_labels(features.index, ids):
-        return list(range(len(ids)))
-    labels = as_list(features.index if is_pandas(features) else list(features))
-    places = {name: place for place, name in enumerate(labels)}
-    if len(places) < len(labels):
-        raise InputError(f"Item {Counter(labels).most_common(1)[0][0]!r} has two rows of features. Keep one.")
-    if missing := [name for name in ids if name not in places]:
-        raise InputError(f"Item {missing[0]!r} has no features. Give a row for every item.")
-    return [places[name] for name in ids]
-
-
-def _feature_rows(features: Any, ids: Sequence[Id]) -> np.ndarray:
-    """A row of numbers for each of these items."""
-    if is_frame(features):
-        features = features.iloc[_places(features, ids)]
-    elif is_pandas(features) or isinstance(features, Mapping):
-        given = [row for _, row in features.items()]
-        features = [numeric_array("item features", given[place]) for place in _places(features, ids)]
-    rows = numeric_array("item features", features)
-    if rows.ndim != 2 or len(rows) != len(ids) or not rows.shape[1]:
-        raise InputError(f"Item features must have one row for each of {len(ids)} items, not shape {rows.shape}.")
-    for row in np.flatnonzero(~np.isfinite(rows).all(axis=1))[:1]:
-        raise InputError(f"The features of item {ids[row]!r} contain NaN or infinity. They must be finite.")
+def _numbers(table: Any, items: Vocabulary) -> np.ndarray:
+    """Return the finite numbers of a table that is indexed by the items' places."""
+    rows = numeric_array("item features", table)
+    if not rows.shape[1]:
+        raise InputError("The item features have no columns. Give a row of numbers for every item.")
+    is_finite = np.isfinite(rows).all(axis=1)
+    if not is_finite.all():
+        name = items.ids[table.index[is_finite.argmin()]]
+        raise InputError(f"The features of item {name!r} contain NaN or infinity. They must be finite.")
     return rows.copy()

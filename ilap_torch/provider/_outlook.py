@@ -4,8 +4,8 @@ import copy
 import logging
 
 from ilap_torch.policies import Algorithm, Belief, Model
+from ilap_torch.provider._blueprint import Blueprint
 from ilap_torch.provider._timeline import Build, Timeline
-from ilap_torch.provider._vocabulary import Vocabulary
 
 logger = logging.getLogger(__name__)
 _MEANINGS = {"real": "numbers with Gaussian noise", "binary": "0 or 1", "amount": "amounts with zeros or a long tail"}
@@ -48,7 +48,7 @@ class Notes:
         self._likelihood = _chosen_likelihood(model)
         self._outliers = len(model.dropped_outliers()[0].rewards)
 
-    def update(self, model: Model, users: Vocabulary, items: Vocabulary, unit: float) -> None:
+    def update(self, model: Model, blueprint: Blueprint) -> None:
         likelihood = _chosen_likelihood(model)
         if likelihood and likelihood != self._likelihood:
             logger.info("Taking the rewards as %s (likelihood %s)", _MEANINGS[likelihood], likelihood)
@@ -61,7 +61,8 @@ class Notes:
             user, item, reward = (each[-1] for each in outliers)
             cure = "raise the top of the reward scale to cover them" if reward > 0 else "set screening to false"
             message = "Leaving out %d of the rewards as outliers, such as %g from %r for %r. If they are right, %s."
-            logger.warning(message, count, reward * unit, users.ids[user], items.ids[item], cure)
+            example = reward * blueprint.unit, blueprint.users.ids[user], blueprint.items.ids[item]
+            logger.warning(message, count, *example, cure)
         self._outliers = count
 
 

@@ -1,7 +1,6 @@
-"""`Provider`: one policy behind the caller's own ids and reward scale."""
+"""`Provider` is the front of a `Bandit`: it takes the caller's ids and reward scale, and answers in them."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
 from numbers import Integral
 from typing import Any, Self, TypeVar, cast
@@ -12,35 +11,20 @@ from numpy.typing import ArrayLike
 
 from ilap_torch.core.devices import resolve_device, standard_settings
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_rank
-from ilap_torch.core.seeding import stream
-from ilap_torch.core.shards import ALONE, shards, shards_of
-from ilap_torch.core.threads import suited_to
-from ilap_torch.market import (
-    Allocation,
-    Limit,
-    Market,
-    Offer,
-    build_market,
-    draw_lot,
-    require_feasible,
-    whole_numbers,
-    worth,
-)
-from ilap_torch.matrices import Batch, Pairs
-from ilap_torch.policies import Agent, Algorithm, AlgorithmClass, Belief, Footprint, Pricing, RevenuePricing
-from ilap_torch.provider._eligibility import allowed, excluded_keys, places_of_pairs
-from ilap_torch.provider._events import unknown_event
+from ilap_torch.core.processes import Processes, shards_of
+from ilap_torch.market import Limit, build_market, given_pairs, paired, require_feasible, whole_numbers
+from ilap_torch.matrices import Pairs
+from ilap_torch.policies import AlgorithmClass, Footprint, Pricing
+from ilap_torch.provider._bandit import Bandit
+from ilap_torch.provider._blueprint import Blueprint, require_room
+from ilap_torch.provider._eligibility import allowed
 from ilap_torch.provider._features import Features
-from ilap_torch.provider._intake import Delivery, delivery, scaled
-from ilap_torch.provider._outlook import Notes, Outlook, spare_copy
+from ilap_torch.provider._intake import delivery
 from ilap_torch.provider._pacer import Day, Pacer
-from ilap_torch.provider._recipe import Recipe, require_room
+from ilap_torch.provider._recipe import Recipe
 from ilap_torch.provider._saving import Place, Saved
-from ilap_torch.provider._timeline import Build, Timeline
 from ilap_torch.provider._types import ById, Counts, Eligible, FeatureTable, Ids, Moment, Offers, Prediction, Rewards
 from ilap_torch.provider._vocabulary import Id, Vocabulary, checked_ids
-
-OBJECTIVES = "welfare", "revenue"
 
 
 class _AtMost(int):
@@ -52,11 +36,11 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _collective(method: Method) -> Method:
-    """A call that every process of the provider's group makes."""
+    """Mark a call that every process of the provider's group makes."""
 
     @wraps(method)
     def entered(provider: "Provider", *arguments: Any, **keywords: Any) -> Any:
-        with provider._working(method.__name__):
+        with provider._bandit.working(method.__name__):
             return method(provider, *arguments, **keywords)
 
     return cast(Method, entered)
@@ -102,8 +86,6 @@ class Provider:
         {'ann': 'window', 'bo': 'bar'}
     """
 
-    _shards = ALONE
-
     @standard_settings()
     def __init__(
         self,
@@ -120,65 +102,45 @@ class Provider:
         user_features: FeatureTable | None = None,
         pricing: str | Pricing | Mapping[str, str | float | None] | None = None,
         solver: str = "auto",
-        group: "torch.distributed.ProcessGroup | None" = None,
+        group: Processes = None,
         **options: Any,
     ) -> None:
-        self._shards = shards_of(group, device)
-        with self._shards.entered("Provider"):
-            self._device = resolve_device(device)
-            self._unit = check_number("max_reward", max_reward, 0, exclusive=True)
-            self._recipe = Recipe.checked(algorithm, rank, noise, seed, pricing, solver, options, self._unit)
-            # Counts may be huge, so they are sized up before their ids are made.
-            sizes = [max(int(side), 1) if isinstance(side, Integral) else 1 for side in (users, items)]
-            require_room(Footprint(sizes[0], sizes[1], min(self._recipe.rank, *sizes)), self._device)
-            self._users, self._items = Vocabulary("user", users), Vocabulary("item", items)
-            self._users.require_unshared()
-            if (population := shards().sum(len(self._users))) and rank is not _DEFAULT_RANK and self._items:
-                check_rank("rank", rank, population, len(self._items))
-            parts = self._recipe.parts
-            self._features = Features.checked(parts.model, self._users, user_features, self._items, item_features)
-            self._agent = self._build(self._recipe, self._users, self._items, self._features)
-            parts.refuse_idle_options(self._agent.policy.problem)
-            self._timeline: Timeline | None = None
-            self._begin(None)
-
-    def _begin(self, day: Day | None) -> None:
-        """Set up what is not saved. A saved pacer's `day` stands for it until it is wanted."""
-        self._outlook: Outlook | None = None
-        self._notes = Notes(self._agent.policy.model)
-        self._pacer: Pacer | Day | None = day
-
-    @contextmanager
-    def _working(self, call: str) -> Iterator[None]:
-        """Make a call that every process makes, with the settings and the threads that suit it."""
-        _, users, items = self._agent.policy.history.shape
-        with standard_settings(), suited_to(users * items), self._shards.entered(call):
-            yield
-
-    def _day(self) -> Day | None:
-        return self._pacer._day() if isinstance(self._pacer, Pacer) else self._pacer
+        shards = shards_of(group, device)
+        with shards.entered("Provider"):
+            device = resolve_device(device)
+            unit = check_number("max_reward", max_reward, 0, exclusive=True)
+            recipe = Recipe.checked(algorithm, rank, noise, seed, pricing, solver, options, unit)
+            require_room(_least_size(users, items, recipe.rank), device, shards)
+            known_users = Vocabulary("user", users, shards)
+            known_items = Vocabulary("item", items)
+            known_users.require_unshared()
+            population = shards.sum(len(known_users))
+            if population and known_items and rank is not _DEFAULT_RANK:
+                check_rank("rank", rank, population, len(known_items))
+            features = Features.checked(recipe.parts.model, known_users, user_features, known_items, item_features)
+            blueprint = Blueprint(recipe, known_users, known_items, features, unit, device)
+            agent = blueprint.agent()
+            recipe.parts.refuse_idle_options(agent.policy.problem)
+        self._bandit = Bandit(blueprint, agent)
+        # After loading, the pacer's day stands for it until it is wanted.
+        self._pacer: Pacer | Day | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy keeps what a saved file does."""
-        return vars(self) | {"_outlook": None, "_pacer": self._day()}
+        return vars(self) | {"_pacer": self._day()}
 
-    def _go_on(self, agent: Agent, timeline: Timeline | None) -> None:
-        """Every change ends here, since the outlook no longer holds."""
-        self._agent = agent
-        self._timeline = timeline
-        self._outlook = None
-
-    def _look(self) -> Outlook:
-        if self._outlook is None:
-            with self._working("settle"):
-                self._outlook = Outlook(self._agent.policy, self._timeline, self._builder())
-            self._notes.update(self._outlook.policy.model, self._users, self._items, self._unit)
-        return self._outlook
+    def _day(self) -> Day | None:
+        if isinstance(self._pacer, Pacer):
+            return self._pacer._day()
+        return self._pacer
 
     @property
-    def _policy(self) -> Algorithm:
-        """The policy once it has learnt any events that are waiting. It is only to be read."""
-        return self._look().policy
+    def _users(self) -> Vocabulary:
+        return self._bandit.blueprint.users
+
+    @property
+    def _items(self) -> Vocabulary:
+        return self._bandit.blueprint.items
 
     @property
     def users(self) -> list[Id]:
@@ -193,26 +155,28 @@ class Provider:
     @property
     def max_reward(self) -> float:
         """The top of the reward scale."""
-        return self._unit
+        return self._bandit.blueprint.unit
 
     @property
     @_collective
     def noise(self) -> float:
         """The deviation of a reward, as given or as estimated so far."""
-        if self._policy.model.learns_noise:
-            self._look().believe()
-        return float(self._policy.model.noise_variance().sqrt()) * self._unit
+        outlook = self._bandit.look()
+        if outlook.policy.model.learns_noise:
+            outlook.believe()
+        variance = outlook.policy.model.noise_variance()
+        return float(variance.sqrt()) * self.max_reward
 
     @property
     def likelihood(self) -> str:
         """The kind of the rewards, which is "real", or for bayes also "binary", "amount" or "purchase"."""
-        return self._policy.model.likelihood_names()[0]
+        return self._bandit.policy.model.likelihood_names()[0]
 
     @property
     def outliers(self) -> Rewards:
         """The rewards that bayes is leaving out."""
-        [(users, items, rewards)] = self._policy.model.dropped_outliers()
-        return Rewards(self._users.named(users), self._items.named(items), rewards * self._unit)
+        [(users, items, rewards)] = self._bandit.policy.model.dropped_outliers()
+        return Rewards(self._users.named(users), self._items.named(items), rewards * self.max_reward)
 
     @_collective
     def observe(
@@ -242,10 +206,12 @@ class Provider:
             >>> provider.likelihood
             'binary'
         """
-        if self._agent.policy.model.takes_purchases:
+        if self._bandit.model.takes_purchases:
             raise InputError("This provider learns from purchases, and so takes no rewards. Use observe_purchases.")
         columns = {"user_ids": user_ids, "item_ids": item_ids, "rewards": rewards}
-        self._take(self._checked(delivery(self._users, self._items, **columns, times=times, event_ids=event_ids)))
+        given = delivery(self._users, self._items, **columns, times=times, event_ids=event_ids)
+        given = self._bandit.checked(given)
+        self._bandit.take(given)
 
     @_collective
     def observe_purchases(
@@ -277,20 +243,10 @@ class Provider:
             [40.0]
         """
         columns = {"user_ids": user_ids, "item_ids": item_ids, "prices": prices, "bought": bought}
-        given = self._checked(delivery(self._users, self._items, **columns, times=times, event_ids=event_ids))
-        self._turn_to_purchases()
-        self._take(given)
-
-    def _turn_to_purchases(self) -> None:
-        if self._agent.policy.model.takes_purchases:
-            return
-        recipe = self._recipe.for_purchases()
-        if self._policy.model.rewards_seen:
-            raise InputError("This provider has had rewards, and cannot mix them with purchases. Make another.")
-        agent = self._build(recipe, self._users, self._items, self._features)
-        agent.policy.model.succeed(self._policy.model)
-        self._recipe = recipe
-        self._go_on(agent, None)
+        given = delivery(self._users, self._items, **columns, times=times, event_ids=event_ids)
+        given = self._bandit.checked(given)
+        self._bandit.turn_to_purchases()
+        self._bandit.take(given)
 
     @_collective
     def retract(self, event_ids: Ids) -> None:
@@ -309,35 +265,7 @@ class Provider:
             >>> provider.predict("ann", "bar").mean.tolist()
             [0.5]
         """
-        ids = checked_ids("event", event_ids)
-        if self._timeline:
-            self._timeline.log.retract(ids)
-            self._after_logging(self._timeline)
-        elif ids:
-            raise unknown_event(ids[0])
-
-    def _checked(self, given: Delivery) -> Delivery:
-        events = scaled(given.events, self._agent.policy.model, self._unit)
-        self._require_room(feedback=len(events.users))
-        return given._replace(events=events)
-
-    def _take(self, given: Delivery) -> None:
-        """Events are kept one by one only from the first that has an id, or a time that matters."""
-        policy = self._agent.policy
-        times = given.times if policy.model.minds_order else None
-        if shards().any(given.ids or (times is not None and len(times))) and not self._timeline:
-            self._timeline = Timeline.begun(policy, len(given.events))
-        if self._timeline:
-            self._timeline.log.add(given.events, times, given.ids)
-            self._after_logging(self._timeline)
-        else:
-            self._go_on(self._agent, None)
-            policy.observe([given.events])
-            self._notes.update(policy.model, self._users, self._items, self._unit)
-
-    def _after_logging(self, timeline: Timeline) -> None:
-        self._go_on(self._agent, timeline)
-        self._agent.policy = timeline.without_withdrawn(self._agent.policy, self._builder())
+        self._bandit.retract(checked_ids("event", event_ids))
 
     @_collective
     def offer(
@@ -390,16 +318,25 @@ class Provider:
             >>> offer.users, offer.items, offer.prices.shape
             (['bo'], ['bar'], (2,))
         """
-        users, items = self._users, self._items
-        counts = items.counts("capacities", capacities), users.counts("demands", demands)
-        minimums = None if minimums is None else items.counts("minimums", minimums)
+        blueprint = self._bandit.blueprint
+        users = blueprint.users
+        items = blueprint.items
+        capacities = items.counts("capacities", capacities)
+        demands = users.counts("demands", demands)
+        if minimums is not None:
+            minimums = items.counts("minimums", minimums)
         eligible = allowed(eligible, users, items)
-        barred = [] if check_choice("repeats", repeats, (False, True)) else self._rated()
-        barred += [] if excluded is None else [excluded_keys(excluded, users, items)]
+        barred: list[Pairs | np.ndarray] = []
+        if not check_choice("repeats", repeats, (False, True)):
+            barred += self._bandit.rated()
+        if excluded is not None:
+            pairs = given_pairs("excluded", excluded, users, items)
+            barred.append(pairs.users * len(items) + pairs.items)
         market = build_market(
             users,
             items,
-            *counts,
+            capacities,
+            demands,
             eligible,
             excluded=tuple(barred),
             minimums=minimums,
@@ -408,68 +345,18 @@ class Provider:
             pinned=pinned,
             weights=weights,
             previous=previous,
-            change_cost=check_number("change_cost", change_cost, 0) / self._unit,
+            change_cost=check_number("change_cost", change_cost, 0) / blueprint.unit,
             fair=fair,
             closable=closable,
             sizes=sizes,
             together=together,
             time_limit=time_limit,
         )
-        require_feasible(market, self._device)
-        if not (shards().any(users) and items):
+        require_feasible(market, blueprint.device)
+        if not (blueprint.shards.any(users) and items):
             return Offers([], [], np.zeros(len(items)), np.zeros(len(items)))
-        return self._named(self._decide(market, objective, randomise)[0])
-
-    def _named(self, offer: Offer) -> Offers:
-        users, items = offer.allocation
-        return Offers(
-            self._users.named(users),
-            self._items.named(items),
-            offer.prices * self._unit,
-            offer.equilibrium_prices * self._unit,
-            offer.gap,
-            offer.supported,
-            np.full(len(users), np.nan) if offer.propensities is None else offer.propensities,
-        )
-
-    def _rated(self) -> list[Pairs | np.ndarray]:
-        """The pairs with feedback, of which the outliers are not in the history."""
-        rated: list[Pairs | np.ndarray] = [self._policy.history.pairs]
-        if len((outliers := self._policy.model.dropped_outliers()[0]).rewards):
-            rated.append(np.unique(outliers.users * len(self._items) + outliers.items))
-        return rated
-
-    @_collective
-    def _decide(self, market: Market, objective: str, randomise: float) -> tuple[Offer, Belief]:
-        pricing = None
-        if check_choice("objective", objective, OBJECTIVES) == "revenue":
-            self._require_purchases()
-            pricing = RevenuePricing(floor=self._recipe.pricing.floor)
-        lot = None
-        if check_number("randomise", randomise, 0, 1):
-            # A command starts from round 0 each time, and must still draw anew as its log grows.
-            model = self._policy.model
-            draws = stream(self._recipe.seed, 0, f"lot after {model.rewards_seen}", model.round)
-            lot = draw_lot(market, randomise, draws, self._device)
-            market = lot.rest_of(market)
-            require_feasible(market, self._device)
-        outlook = self._look()
-        self._require_room(demand=market.own_size[1])
-        shards().agree()
-
-        # Rules may fail after the policy has learnt, so a copy plays such a round.
-        agent = self._agent.with_policy(spare_copy(outlook.policy) if market.has_rules else outlook.policy)
-        self._outlook = None
-        [offer], _, belief = agent.offer([market], belief=outlook.belief, pricing=pricing)
-        self._go_on(agent, outlook.timeline)
-        return lot.joined(offer) if lot else offer, belief
-
-    def _require_purchases(self) -> None:
-        if not self._agent.policy.model.takes_purchases:
-            raise InputError(
-                "Prices for revenue need purchases, since rewards do not say who would buy at what price. "
-                "Give a log of prices and who bought, or before there is any, give a Provider likelihood='purchase'."
-            )
+        offer, _ = self._bandit.decide(market, objective, randomise)
+        return blueprint.named(offer)
 
     @_collective
     def pacer(
@@ -496,16 +383,10 @@ class Provider:
             'bar'
         """
         seats = whole_numbers("capacities", self._items.counts("capacities", capacities), len(self._items))
-        self._pacer = pacer = self._paced(Day.begun(self._items, seats, expected, opens, closes))
-        self._end_round()
+        pacer = self._paced(Day.begun(self._items, seats, expected, opens, closes))
+        self._pacer = pacer
+        self._bandit.end_round()
         return pacer
-
-    def _end_round(self) -> None:
-        """Count a round whose scores are still in use. They read the outlook's tensors, so go on with a copy."""
-        outlook = self._look()
-        agent = self._agent.with_policy(spare_copy(outlook.policy))
-        agent.policy.model.end_round()
-        self._go_on(agent, outlook.timeline)
 
     @property
     @_collective
@@ -516,19 +397,16 @@ class Provider:
         """
         if isinstance(self._pacer, Day):
             self._pacer = self._paced(self._pacer.among(self._items))
-            self._outlook = None
+            self._bandit.drop_outlook()
         return self._pacer
 
     def _paced(self, day: Day) -> Pacer:
-        outlook = self._look()
-        belief = outlook.believe()
-        left = day.left if len(day.left) else np.zeros(1, np.int64)
-        pacing = self._agent.with_policy(outlook.policy).pacing(left, day.traffic, belief)
-        return Pacer(self._users, self._items, day.capacities, pacing, self._unit)
+        pacing = self._bandit.pacing(day)
+        return Pacer(self._users, self._items, day.capacities, pacing, self.max_reward)
 
     @_collective
     def predict(self, user_ids: Ids, item_ids: Ids) -> Prediction:
-        """What the next offer will assume about these pairs. Asking changes nothing.
+        """Return what the next offer will assume about these pairs. Asking changes nothing.
 
         The first call after new feedback costs a learning step, which later calls and the next offer are spared.
 
@@ -545,15 +423,10 @@ class Provider:
             >>> provider.predict("ann", provider.items).mean.round().tolist()
             [5.0, 2.0]
         """
-        pairs = Allocation(*places_of_pairs(user_ids, item_ids, self._users, self._items))
-        outlook = self._look()
-        return self._prediction(outlook.believe(), pairs, outlook.reward_range)
-
-    @_collective
-    def _prediction(self, belief: Belief, pairs: Allocation, ends: tuple[float, float]) -> Prediction:
-        mean = worth(Batch.of(belief.mean)[0], pairs).astype(np.float64).clip(*ends)
-        deviation = worth(Batch.of(belief.deviation)[0], pairs) if belief.has_deviation else np.full_like(mean, np.nan)
-        return Prediction(mean * self._unit, deviation.astype(np.float64) * self._policy.model.widening * self._unit)
+        pairs = paired("The call", user_ids, item_ids, self._users, self._items)
+        outlook = self._bandit.look()
+        belief = outlook.believe()
+        return self._bandit.prediction(belief, pairs, outlook.reward_range)
 
     @_collective
     def add_users(self, ids: Ids, features: FeatureTable | None = None) -> None:
@@ -569,9 +442,11 @@ class Provider:
             >>> provider.users
             ['ann', 'bo']
         """
-        users, first = self._users.extended(ids), len(self._users)
+        blueprint = self._bandit.blueprint
+        users = blueprint.users.extended(ids)
         users.require_unshared()
-        self._grow(users, self._items, self._features.with_users(self._agent.policy.model, users, features, first))
+        described = blueprint.features.with_users(self._bandit.model, users, features, len(blueprint.users))
+        self._bandit.grow(users=users, features=described)
 
     @_collective
     def add_items(self, ids: Ids, features: FeatureTable | None = None) -> None:
@@ -587,9 +462,11 @@ class Provider:
             >>> provider.items
             ['bar', 'patio']
         """
-        items, first = self._items.extended(ids), len(self._items)
-        if shards().any(len(items) > first):
-            self._grow(self._users, items, self._features.with_items(self._agent.policy.model, items, features, first))
+        blueprint = self._bandit.blueprint
+        items = blueprint.items.extended(ids)
+        if blueprint.shards.any(len(items) > len(blueprint.items)):
+            described = blueprint.features.with_items(self._bandit.model, items, features, len(blueprint.items))
+            self._bandit.grow(items=items, features=described)
 
     @_collective
     def remove_users(self, ids: Ids) -> None:
@@ -606,11 +483,11 @@ class Provider:
             >>> provider.users
             ['bo']
         """
-        self._shrink(*self._users.without(ids), *self._items.without([]))
+        self._bandit.shrink(*self._users.without(ids), *self._items.without([]))
 
     @_collective
     def remove_items(self, ids: Ids) -> None:
-        """As `remove_users`. The other items keep their order.
+        """Remove these items, as `remove_users` removes users. The other items keep their order.
 
         Args:
             ids: all of which are present.
@@ -621,7 +498,7 @@ class Provider:
             >>> provider.items
             ['bar']
         """
-        self._shrink(*self._users.without([]), *self._items.without(ids))
+        self._bandit.shrink(*self._users.without([]), *self._items.without(ids))
 
     @_collective
     def save(self, path: Place) -> None:
@@ -634,8 +511,8 @@ class Provider:
         Raises:
             InputError: if it cannot be written. What was there is then intact.
         """
-        ids = self._users, self._items
-        Saved(self._recipe, self._unit, *ids, self._features, self._agent, self._timeline, self._day()).write(path)
+        bandit = self._bandit
+        Saved(bandit.blueprint, bandit.agent, bandit.timeline, self._day()).write(path)
 
     @classmethod
     @standard_settings()
@@ -646,7 +523,7 @@ class Provider:
         *,
         algorithm: AlgorithmClass | None = None,
         parts: Iterable[type] = (),
-        group: "torch.distributed.ProcessGroup | None" = None,
+        group: Processes = None,
     ) -> Self:
         """Read a saved provider, running no code from the file.
 
@@ -668,46 +545,19 @@ class Provider:
             >>> Provider.load("provider.ilap").users
             ['ann']
         """
-        new = cls.__new__(cls)
-        new._shards = shards_of(group, device)
-        with new._shards.entered("load"):
-            new._device = resolve_device(device)
-            saved = Saved.read(path, new._device, algorithm, parts)
-        new._recipe, new._unit, new._users, new._items, new._features, new._agent, new._timeline, day = saved
-        new._begin(day)
-        return new
+        shards = shards_of(group, device)
+        with shards.entered("load"):
+            saved = Saved.read(path, resolve_device(device), shards, algorithm, parts)
+        provider = cls.__new__(cls)
+        provider._bandit = Bandit(saved.blueprint, saved.agent, saved.timeline)
+        provider._pacer = saved.day
+        return provider
 
-    def _build(self, recipe: Recipe, users: Vocabulary, items: Vocabulary, features: Features) -> Agent:
-        return recipe.build(users, items, features, self._unit, self._device)
 
-    def _builder(self, *parts: Any) -> Build:
-        """Makes policies that have seen nothing, from the arguments of `_build`, by default the present ones."""
-        return lambda: self._build(*parts or (self._recipe, self._users, self._items, self._features)).policy
-
-    def _grow(self, users: Vocabulary, items: Vocabulary, features: Features) -> None:
-        agent = self._build(self._recipe, users, items, features)
-        agent.policy.inherit(self._agent.policy)
-        if self._timeline:
-            self._timeline.grow(self._builder(), self._builder(self._recipe, users, items, features))
-        self._users, self._items, self._features = users, items, features
-        self._go_on(agent, self._timeline)
-
-    def _shrink(self, users: Vocabulary, of_users: np.ndarray, items: Vocabulary, of_items: np.ndarray) -> None:
-        """To these ids, among which the present ones have these places, or -1."""
-        if not shards().any((users, items) != (self._users, self._items)):
-            return
-        kept = of_users >= 0, of_items >= 0
-        parts = self._recipe.only(*kept), users, items, self._features.only(*kept)
-        agent = self._build(*parts)
-        agent.policy.model.take_feedback(self._agent.policy.model, of_users, of_items)
-        if self._timeline:
-            self._timeline.shrink(self._builder(), self._builder(*parts), of_users, of_items)
-        self._recipe, self._users, self._items, self._features = parts
-        self._go_on(agent, self._timeline)
-
-    def _require_room(self, feedback: int = 0, demand: int = 0) -> None:
-        policy = self._agent.policy
-        _, users, items = policy.history.shape
-        waiting = self._timeline.log.unlearnt if self._timeline else 0
-        pairs = min(len(policy.history.keys) + waiting + feedback, users * items)
-        require_room(Footprint(users, items, policy.model.rank, pairs, demand), self._device)
+def _least_size(users: int | Ids, items: int | Ids, rank: int) -> Footprint:
+    """Return a lower bound on a provider's size. A count may be huge, so it is sized up before its ids are made."""
+    sizes = [1, 1]
+    for side, given in enumerate((users, items)):
+        if isinstance(given, Integral):
+            sizes[side] = max(int(given), 1)
+    return Footprint(sizes[0], sizes[1], min(rank, *sizes))

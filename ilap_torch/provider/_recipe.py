@@ -1,4 +1,4 @@
-"""What a provider needs to build its policy again, after growing or loading."""
+"""The settings of a provider's policy, as they are checked, stored and restored."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -9,32 +9,21 @@ import numpy as np
 import torch
 
 from ilap_torch import policies
-from ilap_torch.core.devices import device_memory
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.core.options import Options
-from ilap_torch.core.shards import shards
 from ilap_torch.market import SOLVERS, numeric_array
 from ilap_torch.policies import (
     ALGORITHMS,
     PRICINGS,
-    Agent,
-    Algorithm,
     AlgorithmClass,
-    Footprint,
     Parts,
     Pricing,
-    Problem,
     RevenuePricing,
     build_pricing,
     choose_parts,
     find_algorithm,
     replaced_parts,
 )
-from ilap_torch.provider._features import Features
-from ilap_torch.provider._vocabulary import Vocabulary
-
-# An id, its place in a dictionary, and its part in an offer.
-_ID_BYTES = 250
 
 
 @dataclass(frozen=True)
@@ -90,37 +79,15 @@ class Recipe:
         """The model and the explorer, which have not started."""
         return choose_parts(self.algorithm, self.replaced | self.options)
 
-    def build(
-        self, of_users: Vocabulary, of_items: Vocabulary, described: Features, unit: float, device: torch.device
-    ) -> Agent:
-        """Return an agent that has seen nothing. An empty side gets one idle place, so that every tensor exists."""
-        users, items = max(len(of_users), 1), max(len(of_items), 1)
-        user_features, features = described.matrices()
-        shards().require_same("their items or item features", of_items.ids, features)
-        shards().require_same("their settings", _without_tensors(self.stored()), unit, device.type)
-        if features is not None:
-            features = np.pad(features, ((0, items - len(features)), (0, 0)))[None]
-        if user_features is not None:
-            user_features = user_features[None]
-
-        rank = min(self.rank, max(shards().sum(len(of_users)), 1), items)
-        widest = rank if features is None or self.parts.model.takes_features else max(rank, features.shape[2])
-        require_room(Footprint(users, items, widest), device)
-        problem = Problem(users, items, rank, self.noise, features, seed=self.seed, solver=self.solver)
-        problem = replace(problem, pricing=self.pricing, user_features=user_features, unit=unit)
-        initial = self._initial_matrix(users, items)
-        grown = {} if initial is None else {"initial_estimate": initial}
-        return Agent(Algorithm(problem, self.parts, **grown)).to(device)
-
     def only(self, users: np.ndarray, items: np.ndarray) -> "Recipe":
-        """For the `users` [N] and the `items` [M] that stay."""
-        if (initial := self._initial_matrix(len(users), len(items))) is None:
+        """Return the recipe for the `users` [N] and the `items` [M] that stay."""
+        if (initial := self.initial_matrix(len(users), len(items))) is None:
             return self
         kept = initial[: len(users), : len(items)][np.ix_(users, items)]
         return replace(self, options=self.options | {"initial_estimate": torch.tensor(kept) if kept.size else None})
 
-    def _initial_matrix(self, users: int, items: int) -> np.ndarray | None:
-        """Users and items that were added later start from its mean."""
+    def initial_matrix(self, users: int, items: int) -> np.ndarray | None:
+        """Return the initial estimate, if it is a matrix. Users and items that were added later start from its mean."""
         initial = self.options.get("initial_estimate")
         if not (isinstance(initial, torch.Tensor) and initial.ndim == 2):
             return None
@@ -128,7 +95,7 @@ class Recipe:
         return np.pad(initial.numpy(), growth, constant_values=float(initial.mean()))
 
     def for_purchases(self) -> "Recipe":
-        """Unless another likelihood was asked for."""
+        """Return the recipe with the likelihood of purchases, unless another was asked for."""
         if self.options.get("likelihood") != "auto":
             raise InputError(
                 "Only bayes learns from purchases, and with no other likelihood. Choose algorithm='bayes'."
@@ -205,21 +172,6 @@ def _pricing_rule(given: Any, usual: Pricing) -> Pricing:
 
 def _without(options: Mapping[str, Any], names: set[str]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name not in names}
-
-
-def _without_tensors(stored: dict[str, Any]) -> dict[str, Any]:
-    plain = [(name, value) for name, value in stored["options"].items() if not isinstance(value, torch.Tensor)]
-    return stored | {"options": sorted(plain)}
-
-
-def require_room(size: Footprint, device: torch.device) -> None:
-    what, cure = f"A market of {size},", "Split it, lower the rank, or leave out idle users and items."
-    ids = _ID_BYTES * (size.users + size.items)
-    # Between rounds, growing and saving each hold a copy of the state for a moment.
-    learning = size.state + max(size.state, size.working(device))
-    shards().require_memory(ids + (learning if device.type == "cpu" else 2 * size.state), what, cure)
-    if device.type != "cpu":
-        shards().require_memory(learning, f"{what} on {device},", cure, device_memory(device), str(device))
 
 
 def _plain(options: dict[str, Any]) -> dict[str, Any]:

@@ -8,8 +8,9 @@ from typing import Any, BinaryIO, NamedTuple
 import torch
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import Shards
 from ilap_torch.policies import Agent, AlgorithmClass
+from ilap_torch.provider._blueprint import Blueprint
 from ilap_torch.provider._features import Features
 from ilap_torch.provider._pacer import Day
 from ilap_torch.provider._recipe import Recipe
@@ -26,61 +27,75 @@ Place = str | PathLike[str] | BinaryIO
 
 
 class Saved(NamedTuple):
-    """The `unit` is the top of the reward scale, and the `day` is that of the latest pacer."""
+    """These are the parts of a provider that outlive it. The `day` is that of its latest pacer."""
 
-    recipe: Recipe
-    unit: float
-    users: Vocabulary
-    items: Vocabulary
-    features: Features
+    blueprint: Blueprint
     agent: Agent
     timeline: Timeline | None
     day: Day | None
 
     def write(self, path: Place) -> None:
-        recipe = self.recipe.stored()
-        archive.require_storable("An option", recipe)
-        content = {
-            "recipe": recipe,
-            "max_reward": self.unit,
-            "users": stored_ids(self.users.ids),
-            "items": stored_ids(self.items.ids),
-            **self.features.stored(),
-            "agent": self.agent.stored(),
-            "timeline": self.timeline and self.timeline.stored(),
-            "day": self.day and self.day.among(self.items).stored(),
-        }
+        """Write one file, or a folder if there is a group of processes or `path` is such a folder already."""
+        shards = self.blueprint.shards
+        content = self._content()
         if not isinstance(path, str | PathLike):
-            shards().refuse("An open file")
-            return archive.save(path, _KIND, content)
+            shards.refuse("An open file")
+            archive.save(path, _KIND, content)
+            return
         index = Path(path) / _INDEX
-        if shards().group is None and not index.is_file():
-            return archive.save(Path(path), _KIND, content)
+        if shards.group is None and not index.is_file():
+            archive.save(Path(path), _KIND, content)
+            return
         if index.parent.is_file():
             raise InputError(f"{path} is a file, and a group of processes saves a folder. Name another.")
         with writing(index):
             index.parent.mkdir(exist_ok=True)
-        parts.save(index, _KIND, content, len(self.users))
+        parts.save(index, _KIND, content, len(self.blueprint.users), shards)
+
+    def _content(self) -> dict[str, Any]:
+        blueprint = self.blueprint
+        recipe = blueprint.recipe.stored()
+        archive.require_storable("An option", recipe)
+        return {
+            "recipe": recipe,
+            "max_reward": blueprint.unit,
+            "users": stored_ids(blueprint.users.ids),
+            "items": stored_ids(blueprint.items.ids),
+            **blueprint.features.stored(),
+            "agent": self.agent.stored(),
+            "timeline": self.timeline and self.timeline.stored(),
+            "day": self.day and self.day.among(blueprint.items).stored(),
+        }
 
     @classmethod
-    def read(cls, path: Place, device: torch.device, algorithm: AlgorithmClass | None, own: Iterable[Any]) -> "Saved":
+    def read(
+        cls, path: Place, device: torch.device, shards: Shards, algorithm: AlgorithmClass | None, own: Iterable[Any]
+    ) -> "Saved":
+        """Read this process's share of the users. `algorithm` and `own` are the caller's own classes."""
         try:
-            pieces = parts.load(_file(path), _KIND, lambda saved: len(saved["users"]))
+            pieces = parts.load(_file(path), _KIND, lambda saved: len(saved["users"]), shards)
             saved = pieces[0].state
-            recipe, unit = Recipe.restored(saved["recipe"], algorithm, own), saved["max_reward"]
-            ids = [name for each in pieces for name in each.state["users"][each.users.start : each.users.stop]]
-            users, items = Vocabulary("user", restored_ids(ids)), Vocabulary("item", restored_ids(saved["items"]))
-            features = Features.restored(saved)
-            agent = recipe.build(users, items, features, unit, device)
+            recipe = Recipe.restored(saved["recipe"], algorithm, own)
+            user_ids = []
+            for piece in pieces:
+                user_ids += piece.state["users"][piece.users.start : piece.users.stop]
+            users = Vocabulary("user", restored_ids(user_ids), shards)
+            items = Vocabulary("item", restored_ids(saved["items"]))
+            blueprint = Blueprint(recipe, users, items, Features.restored(saved), saved["max_reward"], device)
+            agent = blueprint.agent()
             timeline = saved["timeline"] and Timeline.restored([each.at("timeline") for each in pieces], agent.policy)
             agent.restore([each.at("agent") for each in pieces])
             day = saved["day"] and Day.restored(items, saved["day"])
         except (KeyError, TypeError, RuntimeError) as error:
             raise InputError(f"{path} is damaged: its parts do not fit together. Restore it from a copy.") from error
-        return cls(recipe, unit, users, items, features, agent, timeline, day)
+        return cls(blueprint, agent, timeline, day)
 
 
 def _file(path: Place) -> Path | BinaryIO:
+    """Return the file to open first, which in a group's folder is the index."""
     if not isinstance(path, str | PathLike):
         return path
-    return index if (index := Path(path) / _INDEX).is_file() else Path(path)
+    index = Path(path) / _INDEX
+    if index.is_file():
+        return index
+    return Path(path)

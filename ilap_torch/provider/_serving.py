@@ -8,7 +8,7 @@ import numpy as np
 
 from ilap_torch.core.devices import standard_settings, to_device, to_host
 from ilap_torch.learning.bayes import sigmoid_scale
-from ilap_torch.matrices import Batch, LazyMatrix, OnPairs, Rows
+from ilap_torch.matrices import Batch, LazyMatrix, OnPairs, SelectedRows
 from ilap_torch.provider._features import Features
 from ilap_torch.provider._provider import Provider
 from ilap_torch.provider._types import Ids
@@ -36,7 +36,7 @@ class Scores(NamedTuple):
     def of(self, user_ids: Ids) -> np.ndarray:
         """Return these users' scores [n, M, W], in reward units."""
         places = to_device(self.users.places(user_ids), self.matrices[0])
-        rows = [to_host(Rows(matrix, places).dense()) for matrix in self.matrices]
+        rows = [to_host(SelectedRows(matrix, places).dense()) for matrix in self.matrices]
         return self.unit * np.stack(self.formula(*rows), axis=2)
 
 
@@ -56,7 +56,7 @@ def next_scores(provider: Provider, objective: str) -> Scores:
         >>> next_scores(Provider(["ann"], 3), "welfare").of(["ann"]).shape
         (1, 3, 1)
     """
-    outlook = provider._look()
+    outlook = provider._bandit.look()
     belief = outlook.believe()
     model = outlook.policy.model
     counts = to_host(OnPairs(model.history.pairs, model.history.pair_counts).mT.sums()).ravel()
@@ -67,7 +67,7 @@ def next_scores(provider: Provider, objective: str) -> Scores:
     else:
         formula = _for_welfare
         values = belief.mean, outlook.policy.explorer.scores(belief)
-    provider._end_round()
+    provider._bandit.end_round()
     return Scores(provider._users, formula, [Batch.of(each)[0] for each in values], provider.max_reward, counts > 0)
 
 
@@ -93,5 +93,5 @@ def redescribe(provider: Provider, user_features: Any, item_features: Any) -> No
     """
     users = provider._users
     items = provider._items
-    features = Features.checked(provider._agent.policy.model, users, user_features, items, item_features)
-    provider._grow(users, items, features)
+    features = Features.checked(provider._bandit.model, users, user_features, items, item_features)
+    provider._bandit.grow(features=features)

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ilap_torch.core.shards import shards
 from ilap_torch.policies import Algorithm, joined_state
 from ilap_torch.provider._events import EventLog, as_events
 from ilap_torch.storage.parts import Piece
@@ -64,7 +63,7 @@ class Timeline:
     @classmethod
     def begun(cls, policy: Algorithm, width: int) -> "Timeline":
         """After whatever the policy has observed, for events of so many numbers."""
-        return cls(EventLog(width), [Checkpoint.of(-inf, policy)])
+        return cls(EventLog(width, policy.problem.shards), [Checkpoint.of(-inf, policy)])
 
     @property
     def is_settled(self) -> bool:
@@ -89,7 +88,9 @@ class Timeline:
 
     def settle(self, policy: Algorithm, build: Build) -> Algorithm:
         """This policy, or a new one from `build`, when it has learnt the log as it stands."""
-        log, new, group = self.log, self.log.rows(self.log.learnt), shards()
+        log = self.log
+        group = log.shards
+        new = log.rows(log.learnt)
         first = -group.max(-float(new[:, 0].min(initial=inf)))
         earliest = min(log.undone, first, self.watermark)
         own = [
@@ -111,7 +112,7 @@ class Timeline:
         if again or (late and earliest <= self.changed):
             # The next events may well be as late, or twice that.
             times = log.rows()[:, 0]
-            pause = _ranked(np.sort(times), -most // 2) if long else np.nextafter(2 * earliest - log.latest, -inf)
+            pause = self._ranked(np.sort(times), -most // 2) if long else np.nextafter(2 * earliest - log.latest, -inf)
             # Events that reach far back are a backfill, and say nothing of how late others will be.
             recent = late and group.sum(int((times > first).sum())) <= _MOST_LATE * group.sum(len(times))
             self.watermark = first if recent else inf if first < inf else self.watermark
@@ -128,28 +129,33 @@ class Timeline:
         start, rows = self.checkpoints[-1], self.log.rows()
         policy, times = start.policy(build), rows[:, 0]
         self.changed = min(self.changed, start.time)
-        if shards().any(len(early := rows[(times > start.time) & (times <= pause)])):
+        if self.log.shards.any(len(early := rows[(times > start.time) & (times <= pause)])):
             self._learn(policy, early)
             policy.model.catch_up()
             self.checkpoints[1:] = [Checkpoint.of(pause, policy)]
         self._learn(policy, rows[(times > max(start.time, pause)) & (times <= self.watermark)])
-        if shards().any(len(last := rows[times > max(start.time, pause, self.watermark)])):
+        if self.log.shards.any(len(last := rows[times > max(start.time, pause, self.watermark)])):
             policy.model.observe_unjudged([as_events(last)])
         policy.model.succeed(present.model)
         return policy
 
     def _learn(self, policy: Algorithm, rows: np.ndarray) -> None:
         """In steps of about equal size. Equal times stay together."""
-        if not (count := shards().sum(len(rows))):
+        if not (count := self.log.shards.sum(len(rows))):
             return
         if not policy.model.minds_order:
             return policy.observe([as_events(rows)])
         rows, alarms = rows[np.argsort(rows[:, 0], kind="stable")], policy.model.alarms()
-        size = ceil(count / ceil(_STEPS * sqrt(count / shards().sum(len(self.log)))))
-        starts = np.searchsorted(rows[:, 0], np.unique(_ranked(rows[:, 0], np.arange(0, count, size))))
+        size = ceil(count / ceil(_STEPS * sqrt(count / self.log.shards.sum(len(self.log)))))
+        starts = np.searchsorted(rows[:, 0], np.unique(self._ranked(rows[:, 0], np.arange(0, count, size))))
         policy.model.replay([[as_events(step)] for step in np.split(rows, starts[1:])])
         if policy.model.alarms() > alarms:
-            self.changed = shards().max(float(rows[:, 0].max(initial=self.changed)))
+            self.changed = self.log.shards.max(float(rows[:, 0].max(initial=self.changed)))
+
+    def _ranked(self, times: np.ndarray, ranks: Any) -> Any:
+        """Return those of these `ranks` among all processes' ascending times, or nearly. Negative ones count back."""
+        times, counts = self.log.shards.sketch(times)
+        return times[np.searchsorted(counts.cumsum(), ranks % counts.sum(), "right")]
 
     def grow(self, before: Build, after: Build) -> None:
         """Go on in a market with more users or items."""
@@ -186,10 +192,5 @@ class Timeline:
             for k, (time, state) in enumerate(stored["checkpoints"])
         ]
         marks = (stored[name] for name in ("until", "changed", "late", "watermark"))
-        return cls(EventLog.restored([each.at("log") for each in pieces]), checkpoints, *marks)
-
-
-def _ranked(times: np.ndarray, ranks: Any) -> Any:
-    """Those of these `ranks` among all processes' ascending times, or nearly. Negative ones count from the end."""
-    times, counts = shards().sketch(times)
-    return times[np.searchsorted(counts.cumsum(), ranks % counts.sum(), "right")]
+        log = EventLog.restored([each.at("log") for each in pieces], policy.problem.shards)
+        return cls(log, checkpoints, *marks)

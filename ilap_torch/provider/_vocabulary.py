@@ -1,7 +1,7 @@
 """The caller's ids for users or items, and their positions."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from functools import cached_property
 from hashlib import blake2b
@@ -12,10 +12,10 @@ from uuid import UUID
 import numpy as np
 
 from ilap_torch.core.errors import InputError, check_whole
-from ilap_torch.core.frames import has_labels, indexed, is_pandas, one_column
+from ilap_torch.core.frames import one_column
 from ilap_torch.core.ids import canonical
-from ilap_torch.core.shards import shards
-from ilap_torch.market import MOST_SEATS, whole_numbers
+from ilap_torch.core.shards import ALONE, Shards
+from ilap_torch.market import MOST_SEATS, by_id, whole_numbers
 
 Id = str | int | UUID
 # Hashes that repeat may do so by chance, so this many are looked into.
@@ -25,9 +25,10 @@ _SUSPECTS = 16
 class Vocabulary:
     """Distinct ids in order. It never changes: adding ids gives a new one."""
 
-    def __init__(self, side: str, ids: Any) -> None:
-        """`ids` are a sequence, or a count for 0..n-1."""
+    def __init__(self, side: str, ids: Any, shards: Shards = ALONE) -> None:
+        """`ids` are a sequence, or a count for 0..n-1. Each of the `shards` has other ids of the same side."""
         self.side = side
+        self.shards = shards
         self.ids: Sequence[Id]
         if isinstance(ids, Integral) or (isinstance(ids, range) and ids.step == 1 and _is_small(ids.start)):
             self.ids = ids if isinstance(ids, range) else range(check_whole(f"The number of {side}s", ids, 0))
@@ -48,7 +49,8 @@ class Vocabulary:
 
     def require_unshared(self) -> None:
         """Raise `InputError` if another process has one of these ids. Each compares a share of all ids' hashes."""
-        if (group := shards()).size == 1:
+        group = self.shards
+        if group.size == 1:
             return
         ids = self.ids
         hashes = np.arange(ids.start, ids.stop) if isinstance(ids, range) else np.array(list(map(_hash, ids)), np.int64)
@@ -68,13 +70,15 @@ class Vocabulary:
     def extended(self, ids: Any) -> "Vocabulary":
         if isinstance(ids, Integral):
             raise InputError(f"Give the new {self.side}s as a list of ids, such as [{ids}].")
-        return Vocabulary(self.side, [*self.ids, *exact_ids(self.side, ids)])
+        return Vocabulary(self.side, [*self.ids, *exact_ids(self.side, ids)], self.shards)
 
     def without(self, ids: Any) -> tuple["Vocabulary", np.ndarray]:
         """And the new position of each present id, or -1."""
         kept = np.ones(len(self), dtype=bool)
         kept[self.places(ids)] = False
-        rest = self if kept.all() else Vocabulary(self.side, self.named(np.flatnonzero(kept)))
+        rest = self
+        if not kept.all():
+            rest = Vocabulary(self.side, self.named(np.flatnonzero(kept)), self.shards)
         return rest, np.where(kept, kept.cumsum() - 1, -1)
 
     def places(self, ids: Any) -> np.ndarray:
@@ -94,13 +98,18 @@ class Vocabulary:
             return np.fromiter(map(self._places.__getitem__, ids), np.int64, len(ids))
         return np.fromiter(map(self.place, ids), np.int64, len(ids))
 
+    def labelled(self, labels: Sequence[Hashable], name: str) -> np.ndarray:
+        return self.places(labels)
+
+    def __contains__(self, name: Any) -> bool:
+        return isinstance(name, Hashable) and self._find_retyped(name) is not None
+
     def place(self, name: Any) -> int:
-        """Of one id, allowing for accents and spaces that were typed another way. It takes no time in their number."""
+        """Return the position of one id, in a time that does not grow with their number."""
         if not isinstance(name, Hashable):
             raise InputError(f"The {self.side} ids must be a flat sequence of text, whole numbers or UUIDs.")
         _require_exact(self.side, name)
-        if (place := self._find(name)) is None and isinstance(name, str) and not isinstance(self.ids, range):
-            place = self._places.get(typed := canonical(name), self._retyped.get(typed))
+        place = self._find_retyped(name)
         if place is not None:
             return place
         cure = f"Add it with add_{self.side}s first."
@@ -109,6 +118,14 @@ class Vocabulary:
                 if self._find(twin := kind(str(name))) is not None:
                     cure = f"Its type differs from {twin!r}."
         raise InputError(f"Unknown {self.side} {name!r}. {cure}")
+
+    def _find_retyped(self, name: Any) -> int | None:
+        """Find an id, allowing for accents and spaces that were typed another way."""
+        place = self._find(name)
+        if place is not None or not isinstance(name, str) or isinstance(self.ids, range):
+            return place
+        typed = canonical(name)
+        return self._places.get(typed, self._retyped.get(typed))
 
     def _find(self, name: Any) -> int | None:
         if not isinstance(self.ids, range):
@@ -129,22 +146,15 @@ class Vocabulary:
 
     def counts(self, name: str, values: Any) -> np.ndarray:
         """Whole numbers in id order, from one number, a sequence or a mapping. Ids left out get 0."""
-        values = one_column(indexed(values, self.ids), name)
-        if not (isinstance(values, Mapping) or (is_pandas(values) and has_labels(values.index, self.ids))):
-            return whole_numbers(name, values, len(self), MOST_SEATS)
-        counts = np.zeros(len(self), dtype=np.int64)
-        pairs = list(values.items())
-        places = self.places([key for key, _ in pairs])
-        if len(set(places)) < len(places):
-            raise InputError(f"{name} has {self.ids[int(np.bincount(places).argmax())]!r} twice. Keep one.")
+        lined_up = by_id(name, values, self, 0)
         try:
-            counts[places] = whole_numbers(name, [value for _, value in pairs], len(pairs), MOST_SEATS)
+            return whole_numbers(name, lined_up, len(self), MOST_SEATS)
         except InputError:
             # Once more one by one, to name the id.
-            for key, value in pairs:
-                whole_numbers(f"{name}[{key!r}]", value, 1)
+            if isinstance(lined_up, list) and lined_up is not values:
+                for key, value in zip(self.ids, lined_up, strict=True):
+                    whole_numbers(f"{name}[{key!r}]", value, 1)
             raise
-        return counts
 
 
 def _is_small(number: int) -> bool:

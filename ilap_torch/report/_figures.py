@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ilap_torch.report._runs import Setting
+from ilap_torch.report._runs import Scenario
 from ilap_torch.report._statistics import growth_exponent
 from ilap_torch.report._style import line_styles
 
@@ -22,7 +22,7 @@ _WIDTH = 5.6
 _LEGEND_WIDTH = 66
 
 
-def figures(setting: Setting) -> Iterator[tuple[str, str, Figure]]:
+def figures(setting: Scenario) -> Iterator[tuple[str, str, Figure]]:
     """Each figure with its file name and its caption."""
     for suffix, case in (("", "nobody may reject"), ("_with_rejections", "users may reject")):
         axes = new_axes("Round", "Welfare")
@@ -69,7 +69,7 @@ def new_axes(across: str, up: str) -> Axes:
     return axes
 
 
-def _bands(axes: Axes, setting: Setting, tables: list[pd.DataFrame]) -> None:
+def _bands(axes: Axes, setting: Scenario, tables: list[pd.DataFrame]) -> None:
     """Each run's mean over instances, in a band of one standard deviation."""
     for run, table, style in zip(setting.runs, tables, line_styles(setting.runs), strict=True):
         mean, deviation = table.mean(axis=1), table.std(axis=1).fillna(0)
@@ -78,14 +78,14 @@ def _bands(axes: Axes, setting: Setting, tables: list[pd.DataFrame]) -> None:
         axes.fill_between(mean.index, low, mean + deviation, color=style["color"], alpha=0.13, linewidth=0)
 
 
-def _reference(axes: Axes, setting: Setting, metric: str, label: str, window: int = 1) -> None:
+def _reference(axes: Axes, setting: Scenario, metric: str, label: str, window: int = 1) -> None:
     """A dashed line for each distinct set of markets."""
     longest = {(run.world, run.config["seed"]): run for run in sorted(setting.runs, key=lambda run: len(run.metrics))}
     for place, run in enumerate(longest.values()):
         axes.plot(run.by_round(metric, window).mean(axis=1), label=None if place else label, **REFERENCE)
 
 
-def _log_regret(setting: Setting) -> Axes:
+def _log_regret(setting: Scenario) -> Axes:
     axes = new_axes("Round", "Cumulative regret")
     for run, style in zip(setting.runs, line_styles(setting.runs), strict=True):
         regret, exponent = run.by_round("regret").mean(axis=1).cumsum(), growth_exponent(run)
@@ -98,7 +98,7 @@ def _log_regret(setting: Setting) -> Axes:
     return axes
 
 
-def _price_scatter(setting: Setting) -> Axes:
+def _price_scatter(setting: Scenario) -> Axes:
     axes = new_axes("True equilibrium price", "Policy's equilibrium price")
     for run, style in zip(setting.runs, line_styles(setting.runs), strict=True):
         if run.prices is not None:
@@ -109,7 +109,7 @@ def _price_scatter(setting: Setting) -> Axes:
     return axes
 
 
-def _finished(axes: Axes, setting: Setting, name: str, caption: str) -> tuple[str, str, Figure]:
+def _finished(axes: Axes, setting: Scenario, name: str, caption: str) -> tuple[str, str, Figure]:
     """Add the title, and a legend below that the figure grows to hold."""
     figure = axes.get_figure(root=True)
     assert figure is not None

@@ -13,7 +13,7 @@ import pandas as pd
 from ilap_torch.data.tables import spreadsheet_safe
 from ilap_torch.report._figures import figures
 from ilap_torch.report._html import write_page
-from ilap_torch.report._runs import Setting, load_settings
+from ilap_torch.report._runs import Scenario, load_settings
 from ilap_torch.report._statistics import curves, paired_differences, totals
 from ilap_torch.report._style import colour
 from ilap_torch.storage.files import write_atomically, writing
@@ -38,7 +38,7 @@ def write_files(root: Path, out: Path) -> Path:
     return out / "report.html"
 
 
-def _draw(setting: Setting, out: Path) -> list[tuple[str, str]]:
+def _draw(setting: Scenario, out: Path) -> list[tuple[str, str]]:
     """Save each figure as PDF and PNG, and return the captions with the PNGs in base 64."""
     embedded = []
     for name, caption, figure in figures(setting):

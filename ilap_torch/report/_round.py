@@ -1,5 +1,6 @@
 """One real round, and the page that shows it to its organiser."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from ilap_torch.data.tables import Ratings
-from ilap_torch.market import MOST_SEATS, AnyValues, Market, Offer
-from ilap_torch.report import _rules
+from ilap_torch.market import MOST_SEATS, AnyValues, Market, PricedAllocation, first_choice_obstacles, limit_counts
 from ilap_torch.report._html import rendered
 
 # A list that is too long to show whole is cut to a sample, so that the page stays small. Totals count everybody.
@@ -35,7 +35,7 @@ class Round:
 
     ratings: Ratings
     market: Market
-    offer: Offer
+    offer: PricedAllocation
     expected: np.ndarray
     deviations: np.ndarray
     ranks: np.ndarray | None
@@ -67,7 +67,7 @@ class Round:
         best = np.full(len(self.users), len(_CHOICES) - 1)
         np.minimum.at(best, users, np.where(self.ranks > 0, np.minimum(self.ranks, _UNLISTED) - 1, _UNLISTED))
         counts = np.bincount(best[market.demands > 0], minlength=len(_CHOICES)).tolist()
-        missed, moved = np.flatnonzero((best > 0) & (market.demands > 0)), self.previous and _rules.changes(self)
+        missed, moved = np.flatnonzero((best > 0) & (market.demands > 0)), self.previous and self._changes()
         return rendered(
             "round.html",
             stated=self.stated,
@@ -79,10 +79,10 @@ class Round:
             placed=len(users),
             taken=int(loads.sum()),
             offer=self.offer,
-            limits=_rules.limits(self),
+            limits=list(limit_counts(market, self.offer.allocation)),
             moved=moved and _cut(moved),
             moved_count=len(moved or ()),
-            obstacles=_rules.obstacles(self, _cut(missed)),
+            obstacles=self._obstacles(_cut(missed)),
             missed_count=len(missed),
             seats=sum(market.capacities.tolist()),
             full=int(((loads == market.capacities) & (loads > 0)).sum()),
@@ -128,6 +128,28 @@ class Round:
         return [
             (self.users[user], self.items[item], rank, value) for user, item, rank, value in zip(*columns, strict=True)
         ]
+
+    def _changes(self) -> list[tuple[str, list[str], list[str]]]:
+        """Return each user whose items differ from the previous ones, with what was lost and what was gained."""
+        assert self.previous is not None
+        before = _as_set(*self.previous)
+        after = _as_set(*self.offer.allocation)
+        lost = defaultdict(list)
+        gained = defaultdict(list)
+        for user, item in sorted(before - after):
+            lost[user].append(self.items[item])
+        for user, item in sorted(after - before):
+            gained[user].append(self.items[item])
+        return [(self.users[user], lost[user], gained[user]) for user in sorted(lost.keys() | gained.keys())]
+
+    def _obstacles(self, users: np.ndarray) -> list[tuple[str, str, list[str]]]:
+        """Return these users' first choices, and the bounds that stood in the way."""
+        found = first_choice_obstacles(self.values, self.market, self.offer.allocation, users)
+        return [(self.users[user], self.items[item], bounds) for user, item, bounds in found]
+
+
+def _as_set(users: np.ndarray, items: np.ndarray) -> set[tuple[int, int]]:
+    return set(zip(users.tolist(), items.tolist(), strict=True))
 
 
 def _cut(rows: Any) -> Any:

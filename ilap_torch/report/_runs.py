@@ -70,13 +70,13 @@ class Run:
 
 
 @dataclass
-class Setting:
+class Scenario:
     title: str
     slug: str
     runs: list[Run]
 
 
-def load_settings(root: Path) -> tuple[list[Setting], list[str]]:
+def load_settings(root: Path) -> tuple[list[Scenario], list[str]]:
     """The settings, and why any run was left out."""
     if not root.is_dir():
         raise InputError(f"{root} is not a folder. Give the folder that holds your runs.")
@@ -98,7 +98,7 @@ def load_settings(root: Path) -> tuple[list[Setting], list[str]]:
         title = _title(runs[0].config)
         slug = re.sub(r"[^a-z0-9]+", "-", title.lower()).strip("-")[:80]
         slugs[slug] += 1
-        settings.append(Setting(title, slug if slugs[slug] == 1 else f"{slug}-{slugs[slug]}", runs))
+        settings.append(Scenario(title, slug if slugs[slug] == 1 else f"{slug}-{slugs[slug]}", runs))
     return settings, skipped
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ilap_torch.report._runs import Run, Setting
+from ilap_torch.report._runs import Run, Scenario
 from ilap_torch.storage.run_folder import TOTALS
 
 _PAIRED = [metric for metric in TOTALS if metric != "rejections"]
@@ -20,7 +20,7 @@ def growth_exponent(run: Run) -> float:
     return float(np.polyfit(np.log(regret.index), np.log(regret), 1)[0]) if len(regret) > 1 else np.nan
 
 
-def totals(setting: Setting) -> pd.DataFrame:
+def totals(setting: Scenario) -> pd.DataFrame:
     """A row for each run: cumulative figures, with their standard deviation over instances."""
     rows = []
     for run in setting.runs:
@@ -38,7 +38,7 @@ def totals(setting: Setting) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def paired_differences(setting: Setting) -> pd.DataFrame:
+def paired_differences(setting: Scenario) -> pd.DataFrame:
     """First minus second, with Student's 95% interval, on the instances and rounds that both have played."""
     cumulative = [{metric: run.by_round(metric).cumsum() for metric in _PAIRED} for run in setting.runs]
     rows = []
@@ -54,7 +54,7 @@ def paired_differences(setting: Setting) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=_DIFFERENCE_COLUMNS)
 
 
-def curves(setting: Setting) -> pd.DataFrame:
+def curves(setting: Scenario) -> pd.DataFrame:
     """The mean and standard deviation over instances behind each figure."""
     frames = []
     for run in setting.runs:

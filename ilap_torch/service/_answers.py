@@ -23,7 +23,7 @@ _OF_REQUEST = (
 )
 
 
-class Decision(NamedTuple):
+class Seating(NamedTuple):
     """These are the `seats` for a request's `users`, and the other columns of its row."""
 
     users: Sequence[str]
@@ -35,7 +35,7 @@ class Decision(NamedTuple):
 
 
 def write_answers(
-    connection: Connection, decisions: Sequence[Decision], item_names: Sequence[str], now: float, expires: float
+    connection: Connection, decisions: Sequence[Seating], item_names: Sequence[str], now: float, expires: float
 ) -> list[Answer]:
     """Write the requests and their offers, and hold the seats."""
     if not decisions:
@@ -65,7 +65,7 @@ def earlier_answers(connection: Connection, request_ids: Collection[str]) -> dic
     return answers
 
 
-def _offer_rows(decision: Decision, key: int, now: float, expires: float) -> list[dict[str, Any]]:
+def _offer_rows(decision: Seating, key: int, now: float, expires: float) -> list[dict[str, Any]]:
     return [
         {
             "id": f"{_prefix(key)}{rank:04x}{secrets.token_hex(8)}",

@@ -67,7 +67,7 @@ def worker_app(settings: Settings) -> FastAPI:
         return settle(database, id, "declined")
 
     @app.post("/rounds")
-    def rounds(round: bodies.Round) -> bodies.Answer:
+    def rounds(round: bodies.RoundRequest) -> bodies.Answer:
         """Allocate all that is left among these users, exactly, and hold the seats."""
         return play_round(database, settings, round)
 
@@ -89,7 +89,7 @@ def worker_app(settings: Settings) -> FastAPI:
         return {"deleted": True}
 
     @app.put("/items/{item:path}")
-    def item(item: Id, terms: bodies.Terms) -> bodies.Item:
+    def item(item: Id, terms: bodies.ItemTerms) -> bodies.Item:
         """Add an item, or change its terms."""
         return put_item(database, item, terms)
 

@@ -69,7 +69,7 @@ class _Body(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
 
-class Terms(_Body):
+class ItemTerms(_Body):
     """A field that is left out keeps its value, and null clears it."""
 
     capacity: Count = Field(description="All the seats that it has had, with those that are sold.")
@@ -87,7 +87,7 @@ class Request(_Body):
     request_id: Id | None = None
 
 
-class Round(_Body):
+class RoundRequest(_Body):
     users: Annotated[list[Id], Field(max_length=MOST_ROWS)]
     demands: Count | list[Count] | dict[Id, Count] = Field(
         1, description="One for all, one for each user in order, or a mapping in which absent users get 0."

@@ -6,14 +6,14 @@ from typing import Any
 from fastapi import HTTPException
 from sqlalchemy import Connection, Row, func, insert, select, update
 
-from ilap_torch.service._bodies import MOST_ROWS, Item, Terms, date_of, stored_features
+from ilap_torch.service._bodies import MOST_ROWS, Item, ItemTerms, date_of, stored_features
 from ilap_torch.service._database import Database
 from ilap_torch.service._outcomes import expire
 from ilap_torch.service._tables import items, next_serial
 from ilap_torch.service._view import REQUEST_COUNT, View
 
 
-def put_item(database: Database, name: str, terms: Terms) -> Item:
+def put_item(database: Database, name: str, terms: ItemTerms) -> Item:
     expire(database)
     with database.writing() as connection:
         serial = next_serial(connection)
@@ -45,8 +45,8 @@ def unknown_item(name: str) -> HTTPException:
     return HTTPException(422, f"There is no item {name!r}. Add it with PUT /items/{{item}}; its capacity may be 0.")
 
 
-def _changed_columns(connection: Connection, terms: Terms, old: Row | None) -> dict[str, Any]:
-    given = terms.model_fields_set if old else Terms.model_fields.keys()
+def _changed_columns(connection: Connection, terms: ItemTerms, old: Row | None) -> dict[str, Any]:
+    given = terms.model_fields_set if old else ItemTerms.model_fields.keys()
     values: dict[str, Any] = {"capacity": terms.capacity}
     if "floor" in given:
         values["floor"] = terms.floor or 0.0

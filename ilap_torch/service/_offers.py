@@ -9,7 +9,7 @@ from fastapi import HTTPException
 from sqlalchemy import Connection
 from sqlalchemy.exc import IntegrityError
 
-from ilap_torch.service._answers import Decision, earlier_answers, write_answers
+from ilap_torch.service._answers import Seating, earlier_answers, write_answers
 from ilap_torch.service._bodies import Answer, Request, stored_features
 from ilap_torch.service._choice import seats_for_request
 from ilap_torch.service._database import Database
@@ -64,7 +64,7 @@ def _replies(
     labels: list[str | int] = [request.request_id or place for place, request in enumerate(batch)]
     replies: dict[str | int, Answer | Exception] = {}
     replies.update(earlier_answers(connection, [label for label in labels if isinstance(label, str)]).items())
-    decisions: dict[str | int, Decision] = {}
+    decisions: dict[str | int, Seating] = {}
     new_features: dict[str, str | None] = {}
     for label, request, is_drawn in zip(labels, batch, by_lot, strict=True):
         if label in replies or label in decisions:
@@ -87,7 +87,7 @@ def _replies(
     return [replies[label] for label in labels]
 
 
-def _decide(view: View, request: Request, features: str | None, by_lot: bool, now: float) -> Decision:
+def _decide(view: View, request: Request, features: str | None, by_lot: bool, now: float) -> Seating:
     left = view.left(now)
     eligible = None
     if request.eligible is not None:
@@ -96,7 +96,7 @@ def _decide(view: View, request: Request, features: str | None, by_lot: bool, no
         eligible = np.packbits(mask).tobytes()
     seats = seats_for_request(view, view.scores(request.user, features), left, request.count, by_lot, now)
     view.count_request([seat.item for seat in seats])
-    return Decision([request.user], seats, request.request_id, request.user, request.count, eligible)
+    return Seating([request.user], seats, request.request_id, request.user, request.count, eligible)
 
 
 def _mask(view: View, names: Sequence[str]) -> np.ndarray:

@@ -32,7 +32,7 @@ _LEAST_SPREAD = 0.05
 _SHELF_LIFE = 0.02
 
 
-class _Sample(NamedTuple):
+class _Requests(NamedTuple):
     """These are the `scores` [S, M, W] and the `eligible` items [S, M] of some requests, and their rate a second."""
 
     scores: np.ndarray
@@ -102,7 +102,7 @@ class Pricer:
         return to_come
 
 
-def _sample(connection: Connection, view: View, now: float) -> tuple[_Sample, float]:
+def _sample(connection: Connection, view: View, now: float) -> tuple[_Requests, float]:
     """Return requests like those to come, and how many offers each wants on average."""
     count = len(view.names)
     size = min(_MOST_REQUESTS, max(_MOST_PAIRS // max(count, 1), _LEAST_REQUESTS))
@@ -119,10 +119,10 @@ def _sample(connection: Connection, view: View, now: float) -> tuple[_Sample, fl
         if row.eligible is not None:
             eligible[place] = np.unpackbits(np.frombuffer(row.eligible, np.uint8), count=count)
     if not real:
-        return _Sample(scores, eligible, 0.0), 1.0
+        return _Requests(scores, eligible, 0.0), 1.0
     # A few requests in a burst say little of the rate, so they count as those of a second at least.
     rate = len(real) / max(now - min(row.time for row in real), 1)
-    return _Sample(scores, eligible, rate), sum(row.wanted for row in real) / len(real)
+    return _Requests(scores, eligible, rate), sum(row.wanted for row in real) / len(real)
 
 
 def _uptake(connection: Connection, wanted: float) -> _Uptake:
@@ -137,7 +137,9 @@ def _spread(worths: np.ndarray) -> float:
     return float(max(worths.std(), _LEAST_SPREAD * np.abs(worths).mean(), 1e-12))
 
 
-def _plan(view: View, sample: _Sample, uptake: _Uptake, to_come: np.ndarray, is_paced: np.ndarray, now: float) -> Plan:
+def _plan(
+    view: View, sample: _Requests, uptake: _Uptake, to_come: np.ndarray, is_paced: np.ndarray, now: float
+) -> Plan:
     taken = view.sold + uptake.acceptance * view.held
     left = (view.capacities - taken) * (view.closes > now)
     is_paced = is_paced & (left > 0) & (to_come > 0)

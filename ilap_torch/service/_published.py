@@ -22,7 +22,7 @@ _GUESSES = np.array([0.5, 0.125], np.float32)
 TEMPERATURE = 0.02
 
 
-class Prior(NamedTuple):
+class Newcomers(NamedTuple):
     """This holds the scores of users who have no feedback.
 
     Attributes:
@@ -67,7 +67,7 @@ class Plan(NamedTuple):
     spread: np.ndarray
 
 
-def publish(connection: Connection, record: Prior | Plan) -> None:
+def publish(connection: Connection, record: Newcomers | Plan) -> None:
     name = type(record).__name__.lower()
     content = io.BytesIO()
     np.savez(content, **record._asdict())
@@ -90,11 +90,11 @@ def padded(numbers: np.ndarray, count: int, filling: Any) -> np.ndarray:
 
 
 class Scorer:
-    """This gives any user's scores for `count` items, from the fields of the `Prior` if there is one."""
+    """This gives any user's scores for `count` items, from the fields of the `Newcomers` if there is one."""
 
     def __init__(self, fields: Mapping[str, Any] | None, count: int, for_revenue: bool, top: float | None) -> None:
         self._width = 2 if for_revenue else 1
-        prior = Prior(**fields) if fields else self._guess(top or 1.0)
+        prior = Newcomers(**fields) if fields else self._guess(top or 1.0)
         self.top = float(prior.top)
         self.tried = padded(prior.tried, count, False)
         self._stranger = padded(prior.stranger, count, prior.stranger.mean(0))
@@ -112,6 +112,6 @@ class Scorer:
         scores[:, 0] += self._effects @ weights_of(json.loads(features), self._probes)
         return scores
 
-    def _guess(self, top: float) -> Prior:
+    def _guess(self, top: float) -> Newcomers:
         stranger = top * _GUESSES[None, : self._width]
-        return Prior(stranger, np.array("[]"), np.zeros((0, 0)), np.zeros(0, bool), np.array(top))
+        return Newcomers(stranger, np.array("[]"), np.zeros((0, 0)), np.zeros(0, bool), np.array(top))

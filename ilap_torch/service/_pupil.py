@@ -9,7 +9,7 @@ from ilap_torch.policies import GibbsModel
 from ilap_torch.provider import WILDEST, Provider, Scores, next_scores, redescribe
 from ilap_torch.service._changes import Changes
 from ilap_torch.service._features import Probe, common_columns, probes_for
-from ilap_torch.service._published import Prior
+from ilap_torch.service._published import Newcomers
 
 # The made-up users have keys below 0. This one has no features, and the probes come after it.
 _STRANGER = -1
@@ -72,11 +72,11 @@ class Pupil:
         assert self._scores
         return self._scores.of(keys).astype("<f4")
 
-    def prior(self) -> Prior:
+    def prior(self) -> Newcomers:
         assert self._scores
         scores = self.scores(self._made_up[: 1 + len(self._probes)])
         effects = (scores[1:, :, 0] - scores[0, :, 0]).T
-        return Prior(scores[0], np.array(json.dumps(self._probes)), effects, self._scores.tried, np.array(self.top))
+        return Newcomers(scores[0], np.array(json.dumps(self._probes)), effects, self._scores.tried, np.array(self.top))
 
     def _take_ids(self, changes: Changes, deleted: list[int]) -> bool:
         """Remove, add and describe users and items, and say whether there were any."""

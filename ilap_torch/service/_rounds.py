@@ -5,8 +5,8 @@ from time import time
 import numpy as np
 from fastapi import HTTPException
 
-from ilap_torch.service._answers import Decision, earlier_answers, write_answers
-from ilap_torch.service._bodies import Answer, Round
+from ilap_torch.service._answers import Seating, earlier_answers, write_answers
+from ilap_torch.service._bodies import Answer, RoundRequest
 from ilap_torch.service._choice import seats_for_round
 from ilap_torch.service._database import Database
 from ilap_torch.service._outcomes import expire
@@ -19,7 +19,7 @@ _MOST_PAIRS = 2**22
 _MOST_OFFERS = 20_000
 
 
-def play_round(database: Database, settings: Settings, round: Round) -> Answer:
+def play_round(database: Database, settings: Settings, round: RoundRequest) -> Answer:
     # Only a worker that plays rounds pays for loading the solver, and it does so before the stock is locked.
     from ilap_torch.market import require_solver
 
@@ -41,12 +41,12 @@ def play_round(database: Database, settings: Settings, round: Round) -> Answer:
             scores = np.stack([view.scores(name, view.features(name)) for name in round.users])
             seats = seats_for_round(view, scores, demands, settings.randomise, time())
         now = time()
-        decision = Decision(round.users, seats, round.request_id)
+        decision = Seating(round.users, seats, round.request_id)
         [answer] = write_answers(connection, [decision], view.names, now, now + settings.hold)
     return answer
 
 
-def _demands(round: Round) -> np.ndarray:
+def _demands(round: RoundRequest) -> np.ndarray:
     """Return each user's demand [N]."""
     names = round.users
     demands = round.demands

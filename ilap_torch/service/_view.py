@@ -34,7 +34,7 @@ _CHANGED_ITEMS = select(items).where(items.c.serial > bindparam("seen")).order_b
 _COUNTS = select(items.c.place, items.c.sold, items.c.held).order_by(items.c.place)
 
 
-class Quotes(NamedTuple):
+class ItemPrices(NamedTuple):
     """These are each item's price [M], and what a seat of it is worth to later requests [M]."""
 
     prices: np.ndarray
@@ -121,7 +121,7 @@ class View:
     def temperature(self) -> float:
         return TEMPERATURE * (float(self.plan.spread) if self.plan else TEMPERATURE * self.scorer.top)
 
-    def quotes(self, now: float) -> Quotes:
+    def quotes(self, now: float) -> ItemPrices:
         """Move the plan's prices by how far each item's sales have since run ahead of an even pace, or behind it."""
         plan = self.plan
         costs = np.zeros(len(self.names))
@@ -132,8 +132,8 @@ class View:
             costs = np.maximum(plan.costs + plan.steps * ahead, 0)
             posted = np.where(np.isnan(plan.posted), posted, plan.posted + costs - plan.costs)
         if self.for_revenue:
-            return Quotes(np.maximum(posted, self.floors), costs)
-        return Quotes(self.floors + costs, costs)
+            return ItemPrices(np.maximum(posted, self.floors), costs)
+        return ItemPrices(self.floors + costs, costs)
 
     def _take_items(self, rows: Sequence[Row]) -> None:
         for row in rows:

@@ -26,7 +26,7 @@ _NO_OPTIONS = "name", "_target_", "rank", "noise"
 _ROLES = {"model": Model, "explorer": Explorer}
 
 
-class Choice:
+class ChosenAlgorithm:
     """The `parts` and the `pricing` rule that a config asks for. `typed` are the dotted keys on its command line."""
 
     def __init__(self, config: dict[str, Any], typed: Collection[str]) -> None:

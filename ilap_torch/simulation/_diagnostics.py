@@ -9,7 +9,6 @@ import torch
 
 from ilap_torch.core.devices import peak_memory, to_host
 from ilap_torch.core.seeding import stream
-from ilap_torch.core.shards import shards
 from ilap_torch.learning import Belief
 from ilap_torch.market import Allocation, worth
 from ilap_torch.matrices import Batch, LazyMatrix
@@ -37,7 +36,7 @@ def diagnose(environments: Sequence[Environment], belief: Belief, errors: Batch)
     figures = {"learning/rmse": list(map(_sampled_error, environments, errors))}
     if belief.confidence is not None:
         figures["confidence/coverage"] = to_host(belief.confidence.coverage(errors).flatten()).tolist()
-    figures["device/memory"] = [shards().max(peak_memory(errors.device))] * len(environments)
+    figures["device/memory"] = [environments[0].shards.max(peak_memory(errors.device))] * len(environments)
     return figures
 
 
@@ -47,7 +46,7 @@ def _sampled_error(environment: Environment, errors: LazyMatrix) -> float:
     users, items = (generator.integers(count, size=_SAMPLE) for count in environment.means.shape)
     own = (environment.users.start <= users) & (users < environment.users.stop)
     sampled = worth(errors, Allocation(users[own] - environment.users.start, items[own]))
-    return sqrt(shards().sum(float(np.square(sampled).sum(dtype=float))) / _SAMPLE)
+    return sqrt(environment.shards.sum(float(np.square(sampled).sum(dtype=float))) / _SAMPLE)
 
 
 def _corner(matrix: LazyMatrix) -> np.ndarray:

@@ -11,9 +11,9 @@ from ilap_torch.core.errors import InputError, check_choice, check_number, check
 from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.options import Options
 from ilap_torch.core.seeding import stream
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.core.users_code import running
-from ilap_torch.market import Allocation, Market, Metrics, Offer, as_matrix, clear, whole_numbers, worth
+from ilap_torch.market import Allocation, Market, Metrics, PricedAllocation, as_matrix, clear, whole_numbers, worth
 from ilap_torch.policies import Events, Feedback, Purchases
 from ilap_torch.simulation._drift import Drift
 
@@ -85,9 +85,10 @@ class Environment:
     device: torch.device | str = "cpu"
     drift: Drift = field(default_factory=Drift)
     typos: float = 0.0
+    shards: Shards = ALONE
 
     def __post_init__(self) -> None:
-        self._season, self.users = 0, shards().share(self.means.shape[0])
+        self._season, self.users = 0, self.shards.share(self.means.shape[0])
         self._become(self.means)
 
     def advance(self, round_number: int) -> bool:
@@ -115,11 +116,15 @@ class Environment:
             raise InputError(
                 f"{name}.draw must return a Market with a capacity for each item and a demand for each user."
             )
-        return market.only(self.users)
+        return market.only(self.users, self.shards)
 
     def warm_start(self, share: float) -> Events:
         """One reward each for a random `share` of the pairs, or an offer at a random price."""
-        generator, (users, items), parts = shards().stream(self.seed, self.instance, "warm start"), self.truth.shape, []
+        generator, (users, items), parts = (
+            self.shards.stream(self.seed, self.instance, "warm start"),
+            self.truth.shape,
+            [],
+        )
         for first in range(0, users * items, _WARM_BLOCK):
             end = min(first + _WARM_BLOCK, users * items)
             count = round(share * end) - round(share * first)
@@ -129,7 +134,7 @@ class Environment:
 
     def feedback(self, allocation: Allocation, round_number: int, prices: np.ndarray | float = 0.0) -> Events:
         """Rewards for the allocated pairs, whether or not their users accept; or their purchases at these `prices`."""
-        generator = shards().stream(self.seed, self.instance, "rewards", round_number)
+        generator = self.shards.stream(self.seed, self.instance, "rewards", round_number)
         means = worth(self.truth, allocation)
         rewards = self._draw(means, generator)
         typed = np.where(generator.random(len(means)) < self.typos, 11, 1) if self.typos else np.ones(len(means))
@@ -145,7 +150,7 @@ class Environment:
             return means * luck * (generator.random(len(means)) < _SPENDING) / _SPENDING
         return means + self.noise * generator.standard_normal(len(means))
 
-    def score(self, market: Market, offer: Offer) -> dict[str, float]:
+    def score(self, market: Market, offer: PricedAllocation) -> dict[str, float]:
         """The round's row of metrics."""
         metrics = Metrics(self.truth, market, offer.allocation)
         optimal_welfare, true_prices = self.optimum(market)
@@ -158,8 +163,8 @@ class Environment:
             "instability": instability,
             "regret_with_rejections": max(optimal_welfare - metrics.welfare(offer.prices), 0.0),
             "instability_with_rejections": with_rejections,
-            "rejections": shards().sum(int(metrics.rejected(offer.prices).sum())),
-            "offers": shards().sum(len(offer.allocation.users)),
+            "rejections": self.shards.sum(int(metrics.rejected(offer.prices).sum())),
+            "offers": self.shards.sum(len(offer.allocation.users)),
             "offered_price": float(offer.prices.mean()),
             "equilibrium_price": float(offer.equilibrium_prices.mean()),
             "true_price": float(true_prices.mean()),
@@ -169,9 +174,9 @@ class Environment:
         """The greatest welfare in one of this instance's markets, and the lowest prices [M] that support it."""
         if self.rule.dynamic or self._solved is None:
             ties, quickest = (
-                shards().stream(self.seed, self.instance, "optimum"),
+                self.shards.stream(self.seed, self.instance, "optimum"),
                 "scipy" if market.is_small_assignment else "flow",
             )
             cleared = clear(self.truth, market, ties, solver=quickest)
-            self._solved = shards().sum(float(worth(self.truth, cleared.allocation).sum())), cleared.prices
+            self._solved = self.shards.sum(float(worth(self.truth, cleared.allocation).sum())), cleared.prices
         return self._solved

@@ -7,9 +7,8 @@ from torch import nn
 
 from ilap_torch.core.devices import to_host
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.shards import shards
 from ilap_torch.core.stopwatch import Stopwatch
-from ilap_torch.market import Offer
+from ilap_torch.market import PricedAllocation
 from ilap_torch.policies import Agent, Algorithm, Purchases
 from ilap_torch.simulation._diagnostics import Picture, diagnose
 from ilap_torch.simulation._environment import Environment
@@ -26,7 +25,7 @@ class Played(NamedTuple):
     """
 
     rows: list[dict[str, float]]
-    offers: list[Offer]
+    offers: list[PricedAllocation]
     seconds: dict[str, float]
     figures: list[dict[str, float]]
     picture: Picture | None = None
@@ -58,6 +57,7 @@ class Group(nn.Module):
 
     def play(self, round_number: int, diagnosed: bool = False) -> Played:
         policy, environments, watch = self.policy, self.environments, Stopwatch()
+        shards = policy.problem.shards
         with watch("simulate"):
             changes = [environment.advance(round_number) for environment in environments]
             if any(changes):
@@ -69,7 +69,7 @@ class Group(nn.Module):
             with watch("learn"):
                 offers, widths, belief = self.agent.offer(markets, watch)
             misses = self.truth.errors(belief.mean)
-            errors = to_host(root_mean_square(misses))
+            errors = to_host(root_mean_square(misses, shards))
             diagnostics = diagnose(environments, belief, misses) if diagnosed else {}
             picture = Picture.of(belief, environments[0]) if diagnosed else None
             del belief, misses
@@ -86,7 +86,7 @@ class Group(nn.Module):
             for row, events, offer in zip(rows, feedback, offers, strict=True):
                 if isinstance(events, Purchases):
                     paid = offer.prices[events.items[events.rewards == 1]]
-                    row |= {"sales": shards().sum(len(paid)), "revenue": shards().sum(float(paid.sum()))}
+                    row |= {"sales": shards.sum(len(paid)), "revenue": shards.sum(float(paid.sum()))}
                     # No seller can take in more than the best allocation is worth, but for the buyers' whims.
                     row["revenue_bound"] = row["optimal_welfare"]
             figures = self._figures(round_number, diagnostics)

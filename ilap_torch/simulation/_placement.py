@@ -8,7 +8,7 @@ import torch
 
 from ilap_torch.core.devices import device_memory, resolve_device
 from ilap_torch.core.errors import InputError, check_choice, check_whole
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.policies import Footprint
 
 _DTYPES = {"32": torch.float32, "32-true": torch.float32, "64": torch.float64, "64-true": torch.float64}
@@ -57,7 +57,13 @@ class Placement:
 
 
 def place(
-    size: Footprint, truth: int, instances: int, device: torch.device, workers: int, group_size: int | None
+    size: Footprint,
+    truth: int,
+    instances: int,
+    device: torch.device,
+    workers: int,
+    group_size: int | None,
+    shards: Shards = ALONE,
 ) -> Placement:
     """Fit instances of this `size`, each with a `truth` of so many numbers, into memory, or refuse.
 
@@ -70,20 +76,20 @@ def place(
     if group_size is None:
         largest = _CPU_PAIRS // (users * items) if on_host else room // (_IN_FLIGHT * (state + working))
         groups = max(ceil(instances / max(largest, 1)), _IN_FLIGHT)
-        group_size = -shards().max(-ceil(instances / groups))
+        group_size = -shards.max(-ceil(instances / groups))
     group_size = min(check_whole("group_size", group_size), instances)
 
     # The host holds a second copy of the state while it writes a checkpoint.
     held, each = instances * (state + size.state), group_size * working
     cure = "Use fewer instances, users, items or rounds, or a smaller warm_start or group_size."
-    shards().require_memory(held + each * on_host, f"{instances:,} instances of {size},", cure)
+    shards.require_memory(held + each * on_host, f"{instances:,} instances of {size},", cure)
     if on_host:
         return Placement(group_size, max(min(workers, (room - held) // each), 1), parked=False)
     each = group_size * (state + working)
     what = f"On {device}, a group of {group_size:,} instances of {size},"
-    shards().require_memory(each, what, cure, room, str(device))
+    shards.require_memory(each, what, cure, room, str(device))
     # MPS crashes when two threads drive it, and clearing is device work too. Collective calls have one order.
     in_flight, clearers = (
-        (1, 1) if device.type == "mps" or shards().size > 1 else (min(_IN_FLIGHT, room // each), workers)
+        (1, 1) if device.type == "mps" or shards.size > 1 else (min(_IN_FLIGHT, room // each), workers)
     )
     return Placement(group_size, in_flight, instances * state + in_flight * group_size * working > room, clearers)

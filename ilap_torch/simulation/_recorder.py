@@ -8,12 +8,12 @@ import numpy as np
 from pytorch_lightning import Callback, Trainer
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import Shards
 from ilap_torch.simulation._group import Played
 from ilap_torch.simulation._journal import START, Journal, csv_lines
 from ilap_torch.simulation._module import Simulation
 from ilap_torch.simulation._setup import fingerprint
-from ilap_torch.simulation._table import Table
+from ilap_torch.simulation._table import WideningTable
 from ilap_torch.storage import parts
 from ilap_torch.storage.archive import require_storable
 from ilap_torch.storage.files import write_atomically
@@ -32,12 +32,18 @@ class Recorder(Callback):
     """
 
     def __init__(
-        self, folder: RunFolder, simulation: Simulation, every: int | None, callbacks: Sequence[Callback]
+        self,
+        folder: RunFolder,
+        simulation: Simulation,
+        every: int | None,
+        callbacks: Sequence[Callback],
+        shards: Shards,
     ) -> None:
+        self._shards = shards
         self.folder, self.simulation, self.every = folder, simulation, every
         self._callbacks = callbacks
         self.metrics = Journal(folder.metrics)
-        self.diagnostics = Table(folder.diagnostics)
+        self.diagnostics = WideningTable(folder.diagnostics)
         self.events = Journal(folder.events)
         self._journals = {"metrics": self.metrics, "diagnostics": self.diagnostics, "events": self.events}
         self._marks = dict.fromkeys(self._journals, START)
@@ -48,16 +54,17 @@ class Recorder(Callback):
     def restore(self) -> bool:
         """Load the checkpoint, if there is one. No file is changed."""
         folder, simulation = self.folder, self.simulation
-        if not shards().any(folder.checkpoint.exists()):
+        if not self._shards.any(folder.checkpoint.exists()):
             return False
+        users = self._environments[0].means.shape[0]
         try:
-            pieces = parts.load(folder.checkpoint, "checkpoint", lambda _: self._environments[0].means.shape[0])
+            pieces = parts.load(folder.checkpoint, "checkpoint", lambda _: users, self._shards)
         except InputError as error:
             raise InputError(f"{error} {_REPLAY}") from error
         saved = pieces[0].state
         if not np.allclose(saved["fingerprint"], fingerprint(simulation.groups), rtol=0, atol=1e-4):
             raise InputError(f"The data set has changed since {folder.path} began. Give the first as dataset.path.")
-        if shards().is_first and not self.metrics.holds(saved["metrics"]):
+        if self._shards.is_first and not self.metrics.holds(saved["metrics"]):
             raise InputError(f"{folder.metrics} is damaged or was edited. Restore it from a copy. {_REPLAY}")
         try:
             simulation.restore(pieces)
@@ -67,7 +74,7 @@ class Recorder(Callback):
             if state := saved["callbacks"].get(callback.state_key):
                 callback.load_state_dict(state)
         self.diagnostics.width = saved["diagnostics_width"]
-        if shards().is_first and folder.diagnostics.exists() and not self.diagnostics.holds(saved["diagnostics"]):
+        if self._shards.is_first and folder.diagnostics.exists() and not self.diagnostics.holds(saved["diagnostics"]):
             raise InputError(f"{folder.diagnostics} is damaged or was edited. Restore it from a copy, or move it away.")
         # No result rests on the events, or on diagnostics that have been moved away, so those begin again.
         self._marks |= {name: saved[name] for name, journal in self._journals.items() if journal.holds(saved[name])}
@@ -82,7 +89,7 @@ class Recorder(Callback):
             self.metrics.write(csv_lines([self._columns]))
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
-        if shards().is_first:
+        if self._shards.is_first:
             self._record(self.simulation.latest)
         if self.every and self.simulation.round % self.every == 0:
             self.save()
@@ -99,11 +106,12 @@ class Recorder(Callback):
         # The prices come first, since a resumed run could not make them again, but never cost the checkpoint.
         prices = self._prices()
         try:
-            if shards().is_first:
+            if self._shards.is_first:
                 self._write_prices(prices)
         finally:
             if self.every:
-                parts.save(self.folder.checkpoint, "checkpoint", self._content(), len(self._environments[0].users))
+                own_users = len(self._environments[0].users)
+                parts.save(self.folder.checkpoint, "checkpoint", self._content(), own_users, self._shards)
         self._saved = simulation.round
 
     def _content(self) -> dict[str, Any]:

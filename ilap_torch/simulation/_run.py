@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from ilap_torch.core.devices import standard_settings
 from ilap_torch.core.errors import InputError, check_whole
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.simulation._module import Simulation
 from ilap_torch.simulation._placement import choose_device, choose_dtype, place
 from ilap_torch.simulation._recorder import Recorder
@@ -40,6 +40,7 @@ def run(
     typed: Collection[str] = (),
     shared: Collection[str] = (),
     called_off: Callable[[], bool] = lambda: False,
+    shards: Shards = ALONE,
 ) -> dict[str, Any] | None:
     """Simulate up to `config["rounds"]`. The first process returns the summary, unless the run ends early.
 
@@ -59,11 +60,10 @@ def run(
     # torch's default already respects the share of cores that a launcher grants.
     workers = config["workers"]
     workers = max(torch.get_num_threads() // threads, 1) if workers is None else check_whole("workers", workers)
-    processes = shards()
-    processes.require_same("their kind of device", device.type)
-    processes.use_gpu(device)
+    shards.require_same("their kind of device", device.type)
+    shards.use_gpu(device)
     # Collective calls must come in one order.
-    workers = workers if processes.size == 1 else 1
+    workers = workers if shards.size == 1 else 1
     if not resume:
         _refuse_if_taken(folder)
 
@@ -72,7 +72,7 @@ def run(
         stack.enter_context(quiet_lightning())
         stack.enter_context(standard_settings())
         check_trainer(options, Rounds(1, rounds))
-        setup = Setup(config, choose_dtype(options["precision"], device), typed)
+        setup = Setup(config, choose_dtype(options["precision"], device), typed, shards)
         placement = place(
             setup.footprint(rounds),
             setup.dataset.truth_size(),
@@ -80,24 +80,25 @@ def run(
             device,
             workers,
             config["group_size"],
+            shards,
         )
         lp_map = stack.enter_context(_pool(placement.clearers, threads))
         groups = setup.groups(placement.group_size, lp_map, "cpu" if placement.parked else device)
         if not resume:
             setup.check_new_run(groups, set(typed) - set(shared))
         probes = np.array(fingerprint(groups))
-        if not np.allclose(probes, processes.first(probes), rtol=0, atol=1e-4):
+        if not np.allclose(probes, shards.first(probes), rtol=0, atol=1e-4):
             raise InputError("The data set differs from that of process 0. Give all of them the same files.")
         group_map = stack.enter_context(_pool(min(placement.in_flight, len(groups)), threads))
         simulation = Simulation(groups, group_map, placement.parked, diagnostics_every)
         callbacks = build_each("trainer.callbacks", options["callbacks"], Callback)
-        recorder = Recorder(folder, simulation, every if options["enable_checkpointing"] else None, callbacks)
-        stopper = Stopper(recorder.save, called_off)
+        recorder = Recorder(folder, simulation, every if options["enable_checkpointing"] else None, callbacks, shards)
+        stopper = Stopper(recorder.save, called_off, shards)
         loggers = _loggers(options["logger"], EventLogger(folder, recorder.events))
-        trainer = build_trainer(options, device, folder.path, loggers, [*callbacks, recorder, stopper])
+        trainer = build_trainer(options, device, folder.path, loggers, [*callbacks, recorder, stopper], shards)
 
-        processes.agree()
-        if processes.is_first:
+        shards.agree()
+        if shards.is_first:
             stack.enter_context(_claimed(folder, resume))
         if not (resume and recorder.restore()):
             for group in groups:
@@ -109,8 +110,8 @@ def run(
             check_trainer(options, remaining)
         stack.enter_context(stopper.listening())
         used = (config if resume else setup.used()) | {"group_size": placement.group_size}
-        processes.agree()
-        if processes.is_first:
+        shards.agree()
+        if shards.is_first:
             folder.write_config(used)
             if not resume:
                 folder.write_request(config)
@@ -122,12 +123,12 @@ def run(
                 trainer.fit(simulation, remaining)
         recorder.save()
 
-        if not processes.is_first:
+        if not shards.is_first:
             return None
         if simulation.round < rounds:
             logger.warning("Stopped after round %d. Go on with: ilap run resume=%s", simulation.round, folder.path)
             return None
-        summary = summarise(simulation, folder.read_metrics(config["instances"]), device)
+        summary = summarise(simulation, folder.read_metrics(config["instances"]), device, shards)
         folder.write_summary(summary)
         return summary
 

@@ -11,12 +11,12 @@ import torch
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_options, check_rank, check_whole
 from ilap_torch.core.low_rank import LowRank
 from ilap_torch.core.seeding import stream
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import Shards
 from ilap_torch.core.users_code import running, seeded
 from ilap_torch.data import Dataset, Truth, diluted, require_reward_scale, svd_features
 from ilap_torch.market import SOLVERS
 from ilap_torch.policies import Algorithm, Footprint, Problem
-from ilap_torch.simulation._choice import Choice, used_options
+from ilap_torch.simulation._choice import ChosenAlgorithm, used_options
 from ilap_torch.simulation._drift import Drift
 from ilap_torch.simulation._environment import REWARDS, Environment, MarketRule
 from ilap_torch.simulation._group import Group
@@ -32,7 +32,7 @@ class Setup:
     `typed` are the dotted keys on the command line. A rank that is not among them gives way in a small market.
     """
 
-    def __init__(self, config: dict[str, Any], dtype: torch.dtype, typed: Collection[str]) -> None:
+    def __init__(self, config: dict[str, Any], dtype: torch.dtype, typed: Collection[str], shards: Shards) -> None:
         if config["noise"] is None:
             raise InputError("noise is the simulated noise. To make the policy learn it, set algorithm.noise=null.")
         self.noise = check_number("noise", config["noise"], 0)
@@ -55,19 +55,19 @@ class Setup:
             config = _within(config, config["dataset"].get("users"), config["dataset"].get("items"))
         with seeded(stream(seed, 0, "building")):
             self.rule = build("market", config["market"], MarketRule)
-            self.choice = Choice(config, typed)
+            self.choice = ChosenAlgorithm(config, typed)
             self.choice.expect_purchases(self.rewards == "purchases")
             self.dataset = build("dataset", without(config["dataset"], "name"), Dataset)
         users, items = self.dataset.shape
-        if users < shards().size:
-            raise InputError(f"{shards().size} processes are too many for {users} users. Start fewer.")
+        if users < shards.size:
+            raise InputError(f"{shards.size} processes are too many for {users} users. Start fewer.")
         self.config = _within(config, users, items) if fit_rank else config
         self.described = self._described()
 
         # The deviation of any other reward is not the `noise` key, so a policy has to learn it.
         noise = config["algorithm"]["noise"] if self.rewards == "gaussian" else None
         self.problem = Problem(
-            users=len(shards().share(users)),
+            users=len(shards.share(users)),
             items=items,
             rank=check_rank("rank", self.config["algorithm"]["rank"], users, items),
             noise=None if noise is None else check_number("noise", noise, 0),
@@ -78,6 +78,7 @@ class Setup:
             dtype=dtype,
             rounds=config["rounds"],
             single_demands=type(self.rule) is MarketRule and self.rule.demand == 1,
+            shards=shards,
         )
 
     def _described(self) -> str:
@@ -127,6 +128,7 @@ class Setup:
                     device,
                     self.drift,
                     self.typos,
+                    problem.shards,
                 )
                 for truth, instance in zip(truths, instances, strict=True)
             ]

@@ -8,14 +8,15 @@ from typing import Any
 from pytorch_lightning import Callback, Trainer
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import Shards
 from ilap_torch.core.signals import StopRequest, handling, leave
 
 
 class Stopper(Callback):
     """Ends the loop on a signal, or once `called_off` says that the run's sweep is stopping."""
 
-    def __init__(self, save: Callable[[], None], called_off: Callable[[], bool]) -> None:
+    def __init__(self, save: Callable[[], None], called_off: Callable[[], bool], shards: Shards) -> None:
+        self._shards = shards
         self._save, self._called_off = save, called_off
         self._request, self._must_save = StopRequest(), False
         self._before: dict[int, Any] = {}
@@ -33,7 +34,7 @@ class Stopper(Callback):
 
     def must_stop(self) -> bool:
         """A signal to any process counts for all."""
-        if number := shards().max(self._request.received or 0):
+        if number := self._shards.max(self._request.received or 0):
             self._request.received = number
         return bool(number) or self._called_off()
 
@@ -50,8 +51,8 @@ class Stopper(Callback):
             signal.signal(signal.SIGTERM, self._note)
 
     def on_train_batch_end(self, trainer: Trainer, *args: Any, **kwargs: Any) -> None:
-        if shards().any(self._must_save):
+        if self._shards.any(self._must_save):
             self._must_save = False
             self._save()
         # A user's callback may have asked to stop in one process only.
-        trainer.should_stop = self.must_stop() | shards().any(trainer.should_stop)
+        trainer.should_stop = self.must_stop() | self._shards.any(trainer.should_stop)

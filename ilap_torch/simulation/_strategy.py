@@ -5,15 +5,15 @@ from typing import Any
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.strategies import DDPStrategy
 
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import Shards
 
 
 class _Joined(LightningEnvironment):
     """A group that the command has joined already. Each process counts as a node, so machines may have any number."""
 
-    def __init__(self) -> None:
+    def __init__(self, rank: int) -> None:
         super().__init__()
-        self._rank = shards().rank
+        self._rank = rank
 
     @property
     def creates_processes_externally(self) -> bool:
@@ -29,14 +29,13 @@ class _Joined(LightningEnvironment):
 class ShardedUsers(DDPStrategy):
     """Distributed data parallel with no gradients to average: the policies add up their own sums."""
 
-    @classmethod
-    def trainer_options(cls) -> dict[str, Any]:
-        strategy = cls(cluster_environment=_Joined(), process_group_backend="gloo")
-        return {"strategy": strategy, "num_nodes": shards().size, "use_distributed_sampler": False}
+    def __init__(self, shards: Shards) -> None:
+        super().__init__(cluster_environment=_Joined(shards.rank), process_group_backend="gloo")
+        self._shards = shards
 
     def broadcast(self, obj: Any, src: int = 0) -> Any:
         """Send a flag, a number or a path as JSON. Lightning would unpickle whatever the peer had sent."""
-        return shards().gather_list([obj])[src]
+        return self._shards.gather_list([obj])[src]
 
     def configure_ddp(self) -> None:
         """DistributedDataParallel would make every process's buffers the first's."""

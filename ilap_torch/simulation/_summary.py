@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 
 from ilap_torch import __version__
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import Shards
 from ilap_torch.simulation._group import PHASES
 from ilap_torch.simulation._module import Simulation
 from ilap_torch.storage.run_folder import TOTALS
@@ -23,7 +23,7 @@ def versions() -> dict[str, str]:
     return own | {package: version(package) for package in _PACKAGES}
 
 
-def summarise(simulation: Simulation, metrics: pd.DataFrame, device: torch.device) -> dict[str, Any]:
+def summarise(simulation: Simulation, metrics: pd.DataFrame, device: torch.device, shards: Shards) -> dict[str, Any]:
     rounds = simulation.round
     totals = metrics.groupby("instance")[["optimal_welfare", "welfare", *TOTALS, "offers"]].sum()
     deviation = totals.std() if len(totals) > 1 else totals.std(ddof=0)
@@ -34,7 +34,7 @@ def summarise(simulation: Simulation, metrics: pd.DataFrame, device: torch.devic
         "seconds_per_round": simulation.seconds["total"] / rounds,
         "thread_seconds_per_round": {phase: simulation.seconds[phase] / rounds for phase in PHASES},
         "device": str(device),
-        "processes": shards().size,
+        "processes": shards.size,
         "versions": versions(),
     }
     explorer = simulation.groups[0].policy.explorer

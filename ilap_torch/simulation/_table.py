@@ -8,7 +8,7 @@ from ilap_torch.simulation._journal import Journal, Mark, csv_lines
 from ilap_torch.storage.files import write_atomically
 
 
-class Table(Journal):
+class WideningTable(Journal):
     """New columns go on the right, so the file of an earlier mark is the first `width` columns of a later one."""
 
     def __init__(self, path: Path) -> None:

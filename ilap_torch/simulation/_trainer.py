@@ -20,7 +20,7 @@ from pytorch_lightning.profilers import AdvancedProfiler, PyTorchProfiler, Simpl
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from ilap_torch.core.errors import InputError, check_choice
-from ilap_torch.core.shards import ALONE, shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.simulation._strategy import ShardedUsers
 from ilap_torch.simulation._targets import build, is_target
 
@@ -51,7 +51,7 @@ class _RoundBar(TQDMProgressBar):
         self.train_progress_bar.set_description("Rounds")
 
 
-class _Rehearsal(LightningModule):
+class _EmptyRound(LightningModule):
     """One empty round."""
 
     def __init__(self) -> None:
@@ -82,11 +82,11 @@ def check_trainer(options: dict[str, Any], rounds: Rounds) -> None:
     if not extras:
         return
     quiet = {"enable_progress_bar": False, "default_root_dir": None}
-    with tempfile.TemporaryDirectory() as scratch, ALONE.entered():
+    with tempfile.TemporaryDirectory() as scratch:
         try:
             loggers: list[Logger] = [DummyLogger()] if options["logger"] else []
-            trainer = build_trainer(options | quiet, torch.device("cpu"), Path(scratch), loggers, [])
-            trainer.fit(rehearsal := _Rehearsal(), rounds)
+            trainer = build_trainer(options | quiet, torch.device("cpu"), Path(scratch), loggers, [], ALONE)
+            trainer.fit(rehearsal := _EmptyRound(), rounds)
             if not rehearsal.played:
                 raise ValueError("No round would be played.")
         except InputError:
@@ -109,7 +109,12 @@ def build_each(key: str, given: Any, base: type) -> list[Any]:
 
 
 def build_trainer(
-    options: dict[str, Any], device: torch.device, folder: Path, loggers: list[Logger], callbacks: list[Callback]
+    options: dict[str, Any],
+    device: torch.device,
+    folder: Path,
+    loggers: list[Logger],
+    callbacks: list[Callback],
+    shards: Shards,
 ) -> Trainer:
     """`options` are the `trainer.*` keys, and `folder` is the run's."""
     show_bar = sys.stdout.isatty() if options["enable_progress_bar"] is None else options["enable_progress_bar"]
@@ -121,8 +126,11 @@ def build_trainer(
     if passed.get("profiler") is not None:
         kind = _PROFILERS[check_choice("trainer.profiler", str(passed["profiler"]).lower(), _PROFILERS)]
         passed["profiler"] = kind(str(profiles), "profile")
-    # Under Slurm, Lightning would otherwise take the job's tasks for copies of a run that is alone.
-    passed |= {"plugins": [LightningEnvironment()]} if shards().size == 1 else ShardedUsers.trainer_options()
+    if shards.size == 1:
+        # Under Slurm, Lightning would otherwise take the job's tasks for copies of a run that is alone.
+        passed["plugins"] = [LightningEnvironment()]
+    else:
+        passed |= {"strategy": ShardedUsers(shards), "num_nodes": shards.size, "use_distributed_sampler": False}
     return Trainer(
         accelerator=device.type,
         devices=[device.index] if device.type == "cuda" and device.index is not None else 1,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ilap_torch.core.low_rank import LowRank
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import Shards
 from ilap_torch.matrices import Batch, Factors, Values
 
 
@@ -29,7 +29,7 @@ class TrueMeans(nn.Module):
         return Batch.of(estimate) - (Factors(*parts).batch() if len(parts) == 2 else parts[0])
 
 
-def root_mean_square(errors: Batch) -> Tensor:
+def root_mean_square(errors: Batch, shards: Shards) -> Tensor:
     """Return each instance's root mean square error [B], over all processes."""
     shape = errors[0].shape
-    return shards().mean(errors.norms().square() / prod(shape), shape[0]).sqrt()
+    return shards.mean(errors.norms().square() / prod(shape), shape[0]).sqrt()

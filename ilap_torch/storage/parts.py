@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import Shards
 from ilap_torch.storage import archive
 
 
@@ -42,9 +42,8 @@ class Piece(NamedTuple):
         return self._replace(state=reduce(getitem, keys, self.state))
 
 
-def save(target: Path, kind: str, content: dict[str, Any], users: int) -> None:
+def save(target: Path, kind: str, content: dict[str, Any], users: int, group: Shards) -> None:
     """As `archive.save`, for the `content` of this process's `users`."""
-    group = shards()
     if group.group is None:
         archive.save(target, kind, content)
         return _remove_parts(target, lambda _: True)
@@ -65,12 +64,12 @@ def save(target: Path, kind: str, content: dict[str, Any], users: int) -> None:
     group.agree()
 
 
-def load(source: Path | BinaryIO, kind: str, count: Callable[[dict[str, Any]], int]) -> list[Piece]:
+def load(source: Path | BinaryIO, kind: str, count: Callable[[dict[str, Any]], int], group: Shards) -> list[Piece]:
     """What holds this process's users, and at least one piece. `count` says how many users a single file has.
 
     As many processes as saved get the users that they had. Any other number get even shares, in the same order.
     """
-    group, content = shards(), archive.load(source, kind)
+    content = archive.load(source, kind)
     group.require_same(f"the {kind} that they load", content.get("parts"))
     sizes = content["sizes"] if "parts" in content else [count(content)]
 

@@ -14,7 +14,7 @@ from benchmarks.harness import Bench, isolated
 from ilap_torch import Limit, LowRank, Provider, solve_market
 from ilap_torch.core.memory import peak_host_memory
 from ilap_torch.core.seeding import stream
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.data import Synthetic
 from ilap_torch.market import Allocation, Market, worth
 
@@ -41,18 +41,20 @@ class Rounds(NamedTuple):
 
 
 class World:
-    """Within `Shards.entered`, it has this process's share of the users."""
+    """It has this process's share of the users."""
 
-    def __init__(self, users: int, items: int, algorithm: str, ratings: int, demand: int) -> None:
-        self.rng, self.demand, self.own = stream(1, 0, "large"), demand, shards().share(users)
+    def __init__(
+        self, users: int, items: int, algorithm: str, ratings: int, demand: int, shards: Shards = ALONE
+    ) -> None:
+        self.rng, self.demand, self.own = stream(1, 0, "large"), demand, shards.share(users)
         whole, features = Synthetic(users, items, _RANK).truth(_RANK, self.rng)
         self.truth = LowRank(whole.user_factors[self.own.start : self.own.stop].copy(), whole.item_factors)
         del whole
         self.capacities = self.rng.integers(1, 2 * demand * users // items, items)
-        self.rng = shards().stream(1, 0, "large") if shards().rank else self.rng
+        self.rng = shards.stream(1, 0, "large") if shards.rank else self.rng
         self.terms: dict[str, Any] = {}
         features = features if algorithm.startswith("cx") else None
-        self.provider = Provider(self.own, items, algorithm, _RANK, features, group=shards().group)
+        self.provider = Provider(self.own, items, algorithm, _RANK, features, group=shards)
         for _ in range(ratings):
             self.rate(np.arange(self.own.start, self.own.stop), self.rng.integers(items, size=len(self.own)))
 

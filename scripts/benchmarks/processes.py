@@ -16,7 +16,7 @@ import torch.distributed as dist
 from benchmarks.harness import Bench
 from benchmarks.large import LATER_ROUNDS, World
 from ilap_torch.core.memory import peak_host_memory
-from ilap_torch.core.shards import shards_of
+from ilap_torch.core.processes import shards_of
 
 
 class Shared(NamedTuple):
@@ -42,8 +42,9 @@ def _play(users: int, ratings: int, store: Path, size: int, rank: int) -> Shared
     def traffic() -> np.ndarray:
         return np.array([getattr(group, name, 0) for name in ("calls", "sent")]) / [LATER_ROUNDS, 1e6 * LATER_ROUNDS]
 
-    with (group := shards_of(dist.group.WORLD if size > 1 else None)).entered():
-        world = World(users, 1000, "bayes", ratings, 1)
+    group = shards_of(dist.group.WORLD if size > 1 else None)
+    with group.entered():
+        world = World(users, 1000, "bayes", ratings, 1, group)
         first, before = world.round_seconds(), traffic()
         later = np.mean([world.round_seconds() for _ in range(LATER_ROUNDS)])
         most = group.max(np.array([peak_host_memory() / 2**30, *traffic() - before]))

@@ -14,7 +14,6 @@ from benchmarks.stand_in import DeviceSpy, as_cuda
 
 from ilap_torch import Limit
 from ilap_torch.core import launching
-from ilap_torch.core.shards import Shards
 from ilap_torch.market import Market, clear
 from ilap_torch.market.estimate import Effort, EntropicDual
 from ilap_torch.market.estimate._shortlist import strike_out
@@ -132,14 +131,6 @@ def test_a_value_that_is_no_number_is_refused(gpu, monkeypatch, fault):
 @pytest.mark.parametrize("algorithm", ["cx_ilap", "lr_ilap", "bayes"])
 def test_many_instances_follow_float64_on_the_cpu(gpu, algorithm):
     assert compare(ALGORITHMS[algorithm], gpu, rounds=3, shape=(20, 12)).agrees
-
-
-def test_a_first_check_involves_no_other_process(gpu, monkeypatch):
-    group = Shards()
-    group.size = 2
-    monkeypatch.setattr(FUNCTIONS["balance"], "faults", {})
-    with group.entered():
-        assert FUNCTIONS["balance"].fault_on(gpu) is None
 
 
 def wrong(block, *_):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ilap_torch.market import Allocation, Market, Metrics, Offer, as_matrix
+from ilap_torch.market import Allocation, Market, Metrics, PricedAllocation, as_matrix
 from ilap_torch.simulation import Environment, MarketRule
 
 VALUES = np.array([[0.9, 0.2, 0.5], [0.6, 0.3, 0.1]])
@@ -10,7 +10,9 @@ VALUES = np.array([[0.9, 0.2, 0.5], [0.6, 0.3, 0.1]])
 def test_a_round_by_hand():
     # The optimum is 0.9 + 0.3. The offer gives 0.2 and 0.6, and user 0 finds item 1 too dear.
     market = Market(np.array([1, 1, 0]), np.array([1, 1]))
-    offer = Offer(Allocation(np.array([0, 1]), np.array([1, 0])), np.array([0.4, 0.25, 1]), np.array([0.5, 0.35, 1]))
+    offer = PricedAllocation(
+        Allocation(np.array([0, 1]), np.array([1, 0])), np.array([0.4, 0.25, 1]), np.array([0.5, 0.35, 1])
+    )
     score = Environment(VALUES, MarketRule(), 0).score(market, offer)
     expected = {
         "optimal_welfare": 1.2,

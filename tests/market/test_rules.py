@@ -180,7 +180,7 @@ def test_a_provider_keeps_to_the_rules_by_id(listing):
         if (expected := optimum(values, capacities, demands, rules)) is None:
             with pytest.raises(InputError):
                 provider.offer(capacities, demands, ~np.isnan(values), **named)
-            assert provider._policy.model.round == 0
+            assert provider._bandit.policy.model.round == 0
             continue
         offer = provider.offer(capacities, demands, ~np.isnan(values), **named)
         chosen = (
@@ -307,7 +307,7 @@ def test_an_answer_that_is_not_proved_says_so(monkeypatch):
     assert solve_market([[1], [2]], 2, sizes=[1, 2]).gap == np.inf
     with pytest.raises(InputError, match="found in time"):
         provider.offer(2, sizes=[1, 2], minimums=1)
-    assert provider._policy.model.round == 1
+    assert provider._bandit.policy.model.round == 1
 
 
 @pytest.mark.parametrize(

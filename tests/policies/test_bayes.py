@@ -92,7 +92,7 @@ def test_the_prior_tapers_where_the_biases_stand_out(bias, taper):
         provider = Provider(80, 40, "bayes", device="cpu", **rank)
         provider.observe(users, items, rewards)
         offers.append(provider.offer(2).prices.tolist())
-        assert provider._policy.model.chain._learnt_taper().item() == taper
+        assert provider._bandit.policy.model.chain._learnt_taper().item() == taper
     assert offers[0] == offers[1]
 
 

@@ -179,7 +179,7 @@ def test_a_change_is_relearnt_live_and_from_a_shuffled_log_with_times(side):
     changed = [(each if side == "user" else each.T)[0].mean() for each in errors]
     assert max(changed[:2]) < 0.04 < 0.2 < changed[2]
     assert max(np.median(each) for each in errors) < 0.015
-    assert live._policy.history.pair_counts.sum() == len(times)
+    assert live._bandit.policy.history.pair_counts.sum() == len(times)
 
 
 def test_lr_bayes_goes_by_the_times_only_when_it_relearns():
@@ -197,7 +197,7 @@ def test_a_still_market_forgets_next_to_nothing(kind):
     means, log = logged(kind, count=12_000)
     provider = bayes(*means.shape, rank=3, max_reward=KINDS[kind][2])
     provider.observe(*log, times=np.arange(12_000))
-    assert provider._policy.history.pair_weights.sum() > 0.97 * 12_000
+    assert provider._bandit.policy.history.pair_weights.sum() > 0.97 * 12_000
 
 
 @pytest.mark.parametrize("noise", [0.2, None])

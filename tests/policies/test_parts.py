@@ -210,9 +210,9 @@ def test_a_provider_goes_on_with_its_optimiser_whatever_the_caller_does_between(
 def test_a_network_keeps_its_weights_as_users_join():
     provider = observed(Provider(12, 5, own.Network))
     offers(provider, 2)
-    weights = copy.deepcopy(provider._policy.model.model.state_dict())
+    weights = copy.deepcopy(provider._bandit.policy.model.model.state_dict())
     provider.add_users([12])
-    assert all(weights[name].equal(now) for name, now in provider._policy.model.model.state_dict().items())
+    assert all(weights[name].equal(now) for name, now in provider._bandit.policy.model.model.state_dict().items())
     assert len(provider.offer(3, fill=True).users) == 13
 
 
@@ -232,7 +232,7 @@ def test_what_could_not_be_loaded_is_not_saved(tmp_path):
     with pytest.raises(InputError, match=r"An option cannot be stored: torch\.optim\.adam\.Adam"):
         provider.save(tmp_path / "saved")
     provider = Provider(12, 5, AdamNetwork)
-    provider._policy.model.optimizers[0].param_groups[0]["lr"] = np.float64(0.1)
+    provider._bandit.policy.model.optimizers[0].param_groups[0]["lr"] = np.float64(0.1)
     with pytest.raises(InputError, match=r"AdamNetwork\.optimizers\.0 cannot be stored: .*numpy"):
         provider.save(tmp_path / "saved")
     assert not list(tmp_path.iterdir())

@@ -8,7 +8,7 @@ import torch.distributed as dist
 from scipy.sparse import csr_array
 
 from ilap_torch import Limit, LowRank, Provider, solve_market
-from ilap_torch.core.shards import shards_of
+from ilap_torch.core.processes import shards_of
 from tests.processes.launch import in_group, mistake, share
 from tests.support import ROOT, streamed
 
@@ -141,8 +141,7 @@ def large(users, kinds):
 def solve_large(group, users, kinds):
     (values, capacities), processes = large(users, kinds), shards_of(group)
     own = LowRank(values.user_factors[processes.share(users)], values.item_factors)
-    with processes.entered():
-        result = solve_market(own, capacities, group=group, device="cpu")
+    result = solve_market(own, capacities, group=processes, device="cpu")
     return result.welfare, result.prices.tolist(), processes.sent
 
 

@@ -210,7 +210,7 @@ def any_calls(group, algorithm, seed, calls=25):
             offer = provider.offer(2, own.integers(3, size=len(provider.users)), fill=common.random() < 0.3)
             dist.all_reduce(loads := torch.tensor(np.bincount(np.array(offer.items, int), minlength=4)), group=group)
             assert loads.max() <= 2 and np.isfinite(offer.prices).all()
-    expected, history = np.zeros((2, *provider._policy.history.shape[1:])), provider._policy.history
+    expected, history = np.zeros((2, *provider._bandit.policy.history.shape[1:])), provider._bandit.policy.history
     for user, item, reward in events.values():
         expected[:, provider.users.index(user), item] += 1, reward
     assert torch.cat([history.counts, history.sums]).numpy() == pytest.approx(expected, abs=1e-4)
@@ -241,13 +241,13 @@ def saving(group, algorithm, kind, folder, seed=None):
 def loading(group, folder, again=None):
     few_sweeps(10)
     provider = Provider.load(folder, "cpu", group=group)
-    users, seen, history = provider.users, predictions(provider), provider._policy.history
+    users, seen, history = provider.users, predictions(provider), provider._bandit.policy.history
     sums = history.sums[0, : len(users)].numpy()
     if again:
         provider.save(again)
     every, _, times, _ = log(count=300)
     provider.retract(times[np.isin(every, users) & (times < 100)])
-    return users, seen, sums, float(provider._policy.history.pair_counts.sum())
+    return users, seen, sums, float(provider._bandit.policy.history.pair_counts.sum())
 
 
 def without_a_group(_, function, *arguments):

@@ -79,7 +79,7 @@ def test_a_provider_with_events_can_still_retract_them(file, monkeypatch):
     assert provider.users == ["ann", 7, UUID(int=1)]
     assert provider.predict("ann", provider.items).mean == pytest.approx(recorded[file.stem]["before"], rel=1e-3)
     provider.retract(["event 30", UUID(int=2)])
-    assert provider._policy.history.pair_counts.sum() == 38
+    assert provider._bandit.policy.history.pair_counts.sum() == 38
     # A chain that learns its past again has sampling noise.
     mean, deviation = provider.predict("ann", provider.items)
     assert (np.abs(mean - recorded[file.stem]["after"]) < (deviation if file.stem == "purchases" else 1e-3)).all()
@@ -90,7 +90,7 @@ def test_a_provider_keeps_its_pacer_its_waiting_events_and_its_retractions(file)
     provider = Provider.load(file, "cpu")
     assert provider.latest_pacer.left.tolist() == [5, 4] and provider.latest_pacer._pace.traffic.now == 3
     provider.observe("ann", "bar", [1], event_ids="event 0")
-    assert provider._policy.history.pair_counts.sum() == 39 and provider.likelihood == "binary"
+    assert provider._bandit.policy.history.pair_counts.sum() == 39 and provider.likelihood == "binary"
 
 
 def test_an_older_chain_on_clicks_is_fitted_again():
@@ -123,7 +123,7 @@ def test_a_provider_of_replaced_parts_takes_its_optimisers_next_step(file):
 
 def test_the_chain_of_lr_bayes_is_taken_over_exactly():
     file = FORMATS / "v2/seasoned/lr_bayes.ilap"
-    old, policy = torch.load(file)["broker"], Provider.load(file, "cpu")._policy
+    old, policy = torch.load(file)["broker"], Provider.load(file, "cpu")._bandit.policy
     model, history = policy.model.chain, policy.history
     now = {"history.pair_counts": history.pair_weights, "history.pair_sums": history.pair_totals}
     now |= {"model.users": model.users.draw, "model.items": model.items.draw, "model.level": model.level}

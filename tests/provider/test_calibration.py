@@ -74,7 +74,7 @@ def test_a_change_of_rate_is_noticed_and_none_is_made_up(before, now, size, dail
         provider.observe(rng.integers(50, size=len(items)), items, size * (rng.random(len(items)) < rates[items]))
         provider.offer(1)
     assert provider.predict(range(50), 0).mean.mean() / size == pytest.approx(now, abs=0.06)
-    assert (provider._policy.model.alarms() > 0) == (before != now)
+    assert (provider._bandit.policy.model.alarms() > 0) == (before != now)
 
 
 @pytest.mark.parametrize("algorithm", ["bayes", "lr_bayes", "cx_bayes"])
@@ -113,6 +113,6 @@ def test_the_floor_is_for_each_seat_of_a_party():
 
 
 def test_the_default_is_bayes_and_an_option_of_ilap_says_what_to_name():
-    assert Provider(2, 2)._recipe.stored()["algorithm"] == "bayes"
+    assert Provider(2, 2)._bandit.blueprint.recipe.stored()["algorithm"] == "bayes"
     with pytest.raises(InputError, match=r"bayes has no option 'gamma'.*algorithm='lr_ilap'"):
         Provider(2, 2, gamma=0.1)

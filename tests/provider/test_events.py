@@ -88,8 +88,8 @@ def test_an_alarm_at_failures_that_come_late_is_withdrawn():
             if 0 <= day < 8:
                 provider.observe(users[these := clicked[day] == outcome], items[these], clicked[day, these], times=day)
         provider.offer(100)
-        alarms += provider._policy.model.alarms()
-    assert alarms and provider._policy.history.pair_weights.sum() == clicked.size
+        alarms += provider._bandit.policy.model.alarms()
+    assert alarms and provider._bandit.policy.history.pair_weights.sum() == clicked.size
     assert predictions(provider)[0].mean(0) == pytest.approx([clicked[:, items == k].mean() for k in (0, 1)], abs=0.02)
 
 
@@ -122,7 +122,7 @@ def test_a_date_and_its_seconds_since_1970_are_one_time():
     provider.observe(0, 0, 0.5, times="1970-01-02T01:00+01:00", event_ids="a")
     provider.offer(1)
     provider.observe(0, 0, 0.5, times=86_400, event_ids="a")
-    assert provider._timeline.is_settled
+    assert provider._bandit.timeline.is_settled
 
 
 def test_a_log_without_ids_stays_short_and_loses_nothing(monkeypatch):
@@ -131,7 +131,7 @@ def test_a_log_without_ids_stays_short_and_loses_nothing(monkeypatch):
     for _, day in log.drop(columns="event_ids").groupby("times"):
         deliver(provider, day)
         provider.offer(5)
-    assert len(provider._timeline.log) < 1500 and provider._policy.history.pair_counts.sum() == 3000
+    assert len(provider._bandit.timeline.log) < 1500 and provider._bandit.policy.history.pair_counts.sum() == 3000
     assert predictions(provider)[0].mean(0) == pytest.approx([0.85, 0.3, 0.45, 0.6], abs=0.04)
 
 
@@ -139,7 +139,7 @@ def test_a_log_without_ids_stays_short_and_loses_nothing(monkeypatch):
 def test_events_are_kept_only_for_those_who_need_them(algorithm):
     provider = market(algorithm)
     provider.observe(*some_log(), times=None if algorithm == "bayes" else range(150))
-    assert provider._timeline is None
+    assert provider._bandit.timeline is None
 
 
 @pytest.mark.parametrize("algorithm", [*ALGORITHMS, Counting])
@@ -190,7 +190,7 @@ def test_retracting_what_set_off_an_alarm_brings_the_past_back():
     provider.add_users([8])
     provider.retract(range(40))
     assert provider.predict(0, 0).mean == pytest.approx(0.3, abs=0.03)
-    assert provider._policy.history.pair_weights.sum() == 600 and provider._policy.model.round == 1
+    assert provider._bandit.policy.history.pair_weights.sum() == 600 and provider._bandit.policy.model.round == 1
 
 
 @pytest.mark.usefixtures("few_sweeps")
@@ -202,7 +202,7 @@ def test_a_second_change_to_the_last_day_learns_only_that_day_again(monkeypatch)
         provider.offer(1)
         provider.retract(event)
     provider.offer(1)
-    assert steps == [10, 9, 1, 1] and provider._policy.history.pair_counts.sum() == 148
+    assert steps == [10, 9, 1, 1] and provider._bandit.policy.history.pair_counts.sum() == 148
 
 
 def recording(replay, steps):
@@ -214,8 +214,8 @@ def test_ir_remembers_whom_it_turned_away():
     provider.observe([0, 1], 0, [0.9, 0.8], event_ids=[1, 2])
     served = len(provider.offer(1).users)
     provider.retract(2)
-    assert provider._policy.model.with_zeros.pair_counts.sum() == 1 + 8 - served
-    assert provider._policy.model.with_zeros.pair_sums.sum() == pytest.approx(0.9)
+    assert provider._bandit.policy.model.with_zeros.pair_counts.sum() == 1 + 8 - served
+    assert provider._bandit.policy.model.with_zeros.pair_sums.sum() == pytest.approx(0.9)
 
 
 @every_algorithm
@@ -240,7 +240,7 @@ def test_after_a_removal_it_is_as_if_they_had_never_been(algorithm, with_ids):
         assert trace not in stored_bytes(full)
     assert predictions(reloaded(full))[0] == pytest.approx(predictions(never)[0], abs=1e-4)
     full.add_users(["forget me"])
-    assert "forget me" in full.offer(9, {"forget me": 4}, repeats=False, fill=full._policy.explorer.clears).users
+    assert "forget me" in full.offer(9, {"forget me": 4}, repeats=False, fill=full._bandit.policy.explorer.clears).users
 
 
 def test_a_removal_takes_features_outliers_and_the_likelihood_along():
@@ -259,7 +259,7 @@ def test_few_rewards_are_not_lost_when_a_removal_leaves_them():
     provider.observe(users, items, rewards)
     provider.remove_users(range(1, 8))
     provider.observe(0, 0, 0.3)
-    assert provider._policy.history.pair_counts.sum() == (users == 0).sum() + 1
+    assert provider._bandit.policy.history.pair_counts.sum() == (users == 0).sum() + 1
 
 
 def test_an_initial_estimate_and_encoded_features_follow_a_removal():
@@ -325,7 +325,7 @@ def test_learning_that_is_interrupted_counts_nothing_twice(monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("ilap_torch.policies.GibbsModel._posterior", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
         provider.offer(1)
-    assert provider._policy.history.pair_counts.sum() == 150
+    assert provider._bandit.policy.history.pair_counts.sum() == 150
 
 
 def test_saving_follows_a_link_and_keeps_uuids(tmp_path):
@@ -369,10 +369,10 @@ def any_calls(algorithm, seed, calls=40):
         else:
             provider = reloaded(provider) if kind == "save" else provider
             assert np.isfinite(provider.offer(1).prices).all()
-    expected = np.zeros((2, *provider._policy.history.shape[1:]))
+    expected = np.zeros((2, *provider._bandit.policy.history.shape[1:]))
     for user, item, reward in events.values():
         expected[:, provider.users.index(user), provider.items.index(item)] += 1, reward
-    history = provider._policy.history
+    history = provider._bandit.policy.history
     assert np.concatenate([history.counts, history.sums]) == pytest.approx(expected, abs=1e-4)
 
 

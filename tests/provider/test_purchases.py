@@ -79,7 +79,7 @@ def test_purchases_survive_saving_growing_and_removal():
     assert (trace := np.float32(0.314159).tobytes()) in stored_bytes(loaded)
     loaded.remove_users(3)
     assert trace not in stored_bytes(loaded) and len(loaded.offer(1).users) == 21
-    assert len(loaded._policy.history.singly.keys) == 1 + (users != 3).sum()
+    assert len(loaded._bandit.policy.history.singly.keys) == 1 + (users != 3).sum()
 
 
 def test_with_no_purchases_yet_it_asks_a_price():

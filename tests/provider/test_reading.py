@@ -92,7 +92,7 @@ def test_no_time_of_a_removed_user_stays_even_in_the_events_that_came_after(lear
     assert (np.abs(numbers_in(provider) - moment) < 1).any()
     provider.remove_users("bo")
     assert not (np.abs(numbers_in(provider) - moment) < 1).any()
-    times, _, _, rewards = provider._timeline.log.rows().T
+    times, _, _, rewards = provider._bandit.timeline.log.rows().T
     assert rewards.tolist() == [0.5, 0.6, 0.7] and (np.diff(times) > 0).all()
 
 
@@ -108,9 +108,9 @@ def test_a_retracted_event_leaves_neither_its_reward_nor_its_id_and_stays_out():
 
     provider = reloaded(provider)
     provider.observe(["bo", "ann"], "bar", [0.828125, 0.25], event_ids=["cancelled", "new"])
-    assert provider._policy.history.pair_sums.tolist() == [0.75]
+    assert provider._bandit.policy.history.pair_sums.tolist() == [0.75]
     provider.remove_users("bo")
-    assert not provider._timeline.log.stored()["retracted"]
+    assert not provider._bandit.timeline.log.stored()["retracted"]
 
 
 def test_a_save_removes_what_a_killed_one_left_but_not_what_is_being_written(tmp_path):

@@ -107,7 +107,7 @@ def test_any_calls_leave_the_learner_with_the_events_that_stand(open_shop, datab
             changes = changes_since(connection, serial)
         pupil.learn(changes)
         serial = changes.serial
-        history = pupil._provider._policy.history
+        history = pupil._provider._bandit.policy.history
         counts = np.array([sum(event[2] == item for event in standing.values()) for item in "ab"])
         assert (history.counts.sum((0, 1)).numpy() == counts * (4 if objective == "revenue" else 1)).all()
         if objective == "welfare":

@@ -11,7 +11,7 @@ from fastapi import FastAPI, Request
 from fastapi.responses import JSONResponse, StreamingResponse
 from fastapi.staticfiles import StaticFiles
 
-from ilap_torch.cli.page._command import Choices, command_for
+from ilap_torch.cli.page._command import Submission, command_for
 from ilap_torch.cli.page._reading import reading_of
 from ilap_torch.cli.page._solving import messages_of
 from ilap_torch.core.errors import InputError
@@ -62,11 +62,11 @@ def _page_app(first: dict[str, str] | None) -> FastAPI:
         return {"sheet": first, "most_bytes": MOST_FILE_BYTES}
 
     @app.post("/read")
-    def read(choices: Choices) -> dict[str, Any]:
+    def read(choices: Submission) -> dict[str, Any]:
         return reading_of(choices)
 
     @app.post("/solve")
-    def solve(choices: Choices) -> StreamingResponse:
+    def solve(choices: Submission) -> StreamingResponse:
         return StreamingResponse(messages_of(command_for("solve", choices)), media_type="application/x-ndjson")
 
     app.mount("/", StaticFiles(directory=Path(__file__).with_name("static"), html=True))

@@ -29,7 +29,7 @@ class Upload(BaseModel):
     content: Base64Bytes
 
 
-class Choices(BaseModel):
+class Submission(BaseModel):
     """This is all that the user has given: the `sheet` and its `layout`, other tables by their flags, and `rules`."""
 
     model_config = ConfigDict(extra="forbid")
@@ -52,7 +52,7 @@ class Command(NamedTuple):
         return Files(_parsed(self.arguments), self.contents)
 
 
-def command_for(name: str, choices: Choices) -> Command:
+def command_for(name: str, choices: Submission) -> Command:
     """Return the command "inspect" or "solve" for these choices."""
     check_options("The layout", choices.layout, [each.name for each in fields(Layout)])
     check_options("The page", [*choices.dropped, *choices.typed], _TABLES)

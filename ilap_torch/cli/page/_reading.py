@@ -5,7 +5,7 @@ from typing import Any
 
 from ilap_torch.cli._files import Files
 from ilap_torch.cli._preview import preview
-from ilap_torch.cli.page._command import Choices, command_for
+from ilap_torch.cli.page._command import Submission, command_for
 from ilap_torch.core.errors import InputError
 from ilap_torch.data.tables import Layout, Question, Ratings, Table, Unsure, letters
 
@@ -16,7 +16,7 @@ _COLUMNS = 300
 _MOST_WORDS = 12
 
 
-def reading_of(choices: Choices) -> dict[str, Any]:
+def reading_of(choices: Submission) -> dict[str, Any]:
     files = command_for("inspect", choices).files()
     try:
         ratings, _ = files.ratings()

@@ -29,7 +29,7 @@ _START_BYTES = 4096
 _JSON_ARRAY = re.compile(r'\W*\[\s*(\{\s*["}]|\[)')
 
 
-class Part(NamedTuple):
+class Portion(NamedTuple):
     """A file's `content`, or a part of it with the true number of each of its `lines`, of which `head` are the head."""
 
     name: str
@@ -55,7 +55,7 @@ class Part(NamedTuple):
             raise
 
 
-def read_part(path: Path, number: int, count: int) -> Part | None:
+def read_part(path: Path, number: int, count: int) -> Portion | None:
     """Of so many. None if the file is no Parquet or lines of text, which may be compressed, or is a single chunk."""
     try:
         with ExitStack() as stack:
@@ -65,7 +65,7 @@ def read_part(path: Path, number: int, count: int) -> Part | None:
                     batches = ((len(batch), batch) for batch in file.iter_batches(_CHUNK, use_threads=False))
                     chunks, *facts = _dealt(str(path), batches, number, count)
                     pq.write_table(pa.Table.from_batches(chunks, file.schema_arrow), packed := io.BytesIO())
-                return Part(str(path), packed.getvalue(), *facts) if facts[1] < inf else None
+                return Portion(str(path), packed.getvalue(), *facts) if facts[1] < inf else None
             # Latin-1 keeps the bytes of any encoding in which a line ends as in ASCII.
             found = encoding_of(start)
             encoding = found if found.startswith(("utf-16", "utf-32")) else "latin-1"
@@ -74,7 +74,7 @@ def read_part(path: Path, number: int, count: int) -> Part | None:
                 return None
             lines = io.TextIOWrapper(_opened(path, stack), encoding)
             chunks, *facts = _dealt(str(path), _by_rows(lines), number, count)
-            return Part(str(path), "".join(chunks).encode(encoding), *facts) if facts[1] < inf else None
+            return Portion(str(path), "".join(chunks).encode(encoding), *facts) if facts[1] < inf else None
     except (*ARCHIVE_ERRORS, pa.ArrowException, UnicodeError):
         # Reading it whole says what is wrong.
         return None

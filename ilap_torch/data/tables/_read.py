@@ -13,7 +13,7 @@ from ilap_torch.data.tables._formats import read_grids
 from ilap_torch.data.tables._grid import Grid, NoReading, Question
 from ilap_torch.data.tables._ids import Known
 from ilap_torch.data.tables._layout import Layout
-from ilap_torch.data.tables._parts import Part, read_part
+from ilap_torch.data.tables._parts import Portion, read_part
 from ilap_torch.data.tables._table import Table
 from ilap_torch.data.tables._unpack import unpack, unpacked
 
@@ -46,10 +46,10 @@ class File:
         self._grids: dict[object, list[Grid]] = {}
 
     @cached_property
-    def held(self) -> Part:
+    def held(self) -> Portion:
         if self._content is not None:
-            return Part(*unpacked(str(self.path), self._content))
-        return (self._part[1] > 1 and read_part(self.path, *self._part)) or Part(*unpack(self.path))
+            return Portion(*unpacked(str(self.path), self._content))
+        return (self._part[1] > 1 and read_part(self.path, *self._part)) or Portion(*unpack(self.path))
 
     def grids(self, layout: Layout, known: Known) -> list[Grid]:
         key = layout.encoding, layout.delimiter, layout.sheet, layout.usual_sheet

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from ilap_torch.core.devices import zeros
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.learning._table import PairTable
 from ilap_torch.learning.bayes._conditional import entries
 from ilap_torch.matrices import Factors, OnPairs, Pairs, truncated_sum
@@ -24,11 +24,11 @@ class Average(nn.Module):
     users: Tensor
     items: Tensor
 
-    def __init__(self, shape: tuple[int, int, int], rank: int, dtype: torch.dtype) -> None:
+    def __init__(self, shape: tuple[int, int, int], rank: int, dtype: torch.dtype, shards: Shards = ALONE) -> None:
         super().__init__()
         # All processes cut back together.
-        self._most_columns = max(min(_MOST_GROWTH * rank, _MOST_NUMBERS // shards().max(shape[1])), 2 * rank)
-        self.known = PairTable(shape, dtype, "entries", "weighted_residuals")
+        self._most_columns = max(min(_MOST_GROWTH * rank, _MOST_NUMBERS // shards.max(shape[1])), 2 * rank)
+        self.known = PairTable(shape, dtype, "entries", "weighted_residuals", shards=shards)
         self.register_buffer("users", torch.zeros(shape[0], shape[1], rank, dtype=dtype))
         self.register_buffer("items", torch.zeros(shape[0], shape[2], rank, dtype=dtype))
 
@@ -81,12 +81,12 @@ class Average(nn.Module):
 
     def suspend(self) -> Factors:
         """Store the average, and return its low-rank part."""
-        factors = truncated_sum(self._terms, self.users.shape[2])
+        factors = truncated_sum(self._terms, self.users.shape[2], self.known.shards)
         del self._terms
         self.users, self.items = factors
         return factors
 
     def _append(self, term: Factors) -> None:
         if sum(each.users.shape[2] for each in self._terms) >= self._most_columns:
-            self._terms = [truncated_sum(self._terms, self.users.shape[2])]
+            self._terms = [truncated_sum(self._terms, self.users.shape[2], self.known.shards)]
         self._terms.append(term)

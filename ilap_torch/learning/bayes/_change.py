@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.learning._history import Tally, total
 from ilap_torch.learning.bayes._conditional import entries, partners, product
 from ilap_torch.learning.bayes._discounted import DiscountedHistory
@@ -41,10 +41,11 @@ class Cusum(nn.Module):
     rewards: Tensor
     recent_rate: Tensor
 
-    def __init__(self, instances: int, count: int, dtype: torch.dtype, of_users: bool) -> None:
+    def __init__(self, instances: int, count: int, dtype: torch.dtype, margin: int, shards: Shards) -> None:
         super().__init__()
-        # An item's change raises its users' statistics too, whose past is slower to win back.
-        self.of_users, self.margin, self._rows = of_users, int(of_users), shards(of_users).sum(count)
+        self.margin = margin
+        self._shards = shards
+        self._rows = shards.sum(count)
         self.register_buffer("odds", torch.zeros(instances, count, 3, dtype=dtype))
         self.register_buffer("variance", torch.zeros(instances, count, 1, dtype=dtype))
         for name in ("changes", "rewards", "recent_rate"):
@@ -62,7 +63,7 @@ class Cusum(nn.Module):
         tested = odds[..., : len(log_ratios)].add_(ratios).clamp_(min=0)
         beyond = tested + rate.log() - self.margin - margin
         changed = ((beyond > 0) & (ratios > 0)).any(2, keepdim=True)
-        count = shards(self.of_users).sum(total(changed.to(odds.dtype)))
+        count = self._shards.sum(total(changed.to(odds.dtype)))
         self.odds, self.changes, self.rewards = odds.mul_(~changed), self.changes + count, self.rewards + rewards
         renewed = 1 - (-rewards / (_MEMORY * self._rows)).exp()
         self.recent_rate = self.recent_rate.lerp(count / rewards.clamp(min=1), renewed)
@@ -94,12 +95,14 @@ class ChangeDetector(nn.Module):
     def __init__(self, history: DiscountedHistory) -> None:
         super().__init__()
         (instances, users, items), dtype = history.shape, history.scatter.dtype
-        self.users = Cusum(instances, users, dtype, of_users=True)
-        self.items = Cusum(instances, items, dtype, of_users=False)
+        self._shards = history.shards
+        # An item's change raises its users' statistics too, whose past is slower to win back.
+        self.users = Cusum(instances, users, dtype, margin=1, shards=history.shards)
+        self.items = Cusum(instances, items, dtype, margin=0, shards=ALONE)
 
     def alarms(self) -> int:
         """How many there have been."""
-        return shards().first(int((self.users.changes + self.items.changes).sum().cpu()))
+        return self._shards.first(int((self.users.changes + self.items.changes).sum().cpu()))
 
     def expect(self, posterior: Posterior) -> None:
         """Judge the next rewards by this posterior's variances."""
@@ -112,7 +115,7 @@ class ChangeDetector(nn.Module):
 
         Only the `judged` instances [B] are looked at. Items' `tails` [B, M] are the least noise of their rewards.
         """
-        new, users, items = Pairs(tally.keys, history.shape), model.users, model.items
+        new, users, items = history.pairs.others(tally.keys), model.users, model.items
         log_predictive, noise = model.predictive(history, new, tally, new.of_columns(tails[..., None]))
         residual = new.of_instances(model.residual)
         mean_variances = new.of_rows(self.users.variance), new.of_columns(self.items.variance)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ilap_torch.core.devices import empty
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.learning._history import History, Tally, added_scatter, total
 from ilap_torch.learning.bayes._links import Links, Log
 from ilap_torch.matrices import OnPairs, Pairs
@@ -49,12 +49,13 @@ class DiscountedHistory(History):
     pair_totals: Tensor
     pair_scatter: Tensor
 
-    def __init__(self, instances: int, users: int, items: int, dtype: torch.dtype) -> None:
-        super().__init__(instances, users, items, dtype, "pair_weights", "pair_zeros", "pair_totals", "pair_scatter")
+    def __init__(self, instances: int, users: int, items: int, dtype: torch.dtype, shards: Shards = ALONE) -> None:
+        columns = "pair_weights", "pair_zeros", "pair_totals", "pair_scatter"
+        super().__init__(instances, users, items, dtype, *columns, shards=shards)
 
     def weighted(self, links: Links, tally: Tally | None = None) -> Weighted:
         """The rewards so far, or else those of a `tally`, as each instance's link takes them."""
-        pairs = self.pairs if tally is None else Pairs(tally.keys, self.shape)
+        pairs = self.pairs if tally is None else self.pairs.others(tally.keys)
         columns = self.pair_weights, self.pair_totals, self.pair_scatter, self.pair_zeros
         weights, sums, scatter, zeros = columns if tally is None else tally[1:5]
         nothing = self.scatter.new_zeros(self.shape[0], 1, 1)
@@ -106,7 +107,9 @@ class DiscountedHistory(History):
             counts, excesses = map(OnPairs.sums, sides)
             repeated = (counts > 1).to(weights.dtype)
             tests.append(
-                shards(of_users).sums(total(repeated * excesses.square() / counts.clamp(min=1)), total(repeated))
+                self.shards.for_side(of_users).sums(
+                    total(repeated * excesses.square() / counts.clamp(min=1)), total(repeated)
+                )
             )
         weight = torch.full_like(count, _LEAST_WEIGHT_OF_ZERO)
         for squares, groups in tests:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from ilap_torch.core.progress import progress
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import Shards
 from ilap_torch.learning._belief import Belief
 from ilap_torch.learning._history import GUESSED_REWARD, History, total, user_mean
 from ilap_torch.learning._precision import Precision
@@ -69,25 +69,27 @@ class HierarchicalRegression(nn.Module):
             before = self.biases
             uncertainty = self._learn_biases(weights.mT.sums().mT, OnPairs(pairs, precisions * errors).mT.sums().mT)
             errors -= pairs.of_columns((self.biases - before).mT)
-            self._learn_prior(offsets, precision.mean_inverse())
+            self._learn_prior(offsets, precision.mean_inverse(), history.shards)
             ones = torch.ones_like(offsets[..., :1])
             variances = [precision.leverages, Factors(ones, uncertainty.mT)]
             if self.residual.enabled:
                 squares = OnPairs(pairs, precisions.square())
-                explained = shards().sum(sum(total((squares @ part.items).mul_(part.users)) for part in variances))
+                explained = history.shards.sum(
+                    sum(total((squares @ part.items).mul_(part.users)) for part in variances)
+                )
                 self.residual.learn(pairs, precisions, errors, explained)
         fitted = Factors(offsets, features).plus(Factors(ones, shared + self.biases.mT))
         return self.residual.belief(fitted, pairs.dots(*fitted), variances, history, noise)
 
-    def _learn_prior(self, offsets: Tensor, uncertainty: Tensor) -> None:
+    def _learn_prior(self, offsets: Tensor, uncertainty: Tensor, shards: Shards) -> None:
         """Update m and Sigma from the users' posteriors: their means less m, and their mean covariance."""
-        users, rank = shards().sum(offsets.shape[1]), offsets.shape[2]
-        shift, prior = user_mean(offsets), self.prior_covariance
+        users, rank = shards.sum(offsets.shape[1]), offsets.shape[2]
+        shift, prior = user_mean(offsets, shards), self.prior_covariance
         # Newton's step for m. EM's step, `shift` itself, crawls while users are little known.
         explained = (1 + max(1 / users, 1e-3)) * prior - uncertainty
         self.prior_mean = self.prior_mean + shift @ _inverse(explained) @ prior
 
-        scatter = shards().sum(matmul((offsets - shift).mT, offsets - shift)) + users * uncertainty
+        scatter = shards.sum(matmul((offsets - shift).mT, offsets - shift)) + users * uncertainty
         diagonal = torch.diag_embed(scatter.diagonal(dim1=1, dim2=2))
         scatter = diagonal.lerp(scatter, users / (users + _DIAGONAL_WEIGHT * rank))
         # With fewer rewards a user than dimensions, plain EM flattens Sigma and exploration stops.

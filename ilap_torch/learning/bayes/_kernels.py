@@ -15,7 +15,6 @@ from torch import Tensor
 
 from ilap_torch.core.compiling import compiled
 from ilap_torch.core.devices import empty, host_view
-from ilap_torch.core.shards import shards
 from ilap_torch.core.simd import LANES, fma, gather, lane_sum, load, load_some, splat, sqrt, store, store_some
 from ilap_torch.core.threads import in_parallel, in_shares, shares
 from ilap_torch.learning.bayes._conditional import Conditional
@@ -87,7 +86,7 @@ class CompiledConditional(Conditional):
             _item_sums(first + start, first + end, pairs, *rows, sums[share, instance])
 
         in_parallel(add, np.ndindex(count, instances), len(pairs[0]) * width)
-        return shards().sum(sums.sum(0).reshape(-1, width)), rows[2]
+        return self.weights.pairs.shards.sum(sums.sum(0).reshape(-1, width)), rows[2]
 
     def _solved(
         self,

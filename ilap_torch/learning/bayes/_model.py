@@ -8,10 +8,9 @@ from torch import Tensor, nn
 
 from ilap_torch.core.devices import empty
 from ilap_torch.core.progress import progress
-from ilap_torch.core.shards import ALONE, shards
+from ilap_torch.core.shards import Shards
 from ilap_torch.learning._guess import guessed_variances
 from ilap_torch.learning._history import GUESSED_REWARD, Tally, user_mean
-from ilap_torch.learning._table import PairTable
 from ilap_torch.learning.bayes._average import Average
 from ilap_torch.learning.bayes._conditional import Conditional, entries, partners, product
 from ilap_torch.learning.bayes._discounted import DiscountedHistory, Weighted
@@ -69,12 +68,12 @@ class Posterior(NamedTuple):
 
     def typical_variance(self) -> Tensor:
         """Of the model's value for a pair [B, 1, 1]."""
-        return typical_variance(self.mean_variances)
+        return typical_variance(self.mean_variances, self.pairs.shards)
 
 
-def typical_variance(mean_variances: list[Tensor]) -> Tensor:
+def typical_variance(mean_variances: list[Tensor], shards: Shards) -> Tensor:
     """Return that of the model's value for a pair [B, 1, 1], from what each user's and each item's row adds."""
-    return user_mean(mean_variances[0]) + mean_variances[1].mean(1, keepdim=True)
+    return user_mean(mean_variances[0], shards) + mean_variances[1].mean(1, keepdim=True)
 
 
 class Factorisation(nn.Module):
@@ -127,8 +126,8 @@ class Factorisation(nn.Module):
         priors = [None if each is None else regression(each, rank, taper != 0) for each in features]
         self.users = Side(instances, users, rank, dtype, priors[0])
         self.items = Side(instances, items, rank, dtype, priors[1])
-        self.average = Average(history.shape, 2 + rank, dtype)
-        self.spread = PairTable(history.shape, dtype, "deviations")
+        self.average = Average(history.shape, 2 + rank, dtype, history.shards)
+        self.spread = history.sibling(dtype, "deviations")
         for name in ("level", "noise", "residual"):
             self.register_buffer(name, torch.ones(instances, 1, 1, dtype=dtype))
 
@@ -167,7 +166,9 @@ class Factorisation(nn.Module):
             before, overrelaxation = self.items.draw, 0 if restart else self.overrelaxation
             of_users, of_items = normals().split([self.users.size, self.items.size], dim=1)
             users = self.users(weights, means, self.level, before, of_users, overrelaxation)
-            items = self.items(weights.mT, means, self.level, self.users.draw, shards().first(of_items), overrelaxation)
+            items = self.items(
+                weights.mT, means, self.level, self.users.draw, pairs.shards.first(of_items), overrelaxation
+            )
             del of_users, of_items
             if sweep == 0 and not restart:
                 self._catch_up(weights, means, scale, users[0], items[0])
@@ -367,7 +368,9 @@ class Factorisation(nn.Module):
     def _variance(self, users: Conditional, items: Conditional) -> tuple[Variance, list[Tensor]]:
         """The sum of the two sides' conditional variances, and each side's mean over the other."""
         covariances, mean_variances = (self.users.covariances(users), self.items.covariances(items)), []
-        for packed, others, group in zip(covariances, (users.partners, items.partners), (ALONE, shards()), strict=True):
+        for packed, others, group in zip(
+            covariances, (users.partners, items.partners), (items.shards, users.shards), strict=True
+        ):
             places = triangle(others.shape[2], others.dtype, others.device).entries
             moments = group.sum(gram(others)).flatten(1).index_select(1, places)
             mean_variances.append(packed @ moments[..., None] / group.sum(others.shape[1]))

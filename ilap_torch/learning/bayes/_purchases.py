@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from ilap_torch.core.progress import progress
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.learning._history import GUESSED_REWARD, Tally
-from ilap_torch.learning._table import PairTable
 from ilap_torch.learning.bayes._discounted import DiscountedHistory, Weighted
 from ilap_torch.learning.bayes._links import EXTREME_ODDS, Link, Links, Logit
 from ilap_torch.learning.bayes._model import Factorisation, Posterior, Predictive, typical_variance
@@ -50,9 +50,9 @@ class PurchaseHistory(DiscountedHistory):
         tensor([0.2500, 0.7500])
     """
 
-    def __init__(self, instances: int, users: int, items: int, dtype: torch.dtype) -> None:
-        super().__init__(instances, users, items, dtype)
-        self.singly = PairTable(self.shape, dtype, "prices", "bought", "weights")
+    def __init__(self, instances: int, users: int, items: int, dtype: torch.dtype, shards: Shards = ALONE) -> None:
+        super().__init__(instances, users, items, dtype, shards)
+        self.singly = self.sibling(dtype, "prices", "bought", "weights")
 
     def add(self, tally: Tally) -> None:
         super().add(tally)
@@ -63,7 +63,7 @@ class PurchaseHistory(DiscountedHistory):
     def weighted(self, links: Links, tally: Tally | None = None) -> Weighted:
         """Each offer's pair, each pair's first offer, and the offers' prices, outcomes and weights come `singly`."""
         keys, prices, bought, weights = self.singly.read() if tally is None else _with_weights(tally)
-        pairs = self.pairs if tally is None else Pairs(tally.keys, self.shape)
+        pairs = self.pairs if tally is None else self.pairs.others(tally.keys)
         places, starts = pairs.find(keys).places, torch.searchsorted(keys, pairs.keys)
         weights = torch.where(prices.abs() > pairs.of_columns(self._fences)[places], _TYPO_WEIGHT * weights, weights)
         return super().weighted(links, tally)._replace(singly=(places, starts, prices, bought, weights))
@@ -102,7 +102,7 @@ class PurchaseModel(Factorisation):
 
     def __init__(self, history: DiscountedHistory, *arguments: Any) -> None:
         super().__init__(history, *arguments)
-        self.sites = PairTable(history.shape, self.noise.dtype, "precisions", "moments")
+        self.sites = history.sibling(self.noise.dtype, "precisions", "moments")
         self.register_buffer("variance", torch.zeros_like(self.noise))
 
     def reset(self, history: DiscountedHistory, links: Links) -> None:
@@ -176,7 +176,7 @@ class PurchaseModel(Factorisation):
         self, history: DiscountedHistory, latent: Tensor, mean_variances: list[Tensor], centre: Tensor, scale: Tensor
     ) -> None:
         """The chances of a sale depend on the noise, so that is learnt before the level is solved for."""
-        self._propagate(history, latent, typical_variance(mean_variances), scale)
+        self._propagate(history, latent, typical_variance(mean_variances, history.shards), scale)
         super()._conclude(history, latent, mean_variances, centre, scale)
 
     def _propagate(self, history: DiscountedHistory, latent: Tensor, variance: Tensor, scale: Tensor) -> None:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ilap_torch.core.shards import shards
 from ilap_torch.learning._history import total
 from ilap_torch.learning.bayes._model import Posterior
 from ilap_torch.learning.bayes._side import Side
@@ -67,7 +66,9 @@ def ucb_coefficients(posterior: Posterior, items: Side, counts: Tensor) -> UcbCo
         True
     """
     pairs = posterior.pairs
-    each = pairs.totals(counts) / shards().sum(total((pairs.row_lengths() > 0).to(counts.dtype))).clamp(min=1) + 0.01
+    each = (
+        pairs.totals(counts) / pairs.shards.sum(total((pairs.row_lengths() > 0).to(counts.dtype))).clamp(min=1) + 0.01
+    )
     variance = posterior.typical_variance()
     ratio = variance / (posterior.noise + posterior.residual)
     described = items.explained()[..., 1:2] if items.regression else torch.zeros_like(each)

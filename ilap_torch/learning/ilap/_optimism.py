@@ -12,13 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ilap_torch.core.shards import shards
 from ilap_torch.learning._history import total
 from ilap_torch.learning._precision import Precision
 from ilap_torch.learning.ilap._ellipsoid import Ellipsoid
 from ilap_torch.learning.ilap._least_squares import Fit
 from ilap_torch.learning.ilap._optimizers import Optimizer
-from ilap_torch.matrices import Factors, OnPairs, Operator, gram
+from ilap_torch.matrices import Factors, OnFactors, OnPairs, Operator, gram
 
 
 def raise_users(fit: Fit, start: Factors, allocation: Operator, radius: Tensor, optimizer: Optimizer) -> Factors:
@@ -97,8 +96,9 @@ def _by_gamma(fit: Fit, factors: Factors, of_items: bool) -> _Distance:
     users, items = fit.factors
     # This is written in differences, since the two products themselves nearly cancel.
     errors = Factors(factors.users - users, factors.items).plus(Factors(users, factors.items - items))
-    squares = total(shards().sum(gram(errors.users)) * gram(errors.items))
-    slope = errors.mT @ factors.users if of_items else errors @ factors.items
+    squares = total(fit.weights.shards.sum(gram(errors.users)) * gram(errors.items))
+    operator = OnFactors(*errors, fit.weights.shards)
+    slope = operator.mT @ factors.users if of_items else operator @ factors.items
     return _Distance(gamma * squares, gamma * slope)
 
 

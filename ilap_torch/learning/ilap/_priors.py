@@ -6,7 +6,6 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor, nn
 
-from ilap_torch.core.shards import shards
 from ilap_torch.learning._guess import guessed_variances
 from ilap_torch.learning._history import GUESSED_REWARD
 from ilap_torch.learning.ilap._least_squares import Block, Fit, Penalty, fit_both
@@ -46,14 +45,14 @@ class Ridge:
     ) -> Fit:
         users, items = weights.pairs.population, weights.shape[2]
         # At the targets' top singular value, which is at least `level`, the ridge would make the estimate zero.
-        level = shards().sum(targets.sums().sum(1, keepdim=True)).abs() / (users * items) ** 0.5
+        level = weights.shards.sum(targets.sums().sum(1, keepdim=True)).abs() / (users * items) ** 0.5
         # The noise's own top singular value shrinks with the market, and so must the ridge.
         deviations = min(self.deviations, (users**0.5 + items**0.5) / 6)
         penalty = Penalty.ridge(torch.minimum(deviations * noise.sqrt(), level / 4), start.items)
         return fit_both(weights, targets, start, optimizer, (penalty, penalty), sweeps)
 
 
-class _Guess(NamedTuple):
+class _Moments(NamedTuple):
     """The means and the variances [B, 1, R] that one side's factors are expected to have."""
 
     mean: Tensor
@@ -120,7 +119,7 @@ class _Population(nn.Module):
         for name in ("mean", "spread", "doubt"):
             self.register_buffer(name, torch.zeros(instances, 1, rank, dtype=dtype))
 
-    def penalty(self, guess: _Guess, noise_variance: Tensor, shared: Tensor) -> Penalty:
+    def penalty(self, guess: _Moments, noise_variance: Tensor, shared: Tensor) -> Penalty:
         """Blend what was learnt with the guess. The rows share a further weight [B, 1, R] among them."""
         trust = self.count / (self.count + _GUESS_WEIGHT)
         mean = guess.mean.lerp(self.mean, trust)
@@ -167,11 +166,11 @@ def _summary(counts: OnPairs, sums: OnPairs, noise: Tensor) -> tuple[Tensor, Ten
     return level, scale, rewards
 
 
-def _guesses(level: Tensor, scale: Tensor, rank: int) -> tuple[_Guess, _Guess]:
+def _guesses(level: Tensor, scale: Tensor, rank: int) -> tuple[_Moments, _Moments]:
     """Guess the users' factors and the items', for rewards of this level and deviation [B, 1, 1]."""
     variances = guessed_variances(scale, rank - 1)
     # The two sides' first factors multiply to the level, so a change in one is scaled by the other.
     variances[..., :1] /= torch.maximum(level.abs(), scale)
     mean = torch.zeros_like(variances)
     mean[..., :1] = level.abs().sqrt()
-    return _Guess(mean * level.sign(), variances), _Guess(mean, variances)
+    return _Moments(mean * level.sign(), variances), _Moments(mean, variances)

@@ -11,7 +11,7 @@ from ilap_torch.market._allocation import NO_PAIRS, Allocation
 from ilap_torch.market.back_ends import _highs
 from ilap_torch.market.back_ends._greedy import Bundles
 from ilap_torch.market.back_ends._highs import ABANDONED, INFEASIBLE, STOPPED
-from ilap_torch.market.back_ends._milp import Found, Milp
+from ilap_torch.market.back_ends._milp import Incumbent, Milp
 from ilap_torch.market.back_ends._nesting import CAPACITIES, DEMANDS
 from ilap_torch.market.back_ends._program import BackEnd, Duals, Goal, Program, Shortfall
 from ilap_torch.market.back_ends._relaxation import relaxed
@@ -81,7 +81,7 @@ class IntegerSearch(BackEnd):
 
     def _search(
         self, program: Program, goal: Goal, milp: Milp, bundles: Bundles, generator: np.random.Generator
-    ) -> Found:
+    ) -> Incumbent:
         is_needless = (program.gains == 0) & (not program.market.fill)
         ties = [1.0 * program.preferred, -1.0 * is_needless] if goal.aim == "gain" else []
         objective = _with_ties(goal.gains(program), ties)
@@ -89,7 +89,7 @@ class IntegerSearch(BackEnd):
         first = milp.best_of(objective, [*starts, self._last])
         seconds = (self._deadline - monotonic()) * _SHARES[goal.aim]
         if milp.keeps_rows(first) and (seconds <= 0 or self._is_beyond_highs or goal.aim == "fits"):
-            return Found(STOPPED, milp.taken(first), inf)
+            return Incumbent(STOPPED, milp.taken(first), inf)
         found = milp.search(objective, first, max(seconds, _LEAST_SECONDS))
         self._is_beyond_highs |= found.status == ABANDONED and monotonic() > self._deadline
         return found

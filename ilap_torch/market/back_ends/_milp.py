@@ -18,7 +18,7 @@ from ilap_torch.market.rules import Inequalities
 _ROUNDING = 1e-9
 
 
-class Found(NamedTuple):
+class Incumbent(NamedTuple):
     """HiGHS's `status`, which pairs [K] are `taken` in the best allocation known, if any is, and its `gap`."""
 
     status: int
@@ -49,7 +49,7 @@ class Milp:
     def taken(self, variables: np.ndarray) -> np.ndarray:
         return self._of_pairs(variables) > 0.5
 
-    def search(self, gains: np.ndarray, first: np.ndarray, seconds: float) -> Found:
+    def search(self, gains: np.ndarray, first: np.ndarray, seconds: float) -> Incumbent:
         """Look for the greatest total of the `gains` [K], from the `first` variables on.
 
         SciPy takes no first allocation. So HiGHS's variables say what changes, since it tries zeros first.
@@ -63,11 +63,11 @@ class Milp:
         found = None if reply.x is None else first + signs * np.rint(reply.x[: len(first)])
         if found is not None and self.keeps_rows(found):
             if reply.status == OPTIMAL:
-                return Found(OPTIMAL, self.taken(found), 0.0)
+                return Incumbent(OPTIMAL, self.taken(found), 0.0)
             best = self._best([found, first], costs)
             least = -inf if reply.bound is None else costs @ first + reply.bound
-            return Found(reply.status, self.taken(best), _gap(costs @ best, least))
-        return Found(reply.status, self.taken(first) if self.keeps_rows(first) else None, inf)
+            return Incumbent(reply.status, self.taken(best), _gap(costs @ best, least))
+        return Incumbent(reply.status, self.taken(first) if self.keeps_rows(first) else None, inf)
 
     def relaxed(self, gains: np.ndarray, seconds: float) -> tuple[float, np.ndarray] | None:
         """Return the greatest total if pairs could be shared, and the rows' duals [R], or None if time runs out."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ilap_torch.core.fused import fused
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.market._arrays import Array, beside, cast, namespace, to_host
 from ilap_torch.market.estimate._demand import Choices, response
 
@@ -27,7 +27,12 @@ class Effort(NamedTuple):
 
 @fused("ilap_torch.market.estimate._triton_demand", "balance")
 def balance(
-    choices: Choices, bounds: np.ndarray, free: np.ndarray, effort: Effort, tightened: Tightened | None = None
+    choices: Choices,
+    bounds: np.ndarray,
+    free: np.ndarray,
+    effort: Effort,
+    tightened: Tightened | None = None,
+    shards: Shards = ALONE,
 ) -> tuple[np.ndarray, float]:
     """Return the prices' moves [M] in temperatures, and how much demand is still misplaced.
 
@@ -37,6 +42,7 @@ def balance(
         free: the moves [M] that would take the prices to zero.
         effort: when to stop.
         tightened: gives the bounds at each step, if the items are in groups.
+        shards: the processes that share the users.
     """
     xp = namespace(choices.surplus)
     minimums, capacities, free = beside(choices.surplus, np.vstack([bounds, free]))
@@ -44,7 +50,7 @@ def balance(
     for step in range(1, effort.steps + 1):
         loads, slopes = response(choices, moves)
         # Processors round differently. With the first's signs of the prices, all processes stop at the same step.
-        loads, slopes, signs = shards().sum(xp.stack([loads, slopes, xp.sign(moves - free) * shards().is_first]))
+        loads, slopes, signs = shards.sum(xp.stack([loads, slopes, xp.sign(moves - free) * shards.is_first]))
         if tightened:
             minimums, capacities = tightened(loads, slopes, moves - free)
 
@@ -63,7 +69,7 @@ def balance(
         # A price stops at zero on its way through.
         moved = xp.where((moves - free) * (moved - free) < 0, free, moved)
         moves, stride, before = moved, moved - moves, excess
-    return shards().first(to_host(moves)), _total(sizes)
+    return shards.first(to_host(moves)), _total(sizes)
 
 
 def _total(numbers: Array) -> float:

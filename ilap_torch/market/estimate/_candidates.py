@@ -12,7 +12,6 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ilap_torch.core.progress import progress
-from ilap_torch.core.shards import shards
 from ilap_torch.core.stopwatch import profiled
 from ilap_torch.core.threads import in_parallel, shares, thread_count
 from ilap_torch.market._allocation import Allocation, pairs_in_block, places_in
@@ -61,11 +60,12 @@ class Candidates:
 
     def __init__(self, values: AnyValues, market: Market, generator: np.random.Generator, device: Device) -> None:
         self.market, self.generator, self.spare = market, generator, _SPARE
+        self.shards = market.shards
         self.rows = places = np.flatnonzero(market.demands)
         self.size, self.width = len(self.rows), len(market.capacities)
         self.total = self._active = market.active
         self._wanted = market.wanted
-        stored = shards().sum(float(values.nnz) if isinstance(values, csr_array) else inf if self.size else 0.0)
+        stored = self.shards.sum(float(values.nnz) if isinstance(values, csr_array) else inf if self.size else 0.0)
         sparse = stored <= self.total * max(_LONG, self.width // _LONG)
         self.complete, self.small = sparse or self.total * self.width <= _TINY, self.total * self.width <= _SMALL
         if self.complete:
@@ -181,7 +181,7 @@ class Candidates:
 
     def sample(self, total: int) -> "Candidates":
         """So many of the users, by chance, before anything is listed."""
-        first = shards().before(self.size)
+        first = self.shards.before(self.size)
         size = total * (first + self.size) // self.total - total * first // self.total
         some, chosen = copy(self), np.sort(self.generator.choice(self.size, size, replace=False, shuffle=False))
         some.size, some.total = size, total
@@ -357,7 +357,7 @@ class Candidates:
         """
         if self.complete:
             users, items, values = self._eligible
-            return shards().max(maxima(items, self.width, values - charged(users, items) - user_duals[users], 0))
+            return self.shards.max(maxima(items, self.width, values - charged(users, items) - user_duals[users], 0))
         xp, bids = namespace(user_duals), full(user_duals, self.width, 0)
         everybody = xp.arange(self.size, device=bids.device)
         edges, blocks = self._blocks(everybody)
@@ -365,7 +365,7 @@ class Candidates:
             block = block if view is None else view(everybody[start:end], block)
             block -= user_duals[start:end, None]
             bids = xp.maximum(bids, xp.amax(block, 0)) if end else bids
-        return shards().max(to_host(bids))
+        return self.shards.max(to_host(bids))
 
     def _blocks(self, users: Array) -> tuple[list[int], Iterator[Array]]:
         """Where each block starts and ends among these users, and the blocks [b, M], which may be overwritten."""

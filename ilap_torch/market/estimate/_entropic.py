@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ilap_torch.core.fused import fused
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.market._arrays import (
     Array,
     all_to_host,
@@ -38,6 +38,7 @@ class EntropicDual:
         bounds: the least and the most [2, M] that each item sells. Their `groups` may have bounds too.
         prices: those to start from [M].
         outside: the surplus of getting nothing.
+        shards: the processes that share the users.
 
     Attributes:
         places: where the pairs that are still fractional stood at first.
@@ -56,6 +57,7 @@ class EntropicDual:
         outside: float,
         groups: Groups | None = None,
         has_several: bool = True,
+        shards: Shards = ALONE,
     ) -> None:
         xp, size = namespace(users), len(demands)
         self.users = users
@@ -66,6 +68,7 @@ class EntropicDual:
         self.prices = prices
         self.outside = outside
         self._groups = groups
+        self._shards = shards
         self.places = xp.arange(len(users), device=users.device)
         self.fixed = [users[:0]]
         self.sold = np.zeros(len(prices), np.int64)
@@ -87,7 +90,7 @@ class EntropicDual:
         if self._groups:
             minimums, capacities = self._groups.in_proportion(self.bounds).astype(self.bounds.dtype)
         ascending = np.sort(chosen) if namespace(chosen) is np else to_host(chosen.sort().values)
-        surpluses, weights = shards().sketch(ascending[ascending.searchsorted(-inf, "right") :] - self.outside)
+        surpluses, weights = self._shards.sketch(ascending[ascending.searchsorted(-inf, "right") :] - self.outside)
         # These are whole 256ths of a seat, which add up alike in any order.
         seats = (256 * (capacities - minimums)).astype(np.int64)
         shift = _first_to_reach(
@@ -104,7 +107,8 @@ class EntropicDual:
         pairs = self.users, self.items, self.surplus
         self._choices = choices = Choices(*pairs, self.demands, self._levels, self.outside, temperature)
         free = -self.prices / temperature
-        moves, misplaced = balance(choices, self.bounds, free, effort, self._within_groups if self._groups else None)
+        tightened = self._within_groups if self._groups else None
+        moves, misplaced = balance(choices, self.bounds, free, effort, tightened, self._shards)
 
         self.temperature = temperature
         self.moves = moves * temperature
@@ -119,7 +123,7 @@ class EntropicDual:
         verdict = _judged(self._choices, len(self.prices), exp(-margin))
         del self._choices
         self.fixed += select(verdict.taken, self.places, count=verdict.sold.sum())
-        sold = shards().sum(verdict.sold)
+        sold = self._shards.sum(verdict.sold)
         self.sold += sold
         self.bounds = self.bounds - sold.astype(self.bounds.dtype)
 
@@ -137,7 +141,7 @@ class EntropicDual:
         sold = self._first_bounds[1] - self.bounds[1]
         loads, slopes, prices = all_to_host(loads, slopes + LEAST_SLOPE, prices)
         bounds = self._groups.tightened(self._first_bounds, sold + loads + slopes * prices, slopes)
-        return beside(self.surplus, shards().first(bounds.astype(sold.dtype) - sold))
+        return beside(self.surplus, self._shards.first(bounds.astype(sold.dtype) - sold))
 
 
 class Verdict(NamedTuple):

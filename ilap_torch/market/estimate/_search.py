@@ -4,7 +4,6 @@ from math import inf
 
 import numpy as np
 
-from ilap_torch.core.shards import shards
 from ilap_torch.core.stopwatch import profiled
 from ilap_torch.market._arrays import Array, maxima, median, shared_median, to_host
 from ilap_torch.market.estimate._balance import Effort
@@ -37,11 +36,11 @@ _MEDIAN_OF = 2**13
 def estimate(candidates: Candidates, warm_start: np.ndarray | None) -> EntropicDual:
     """List and balance on growing samples of the users, then lower the temperature until few pairs are fractional."""
     sizes = [candidates.total]
-    first = max(_FIRST_CROWD * candidates.width, _LEAST_SAMPLE, shards().max(candidates.rows_at_once))
+    first = max(_FIRST_CROWD * candidates.width, _LEAST_SAMPLE, candidates.shards.max(candidates.rows_at_once))
     while sizes[0] >= 2 * first:
         sizes.insert(0, max(sizes[0] // _GROWTH, first))
     prices = candidates.rounded(np.zeros(candidates.width) if warm_start is None else warm_start)
-    noise = shards().max(candidates.scale[1]) / 2 * (warm_start is None)
+    noise = candidates.shards.max(candidates.scale[1]) / 2 * (warm_start is None)
     start, depth = prices, inf
     for size in sizes[:-1]:
         dual, noise, clearance = _settle(candidates.sample(size), prices, noise, depth)
@@ -55,10 +54,10 @@ def estimate(candidates: Candidates, warm_start: np.ndarray | None) -> EntropicD
     most = inf
     dual.narrow(_MARGIN)
     few = max(_FRACTIONAL * candidates.width, _FEW_PAIRS)
-    finest = -shards().max(-candidates.resolution) / _LEVEL_STEPS / _MARGIN
-    while few < (fractional := shards().sum(len(dual.places))) < most and dual.temperature > finest:
+    finest = -candidates.shards.max(-candidates.resolution) / _LEVEL_STEPS / _MARGIN
+    while few < (fractional := candidates.shards.sum(len(dual.places))) < most and dual.temperature > finest:
         most = _STALLED * fractional
-        tolerance = max(0.02 * candidates.width, shards().sum(len(dual.demands)) / 1500)
+        tolerance = max(0.02 * candidates.width, candidates.shards.sum(len(dual.demands)) / 1500)
         # If it does not balance, its choices are not to be trusted.
         if dual.balance(dual.temperature / 3, Effort(3 * _MARGIN, 3 * _STEPS, tolerance)) > 6 * tolerance:
             break
@@ -88,7 +87,7 @@ def _settle(candidates: Candidates, prices: np.ndarray, noise: float, most: floa
     Returns the dual, the noise to go on with, and how deep the lists went, or infinity if that was mostly noise.
     """
     market, scales = candidates.market, np.array([*candidates.scale, candidates.least_noise, -candidates.resolution])
-    top, deviation, least, resolution = np.abs(shards().max(scales)).tolist()
+    top, deviation, least, resolution = np.abs(candidates.shards.max(scales)).tolist()
     capacities, share = market.seats, candidates.total / market.active
     groups = Groups.of(market, share)
     bounds, seats = (
@@ -107,11 +106,20 @@ def _settle(candidates: Candidates, prices: np.ndarray, noise: float, most: floa
         # How far prices may move before the lists are stale.
         depth = max(clearance := _clearance(candidates, surplus), 3 * noise)
         dual = EntropicDual(
-            users, items, surplus, candidates.demands, bounds, prices, outside, groups, candidates.has_several
+            users,
+            items,
+            surplus,
+            candidates.demands,
+            bounds,
+            prices,
+            outside,
+            groups,
+            candidates.has_several,
+            candidates.shards,
         )
         misplaced = dual.balance(depth / 10, Effort(40, _STEPS, tolerance))
         moved = abs(dual.moves - median(dual.moves)) @ weights / (weights.sum() + 1e-9)
-        prices, moved = dual.prices, shards().first(float(moved))
+        prices, moved = dual.prices, candidates.shards.first(float(moved))
         if misplaced > 0.1 * max(share * seats, 1):
             # The lists do not extend to the prices that are needed.
             noise = min(max(4 * noise, depth / 2, deviation / 64 * (noise == least)), top - outside)
@@ -140,4 +148,4 @@ def _clearance(candidates: Candidates, surplus: Array) -> float:
     if (is_whole := gaps == inf).any():
         spreads = best + maxima(candidates.users, candidates.size, -surplus)
         gaps = np.where(is_whole, to_host(spreads[some]), gaps)
-    return shared_median(gaps[gaps > -inf])
+    return shared_median(gaps[gaps > -inf], candidates.shards)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.launching import Draws, by_user, launch, padded
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.core.tiles import next_pairs, tile_of_users
 from ilap_torch.market.estimate._balance import LEAST_SLOPE, Effort, Tightened
 from ilap_torch.market.estimate._demand import LOG_LIMIT, MOST_SCALE, Choices
@@ -43,12 +43,17 @@ def response(choices: Choices, moves: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def balance(
-    choices: Choices, bounds: np.ndarray, free: np.ndarray, effort: Effort, tightened: Tightened | None = None
+    choices: Choices,
+    bounds: np.ndarray,
+    free: np.ndarray,
+    effort: Effort,
+    tightened: Tightened | None = None,
+    shards: Shards = ALONE,
 ) -> tuple[np.ndarray, float]:
     """Take each step in one launch. Groups of items, and other processes, need the host at every step."""
     width = len(free)
     grid, shape = by_user(len(choices.demands))
-    if tightened or shards().size > 1 or width > _MOST_ITEMS or not grid:
+    if tightened or shards.size > 1 or width > _MOST_ITEMS or not grid:
         return NotImplemented
     # After the bounds and the free moves come the last stride, the last excess, the moves and the two outcomes.
     state = to_device(np.concatenate([*bounds, free, np.zeros(3 * width + 2)]), choices)

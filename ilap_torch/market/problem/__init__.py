@@ -4,7 +4,7 @@ from ilap_torch.market.problem._certificate import certified
 from ilap_torch.market.problem._footprint import candidate_bytes, clearing_bytes, require_room
 from ilap_torch.market.problem._gains import gains_are_values, gains_of_block, gains_of_pairs
 from ilap_torch.market.problem._labels import aligned, unlabelled
-from ilap_torch.market.problem._market import Allowed, AnyValues, Cleared, Device, Market, Offer, Stated
+from ilap_torch.market.problem._market import Allowed, AnyValues, Cleared, Device, Market, PricedAllocation, Stated
 from ilap_torch.market.problem._spec import build_market
 from ilap_torch.market.problem._values import (
     checked_values,
@@ -23,7 +23,7 @@ __all__ = [
     "Cleared",
     "Device",
     "Market",
-    "Offer",
+    "PricedAllocation",
     "Stated",
     "aligned",
     "build_market",

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from ilap_torch.core.shards import shards
 from ilap_torch.market._allocation import Allocation
 from ilap_torch.market.problem._market import Cleared, Market
 
 
 def certified(cleared: Cleared, market: Market) -> Cleared:
     """Return the answer if it keeps every count and size of the market, and raise `RuntimeError` if not."""
-    group = shards()
+    group = market.shards
     users, items = cleared.allocation
     keys = users * len(market.capacities) + items
     is_sound = not np.count_nonzero(keys[1:] <= keys[:-1])

@@ -1,7 +1,6 @@
 """An upper estimate of the memory that clearing takes."""
 
 from ilap_torch.core.memory import require_memory
-from ilap_torch.core.shards import shards
 from ilap_torch.market.problem._market import Market
 
 # For each listed pair: its user, item and value, and the temporaries of the estimate, in indices and numbers.
@@ -23,7 +22,7 @@ def require_room(market: Market, pairs: int, itemsize: int, available: int | Non
     needed = min(needed, 2 * pairs * candidate_bytes(itemsize))
     cure = "Split the market, or lower the demands."
     if available is None:
-        shards().require_memory(needed, what, cure)
+        market.shards.require_memory(needed, what, cure)
     else:
         require_memory(needed, what, cure, available)
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ilap_torch.core.low_rank import LowRank
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.market._allocation import NO_PAIRS, Allocation, pairs_of
 from ilap_torch.market.rules import Counts, Grouping, Rule
 
@@ -44,7 +44,7 @@ class Cleared(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Offer:
+class PricedAllocation:
     """An allocation with its offered and its equilibrium prices, both [M]. See `Cleared` for the others.
 
     If some seats went by lot, `propensities` [K] has each such pair's chance, and NaN for the others.
@@ -80,6 +80,7 @@ class Market:
         rules: further rows of the linear program.
         fill, fair, weights, previous, change_cost, time_limit: as in `solve_market`.
         user_ids, item_ids: what messages call them, if not their positions.
+        shards: the processes that share the users.
     """
 
     capacities: np.ndarray
@@ -98,8 +99,9 @@ class Market:
     time_limit: float = 60.0
     user_ids: Sequence[Hashable] = field(default=(), repr=False)
     item_ids: Sequence[Hashable] = field(default=(), repr=False)
+    shards: Shards = field(default=ALONE, repr=False)
 
-    def only(self, users: range) -> "Market":
+    def only(self, users: range, shards: Shards) -> "Market":
         """Return a process's share of a whole market, whose `excluded` must be keys."""
         width = len(self.capacities)
         rows = slice(users.start, users.stop)
@@ -120,14 +122,15 @@ class Market:
             weights=None if self.weights is None else self.weights[rows],
             previous=None if self.previous is None else pairs_of(self.previous, users),
             user_ids=self.user_ids[rows],
+            shards=shards,
         )
 
     def all_rules(self) -> tuple[Rule, ...]:
         """State the capacities and the demands as rules, before the others. All processes must call this together."""
-        each_user = Grouping("user", shards().gather_list(self.user_ids or range(len(self.demands))))
+        each_user = Grouping("user", self.shards.gather_list(self.user_ids or range(len(self.demands))))
         each_item = Grouping("item", self.item_ids or range(len(self.capacities)))
         seats = self.least[None] * 1.0, self.capacities[None] * 1.0
-        demands = np.zeros(1), shards().gather(self.demands)[:, None] * 1.0
+        demands = np.zeros(1), self.shards.gather(self.demands)[:, None] * 1.0
         return (
             Counts("sizes", Grouping("user"), each_item, *seats, self.sizes, ("minimum", "capacity")),
             Counts("demands", each_user, Grouping("item"), *demands, None, ("", "demand")),
@@ -172,18 +175,18 @@ class Market:
     @cached_property
     def active(self) -> int:
         """How many users want anything, in all processes."""
-        return shards().sum(self.own_size[0])
+        return self.shards.sum(self.own_size[0])
 
     @cached_property
     def wanted(self) -> int:
         """How many items they want in all."""
-        return shards().sum(self.own_size[1])
+        return self.shards.sum(self.own_size[1])
 
     @property
     def is_small_assignment(self) -> bool:
         """Whether it has demands of one, no lower bounds or rules, and few users by seats, all in one process."""
         seats = max(self.seats.sum(), len(self.capacities))
-        is_small = self.active * seats <= _SMALL_TABLE and shards().size == 1
+        is_small = self.active * seats <= _SMALL_TABLE and self.shards.size == 1
         return self.wanted == self.active and not (self.has_lower_bounds or self.has_rules) and bool(is_small)
 
     @property

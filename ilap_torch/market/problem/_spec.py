@@ -9,7 +9,6 @@ import numpy as np
 from scipy.sparse import csr_array, issparse
 
 from ilap_torch.core.errors import InputError, check_choice, check_number
-from ilap_torch.core.shards import shards
 from ilap_torch.market._allocation import Allocation, flat_keys_of
 from ilap_torch.market._numbers import MOST_SEATS, numeric_array, whole_numbers
 from ilap_torch.market.problem._market import Allowed, Market
@@ -17,8 +16,8 @@ from ilap_torch.market.rules import (
     Closable,
     Limit,
     Pinned,
+    Roster,
     Rule,
-    Side,
     Together,
     by_id,
     given_counts,
@@ -28,8 +27,8 @@ from ilap_torch.market.rules import (
 
 
 def build_market(
-    users: Side,
-    items: Side,
+    users: Roster,
+    items: Roster,
     capacities: Any,
     demands: Any = 1,
     eligible: Any = None,
@@ -52,7 +51,7 @@ def build_market(
 
     Each process states the rules of its own users, and gets those of all.
     """
-    group = shards()
+    group = users.shards
     shape = len(users.ids), len(items.ids)
     eligible = _eligibility(eligible, shape)
     capacities = whole_numbers("capacities", capacities, shape[1], MOST_SEATS)
@@ -94,6 +93,7 @@ def build_market(
         time_limit=time_limit,
         user_ids=users.ids,
         item_ids=items.ids,
+        shards=group,
     )
     return market if closable is False else _with_closable(market, closable, items)
 
@@ -128,15 +128,15 @@ def _require_flags(flags: np.ndarray, shape: tuple[int, ...], wanted: tuple[int,
         )
 
 
-def _pinned(given: Any, users: Side, items: Side) -> Pinned:
-    group = shards()
+def _pinned(given: Any, users: Roster, items: Roster) -> Pinned:
+    group = users.shards
     own = given_pairs("pinned", given, users, items)
     pairs = Allocation(group.gather(own.users + group.before(len(users.ids))), group.gather(own.items))
     return Pinned(pairs, group.gather_list(users.ids), items.ids)
 
 
-def _together(given: Any, users: Side) -> list[Rule]:
-    shards().refuse("The rule `together`, which is no network,")
+def _together(given: Any, users: Roster) -> list[Rule]:
+    users.shards.refuse("The rule `together`, which is no network,")
     groups = listed(given)
     if isinstance(given, Mapping) or any(isinstance(each, str) or not isinstance(each, Iterable) for each in groups):
         raise InputError("together must be a list of groups, each a list of users, such as [[0, 1], [2, 5, 6]].")
@@ -144,8 +144,8 @@ def _together(given: Any, users: Side) -> list[Rule]:
     return [Together(places, users.ids)] if any(len(each) > 1 for each in places) else []
 
 
-def _sizes(given: Any, users: Side, demands: np.ndarray) -> np.ndarray | None:
-    shards().refuse("The rule `sizes`, which is no network,")
+def _sizes(given: Any, users: Roster, demands: np.ndarray) -> np.ndarray | None:
+    users.shards.refuse("The rule `sizes`, which is no network,")
     sizes = whole_numbers("sizes", by_id("sizes", given, users, 1), len(demands), MOST_SEATS)
     in_play = sizes[demands > 0]
     if sum(in_play.tolist()) >= MOST_SEATS:
@@ -155,7 +155,7 @@ def _sizes(given: Any, users: Side, demands: np.ndarray) -> np.ndarray | None:
     return None if (in_play == 1).all() else sizes
 
 
-def _weights(given: Any, users: Side) -> np.ndarray | None:
+def _weights(given: Any, users: Roster) -> np.ndarray | None:
     count = len(users.ids)
     weights = numeric_array("weights", by_id("weights", 1 if given is None else given, users, 1))
     if weights.shape not in ((), (count,)):
@@ -163,12 +163,12 @@ def _weights(given: Any, users: Side) -> np.ndarray | None:
     weights = np.full(count, weights)
     for user in np.flatnonzero(~((weights >= 0) & (weights < inf)))[:1]:
         raise InputError(f"weights must be finite and not negative; user {users.ids[user]!r} has {weights[user]:g}.")
-    return weights if shards().any((weights != 1).any()) else None
+    return weights if users.shards.any((weights != 1).any()) else None
 
 
-def _with_closable(market: Market, given: Any, items: Side) -> Market:
+def _with_closable(market: Market, given: Any, items: Roster) -> Market:
     """Turn the minimums of the items that may close into a rule. One that any user meets alone needs none."""
-    shards().refuse("The rule `closable`, which is no network,")
+    market.shards.refuse("The rule `closable`, which is no network,")
     flags = numeric_array("closable", by_id("closable", given, items, False))
     if flags.shape not in ((), (len(items.ids),)) or not np.isin(flags, (0, 1)).all():
         raise InputError(f"closable must be true or false, or one of those for each of the {len(items.ids)} items.")

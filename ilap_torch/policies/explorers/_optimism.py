@@ -10,11 +10,10 @@ from torch import Tensor
 
 from ilap_torch.core.devices import to_device
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
-from ilap_torch.core.shards import shards
 from ilap_torch.learning import SMALLEST_VARIANCE, Belief, ConfidenceSet, ilap
 from ilap_torch.learning.ilap import Fit, Theory
 from ilap_torch.market import Allocation, Cleared, Solver, numeric_array
-from ilap_torch.matrices import Batch, Factors, OnPairs, Operator, UcbFormula, Values
+from ilap_torch.matrices import Batch, Factors, OnFactors, OnPairs, Operator, UcbFormula, Values
 from ilap_torch.policies._explorer import Explorer
 from ilap_torch.policies._feedback import allocated_pairs
 from ilap_torch.policies._model import Model
@@ -154,7 +153,7 @@ class Optimism(Explorer[Fitted]):
         fit = belief.fit
         factors = fit.factors
         active = self._active(solver)
-        belief.active_users = shards().sum(active.sum(1, keepdim=True))
+        belief.active_users = self.problem.shards.sum(active.sum(1, keepdim=True))
         radius = self.squared_radius(belief.noise_variance, belief.active_users)
         belief.confidence = ConfidenceSet(fit.weights, radius, shared=not self.model.needs_features)
 
@@ -168,7 +167,7 @@ class Optimism(Explorer[Fitted]):
             first = Batch.of(self.scores(belief))
         else:
             # Users who want nothing would only waste radius.
-            ones = Factors(active, torch.ones_like(factors.items[..., :1]))
+            ones = OnFactors(active, torch.ones_like(factors.items[..., :1]), self.problem.shards)
             factors = self.improve(fit, factors, ones, radius)
             first = factors.batch()
         # Only a user's own ellipsoid makes the bounds' prices those of the optimistic matrix too.
@@ -181,7 +180,8 @@ class Optimism(Explorer[Fitted]):
         optimism = []
         for search, estimate in zip(searches, Batch.of(belief.mean), strict=True):
             allocation = search.outcome.allocation
-            optimism.append(welfare(search.values, allocation) - welfare(estimate, allocation))
+            hoped, expected = (welfare(each, allocation, self.problem.shards) for each in (search.values, estimate))
+            optimism.append(hoped - expected)
         self.log("confidence/radius", radius)
         self.log("confidence/optimism", torch.tensor(optimism))
         self.log("search/alternations", torch.tensor([search.alternations for search in searches]))
@@ -222,7 +222,7 @@ class ContextualOptimism(Optimism[ContextualModel]):
         return super().idle_options() | dict.fromkeys(("start", "alternations"), "under search=auto with demands of 1")
 
     def plan(self, solver: Solver) -> tuple[str, int]:
-        several = shards().any(any((each.demands > 1).any() for each in solver.markets))
+        several = self.problem.shards.any(any((each.demands > 1).any() for each in solver.markets))
         if self.search == "alternate" or self.model.bounded or several:
             return super().plan(solver)
         # A user who gets one item can spend the whole radius on it, so the bounds' LP finds the joint maximum.

@@ -7,7 +7,6 @@ import torch
 
 from ilap_torch.core.devices import to_host
 from ilap_torch.core.errors import check_number, check_whole
-from ilap_torch.core.shards import shards
 from ilap_torch.learning import Belief
 from ilap_torch.learning.bayes import Link, moss_bonus, ucb_coefficients
 from ilap_torch.market import Cleared, Solver
@@ -69,7 +68,7 @@ class SmoothedBound(Explorer[Served]):
         size = min(_SAMPLE, block_rows(self.problem.items, deviation.device))
         sample = torch.arange(0, users, -(-users // size), device=deviation.device)
         typical = torch.stack([next(matrix.blocks([sample])).mean() for matrix in deviation])
-        temperatures = (self.smoothing * shards().mean(to_host(typical), users)).tolist()
+        temperatures = (self.smoothing * self.problem.shards.mean(to_host(typical), users)).tolist()
         formulas = [
             UcbFormula(self.price_optimism, headroom=_HEADROOM, top=top) for top in self.model.reward_ceilings()
         ]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import Shards
 from ilap_torch.market import Allocation, Cleared, Solver, worth
 from ilap_torch.matrices import Batch, LazyMatrix
 
@@ -42,7 +42,7 @@ def alternate(
         moved = []
         for instance, outcome in zip(unsettled, outcomes, strict=True):
             earlier = searches[instance].outcome
-            if _is_better(values[instance], outcome.allocation, earlier.allocation):
+            if _is_better(values[instance], outcome.allocation, earlier.allocation, solver.markets[instance].shards):
                 moved.append(instance)
             elif keep_first and count == 2:
                 outcome = earlier
@@ -53,11 +53,11 @@ def alternate(
     return searches
 
 
-def welfare(values: LazyMatrix, allocation: Allocation) -> float:
+def welfare(values: LazyMatrix, allocation: Allocation, shards: Shards) -> float:
     """Return the sum of the allocated pairs' values, over all processes."""
-    return shards().sum(float(worth(values, allocation).sum(dtype=float)))
+    return shards.sum(float(worth(values, allocation).sum(dtype=float)))
 
 
-def _is_better(values: LazyMatrix, new: Allocation, old: Allocation) -> bool:
-    before = welfare(values, old)
-    return welfare(values, new) - before > _ROUNDING * abs(before)
+def _is_better(values: LazyMatrix, new: Allocation, old: Allocation, shards: Shards) -> bool:
+    before = welfare(values, old, shards)
+    return welfare(values, new, shards) - before > _ROUNDING * abs(before)

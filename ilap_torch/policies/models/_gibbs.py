@@ -11,7 +11,7 @@ from torch import Tensor
 from ilap_torch.core.devices import sent, to_device, to_host
 from ilap_torch.core.errors import InputError, check_choice, check_number, check_whole
 from ilap_torch.core.progress import progress
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.learning import Belief
 from ilap_torch.learning.bayes import (
     ChangeDetector,
@@ -116,8 +116,10 @@ class GibbsModel(Model):
         self.sweeps, problem = check_whole("sweeps", self.sweeps), self.problem
         purchases = self.takes_purchases
         history, chain = (PurchaseHistory, PurchaseModel) if purchases else (DiscountedHistory, Factorisation)
-        self.history: DiscountedHistory = history(*self.history.shape, problem.dtype)
-        self.filters = [OutlierFilter(self.likelihood, 1 / problem.unit) for _ in problem.instances]
+        self.history: DiscountedHistory = history(*self.history.shape, problem.dtype, problem.shards)
+        self.filters = [
+            OutlierFilter(self.likelihood, 1 / problem.unit, shards=problem.shards) for _ in problem.instances
+        ]
         described = map(
             standardised, (problem.user_features, problem.features) if self.takes_features else (None, None)
         )
@@ -129,8 +131,10 @@ class GibbsModel(Model):
         self._tentative = True
         load_kernels(problem.dtype)
 
-    def are_usual(self, rewards: np.ndarray, items: np.ndarray) -> np.ndarray:
-        return are_usual(rewards, items) if self.screening else super().are_usual(rewards, items)
+    def are_usual(self, rewards: np.ndarray, items: np.ndarray, shards: Shards = ALONE) -> np.ndarray:
+        if self.screening:
+            return are_usual(rewards, items, shards)
+        return super().are_usual(rewards, items)
 
     @property
     def minds_order(self) -> bool:
@@ -168,7 +172,7 @@ class GibbsModel(Model):
     def _observe(self, batch: Sequence[Events], judge: bool) -> None:
         for feedback in batch:
             self.check(feedback.rewards)
-        self._observed += shards().sum(sum(len(feedback.rewards) for feedback in batch))
+        self._observed += self.problem.shards.sum(sum(len(feedback.rewards) for feedback in batch))
         if self.screening:
             batch = self._screened(batch)
         else:
@@ -196,7 +200,7 @@ class GibbsModel(Model):
         )
         if again.any():
             history.clear(to_device(again[:, None, None], history.scatter))
-        if shards().any(any(len(each.rewards) for each in earlier)):
+        if self.problem.shards.any(any(len(each.rewards) for each in earlier)):
             self.record(tally(earlier, history))
         return new
 
@@ -240,13 +244,13 @@ class GibbsModel(Model):
         """A new chain runs longer where that is cheap. With few rewards, one stays near its prior and soon settles."""
         if rows <= _FEW_ROWS:
             return _COLD_SWEEPS * (3 if fresh and not self._tentative else 1)
-        pairs = shards().sum(len(self.history.keys)) / len(self.problem.instances)
+        pairs = self.problem.shards.sum(len(self.history.keys)) / len(self.problem.instances)
         return int(_COLD_SWEEPS * min(max(pairs / rows / _SETTLED, 0.5), 1))
 
     def _normals(self, rows: int, purpose: str) -> Callable[[], Tensor]:
         """A source of standard normals [B, rows, 1 + R] for this round."""
         problem = self.problem
-        draws = [shards().stream(problem.seed, instance, purpose, self.round) for instance in problem.instances]
+        draws = [problem.shards.stream(problem.seed, instance, purpose, self.round) for instance in problem.instances]
         like = self.history.scatter
         return lambda: sent(standard_normals(draws, rows, 1 + problem.rank).to(like.dtype), like)
 
@@ -306,7 +310,7 @@ class GibbsModel(Model):
             # Of a pair with several rewards, only their mean is known.
             rewards = np.append(np.repeat(sums[gone] / others.clip(min=1), others), np.zeros(zeros[gone].sum()))
             mine.take(theirs, users, items, rewards)
-            self._observed += shards().sum(len(mine.outliers.rewards))
+            self._observed += self.problem.shards.sum(len(mine.outliers.rewards))
 
 
 class PlainGibbsModel(GibbsModel):

@@ -11,7 +11,6 @@ from ilap_torch.core.errors import check_choice, check_number, check_whole
 from ilap_torch.core.memory import require_memory
 from ilap_torch.core.progress import progress
 from ilap_torch.core.seeding import stream
-from ilap_torch.core.shards import shards
 from ilap_torch.learning import Belief, History, Tally, ilap
 from ilap_torch.learning.ilap import Fit, Optimizer
 from ilap_torch.matrices import Batch, Factors, OnPairs, Pairs
@@ -97,7 +96,7 @@ class LeastSquaresModel(Regularised):
 
     def expect_zeros(self) -> None:
         """Keep a second history for `add_zeros`, so that the noise and the mean reward come from real feedback."""
-        self.with_zeros = History(*self.history.shape, self.problem.dtype)
+        self.with_zeros = History(*self.history.shape, self.problem.dtype, shards=self.problem.shards)
 
     def add_zeros(self, batch: Sequence[Feedback]) -> None:
         """Fit the estimate to these invented rewards too."""
@@ -148,7 +147,7 @@ class LeastSquaresModel(Regularised):
         loss = history.pairs.totals(history.pair_counts * errors.square()) + history.scatter[:, None, None]
         if (gamma := fit.weights.everywhere) is not None:
             departures = (Batch.of(belief.mean) - self.initial_values()).norms()
-            loss = loss + gamma * shards().sum(departures.square())[:, None, None]
+            loss = loss + gamma * history.shards.sum(departures.square())[:, None, None]
         return loss + fit.penalty()
 
 
@@ -217,7 +216,7 @@ class LowRankModel(LeastSquaresModel):
         self.sweeps = check_whole("sweeps", self.sweeps)
         problem = self.problem
         if self.bounded:
-            shards().refuse("bounded=true, for an lr_ algorithm,")
+            problem.shards.refuse("bounded=true, for an lr_ algorithm,")
             require_memory(
                 _BOUNDED_ARRAYS * len(problem.instances) * problem.users * problem.items * problem.dtype.itemsize,
                 f"bounded=true limits every pair, so {problem.users:,} users and {problem.items:,} items",

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy.special import gammainc
 
-from ilap_torch.core.shards import shards
+from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.policies._feedback import Events, Feedback
 from ilap_torch.storage.parts import Piece
 
@@ -59,9 +59,11 @@ class OutlierFilter:
         likelihood: "auto", or the one to keep to.
         success: what the caller's reward of 1 is on this scale.
         top: no reward from 0 to this is an outlier.
+        shards: the processes that share the users.
     """
 
-    def __init__(self, likelihood: str, success: float, top: float = 1.0) -> None:
+    def __init__(self, likelihood: str, success: float, top: float = 1.0, shards: Shards = ALONE) -> None:
+        self._shards = shards
         self._asked, self._success, self._top = likelihood, success, top
         self._bins = np.zeros(len(_BINS), dtype=np.int64)
         self._zeros = self._successes = 0
@@ -103,9 +105,9 @@ class OutlierFilter:
         self.count(feedback.rewards)
         waiting = Feedback(*map(np.concatenate, zip(self._held, feedback, strict=True)))
         usual, new = self.admits(waiting), np.arange(len(waiting.rewards)) >= len(self._held.rewards)
-        if shards().any((new & ~usual).any()):
+        if self._shards.any((new & ~usual).any()):
             earlier = counts()
-            later = shards().sum(np.bincount(waiting.items[waiting.rewards != 0], minlength=len(earlier)))
+            later = self._shards.sum(np.bincount(waiting.items[waiting.rewards != 0], minlength=len(earlier)))
             self._find_common(waiting.some(~usual), later if were_all_held else earlier + later)
             usual = self.admits(waiting)
         self._held = waiting if self.provisional else waiting.some(~usual)
@@ -117,7 +119,7 @@ class OutlierFilter:
         # Those that go have been through float32.
         ones = others == self._success if sign > 0 else np.isclose(others, self._success)
         own = np.append(np.bincount(_bin(others), minlength=len(_BINS)), [len(rewards) - len(others), ones.sum()])
-        counts = np.maximum(np.append(self._bins, [self._zeros, self._successes]) + sign * shards().sum(own), 0)
+        counts = np.maximum(np.append(self._bins, [self._zeros, self._successes]) + sign * self._shards.sum(own), 0)
         self._bins, (self._zeros, self._successes) = counts[:-2], counts[-2:].tolist()
         self.likelihood = self._select_likelihood()
 
@@ -128,7 +130,7 @@ class OutlierFilter:
         kept, (owners, octaves) = (held.users >= 0) & (held.items >= 0), np.divmod(self._common, _KEYS)
         owners = np.append(0, np.where(items < 0, -1, items + 1))[owners]
         self._held, self._common = held.some(kept), (owners * _KEYS + octaves)[owners >= 0]
-        all_held = other.provisional and shards().any(len(kept))
+        all_held = other.provisional and self._shards.any(len(kept))
         self.count(held.rewards[~kept] if all_held else np.append(held.rewards[~kept], gone), -1)
         # Those that were let in are no longer held, and so could not be judged afresh.
         self._settled = not other.provisional
@@ -149,8 +151,8 @@ class OutlierFilter:
     def _find_common(self, outliers: Feedback, counts: np.ndarray) -> None:
         """By a Poisson test for each item, which has these `counts` [M] of rewards, and for all together."""
         farthest = _FARTHEST * max(self._top, *np.abs(self._quantiles(0.1, 0.9)))
-        keys = shards().gather(_keys(outliers).ravel())
-        rewards = shards().gather(np.tile(outliers.rewards, 2))
+        keys = self._shards.gather(_keys(outliers).ravel())
+        rewards = self._shards.gather(np.tile(outliers.rewards, 2))
         ordered = np.sort(keys)
         like = np.searchsorted(ordered, keys + 1, "right") - np.searchsorted(ordered, keys - 1)
         owners = keys // _KEYS
@@ -235,12 +237,12 @@ def _keys(feedback: Feedback) -> np.ndarray:
     return 1 + _bin(feedback.rewards) // _STEPS + _KEYS * np.stack([0 * feedback.items, 1 + feedback.items])
 
 
-def are_usual(rewards: np.ndarray, items: np.ndarray) -> np.ndarray:
+def are_usual(rewards: np.ndarray, items: np.ndarray, shards: Shards = ALONE) -> np.ndarray:
     """Say which of these items' rewards [K] are no outliers, for a caller who was not told the scale."""
     sizes = np.abs(rewards[rewards != 0])
-    unit = shards().median(float(np.median(sizes)) if len(sizes) else 1.0, len(sizes))
+    unit = shards.median(float(np.median(sizes)) if len(sizes) else 1.0, len(sizes))
     feedback = Feedback(0 * items, items, rewards / unit)
-    count = shards().max(int(items.max(initial=0))) + 1
-    outlier_filter = OutlierFilter("auto", 1 / unit)
+    count = shards.max(int(items.max(initial=0))) + 1
+    outlier_filter = OutlierFilter("auto", 1 / unit, shards=shards)
     outlier_filter.admit(feedback, lambda: np.zeros(count))
     return outlier_filter.admits(feedback)

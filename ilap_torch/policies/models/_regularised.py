@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ilap_torch.core.errors import InputError, check_number
-from ilap_torch.core.shards import shards
 from ilap_torch.learning import Belief
 from ilap_torch.market import numeric_array
 from ilap_torch.matrices import Batch, Factors
@@ -35,7 +34,7 @@ class Regularised(Model):
             if initial.shape not in ((), shape) or not np.isfinite(initial).all():
                 raise InputError(f"initial_estimate must be a finite number, or a matrix of shape {shape}.")
             if initial.ndim:
-                shards().refuse("A matrix as the initial_estimate")
+                self.problem.shards.refuse("A matrix as the initial_estimate")
             initial = torch.tensor(initial, dtype=self.problem.dtype)
         self.initial: Tensor | None
         self.register_buffer("initial", initial, persistent=False)
