@@ -1,4 +1,4 @@
-"""The `ilap` command. Each subcommand's module is imported only when it runs, so help is instant."""
+"""This package holds the `ilap` command. Each subcommand's module is imported only when it runs, so help is instant."""
 
 import errno
 import gc
@@ -19,7 +19,9 @@ from ilap_torch.core.signals import handling, leave
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    options = parse(sys.argv[1:] if arguments is None else arguments)
+    if arguments is None:
+        arguments = sys.argv[1:]
+    options = parse(arguments)
     prefer_huge_pages()
     try:
         # As process 1 of a container, a program ignores the signals that it has no handler for.

@@ -1,4 +1,4 @@
-"""`ilap backtest`."""
+"""This module runs `ilap backtest`."""
 
 import json
 import logging

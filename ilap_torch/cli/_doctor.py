@@ -1,4 +1,4 @@
-"""`ilap doctor`."""
+"""This module runs `ilap doctor`."""
 
 import os
 import platform
@@ -29,14 +29,19 @@ def execute(options: Namespace) -> int:
     print(*_machine(), sep="\n", flush=True)
     # Unlike a run, the doctor is there for the GPU, so it takes MPS and does not fall back.
     has_gpu = torch.cuda.device_count() or torch.backends.mps.is_available()
-    device = resolve_device("gpu" if options.device == "auto" and has_gpu else options.device)
+    if options.device == "auto" and has_gpu:
+        device_name = "gpu"
+    else:
+        device_name = options.device
+    device = resolve_device(device_name)
     devices = list(dict.fromkeys([torch.device("cpu"), device]))
 
     if device.type == "cuda":
         print("\nEach Triton kernel against its definition. One that stands aside costs only time.")
         for function in fused_functions():
             fault = function.fault_on(torch.empty(0, device=device).device)
-            print(f"{function.name:<18}{f'stands aside: {fault}' if fault else 'ok'}", flush=True)
+            verdict = f"stands aside: {fault}" if fault else "ok"
+            print(f"{function.name:<18}{verdict}", flush=True)
 
     print("\nEach policy in float32, against float64 on the CPU.")
     print(f"{'policy':<10}{'device':<8}{'estimate gap':>13}{'welfare gap':>13}{'ms a round':>12}")
@@ -46,13 +51,17 @@ def execute(options: Namespace) -> int:
         for each in devices
     ]
 
-    (users, items), market = _LARGE, LargeMarket(*_LARGE)
+    (users, items) = _LARGE
+    market = LargeMarket(*_LARGE)
     phases = "".join(f"{phase:>12}" for phase in market.PHASES)
     print(f"\nClearing {users:,} users and {items:,} items in float32, against float64 on the CPU. Seconds by phase.")
     print(f"{'device':<8}{'welfare gap':>12}{'price gap':>11}{phases}")
     passes += [_check(f"{each!s:<8}", partial(_clearing, market, each)) for each in devices]
 
-    print(f"\nAll checks pass on {device}." if all(passes) else f"\n{passes.count(False)} checks failed.")
+    if all(passes):
+        print(f"\nAll checks pass on {device}.")
+    else:
+        print(f"\n{passes.count(False)} checks failed.")
     return int(not all(passes))
 
 
@@ -86,12 +95,11 @@ def _machine() -> Iterator[str]:
         f"{platform.platform()}; {os.cpu_count()} cores ({torch.backends.cpu.get_cpu_capability()}), "
         f"of which torch uses {torch.get_num_threads()}; {host_memory() / 1e9:.0f} GB"
     )
-    yield (
-        f"torch is built for CUDA {torch.version.cuda or 'none'}; driver: {_driver()}; "
-        f"MPS: {'yes' if torch.backends.mps.is_available() else 'no'}"
-    )
+    has_mps = "yes" if torch.backends.mps.is_available() else "no"
+    yield (f"torch is built for CUDA {torch.version.cuda or 'none'}; driver: {_driver()}; MPS: {has_mps}")
     yield from (f"{name}={os.environ[name]}" for name in _SETTINGS if name in os.environ)
-    if count := torch.cuda.device_count():
+    count = torch.cuda.device_count()
+    if count:
         yield f"Kernels for: {' '.join(torch.cuda.get_arch_list())}"
     for index in range(count):
         about = "unknown"

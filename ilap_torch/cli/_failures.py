@@ -17,7 +17,10 @@ class JobError(InputError):
 
 def noted(error: Exception, job: int, stop_file: Path | None) -> JobError:
     """Leave the job's error for the sweep's command to find, and return the one to raise in the job."""
-    cause = str(error) if isinstance(error, InputError) else "".join(traceback.format_exception(error)).rstrip()
+    if isinstance(error, InputError):
+        cause = str(error)
+    else:
+        cause = "".join(traceback.format_exception(error)).rstrip()
     message = f"Job {job}: {cause}"
     if stop_file:
         # If the disk is full, the error still goes back through Hydra.

@@ -1,4 +1,7 @@
-"""A command's files. One may be given to several flags, and each table is evidence of how to read the others."""
+"""This module holds a command's files.
+
+One may be given to several flags, and each table is evidence of how to read the others.
+"""
 
 import gc
 from argparse import Namespace
@@ -24,17 +27,21 @@ class Files:
         self._layout = Layout().following(stated)
         # Each process reads its part of the log, and all of every other table.
         is_split = not (options.header_rows or options.data_rows)
-        self.main = self._file(options.file, (shards.rank, shards.size) if is_split else (0, 1))
+        part = (shards.rank, shards.size) if is_split else (0, 1)
+        self.main = self._file(options.file, part)
 
     def has(self, path: Path) -> bool:
-        return path.expanduser().is_file() if self._contents is None else str(path) in self._contents
+        if self._contents is None:
+            return path.expanduser().is_file()
+        return str(path) in self._contents
 
     def table(self, name: str, path: Path, usual_sheet: str | None = None) -> tuple[File, Layout]:
         """Return a side table's file and layout. `--sheet` serves it too, unless the ratings are in the same file."""
         own = {option: getattr(self.options, f"{name}_{option}".replace("-", "_")) for option in ("columns", "sheet")}
         file = self._file(path)
         shared = self._layout.for_another_table()
-        usual_sheet = usual_sheet or (None if file is self.main else shared.usual_sheet)
+        if not usual_sheet and file is not self.main:
+            usual_sheet = shared.usual_sheet
         return file, replace(shared, table=name, usual_sheet=usual_sheet, **own)
 
     def ratings(
@@ -52,7 +59,8 @@ class Files:
             layout = replace(layout, aside=[*ruled["user"], *self.table("demand", demands)[1].column_list()[1:]])
         elif ruled and ruled["user"] and not (timed or isinstance(demands, Path)):
             layout = replace(layout, aside=list(ruled["user"]))
-        ratings = read_ratings(self.main, layout, timed, capacities.counts.ids if capacities else ())
+        known_items = capacities.counts.ids if capacities else ()
+        ratings = read_ratings(self.main, layout, timed, known_items)
         if self._shards.size > 1:
             ratings = under_all_ids(ratings, self.main, self._shards)
         return ratings, capacities

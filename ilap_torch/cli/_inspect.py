@@ -1,4 +1,4 @@
-"""`ilap inspect`."""
+"""This module runs `ilap inspect`."""
 
 import json
 from argparse import Namespace
@@ -8,18 +8,24 @@ from ilap_torch.cli._files import Files
 from ilap_torch.cli._output import print_pairs
 from ilap_torch.core.errors import InputError
 
+# So many skipped lines are named for each reason, which is enough to find the pattern. All are counted.
 _MOST_LINES = 100
 
 
 def execute(options: Namespace) -> None:
     table = Files(options).ratings()[0].only_rated()
-    rewards, account = table.rewards, table.account
+    rewards = table.rewards
+    account = table.account
     if not len(rewards):
         raise InputError(f"{options.file} has no ratings. It needs rows of user, item, reward.")
     if options.rows:
-        columns = {"reward": rewards} if table.prices is None else {"price": table.prices, "bought": rewards}
+        if table.prices is None:
+            columns = {"reward": rewards}
+        else:
+            columns = {"price": table.prices, "bought": rewards}
         numbers = ([repr(number).removesuffix(".0") for number in each.tolist()] for each in columns.values())
-        users, items = map(table.user_ids.__getitem__, table.users), map(table.item_ids.__getitem__, table.items)
+        users = map(table.user_ids.__getitem__, table.users)
+        items = map(table.item_ids.__getitem__, table.items)
         print_pairs(list(columns), zip(users, items, *numbers, strict=True))
         return
     counts = {"users": len(table.user_ids), "items": len(table.item_ids), "ratings": len(rewards)}

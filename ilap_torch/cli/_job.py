@@ -1,4 +1,4 @@
-"""One Hydra job: settle its config and its folder, then simulate."""
+"""This module runs one Hydra job: it settles the config and the folder, and then simulates."""
 
 import itertools
 import logging
@@ -75,7 +75,8 @@ def _swept(composed: DictConfig, hydra: Any, sweep: Sweep) -> float | None:
 
 def _refuse_what_needs_a_sweep(hydra: Any) -> None:
     for group in ("sweeper", "launcher"):
-        if choice := hydra.runtime.choices.get(group):
+        choice = hydra.runtime.choices.get(group)
+        if choice:
             raise InputError(f"{group}={choice} has no effect on a single run. Add -m, or leave it out.")
 
 
@@ -83,7 +84,8 @@ def _simulate(
     composed: DictConfig, hydra: Any, sweep: Sweep, shards: Shards
 ) -> tuple[RunFolder, dict[str, Any] | None]:
     """Return the run's folder, and its summary if it has finished."""
-    home, sweeping = Path(hydra.runtime.cwd), hydra.mode == RunMode.MULTIRUN
+    home = Path(hydra.runtime.cwd)
+    sweeping = hydra.mode == RunMode.MULTIRUN
     # Absolute, so that the run can be resumed from anywhere.
     for key in (*PATH_KEYS, "algorithm.initial_estimate"):
         value = OmegaConf.select(composed, key)
@@ -91,10 +93,14 @@ def _simulate(
             OmegaConf.update(composed, key, str(home / Path(str(value)).expanduser()))
     config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
     out, resume, existing = (config.pop(key) for key in ("out", "resume", "existing"))
-    existing = check_choice("existing", existing or ("resume" if sweeping else "refuse"), ("refuse", "resume"))
+    usual = "resume" if sweeping else "refuse"
+    existing = check_choice("existing", existing or usual, ("refuse", "resume"))
     names = [override.partition("=")[0].lstrip("+~") for override in hydra.overrides.task]
     typed = keys_under([name for name in names if name not in hydra.runtime.choices], config)
-    shared = set(typed) - set(sweep.varied) if sweeping else set()
+    if sweeping:
+        shared = set(typed) - set(sweep.varied)
+    else:
+        shared = set()
 
     if resume:
         if out not in (None, resume):
@@ -112,7 +118,10 @@ def _simulate(
             config = resumed_config(folder, config, None)
     check_objective(config)
     is_unchanged = resume and folder.read_config()["rounds"] == config["rounds"]
-    if is_unchanged and (summary := folder.read_summary(config["rounds"])):
+    summary = None
+    if is_unchanged:
+        summary = folder.read_summary(config["rounds"])
+    if summary:
         logger.info("%s had finished already.", folder.path)
         return folder, summary
 
@@ -122,12 +131,15 @@ def _simulate(
     # As under `python -m`, a policy's module may lie in the working directory.
     if str(home) not in sys.path:
         sys.path.append(str(home))
-    number = hydra.job.num if sweeping else local_rank(shards)
+    if sweeping:
+        number = hydra.job.num
+    else:
+        number = local_rank(shards)
     return folder, run(config, folder, bool(resume), number, typed, shared, sweep.is_called_off, shards)
 
 
 def fresh_folder(name: str) -> Path:
-    """A name under runs/ that is not in use."""
+    """Return a name under runs/ that is not in use."""
     stem = f"runs/{datetime.now():%Y-%m-%d_%H-%M-%S}_{name}"
     names = (Path(stem if count == 1 else f"{stem}_{count}") for count in itertools.count(1))
     return next(path for path in names if not path.exists())

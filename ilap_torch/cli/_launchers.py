@@ -1,4 +1,4 @@
-"""What each of Hydra's launchers needs from us."""
+"""This module holds what each of Hydra's launchers needs from us."""
 
 import os
 import signal
@@ -16,7 +16,7 @@ from ilap_torch.core.signals import STOPS, handling, leave
 
 
 class Refused(BaseException):
-    """Carries an `InputError` past Hydra, which would add a message of its own or take it for a warning."""
+    """This carries an `InputError` past Hydra, which would add a message of its own or take it for a warning."""
 
 
 class PrepareLauncher(Callback):
@@ -35,7 +35,7 @@ def hide_unreserved_gpus(launcher: DictConfig) -> None:
 
 
 def slurm_jobs(sweep: Path) -> set[str]:
-    """The ids of the jobs and arrays that submitit has given to Slurm for this sweep."""
+    """Return the ids of the jobs and arrays that submitit has given to Slurm for this sweep."""
     return {script.name.partition("_")[0] for script in sweep.glob(".submitit/*/[0-9]*_submission.sh")}
 
 

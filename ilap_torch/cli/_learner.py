@@ -1,4 +1,4 @@
-"""A provider from a command's options."""
+"""This module makes a provider from a command's options."""
 
 import logging
 from argparse import Namespace
@@ -31,13 +31,18 @@ def fitted_provider(options: Namespace, feedback: Ratings, shards: Shards = ALON
     from ilap_torch.provider import Provider
 
     model = _model(options.algorithm)
-    max_reward, rewards = options.max_reward, feedback.rewards
+    max_reward = options.max_reward
+    rewards = feedback.rewards
     prices = feedback.prices
     if max_reward is None:
         numbers = rewards if prices is None else prices
         usual = numbers[model.are_usual(numbers, feedback.items, shards)]
         max_reward = model.top_of_scale(usual, shards) or 1.0
         logger.info("Taking %g as the top of the reward scale; --max-reward overrides that", max_reward)
+    for name in ("rank", "likelihood"):
+        if getattr(options, name) is not None:
+            arguments[name] = getattr(options, name)
+    arguments.setdefault("device", options.device)
     provider = Provider(
         feedback.user_ids,
         feedback.item_ids,
@@ -46,8 +51,7 @@ def fitted_provider(options: Namespace, feedback: Ratings, shards: Shards = ALON
         max_reward=max_reward,
         seed=options.seed,
         group=shards,
-        **{"device": options.device} | arguments,
-        **{name: value for name in ("rank", "likelihood") if (value := getattr(options, name)) is not None},
+        **arguments,
     )
     user_ids, item_ids = (np.array(ids, dtype=object) for ids in (feedback.user_ids, feedback.item_ids))
     times = feedback.times if model.uses_times else None
@@ -70,16 +74,22 @@ def _model(algorithm: str) -> "Model":
 
 
 def _features(files: Files, side: str, ids: Sequence[str]) -> pd.DataFrame | np.ndarray | None:
-    """One side's, for the ids in the market. A table may well describe others too."""
+    """Return one side's features, for the ids in the market. A table may well describe others too."""
     options = files.options
-    path, flag = (options.features, "feature") if side == "item" else (options.user_features, "user-feature")
+    if side == "item":
+        path = options.features
+        flag = "feature"
+    else:
+        path = options.user_features
+        flag = "user-feature"
     if path is None:
         return None
     file, reading = files.table(flag, path)
     if side == "item" and not _model(options.algorithm).takes_features:
         return read_features(file, reading).rows(ids, path)
     table = read_attributes(file, side, reading)
-    if missing := set(ids) - set(table.index):
+    missing = set(ids) - set(table.index)
+    if missing:
         if len(missing) == len(ids):
             raise InputError(f"{path} has no row for any {side}. Its ids are like {table.index[0]!r}, not {ids[0]!r}.")
         logger.info("%s: %d %ss have no features, such as %r", path, len(missing), side, min(missing))

@@ -1,4 +1,4 @@
-"""The number that a job returns to its sweeper, and what a search made of those numbers."""
+"""This module holds the number that a job returns to its sweeper, and what a search made of those numbers."""
 
 from pathlib import Path
 from typing import Any
@@ -32,7 +32,10 @@ def direction(objective: str) -> str:
 def best_trial(sweep: Path) -> str | None:
     """Describe the best trial, if Optuna's sweeper has left one in this folder."""
     file = sweep / "optimization_results.yaml"
-    results = yaml.safe_load(file.read_bytes()) if file.is_file() else {}
+    if file.is_file():
+        results = yaml.safe_load(file.read_bytes())
+    else:
+        results = {}
     if "best_params" not in results:
         return None
     settings = " ".join(f"{key}={value}" for key, value in results["best_params"].items())

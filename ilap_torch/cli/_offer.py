@@ -1,4 +1,4 @@
-"""`ilap offer`."""
+"""This module runs `ilap offer`."""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -24,7 +24,8 @@ def execute(options: Namespace) -> None:
     with Publisher(options) as publisher, showing_progress():
         files = Files(options, shards=shards)
         terms = read_terms(files, stated=False)
-        users, items = terms.ratings.user_ids, terms.ratings.item_ids
+        users = terms.ratings.user_ids
+        items = terms.ratings.item_ids
         features = feature_tables(files, users, items)
         files.close()
         terms = terms._replace(ratings=by_owner(terms.ratings, shards))
@@ -49,7 +50,8 @@ def execute(options: Namespace) -> None:
             offer.allocation.users + own.start, offer.allocation.items, *prediction
         )
         if shards.is_first:
-            offer, previous = replace(offer, allocation=Allocation(*pairs)), terms.rules.get("previous")
+            offer = replace(offer, allocation=Allocation(*pairs))
+            previous = terms.rules.get("previous")
             method = "revenue" if options.objective == "revenue" else "total"
             publisher.publish(
                 Round(terms.ratings, market, offer, expected, deviations, ranks, False, means, previous, method)

@@ -1,4 +1,4 @@
-"""A round's pairs as CSV or as a workbook. Ids stay text in both."""
+"""This module writes a round's pairs as CSV or as a workbook. Ids stay text in both."""
 
 import io
 import sys
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ilap_torch.report import Round
 
 BY_USER = "By user"
+# This is Excel's limit.
 _MOST_SHEET_ROWS = 2**20
 
 
@@ -31,7 +32,10 @@ def print_pairs(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 def pair_table(result: "Round", details: bool, choices: bool = False) -> tuple[list[str], Iterator[Sequence[str]]]:
     """Return the headings after the user and the item, and the rows. A round with no prices gives its `choices`."""
     users, items = result.offer.allocation
-    columns = {"price": result.offer.prices[items]} if result.has_prices else {}
+    if result.has_prices:
+        columns = {"price": result.offer.prices[items]}
+    else:
+        columns = {}
     if details:
         columns |= {"expected": result.expected, "deviation": result.deviations}
     if result.offer.propensities is not None:
@@ -40,7 +44,10 @@ def pair_table(result: "Round", details: bool, choices: bool = False) -> tuple[l
         columns["choice"] = np.where(result.ranks > 0, result.ranks, np.nan)
     if result.turns is not None:
         columns["turn"] = result.turns[users]
-    cells = [_cells(each, 15 if result.stated or name == "propensity" else 6) for name, each in columns.items()]
+    cells = []
+    for name, column in columns.items():
+        is_exact = result.stated or name == "propensity"
+        cells.append(_cells(column, 15 if is_exact else 6))
     user_ids = map(result.users.__getitem__, users.tolist())
     item_ids = map(result.items.__getitem__, items.tolist())
     return list(columns), zip(user_ids, item_ids, *cells, strict=True)
@@ -50,7 +57,8 @@ def _cells(numbers: np.ndarray, digits: int) -> Iterator[str]:
     """Give so many significant digits, but never less than the cents. No exponent, no negative zero, and "" for NaN."""
     for number in numbers.tolist():
         to_cents = abs(number) >= 10.0 ** (digits - 2)
-        text = np.format_float_positional(number + 0.0, 2 if to_cents else digits, fractional=to_cents, trim="-")
+        precision = 2 if to_cents else digits
+        text = np.format_float_positional(number + 0.0, precision, fractional=to_cents, trim="-")
         yield "" if isnan(number) else text
 
 
@@ -84,7 +92,9 @@ def _write_id(sheet: Any, row: int, column: int, name: str, style: Any) -> None:
         sheet.write_rich_string(row, column, name[0], name[1], name[2:], style)
     else:
         # The reader would take an id's own apostrophe for a guard.
-        sheet.write_string(row, column, spreadsheet_safe(name) if name.startswith("'") else name, style)
+        if name.startswith("'"):
+            name = spreadsheet_safe(name)
+        sheet.write_string(row, column, name, style)
 
 
 def _sheets(result: "Round", details: bool) -> dict[str, list[list[Any]]]:
@@ -99,7 +109,10 @@ def _sheets(result: "Round", details: bool) -> dict[str, list[list[Any]]]:
 
     by_user: list[list[Any]] = [["user", "item", *headings]]
     for place, user in enumerate(result.users):
-        turn = [] if result.turns is None else [*[None] * len(headings), int(result.turns[place])]
+        if result.turns is None:
+            turn = []
+        else:
+            turn = [*[None] * len(headings), int(result.turns[place])]
         by_user += of_users[user] or [[user, *turn]]
     by_item: list[list[Any]] = [["item", "user", *headings]]
     for item in result.items:

@@ -1,4 +1,4 @@
-"""The arguments and help of every command."""
+"""This module holds the arguments and help of every command."""
 
 import re
 import shlex
@@ -84,7 +84,7 @@ def parse(arguments: Sequence[str]) -> Namespace:
 
 
 def _expanded(arguments: Sequence[str], parser: ArgumentParser) -> list[str]:
-    """With each @FILE replaced by the arguments in it, which may have quotes and comments, and stand on any lines."""
+    """Replace each @FILE by the arguments in it, which may have quotes and comments, and stand on any lines."""
     expanded: list[str] = []
     for word in arguments:
         # A table may itself have such a name, and so may a flag's value.
@@ -94,10 +94,17 @@ def _expanded(arguments: Sequence[str], parser: ArgumentParser) -> list[str]:
             continue
         try:
             content = Path(word[1:]).expanduser().read_bytes()
-            text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+            if content[:2] in (b"\xff\xfe", b"\xfe\xff"):
+                encoding = "utf-16"
+            else:
+                encoding = "utf-8-sig"
+            text = content.decode(encoding)
             words = shlex.shlex(re.sub(r"(?m)(^|\s)#.*|\\\s*$", " ", text), posix=True)
             # Backslashes are Windows's, and apostrophes those of names.
-            words.whitespace_split, words.escape, words.commenters, words.quotes = True, "", "", '"'
+            words.whitespace_split = True
+            words.escape = ""
+            words.commenters = ""
+            words.quotes = '"'
             expanded += words
         except (OSError, ValueError) as error:
             parser.error(f"cannot read the arguments in {word[1:]}: {getattr(error, 'strerror', None) or error}")
@@ -106,7 +113,9 @@ def _expanded(arguments: Sequence[str], parser: ArgumentParser) -> list[str]:
 
 def _number_or_file(text: str) -> float | Path:
     try:
-        return Path(text) if Path(text).is_file() else float(text)
+        if Path(text).is_file():
+            return Path(text)
+        return float(text)
     except ValueError:
         return Path(text)
 

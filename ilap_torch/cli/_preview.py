@@ -24,10 +24,16 @@ def preview(table: Table, count: int, width: int) -> tuple[dict[str, str], list[
     """Return so many columns' roles by their letters, and the rows down to so many of data, with the last two."""
     grid = table.grid
     lines = grid.cells.index
-    start = lines.searchsorted(table.cells.index[0]) if len(table.cells) else 0
+    if len(table.cells):
+        start = lines.searchsorted(table.cells.index[0])
+    else:
+        start = 0
     wanted = {*range(min(start, 2 * count)), *range(start, start + count), len(lines) - 2, len(lines) - 1}
     shown = [position for position in sorted(wanted) if 0 <= position < len(lines)]
-    rows = [Row(0, "header", grid.names[:width])] if grid.names else []
+    if grid.names:
+        rows = [Row(0, "header", grid.names[:width])]
+    else:
+        rows = []
     for position, cells in zip(shown, text_of(grid.cells.iloc[shown, :width]), strict=True):
         use = "data" if table.is_data[position] else "skip"
         if lines[position] in table.header_lines:

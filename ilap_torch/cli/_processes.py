@@ -27,13 +27,16 @@ _SILENT_SECONDS = 40
 def _launcher() -> tuple[str, str, str] | None:
     """Slurm may start torchrun, so that comes first."""
     names = next((each for each in (_TORCHRUN, _SLURM) if each[0] in os.environ and each[1] in os.environ), None)
-    return names if names and os.environ[names[0]] != "1" and os.environ.get("ILAP_RENDEZVOUS") != "none" else None
+    if names and os.environ[names[0]] != "1" and os.environ.get("ILAP_RENDEZVOUS") != "none":
+        return names
+    return None
 
 
 @contextmanager
 def joined(options: Namespace) -> Iterator[Shards]:
     """Yield the processes that share the market of `ilap offer` or `ilap run`."""
-    names, sweeping = _launcher(), getattr(options, "multirun", False)
+    names = _launcher()
+    sweeping = getattr(options, "multirun", False)
     if not names or options.command not in ("offer", "run") or (sweeping and names == _SLURM):
         yield ALONE
         return
@@ -73,7 +76,9 @@ def joined(options: Namespace) -> Iterator[Shards]:
 
 def _keep_alive() -> None:
     """A machine that dies closes no connection, so its peers would wait for half an hour. Linux can probe for that."""
-    for connection in psutil.Process().net_connections("tcp") if sys.platform == "linux" else ():
+    if sys.platform != "linux":
+        return
+    for connection in psutil.Process().net_connections("tcp"):
         with suppress(OSError), socket.socket(fileno=os.dup(connection.fd)) as link:
             link.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
             for option, value in (("KEEPIDLE", 10), ("KEEPINTVL", 5), ("USER_TIMEOUT", 1000 * _SILENT_SECONDS)):

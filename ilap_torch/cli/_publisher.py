@@ -1,4 +1,4 @@
-"""What `offer` and `solve` put out: CSV or a workbook, and perhaps a page that repeats the notes."""
+"""This module writes what `offer` and `solve` put out: CSV or a workbook, and perhaps a page with the notes."""
 
 import io
 import logging
@@ -25,7 +25,8 @@ class Publisher(logging.Handler):
 
     def __init__(self, options: Namespace) -> None:
         super().__init__()
-        self._details, self.notes = options.details, list[str]()
+        self._details = options.details
+        self.notes = list[str]()
         self._page, self._output = (path and path.expanduser() for path in (options.report, options.output))
         if self._output and self._output.suffix.lower() not in (".csv", ".xlsx"):
             raise InputError(f"--output must end in .csv or .xlsx, and is {self._output}.")

@@ -1,4 +1,7 @@
-"""Where the processes of one command find each other. If all are on one machine, nothing listens beyond it."""
+"""This module says where the processes of one command find each other.
+
+If all are on one machine, nothing listens beyond it.
+"""
 
 import os
 import socket
@@ -13,7 +16,8 @@ _LOOPBACK = "127.0.0.1"
 
 def address() -> str:
     """Return the rendezvous as a URL of torch's."""
-    if given := os.environ.get("ILAP_RENDEZVOUS"):
+    given = os.environ.get("ILAP_RENDEZVOUS")
+    if given:
         return given
     # torchrun has started a store of its own.
     if os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
@@ -24,8 +28,11 @@ def address() -> str:
     # This follows MASTER_ADDR and MASTER_PORT if they are set, and otherwise Slurm's first node and job number.
     nodes = os.environ.get("SLURM_STEP_NODELIST", _LOOPBACK)
     host = os.environ.get("MASTER_ADDR") or SLURMEnvironment.resolve_root_node_address(nodes)
-    host = _LOOPBACK if _launched_on_one_machine() else host
-    return f"tcp://{f'[{host}]' if ':' in host else host}:{SLURMEnvironment().main_port}"
+    if _launched_on_one_machine():
+        host = _LOOPBACK
+    if ":" in host:
+        host = f"[{host}]"
+    return f"tcp://{host}:{SLURMEnvironment().main_port}"
 
 
 def join(url: str, size: int, rank: int) -> None:
@@ -42,7 +49,9 @@ def join(url: str, size: int, rank: int) -> None:
     if not parts.port:
         raise ValueError("it names no port")
     # Left to itself, the store would listen on every interface.
-    listener = socket.create_server((_LOOPBACK, parts.port)).detach() if rank == 0 else None
+    listener = None
+    if rank == 0:
+        listener = socket.create_server((_LOOPBACK, parts.port)).detach()
     timeout = dist.default_pg_timeout
     store = dist.TCPStore(_LOOPBACK, parts.port, size, rank == 0, timeout, master_listen_fd=listener)
     dist.init_process_group("gloo", store=store, world_size=size, rank=rank)

@@ -1,4 +1,4 @@
-"""`ilap report`."""
+"""This module runs `ilap report`."""
 
 from argparse import Namespace
 

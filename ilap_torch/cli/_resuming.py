@@ -28,7 +28,9 @@ def resumed_config(folder: RunFolder, wanted: dict[str, Any], typed: Collection[
             the run's.
     """
     config = folder.read_config()
-    used, asked, now = flattened(config), flattened(folder.read_request()), flattened(wanted)
+    used = flattened(config)
+    asked = flattened(folder.read_request())
+    now = flattened(wanted)
     if typed is None:
         # A setting that was asked for then, and is left out now, is a difference too.
         keys = [*now, *(key for key in asked if key not in now and not key.startswith(OPERATIONAL))]

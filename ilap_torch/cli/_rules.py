@@ -1,4 +1,4 @@
-"""The flags that state rules, as the keywords of `solve_market`."""
+"""This module turns the flags that state rules into the keywords of `solve_market`."""
 
 import logging
 from argparse import Namespace
@@ -23,7 +23,10 @@ _OF_USERS = "weights", "sizes", "together"
 
 
 class LimitFlag(NamedTuple):
-    """`--at-most` or `--at-least` KEYS=BOUND. `name` is `Limit`'s for that bound, and `text` the flag as typed."""
+    """This is `--at-most` or `--at-least` KEYS=BOUND.
+
+    `name` is `Limit`'s for that bound, and `text` the flag as typed.
+    """
 
     name: str
     keys: list[str]
@@ -44,7 +47,8 @@ def limit_flags(options: Namespace) -> list[LimitFlag]:
         for given in getattr(options, name):
             keys, _, bound = (part.strip() for part in given.partition("="))
             text = f"--{name.replace('_', '-')} {given}"
-            flags.append(flag := LimitFlag(name, [key.strip() for key in keys.split(",")], bound, text))
+            flag = LimitFlag(name, [key.strip() for key in keys.split(",")], bound, text)
+            flags.append(flag)
             if not (bound and all(flag.keys) and len(set(flag.keys)) == len(flag.keys) <= 2):
                 raise InputError(f"{text} must be KEYS=BOUND with one or two keys, such as user,day=1 or teacher=3.")
     return flags
@@ -56,13 +60,19 @@ def named_columns(files: Files, side: str) -> set[str]:
     flags = limit_flags(options)
     names = {key for flag in flags for key in flag.keys} - set(_TABLES)
     names |= {flag.bound for flag in flags if flag.number is None and not files.has(Path(flag.bound))}
-    return names | {name for flag in (*_OF_USERS, "order") if side == "user" and (name := getattr(options, flag, None))}
+    if side != "user":
+        return names
+    given = [getattr(options, flag, None) for flag in (*_OF_USERS, "order")]
+    return names | set(filter(None, given))
 
 
 def users_column(files: Files, flag: str, demands: Listing | None) -> NamedColumn:
     """Return the column that this flag names, from the demands' table or else from the form."""
     name = getattr(files.options, flag)
-    beside = None if demands and name in demands.columns else column_beside(files.main, name)
+    if demands and name in demands.columns:
+        beside = None
+    else:
+        beside = column_beside(files.main, name)
     return beside or _column(name, f"--{flag} {name}", {"user": demands})[1]
 
 
@@ -82,22 +92,26 @@ def read_rules(files: Files, ratings: Ratings, tables: dict[str, Listing | None]
     for flag in _OF_USERS:
         if getattr(options, flag):
             column = users_column(files, flag, tables["user"])
-            rules[flag] = _groups(column.labels()) if flag == "together" else column.numbers()
+            if flag == "together":
+                rules[flag] = _groups(column.labels())
+            else:
+                rules[flag] = column.numbers()
     return rules
 
 
 def _column(name: str, flag: str, tables: dict[str, Listing | None]) -> tuple[str, NamedColumn]:
-    """And the side whose table has it."""
+    """Return the column with this name, and the side whose table has it."""
     found = [(side, table.columns[name]) for side, table in tables.items() if table and name in table.columns]
     if len(found) > 1:
         raise InputError(f"{flag}: the tables of --demands and --capacities both have a column {name!r}. Rename one.")
     if not found:
-        facts = (
-            f"that of {_TABLES[side]} has {', '.join(map(repr, table.header)) or 'no header'}"
-            if table
-            else f"{_TABLES[side]} names no table"
-            for side, table in tables.items()
-        )
+        facts = []
+        for each_side, each_table in tables.items():
+            if each_table:
+                headings = ", ".join(map(repr, each_table.header)) or "no header"
+                facts.append(f"that of {_TABLES[each_side]} has {headings}")
+            else:
+                facts.append(f"{_TABLES[each_side]} names no table")
         raise InputError(f"{flag}: no table has a column {name!r}: {'; '.join(facts)}.")
     return found[0]
 
@@ -118,7 +132,11 @@ def _limit(
 ) -> Limit:
     columns: dict[str, list[NamedColumn | None]] = defaultdict(list)
     for key in flag.keys:
-        side, column = (key, None) if key in _TABLES else _column(key, flag.text, tables)
+        if key in _TABLES:
+            side = key
+            column = None
+        else:
+            side, column = _column(key, flag.text, tables)
         columns[side].append(column)
     groupings = {side: _grouping(each, ids[side]) for side, each in columns.items()}
     # To one user, an item is the same in every period.
@@ -129,7 +147,10 @@ def _limit(
         if len(groupings) > 1:
             raise InputError(f"{flag.text}: with keys of both users and items, the bound must be one number.")
         [(side, grouping)] = groupings.items()
-        labels = {name: [name] for name in ids[side]} if isinstance(grouping, str) else grouping.to_dict()
+        if isinstance(grouping, str):
+            labels = {name: [name] for name in ids[side]}
+        else:
+            labels = grouping.to_dict()
         bound = _bounds(flag, labels, {side: tables[side]}, files)
     elif bound != np.floor(abs(bound)):
         raise InputError(f"{flag.text}: the bound must be a whole number and not negative.")
@@ -138,7 +159,8 @@ def _limit(
 
 def _grouping(columns: Sequence[NamedColumn | None], ids: list[str]) -> str | pd.Series:
     """Two columns of one side group by both. None stands for the ids themselves."""
-    if len(given := [column for column in columns if column]) < len(columns):
+    given = [column for column in columns if column]
+    if len(given) < len(columns):
         return "each"
     lists = [column.label_lists() for column in given]
     labels = [list(map(", ".join, product(*(each.get(name, []) for each in lists)))) for name in ids]
@@ -148,10 +170,13 @@ def _grouping(columns: Sequence[NamedColumn | None], ids: list[str]) -> str | pd
 def _bounds(
     flag: LimitFlag, labels: dict[str, list[str]], tables: dict[str, Listing | None], files: Files
 ) -> dict[str, float]:
-    """Each group's, from a file or from a column in which its members agree."""
-    groups, bounds = {label for each in labels.values() for label in each}, dict[str, float]()
-    if files.has(path := Path(flag.bound)):
-        (file, reading), what = files.table("bound", path), "capacity" if flag.name == "at_most" else "minimum"
+    """Return each group's bound, from a file or from a column in which its members agree."""
+    groups = {label for each in labels.values() for label in each}
+    bounds = dict[str, float]()
+    path = Path(flag.bound)
+    if files.has(path):
+        (file, reading) = files.table("bound", path)
+        what = "capacity" if flag.name == "at_most" else "minimum"
         listing = read_listing(file, what, reading, (), {"": groups})
         if not listing.counted:
             raise InputError(f"{path} has no column of numbers. It needs a label and a bound on each row.")
@@ -160,7 +185,8 @@ def _bounds(
         for name, number in zip(names, listing.counts.numbers.tolist(), strict=True):
             if bounds.setdefault(name, number) != number:
                 raise InputError(f"{path}: {name!r} has both {bounds[name]:g} and {number:g}. Keep one.")
-        if unknown := set(bounds) - groups:
+        unknown = set(bounds) - groups
+        if unknown:
             if groups - set(bounds):
                 raise InputError(
                     f"{path}: {min(unknown)!r} is no {' and '.join(flag.keys)} of this market, and "
@@ -172,6 +198,7 @@ def _bounds(
             for label in labels[name]:
                 if bounds.setdefault(label, number) != number:
                     raise InputError(f"{flag.text}: {label!r} has both {bounds[label]:g} and {number:g}. Keep one.")
-    if free := groups - set(bounds):
+    free = groups - set(bounds)
+    if free:
         logger.info("%s: %d groups have no bound, such as %r", flag.text, len(free), min(free))
     return {label: bound for label, bound in bounds.items() if label in groups}

@@ -1,4 +1,4 @@
-"""`ilap run`: hand the command line to Hydra, and its errors to the user."""
+"""This module runs `ilap run`: it hands the command line to Hydra, and its errors to the user."""
 
 import logging
 import os
@@ -89,10 +89,12 @@ def _sweep(options: Namespace, overrides: list[str]) -> None:
         with writing(folder), stoppable(folder, options.overrides) as stop_file, reporting_failures(stop_file):
             _launch([*overrides, *flags], Sweep(stop_file, _varied(overrides)), ALONE)
     finally:
-        if runs := RunFolder.below(folder):
+        runs = RunFolder.below(folder)
+        if runs:
             summaries = {run.path.name: run.read_summary(run.read_config()["rounds"]) for run in runs}
             print(f"\n{summary_table(summaries)}\nCompare them with: ilap report {folder}")
-    if best := best_trial(folder):
+    best = best_trial(folder)
+    if best:
         print(best)
 
 
@@ -111,11 +113,15 @@ def _adapted(override: str, multirun: bool) -> str:
     literal = value and value != "null" and value[0] not in "'\"" and "${" not in value
     if key in PATH_KEYS and literal and not (multirun and "," in value and not Path(value).exists()):
         return f"{key}={_quoted(value)}"
-    return f"++{override}" if key.startswith(("trainer.", "pricing.")) else override
+    if key.startswith(("trainer.", "pricing.")):
+        return f"++{override}"
+    return override
 
 
 def _quoted(text: str) -> str:
-    return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), text) + "'"
+    # Backslashes are doubled where they come before a quote, which includes the closing one.
+    text = re.sub(r"(\\+)(?='|$)", r"\1\1", text)
+    return "'" + text.replace("'", "\\'") + "'"
 
 
 def _launch(arguments: list[str], sweep: Sweep, shards: Shards) -> None:
@@ -126,7 +132,8 @@ def _launch(arguments: list[str], sweep: Sweep, shards: Shards) -> None:
     OmegaConf.register_new_resolver("ilap.direction", direction, replace=True)
     # Hydra reads sys.argv, and unless told otherwise prints errors its own way and exits.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    own_arguments, sys.argv = sys.argv, ["ilap", *arguments]
+    own_arguments = sys.argv
+    sys.argv = ["ilap", *arguments]
     try:
         application()
     except Refused as refusal:
@@ -148,6 +155,7 @@ def _explained(error: Exception) -> str:
         if error.options:
             group, _, name = missing.rpartition("/")
             return f"Unknown {group} {name!r}. Choose from {', '.join(error.options)}."
-    if unknown := re.match(r"Could not override '([^']+)'", message):
+    unknown = re.match(r"Could not override '([^']+)'", message)
+    if unknown:
         return f"Unknown config key {unknown[1]!r}. Add `--cfg job` to the command's other settings to list the keys."
     return " ".join(message.split())

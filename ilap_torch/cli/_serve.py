@@ -1,4 +1,4 @@
-"""`ilap serve`."""
+"""This module runs `ilap serve`."""
 
 from argparse import Namespace
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""From the parts of a log that the processes have read to each one's own users' feedback."""
+"""This module hands each process its own users' feedback, from the parts of a log that all of them have read."""
 
 import logging
 from collections.abc import Callable
@@ -26,14 +26,19 @@ def under_all_ids(ratings: Ratings, file: File, group: Shards) -> Ratings:
     else:
         for note in group.gather_list([file.taken[""].note()])[1:]:
             logger.info("%s, in another process's part: %s", name, note)
-    in_head = np.zeros(0, bool) if ratings.lines is None else ratings.lines <= file.held.head
+    if ratings.lines is None:
+        in_head = np.zeros(0, bool)
+    else:
+        in_head = ratings.lines <= file.held.head
     ratings = ratings._replace(lines=None)
     for side, ids in (("users", "user_ids"), ("items", "item_ids")):
-        known = in_natural_order(group.gather_list(own := getattr(ratings, ids)))
+        own = getattr(ratings, ids)
+        known = in_natural_order(group.gather_list(own))
         places = pd.Index(known, dtype="str").get_indexer(own).astype(np.int64)
         ratings = ratings._replace(**{ids: known, side: places[getattr(ratings, side)]})
     # What a rank is worth depends on the last rank.
-    columns, last = _columns(ratings), ratings.scale == "ranks" and ratings.rewards.min()
+    columns = _columns(ratings)
+    last = ratings.scale == "ranks" and ratings.rewards.min()
     try:
         # Each part is read by its own evidence, and the head shows whether that came to the same.
         group.require_same("", list(columns), ratings.periods, last, *(each[in_head] for each in columns.values()))
@@ -42,7 +47,9 @@ def under_all_ids(ratings: Ratings, file: File, group: Shards) -> Ratings:
             f"The parts of {name} read differently in different processes. Say how to read it, with --columns, "
             "--decimal, --encoding or --scale, and write dates as 2024-12-31. Or save it as Parquet."
         ) from None
-    return ratings if group.is_first else _changed(ratings, lambda each: each[~in_head])
+    if group.is_first:
+        return ratings
+    return _changed(ratings, lambda each: each[~in_head])
 
 
 def by_owner(ratings: Ratings, group: Shards) -> Ratings:
@@ -60,4 +67,5 @@ def _changed(ratings: Ratings, change: Callable[[np.ndarray], Any]) -> Ratings:
 
 
 def _columns(ratings: Ratings) -> dict[str, np.ndarray]:
-    return {key: each for key in _COLUMNS if (each := getattr(ratings, key)) is not None}
+    columns = {key: getattr(ratings, key) for key in _COLUMNS}
+    return {key: column for key, column in columns.items() if column is not None}

@@ -1,4 +1,4 @@
-"""`ilap solve`."""
+"""This module runs `ilap solve`."""
 
 import logging
 from argparse import Namespace
@@ -36,7 +36,9 @@ def solved(files: Files) -> Round:
     options = files.options
     by_priority = goes_by_priority(options)
     terms = read_terms(files, stated=True)
-    priorities = read_priorities(files, terms) if by_priority else None
+    priorities = None
+    if by_priority:
+        priorities = read_priorities(files, terms)
     files.close()
     ratings = terms.ratings
     values = _matrix(ratings, options.file)
@@ -56,6 +58,15 @@ def solved(files: Files) -> Round:
         offer = PricedAllocation(allocate(eligible, market, terms, priorities, options.seed), prices, prices)
 
     worth, ranks = _worth_and_ranks(eligible, ratings, offer.allocation, options.unlisted)
+    if options.item_ranks:
+        method = "ranks"
+    elif options.order:
+        method = "turns"
+    else:
+        method = "total"
+    turns = None
+    if priorities and options.order:
+        turns = priorities.turns
     return Round(
         ratings,
         market,
@@ -66,8 +77,8 @@ def solved(files: Files) -> Round:
         stated=True,
         values=eligible,
         previous=terms.rules.get("previous"),
-        method="ranks" if options.item_ranks else "turns" if options.order else "total",
-        turns=priorities.turns if priorities and options.order else None,
+        method=method,
+        turns=turns,
     )
 
 

@@ -18,7 +18,7 @@ _PREFIX = ".stop-"
 
 
 def stopped_earlier(command: list[str]) -> Path | None:
-    """The latest sweep under runs/, if it is this command's and was stopped."""
+    """Return the latest sweep under runs/, if it is this command's and was stopped."""
     latest = max(Path("runs").glob("*_sweep*"), default=None)
     for request in latest.glob(f"{_PREFIX}*") if latest else ():
         with suppress(OSError):
@@ -29,8 +29,9 @@ def stopped_earlier(command: list[str]) -> Path | None:
 
 @contextmanager
 def stoppable(folder: Path, command: list[str]) -> Iterator[Path]:
-    """Yields the file that a signal will make. Each start has its own, so an old request stops no new job."""
-    file, request = folder.resolve() / f"{_PREFIX}{secrets.token_hex(4)}", StopRequest()
+    """Yield the file that a signal will make. Each start has its own, so an old request stops no new job."""
+    file = folder.resolve() / f"{_PREFIX}{secrets.token_hex(4)}"
+    request = StopRequest()
     older_jobs = slurm_jobs(folder)
 
     def stop(number: int, frame: object) -> None:
@@ -42,7 +43,8 @@ def stoppable(folder: Path, command: list[str]) -> Iterator[Path]:
         # The signal may have come in the middle of a write to sys.stderr.
         with suppress(OSError):
             os.write(2, b"Stopping: each running job saves after its round. Start the same sweep again to go on.\n")
-        if submitted := slurm_jobs(folder) - older_jobs:
+        submitted = slurm_jobs(folder) - older_jobs
+        if submitted:
             # The launcher would wait for as long as any job is queued.
             cancel_pending(submitted)
             leave(number)

@@ -1,4 +1,4 @@
-"""The tables that set a round's terms: capacities, demands, minimums, who may have what, and the rules."""
+"""This module reads the tables that set a round's terms: capacities, demands, minimums, eligibility and rules."""
 
 import logging
 from argparse import Namespace
@@ -30,7 +30,7 @@ Listed = tuple[np.ndarray, np.ndarray]
 
 
 class Terms(NamedTuple):
-    """The `ratings` under the ids of the whole market, and all else by place among those."""
+    """This holds the `ratings` under the ids of the whole market, and all else by place among those."""
 
     ratings: Ratings
     capacities: np.ndarray | float
@@ -44,13 +44,15 @@ class Terms(NamedTuple):
 
     def market(self, repeats: bool = True, unit: float = 1.0) -> Market:
         """Build the market for values that are in this `unit`."""
-        ratings, items = self.ratings, len(self.ratings.item_ids)
+        ratings = self.ratings
+        items = len(self.ratings.item_ids)
 
         def keys(pairs: Listed) -> np.ndarray:
             return np.unique(pairs[0] * items + pairs[1])
 
         allowed = self.eligible and Allowed(np.unique(self.eligible[0]), keys(self.eligible))
-        barred = self.excluded, None if repeats else (ratings.users, ratings.items)
+        rated = None if repeats else (ratings.users, ratings.items)
+        barred = self.excluded, rated
         return build_market(
             Positions("user", ratings.user_ids),
             Positions("item", ratings.item_ids),
@@ -79,21 +81,28 @@ def read_terms(files: Files, stated: bool) -> Terms:
     for side, table in (("items", capacities), ("users", demands)):
         if table:
             _require_unswapped(ratings, table, side, options)
-    unvalued = "have no values" + ", and are left out" * (stated and options.unlisted is None)
-    users = _joined(ratings.user_ids, demands, "user", options.demands, unvalued if stated else None)
-    items = _joined(ratings.item_ids, capacities, "item", options.capacities, unvalued if stated else None)
+    remark = None
+    if stated:
+        remark = "have no values"
+        if options.unlisted is None:
+            remark += ", and are left out"
+    users = _joined(ratings.user_ids, demands, "user", options.demands, remark)
+    items = _joined(ratings.item_ids, capacities, "item", options.capacities, remark)
     if not items:
         raise InputError(f"{options.file} has no ratings, so no item is known. List the items with --capacities.")
     if not users:
         raise InputError(f"{options.file} has no ratings, so no user is known. List the users with --demands.")
-    of_users, of_items = _places(ratings.user_ids, users), _places(ratings.item_ids, items)
+    of_users = _places(ratings.user_ids, users)
+    of_items = _places(ratings.item_ids, items)
     ratings = ratings._replace(
         user_ids=users, item_ids=items, users=of_users[ratings.users], items=of_items[ratings.items]
     )
     if options.minimums is None and seats and seats.has_minimums:
         logger.info("Keeping the minimums in %s. To do without them, give --minimums 0", options.capacities)
-        options.minimums, options.minimum_sheet = options.capacities, options.capacity_sheet
-    if isinstance(minimums := options.minimums, Path):
+        options.minimums = options.capacities
+        options.minimum_sheet = options.capacity_sheet
+    minimums = options.minimums
+    if isinstance(minimums, Path):
         file, reading = files.table("minimum", minimums)
         least = read_listing(file, "minimum", reading, (), {"": [*items, *ratings.origins.values()]})
         minimums = _spread(least.copied(ratings.origins).counts, items, minimums)
@@ -101,18 +110,26 @@ def read_terms(files: Files, stated: bool) -> Terms:
         path and read_pairs(*files.table(flag, path), users, items)
         for flag, path in (("eligible", options.eligible), ("exclude", options.exclude))
     )
-    rules, wanted = read_rules(files, ratings, tables), options.demands
+    rules = read_rules(files, ratings, tables)
+    wanted = options.demands
     if ratings.periods:
         rules["limits"].append(Limit("each", pd.Series(ratings.periods, dtype=object, name="period"), at_most=1))
     # Whoever states no demand wants an item in each period.
     periods = len(set(ratings.periods.values())) or 1
     if tables["user"]:
-        wanted = _spread(tables["user"].counts, users, wanted) * (1 if tables["user"].counted else periods)
-    seats_given = _spread(capacities, items, options.capacities) if capacities else options.capacities
+        repeats = 1 if tables["user"].counted else periods
+        wanted = _spread(tables["user"].counts, users, wanted) * repeats
+    if capacities:
+        seats_given = _spread(capacities, items, options.capacities)
+    else:
+        seats_given = options.capacities
     fill = _fills(options, stated and ratings.scale == "ranks")
-    wanted = periods if wanted is None else wanted
+    if wanted is None:
+        wanted = periods
     has_order = getattr(options, "order", None) not in (None, "lottery")
-    order = users_column(files, "order", tables["user"]) if has_order else None
+    order = None
+    if has_order:
+        order = users_column(files, "order", tables["user"])
     return Terms(ratings, seats_given, wanted, minimums, eligible, excluded, fill, rules, order)
 
 
@@ -128,9 +145,12 @@ def _places(some: Sequence[str], ids: Sequence[str]) -> np.ndarray:
 
 
 def _spread(table: Keyed, ids: Sequence[str], source: object) -> np.ndarray:
-    """A number for each id. Those that the table leaves out get 0."""
-    places, numbers = _places(table.ids, ids), np.zeros(len(ids))
-    for row in np.flatnonzero(places < 0)[:1]:
+    """Return a number for each id. Those that the table leaves out get 0."""
+    places = _places(table.ids, ids)
+    numbers = np.zeros(len(ids))
+    absent = np.flatnonzero(places < 0)
+    if len(absent):
+        row = absent[0]
         raise InputError(
             f"{source}: {table.ids[row]!r} is not in this market; the nearest item is "
             f"{Known(ids).nearest(table.ids[row])!r}. Correct it, or remove the row."
@@ -141,14 +161,19 @@ def _spread(table: Keyed, ids: Sequence[str], source: object) -> np.ndarray:
 
 def _require_unswapped(feedback: Ratings, listed: Keyed, side: str, options: Namespace) -> None:
     """Stop if a table of one side's ids fits the feedback's other side far better."""
-    ids, users, items = set(listed.ids), set(feedback.user_ids), set(feedback.item_ids)
+    ids = set(listed.ids)
+    users = set(feedback.user_ids)
+    items = set(feedback.item_ids)
     own, other = (users, items) if side == "users" else (items, users)
     crossed = len(ids & other) > max(2 * len(ids & own), len(ids) / 2)
     if all(map(str.isdigit, ids)):
         # Numbers serve as ids on both sides, so only the very same ones tell.
         crossed = crossed and not feedback.named and len(ids & other) >= 0.9 * len(ids | other)
     if crossed and not options.columns:
-        cure = "Name its columns with --columns, such as 2,1,3" if feedback.layout == "long" else "Give --transpose"
+        if feedback.layout == "long":
+            cure = "Name its columns with --columns, such as 2,1,3"
+        else:
+            cure = "Give --transpose"
         raise InputError(
             f"The users and items in {options.file} seem to be swapped: {min(ids & other)!r} is listed among the "
             f"{side} elsewhere. {cure}."
@@ -156,14 +181,15 @@ def _require_unswapped(feedback: Ratings, listed: Keyed, side: str, options: Nam
 
 
 def _joined(rated: Sequence[str], table: Keyed | None, side: str, source: object, unvalued: str | None) -> list[str]:
-    """The ids in the ratings or in the table. Those in only one are worth a note: they may be misspelt.
+    """Return the ids in the ratings or in the table. Those in only one are worth a note: they may be misspelt.
 
     Where values are stated, `unvalued` is the remark on ids that have none.
     """
     stated = unvalued is not None
     if table is None:
         return list(rated)
-    unrated, unlisted = set(table.ids) - set(rated), set(rated) - set(table.ids)
+    unrated = set(table.ids) - set(rated)
+    unlisted = set(rated) - set(table.ids)
     known = Known(table.ids)
     unknown = [
         f"{name!r} (nearest: {known.nearest(name)!r})" if k < 6 else name for k, name in enumerate(sorted(unlisted))

@@ -1,4 +1,4 @@
-"""`ilap solve --order` and `--item-ranks`: places that go by turns or by the items' own ranks, and not by the total."""
+"""Under `ilap solve --order` and `--item-ranks`, places go by turns or by the items' own ranks, not by the total."""
 
 import logging
 from argparse import Namespace
@@ -54,10 +54,15 @@ def read_priorities(files: Files, terms: Terms) -> Priorities:
     if terms.order is not None:
         numbers = pd.Series(terms.order.numbers(), dtype=float).reindex(users).to_numpy()
         is_active = np.broadcast_to(terms.demands, len(users)) > 0
-        for user in np.flatnonzero(np.isnan(numbers) & is_active)[:1]:
+        unnumbered = np.flatnonzero(np.isnan(numbers) & is_active)
+        if len(unnumbered):
+            user = unnumbered[0]
             raise InputError(f"--order {options.order}: {users[user]!r} has no number. Give one to everybody.")
     turns = np.lexsort((lottery, numbers)).argsort() + 1
-    return Priorities(turns, _item_ranks(files, terms) if options.item_ranks else None)
+    item_ranks = None
+    if options.item_ranks:
+        item_ranks = _item_ranks(files, terms)
+    return Priorities(turns, item_ranks)
 
 
 def _item_ranks(files: Files, terms: Terms) -> csr_array:
@@ -69,7 +74,9 @@ def _item_ranks(files: Files, terms: Terms) -> csr_array:
     layout = replace(layout, shape="long", scale="numbers", columns=[*columns[1::-1], *columns[2:]] or None)
     ranked = read_ratings(file, layout, items=names)
     rows = list(map(Known(ratings.user_ids).match, ranked.user_ids))
-    for name in sorted(set(ranked.item_ids) - set(names))[:1]:
+    unknown = sorted(set(ranked.item_ids) - set(names))
+    if len(unknown):
+        name = unknown[0]
         raise InputError(
             f"{file.path}: the item {name!r} is not in this market. The nearest is {Known(names).nearest(name)!r}."
         )
@@ -82,7 +89,9 @@ def _item_ranks(files: Files, terms: Terms) -> csr_array:
     found = pd.DataFrame({"user": np.array(rows, object)[ranked.users], "rank": ranked.rewards})
     found["item"] = np.array(ranked.item_ids, object)[ranked.items]
     found = found.merge(pd.DataFrame({"user": ratings.user_ids, "row": range(len(ratings.user_ids))}))
-    for user, item in found.loc[found.duplicated(["user", "item"]), ["user", "item"]].head(1).to_numpy():
+    repeated = found[found.duplicated(["user", "item"])]
+    if len(repeated):
+        user, item = repeated[["user", "item"]].iloc[0]
         raise InputError(f"{file.path}: {item!r} ranks {user!r} twice. Keep one row.")
     found = found.merge(pd.DataFrame({"item": names, "column": range(len(names))}))
     places = found["rank"].rank(method="dense").to_numpy()
@@ -102,7 +111,8 @@ def allocate(values: csr_array, market: Market, terms: Terms, priorities: Priori
     ranks = np.ones(len(users))
     if priorities.ranks is not None and len(users):
         ranks = priorities.ranks[users, items]
-    if unranked := (is_wanted & (ranks == 0)).sum():
+    unranked = (is_wanted & (ranks == 0)).sum()
+    if unranked:
         logger.info("%d wishes are passed over, since the item has not ranked that user", unranked)
     is_open = is_wanted & (ranks > 0)
     users, items, worths, ranks = (each[is_open] for each in (users, items, values.data, ranks))

@@ -1,4 +1,4 @@
-"""`ilap ui`."""
+"""This module runs `ilap ui`."""
 
 from argparse import Namespace
 

@@ -1,1 +1,1 @@
-"""What every layer leans on. Modules are imported by name, since only `devices` may load torch."""
+"""This package holds what every layer leans on. Modules are imported by name, since only `devices` may load torch."""

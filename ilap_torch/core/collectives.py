@@ -1,4 +1,4 @@
-"""`Shards` on `torch.distributed`.
+"""This module implements `Shards` on `torch.distributed`.
 
 Each operation begins with an all-to-all of short headers, which name it and hold its numbers if they are few. A process
 that has failed sends a header that says so. The others then stop wherever they are, where they would wait until the
@@ -22,8 +22,10 @@ from ilap_torch.core.errors import InputError, LostProcessError
 from ilap_torch.core.shards import Numbers, Shards
 
 # A header has room for the bytes of either of the last two operations, within these bounds, since loops repeat them.
-_LEAST_ROOM, _MOST_ROOM = 104, 2**15
-_FAILED, _NOTHING = -1, np.zeros(0, np.uint8)
+_LEAST_ROOM = 104
+_MOST_ROOM = 2**15
+_FAILED = -1
+_NOTHING = np.zeros(0, np.uint8)
 # Up to so many bytes in all, each process gathers and adds. That is quicker than the many steps of a ring.
 _GATHERED = 2**19
 # The numbers in a process's sketch.
@@ -43,10 +45,16 @@ class Collectives(Shards):
     def __init__(self, group: dist.ProcessGroup, device: str | torch.device = "auto") -> None:
         if not (dist.is_available() and isinstance(group, dist.ProcessGroup) and dist.is_initialized()):
             raise InputError(f"group must be a process group of torch.distributed with this process, not {group!r}.")
-        self.group, self.rank, self.size = group, dist.get_rank(group), dist.get_world_size(group)
+        self.group = group
+        self.rank = dist.get_rank(group)
+        self.size = dist.get_world_size(group)
         on_host = "cpu" in dist.get_backend_config(group)
         # The group and the device for the headers, and those for what follows them.
-        self._short = self._long = group, torch.device("cpu") if on_host else _gpu_named(device)
+        if on_host:
+            place = torch.device("cpu")
+        else:
+            place = _gpu_named(device)
+        self._short = self._long = group, place
         self._recent = 0, 0
         self._is_entered = False
         self.calls = 0
@@ -86,12 +94,13 @@ class Collectives(Shards):
         raise self._shared(error)
 
     def _shared(self, error: Exception | None) -> Exception:
-        """What every process raises, given this one's own error if it has any."""
+        """Return what every process raises, given this one's own error if it has any."""
         reports = self.gather_list([error and [isinstance(error, InputError), type(error).__name__, str(error)]])
         if not any(reports):
             return InputError("The processes made different calls. Each must make every call, with the same keywords.")
         rank = next(rank for rank, report in enumerate(reports) if report)
-        (is_mistake, kind, message), everywhere = reports[rank], all(each == reports[rank] for each in reports)
+        (is_mistake, kind, message) = reports[rank]
+        everywhere = all(each == reports[rank] for each in reports)
         if error and (everywhere or not isinstance(error, InputError)):
             return error
         if is_mistake:
@@ -104,10 +113,17 @@ class Collectives(Shards):
     def require_same(self, what: str, *values: Any) -> None:
         digest = blake2b(digest_size=8)
         for value in values:
-            value = value.tobytes() if isinstance(value, np.ndarray) else value
-            digest.update(value if isinstance(value, bytes) else repr(value).encode())
+            if isinstance(value, np.ndarray):
+                value = value.tobytes()
+            if isinstance(value, bytes):
+                content = value
+            else:
+                content = repr(value).encode()
+            digest.update(content)
         digests = self._each(np.frombuffer(digest.digest(), np.int64))[:, 0]
-        for rank in np.flatnonzero(digests != digests[0])[:1]:
+        differing = np.flatnonzero(digests != digests[0])
+        if len(differing):
+            rank = differing[0]
             raise InputError(f"Processes 0 and {rank} differ in {what}. Give all of them the same.")
 
     def refuse(self, what: str) -> None:
@@ -140,7 +156,10 @@ class Collectives(Shards):
 
     def mean(self, own: Numbers, count: float) -> Numbers:
         def weighted(array: np.ndarray) -> np.ndarray:
-            terms = array.astype(np.float64) * count if count else np.zeros(array.shape)
+            if count:
+                terms = array.astype(np.float64) * count
+            else:
+                terms = np.zeros(array.shape)
             sums = self.sum(np.append(terms, count))
             return (sums[:-1] / (sums[-1] or 1)).reshape(array.shape).astype(array.dtype)
 
@@ -148,7 +167,8 @@ class Collectives(Shards):
 
     def median(self, own: float, count: int) -> float:
         medians, counts = self._each(np.array([own, count], np.float64)).T
-        below = counts[order := medians.argsort(stable=True)].cumsum()
+        order = medians.argsort(stable=True)
+        below = counts[order].cumsum()
         return float(medians[order[np.searchsorted(below, below[-1] / 2)]])
 
     def sketch(self, ascending: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -166,7 +186,11 @@ class Collectives(Shards):
 
     def first(self, numbers: Numbers) -> Numbers:
         def firsts(array: np.ndarray) -> np.ndarray:
-            parts = [array if self.is_first else array.reshape(-1)[:0]] * self.size
+            if self.is_first:
+                sent_part = array
+            else:
+                sent_part = array.reshape(-1)[:0]
+            parts = [sent_part] * self.size
             return self._exchanged(f"first {array.shape} {array.dtype}", parts)[0].reshape(array.shape)
 
         return _through(numbers, firsts)
@@ -199,7 +223,7 @@ class Collectives(Shards):
         return [each.reshape(-1, *row) for each in self._exchanged(f"exchange {row} {parts[0].dtype}", parts)]
 
     def _each(self, array: np.ndarray, name: str = "each") -> np.ndarray:
-        """Every process's array [size, ...]."""
+        """Return every process's array [size, ...]."""
         parts = self._exchanged(f"{name} {array.shape} {array.dtype}", [array] * self.size)
         return np.stack(parts).reshape(self.size, *array.shape)
 
@@ -215,14 +239,23 @@ class Collectives(Shards):
             return tensor.cpu().numpy()
 
     def _exchanged(self, name: str | None, parts: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Flat parts of the same type from each process, if all make the call of this `name`. None is a failure."""
+        """Return flat parts of the same type from each process, if all make the call of this `name`.
+
+        None is a failure.
+        """
         own = [np.ascontiguousarray(each).reshape(-1).view(np.uint8) for each in parts]
-        kept, own[self.rank] = own[self.rank], _NOTHING
+        kept = own[self.rank]
+        own[self.rank] = _NOTHING
         room = max(_LEAST_ROOM, *(size for size in (0, *self._recent) if size <= _MOST_ROOM))
         # `longest` is the most that the sender has for anybody, so that all know whether more follows.
         headers = np.zeros(self.size, [("tag", "i8"), ("size", "i8"), ("longest", "i8"), ("bytes", "u1", room)])
-        tag = _FAILED if name is None else zlib.crc32(name.encode())
-        headers["tag"], headers["size"], headers["longest"] = tag, list(map(len, own)), max(map(len, own))
+        if name is None:
+            tag = _FAILED
+        else:
+            tag = zlib.crc32(name.encode())
+        headers["tag"] = tag
+        headers["size"] = list(map(len, own))
+        headers["longest"] = max(map(len, own))
         for inline, part in zip(headers["bytes"], own, strict=True):
             inline[: len(part)] = part[:room]
         sizes = [headers.itemsize] * self.size
@@ -249,7 +282,8 @@ class Collectives(Shards):
 
     @contextmanager
     def _calling(self, size: int) -> Iterator[None]:
-        self.calls, self.sent = self.calls + 1, self.sent + size
+        self.calls += 1
+        self.sent += size
         try:
             yield
         except RuntimeError as error:
@@ -259,13 +293,19 @@ class Collectives(Shards):
 def _gpu_named(device: str | torch.device) -> torch.device:
     """Return the GPU of this name, or else the current one. A wrong name is refused later, in all processes."""
     names = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
-    return torch.device(device if str(device) in names else f"cuda:{torch.cuda.current_device()}")
+    if str(device) in names:
+        return torch.device(device)
+    return torch.device("cuda", torch.cuda.current_device())
 
 
 def _through(numbers: Any, function: Callable[[np.ndarray], np.ndarray]) -> Any:
-    """The function of a number, an array or a tensor, as one of the same kind. Any number crosses as a float64."""
+    """Apply the function to a number, an array or a tensor, and return one of the same kind.
+
+    Any number crosses as a float64.
+    """
     if isinstance(numbers, torch.Tensor):
         return torch.from_numpy(np.asarray(function(numbers.cpu().numpy()))).to(numbers.device)
     if isinstance(numbers, np.ndarray) and numbers.ndim:
         return function(numbers)
-    return type(plain := np.asarray(numbers).item())(function(np.array(plain, np.float64)))
+    plain = np.asarray(numbers).item()
+    return type(plain)(function(np.array(plain, np.float64)))

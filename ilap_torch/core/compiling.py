@@ -32,15 +32,14 @@ def compiled(*signatures: str) -> Callable[[Callable[..., Any]], Callable[..., A
         function.__qualname__ += f"_{_HELPERS_VERSION:x}"
         with ExitStack() as stack:
             try:
-                kernel, note = njit(nogil=True, cache=True)(function), "This happens once for each part."
+                kernel = njit(nogil=True, cache=True)(function)
+                note = "This happens once for each part."
                 # Numba's cache has no lock, and the jobs of a sweep start together. Some file systems have none either.
                 with suppress(OSError, NotImplementedError):
                     stack.enter_context(FileLock(Path(str(kernel.stats.cache_path), "compile.lock"), _LOCK_SECONDS))
             except RuntimeError:
-                kernel, note = (
-                    njit(nogil=True)(function),
-                    "To keep it, set NUMBA_CACHE_DIR to a writable folder.",
-                )
+                kernel = njit(nogil=True)(function)
+                note = "To keep it, set NUMBA_CACHE_DIR to a writable folder."
             stack.enter_context(event.install_listener("numba:compile", _Announcer(note)))
             # A full disk fails only the saving, which comes last.
             for signature in signatures:

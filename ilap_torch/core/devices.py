@@ -22,7 +22,7 @@ _HUGE = 2**22
 
 
 class Placed(Protocol):
-    """A tensor, or something made of them."""
+    """This is a tensor, or something made of them."""
 
     @property
     def dtype(self) -> torch.dtype: ...
@@ -32,24 +32,39 @@ class Placed(Protocol):
 
 
 def resolve_device(name: str | torch.device, gpu: int | None = None) -> torch.device:
-    """The device called `name`: auto, cpu, gpu, cuda, cuda:K or mps. `gpu` is the K, where the name has none.
+    """Return the device called `name`: auto, cpu, gpu, cuda, cuda:K or mps. `gpu` is the K, where the name has none.
 
     `auto` is a CUDA GPU that works, or else the CPU. MPS solves a batch one matrix at a time, so it must be named.
     """
     name = str(name)
     present = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
-    best = {"auto": "cuda" if present["cuda"] else "cpu", "gpu": "mps" if present["mps"] else "cuda"}
+    best = {"auto": "cpu", "gpu": "cuda"}
+    if present["cuda"]:
+        best["auto"] = "cuda"
+    if present["mps"]:
+        best["gpu"] = "mps"
     kind, _, number = best.get(name, name).partition(":")
     if kind not in present or (number and not number.isdigit()):
         raise InputError(f"Unknown device {name!r}. Use auto, cpu, gpu, cuda, cuda:K or mps.")
-    index = int(number) if number else gpu if kind == "cuda" else None
+    index: int | None
+    if number:
+        index = int(number)
+    elif kind == "cuda":
+        index = gpu
+    else:
+        index = None
     if (index or 0) >= present[kind]:
+        asked = name if gpu is None else f"cuda:{gpu}"
         raise InputError(
-            f"Device {name if gpu is None else f'cuda:{gpu}'!r} is not available: torch {torch.__version__} sees "
+            f"Device {asked!r} is not available: torch {torch.__version__} sees "
             f"{present['cuda']} CUDA GPUs here. Choose cpu or auto, or install a build of torch for your GPU."
         )
-    device = torch.device(kind if index is None else f"{kind}:{index}")
-    if kind == "cpu" or not (fault := kernel_fault(device)):
+    full_name = kind if index is None else f"{kind}:{index}"
+    device = torch.device(full_name)
+    if kind == "cpu":
+        return device
+    fault = kernel_fault(device)
+    if not fault:
         return device
     cause = f"torch {torch.__version__} cannot compute on {device}: {fault}"
     if name != "auto":
@@ -60,7 +75,7 @@ def resolve_device(name: str | torch.device, gpu: int | None = None) -> torch.de
 
 @cache
 def kernel_fault(device: torch.device) -> str | None:
-    """What goes wrong when the device factorises a small matrix, if anything.
+    """Say what goes wrong when the device factorises a small matrix, if anything.
 
     torch counts a GPU that it has no kernels or driver for. And CUDA loads its linear algebra on first use,
     which crashes if two threads race to it, so this must come before any pool.
@@ -95,7 +110,9 @@ class _FullPrecision:
     """The precision of products belongs to the whole process, so the last thread to leave puts it back."""
 
     def __init__(self) -> None:
-        self._lock, self._inside, self._undo = threading.Lock(), 0, ExitStack()
+        self._lock = threading.Lock()
+        self._inside = 0
+        self._undo = ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
@@ -110,7 +127,8 @@ class _FullPrecision:
             for backend in backends:
                 self._undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
             try:
-                if (before := torch.get_float32_matmul_precision()) != "highest":
+                before = torch.get_float32_matmul_precision()
+                if before != "highest":
                     torch.set_float32_matmul_precision("highest")
                     self._undo.callback(torch.set_float32_matmul_precision, before)
             except RuntimeError:
@@ -134,30 +152,35 @@ def suits_kernels(numbers: Placed) -> bool:
 
 
 def empty(like: Tensor, *shape: int) -> Tensor:
-    """`like.new_empty`. On a CPU a large one is NumPy's, whose huge pages are four times as quick to fill."""
+    """Return an uninitialised tensor of the type of `like`, on its device.
+
+    On a CPU a large one is NumPy's, whose huge pages are four times as quick to fill.
+    """
     if like.is_cpu and prod(shape) * like.itemsize >= _HUGE:
         return torch.from_numpy(np.empty(shape, like.new_empty(0).numpy().dtype))
     return like.new_empty(shape)
 
 
 def zeros(like: Tensor, *shape: int) -> Tensor:
-    """`like.new_zeros`. On a CPU a large one takes memory only where it is written."""
+    """Return zeros of the type of `like`, on its device. On a CPU a large one takes memory only where it is written."""
     if like.is_cpu and prod(shape) * like.itemsize >= _HUGE:
         return torch.from_numpy(np.zeros(shape, like.new_empty(0).numpy().dtype))
     return like.new_zeros(shape)
 
 
 def host_view(tensor: Tensor) -> np.ndarray:
-    """A CPU's tensor as a kernel takes it. It is copied only if it is not contiguous."""
+    """Return a CPU's tensor as a kernel takes it. It is copied only if it is not contiguous."""
     return tensor.contiguous().numpy()
 
 
 def device_memory(device: torch.device) -> int:
-    """Bytes that work on this device may use."""
+    """Return how many bytes work on this device may use."""
     if device.type == "cuda":
         # What this process holds already is counted by whoever asks.
         return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
-    return torch.mps.recommended_max_memory() if device.type == "mps" else host_memory()
+    if device.type == "mps":
+        return torch.mps.recommended_max_memory()
+    return host_memory()
 
 
 def peak_memory(device: torch.device) -> int:
@@ -171,7 +194,9 @@ def peak_memory(device: torch.device) -> int:
 
 def with_float64(device: torch.device) -> torch.device:
     """This device, or the CPU if it has no float64."""
-    return device if device.type == "cuda" else torch.device("cpu")
+    if device.type == "cuda":
+        return device
+    return torch.device("cpu")
 
 
 def to_host(tensor: Tensor) -> np.ndarray:
@@ -196,5 +221,9 @@ def sent(tensor: Tensor, like: Placed) -> Tensor:
 def to_device(array: np.ndarray, like: Placed) -> Tensor:
     """Put an array beside `like`. Floats take its type first, since MPS has no float64."""
     # torch takes neither negative strides nor read-only memory.
-    tensor = torch.from_numpy(array if array.flags.c_contiguous and array.flags.writeable else array.copy())
-    return sent(tensor.to(like.dtype) if tensor.is_floating_point() else tensor, like)
+    if not (array.flags.c_contiguous and array.flags.writeable):
+        array = array.copy()
+    tensor = torch.from_numpy(array)
+    if tensor.is_floating_point():
+        tensor = tensor.to(like.dtype)
+    return sent(tensor, like)

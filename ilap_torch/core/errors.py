@@ -1,4 +1,4 @@
-"""The error for a user's mistake, and the checks of single values that raise it."""
+"""This module holds the error for a user's mistake, and the checks of single values that raise it."""
 
 import math
 from collections.abc import Collection, Iterable

@@ -14,13 +14,18 @@ _SURE_ID_HEADER = re.compile(r"(.*[\W_]|user|item|movie)?ids?|users?|items?", re
 
 
 def as_pandas(values: Any) -> Any:
-    """A Polars or Arrow frame or column as a pandas one. Anything else comes back as it is."""
+    """Return a Polars or Arrow frame or column as a pandas one. Anything else comes back as it is."""
     if is_pandas(values) or not (hasattr(values, "__arrow_c_stream__") or hasattr(values, "__arrow_c_array__")):
         return values
     import pyarrow as pa
 
-    column = pa.chunked_array(values) if hasattr(values, "__arrow_c_stream__") else pa.chunked_array([pa.array(values)])
-    return (pa.Table.from_struct_array(column) if pa.types.is_struct(column.type) else column).to_pandas()
+    if hasattr(values, "__arrow_c_stream__"):
+        column = pa.chunked_array(values)
+    else:
+        column = pa.chunked_array([pa.array(values)])
+    if pa.types.is_struct(column.type):
+        return pa.Table.from_struct_array(column).to_pandas()
+    return column.to_pandas()
 
 
 def is_pandas(values: Any) -> bool:
@@ -32,7 +37,7 @@ def is_frame(values: Any) -> bool:
 
 
 def is_numbered(labels: Any) -> bool:
-    """Whether these labels are the ones that pandas makes up: 0, 1, 2 and so on."""
+    """Say whether these labels are the ones that pandas makes up: 0, 1, 2 and so on."""
     return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
 
 
@@ -42,26 +47,29 @@ def has_labels(labels: Any, ids: Sequence[Hashable]) -> bool:
 
 
 def indexed(values: Any, ids: Sequence[Hashable] | None = None) -> Any:
-    """As `as_pandas`, but a frame with no labels of its own takes them from a first column of ids."""
+    """Convert as `as_pandas` does, but give a frame with no labels of its own those in a first column of ids."""
     values = as_pandas(values)
     if not (is_frame(values) and values.shape[1] > 1 and is_numbered(values.index)):
         return values
     first = values.iloc[:, 0]
-    named = first.dtype.kind in "iuO" and (_SURE_ID_HEADER if ids is None else _ID_HEADER).fullmatch(str(first.name))
+    id_header = _SURE_ID_HEADER if ids is None else _ID_HEADER
+    named = first.dtype.kind in "iuO" and id_header.fullmatch(str(first.name))
     if not (len(first) and (named or isinstance(first.iloc[0], str))):
         return values
     # A column such as `category_id` is a feature, which shows by its repeats or by holding other numbers.
     fits = ids is None or (first.is_unique and first.isin(ids).sum() > min(len(first), len(ids)) / 2)
-    return values.iloc[:, 1:].set_axis(first.tolist()) if fits else values
+    if fits:
+        return values.iloc[:, 1:].set_axis(first.tolist())
+    return values
 
 
 def plain_name(name: Hashable) -> int | str:
-    """A column's name as it is compared and saved."""
+    """Return a column's name as it is compared and saved."""
     return name if type(name) is int else str(name)
 
 
 def one_column(values: Any, name: str) -> Any:
-    """As `as_pandas`, but a frame gives its only column."""
+    """Convert as `as_pandas` does, but take a frame's only column."""
     values = as_pandas(values)
     if is_frame(values) and values.shape[1] != 1:
         raise InputError(f"{name} must be one column, not a frame of {values.shape[1]}. Pick it.")
@@ -101,17 +109,20 @@ def in_order(values: Any, ids: Sequence[Hashable], name: str, axis: int = 0, abs
 
 
 def matrix_in_order(values: Any, users: Sequence[Hashable], items: Sequence[Hashable], name: str) -> Any:
-    """A frame with the users' rows and the items' columns, in turn. Anything else comes back as it is."""
+    """Return a frame with the users' rows and the items' columns, in turn. Anything else comes back as it is."""
     values = indexed(values, users)
-    return in_order(in_order(values, users, name), items, name, axis=1) if is_frame(values) else values
+    if is_frame(values):
+        return in_order(in_order(values, users, name), items, name, axis=1)
+    return values
 
 
 def side_by_side(**columns: Any) -> list[Any]:
-    """Columns of one table. The series among them are put in the order of the first one's labels."""
+    """Line up the columns of one table. The series among them are put in the order of the first one's labels."""
     aligned = {name: one_column(values, name) for name, values in columns.items()}
     series = {name: values for name, values in aligned.items() if is_pandas(columns[name]) and len(values) > 1}
     for name, values in series.items():
-        reference, labels = next(iter(series.values())).index, values.index
+        reference = next(iter(series.values())).index
+        labels = values.index
         if labels.equals(reference) or len(labels) != len(reference):
             continue
         if labels.is_unique and reference.is_unique and labels.isin(reference).all():

@@ -34,7 +34,7 @@ def on_cuda(numbers: Any) -> bool:
 
 
 class Fused(Generic[Arguments, Result]):
-    """A `definition`, and the function of this `name` in a `module` of Triton kernels.
+    """This pairs a `definition` with the function of this `name` in a `module` of Triton kernels.
 
     The first argument of a call says where its numbers are. A kernel returns `NotImplemented` for a call that does not
     suit it. The module's function `try_NAME(function, draws)` calls either of the two on random input, and returns the

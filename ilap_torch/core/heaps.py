@@ -1,4 +1,4 @@
-"""Binary heaps for compiled functions. Many share one array, and each has its least key on top.
+"""This module holds binary heaps for compiled functions. Many share one array, and each has its least key on top.
 
 Indices are unsigned, which spares the test for a negative one.
 """

@@ -1,4 +1,4 @@
-"""Ids that are the same but for how they were typed, and ids that only look the same."""
+"""This module finds ids that are the same but for how they were typed, and ids that only look the same."""
 
 import unicodedata
 from collections.abc import Iterable
@@ -7,17 +7,21 @@ _INVISIBLE = str.maketrans({"\u00a0": " ", "\u2007": " ", "\u202f": " ", "\u200b
 
 
 def canonical(name: str) -> str:
-    """With composed accents and plain spaces."""
-    return name if name.isascii() else unicodedata.normalize("NFC", name.translate(_INVISIBLE))
+    """Return an id with composed accents and plain spaces."""
+    if name.isascii():
+        return name
+    return unicodedata.normalize("NFC", name.translate(_INVISIBLE))
 
 
 def likeness(name: str) -> str:
-    """Without case, width or a final full stop."""
-    return (name if name.isascii() else unicodedata.normalize("NFKC", name)).casefold().removesuffix(".")
+    """Return an id without case, width or a final full stop."""
+    if not name.isascii():
+        name = unicodedata.normalize("NFKC", name)
+    return name.casefold().removesuffix(".")
 
 
 def lookalikes(names: Iterable[str]) -> list[tuple[str, str]]:
-    """The pairs of these distinct ids that differ only in case, width or a final full stop."""
+    """Return the pairs of these distinct ids that differ only in case, width or a final full stop."""
     seen: dict[str, str] = {}
     pairs = []
     for name in names:

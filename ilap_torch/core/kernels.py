@@ -1,4 +1,4 @@
-"""The one switch for the kernels: compiled stand-ins for operations that are also defined in torch.
+"""This module holds the one switch for the kernels: compiled stand-ins for operations that are also defined in torch.
 
 They use SIMD vectors, and so Numba's internals. The solver's other loops need only what Numba documents.
 """

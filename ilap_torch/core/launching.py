@@ -1,4 +1,4 @@
-"""What the modules of Triton kernels share: the size of a tile, the launch, and random input for a trial."""
+"""The Triton kernels share these things: the size of a tile, the launch, and random input for a trial."""
 
 from typing import Any
 
@@ -67,7 +67,7 @@ def _run(kernel: Any, grid: int, arguments: tuple[Any, ...], constants: dict[str
 
 
 class Draws:
-    """Seeded random tensors on a `device`, for a market of so many `users` and `items`."""
+    """This draws seeded random tensors on a `device`, for a market of so many `users` and `items`."""
 
     def __init__(self, device: torch.device, users: int, items: int, seed: int) -> None:
         self.device = device
@@ -77,7 +77,9 @@ class Draws:
 
     def placed(self, array: np.ndarray) -> Tensor:
         """Put an array on the device, with its floats as float32."""
-        return torch.from_numpy(array.astype(np.float32) if array.dtype.kind == "f" else array).to(self.device)
+        if array.dtype.kind == "f":
+            array = array.astype(np.float32)
+        return torch.from_numpy(array).to(self.device)
 
     def uniform(self, *shape: int) -> Tensor:
         """Draw numbers from 0 to 1."""

@@ -1,4 +1,4 @@
-"""A matrix given by its factors."""
+"""This module holds a matrix given by its factors."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class LowRank:
-    """The users x items matrix `user_factors @ item_factors.T`, which is never formed unless asked for.
+    """This is the users x items matrix `user_factors @ item_factors.T`, which is never formed unless asked for.
 
     Args:
         user_factors, item_factors: arrays or tensors, [N, R] and [M, R].

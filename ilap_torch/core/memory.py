@@ -12,7 +12,8 @@ import psutil
 
 from ilap_torch.core.errors import InputError
 
-_OWN_GROUPS, _GROUP_TREE = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUP_TREE = Path("/sys/fs/cgroup")
 
 
 class TooLargeError(InputError):
@@ -20,7 +21,7 @@ class TooLargeError(InputError):
 
 
 def host_memory() -> int:
-    """Bytes of memory in this machine, or fewer if a container, Slurm or systemd limits this process."""
+    """Return the bytes of memory in this machine, or fewer if a container, Slurm or systemd limits this process."""
     return _least_limit(int(time.monotonic()))
 
 
@@ -42,7 +43,8 @@ def _limit_files() -> Iterator[Path]:
         return
     for _, controllers, path in memberships:
         if not controllers or "memory" in controllers.split(","):
-            own, name = Path(path.lstrip("/")), "memory.limit_in_bytes" if controllers else "memory.max"
+            own = Path(path.lstrip("/"))
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
             yield from (_GROUP_TREE / controllers / group / name for group in (own, *own.parents))
 
 
@@ -71,7 +73,8 @@ def prefer_huge_pages() -> None:
 
 def require_memory(needed: float, what: str, cure: str, available: int | None = None) -> None:
     """Raise unless `needed` bytes fit in `available`, by default the host's memory."""
-    available = host_memory() if available is None else available
+    if available is None:
+        available = host_memory()
     if needed > available:
         raise TooLargeError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, and there are {available / 1e9:,.1f} GB. {cure}"

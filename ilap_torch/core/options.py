@@ -1,4 +1,4 @@
-"""A base for the classes that a user configures, and extends with options of their own."""
+"""This module holds a base for the classes that a user configures, and extends with options of their own."""
 
 import inspect
 from dataclasses import MISSING, Field, dataclass, fields
@@ -23,7 +23,10 @@ class Options:
         """Return each option's default, which is `MISSING` for one that must be given."""
         defaults = {}
         for field in _option_fields(cls):  # type: ignore[arg-type]
-            defaults[field.name] = field.default if field.default_factory is MISSING else field.default_factory()
+            if field.default_factory is MISSING:
+                defaults[field.name] = field.default
+            else:
+                defaults[field.name] = field.default_factory()
         return defaults
 
     def option_values(self) -> dict[str, Any]:

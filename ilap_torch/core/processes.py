@@ -1,4 +1,4 @@
-"""From a caller's `group=` to the shards that stand for it."""
+"""This module turns a caller's `group=` into the shards that stand for it."""
 
 from typing import TYPE_CHECKING, TypeAlias
 

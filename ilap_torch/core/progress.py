@@ -1,4 +1,4 @@
-"""Progress bars for long loops, off unless a command turns them on."""
+"""Long loops draw progress bars, which are off unless a command turns them on."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager

@@ -1,4 +1,6 @@
-"""The processes among which a market's users are sharded. Items, and all that belongs to them, are replicated.
+"""This module holds the processes among which a market's users are sharded.
+
+Items, and all that belongs to them, are replicated.
 
 Whatever holds users is handed their `Shards`: a problem, a market, a table of pairs. One process is a group of one,
 `ALONE`, in which each operation here is the identity. `collectives` has the operations for several.
@@ -28,7 +30,8 @@ Numbers = TypeVar("Numbers")
 class Shards:
     """This process's `rank` among `size` of them, which make up a `group` of `torch.distributed` if there is one."""
 
-    rank, size = 0, 1
+    rank = 0
+    size = 1
     group: "ProcessGroup | None" = None
 
     @property
@@ -41,8 +44,10 @@ class Shards:
         return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
 
     def stream(self, seed: int, instance: int, purpose: str, round_number: int = 0) -> np.random.Generator:
-        """A `seeding.stream` that is independent of the other processes'."""
-        return stream(seed, instance, f"{purpose} in process {self.rank}" if self.rank else purpose, round_number)
+        """Return a `seeding.stream` that is independent of the other processes'."""
+        if self.rank:
+            purpose = f"{purpose} in process {self.rank}"
+        return stream(seed, instance, purpose, round_number)
 
     @contextmanager
     def entered(self, call: str = "") -> Iterator[None]:
@@ -58,7 +63,7 @@ class Shards:
         return self
 
     def use_gpu(self, device: "torch.device") -> None:
-        """For a command, which makes its group before it knows its device."""
+        """Use this device from now on. A command makes its group before it knows its device."""
 
     def agree(self) -> None:
         """Go on only if no process has failed."""
@@ -73,7 +78,7 @@ class Shards:
         return numbers
 
     def sums(self, *tensors: Numbers) -> Sequence[Numbers]:
-        """Of several tensors of one type, in one call."""
+        """Sum several tensors of one type over the processes, in one call."""
         return tensors
 
     def sum_on_machine(self, size: float, place: str = "host") -> float:
@@ -90,7 +95,7 @@ class Shards:
         require_memory(together, what, cure, available)
 
     def fsum(self, numbers: list[float]) -> float:
-        """Correctly rounded, and so the same however they are shared."""
+        """Return the correctly rounded sum, which is the same however the numbers are shared."""
         return fsum(numbers)
 
     def max(self, numbers: Numbers) -> Numbers:
@@ -100,39 +105,45 @@ class Shards:
         return bool(flag)
 
     def mean(self, own: Numbers, count: float) -> Numbers:
-        """From each process's `own` mean of so many numbers."""
+        """Return the mean of all numbers, from each process's `own` mean of so many."""
         return own
 
     def median(self, own: float, count: int) -> float:
-        """About that of all numbers, from each process's `own` median of so many."""
+        """Return about the median of all numbers, from each process's `own` median of so many."""
         return own
 
     def sketch(self, ascending: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Ascending numbers that stand for all processes', and how many each stands for. The tails are the finest."""
+        """Return ascending numbers that stand for all processes', and how many each stands for.
+
+        The tails are the finest.
+        """
         return ascending, np.ones(len(ascending), np.int64)
 
     def before(self, numbers: Numbers) -> Numbers | int:
-        """The sum over the processes of lower rank."""
+        """Return the sum over the processes of lower rank."""
         return 0
 
     def first(self, numbers: Numbers) -> Numbers:
-        """The first process's. Replicas may round differently on different processors."""
+        """Return the first process's numbers. Replicas may round differently on different processors."""
         return numbers
 
     def common(self, generator: np.random.Generator) -> np.random.Generator:
-        """One that draws the same in every process."""
+        """Return a generator that draws the same in every process."""
         return generator
 
     def gather(self, array: np.ndarray) -> np.ndarray:
-        """All processes' rows, by rank."""
+        """Return all processes' rows, by rank."""
         return array
 
     def gather_list(self, values: Sequence[Any]) -> Sequence[Any]:
-        """The same for text, numbers and lists of them. Anything else comes back as text."""
+        """Return all processes' values by rank, for text, numbers and lists of them.
+
+        Anything else comes back as text.
+        """
         return values
 
     def collect(self, *vectors: np.ndarray) -> Sequence[np.ndarray]:
-        """As `gather` of each in the first process, and empty in the others."""
+        """Gather each vector in the first process. The others get empty ones."""
         return vectors
 
     def scatter(self, array: np.ndarray, count: int) -> np.ndarray:

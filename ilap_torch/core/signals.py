@@ -1,4 +1,4 @@
-"""Requests to stop, as signals bring them."""
+"""This module holds requests to stop, as signals bring them."""
 
 import os
 import signal
@@ -19,7 +19,7 @@ _ECHO_SECONDS = 1.0
 
 @contextmanager
 def handling(handler: Callable[[int, Any], Any], numbers: Iterable[int] = STOPS) -> Iterator[dict[int, Any]]:
-    """Yields the earlier handlers, and puts them back. Outside the main thread there are none to set."""
+    """Yield the earlier handlers, and put them back afterwards. Outside the main thread there are none to set."""
     in_main = threading.current_thread() is threading.main_thread()
     before = {number: signal.signal(number, handler) for number in numbers if in_main}
     try:
@@ -35,7 +35,7 @@ def leave(number: int, frame: object = None) -> None:
 
 
 class StopRequest:
-    """Notes the first signal. A later Ctrl-C ends this process and its descendants at once."""
+    """This notes the first signal. A later Ctrl-C ends this process and its descendants at once."""
 
     def __init__(self) -> None:
         self.received: int | None = None
@@ -44,7 +44,8 @@ class StopRequest:
     def note(self, number: int) -> bool:
         """Returns whether this is the first."""
         if self.received is None:
-            self.received, self._time = number, monotonic()
+            self.received = number
+            self._time = monotonic()
             return True
         if number == signal.SIGINT and monotonic() - self._time > _ECHO_SECONDS:
             for descendant in psutil.Process().children(recursive=True):

@@ -1,4 +1,4 @@
-"""SIMD vectors for Numba functions, as wide as the processor's registers.
+"""This module holds SIMD vectors for Numba functions, as wide as the processor's registers.
 
 Numba's own vectoriser keeps no tile in registers and makes no bit masks. A vector holds floats of one array's type. It
 adds, subtracts, multiplies and divides lane by lane, and comparing two gives an integer with a bit for each lane.
@@ -30,7 +30,8 @@ _INDEX = ir.IntType(32)
 
 class _VectorType(types.Type):
     def __init__(self, dtype: types.Float) -> None:
-        self.dtype, self.lanes = dtype, 8 * BYTES // dtype.bitwidth
+        self.dtype = dtype
+        self.lanes = 8 * BYTES // dtype.bitwidth
         super().__init__(f"Vector({dtype})")
 
 
@@ -41,7 +42,7 @@ class _Model(models.PrimitiveModel):
 
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    """An LLVM intrinsic, whose name holds its first vector's type in place of {}."""
+    """Call an LLVM intrinsic, whose name holds its first vector's type in place of {}."""
     vector = next(each for each in (result, *(each.type for each in arguments)) if isinstance(each, ir.VectorType))
     name = "llvm." + name.replace("{}", f"v{vector.count}{vector.element.intrinsic_name}")
     signature = ir.FunctionType(result, [each.type for each in arguments])
@@ -65,7 +66,7 @@ def _first_lanes(builder: Any, count: Any, lanes: int) -> Any:
 
 @intrinsic
 def splat(_: Any, number: Any) -> Any:
-    """The number in every lane."""
+    """Return the number in every lane."""
     kind = _VectorType(number)
     return kind(number), lambda context, builder, signature, given: _repeated(builder, given[0], kind.lanes)
 
@@ -88,11 +89,12 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic
 def load_some(_: Any, array: Any, index: Any, count: Any, others: Any) -> Any:
-    """At most `count` lanes. The rest come from the vector `others`."""
+    """Load at most `count` lanes. The rest come from the vector `others`."""
     kind = _VectorType(array.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        address, mask = _address(context, builder, array, *given[:2]), _first_lanes(builder, given[2], kind.lanes)
+        address = _address(context, builder, array, *given[:2])
+        mask = _first_lanes(builder, given[2], kind.lanes)
         return _call(builder, "masked.load.{}.p0{}", given[3].type, address, _INDEX(4), mask, given[3])
 
     return kind(array, types.intp, types.intp, kind), generate
@@ -103,7 +105,8 @@ def store_some(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
     kind = _VectorType(array.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> None:
-        address, mask = _address(context, builder, array, *given[:2]), _first_lanes(builder, given[2], kind.lanes)
+        address = _address(context, builder, array, *given[:2])
+        mask = _first_lanes(builder, given[2], kind.lanes)
         _call(builder, "masked.store.{}.p0{}", ir.VoidType(), given[3], address, _INDEX(4), mask)
 
     return types.void(array, types.intp, types.intp, kind), generate
@@ -111,11 +114,12 @@ def store_some(_: Any, array: Any, index: Any, count: Any, vector: Any) -> Any:
 
 @intrinsic
 def gather(_: Any, array: Any, index: Any, stride: Any, count: Any) -> Any:
-    """Numbers that lie `stride` apart. The lanes beyond `count` repeat the last."""
+    """Load numbers that lie `stride` apart. The lanes beyond `count` repeat the last."""
     kind = _VectorType(array.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        data, (_, place, stride, count) = context.make_array(array)(context, builder, given[0]).data, given
+        data = context.make_array(array)(context, builder, given[0]).data
+        (_, place, stride, count) = given
         vector = context.get_value_type(kind)(None)
         for lane in range(kind.lanes):
             vector = builder.insert_element(vector, builder.load(builder.gep(data, [place])), _INDEX(lane))
@@ -129,7 +133,7 @@ def gather(_: Any, array: Any, index: Any, stride: Any, count: Any) -> Any:
 
 @intrinsic
 def fma(_: Any, left: Any, right: Any, added: Any) -> Any:
-    """left * right + added."""
+    """Return left * right + added."""
     return left(left, left, left), lambda _, builder, __, given: _call(builder, "fmuladd.{}", given[0].type, *given)
 
 
@@ -140,7 +144,7 @@ def sqrt(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def where_above(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
-    """`then` in the lanes where left > right, which is false of NaN."""
+    """Return `then` in the lanes where left > right, which is false of NaN."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *given[:2]), *given[2:])
@@ -151,7 +155,8 @@ def where_above(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any
 def _reduction(combine: Callable[..., Any]) -> Any:
     def typed(_: Any, vector: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-            [value], half = given, vector.lanes
+            [value] = given
+            half = vector.lanes
             while half := half // 2:
                 parts = (ir.VectorType(_INDEX, half)(list(range(first, first + half))) for first in (0, half))
                 value = combine(builder, *[builder.shuffle_vector(value, value, part) for part in parts])
@@ -168,7 +173,7 @@ lane_max = _reduction(lambda builder, left, right: builder.select(builder.fcmp_o
 
 @intrinsic
 def lowest_bit(_: Any, bits: Any) -> Any:
-    """The place of the lowest bit that is set, or 64."""
+    """Return the place of the lowest bit that is set, or 64."""
     return types.int64(types.int64), lambda _, builder, __, given: builder.cttz(given[0], cgutils.false_bit)
 
 
@@ -190,7 +195,9 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
 
     @overload(operation)
     def choose(left, right):  # type: ignore[no-untyped-def]  # Numba compares the two signatures, annotations and all.
-        return (lambda left, right: apply(left, right)) if isinstance(left, _VectorType) else None
+        if isinstance(left, _VectorType):
+            return lambda left, right: apply(left, right)
+        return None
 
 
 for _name, _instruction in {

@@ -1,4 +1,4 @@
-"""Seconds by phase."""
+"""This module counts the seconds spent in each phase."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -21,7 +21,8 @@ class Stopwatch:
 
     @contextmanager
     def __call__(self, phase: str) -> Iterator[None]:
-        started, counted = self._clock(), sum(self.seconds.values())
+        started = self._clock()
+        counted = sum(self.seconds.values())
         yield
         self.seconds[phase] += self._clock() - started - (sum(self.seconds.values()) - counted)
 
@@ -42,7 +43,8 @@ def profiled(phase: str) -> Callable[[Callable[Arguments, Result]], Callable[Arg
     def marked(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         @wraps(function)
         def timed(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-            if (watch := _profiler.get()) is None:
+            watch = _profiler.get()
+            if watch is None:
                 return function(*arguments, **options)
             with watch(phase):
                 return function(*arguments, **options)

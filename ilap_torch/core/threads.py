@@ -33,27 +33,30 @@ _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 def thread_count(work: float) -> int:
-    """How many threads to give a job that reads so many numbers."""
+    """Return how many threads to give a job that reads so many numbers."""
     if work < 2 * _LEAST_WORK or "torch" not in sys.modules:
         return 1
     return int(min(sys.modules["torch"].get_num_threads(), work // _LEAST_WORK))
 
 
 def shares(size: int, count: int) -> list[tuple[int, int]]:
-    """Where each of `count` equal shares of 0..size starts and ends."""
+    """Return where each of `count` equal shares of 0..size starts and ends."""
     return list(pairwise(size * share // count for share in range(count + 1)))
 
 
 def in_parallel(function: Callable[[Task], Result], tasks: Iterable[Task], work: float) -> list[Result]:
-    """The function's result for each task, in order. Together the tasks read `work` numbers."""
-    if (count := thread_count(work)) == 1:
+    """Return the function's result for each task, in order. Together the tasks read `work` numbers."""
+    count = thread_count(work)
+    if count == 1:
         return list(map(function, tasks))
     start_team = _in_torch("GOMP_parallel")
     if start_team is None:
         with ThreadPoolExecutor(count) as pool:
             return list(pool.map(function, tasks))
-    waiting, results = deque(enumerate(tasks)), {}
-    size, errors = len(waiting), list[BaseException]()
+    waiting = deque(enumerate(tasks))
+    results = {}
+    size = len(waiting)
+    errors = list[BaseException]()
 
     def take_tasks(_: object) -> None:
         try:
@@ -73,7 +76,8 @@ def in_parallel(function: Callable[[Task], Result], tasks: Iterable[Task], work:
 def in_shares(kernel: Callable[..., None], size: int, work: float, *arguments: object) -> None:
     """Call kernel(start, end, *arguments) on shares of 0..size. Each thread takes several, in case one is held up."""
     count = thread_count(work)
-    in_parallel(lambda share: kernel(*share, *arguments), shares(size, 4 * count if count > 1 else 1), work)
+    pieces = 4 * count if count > 1 else 1
+    in_parallel(lambda share: kernel(*share, *arguments), shares(size, pieces), work)
 
 
 def _next(waiting: deque[Task]) -> Task | None:
@@ -94,7 +98,9 @@ def suited_to(pairs: int) -> AbstractContextManager[None]:
         return nullcontext()
     if pairs <= _SMALL_MARKET:
         return _alone()
-    return _not_spinning() if _shares_cores(int(perf_counter())) else nullcontext()
+    if _shares_cores(int(perf_counter())):
+        return _not_spinning()
+    return nullcontext()
 
 
 @lru_cache(1)

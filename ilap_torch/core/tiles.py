@@ -1,4 +1,4 @@
-"""How a Triton program goes through the pairs of a tile of users, as `launching.by_user` lays it out."""
+"""A Triton program goes through the pairs of a tile of users, as `launching.by_user` lays it out."""
 
 import triton
 import triton.language as tl

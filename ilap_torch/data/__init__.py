@@ -1,4 +1,4 @@
-"""Tables, downloads and the data sets that simulations draw their true rewards from."""
+"""This package holds tables, downloads and the data sets that simulations draw their true rewards from."""
 
 from ilap_torch.data._datasets import Matrix, MovieLens, RatingsTable, Yelp, load_array
 from ilap_torch.data._download import fetch_movielens

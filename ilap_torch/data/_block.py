@@ -7,13 +7,14 @@ import numpy as np
 from ilap_torch.core.errors import InputError, check_whole
 from ilap_torch.core.memory import require_memory
 
+# The refinement ends as soon as the block gets no fuller. This limit only bounds its time.
 _MOST_REFINEMENTS = 20
 # Peak memory of the completion that follows.
 _BYTES_PER_PAIR = 120
 
 
 class DenseBlock(NamedTuple):
-    """Mean `ratings` [N, M], NaN where there are none, and the chosen `items`' indices [M]."""
+    """This holds mean `ratings` [N, M], with NaN where there are none, and the chosen `items`' indices [M]."""
 
     ratings: np.ndarray
     items: np.ndarray
@@ -29,19 +30,23 @@ def densest_block(
     """
     if not len(rewards):
         raise InputError("The data set has no ratings. Check dataset.path.")
-    all_users, all_items = int(users.max()) + 1, int(items.max()) + 1
-    n_users, n_items = _count("users", n_users, all_users), _count("items", n_items, all_items)
+    all_users = int(users.max()) + 1
+    all_items = int(items.max()) + 1
+    n_users = _count("users", n_users, all_users)
+    n_items = _count("items", n_items, all_items)
     require_memory(
         n_users * n_items * _BYTES_PER_PAIR,
         f"Completing {n_users:,} users x {n_items:,} items",
         "Set dataset.users and dataset.items lower.",
     )
     pair_users, pair_items = np.divmod(np.unique(users.astype(np.int64) * all_items + items), all_items)
-    kept_items, filled = np.ones(all_items, dtype=bool), 0
+    kept_items = np.ones(all_items, dtype=bool)
+    filled = 0
     for _ in range(_MOST_REFINEMENTS):
         kept_users = _most_frequent(pair_users[kept_items[pair_items]], all_users, n_users)
         kept_items = _most_frequent(pair_items[kept_users[pair_users]], all_items, n_items)
-        before, filled = filled, (kept_users[pair_users] & kept_items[pair_items]).sum()
+        before = filled
+        filled = (kept_users[pair_users] & kept_items[pair_items]).sum()
         if filled == before:
             break
 

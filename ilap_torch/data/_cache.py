@@ -1,4 +1,4 @@
-"""The user's cache folder, which parallel jobs share."""
+"""This module holds the user's cache folder, which parallel jobs share."""
 
 import hashlib
 import io
@@ -26,7 +26,7 @@ def cache_folder() -> Path:
 
 
 def cached(name: str, key: bytes, compute: Callable[[], Arrays]) -> Arrays:
-    """What `compute` gave for this `key`. One process computes while the others wait."""
+    """Return what `compute` gave for this `key`. One process computes while the others wait."""
     path = cache_folder() / f"{name}-{hashlib.sha256(_VERSION + key).hexdigest()[:24]}.npz"
     lock = FileLock(path.with_suffix(".lock"))
     try:

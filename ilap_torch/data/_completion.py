@@ -1,9 +1,12 @@
-"""Soft-impute (Mazumder, Hastie and Tibshirani, 2010; Hastie et al., 2015)."""
+"""This module completes a matrix by soft-impute (Mazumder, Hastie and Tibshirani, 2010; Hastie et al., 2015)."""
 
 import numpy as np
 
+# A relative change this small is far below the noise in any rating.
 _TOLERANCE = 1e-4
+# This limit only bounds the time of a fit that does not reach the tolerance.
 _MOST_STEPS = 500
+# This share of the ratings judges the threshold, which leaves nearly all of them to fit.
 _HELD_OUT = 0.1
 # Each candidate threshold is this share of the one before.
 _PATH_STEP = 0.75
@@ -11,13 +14,14 @@ _PATH_LENGTH = 20
 
 
 def complete(ratings: np.ndarray, threshold: float | None = None) -> np.ndarray:
-    """A low-rank estimate of every entry of `ratings` [N, M], which is NaN where unknown.
+    """Return a low-rank estimate of every entry of `ratings` [N, M], which is NaN where unknown.
 
     With no `threshold`, the one that best predicts a held-out tenth of the ratings is used.
     """
     known = ~np.isnan(ratings)
     mean = ratings[known].mean()
-    centred, estimate = np.where(known, ratings - mean, 0), np.zeros(ratings.shape)
+    centred = np.where(known, ratings - mean, 0)
+    estimate = np.zeros(ratings.shape)
     if threshold is None:
         threshold, estimate = _validate(centred, known)
     return mean + soft_impute(centred, known, threshold, estimate)
@@ -29,7 +33,8 @@ def soft_impute(
     """Minimise half the squared error on the known entries plus `threshold` times the nuclear norm."""
     estimate = ahead = start
     for step in range(_MOST_STEPS):
-        before, estimate = estimate, _shrink(np.where(known, values, ahead), threshold)
+        before = estimate
+        estimate = _shrink(np.where(known, values, ahead), threshold)
         if np.linalg.norm(estimate - ahead) <= tolerance * np.linalg.norm(estimate):
             break
         ahead = estimate + step / (step + 3) * (estimate - before)
@@ -41,13 +46,16 @@ def _validate(values: np.ndarray, known: np.ndarray) -> tuple[float, np.ndarray]
     training = known & ~held_out
     # At this threshold the estimate is zero, which would leave nothing to learn.
     threshold = float(np.linalg.norm(values * training, 2))
-    best_error, best = np.inf, np.zeros(values.shape)
+    best_error = np.inf
+    best = np.zeros(values.shape)
     for _ in range(_PATH_LENGTH):
         estimate = soft_impute(values, training, threshold * _PATH_STEP, best, 30 * _TOLERANCE)
         error = np.square(values - estimate)[held_out].sum()
         if error > best_error:
             break
-        best_error, best, threshold = error, estimate, threshold * _PATH_STEP
+        best_error = error
+        best = estimate
+        threshold = threshold * _PATH_STEP
     return threshold, best
 
 

@@ -1,4 +1,4 @@
-"""Data sets from files. The arguments are the `dataset.*` keys of the config."""
+"""This module holds data sets from files. The arguments are the `dataset.*` keys of the config."""
 
 import logging
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ _READING = Layout(prefix="dataset.")
 
 
 class Matrix(Fixed):
-    """Mean rewards in 0..1 from a `.npy` file: its first `users` rows and `items` columns."""
+    """This data set has mean rewards in 0..1 from a `.npy` file: its first `users` rows and `items` columns."""
 
     def __init__(
         self, path: str | None, users: int | None = None, items: int | None = None, features: str | None = None
@@ -32,14 +32,17 @@ class Matrix(Fixed):
         for side, wanted, present in zip(("users", "items"), (users, items), means.shape, strict=True):
             if wanted is not None and check_whole(f"dataset.{side}", wanted) > present:
                 raise InputError(f"dataset.{side}={wanted}, but {path} has {present}. Set it to that, or to null.")
-        all_items, means = means.shape[1], means[: users and int(users), : items and int(items)]
+        all_items = means.shape[1]
+        means = means[: users and int(users), : items and int(items)]
         require_reward_scale(means, str(path))
         known = _features(features, [str(item) for item in range(all_items)], _READING)
-        super().__init__(np.ascontiguousarray(means), None if known is None else known[: means.shape[1]])
+        if known is not None:
+            known = known[: means.shape[1]]
+        super().__init__(np.ascontiguousarray(means), known)
 
 
 class RatingsTable(Fixed):
-    """The completed densest block of any ratings table. `reading` are the reader's options."""
+    """This data set is the completed densest block of any ratings table. `reading` are the reader's options."""
 
     def __init__(
         self,
@@ -59,16 +62,16 @@ class RatingsTable(Fixed):
 
 
 class MovieLens(RatingsTable):
-    """MovieLens from a folder, zip or ratings file; without a `path`, a download of this `version`."""
+    """This is MovieLens from a folder, zip or ratings file. Without a `path`, this `version` is downloaded."""
 
     def __init__(self, path: str | None, version: str = "ml-100k", **block: Any) -> None:
-        super().__init__(
-            fetch_movielens(version) if path is None else path, **{"layout": "long", "scale": "numbers", **block}
-        )
+        if path is None:
+            path = str(fetch_movielens(version))
+        super().__init__(path, **{"layout": "long", "scale": "numbers", **block})
 
 
 class Yelp(Fixed):
-    """The completed densest block of Yelp's restaurant reviews."""
+    """This data set is the completed densest block of Yelp's restaurant reviews."""
 
     def __init__(
         self,
@@ -88,7 +91,10 @@ class Yelp(Fixed):
 
         # Reading takes a minute or more, so the files are known by their sizes and dates.
         folder = source.parent if source.suffix == ".json" else source
-        files = sorted(folder.rglob("*")) if folder.is_dir() else [source]
+        if folder.is_dir():
+            files = sorted(folder.rglob("*"))
+        else:
+            files = [source]
         stamps = [
             (str(file.resolve()), file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.is_file()
         ]
@@ -97,7 +103,7 @@ class Yelp(Fixed):
 
 
 def _completed(observed: np.ndarray, threshold: float | None) -> np.ndarray:
-    """Mean rewards in 0..1 for every pair."""
+    """Return mean rewards in 0..1 for every pair."""
     if threshold is not None:
         check_number("dataset.threshold", threshold, 0, exclusive=True)
 
@@ -106,7 +112,8 @@ def _completed(observed: np.ndarray, threshold: float | None) -> np.ndarray:
         return {"ratings": complete(observed, threshold)}
 
     completed = cached("completed", observed.tobytes() + repr((observed.shape, threshold)).encode(), compute)
-    lowest, highest = np.nanmin(observed), np.nanmax(observed)
+    lowest = np.nanmin(observed)
+    highest = np.nanmax(observed)
     # Zero is the value of getting nothing, so only a scale that goes below zero is shifted.
     zero = min(lowest, 0)
     if zero:
@@ -115,7 +122,7 @@ def _completed(observed: np.ndarray, threshold: float | None) -> np.ndarray:
 
 
 def _features(path: str | None, item_ids: Sequence[str], options: Layout) -> np.ndarray | None:
-    """From a table keyed by item id, or a `.npy` file with a row for each item."""
+    """Read features from a table keyed by item id, or from a `.npy` file with a row for each item."""
     if path is None:
         return None
     if not str(path).endswith(".npy"):
@@ -135,7 +142,7 @@ def _existing(path: str | Path | None, what: str) -> Path:
 
 
 def load_array(path: Path) -> np.ndarray:
-    """A finite matrix from a `.npy` file."""
+    """Return a finite matrix from a `.npy` file."""
     try:
         stored = np.lib.format.open_memmap(path, mode="r")
     except (OSError, ValueError, EOFError) as error:
@@ -144,7 +151,9 @@ def load_array(path: Path) -> np.ndarray:
         raise InputError(f"{path} must hold a matrix of numbers, not {stored.dtype} of shape {stored.shape}.")
     require_memory(stored.size * 40, f"Reading {path}", "Use a smaller matrix.")
     array = np.array(stored, dtype=np.float64)
-    for row, column in np.argwhere(~np.isfinite(array))[:1]:
+    wrong = np.argwhere(~np.isfinite(array))
+    if len(wrong):
+        row, column = wrong[0]
         raise InputError(
             f"{path} has {array[row, column]} at row {row}, column {column}; NaN and infinity are not allowed. "
             "To fill in missing ratings, use dataset=ratings."

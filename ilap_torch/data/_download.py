@@ -1,4 +1,4 @@
-"""Verified downloads of the MovieLens archives."""
+"""This module downloads the MovieLens archives, and verifies them."""
 
 from pathlib import Path
 
@@ -15,13 +15,17 @@ CHECKSUMS = {"ml-100k": "md5:0e33842e24a9c977be4e0107933c0723", "ml-1m": "md5:c4
 def fetch_movielens(version: str) -> Path:
     """The archive in the cache folder, downloaded unless a copy with the right checksum is there."""
     checksum = CHECKSUMS[check_choice("dataset.version", version, CHECKSUMS)]
-    url, folder = f"{SITE}/{version}.zip", cache_folder()
+    url = f"{SITE}/{version}.zip"
+    folder = cache_folder()
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with FileLock(folder / f"{version}.lock"):
             return Path(pooch.retrieve(url, checksum, f"{version}.zip", folder))
     except (OSError, ValueError) as error:
-        cause = "its checksum is wrong" if "hash" in str(error) else type(error).__name__
+        if "hash" in str(error):
+            cause = "its checksum is wrong"
+        else:
+            cause = type(error).__name__
         raise InputError(
             f"Could not download {url} ({cause}). Fetch it in a browser, "
             "and give the zip or its folder as dataset.path."

@@ -1,4 +1,4 @@
-"""The true mean rewards of a simulation, and the item features that contextual policies are given."""
+"""This module holds the true mean rewards of a simulation, and the item features that contextual policies are given."""
 
 from typing import NamedTuple
 
@@ -16,14 +16,14 @@ _USERS_LOOKED_AT = 256
 
 
 class Truth(NamedTuple):
-    """Theta* [N, M] in 0..1, as an array or as factors, and item `features` [M, R]."""
+    """This holds Theta* [N, M] in 0..1, as an array or as factors, and item `features` [M, R]."""
 
     means: np.ndarray | LowRank
     features: np.ndarray
 
 
 class Dataset:
-    """What a simulation needs of a data set. A subclass sets `shape`, its users and items, and writes `truth`.
+    """This is what a simulation needs of a data set. A subclass sets `shape`, its users and items, and writes `truth`.
 
     Example:
         >>> class Uniform(Dataset):
@@ -50,12 +50,12 @@ class Dataset:
         raise NotImplementedError(f"{type(self).__name__} must define truth().")
 
     def truth_size(self) -> int:
-        """How many numbers one instance's means take."""
+        """Return how many numbers one instance's means take."""
         return self.shape[0] * self.shape[1]
 
 
 class Synthetic(Dataset):
-    """A new matrix of this `rank` for each instance, from random factors of length 1."""
+    """This data set draws a new matrix of this `rank` for each instance, from random factors of length 1."""
 
     def __init__(self, users: int, items: int, rank: int) -> None:
         self.shape = check_whole("dataset.users", users), check_whole("dataset.items", items)
@@ -82,7 +82,7 @@ class Synthetic(Dataset):
 
 
 class Fixed(Dataset):
-    """A data set with the same truth in every instance.
+    """This is a data set with the same truth in every instance.
 
     Args:
         means: the mean rewards [N, M], in 0..1.
@@ -94,7 +94,8 @@ class Fixed(Dataset):
     """
 
     def __init__(self, means: np.ndarray, features: np.ndarray | None = None) -> None:
-        self.means, self.features = means, features
+        self.means = means
+        self.features = features
         self.shape = len(means), means.shape[1]
         self._derived: dict[int, np.ndarray] = {}
 
@@ -110,16 +111,20 @@ def require_reward_scale(means: np.ndarray | LowRank, source: str) -> None:
     """Refuse mean rewards outside 0..1. Of factors, only the first users' are looked at."""
     if isinstance(means, LowRank):
         means = means.user_factors[:_USERS_LOOKED_AT] @ means.item_factors.T
-    lowest, highest = means.min(), means.max()
+    lowest = means.min()
+    highest = means.max()
     if not -_ROUNDING <= lowest <= highest <= 1 + _ROUNDING:
-        cure = "subtract the lowest, and then divide by the highest" if lowest < -_ROUNDING else "divide by the highest"
+        if lowest < -_ROUNDING:
+            cure = "subtract the lowest, and then divide by the highest"
+        else:
+            cure = "divide by the highest"
         raise InputError(
             f"{source} holds values from {lowest:g} to {highest:g}. Mean rewards must lie in 0..1; {cure}."
         )
 
 
 def svd_features(means: np.ndarray | LowRank, rank: int) -> np.ndarray:
-    """The item side of the best rank-`rank` factorisation, scaled so that the longest row has length 1."""
+    """Return the item side of the best rank-`rank` factorisation, scaled so that the longest row has length 1."""
     if isinstance(means, LowRank) and means.shape[0] * means.shape[1] > _DENSE_SVD:
         # Turning the users' side changes neither the singular values nor the items' side.
         means = np.linalg.qr(means.user_factors, mode="r") @ means.item_factors.T
@@ -131,8 +136,9 @@ def svd_features(means: np.ndarray | LowRank, rank: int) -> np.ndarray:
 
 
 def diluted(features: np.ndarray, share: float, generator: np.random.Generator) -> np.ndarray:
-    """Features [M, R] with the same means and variances, which explain only this share of the given ones."""
+    """Return features [M, R] with the same means and variances, which explain only this share of the given ones."""
     if share == 1:
         return features
-    centre, noise = features.mean(0), features.std(0) * generator.standard_normal(features.shape)
+    centre = features.mean(0)
+    noise = features.std(0) * generator.standard_normal(features.shape)
     return centre + np.sqrt(share) * (features - centre) + np.sqrt(1 - share) * noise

@@ -1,4 +1,4 @@
-"""The restaurant reviews of the Yelp Open Dataset, streamed from the download as it is."""
+"""This module streams the restaurant reviews of the Yelp Open Dataset from the download as it is."""
 
 import codecs
 import json
@@ -17,6 +17,7 @@ import pyarrow.json
 from ilap_torch.core.errors import InputError
 from ilap_torch.data.tables import ARCHIVE_ERRORS
 
+# The reviews are gigabytes, and are parsed this many bytes at a time to keep the memory small.
 _BLOCK = 1 << 23
 _REVIEW = pa.schema({"user_id": pa.string(), "business_id": pa.string(), "stars": pa.float32()})
 _PARSING = pyarrow.json.ParseOptions(explicit_schema=_REVIEW, unexpected_field_behavior="ignore")
@@ -24,7 +25,7 @@ _TARS = (".tar", ".tgz", ".tar.gz")
 
 
 def read_yelp(path: Path) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:
-    """The ids of the reviewed restaurants, and each review's user index, restaurant index and stars."""
+    """Return the ids of the reviewed restaurants, and each review's user index, restaurant index and stars."""
     try:
         restaurants = pa.array(sorted(set(_restaurants(path))), pa.string())
         reviews = [_reviews(path, line, block, restaurants) for line, block in _blocks(path, "review")]
@@ -42,7 +43,10 @@ def _restaurants(path: Path) -> Iterator[str]:
     for first, block in _blocks(path, "business"):
         for business in _records(path, "business", first, block, {"business_id": str}):
             categories = business.get("categories") or []
-            names = categories.split(",") if isinstance(categories, str) else categories
+            if isinstance(categories, str):
+                names = categories.split(",")
+            else:
+                names = categories
             if "Restaurants" in (str(name).strip() for name in names):
                 yield business["business_id"]
 
@@ -77,7 +81,7 @@ def _records(path: Path, kind: str, first: int, block: bytes, fields: dict) -> I
 
 
 def _blocks(path: Path, kind: str) -> Iterator[tuple[int, bytes]]:
-    """Runs of whole lines from the business or review file, each with the number of its first line."""
+    """Yield runs of whole lines from the business or review file, each with the number of its first line."""
     with closing(_search(path, f"{kind}.json")) as found:
         file = next(found, None)
         if file is None:
@@ -89,7 +93,7 @@ def _blocks(path: Path, kind: str) -> Iterator[tuple[int, bytes]]:
 
 
 def _search(path: Path, ending: str) -> Generator[IO[bytes], None, None]:
-    """The open files with this ending, in a folder, a zip, a tar or one inside another."""
+    """Yield the open files with this ending, in a folder, a zip, a tar or one inside another."""
     if path.is_dir():
         files = sorted(file for file in path.rglob("*") if file.is_file())
         for file in (file for file in files if _is_named(file.name, ending)):
@@ -101,7 +105,10 @@ def _search(path: Path, ending: str) -> Generator[IO[bytes], None, None]:
         with zipfile.ZipFile(path) as archive:
             for name in (name for name in archive.namelist() if _is_named(name, (ending, *_TARS))):
                 with archive.open(name) as stream:
-                    yield from [stream] if name.endswith(ending) else _search_tar(stream, ending)
+                    if name.endswith(ending):
+                        yield stream
+                    else:
+                        yield from _search_tar(stream, ending)
     elif path.suffix == ".json":
         yield from _search(path.parent, ending)
     else:

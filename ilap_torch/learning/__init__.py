@@ -1,4 +1,4 @@
-"""Estimates, confidence sets and posteriors, in torch.
+"""This package holds estimates, confidence sets and posteriors, in torch.
 
 `learning.ilap` is the paper's method, and `learning.bayes` is the Bayesian model. What both use is here: the history
 of feedback, and the precision matrices of one side's factors.

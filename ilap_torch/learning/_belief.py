@@ -1,4 +1,4 @@
-"""A policy's estimate of every pair's mean reward."""
+"""A belief is a policy's estimate of every pair's mean reward."""
 
 from collections.abc import Callable, Sequence
 
@@ -10,7 +10,7 @@ from ilap_torch.matrices import Batch, Pairs, UcbFormula, Values, upper_bounds
 
 
 class Belief:
-    """An expected reward for every pair, and the standard deviation of that estimate if the policy has one.
+    """This holds an expected reward for every pair, and the deviation of that estimate if the policy has one.
 
     Args:
         mean: [B, N, M], as a tensor or as a `Batch` that gives blocks of rows on request.
@@ -42,7 +42,7 @@ class Belief:
 
     @property
     def has_all_deviations(self) -> bool:
-        """Whether they have been worked out already."""
+        """Say whether all the deviations have been worked out already."""
         return self.has_deviation and not callable(self._deviation)
 
     def deviation_at(self, pairs: Pairs) -> Tensor:

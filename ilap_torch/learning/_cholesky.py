@@ -1,4 +1,7 @@
-"""Many small positive definite matrices, factorised by CUDA's batched Cholesky. It takes a few launches at any rank."""
+"""This module factorises many small positive definite matrices by CUDA's batched Cholesky.
+
+It takes a few launches at any rank.
+"""
 
 from math import nan
 
@@ -10,7 +13,10 @@ from ilap_torch.matrices import matmul
 
 
 class Cholesky:
-    """G = L L^T for a `stack` [R, R, n]. It does what `Ldl` does, and changes neither the stack nor the vectors."""
+    """This is G = L L^T for a `stack` [R, R, n].
+
+    It does what `Ldl` does, and changes neither the stack nor the vectors.
+    """
 
     def __init__(self, stack: Tensor) -> None:
         lower, failures = torch.linalg.cholesky_ex(stack.permute(2, 0, 1))

@@ -1,4 +1,4 @@
-"""A confidence set around an estimate, in the terms that let a simulator check it against the truth."""
+"""A confidence set lies around an estimate, and is stated in terms that let a simulator check it against the truth."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from ilap_torch.matrices import Batch, OnPairs
 
 
 class ConfidenceSet(NamedTuple):
-    """The matrices whose squared errors, times the `weights` [B, N, M], add up to at most `radius` [B, 1, 1].
+    """These are the matrices whose squared errors, times `weights` [B, N, M], add up to at most `radius` [B, 1, 1].
 
     Each user has a set of their own (the paper's E_{2,inf}), unless all users have `shared` one (E_2).
 

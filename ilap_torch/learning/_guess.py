@@ -1,4 +1,4 @@
-"""What the low-rank models assume about users and items before the feedback says otherwise."""
+"""This module holds what the low-rank models assume about users and items before the feedback says otherwise."""
 
 import torch
 from torch import Tensor

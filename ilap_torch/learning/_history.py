@@ -1,4 +1,4 @@
-"""All the feedback so far, as sufficient statistics of the pairs that have any."""
+"""All the feedback so far is kept as sufficient statistics of the pairs that have any."""
 
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -24,15 +24,9 @@ _DENSE_ARRAYS = 8
 
 
 class Tally(NamedTuple):
-    """Some rewards: ascending flat `keys` [K], their `counts`, `sums`, `scatter` about their means and `zeros`.
+    """This sums up rewards by ascending flat `keys` [K]: their `counts`, `sums`, `scatter` about the means and `zeros`.
 
     Purchases also come `singly`: their ascending keys, which may repeat, their prices, and whether they were bought.
-
-    Example:
-        The rewards 0 and 1 from user 1 for item 1, of two items:
-
-        >>> Tally(torch.tensor([3]), *torch.tensor([[2.0], [1], [0.5], [1]])).sums
-        tensor([1.])
     """
 
     keys: Tensor
@@ -44,7 +38,7 @@ class Tally(NamedTuple):
 
 
 class History(PairTable):
-    """For the `pairs` with feedback, `pair_counts` (n) and reward `pair_sums` [K].
+    """A history has the `pairs` with feedback, and their `pair_counts` (n) and reward `pair_sums` [K].
 
     `scatter` [B] is that of the rewards about their pairs' means.
 
@@ -53,13 +47,6 @@ class History(PairTable):
         dtype: of the numbers.
         more: the names of a subclass's further columns.
         shards: the processes that share the users.
-
-    Example:
-        >>> history = History(1, 2, 2, torch.float32)
-        >>> history.add(Tally(torch.tensor([3]), *torch.tensor([[2.0], [1.5], [0], [0]])))
-        >>> history.means()
-        tensor([[[0.0000, 0.0000],
-                 [0.0000, 0.7500]]])
     """
 
     pair_counts: Tensor
@@ -73,12 +60,12 @@ class History(PairTable):
         self.register_buffer("scatter", torch.zeros(instances, dtype=dtype))
 
     def pair_means(self) -> Tensor:
-        """Each pair's mean reward [K]."""
+        """Return each pair's mean reward [K]."""
         return torch.div(self.pair_sums, self.pair_counts, out=empty(self.pair_sums, len(self.keys)))
 
     @property
     def counts(self) -> Tensor:
-        """Dense [B, N, M], made on request, as are `sums` and `means()`."""
+        """Return the counts as a dense [B, N, M]. It is made on request, as are `sums` and `means()`."""
         return self._dense(self.pair_counts)
 
     @property
@@ -93,7 +80,7 @@ class History(PairTable):
         self.update(tally.keys, partial(self._added, tally))
 
     def _added(self, tally: Tally, *columns: Tensor) -> list[Tensor]:
-        """The tally's pairs' new numbers, from their old ones in each column."""
+        """Return the tally's pairs' new numbers, from their old ones in each column."""
         counts, sums = columns
         added = self.pairs.others(tally.keys).totals(added_scatter(counts, sums, tally))
         self.scatter = self.scatter + added.flatten()
@@ -107,7 +94,7 @@ class History(PairTable):
             self.scatter = self.scatter * now / then.clamp(min=1)
 
     def mean_reward(self) -> Tensor:
-        """The mean of all rewards [B, 1, 1]."""
+        """Return the mean of all rewards [B, 1, 1]."""
         return (self.pairs.totals(self.pair_sums) + GUESSED_REWARD) / (self.pairs.totals(self.pair_counts) + 1)
 
     def range_of_means(self) -> tuple[float, float]:
@@ -117,18 +104,22 @@ class History(PairTable):
         return -below, above
 
     def noise_variance(self, known: float | None = None) -> Tensor:
-        """The variance of a reward about its pair's true mean [B, 1, 1], given its deviation if `known`."""
-        variance = self._noise if known is None else self.scatter.new_full((len(self.scatter), 1, 1), known**2)
+        """Return the variance of a reward about its pair's true mean [B, 1, 1], given its deviation if `known`."""
+        if known is None:
+            variance = self._noise
+        else:
+            variance = self.scatter.new_full((len(self.scatter), 1, 1), known**2)
         return variance.clamp(min=SMALLEST_VARIANCE)
 
     @cached_property
     def _noise(self) -> Tensor:
-        """The pooled variance within pairs.
+        """Return the pooled variance within pairs.
 
         Repeated pairs measure it whatever the model. Until there are some, the variance left after removing
         user and item means stands in; that is an overestimate, which errs toward exploring.
         """
-        pairs, residuals = self.pairs, self.pair_means()
+        pairs = self.pairs
+        residuals = self.pair_means()
         of_users, of_items = (each.to(residuals.dtype) for each in (pairs.row_lengths(), pairs.column_lengths()))
         residuals -= pairs.of_columns(OnPairs(pairs, residuals).mT.sums() / of_items.clamp(min=1))
         residuals -= pairs.of_rows(OnPairs(pairs, residuals).sums() / of_users.clamp(min=1))
@@ -150,16 +141,16 @@ class History(PairTable):
 
 
 def added_scatter(counts: Tensor, sums: Tensor, tally: Tally) -> Tensor:
-    """How much the scatter of pairs with these counts and sums [K] grows by the tally."""
+    """Return how much the scatter of pairs with these counts and sums [K] grows by the tally."""
     shift = sums / counts.clamp(min=1e-20) - tally.sums / tally.counts
     return tally.scatter + shift.square() * counts * tally.counts / (counts + tally.counts)
 
 
 def total(values: Tensor) -> Tensor:
-    """Each instance's sum: [B, N, R] to [B, 1, 1]."""
+    """Return each instance's sum: [B, N, R] to [B, 1, 1]."""
     return values.sum((1, 2), keepdim=True)
 
 
 def user_mean(rows: Tensor, shards: Shards) -> Tensor:
-    """Over the users of all processes: [B, N, R] to [B, 1, R]."""
+    """Return the mean over the users of all processes: [B, N, R] to [B, 1, R]."""
     return shards.mean(rows.mean(1, keepdim=True), rows.shape[1])

@@ -1,4 +1,4 @@
-"""The precision matrices of one side's factors, while the other side's stay fixed.
+"""This module holds the precision matrices of one side's factors, while the other side's stay fixed.
 
 "Rows" are the side that moves, users or items, and "partners" the other. Rows are [B, N, R].
 """
@@ -27,37 +27,34 @@ Factorised: TypeAlias = Ldl | Cholesky
 
 
 class Precision:
-    """Each row's precision G = partners^T diag(weights) partners + prior: the Hessian of its least squares.
+    """Each row has the precision G = partners^T diag(weights) partners + prior, the Hessian of its least squares.
 
     Args:
         weights: [B, N, M].
         partners: [B, M, R].
         prior: a precision matrix [B, R, R] shared by the rows.
-
-    Example:
-        >>> weights = OnPairs(Pairs(torch.arange(2), (1, 1, 2)), torch.tensor([2.0, 4.0]))
-        >>> Precision(weights, torch.eye(2)[None]).solve(torch.ones(1, 1, 2))
-        tensor([[[0.5000, 0.2500]]])
     """
 
     def __init__(self, weights: OnPairs, partners: Tensor, prior: Tensor | None = None) -> None:
-        self.weights, self.partners, self.prior = weights, partners, prior
+        self.weights = weights
+        self.partners = partners
+        self.prior = prior
         self._kept_grams: list[Tensor] = []
         self._kept_factors: list[Factorised] = []
         self._eigen: tuple[Tensor, Tensor] | None = None
 
     @property
     def shards(self) -> Shards:
-        """The processes that share the rows."""
+        """Return the processes that share the rows."""
         return self.weights.shards
 
     @cached_property
     def gram(self) -> Tensor:
-        """G [B, N, R, R]."""
+        """Return G [B, N, R, R]."""
         return self._rows(stack.flatten(0, 1) for stack in self._grams()).unflatten(2, (self.partners.shape[2], -1))
 
     def times(self, rows: Tensor) -> Tensor:
-        """G x."""
+        """Return G x."""
         return self.blockwise(stack_times, rows)
 
     def blockwise(self, operation: Callable[..., Tensor], *rows: Tensor) -> Tensor:
@@ -70,7 +67,7 @@ class Precision:
         return self._rows(self._with_rows(operation, self._kept_grams or self._grams(), rows))
 
     def solve(self, rows: Tensor) -> Tensor:
-        """G^-1 x."""
+        """Return g^-1 x."""
         return self._rows(self._with_rows(self._factorisation.solve, self._factors(), [rows]))
 
     def sample(self, normals: Tensor) -> Tensor:
@@ -79,15 +76,15 @@ class Precision:
 
     @cached_property
     def leverages(self) -> Factors:
-        """Each partner's squared length in each row's G^-1 norm [B, N, M]."""
+        """Return each partner's squared length in each row's G^-1 norm [B, N, M]."""
         return Factors(self.inverse, outer_products(self.partners))
 
     def variances(self) -> Tensor:
-        """The diagonal of G^-1 [B, N, R]."""
+        """Return the diagonal of G^-1 [B, N, R]."""
         return self.inverse.index_select(2, self._triangle.places[:: self.partners.shape[2] + 1])
 
     def mean_inverse(self) -> Tensor:
-        """The mean of G^-1 over the rows [B, R, R]."""
+        """Return the mean of G^-1 over the rows [B, R, R]."""
         packed = self.shards.mean(self.inverse.mean(1), self._shape[1]) / self._triangle.copies
         return packed.index_select(1, self._triangle.places).unflatten(1, (self.partners.shape[2], -1))
 
@@ -100,8 +97,12 @@ class Precision:
 
     @cached_property
     def inverse(self) -> Tensor:
-        """G^-1 [B, N, P], packed. Numbers off the diagonal are doubled, so it multiplies `outer_products` rightly."""
-        entries, copies = self._triangle.entries, self._triangle.copies[:, None]
+        """Return g^-1 [B, N, P], packed.
+
+        Numbers off the diagonal are doubled, so it multiplies `outer_products` rightly.
+        """
+        entries = self._triangle.entries
+        copies = self._triangle.copies[:, None]
         stacks = (_selected(stack.inverse().flatten(0, 1), entries).mul_(copies) for stack in self._factors())
         return self._rows(stacks)
 
@@ -122,7 +123,11 @@ class Precision:
     def _regularisation(self) -> float:
         """In roundings: more than a Gram matrix's own can take from an eigenvalue, so dependent partners factorise."""
         _, count, rank = self.partners.shape
-        return 32 + rank * (self.weights.pairs.population if self.weights.is_transposed else count) ** 0.5
+        if self.weights.is_transposed:
+            users = self.weights.pairs.population
+        else:
+            users = count
+        return 32 + rank * users**0.5
 
     @property
     def _has_few_blocks(self) -> bool:
@@ -135,15 +140,23 @@ class Precision:
             return map(self._factorisation, self._grams())
         if not self._kept_factors:
             # Factorising overwrites a block.
-            stacks = map(Tensor.clone, self._kept_grams) if self._kept_grams else self._grams()
+            stacks: Iterator[Tensor]
+            if self._kept_grams:
+                stacks = map(Tensor.clone, self._kept_grams)
+            else:
+                stacks = self._grams()
             self._kept_factors = [self._factorisation(stack) for stack in stacks]
         return self._kept_factors
 
     def _grams(self) -> Iterator[Tensor]:
-        """Stacks [R, R, n]."""
-        partners, rounding = self.partners, torch.finfo(self.partners.dtype).eps
+        """Yield the Gram matrices as stacks [R, R, n]."""
+        partners = self.partners
+        rounding = torch.finfo(self.partners.dtype).eps
         instances, _, rank = partners.shape
-        prior = partners.new_zeros(instances, rank, rank) if self.prior is None else self.prior
+        if self.prior is None:
+            prior = partners.new_zeros(instances, rank, rank)
+        else:
+            prior = self.prior
         for packed in self.weights.grams(partners, prior):
             stack = _selected(_transposed(packed.T), self._triangle.places).unflatten(0, (rank, -1))
             diagonal = stack.diagonal().T
@@ -162,23 +175,29 @@ class Precision:
             start = end
 
     def _rows(self, stacks: Iterable[Tensor]) -> Tensor:
-        """Blocks [D, n] as rows [B, N, D]."""
-        rows, start = None, 0
+        """Join blocks [D, n] into rows [B, N, D]."""
+        rows = None
+        start = 0
         count = self._shape[0] * self._shape[1]
         for stack in stacks:
             if on_cuda(stack) and stack.shape[1] == count:
                 return stack.T.contiguous().unflatten(0, self._shape)
-            rows = empty(stack, count, len(stack)) if rows is None else rows
+            if rows is None:
+                rows = empty(stack, count, len(stack))
             # In two dimensions torch would transpose on one thread.
-            rows[None, start : (start := start + stack.shape[1])] = stack.T[None]
+            rows[None, start : start + stack.shape[1]] = stack.T[None]
+            start += stack.shape[1]
         assert rows is not None
         return rows.unflatten(0, self._shape)
 
     def eigen(self) -> tuple[Tensor, Tensor]:
-        """G's eigenvalues [B, N, R], ascending, and eigenvectors [B, N, R, R]."""
+        """Return G's eigenvalues [B, N, R], ascending, and eigenvectors [B, N, R, R]."""
         if self._eigen is None:
             # MPS has no eigensolver, and CUDA's fails on nearly singular float32 input.
-            gram = self.gram.cpu() if self.gram.device.type == _NO_EIGH else self.gram
+            if self.gram.device.type == _NO_EIGH:
+                gram = self.gram.cpu()
+            else:
+                gram = self.gram
             parts = _eigen_in_batches(gram.flatten(0, 1))
             values, vectors = (
                 torch.cat(each).to(gram.dtype).to(self.gram.device).unflatten(0, gram.shape[:2])
@@ -221,5 +240,5 @@ def stack_times(stack: Tensor, vectors: Tensor) -> Tensor:
 
 
 def apply(matrices: Tensor, rows: Tensor) -> Tensor:
-    """Each row's own matrix [B, N, R, R] times that row."""
+    """Return each row's own matrix [B, N, R, R] times that row."""
     return (matrices * rows[..., None, :]).sum(-1)

@@ -1,4 +1,4 @@
-"""Numbers for a growing set of pairs, as a module's buffers."""
+"""This module keeps numbers for a growing set of pairs, as a torch module's buffers."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -12,16 +12,9 @@ from ilap_torch.matrices import Pairs
 
 
 class PairTable(nn.Module):
-    """Ascending flat `keys` [K] into a tensor of `shape` [B, N, M], and a buffer [K] for each of the `columns`.
+    """A table has ascending flat `keys` [K] into a `shape` [B, N, M], and a buffer [K] for each of the `columns`.
 
     The keys are replaced, never changed, so that others may share them.
-
-    Example:
-        >>> table = PairTable((1, 2, 2), torch.float32, "visits")
-        >>> for keys in ([3], [0, 3]):
-        ...     table.update(torch.tensor(keys), lambda visits: [visits + 1])
-        >>> table.read()
-        [tensor([0, 3]), tensor([1., 2.])]
     """
 
     keys: Tensor
@@ -32,7 +25,8 @@ class PairTable(nn.Module):
         self.shards = shards
         self.names = "keys", *columns
         for name in self.names:
-            self.register_buffer(name, torch.zeros(0, dtype=dtype if name in columns else torch.int64))
+            kind = dtype if name in columns else torch.int64
+            self.register_buffer(name, torch.zeros(0, dtype=kind))
 
     @cached_property
     def pairs(self) -> Pairs:
@@ -43,7 +37,7 @@ class PairTable(nn.Module):
         return PairTable(self.shape, dtype, *columns, shards=self.shards)
 
     def read(self) -> list[Tensor]:
-        """The keys, and then each column."""
+        """Return the keys, and then each column."""
         return [self.get_buffer(name) for name in self.names]
 
     def replace(self, *tensors: Tensor) -> None:
@@ -53,13 +47,15 @@ class PairTable(nn.Module):
 
     def update(self, keys: Tensor, formula: Callable[..., Sequence[Tensor]]) -> None:
         """Set the numbers of these ascending keys to a `formula` of what each column has for them, or of 0."""
-        found, columns = self.pairs.find(keys), self.read()
+        found = self.pairs.find(keys)
+        columns = self.read()
         numbers = formula(*(found.of(column, 0) for column in columns[1:]))
         self.replace(*self.pairs.merged(found, columns, (keys, *numbers)))
 
     def inherit(self, other: "PairTable", users: Tensor | None = None, items: Tensor | None = None) -> None:
         """Take over another's table. Its `users` and `items` keep their order in these places, or go if that is -1."""
-        (_, height, width), (_, old_height, old_width) = self.shape, other.shape
+        (_, height, width) = self.shape
+        (_, old_height, old_width) = other.shape
         self.load_state_dict(other.state_dict())
         rows = self.keys // old_width
         places = rows % old_height, self.keys % old_width

@@ -1,4 +1,4 @@
-"""Exact market equilibria, welfare and instability. It knows nothing about learning.
+"""This package holds exact market equilibria, welfare and instability. It knows nothing about learning.
 
 `clear` is the solver. Every market goes through `_loop`, and these parts in turn:
 

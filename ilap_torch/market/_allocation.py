@@ -1,4 +1,4 @@
-"""Lists of pairs of a user and an item, and ways to look things up in them."""
+"""This module has lists of pairs of a user and an item, and ways to look things up in them."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 
 
 class Allocation(NamedTuple):
-    """The allocated pairs (the paper's A_t), as two index arrays [K] sorted by user."""
+    """These are the allocated pairs (the paper's A_t), as two index arrays [K] sorted by user."""
 
     users: np.ndarray
     items: np.ndarray

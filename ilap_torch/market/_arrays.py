@@ -1,4 +1,7 @@
-"""What NumPy and torch spell differently. The solver uses NumPy on the host, and torch on any other device."""
+"""This module holds what NumPy and torch spell differently.
+
+The solver uses NumPy on the host, and torch on any other device.
+"""
 
 import sys
 from importlib import import_module
@@ -15,12 +18,16 @@ Array = Any
 
 
 def namespace(array: Array) -> Any:
-    return np if isinstance(array, np.ndarray | np.generic) else sys.modules["torch"]
+    if isinstance(array, np.ndarray | np.generic):
+        return np
+    return sys.modules["torch"]
 
 
 def to_host(array: Array) -> np.ndarray:
     """On a GPU this waits for all queued work, so no loop over blocks does it."""
-    return array if namespace(array) is np else array.cpu().numpy()
+    if namespace(array) is np:
+        return array
+    return array.cpu().numpy()
 
 
 def all_to_host(*arrays: Array) -> Any:
@@ -33,24 +40,30 @@ def all_to_host(*arrays: Array) -> Any:
 def beside(like: Array, array: np.ndarray) -> Array:
     """Put an array where `like` is. Floats take its type first, since MPS has no float64."""
     if namespace(like) is np:
-        return array.astype(like.dtype, copy=False) if array.dtype.kind == "f" else array
+        if array.dtype.kind == "f":
+            return array.astype(like.dtype, copy=False)
+        return array
     return _devices().to_device(array.copy(), like)
 
 
 def cast(array: Array, dtype: Any) -> Array:
     """Give an array this type, and leave it on its device. `torch.asarray` would take it to the default device."""
-    return np.asarray(array, dtype) if namespace(array) is np else array.to(dtype)
+    if namespace(array) is np:
+        return np.asarray(array, dtype)
+    return array.to(dtype)
 
 
-def full(like: Array, shape: int | tuple[int, int], number: float, dtype: Any = None) -> Array:
-    return namespace(like).full(
-        (shape,) if isinstance(shape, int) else shape, number, dtype=dtype or like.dtype, device=like.device
-    )
+def full(like: Array, shape: int | tuple[int, ...], number: float, dtype: Any = None) -> Array:
+    if isinstance(shape, int):
+        shape = (shape,)
+    return namespace(like).full(shape, number, dtype=dtype or like.dtype, device=like.device)
 
 
 def memory(like: Array) -> int:
-    """The bytes that work may use where `like` is."""
-    return host_memory() if namespace(like) is np else _devices().device_memory(like.device)
+    """Return the bytes that work may use where `like` is."""
+    if namespace(like) is np:
+        return host_memory()
+    return _devices().device_memory(like.device)
 
 
 def nonzero(flags: Array, count: int | None = None) -> Array:
@@ -69,15 +82,18 @@ def select(chosen: Array, *columns: Array, count: int | None = None) -> list[Arr
 
 
 def median(numbers: Array) -> float:
-    """Or 0 if there are none."""
-    if not (count := len(numbers)):
+    """Return the median of the numbers, or 0 if there are none."""
+    count = len(numbers)
+    if not count:
         return 0.0
     middle = (count - 1) // 2
-    return float(np.partition(numbers, middle)[middle] if namespace(numbers) is np else to_host(numbers.median()))
+    if namespace(numbers) is np:
+        return float(np.partition(numbers, middle)[middle])
+    return float(to_host(numbers.median()))
 
 
 def shared_median(numbers: Array, shards: Shards) -> float:
-    """Of numbers that belong to the users, and so to several processes."""
+    """Return the median of numbers that belong to the users, and so to several processes."""
     return shards.median(median(numbers), len(numbers))
 
 
@@ -96,7 +112,7 @@ def counts(groups: Array, size: int, chosen: Array) -> Array:
 
 
 def sums(groups: Array, size: int, numbers: Array = None) -> Array:
-    """Each group's sum of `numbers` [K], or its count. They are added in the same order every time."""
+    """Return each group's sum of `numbers` [K], or its count. They are added in the same order every time."""
     if namespace(groups) is np:
         return np.bincount(groups, numbers, size)
     if numbers is None:
@@ -113,8 +129,9 @@ def maxima(groups: Array, size: int, numbers: Array, at_least: float = -inf) -> 
 
 
 def ranks(groups: Array, size: int, numbers: Array) -> Array:
-    """Each number's place in its group, from 0 for the greatest. Equal ones keep their order."""
-    xp, sizes = namespace(groups), sums(groups, size)
+    """Return each number's place in its group, from 0 for the greatest. Equal ones keep their order."""
+    xp = namespace(groups)
+    sizes = sums(groups, size)
     # Floats that are not negative sort as their bits do, so one sort of integers orders groups and numbers.
     below = cast(maxima(groups, size, numbers)[groups] - numbers, xp.float32).view(xp.int32)
     places = xp.empty_like(groups)

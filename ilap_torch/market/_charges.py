@@ -1,4 +1,4 @@
-"""What the rules that users do not share charge for a pair, on top of its item's price."""
+"""Rules that users do not share charge for a pair, on top of its item's price."""
 
 import numpy as np
 
@@ -21,12 +21,12 @@ class Charges:
 
     @property
     def vary(self) -> bool:
-        """Whether any pair that is not listed may be charged."""
+        """Say whether any pair that is not listed may be charged."""
         return any(rule.charges(rents, NO_PAIRS.users) is not None for rule, rents in self.rents)
 
     @property
     def view(self) -> View | None:
-        """The way to rank pairs that are not listed, if it is not by their values."""
+        """Return the way to rank pairs that are not listed, if it is not by their values."""
         return self.taken_off if self.vary else None
 
     def taken_off(self, users: Array, block: Array) -> Array:

@@ -1,4 +1,7 @@
-"""The solvers' one entrance: it picks a back end, and certifies the answer. Compiled code is loaded only on need."""
+"""This module is the solvers' one entrance: it picks a back end, and certifies the answer.
+
+Compiled code is loaded only on need.
+"""
 
 from collections.abc import Callable
 from importlib import import_module
@@ -103,7 +106,9 @@ def _by_a_back_end(market: Market, solver: str, work: Callable[["BackEnd"], Resu
     for_networks = FLOW if solver in ("auto", "flow") else SCIPY
     with np.errstate(all="ignore"):
         try:
-            return work(for_networks if group.size == 1 else Shared(for_networks, group))
+            if group.size == 1:
+                return work(for_networks)
+            return work(Shared(for_networks, group))
         except Unfit as unfit:
             title = market.all_rules()[unfit.place].title
         group.refuse(f"A market with {title}, which is no network,")

@@ -1,4 +1,4 @@
-"""The errors for minimums and rules that cannot all hold, in the caller's own ids and labels."""
+"""This module holds the errors for minimums and rules that cannot all hold, in the caller's own ids and labels."""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
@@ -20,7 +20,9 @@ _MOST_BOUNDS = 4
 def require_consistent(market: Market) -> None:
     """Raise `InputError` if a lower bound is above its own upper bound."""
     if market.minimums is not None:
-        for item in np.flatnonzero(market.minimums > market.capacities)[:1]:
+        overfull = np.flatnonzero(market.minimums > market.capacities)
+        if len(overfull):
+            item = overfull[0]
             raise InputError(
                 f"The minimum of item {_name(market, item)} is {market.minimums[item]}, which is above its capacity of "
                 f"{market.capacities[item]}. Lower the one, or raise the other."
@@ -28,7 +30,9 @@ def require_consistent(market: Market) -> None:
     for rule in market.rules:
         if rule.compels:
             rows = rule.rows(NO_PAIRS)
-            for key in rows.keys[rows.low > rows.high][:1].tolist():
+            crossed = rows.keys[rows.low > rows.high]
+            if len(crossed):
+                key = crossed[0].item()
                 raise _between([rule.says(key, False)], [rule.says(key, True)])
 
 
@@ -40,7 +44,8 @@ def conflict(market: Market, shortfall: "Shortfall") -> InputError:
     needs: dict[str, None] = {}
     limits: dict[str, None] = {}
     for place, key, is_upper in shortfall.bounds.tolist():
-        (limits if is_upper else needs)[rules[place].says(key, bool(is_upper))] = None
+        of_its_kind = limits if is_upper else needs
+        of_its_kind[rules[place].says(key, bool(is_upper))] = None
     named = list(needs)[:_MOST_BOUNDS]
     return _between(needs, (limit for limit in limits if limit not in named))
 
@@ -52,7 +57,10 @@ def _of_minimums(market: Market, is_short: np.ndarray, loads: np.ndarray) -> Inp
     names = ", ".join(_name(market, item) for item in items[:_MOST_ITEMS])
     if len(items) > _MOST_ITEMS:
         names += f" and {len(items) - _MOST_ITEMS:,} more"
-    need = f"items {names} need {needed:,} in all" if len(items) > 1 else f"item {names} needs {needed:,}"
+    if len(items) > 1:
+        need = f"items {names} need {needed:,} in all"
+    else:
+        need = f"item {names} needs {needed:,}"
     return InputError(
         f"The minimums cannot be met: {need}, but the eligible users can take only {placed:,}, a "
         f"shortfall of {needed - placed:,}. Lower the minimums, raise the demands, or allow more pairs."
@@ -73,4 +81,6 @@ def _some(bounds: list[str]) -> str:
 
 
 def _name(market: Market, item: int) -> str:
-    return repr(market.item_ids[item] if market.item_ids else int(item))
+    if market.item_ids:
+        return repr(market.item_ids[item])
+    return repr(int(item))

@@ -1,4 +1,4 @@
-"""`solve_market`: one market whose values are known."""
+"""`solve_market` clears one market whose values are known."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -61,7 +61,7 @@ class Equilibrium:
 
     @cached_property
     def allocation(self) -> np.ndarray:
-        """The same pairs as bool [N, M], made when asked for."""
+        """Return the same pairs as bool [N, M], made when asked for."""
         require_memory(self._shape[0] * self._shape[1], "The allocation as a matrix", "Read `users` and `items`.")
         allocation = np.zeros(self._shape, dtype=bool)
         allocation[self.users, self.items] = True
@@ -205,10 +205,14 @@ def equilibrium(
     require_finite(values, market.eligible)
     users, items = values.shape
     require_solver(solver, users, items, market.shards)
-    require_room(market, values.nnz if isinstance(values, csr_array) else users * items, 8)
+    stored = values.nnz if isinstance(values, csr_array) else users * items
+    require_room(market, stored, 8)
     try:
         cleared = clear(values, market, ties, solver=solver, which=which, device=device)
-        worths = worth(values, cleared.allocation) if cleared.values is None else cleared.values
+        if cleared.values is None:
+            worths = worth(values, cleared.allocation)
+        else:
+            worths = cleared.values
         welfare = market.shards.fsum(worths.tolist())
     except (FloatingPointError, OverflowError):
         raise InputError("The values overflow: their sums and prices must be below 1e308. Scale them down.") from None

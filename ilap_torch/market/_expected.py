@@ -1,4 +1,4 @@
-"""Prices for users whose choices are a little random: those of the entropic dual at a given temperature."""
+"""Where users' choices are a little random, the prices are those of the entropic dual at a given temperature."""
 
 from math import inf
 
@@ -16,13 +16,17 @@ from ilap_torch.market.problem import Market
 from ilap_torch.market.problem._matrices import masked
 from ilap_torch.matrices import LazyMatrix, is_small
 
-_ITERATIONS, _OVERRELAXATION = 24, 1.5
+# The search starts from the equilibrium prices, so a few steps do. A fixed number needs no look at the device.
+_ITERATIONS = 24
+# Sinkhorn's steps converge sooner if they are lengthened, by a factor that must stay below 2.
+_OVERRELAXATION = 1.5
 # Keeps float32 products clear of overflow, and of denormals, which are very slow.
 _LOG_LIMIT = 25.0
 # Lists are lengthened until each item is listed so many times.
 _LISTINGS = 120
 # A large market is judged by a sample of this many users for each item.
-_CROWD, _LEAST_SAMPLE = 12, 4096
+_CROWD = 12
+_LEAST_SAMPLE = 4096
 # An item that the sample holds fewer seats of moves with the others.
 _LEAST_SEATS = 3
 
@@ -40,15 +44,19 @@ def expected_prices(
 
     Items that `allocation` leaves in stock stay free, and items with no capacity keep their price.
     """
-    stocked, active, temperature = market.capacities > 0, np.flatnonzero(market.demands), max(temperature, 1e-6)
+    stocked = market.capacities > 0
+    active = np.flatnonzero(market.demands)
+    temperature = max(temperature, 1e-6)
     if not start[stocked].any():
         return start
     unsold = market.shards.sum(np.bincount(allocation.items, minlength=len(start))) < market.capacities
-    supply, demands = market.seats * 1.0, market.demands[active].clip(max=len(start))
+    supply = market.seats * 1.0
+    demands = market.demands[active].clip(max=len(start))
     if is_small((market.active, len(start))):
         block = next(masked(values, market).blocks([to_device(active, values)]))
         terms = to_device(supply, values), to_device(start, values), temperature, market.shards
-        if (most := market.shards.max(int(demands.max(initial=0)))) > 1:
+        most = market.shards.max(int(demands.max(initial=0)))
+        if most > 1:
             moved = to_host(_sinkhorn_several(block, to_device(demands, values), most, *terms))
         else:
             moved = to_host(_sinkhorn(block, *terms))
@@ -67,14 +75,18 @@ def _on_lists(
     temperature: float,
 ) -> np.ndarray:
     shards = candidates.shards
-    size, judged = min(candidates.total, max(_CROWD * len(start), _LEAST_SAMPLE)), supply > 0
-    if (share := size / candidates.total) < 1:
+    size = min(candidates.total, max(_CROWD * len(start), _LEAST_SAMPLE))
+    judged = supply > 0
+    share = size / candidates.total
+    if share < 1:
         # The seats that the sample got, so that its sampling error cancels.
         candidates = candidates.sample(size)
         got = np.bincount(allocation.items[np.isin(allocation.users, candidates.rows)], minlength=len(start))
         got = shards.sum(got)
-        supply, judged = np.where(unsold, np.maximum(got, supply * share), got), got >= _LEAST_SEATS
-    prices, bounds = candidates.rounded(start), candidates.rounded(np.stack([0 * supply, supply]))
+        supply = np.where(unsold, np.maximum(got, supply * share), got)
+        judged = got >= _LEAST_SEATS
+    prices = candidates.rounded(start)
+    bounds = candidates.rounded(np.stack([0 * supply, supply]))
     candidates.spare = max(candidates.spare, _LISTINGS * len(start) // size)
     tolerance = 0.01 * share * shards.sum(len(allocation.items))
     for _ in range(5):
@@ -87,11 +99,16 @@ def _on_lists(
             lists.users, lists.items, surplus, lists.demands, bounds, prices, 0, None, lists.has_several, lists.shards
         )
         dual.balance(temperature, Effort(6, _ITERATIONS, tolerance))
-        prices, moves = dual.prices, dual.moves[judged]
+        prices = dual.prices
+        moves = dual.moves[judged]
         if not moves.size or np.abs(moves - np.median(moves)).mean() < temperature:
             break
     moves = prices - start
-    return np.maximum(start + np.where(judged, moves, np.median(moves[judged]) if judged.any() else 0), 0)
+    if judged.any():
+        usual_move = np.median(moves[judged])
+    else:
+        usual_move = 0
+    return np.maximum(start + np.where(judged, moves, usual_move), 0)
 
 
 def _sinkhorn(block: Tensor, supply: Tensor, prices: Tensor, temperature: float, shards: Shards) -> Tensor:
@@ -103,7 +120,9 @@ def _sinkhorn(block: Tensor, supply: Tensor, prices: Tensor, temperature: float,
     # The odds of taking nothing, and the scale that stands for a price of zero.
     nothing = best.neg_().float().clamp_(min=-_LOG_LIMIT).exp_()
     ceiling = (prices / temperature).float().clamp_(max=_LOG_LIMIT).exp_()
-    scales, seats, least = torch.ones_like(ceiling), supply.float(), torch.full_like(ceiling, 1e-11)
+    scales = torch.ones_like(ceiling)
+    seats = supply.float()
+    least = torch.full_like(ceiling, 1e-11)
     for _ in range(_ITERATIONS):
         load = shards.sum(torch.addmv(nothing, kernel, scales).reciprocal_() @ kernel).mul_(scales)
         scales = (seats / load).clamp_(0.1, 10).pow_(_OVERRELAXATION).mul_(scales).clamp_(least, ceiling)

@@ -1,4 +1,4 @@
-"""`solver=linprog`: the whole LP, handed to HiGHS. It can judge the other solvers.
+"""Under `solver=linprog`, the whole LP is handed to HiGHS. It can judge the other solvers.
 
 It shares only the input's preparation with them. Values are held as Python's whole numbers, of any size.
 """
@@ -20,10 +20,12 @@ _INFEASIBLE = 2
 def solve_by_linprog(given: AnyValues, market: Market, which: str, generator: np.random.Generator) -> Cleared | None:
     """Find an optimal allocation and its lowest or "highest" prices. Return None if the minimums cannot be met."""
     users, items, values = eligible_pairs(given, market)
-    users, (fractions, exponents) = np.flatnonzero(market.demands)[users], np.frexp(values.astype(np.float64))
+    users = np.flatnonzero(market.demands)[users]
+    (fractions, exponents) = np.frexp(values.astype(np.float64))
     least = int(exponents.min(initial=53)) - 53
     gains = np.ldexp(fractions, 53).astype(np.int64).astype(object) << (exponents - 53 - least).astype(object)
-    useful, taken = values > market.floors[items], np.zeros(len(values), dtype=bool)
+    useful = values > market.floors[items]
+    taken = np.zeros(len(values), dtype=bool)
     # Ties go to even shares, and then by random digits, which are also against a needless pair. Each is too far down
     # to outweigh any difference in what comes before it.
     ties = generator.integers(-(2**_BITS), 0, size=useful.sum()).astype(object)
@@ -47,7 +49,8 @@ def _allocate(users: np.ndarray, items: np.ndarray, gains: np.ndarray, step: int
     Each solve takes the leading bits of the reduced costs, and fixes the variables that the other bits cannot move.
     The matrix is totally unimodular, so the vertices and the duals are whole numbers.
     """
-    pairs, rows = len(users), len(market.demands) + len(market.capacities)
+    pairs = len(users)
+    rows = len(market.demands) + len(market.capacities)
     ends = np.column_stack([users, len(market.demands) + items])
     sums = csc_array((np.ones(2 * pairs), ends.ravel(), 2 * np.arange(pairs + 1)), shape=(rows, pairs))
     turns = np.minimum(market.demands, np.bincount(users, minlength=len(market.demands)))
@@ -59,10 +62,13 @@ def _allocate(users: np.ndarray, items: np.ndarray, gains: np.ndarray, step: int
     costs = np.concatenate([-gains, places.astype(object) * step, np.zeros(len(market.capacities), object)])
     # Under fill, one more pair outweighs any change in the others.
     costs[:pairs] -= market.fill * (2 * np.abs(costs).sum() + 1)
-    chosen, free, cycle = low.copy(), np.arange(len(low)), 2 * rows
+    chosen = low.copy()
+    free = np.arange(len(low))
+    cycle = 2 * rows
     while len(free):
         shift = max(int(np.abs(costs[free]).max()).bit_length() - _BITS - cycle.bit_length(), 0)
-        leading, chosen[free] = (costs[free] >> shift).astype(np.float64), 0
+        leading = (costs[free] >> shift).astype(np.float64)
+        chosen[free] = 0
         result = linprog(
             leading * 2.0**-20,
             A_eq=matrix[:, free],
@@ -75,7 +81,8 @@ def _allocate(users: np.ndarray, items: np.ndarray, gains: np.ndarray, step: int
             return None
         if not result.success:
             raise RuntimeError(f"HiGHS did not solve the market: {result.message}")
-        chosen[free], duals = np.rint(result.x), np.rint(result.eqlin.marginals * 2.0**20)
+        chosen[free] = np.rint(result.x)
+        duals = np.rint(result.eqlin.marginals * 2.0**20)
         if not shift:
             break
         paid = matrix[:, free].T @ duals
@@ -87,9 +94,15 @@ def _allocate(users: np.ndarray, items: np.ndarray, gains: np.ndarray, step: int
 def _prices(
     users: np.ndarray, items: np.ndarray, gains: np.ndarray, taken: np.ndarray, market: Market, which: str
 ) -> np.ndarray:
-    """The extreme solution of complementary slackness, by Bellman-Ford. A price is a gain less a user's surplus."""
-    size, count, closed = len(market.demands), len(market.capacities), market.capacities == 0
-    loads, far = np.bincount(items[taken], minlength=count), 4 * np.abs(gains).sum() + 1
+    """Return the extreme solution of complementary slackness, by Bellman-Ford.
+
+    A price is a gain less a user's surplus.
+    """
+    size = len(market.demands)
+    count = len(market.capacities)
+    closed = market.capacities == 0
+    loads = np.bincount(items[taken], minlength=count)
+    far = 4 * np.abs(gains).sum() + 1
     wanting = np.bincount(users[taken], minlength=size) < market.demands
     held, others = ((users[each], items[each], gains[each]) for each in (taken, ~taken))
 
@@ -107,9 +120,10 @@ def _prices(
         raise RuntimeError("HiGHS's allocation is not optimal.")
 
     def fall() -> np.ndarray:
-        """From the highest that the limits allow, until nobody would give up an item."""
+        """Lower the prices from the highest that the limits allow, until nobody would give up an item."""
         prices = np.where(loads < market.capacities, 0, np.full(count, 2 * far, object))
-        surpluses, changed = np.full(size, -far if market.fill else 0, object), np.ones(count, dtype=bool)
+        surpluses = np.full(size, -far if market.fill else 0, object)
+        changed = np.ones(count, dtype=bool)
         while changed.any():
             bidders, wanted, bids = (each[changed[others[1]]] for each in others)
             np.maximum.at(surpluses, bidders, bids - prices[wanted])
@@ -120,4 +134,6 @@ def _prices(
 
     if which == "highest":
         return rise(fall())
-    return rise(np.zeros(count, object) if market.minimums is None else np.minimum(fall(), 0))
+    if market.minimums is None:
+        return rise(np.zeros(count, object))
+    return rise(np.minimum(fall(), 0))

@@ -1,4 +1,4 @@
-"""The one loop of every market: estimate the prices, take a working set, solve it, check it, and repeat."""
+"""Every market takes this one loop: estimate the prices, take a working set, solve it, check it, and repeat."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -20,7 +20,7 @@ _SAMPLE = 8
 
 
 class Loop:
-    """Solves one goal after another on a growing `working_set`."""
+    """A loop solves one goal after another on a growing `working_set`."""
 
     def __init__(self, working_set: WorkingSet, back_end: BackEnd) -> None:
         self.working_set = working_set
@@ -33,7 +33,8 @@ class Loop:
         """Allocate for the greatest gain. Return None if no allocation of the candidates fits the rules."""
         duals = start
         while True:
-            if solved := self._solve(goal, duals):
+            solved = self._solve(goal, duals)
+            if solved:
                 duals = solved
                 if self.working_set.check(duals, goal):
                     return duals
@@ -48,7 +49,8 @@ class Loop:
         # At the highest prices, the fewest items are short of users.
         goal = goal._replace(prices="highest")
         while True:
-            if duals := self._solve(goal, self._free):
+            duals = self._solve(goal, self._free)
+            if duals:
                 if goal.aim == "fits" or not working_set.list_helpful(duals, 1):
                     return True
                 continue
@@ -122,7 +124,8 @@ def clear_in_loop(
     is_supported = duals.supports and market.weights is None and not (market.change_cost or market.fair)
     gap = back_end.gap if is_proved else inf
     allocation, gains = working_set.allocation()
-    return Cleared(allocation, prices, gap, is_supported, warm_start, gains if gains_are_values(market) else None)
+    known_values = gains if gains_are_values(market) else None
+    return Cleared(allocation, prices, gap, is_supported, warm_start, known_values)
 
 
 def require_allocation(market: Market, back_end: BackEnd, device: Device) -> None:
@@ -160,20 +163,25 @@ def _first_working_set(candidates: Candidates, warm_start: np.ndarray | None) ->
     An auction mends a small market's warm start more quickly than an estimate would.
     """
     if candidates.complete or (candidates.small and warm_start is not None):
-        prices = np.zeros(candidates.width) if warm_start is None else warm_start.astype(np.float64)
+        if warm_start is None:
+            prices = np.zeros(candidates.width)
+        else:
+            prices = warm_start.astype(np.float64)
         if not candidates.complete:
             candidates.list_all(prices, candidates.least_noise, 0)
         return WorkingSet(candidates), Duals(prices), False
     dual = estimate(candidates, warm_start)
     start = Duals(dual.prices.astype(np.float64), dual.outside)
     # The estimate knows only the rules that all users share, so under others it settles no pair.
-    return WorkingSet(candidates, None if candidates.market.has_private_rules else dual), start, True
+    shared_dual = None if candidates.market.has_private_rules else dual
+    return WorkingSet(candidates, shared_dual), start, True
 
 
 def _seats_wanted(market: Market) -> int:
     """Return how many pairs the demands, the capacities and the caps on groups of items would allow."""
     seats = market.seats
-    if groups := Groups.of(market):
+    groups = Groups.of(market)
+    if groups:
         seats = groups.in_proportion(np.stack([0 * seats, seats]))[1]
     return min(market.wanted, round(seats.sum()))
 

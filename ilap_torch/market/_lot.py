@@ -1,4 +1,4 @@
-"""Seats that go by lot, with chances that are known exactly. A backtest can be run on what comes of them."""
+"""Some seats go by lot, with chances that are known exactly. A backtest can be run on what comes of them."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,7 +18,7 @@ _SAMPLE = 256
 
 
 class Lot(NamedTuple):
-    """The `pairs` that were drawn, and each one's chance [K] given that its user got a seat by lot."""
+    """A lot has the `pairs` that were drawn, and each one's chance [K] given that its user got a seat by lot."""
 
     pairs: Allocation
     propensities: np.ndarray
@@ -28,11 +28,14 @@ class Lot(NamedTuple):
         users, items = self.pairs
         width = len(market.capacities)
         taken = np.bincount(items, minlength=width)
+        minimums = None
+        if market.minimums is not None:
+            minimums = np.maximum(market.minimums - taken, 0)
         return replace(
             market,
             capacities=market.capacities - taken,
             demands=market.demands - np.bincount(users, minlength=len(market.demands)),
-            minimums=None if market.minimums is None else np.maximum(market.minimums - taken, 0),
+            minimums=minimums,
             excluded=(*market.excluded, users * width + items),
         )
 
@@ -70,7 +73,8 @@ def draw_lot(market: Market, share: float, generator: np.random.Generator, devic
     items = generator.permutation(np.minimum(places, np.flatnonzero(is_open)[-1]))
     users = np.sort(users[:count])
     masses, is_eligible = _eligible_mass(market, users, items, expected, device)
-    users, items = users[is_eligible], items[is_eligible]
+    users = users[is_eligible]
+    items = items[is_eligible]
     return Lot(Allocation(users, items), expected[items] / masses[is_eligible])
 
 

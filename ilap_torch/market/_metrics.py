@@ -1,4 +1,4 @@
-"""Welfare and instability, as section 2 of the paper defines them."""
+"""This module holds welfare and instability, as section 2 of the paper defines them."""
 
 import numpy as np
 import torch
@@ -11,31 +11,37 @@ from ilap_torch.matrices import LazyMatrix
 
 
 def choice_ranks(values: LazyMatrix, market: Market, allocation: Allocation) -> np.ndarray:
-    """Each allocated pair's place [K] among its user's eligible items, from 1. Items that tie share the better one."""
+    """Return each allocated pair's place [K] among its user's eligible items, from 1.
+
+    Items that tie share the better one.
+    """
     users, items = (values.chunks(to_device(each, values)) for each in allocation)
     blocks = zip(masked(values, market).blocks(users), items, strict=True)
     return 1 + to_host(torch.cat([(block > block.gather(1, own[:, None])).sum(1) for block, own in blocks]))
 
 
 class Metrics:
-    """An allocation as users with these `values` see it. Prices are [M]."""
+    """This is an allocation as users with these `values` see it. Prices are [M]."""
 
     def __init__(self, values: LazyMatrix, market: Market, allocation: Allocation) -> None:
-        self._values, self._market, self._items = values, market, allocation.items
+        self._values = values
+        self._market = market
+        self._items = allocation.items
         self._gains = worth(values, allocation)
 
     def rejected(self, prices: np.ndarray) -> np.ndarray:
-        """Which allocated pairs [K] are worth less to their user than they cost."""
+        """Say which allocated pairs [K] are worth less to their user than they cost."""
         return self._gains < prices[self._items]
 
     def welfare(self, prices: np.ndarray | None = None) -> float:
-        """The value of the allocated pairs; given `prices`, of those that users accept."""
-        return self._market.shards.sum(
-            float(self._gains.sum() if prices is None else self._gains[~self.rejected(prices)].sum())
-        )
+        """Return the value of the allocated pairs; given `prices`, of those that users accept."""
+        gains = self._gains
+        if prices is not None:
+            gains = gains[~self.rejected(prices)]
+        return self._market.shards.sum(float(gains.sum()))
 
     def instabilities(self, binding: np.ndarray, optional: np.ndarray) -> tuple[float, float]:
-        """The surplus that users could have, less the surplus that they get, at each of two sets of prices.
+        """Return the surplus that users could have minus the surplus that they get, at each of two sets of prices.
 
         At the `optional` ones, users reject what is not worth its price.
         """
@@ -45,18 +51,26 @@ class Metrics:
         return max(float(missed[0]), 0.0), max(float(missed[1]), 0.0)
 
     def _best_surpluses(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """At both sets of prices [2], in one pass over the values."""
-        values, demands = self._values, self._market.demands
-        active, depth = np.flatnonzero(demands), min(int(demands.max(initial=0)), len(first))
+        """Return the best surpluses at both sets of prices [2], in one pass over the values."""
+        values = self._values
+        demands = self._market.demands
+        active = np.flatnonzero(demands)
+        depth = min(int(demands.max(initial=0)), len(first))
         if not depth:
             return np.zeros(2)
         # With no discount, the second set needs no work of its own.
-        changes = [first] if np.array_equal(first, second) else [first, second - first]
+        if np.array_equal(first, second):
+            changes = [first]
+        else:
+            changes = [first, second - first]
         steps = to_device(np.stack(changes), values).unbind()
         best = []
         for block in masked(values, self._market).blocks(values.chunks(to_device(active, values))):
             surpluses = (block.sub_(step) for step in steps)
-            best.append([each.amax(1, keepdim=True) if depth == 1 else each.topk(depth).values for each in surpluses])
+            if depth == 1:
+                best.append([each.amax(1, keepdim=True) for each in surpluses])
+            else:
+                best.append([each.topk(depth).values for each in surpluses])
         parts = [part for side in zip(*best, strict=True) for part in side]
         table = torch.cat(parts).clamp_(min=0).view(len(steps), -1, depth)
         if depth > 1:

@@ -1,4 +1,4 @@
-"""A caller's numbers as arrays, or an error that says what is wrong with them."""
+"""This module turns a caller's numbers into arrays, or says what is wrong with them."""
 
 from typing import Any
 
@@ -20,7 +20,8 @@ def numeric_array(name: str, values: Any) -> np.ndarray:
     try:
         if isinstance(values, np.ma.MaskedArray):
             return np.ma.filled(values.astype(np.float64), np.nan)
-        if is_pandas(values := as_pandas(values)):
+        values = as_pandas(values)
+        if is_pandas(values):
             return values.to_numpy(np.float64, na_value=np.nan)
         return np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
@@ -37,7 +38,10 @@ def whole_numbers(name: str, values: Any, length: int, unlimited: int = MOST_PAI
         raise InputError(f"{name} must be one number or {length} numbers, not shape {numbers.shape}.")
     wrong = numbers != np.floor(np.abs(numbers))
     if np.count_nonzero(wrong):
-        place = f" at position {wrong.argmax()}" if numbers.ndim else ""
+        if numbers.ndim:
+            place = f" at position {wrong.argmax()}"
+        else:
+            place = ""
         raise InputError(
             f"{name} must be whole numbers and not negative; found {numbers.flat[wrong.argmax()]:g}{place}."
         )

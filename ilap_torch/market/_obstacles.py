@@ -1,4 +1,4 @@
-"""For a report: how near an allocation is to each limit, and what stood between users and their first choices."""
+"""For a report, this module finds how near an allocation is to each limit, and what kept users from first choices."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,7 +11,8 @@ from ilap_torch.market.problem import AnyValues, Market, favourites
 from ilap_torch.market.rules import Counts, Inequalities
 
 # A bound that is the same for each user needs only a few examples.
-_MOST_SHOWN, _FEW = 200, 5
+_MOST_SHOWN = 200
+_FEW = 5
 
 
 class LimitCounts(NamedTuple):
@@ -37,7 +38,8 @@ def limit_counts(market: Market, allocation: Allocation) -> Iterator[LimitCounts
         unseen = rule.shape[0] * rule.shape[1] - len(rows.keys)
         reached = int((slack[stated] == 0).sum()) + unseen * (not rule.high.any())
         is_alike = rule.users.is_each and rule.low.size == rule.high.size == 1
-        nearest = stated[np.argsort(slack[stated], stable=True)[: _FEW if is_alike else _MOST_SHOWN]].tolist()
+        most = _FEW if is_alike else _MOST_SHOWN
+        nearest = stated[np.argsort(slack[stated], stable=True)[:most]].tolist()
         shown = [(rule.says(keys[each], each >= len(rows.keys)), counts[each], slack[each] == 0) for each in nearest]
         yield LimitCounts(rule.title, len(stated) + unseen, reached, shown)
 
@@ -45,14 +47,15 @@ def limit_counts(market: Market, allocation: Allocation) -> Iterator[LimitCounts
 def first_choice_obstacles(
     values: AnyValues, market: Market, allocation: Allocation, users: np.ndarray
 ) -> Iterator[tuple[int, int, list[str]]]:
-    """For each of these ascending users: the best eligible item, and the bounds that a move to it would break.
+    """Return for each of these ascending users the best eligible item, and the bounds that a move to it would break.
 
     The move gives up whichever of the user's items, or none, breaks the fewest.
     """
     wished = favourites(values, market, users)
     pairs = distinct_pairs(np.append(allocation.users, wished.users), np.append(allocation.items, wished.items))
     program = Inequalities(market.all_rules(), pairs)
-    matrix, held = program.matrix, program.variables(allocation)
+    matrix = program.matrix
+    held = program.variables(allocation)
     counts = matrix @ held
 
     def broken(taken: int, given_up: list[int]) -> list[str]:
@@ -60,7 +63,8 @@ def first_choice_obstacles(
         for column in (taken, *given_up):
             entries = slice(matrix.indptr[column], matrix.indptr[column + 1])
             for row, coefficient in zip(matrix.indices[entries], matrix.data[entries], strict=True):
-                changes[row] = changes.get(row, counts[row]) + (coefficient if column == taken else -coefficient)
+                change = coefficient if column == taken else -coefficient
+                changes[row] = changes.get(row, counts[row]) + change
         outside = (row for row, count in changes.items() if not program.low[row] <= count <= program.high[row])
         return list(dict.fromkeys(program.says(row, bool(changes[row] > program.high[row])) for row in outside))
 

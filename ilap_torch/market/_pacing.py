@@ -1,4 +1,4 @@
-"""Online allocation: prices from a rehearsal of the rest of the day, and dual descent between rehearsals.
+"""Online allocation takes its prices from a rehearsal of the rest of the day, and from dual descent in between.
 
 A request gets the item of greatest value minus price, if that is positive. A rehearsal clears the seats that are left
 against a sample of requests, which is the fluid LP. It is repeated whenever the forecast of the traffic has moved,
@@ -35,7 +35,7 @@ _TELLING = 30
 
 
 class DualDescent:
-    """The `prices` [M] and the seats `left` [M], with `to_come` requests still to come.
+    """This holds the `prices` [M] and the seats `left` [M], with `to_come` requests still to come.
 
     A sale raises its item's price by a step, and every request lowers each price by a step times the item's seats left
     for each request to come (Balseiro, Lu and Mirrokni, 2020). The steps go by the `spread` of the values.
@@ -78,7 +78,7 @@ class DualDescent:
 
 
 class Sample:
-    """Requests like those to come: the latest real ones, and ever fewer made-up ones from all users alike."""
+    """These are requests like those to come: the latest real ones, and ever fewer made-up ones from all users alike."""
 
     def __init__(self, values: LazyMatrix, generator: np.random.Generator) -> None:
         self._values = values
@@ -136,7 +136,7 @@ class Sample:
 
 
 class Pace:
-    """Serves one request after another with the seats `left` [M], on these `values` [N, M] and this day's `traffic`."""
+    """A pace serves requests in turn with the seats `left` [M], on these `values` [N, M] and this `traffic`."""
 
     def __init__(self, values: LazyMatrix, left: np.ndarray, traffic: Traffic, generator: np.random.Generator) -> None:
         self.traffic = traffic
@@ -159,7 +159,9 @@ class Pace:
         self._sample.add(user, eligible)
         if traffic.requests >= self._review_requests or traffic.now > self._review_time:
             self._review()
-        sale = self._descent.serve(values if eligible is None else np.where(eligible, values, -np.inf))
+        if eligible is not None:
+            values = np.where(eligible, values, -np.inf)
+        sale = self._descent.serve(values)
         traffic.offers += sale is not None
         return sale
 

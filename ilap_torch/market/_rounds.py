@@ -25,7 +25,7 @@ unwatched: Watch = nullcontext
 
 @dataclass
 class WarmStarts:
-    """Keeps the `prices` [B, M] with which the first LP of a round starts where that of the last round ended.
+    """This keeps the `prices` [B, M] at which the first LP of the last round ended, for the next to start from.
 
     `seed` and the `instances`' numbers name the random streams that break ties. `map` applies a function to each
     instance; a pool's `map` clears them side by side.
@@ -40,7 +40,7 @@ class WarmStarts:
 
 @dataclass
 class Solver:
-    """One round: each instance's market, and the ways to allocate in it.
+    """A solver has each instance's market in one round, and the ways to allocate in it.
 
     `scales` are those of the instances' scores, if not 1. No seat goes for less than the `reserve`.
     """
@@ -68,7 +68,8 @@ class Solver:
         generators = self._generators(f"ties {self._step}")
 
         def clear_one(place: int) -> Cleared:
-            market, hint = self.markets[place], self._hints[place]
+            market = self.markets[place]
+            hint = self._hints[place]
             cleared = clear_jittered(
                 matrices[place], market, generators[place], hint, scales[place], self.starts.solver, which
             )
@@ -76,14 +77,16 @@ class Solver:
             return cleared._replace(prices=cleared.prices + self.reserve)
 
         with self.watch("solve"):
-            outcomes = list(self.starts.map(clear_one, range(len(self.markets)) if instances is None else instances))
+            if instances is None:
+                instances = range(len(self.markets))
+            outcomes = list(self.starts.map(clear_one, instances))
         if self._step == 0:
             self.starts.prices = np.stack(self._hints)
         self._step += 1
         return outcomes
 
     def smoothed(self, values: Values, outcomes: Sequence[Cleared], temperatures: Sequence[float]) -> list[Cleared]:
-        """The same allocations, with `expected_prices` on these values."""
+        """Return the same allocations, with `expected_prices` on these values."""
         from ilap_torch.market._expected import expected_prices
 
         allocations = [each.allocation for each in outcomes]

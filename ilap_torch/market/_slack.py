@@ -1,4 +1,4 @@
-"""The optimality conditions on the candidates: how far each pair is from changing sides at some prices."""
+"""This module checks the optimality conditions: how far each candidate is from changing sides at some prices."""
 
 from collections.abc import Callable
 from math import inf

@@ -1,4 +1,4 @@
-"""The user-optimal stable matching, by deferred acceptance (Gale and Shapley, 1962).
+"""This module finds the user-optimal stable matching, by deferred acceptance (Gale and Shapley, 1962).
 
 Where all items rank the users alike, it is what comes of the users picking in that order: serial dictatorship.
 """

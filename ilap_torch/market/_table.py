@@ -1,4 +1,4 @@
-"""A round of the paper's size as one table of users by seats, which SciPy solves before the loop would be under way."""
+"""A round of the paper's size is one table of users by seats, which SciPy solves before the loop would start."""
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -8,19 +8,23 @@ from ilap_torch.market._allocation import Allocation
 from ilap_torch.market.problem import AnyValues, Cleared, Market, eligible_rows
 
 # This works in floats, so it is only for values near the reward scale 0..1. Rounding is this share of the greatest.
-_LARGEST, _ROUNDING = 1024, 1e-13
+_LARGEST = 1024
+_ROUNDING = 1e-13
 
 
 def solve_table(values: AnyValues, market: Market, generator: np.random.Generator) -> Cleared | None:
-    """For a market that `is_small_assignment`, with the lowest prices. None if they do not prove the allocation."""
+    """Solve a market that `is_small_assignment`, with the lowest prices. None if they do not prove the allocation."""
     # Users and seats are in a random order, or the first would win every tie.
-    order, capacities = generator.permutation(market.active), market.seats
+    order = generator.permutation(market.active)
+    capacities = market.seats
     seats = generator.permutation(np.arange(len(capacities)).repeat(capacities))
     rows = np.maximum(eligible_rows(values, market), 0, dtype=np.float64)
-    if not (largest := rows.max()) <= _LARGEST:
+    largest = rows.max()
+    if not largest <= _LARGEST:
         return None
     users, chairs = linear_sum_assignment(rows.take(order, 0).take(seats, 1), maximize=True)
-    held, prices = np.full(len(rows), -1), np.zeros(len(capacities))
+    held = np.full(len(rows), -1)
+    prices = np.zeros(len(capacities))
     held[order[users]] = seats[chairs]
     if not _raise_prices(rows, held, capacities, prices, _ROUNDING * largest):
         return None
@@ -29,20 +33,29 @@ def solve_table(values: AnyValues, market: Market, generator: np.random.Generato
 
 @compiled("(f8[:, ::1], i8[::1], i8[::1], f8[::1], f8)")
 def _raise_prices(rows: np.ndarray, held: np.ndarray, left: np.ndarray, prices: np.ndarray, tolerance: float) -> bool:
-    """Until nobody envies, by Bellman-Ford. Pairs worth nothing are dropped; the others use up the seats `left`."""
-    surpluses, changed = np.full(len(held), np.inf), True
+    """Raise the prices until nobody envies, by Bellman-Ford.
+
+    Pairs worth nothing are dropped; the others use up the seats `left`.
+    """
+    surpluses = np.full(len(held), np.inf)
+    changed = True
     for user, item in enumerate(held):
-        held[user] = item if item >= 0 and rows[user, item] > 0 else -1
+        if item >= 0 and rows[user, item] > 0:
+            held[user] = item
+        else:
+            held[user] = -1
         left[item] -= held[user] >= 0
     for _ in range(len(prices) + 2):
         changed = False
         for user, item in enumerate(held):
             surplus = rows[user, item] - prices[item] if item >= 0 else 0.0
             if surplus < surpluses[user] - tolerance:
-                surpluses[user], changed = surplus, True
+                surpluses[user] = surplus
+                changed = True
                 for other in range(len(prices)):
                     bid = rows[user, other] - surplus
-                    prices[other] = bid if bid > prices[other] + tolerance else prices[other]
+                    if bid > prices[other] + tolerance:
+                        prices[other] = bid
         if not changed:
             return bool(surpluses.min() >= -tolerance and not (prices * left).any())
     return False

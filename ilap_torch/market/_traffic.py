@@ -1,4 +1,4 @@
-"""A forecast of how many more requests will take a seat today, which is learnt as the day goes on."""
+"""This module forecasts how many more requests will take a seat today, and learns that as the day goes on."""
 
 from dataclasses import dataclass, replace
 from math import ceil, floor, inf, log2, sqrt
@@ -34,7 +34,7 @@ _DAYS = _days()
 
 @dataclass
 class Traffic:
-    """The requests and offers of a day, for which so many requests were `expected`.
+    """This counts the requests and offers of a day, for which so many requests were `expected`.
 
     A clock runs from `now` until it `closes`. With none, it closes at infinity.
 
@@ -67,7 +67,7 @@ class Traffic:
 
     @property
     def acceptance(self) -> float:
-        """The chance that an offer is taken."""
+        """Return the chance that an offer is taken."""
         return (self.offers - self.declined + _TAKEN_WEIGHT) / (self.offers + _TAKEN_WEIGHT)
 
     def expect(self, requests: float) -> None:
@@ -75,7 +75,10 @@ class Traffic:
         self.expected = requests
         self.requests = 0
         self.recent = _EXPECTED_WEIGHT
-        self.exposure = _EXPECTED_WEIGHT * self.time_left / requests if requests else inf
+        if requests:
+            self.exposure = _EXPECTED_WEIGHT * self.time_left / requests
+        else:
+            self.exposure = inf
 
     def blurred(self) -> "Traffic":
         """Return a copy whose clock is a little behind, since `now` is when somebody last came."""

@@ -1,4 +1,7 @@
-"""The Triton kernel for the check of the optimality conditions. A program takes a tile of users, with their pairs."""
+"""This module holds the Triton kernel for the check of the optimality conditions.
+
+A program takes a tile of users, with their pairs.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -24,7 +27,8 @@ def slack(prices: Tensor, pairs: Holdings, joining: float, leaving: float | None
     grid, shape = by_user(size)
     result = Slack(torch.empty_like(pairs.values), prices.new_empty(size))
     tensors = *pairs.by_user(), pairs.items, pairs.values, pairs.held, pairs.demands, *prices, *result
-    numbers = map(float, (joining, -inf if leaving is None else leaving, *error))
+    leaving_bound = -inf if leaving is None else leaving
+    numbers = map(float, (joining, leaving_bound, *error))
     launch(_slack_kernel, grid, *tensors, size, *numbers, **shape)
     return result
 

@@ -1,4 +1,4 @@
-"""The pairs that the exact solver is given, and the check of the optimality conditions on all the others.
+"""The exact solver is given a working set of pairs, and the optimality conditions are checked on all the others.
 
 This is column generation in two steps. The working set is among the candidates, and those are among all pairs.
 A candidate that violates the conditions joins the working set. The other pairs are looked at once none does.
@@ -48,7 +48,9 @@ _SCANS_IN_A_PAIR = 16
 
 
 class WorkingSet:
-    """Which `candidates` [K] are `held`, and which are `active`: in the working set. It only grows, so the loop ends.
+    """This says which `candidates` [K] are `held`, and which are `active`: in the working set.
+
+    It only grows, so the loop ends.
 
     It starts with those that are fractional in an `estimate`, or with all. The pairs that a rule names, and those of
     the previous allocation, are always among the candidates.
@@ -92,20 +94,31 @@ class WorkingSet:
     @profiled("check")
     def program(self) -> Program:
         """Return the market on the active pairs, beside the other pairs that are held."""
-        pairs, market = self.candidates, self._market
+        pairs = self.candidates
+        market = self._market
         self._places: Array = slice(None)
         self._is_open: Array = slice(None)
         if pairs.complete:
-            users, items, gains, held, demands = pairs.users, pairs.items, pairs.values, self.held, pairs.demands
-            numbers, owned, sold = pairs.rows, 0 * demands, np.zeros(pairs.width, np.int64)
+            users = pairs.users
+            items = pairs.items
+            gains = pairs.values
+            held = self.held
+            demands = pairs.demands
+            numbers = pairs.rows
+            owned = 0 * demands
+            sold = np.zeros(pairs.width, np.int64)
             self._active_held = held
         else:
             is_fixed = self.held & ~self.active
-            owned, sold = counts(pairs.users, pairs.size, is_fixed), counts(pairs.items, pairs.width, is_fixed)
+            owned = counts(pairs.users, pairs.size, is_fixed)
+            sold = counts(pairs.items, pairs.width, is_fixed)
             if not self._whole:
                 self._places = nonzero(self.active)
-            users, *columns = (each[self._places] for each in (pairs.users, pairs.items, pairs.values, self.held))
-            users, items, gains, held, owns, sold = all_to_host(users, *columns, owned[users], sold)
+            users, items, gains, held = (
+                each[self._places] for each in (pairs.users, pairs.items, pairs.values, self.held)
+            )
+            keys, gains, held, owns, sold = all_to_host(users * pairs.width + items, gains, held, owned[users], sold)
+            users, items = np.divmod(keys, pairs.width)
             self._active_held = held
             if not self._whole:
                 self._is_open = nonzero(owns < pairs.wants[users])
@@ -146,7 +159,8 @@ class WorkingSet:
     @profiled("check")
     def widen(self, duals: Duals) -> bool:
         """Add nearby pairs, since the last program had no allocation. Return false if all candidates are in."""
-        self._whole = not self._shards.any(len(others := nonzero(~self.active)))
+        others = nonzero(~self.active)
+        self._whole = not self._shards.any(len(others))
         if not self._whole:
             self._activate(others, self._slack(duals, self.candidates.values, duals.outside).of_pairs)
         return not self._whole
@@ -156,7 +170,8 @@ class WorkingSet:
 
         Return whether there are any. A few users mostly suffice, so they are searched in growing samples.
         """
-        pairs, xp = self.candidates, self._xp
+        pairs = self.candidates
+        xp = self._xp
         charges = self._charges(duals.rents)
         prices = pairs.place(duals.prices)
         worths = self._net(full(prices, len(pairs.users), gain), charges)
@@ -166,7 +181,11 @@ class WorkingSet:
             surplus = charges.taken_off(users, (gain - prices)[None]) - user_duals[users, None]
             return xp.where(surplus > 0.5, xp.where(block > -inf, full(block, 1, 0), block), -inf)
 
-        hopeful = nonzero(user_duals < (inf if charges.vary else gain - duals.prices[~pairs.closed].min(initial=inf)))
+        if charges.vary:
+            highest_gain = inf
+        else:
+            highest_gain = gain - duals.prices[~pairs.closed].min(initial=inf)
+        hopeful = nonzero(user_duals < highest_gain)
         count = self._shards.sum(len(hopeful))
         # An item is listed in proportion to the seats that it lacks.
         seats = np.where(duals.prices < 0, np.minimum(self._market.least, self._market.seats), self._market.seats)
@@ -195,7 +214,11 @@ class WorkingSet:
     def worst(self) -> float:
         """Return the least value of a pair that is held, in all processes."""
         [values] = select(self.held, self.candidates.values)
-        return -self._shards.max(-float(to_host(values.min())) if len(values) else -inf)
+        if len(values):
+            own_least = -float(to_host(values.min()))
+        else:
+            own_least = -inf
+        return -self._shards.max(own_least)
 
     def allocation(self) -> tuple[Allocation, np.ndarray | None]:
         """Return the pairs that are held since the last program, and their gains in any order if on the host."""
@@ -204,12 +227,14 @@ class WorkingSet:
         users, items = all_to_host(pairs.users[held], pairs.items[held])
         if not pairs.complete:
             users, items = np.divmod(np.sort(users * pairs.width + items), pairs.width)
-        return Allocation(pairs.rows[users], items), pairs.values[held] if self._xp is np else None
+        held_values = pairs.values[held] if self._xp is np else None
+        return Allocation(pairs.rows[users], items), held_values
 
     def all_prices(self, duals: Duals) -> np.ndarray:
         """Return the duals' prices [M]. An item with no seats gets the least that nobody would pay."""
         pairs = self.candidates
-        if not np.count_nonzero(closed := pairs.closed):
+        closed = pairs.closed
+        if not np.count_nonzero(closed):
             return duals.prices
         charges = self._charges(duals.rents)
         user_duals = least_held(self._holdings(self._net(pairs.values, charges)), pairs.place(duals.prices), 0.0)
@@ -226,7 +251,8 @@ class WorkingSet:
                 were = self._were_previous(Allocation(pairs.rows, to_host(pairs.items)), to_host(pairs.users))
                 values = values + pairs.place(bonus * were)
             leaving = duals.outside if can_leave else -inf
-            slacks, user_duals = self._slack(duals, values, None if self._whole else leaving)
+            leaving_bound = None if self._whole else leaving
+            slacks, user_duals = self._slack(duals, values, leaving_bound)
             if not self._whole:
                 inactive = ~self.active
                 # Pairs that are nearer to violating than the typical violation is large are likely to be next.
@@ -251,7 +277,8 @@ class WorkingSet:
         """Take the charges off the values [K] of the pairs that are held. With charges, all others are active."""
         if not charges.rents:
             return values
-        pairs, held = self.candidates, nonzero(self.held)
+        pairs = self.candidates
+        held = nonzero(self.held)
         values = values + 0
         values[held] -= charges.of_pairs(pairs.users[held], pairs.items[held])
         return values
@@ -271,7 +298,8 @@ class WorkingSet:
         self.active = self._xp.concatenate([self.active, new | self._whole])
         for name in ("_ordinary", "_by_user"):
             self.__dict__.pop(name, None)
-        if count := self._shards.sum(len(new)):
+        count = self._shards.sum(len(new))
+        if count:
             pairs.spare += 1 + pairs.spare // 4
         return count
 
@@ -295,9 +323,10 @@ class WorkingSet:
 
     @cached_property
     def _ordinary(self) -> float:
-        """The largest number that is not huge beside the candidates' least value, or their typical difference."""
+        """Return the limit of what is not huge beside the candidates' least value, or their typical difference."""
         values = self.candidates.values
-        least, first = inf, np.zeros(0)
+        least = inf
+        first = np.zeros(0)
         if len(values):
             least, first = all_to_host(self._xp.where(values == 0, inf, abs(values)).min(), values[:256])
         gaps = abs(np.diff(first))
@@ -309,10 +338,12 @@ class WorkingSet:
         if view is not None:
             pairs.cutoffs[:] = inf
         gains = user_duals[:0]
-        if len(users := nonzero(~(pairs.cutoffs_at(prices) <= user_duals))):
+        users = nonzero(~(pairs.cutoffs_at(prices) <= user_duals))
+        if len(users):
             # Most prove to have no better item, which takes less finding out than a list.
             pairs.extend(users, prices, view=view)
-            users, gains = select((gains := pairs.cutoffs[users] - user_duals[users]) > 0, users, gains)
+            gains = pairs.cutoffs[users] - user_duals[users]
+            users, gains = select(gains > 0, users, gains)
         is_listed = self._shards.any(len(users)) and self._list_for(users, gains, prices, view)
         if view is not None:
             # They hold only for these rents.
@@ -322,7 +353,8 @@ class WorkingSet:
     def _list_for(self, users: Array, gains: Array, prices: np.ndarray, view: View | None) -> bool:
         """Add candidates for some of these users, who would gain so much by them. Return whether there are any."""
         pairs = self.candidates
-        if len(users) > (most := 2 * len(pairs.users) // pairs.spare + pairs.width):
+        most = 2 * len(pairs.users) // pairs.spare + pairs.width
+        if len(users) > most:
             # One price that is far too low tempts everybody, and those who gain the most are enough to raise it.
             users, gains = select(gains >= gains[self._xp.argsort(-gains)[most]], users, gains)
         needed = (len(pairs.users) + len(users) * min(pairs.spare, pairs.width)) * candidate_bytes(gains.itemsize)
@@ -346,8 +378,10 @@ class WorkingSet:
         """
         if not len(places):
             return
-        pairs, xp = self.candidates, self._xp
-        users, items = pairs.users[places], pairs.items[places]
+        pairs = self.candidates
+        xp = self._xp
+        users = pairs.users[places]
+        items = pairs.items[places]
         sides = 2 * items + self.held[places]
         present = (sums(sides, 2 * pairs.width) > 0).cumsum(0)
         share = (xp.count_nonzero(self.active) // 2 + pairs.width) // present[-1] + 1
@@ -361,13 +395,18 @@ class WorkingSet:
         # A pair can change sides only together with the one that its user would swap for it.
         is_theirs = (counts(users, pairs.size, is_chosen) > 0)[pairs.users]
         # A GPU goes through all the pairs more quickly than it waits to learn which.
-        places = slice(None) if on_cuda(is_theirs) else nonzero(is_theirs)
+        if on_cuda(is_theirs):
+            places = slice(None)
+        else:
+            places = nonzero(is_theirs)
         sides = 2 * pairs.users[places] + self.held[places]
         self.active[places] |= is_theirs[places] & _are_least(sides, 2 * pairs.size, slacks[places])
 
 
 def _largest(numbers: Array) -> float:
-    return float(to_host(abs(numbers).max())) if len(numbers) else 0.0
+    if len(numbers):
+        return float(to_host(abs(numbers).max()))
+    return 0.0
 
 
 def _nudged(duals: Duals, nudge: float) -> Duals:

@@ -1,4 +1,4 @@
-"""Users x items matrices that are never held whole: sets of pairs, and values that come in blocks of rows."""
+"""Users x items matrices are never held whole. They are sets of pairs, or values that come in blocks of rows."""
 
 from ilap_torch.matrices._batch import Batch, Values
 from ilap_torch.matrices._factors import Factors, truncated_sum

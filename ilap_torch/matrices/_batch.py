@@ -1,4 +1,4 @@
-"""The value matrices of a batch of instances, and arithmetic on them that is put off until a block is read."""
+"""A batch has each instance's value matrix. Arithmetic on them is put off until a block is read."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeAlias
@@ -13,20 +13,22 @@ from ilap_torch.matrices._sparse import Patched, patch
 
 
 class Batch:
-    """Stands for a tensor [B, N, M]. It adds, subtracts and multiplies as one does.
+    """A batch stands for a tensor [B, N, M]. It adds, subtracts and multiplies as one does.
 
     Matrices that make one block each are worked out at once, for all instances together.
     """
 
     def __init__(self, matrices: Iterable[LazyMatrix], held: Tensor | None = None) -> None:
-        self._matrices, self._held = tuple(matrices), held
+        self._matrices = tuple(matrices)
+        self._held = held
 
     @classmethod
     def of(cls, values: "Values") -> "Batch":
         if not isinstance(values, Tensor):
             return values
         values = values.detach()
-        return cls(map(Dense, values), values if is_small(values.shape) else None)
+        whole = values if is_small(values.shape) else None
+        return cls(map(Dense, values), whole)
 
     @property
     def shape(self) -> torch.Size:
@@ -43,19 +45,23 @@ class Batch:
         return self._matrices[instance]
 
     def map(self, formula: Callable[..., Tensor], *others: "Values", by_rows: bool = False) -> "Batch":
-        """A formula of these values, which it may overwrite, and the others'. `by_rows` gives it whole rows."""
+        """Return a formula of these values, which it may overwrite, and the others'. `by_rows` gives it whole rows."""
         parts = [self, *map(Batch.of, others)]
         held = [part._held for part in parts if part._held is not None]
         if len(held) == len(parts):
             rows = formula(*(each.flatten(0, 1) for each in (self.dense(), *held[1:])))
             return Batch.of(rows.unflatten(0, (len(self._matrices), -1)))
-        return Batch((MappedRows if by_rows else Mapped)(formula, *each) for each in zip(*parts, strict=True))
+        kind = MappedRows if by_rows else Mapped
+        return Batch(kind(formula, *each) for each in zip(*parts, strict=True))
 
     def patched(self, pairs: Pairs, numbers: Tensor, share: Tensor | None = None) -> "Batch":
-        """On these pairs, `numbers` [K] instead, plus any `share` [K] of the present values."""
+        """Return the values with `numbers` [K] on these pairs instead, plus any `share` [K] of the present values."""
         if self._held is not None:
             return Batch.of(patch(self.dense(), pairs.keys, numbers, share))
-        shares = [None] * len(pairs.sizes) if share is None else share.split(pairs.sizes)
+        if share is None:
+            shares = [None] * len(pairs.sizes)
+        else:
+            shares = share.split(pairs.sizes)
         return Batch(map(Patched, self, pairs.instances, numbers.split(pairs.sizes), shares))
 
     def averaged(self, sample: Tensor) -> "Batch":
@@ -63,7 +69,7 @@ class Batch:
         return Batch((matrix.averaged(sample) for matrix in self), self._held)
 
     def dense(self) -> Tensor:
-        """A new tensor, which the caller may change."""
+        """Return a new tensor, which the caller may change."""
         if self._held is not None:
             return self._held.clone(memory_format=torch.contiguous_format)
         return torch.stack([matrix.dense() for matrix in self])
@@ -76,7 +82,7 @@ class Batch:
         return joined([matrix.at(own.rows.long(), own.columns.long()) for matrix, own in both])
 
     def norms(self) -> Tensor:
-        """The root of each instance's sum of squares [B]."""
+        """Return the root of each instance's sum of squares [B]."""
         if self._held is not None:
             return vector_norm(self._held, dim=(1, 2))
         by_block = [torch.stack(list(map(vector_norm, matrix.blocks(matrix.chunks())))) for matrix in self]
@@ -98,7 +104,8 @@ class Batch:
     def __mul__(self, other: "Values | float") -> "Batch":
         return self._combined(Tensor.mul_, other)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def _combined(self, operation: Callable[..., Tensor], other: "Values | float") -> "Batch":
         if isinstance(other, Tensor):

@@ -1,4 +1,4 @@
-"""A batch of low-rank matrices."""
+"""This module holds a batch of low-rank matrices."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -13,14 +13,14 @@ from ilap_torch.matrices._matrix import Product, block_rows, is_small, matmul
 
 
 class Factors(NamedTuple):
-    """The matrices users @ items^T, of [B, N, R] and [B, M, R]: the paper's F and Phi."""
+    """These are the matrices users @ items^T, of [B, N, R] and [B, M, R]: the paper's F and Phi."""
 
     users: Tensor
     items: Tensor
 
     @classmethod
     def constant(cls, value: Tensor, shape: tuple[int, int, int]) -> "Factors":
-        """Matrices of this shape that hold one `value` each [B, 1, 1]."""
+        """Return matrices of this shape that hold one `value` each [B, 1, 1]."""
         instances, users, items = shape
         return cls(value.new_ones(instances, users, 1), value.expand(instances, items, 1))
 
@@ -29,7 +29,7 @@ class Factors(NamedTuple):
         return Factors(self.items, self.users)
 
     def plus(self, *others: "Factors") -> "Factors":
-        """The sum, whose rank is that of all the parts together."""
+        """Return the sum, whose rank is that of all the parts together."""
         return Factors(*(torch.cat(sides, dim=2) for sides in zip(self, *others, strict=True)))
 
     def scaled(self, weight: Tensor | float) -> "Factors":
@@ -42,7 +42,7 @@ class Factors(NamedTuple):
 
 
 def truncated_sum(terms: Sequence[Factors], rank: int, shards: Shards = ALONE) -> Factors:
-    """The matrices of this rank that are nearest to the sum. It must not exceed the terms' ranks together.
+    """Return the matrices of this rank that are nearest to the sum. It must not exceed the terms' ranks together.
 
     The two small Gram matrices are decomposed on the host, in the float64 that not every device has.
     """
@@ -55,7 +55,8 @@ def truncated_sum(terms: Sequence[Factors], rank: int, shards: Shards = ALONE) -
     items.diagonal(dim1=1, dim2=2).mul_(1 + ridge).add_(1e-30)
     # Like rows round one way, by an amount that grows with their number and differs between processors.
     while ridge < 1 and (failed := torch.linalg.cholesky_ex(items).info > 0).any():
-        items.diagonal(dim1=1, dim2=2)[failed] *= 1 + (ridge := 4 * ridge)
+        ridge = 4 * ridge
+        items.diagonal(dim1=1, dim2=2)[failed] *= 1 + ridge
     root = torch.linalg.cholesky(items)
     leading = torch.linalg.eigh(root.mT @ users @ root).eigenvectors[..., -rank:]
     turns = torch.stack([root @ leading, torch.linalg.solve_triangular(root.mT, leading, upper=True)])
@@ -65,11 +66,12 @@ def truncated_sum(terms: Sequence[Factors], rank: int, shards: Shards = ALONE) -
     for side, turn, out in zip(sides, sent(turns.to(grams.dtype), grams), result, strict=True):
         start = 0
         for rows in _joined(side):
-            out[:, start : (start := start + rows.shape[1])] = rows @ turn
+            out[:, start : start + rows.shape[1]] = rows @ turn
+            start += rows.shape[1]
     return result
 
 
 def _joined(tables: Sequence[Tensor]) -> Iterator[Tensor]:
-    """The tables [B, N, D] side by side, a block of rows at a time."""
+    """Yield the tables [B, N, D] side by side, a block of rows at a time."""
     size = block_rows(sum(table.shape[2] for table in tables), tables[0].device)
     return (torch.cat(parts, 2) for parts in zip(*(table.split(size, 1) for table in tables), strict=True))

@@ -1,4 +1,4 @@
-"""Values with a little noise on each pair, held as one number for each user and each item."""
+"""This module holds values with a little noise on each pair, held as one number for each user and each item."""
 
 from collections.abc import Iterator, Sequence
 
@@ -9,17 +9,22 @@ from ilap_torch.matrices._matrix import LazyMatrix, is_compiled, kernels
 
 
 class Jittered(LazyMatrix):
-    """`base` plus `noise` [N + M], of which each user's row takes the stretch from that user's start [N].
+    """This is `base` plus `noise` [N + M], of which each user's row takes the stretch from that user's start [N].
 
     Stretches that overlap share their noise, so the starts should be in a random order.
     """
 
     def __init__(self, base: LazyMatrix, noise: Tensor, starts: Tensor) -> None:
         super().__init__(base.shape, base.dtype, base.device)
-        self._base, self._noise, self._starts = base, noise, starts
+        self._base = base
+        self._noise = noise
+        self._starts = starts
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
-        add = kernels().add_stretches if is_compiled(self) else _add_stretches
+        if is_compiled(self):
+            add = kernels().add_stretches
+        else:
+            add = _add_stretches
         for users, block in zip(chunks, self._base.blocks(chunks), strict=True):
             yield add(block, self._noise, self._starts.index_select(0, users))
 

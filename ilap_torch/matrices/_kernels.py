@@ -1,4 +1,6 @@
-"""The heaviest operations, compiled for float32 on a CPU. Each has its definition in torch beside its caller.
+"""This module holds the heaviest operations, compiled for float32 on a CPU.
+
+Each has its definition in torch beside its caller.
 
 Pairs are given by their ascending flat keys, and by where each row's keys start.
 """
@@ -23,7 +25,8 @@ if TYPE_CHECKING:
 
 Array = Any
 # A product is summed in registers, 4 rows by 3 vectors. So many rows then share each tile while it is in the cache.
-_TILE, _GROUP = 3 * LANES, 24
+_TILE = 3 * LANES
+_GROUP = 24
 _SHARES = 16
 _ZERO = np.float32(0)
 _TABLES = "f4[:, ::1], f4[:, :, ::1], f4[:, ::1], f4[:, ::1], f4[:, :, ::1]"
@@ -41,14 +44,17 @@ def product_rows(left: Tensor, tiles: Tensor, users: Tensor, width: int) -> Tens
 
 
 class UcbRows:
-    """A function from users [n] to their rows [n, M] of a `Ucb`.
+    """This is a function from users [n] to their rows [n, M] of a `Ucb`.
 
     `numbers` [K] replace the mean on the deviation's pairs.
     """
 
     def __init__(self, mean: "Product", numbers: Tensor, deviation: "Deviation", formula: "UcbFormula") -> None:
-        self._like, self._width, (users, items, rows, forms) = mean.left, mean.shape[1], deviation.variance
-        tiles, variance = tiled(mean.right), (users, rows, tiled(torch.cat([items, forms], 1)))
+        self._like = mean.left
+        self._width = mean.shape[1]
+        (users, items, rows, forms) = deviation.variance
+        tiles = tiled(mean.right)
+        variance = (users, rows, tiled(torch.cat([items, forms], 1)))
         pairs = deviation.pairs.keys, deviation.pairs.starts, numbers, deviation.shrinkage
         bonus = mean.left.new_zeros(len(tiles) * _TILE)
         bonus[: self._width] = 0 if formula.item_bonus is None else formula.item_bonus
@@ -66,27 +72,40 @@ class UcbRows:
 
 
 def tiled(items: Tensor) -> Tensor:
-    """A table [M, D] as [tiles, D, _TILE], padded with zeros."""
+    """Return a table [M, D] as [tiles, D, _TILE], padded with zeros."""
     padded = torch.nn.functional.pad(items, (0, 0, 0, -len(items) % _TILE))
     return padded.unflatten(0, (-1, _TILE)).mT.clone(memory_format=torch.contiguous_format)
 
 
 @njit
 def _multiply(left: Array, count: int, tiles: Array, out: Array) -> None:
-    """out = left @ tiles for the first `count` rows, and up to three more."""
-    depth, width = tiles.shape[1], out.shape[1]
+    """Write out = left @ tiles for the first `count` rows, and up to three more."""
+    depth = tiles.shape[1]
+    width = out.shape[1]
     for tile in range(len(tiles)):
         for row in range(0, count, 4):
             a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = d0 = d1 = d2 = splat(_ZERO)
             for k in range(depth):
                 at = (tile * depth + k) * _TILE
-                x0, x1, x2 = load(tiles, at), load(tiles, at + LANES), load(tiles, at + 2 * LANES)
-                a, b = splat(left[np.uint64(row), k]), splat(left[np.uint64(row + 1), k])
-                c, d = splat(left[np.uint64(row + 2), k]), splat(left[np.uint64(row + 3), k])
-                a0, a1, a2 = fma(a, x0, a0), fma(a, x1, a1), fma(a, x2, a2)
-                b0, b1, b2 = fma(b, x0, b0), fma(b, x1, b1), fma(b, x2, b2)
-                c0, c1, c2 = fma(c, x0, c0), fma(c, x1, c1), fma(c, x2, c2)
-                d0, d1, d2 = fma(d, x0, d0), fma(d, x1, d1), fma(d, x2, d2)
+                x0 = load(tiles, at)
+                x1 = load(tiles, at + LANES)
+                x2 = load(tiles, at + 2 * LANES)
+                a = splat(left[np.uint64(row), k])
+                b = splat(left[np.uint64(row + 1), k])
+                c = splat(left[np.uint64(row + 2), k])
+                d = splat(left[np.uint64(row + 3), k])
+                a0 = fma(a, x0, a0)
+                a1 = fma(a, x1, a1)
+                a2 = fma(a, x2, a2)
+                b0 = fma(b, x0, b0)
+                b1 = fma(b, x1, b1)
+                b2 = fma(b, x2, b2)
+                c0 = fma(c, x0, c0)
+                c1 = fma(c, x1, c1)
+                c2 = fma(c, x2, c2)
+                d0 = fma(d, x0, d0)
+                d1 = fma(d, x1, d1)
+                d2 = fma(d, x2, d2)
             at = row * width + tile * _TILE
             _store_three(out, at, a0, a1, a2)
             _store_three(out, at + width, b0, b1, b2)
@@ -110,9 +129,10 @@ def _copy_row(table: Array, row: int, out: Array, at: int) -> None:
 
 @njit(inline="always")
 def _variance_row(users: Array, rows: Array, user: int, out: Array, at: int) -> None:
-    """The user's factors of the variance, and then the packed outer product of the user's row."""
+    """Write the user's factors of the variance, and then the packed outer product of the user's row."""
     _copy_row(users, user, out, at)
-    at, rank = at + users.shape[1], rows.shape[1]
+    at = at + users.shape[1]
+    rank = rows.shape[1]
     for first in range(rank):
         factor = splat(rows[user, first])
         for k in range(first, rank, LANES):
@@ -122,8 +142,10 @@ def _variance_row(users: Array, rows: Array, user: int, out: Array, at: int) -> 
 
 @compiled("(i8[::1], f4[:, ::1], f4[:, :, ::1], f4[:, ::1])")
 def _product_rows(chunk: Array, factors: Array, tiles: Array, out: Array) -> None:
-    size, padded = out.shape[1], len(tiles) * _TILE
-    left, products = np.zeros((_GROUP, factors.shape[1]), np.float32), np.empty((_GROUP, padded), np.float32)
+    size = out.shape[1]
+    padded = len(tiles) * _TILE
+    left = np.zeros((_GROUP, factors.shape[1]), np.float32)
+    products = np.empty((_GROUP, padded), np.float32)
     for first in range(0, len(chunk), _GROUP):
         count = min(_GROUP, len(chunk) - first)
         for row in range(count):
@@ -147,11 +169,15 @@ def _ucb_rows(
     item_bonus: Array,
     out: Array,
 ) -> None:
-    (keys, starts, numbers, shrinkage), size = pairs, out.shape[1]
-    padded, depth = len(item_bonus), variance_tiles.shape[1]
+    (keys, starts, numbers, shrinkage) = pairs
+    size = out.shape[1]
+    padded = len(item_bonus)
+    depth = variance_tiles.shape[1]
     width, log_width, sharpness, headroom, top, least_room, growth, residual = coefficients
-    of_mean, of_variance = np.zeros((_GROUP, factors.shape[1]), np.float32), np.zeros((_GROUP, depth), np.float32)
-    means, variances = np.empty((_GROUP, padded), np.float32), np.empty((_GROUP, padded), np.float32)
+    of_mean = np.zeros((_GROUP, factors.shape[1]), np.float32)
+    of_variance = np.zeros((_GROUP, depth), np.float32)
+    means = np.empty((_GROUP, padded), np.float32)
+    variances = np.empty((_GROUP, padded), np.float32)
     zero = splat(_ZERO)
     for first in range(0, len(chunk), _GROUP):
         count = min(_GROUP, len(chunk) - first)
@@ -163,11 +189,13 @@ def _ucb_rows(
         for row in range(count):
             user = chunk[first + row]
             for k in range(starts[user], starts[user + 1]):
-                item, share = np.uint64(keys[k] - user * size), shrinkage[k]
+                item = np.uint64(keys[k] - user * size)
+                share = shrinkage[k]
                 means[row, item] = numbers[k]
                 variances[row, item] = (variances[row, item] * share + residual) * share - residual
         for row in range(count):
-            at, total = row * padded, zero
+            at = row * padded
+            total = zero
             for j in range(0, size, LANES):
                 variance = load(variances, at + j) + splat(residual)
                 store(variances, at + j, sqrt(where_above(zero, variance, zero, variance)))
@@ -177,10 +205,13 @@ def _ucb_rows(
                 scale = splat(np.float32(1 / max(lane_sum(total) / size, 1e-30)))
                 for j in range(0, size, LANES):
                     power = sqrt(load(variances, at + j) * scale)
-                    store(variances, at + j, load(variances, at + j) * (power if sharpness == 0.5 else sqrt(power)))
+                    narrowing = power if sharpness == 0.5 else sqrt(power)
+                    store(variances, at + j, load(variances, at + j) * narrowing)
             for j in range(0, size, LANES):
-                mean, deviation = load(means, at + j), load(variances, at + j)
-                bonus, room = deviation * splat(width), splat(top) - mean
+                mean = load(means, at + j)
+                deviation = load(variances, at + j)
+                bonus = deviation * splat(width)
+                room = splat(top) - mean
                 room = where_above(room, splat(least_room), room, splat(least_room)) * splat(headroom)
                 slope = fma(deviation, splat(growth), splat(log_width))
                 bonus = fma(deviation, slope, where_above(bonus, room, room, bonus))
@@ -188,8 +219,10 @@ def _ucb_rows(
 
 
 def deviations(deviation: "Deviation", users: Tensor, items: Tensor) -> Tensor:
-    """`Deviation.at`."""
-    (own, theirs, rows, forms), pairs, out = deviation.variance, deviation.pairs, empty(deviation.residual, len(users))
+    """Compute what `Deviation.at` defines."""
+    (own, theirs, rows, forms) = deviation.variance
+    pairs = deviation.pairs
+    out = empty(deviation.residual, len(users))
     tables = own, rows, torch.cat([theirs, forms], 1), pairs.keys, pairs.starts, deviation.shrinkage
     arguments = *map(host_view, (users, items, *tables, out)), float(deviation.residual)
     in_shares(_deviations, len(users), len(users) * tables[2].shape[1], *arguments)
@@ -211,14 +244,19 @@ def _deviations(
     out: Array,
     residual: float,
 ) -> None:
-    depth, zero = theirs.shape[1], splat(_ZERO)
+    depth = theirs.shape[1]
+    zero = splat(_ZERO)
     left = np.zeros(depth + LANES, np.float32)
     for k in range(start, end):
-        user, total, share = users[k], zero, np.float32(1)
+        user = users[k]
+        total = zero
+        share = np.float32(1)
         _variance_row(own, rows, user, left, 0)
         for j in range(0, depth, LANES):
             total = fma(load(left, j), load_some(theirs, items[k] * depth + j, depth - j, zero), total)
-        low, high, key = starts[user], starts[user + 1], user * len(theirs) + items[k]
+        low = starts[user]
+        high = starts[user + 1]
+        key = user * len(theirs) + items[k]
         place = low + np.searchsorted(keys[low:high], key)
         if place < high and keys[place] == key:
             share = shrinkage[place]
@@ -228,7 +266,8 @@ def _deviations(
 
 def add_stretches(block: Tensor, noise: Tensor, starts: Tensor) -> Tensor:
     """Add to each row of the block [n, M] the stretch of `noise` from its start [n]."""
-    _add_stretches(*map(host_view, (block := block.contiguous(), noise, starts)))
+    block = block.contiguous()
+    _add_stretches(*map(host_view, (block, noise, starts)))
     return block
 
 
@@ -241,7 +280,7 @@ def _add_stretches(block: Array, noise: Array, starts: Array) -> None:
 
 
 def search(keys: Tensor, wanted: Tensor) -> Tensor:
-    """`torch.searchsorted`, but quicker where the `wanted` keys ascend."""
+    """Search as `torch.searchsorted` does, but more quickly where the `wanted` keys ascend."""
     out = empty(keys, len(wanted))
     in_shares(_search, len(wanted), 32 * len(wanted), *map(host_view, (keys, wanted, out)))
     return out
@@ -249,34 +288,41 @@ def search(keys: Tensor, wanted: Tensor) -> Tensor:
 
 @compiled("(i8, i8, i8[::1], i8[::1], i8[::1])")
 def _search(start: int, end: int, keys: Array, wanted: Array, out: Array) -> None:
-    """Exponential search from the last place found."""
+    """Search exponentially from the last place found."""
     low = 0
     for k in range(start, end):
-        key, span = wanted[k], 32
+        key = wanted[k]
+        span = 32
         if low and keys[low - 1] >= key:
-            low, span = 0, len(keys)
+            low = 0
+            span = len(keys)
         while low + span < len(keys) and keys[low + span - 1] < key:
-            low, span = low + span, 2 * span
+            low = low + span
+            span = 2 * span
         span = min(span, len(keys) - low)
         while span > 1:
             half = span >> 1
-            low, span = low + half * (keys[np.uint64(low + half - 1)] < key), span - half
+            low = low + half * (keys[np.uint64(low + half - 1)] < key)
+            span = span - half
         out[k] = low = low + (span > 0 and keys[low] < key)
 
 
 def carry(keys: Tensor, numbers: Tensor, to_keys: Tensor, out: Tensor) -> None:
-    """`Pairs.carry`."""
+    """Do what `Pairs.carry` defines."""
     in_shares(_carry, len(keys), 4 * len(keys), *map(host_view, (keys, numbers, to_keys, out)))
 
 
 @compiled("(i8, i8, i8[::1], f4[::1], i8[::1], f4[::1])")
 def _carry(start: int, end: int, keys: Array, numbers: Array, to_keys: Array, out: Array) -> None:
-    k, place = np.uint64(start), np.uint64(np.searchsorted(to_keys, keys[start]) if start < end else 0)
+    k = np.uint64(start)
+    place = np.uint64(np.searchsorted(to_keys, keys[start]) if start < end else 0)
     while k < end and place < len(to_keys):
-        key, other = keys[k], to_keys[place]
+        key = keys[k]
+        other = to_keys[place]
         if key == other:
             out[place] = numbers[k]
-            k, place = k + np.uint64(1), place + np.uint64(1)
+            k = k + np.uint64(1)
+            place = place + np.uint64(1)
         elif key < other:
             k += np.uint64(1)
         else:
@@ -284,7 +330,7 @@ def _carry(start: int, end: int, keys: Array, numbers: Array, to_keys: Array, ou
 
 
 def merged(column: Tensor, places: Tensor, moved: Tensor, numbers: Tensor, size: int) -> Tensor:
-    """`Pairs.merged`."""
+    """Compute what `Pairs.merged` defines."""
     out = zeros(column, size)
     in_shares(_merge, len(places) + 1, 4 * size, *map(host_view, (column, places, moved, numbers, out)))
     return out
@@ -293,7 +339,12 @@ def merged(column: Tensor, places: Tensor, moved: Tensor, numbers: Tensor, size:
 @compiled(*(f"(i8, i8, {kind}[::1], i8[::1], i8[::1], {kind}[::1], {kind}[::1])" for kind in ("f4", "i8")))
 def _merge(start: int, end: int, column: Array, places: Array, moved: Array, numbers: Array, out: Array) -> None:
     for given in range(start, end):
-        old_end, new_end = (places[given], moved[given]) if given < len(places) else (len(column), len(out))
+        if given < len(places):
+            old_end = places[given]
+            new_end = moved[given]
+        else:
+            old_end = len(column)
+            new_end = len(out)
         for k in range(moved[given - 1] + 1 if given else 0, new_end):
             # A page of zeros that is never written takes no memory.
             if column[np.uint64(k + old_end - new_end)]:
@@ -303,8 +354,9 @@ def _merge(start: int, end: int, column: Array, places: Array, moved: Array, num
 
 
 def by_column(pairs: "Pairs", height: int) -> tuple[Tensor, Tensor, Tensor]:
-    """`Pairs._by_column`, for tiles of this `height`."""
-    (instances, rows, columns), starts = pairs.shape, pairs.starts
+    """Compute what `Pairs._by_column` defines, for tiles of this `height`."""
+    (instances, rows, columns) = pairs.shape
+    starts = pairs.starts
     count = instances * -(-rows // height)
     out = empty(starts, len(pairs)), empty(starts, len(pairs)), starts.new_full((count * columns + 1,), len(pairs))
     arrays = map(host_view, (pairs.keys, starts, *out))
@@ -327,7 +379,8 @@ def _counting_sort(
 ) -> None:
     for tile in range(start, end):
         instance, first = divmod(tile, (rows + height - 1) // height)
-        low, high = instance * rows + first * height, instance * rows + min((first + 1) * height, rows)
+        low = instance * rows + first * height
+        high = instance * rows + min((first + 1) * height, rows)
         places = np.zeros(columns + 1, np.int64)
         for row in range(low, high):
             for k in range(starts[row], starts[row + 1]):
@@ -340,15 +393,28 @@ def _counting_sort(
             for k in range(starts[row], starts[row + 1]):
                 column = keys[np.uint64(k)] - row * columns
                 place = places[np.uint64(column)]
-                order[np.uint64(place)], owners[np.uint64(place)], places[np.uint64(column)] = k, row, place + 1
+                order[np.uint64(place)] = k
+                owners[np.uint64(place)] = row
+                places[np.uint64(column)] = place + 1
 
 
 def sums(pairs: "Pairs", numbers: Tensor | None, by_column: bool) -> Tensor:
-    """Each row's sum [B, N, 1] of the `numbers` [K] or else its count, or each column's [B, M, 1]."""
-    (instances, rows, columns), given = pairs.shape, np.zeros(0, np.float32) if numbers is None else host_view(numbers)
+    """Return each row's sum [B, N, 1] of the `numbers` [K] or else its count, or each column's [B, M, 1]."""
+    (instances, rows, columns) = pairs.shape
+    if numbers is None:
+        given = np.zeros(0, np.float32)
+    else:
+        given = host_view(numbers)
     # The columns' sums are added up from a number of shares that depends on no count of threads.
-    count = min(rows // columns + 1, _SHARES) if by_column else _SHARES
-    out = np.zeros((count, instances * columns) if by_column else (1, instances * rows))
+    if by_column:
+        count = min(rows // columns + 1, _SHARES)
+    else:
+        count = _SHARES
+    if by_column:
+        size = (count, instances * columns)
+    else:
+        size = (1, instances * rows)
+    out = np.zeros(size)
     arguments = host_view(pairs.keys), host_view(pairs.starts), given, rows, columns, by_column
     tasks = zip(shares(instances * rows, count), cycle(out), strict=False)
     in_parallel(lambda task: _sums(*task[0], *arguments, task[1]), tasks, 4 * len(pairs))
@@ -368,7 +434,8 @@ def _sums(
     out: Array,
 ) -> None:
     for row in range(start, end):
-        shift, total = (row // rows - row) * columns, 0.0
+        shift = (row // rows - row) * columns
+        total = 0.0
         for k in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             number = numbers[k] if len(numbers) else 1.0
             total += number
@@ -379,8 +446,9 @@ def _sums(
 
 
 def broadcast(pairs: "Pairs", each: Tensor, by_column: bool) -> Tensor:
-    """`Pairs.of_rows`, or `of_columns`."""
-    (instances, rows, columns), out = pairs.shape, empty(each, len(pairs))
+    """Compute what `Pairs.of_rows` or `of_columns` defines."""
+    (instances, rows, columns) = pairs.shape
+    out = empty(each, len(pairs))
     arrays = map(host_view, (pairs.keys, pairs.starts, each.flatten(), out))
     in_shares(_broadcast, instances * rows, 4 * len(pairs), rows, columns, by_column, *arrays)
     return out

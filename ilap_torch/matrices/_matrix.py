@@ -1,4 +1,4 @@
-"""One instance's value for every pair, computed a block of users at a time."""
+"""A lazy matrix computes one instance's value for every pair, a block of users at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
@@ -18,8 +18,9 @@ _GPU_BLOCK = 2**25
 
 
 def block_rows(width: int, device: torch.device) -> int:
-    """How many rows of this width make a block."""
-    return max((_CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK) // max(width, 1), 1)
+    """Return how many rows of this width make a block."""
+    block_size = _CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK
+    return max(block_size // max(width, 1), 1)
 
 
 def is_small(shape: Sequence[int]) -> bool:
@@ -41,47 +42,54 @@ def is_compiled(numbers: Placed) -> bool:
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
-    """left @ right. On CUDA, torch 2.13 needs a C compiler for a batch of products over one column."""
+    """Return left @ right. On CUDA, torch 2.13 needs a C compiler for a batch of products over one column."""
     return left * right if left.shape[-1] == 1 else left @ right
 
 
 def joined(parts: Sequence[Tensor]) -> Tensor:
     """Return `torch.cat` of the parts. A single part is not copied, and on a GPU there is seldom more than one."""
-    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
+    if len(parts) == 1:
+        return parts[0]
+    return torch.cat(list(parts))
 
 
 class LazyMatrix:
-    """A matrix of `shape` [N, M]. A subclass writes `blocks`, and `at` if it has a quicker way."""
+    """This is a matrix of `shape` [N, M]. A subclass writes `blocks`, and `at` if it has a quicker way."""
 
     def __init__(self, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> None:
-        self.shape, self.dtype, self.device = (shape[0], shape[1]), dtype, device
+        self.shape = (shape[0], shape[1])
+        self.dtype = dtype
+        self.device = device
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
-        """The rows [n, M] of each chunk of users [n], in new tensors that the caller may change.
+        """Yield the rows [n, M] of each chunk of users [n], in new tensors that the caller may change.
 
         All chunks are named at once, so that a GPU is waited for once at most.
         """
         raise NotImplementedError
 
     def at(self, users: Tensor, items: Tensor) -> Tensor:
-        """The values [K] of these pairs."""
+        """Return the values [K] of these pairs."""
         blocks = zip(self.blocks(self.chunks(users)), self.chunks(items), strict=True)
         return torch.cat([block.gather(1, chosen[:, None])[:, 0] for block, chosen in blocks])
 
     def chunks(self, users: Tensor | None = None) -> Sequence[Tensor]:
         """These users, by default all, in chunks whose rows make a block."""
-        users = torch.arange(self.shape[0], device=self.device) if users is None else users
+        if users is None:
+            users = torch.arange(self.shape[0], device=self.device)
         return users.split(block_rows(self.shape[1], self.device))
 
     def dense(self) -> Tensor:
         return torch.cat(list(self.blocks(self.chunks())))
 
     def kept(self) -> "LazyMatrix":
-        """The same values, computed once and for all if they make one block."""
-        return Dense(self.dense()) if is_small(self.shape) else self
+        """Return the same values, computed once and for all if they make one block."""
+        if is_small(self.shape):
+            return Dense(self.dense())
+        return self
 
     def averaged(self, sample: Tensor) -> "LazyMatrix":
-        """Rougher values, if any are much quicker to compute. They may rest on a `sample` of the users [n]."""
+        """Return rougher values, if any are much quicker to compute. They may rest on a `sample` of the users [n]."""
         return self
 
 
@@ -101,11 +109,12 @@ class Dense(LazyMatrix):
 
 
 class Product(LazyMatrix):
-    """left @ right^T, of [N, R] and [M, R]."""
+    """This is left @ right^T, of [N, R] and [M, R]."""
 
     def __init__(self, left: Tensor, right: Tensor) -> None:
         super().__init__((len(left), len(right)), left.dtype, left.device)
-        self.left, self.right = left, right
+        self.left = left
+        self.right = right
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
         if is_compiled(self):
@@ -126,18 +135,20 @@ class SelectedRows(LazyMatrix):
 
     def __init__(self, base: LazyMatrix, rows: Tensor) -> None:
         super().__init__((len(rows), base.shape[1]), base.dtype, base.device)
-        self._base, self._rows = base, rows
+        self._base = base
+        self._rows = rows
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
         return self._base.blocks([self._rows.index_select(0, users) for users in chunks])
 
 
 class Mapped(LazyMatrix):
-    """A `formula` of other matrices' values, pair by pair. It may overwrite its arguments."""
+    """This is a `formula` of other matrices' values, pair by pair. It may overwrite its arguments."""
 
     def __init__(self, formula: Callable[..., Tensor], *parts: LazyMatrix) -> None:
         super().__init__(parts[0].shape, parts[0].dtype, parts[0].device)
-        self._formula, self._parts = formula, parts
+        self._formula = formula
+        self._parts = parts
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
         return map(self._formula, *(part.blocks(chunks) for part in self._parts))
@@ -152,7 +163,7 @@ class Mapped(LazyMatrix):
 
 
 class MappedRows(Mapped):
-    """The same for a formula that needs whole rows."""
+    """This is a `Mapped` matrix whose formula needs whole rows."""
 
     at = LazyMatrix.at
 
@@ -162,9 +173,11 @@ def dots(
     left: Tensor, right: Tensor, rows: Tensor, columns: Tensor, widened: Callable[[Tensor], Tensor] | None = None
 ) -> Tensor:
     """Return the entries [K] of left @ right^T in these rows and columns. The left's rows may be `widened` first."""
-    left, right = left.contiguous(), right.contiguous()
+    left = left.contiguous()
+    right = right.contiguous()
     # Two gathered tables must share the cache.
-    size, ones = block_rows(4 * right.shape[1], left.device), left.new_ones(right.shape[1])
+    size = block_rows(4 * right.shape[1], left.device)
+    ones = left.new_ones(right.shape[1])
     entries = left.new_empty(len(rows))
     for some, its, out in zip(rows.split(size), columns.split(size), entries.split(size), strict=True):
         factors = left.index_select(0, some)

@@ -1,4 +1,4 @@
-"""Matrices [B, N, M] that are only ever multiplied by a table of a few columns."""
+"""This module holds matrices [B, N, M] that are only ever multiplied by a table of a few columns."""
 
 from collections.abc import Iterable, Iterator
 from copy import copy
@@ -42,20 +42,25 @@ class OnFactors(NamedTuple):
 
 
 class OnPairs:
-    """`numbers` [K] on some pairs, plus `everywhere`: nothing, a number for each instance, or a matrix [N, M].
+    """This has `numbers` [K] on some pairs, plus `everywhere`: nothing, a number for each instance, or a matrix [N, M].
 
     The transpose's products add up over the users, and so over all processes.
     """
 
     def __init__(self, pairs: Pairs, numbers: Tensor, everywhere: Tensor | None = None) -> None:
-        self.pairs, self.numbers, self.everywhere, self.is_transposed = pairs, numbers, everywhere, False
+        self.pairs = pairs
+        self.numbers = numbers
+        self.everywhere = everywhere
+        self.is_transposed = False
         # Shared with the transpose.
         self._dense: list[Tensor] = []
 
     @property
     def shape(self) -> tuple[int, int, int]:
         instances, rows, columns = self.pairs.shape
-        return (instances, columns, rows) if self.is_transposed else self.pairs.shape
+        if self.is_transposed:
+            return (instances, columns, rows)
+        return self.pairs.shape
 
     @cached_property
     def mT(self) -> "OnPairs":
@@ -108,15 +113,21 @@ class OnPairs:
         return product.unflatten(0, (instances, count))
 
     def grams(self, table: Tensor, added: Tensor) -> Iterator[Tensor]:
-        """Each row's table^T diag(row) table + `added` [B, R, R], packed, as blocks [P, n] of the B N rows.
+        """Return each row's table^T diag(row) table + `added` [B, R, R], packed, as blocks [P, n] of the B N rows.
 
         `everywhere` must be no matrix. No large side's are all held at once.
         """
-        (instances, count, _), entries = self.shape, triangle(table.shape[2], table.dtype, table.device).entries
-        group, whole = self._partners_shards, self.pairs.fill_a_block
+        (instances, count, _) = self.shape
+        entries = triangle(table.shape[2], table.dtype, table.device).entries
+        group = self._partners_shards
+        whole = self.pairs.fill_a_block
         if self.everywhere is not None:
             # A whole block has that part in it already.
-            added = added + self.everywhere * group.sum(torch.zeros_like(added) if whole else gram(table))
+            if whole:
+                own_gram = torch.zeros_like(added)
+            else:
+                own_gram = gram(table)
+            added = added + self.everywhere * group.sum(own_gram)
         added = added.flatten(1).index_select(1, entries)
         if whole:
             yield (self @ outer_products(table)).add_(added[:, None]).permute(2, 0, 1).flatten(1)
@@ -135,15 +146,16 @@ class OnPairs:
             yield block.add_(own).T
 
     def sums(self) -> Tensor:
-        """Each row's sum [B, N, 1]."""
+        """Return each row's sum [B, N, 1]."""
         if self.everywhere is None and self.pairs.is_compiled_for(self.numbers):
             return self._partners_shards.sum(kernels().sums(self.pairs, self.numbers, self.is_transposed))
         return self @ self.numbers.new_ones(self.shape[0], self.shape[2], 1)
 
     def to_dense(self) -> Tensor:
-        """[B, N, M], which the caller must not change."""
+        """Return the matrices [B, N, M], which the caller must not change."""
         if not self._dense:
             self._dense.append(self.pairs.dense(self.numbers))
             if self.everywhere is not None:
-                (self._dense[0].mT if self.is_transposed else self._dense[0]).add_(self.everywhere)
+                oriented = self._dense[0].mT if self.is_transposed else self._dense[0]
+                oriented.add_(self.everywhere)
         return self._dense[0].mT if self.is_transposed else self._dense[0]

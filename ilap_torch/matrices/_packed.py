@@ -1,4 +1,4 @@
-"""Symmetric R x R matrices, each packed into a vector of P = R (R + 1) / 2: its upper triangle, row by row."""
+"""A symmetric R x R matrix is packed into a vector of P = R (R + 1) / 2: its upper triangle, row by row."""
 
 from functools import cache
 from typing import NamedTuple
@@ -14,7 +14,7 @@ _RUN = 256
 
 
 class Triangle(NamedTuple):
-    """Tables for packing and unpacking."""
+    """These are tables for packing and unpacking."""
 
     left: Tensor  # [R, P]: a vector times this gives the first factor of each packed number of its outer product
     right: Tensor
@@ -25,10 +25,11 @@ class Triangle(NamedTuple):
 
 @cache
 def triangle(rank: int, dtype: torch.dtype, device: torch.device) -> Triangle:
-    """The tables for matrices of this `rank`."""
+    """Return the tables for matrices of this `rank`."""
     with torch.device("cpu"):
         rows, columns = torch.triu_indices(rank, rank)
-        places, identity = torch.empty(rank, rank, dtype=torch.int64), torch.eye(rank, dtype=dtype)
+        places = torch.empty(rank, rank, dtype=torch.int64)
+        identity = torch.eye(rank, dtype=dtype)
         places[rows, columns] = places[columns, rows] = torch.arange(len(rows))
     copies = (1 + (rows != columns)).to(dtype)
     parts = identity[:, rows], identity[:, columns], rows * rank + columns, places.flatten(), copies
@@ -36,15 +37,19 @@ def triangle(rank: int, dtype: torch.dtype, device: torch.device) -> Triangle:
 
 
 def gram(rows: Tensor) -> Tensor:
-    """rows^T rows [B, R, R], for rows [B, N, R]."""
+    """Return rows^T rows [B, R, R], for rows [B, N, R]."""
     whole = rows.shape[1] // _RUN * _RUN
-    runs, rest = rows[:, :whole].unflatten(1, (whole // _RUN, _RUN)), rows[:, whole:]
-    return (runs.mT @ runs).sum(1) + matmul(rest.mT, rest) if whole else matmul(rest.mT, rest)
+    runs = rows[:, :whole].unflatten(1, (whole // _RUN, _RUN))
+    rest = rows[:, whole:]
+    if whole:
+        return (runs.mT @ runs).sum(1) + matmul(rest.mT, rest)
+    return matmul(rest.mT, rest)
 
 
 def outer_products(rows: Tensor) -> Tensor:
-    """Each row's [..., R] product with itself, packed [..., P]."""
-    tables, size = triangle(rows.shape[-1], rows.dtype, rows.device), block_rows(rows.shape[-1] ** 2, rows.device)
+    """Return each row's [..., R] product with itself, packed [..., P]."""
+    tables = triangle(rows.shape[-1], rows.dtype, rows.device)
+    size = block_rows(rows.shape[-1] ** 2, rows.device)
     products = empty(rows, *rows.shape[:-1], len(tables.copies))
     for some, theirs in zip(rows.flatten(0, -2).split(size), products.flatten(0, -2).split(size), strict=True):
         torch.mm(some, tables.left, out=theirs).mul_(some @ tables.right)

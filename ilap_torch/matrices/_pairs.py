@@ -1,4 +1,4 @@
-"""Some of the pairs of a batch of matrices, and the sums and products over them."""
+"""This module holds some of the pairs of a batch of matrices, and the sums and products over them."""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -46,7 +46,7 @@ class Found(NamedTuple):
 
 
 class Pairs:
-    """K distinct places in a tensor of `shape` [B, N, M], given by their ascending flat `keys` [K].
+    """These are K distinct places in a tensor of `shape` [B, N, M], given by their ascending flat `keys` [K].
 
     Numbers that belong to the pairs are kept by the caller, as tensors [K]. The rows of all instances are
     numbered consecutively, and so are the columns, since no device has a batched sparse product.
@@ -67,7 +67,7 @@ class Pairs:
         return len(self.keys)
 
     def is_compiled_for(self, numbers: Tensor) -> bool:
-        """Whether their bookkeeping takes the compiled kernels, for which a small market need not wait."""
+        """Say whether their bookkeeping takes the compiled kernels, for which a small market need not wait."""
         return self._takes_kernels and is_compiled(numbers)
 
     @property
@@ -80,7 +80,7 @@ class Pairs:
 
     @cached_property
     def starts(self) -> Tensor:
-        """Where each row's pairs start [B N + 1]."""
+        """Return where each row's pairs start [B N + 1]."""
         instances, rows, columns = self.shape
         if not len(self):
             return self.keys.new_zeros(instances * rows + 1, dtype=torch.int32)
@@ -89,30 +89,32 @@ class Pairs:
 
     @cached_property
     def rows(self) -> Tensor:
-        """Each pair's row [K], below B N."""
+        """Return each pair's row [K], below B N."""
         return self.keys.div(self.shape[2], rounding_mode="trunc").int()
 
     @cached_property
     def columns(self) -> Tensor:
-        """Each pair's column [K], below B M."""
+        """Return each pair's column [K], below B M."""
         instances, rows, columns = self.shape
 
         def formula(part: Pairs) -> list[Tensor]:
             within = part.keys.sub(part.rows, alpha=columns).int()
-            return [
-                within if instances == 1 else within.add_(part.rows.div(rows, rounding_mode="trunc"), alpha=columns)
-            ]
+            if instances > 1:
+                within.add_(part.rows.div(rows, rounding_mode="trunc"), alpha=columns)
+            return [within]
 
         return self.map(formula)[0]
 
     @cached_property
     def sizes(self) -> list[int]:
-        """How many pairs each instance has."""
-        return [len(self)] if self.shape[0] == 1 else self.starts[:: self.shape[1]].diff().cpu().tolist()
+        """Return how many pairs each instance has."""
+        if self.shape[0] == 1:
+            return [len(self)]
+        return self.starts[:: self.shape[1]].diff().cpu().tolist()
 
     @cached_property
     def population(self) -> int:
-        """N, in all processes."""
+        """Return the number of users in all processes."""
         return self.shards.sum(self.shape[1])
 
     @property
@@ -121,7 +123,7 @@ class Pairs:
 
     @cached_property
     def _tiles(self) -> list[tuple[int, int]]:
-        """Each tile's first row and first pair, instance by instance, and then the ends of both."""
+        """Return each tile's first row and first pair, instance by instance, and then the ends of both."""
         instances, rows, _ = self.shape
         firsts = [each * rows + row for each in range(instances) for row in range(0, rows, self._tile_height)]
         firsts.append(instances * rows)
@@ -135,11 +137,15 @@ class Pairs:
 
     @cached_property
     def _by_column(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The order of the pairs by tile and column [K], their rows in that order, and where each such group starts."""
-        (instances, rows, columns), height = self.shape, self._tile_height
+        """Return the order of the pairs by tile and column [K], their rows in that order, and where each such group
+        starts.
+        """
+        (instances, rows, columns) = self.shape
+        height = self._tile_height
         if self._takes_kernels:
             return kernels().by_column(self, height)
-        groups, tiles = self.columns, -(-rows // height)
+        groups = self.columns
+        tiles = -(-rows // height)
         if tiles > 1:
             numbers = self.rows // height
             if instances > 1:
@@ -150,11 +156,11 @@ class Pairs:
         return order.int(), self.rows.index_select(0, order), torch.searchsorted(groups, firsts, out_int32=True)
 
     def row_lengths(self) -> Tensor:
-        """How many pairs each row has [B, N, 1]."""
+        """Return how many pairs each row has [B, N, 1]."""
         return self.starts.diff().view(self.shape[0], -1, 1)
 
     def column_lengths(self) -> Tensor:
-        """How many pairs each column has [B, M, 1]."""
+        """Return how many pairs each column has [B, M, 1]."""
         if self._takes_kernels:
             return self.shards.sum(kernels().sums(self, None, by_column=True).long())
         return self.shards.sum(self._by_column[2].diff().view(self.shape[0], -1, self.shape[2], 1).sum(1))
@@ -163,7 +169,7 @@ class Pairs:
         return torch.index_select(numbers, 0, self._by_column[0], out=empty(numbers, len(self)))
 
     def row_products(self, numbers: Tensor, table: Tensor) -> Iterator[Tensor]:
-        """The sparse matrix of these numbers times `table` [B, M, D], in blocks of the rows [B N, D]."""
+        """Return the sparse matrix of these numbers times `table` [B, M, D], in blocks of the rows [B N, D]."""
         table = table.flatten(0, 1)
         for _, rows, pairs in self._steps(table.shape[1]):
             yield _bags(
@@ -171,33 +177,45 @@ class Pairs:
             )
 
     def column_products(self, numbers: Tensor, table: Tensor, widened: Callable[[Tensor], Tensor]) -> Tensor:
-        """Its transpose times widened(`table` [B, N, R]), as [B, M, D]. The numbers are `in_column_order`."""
-        (instances, _, columns), (_, members, starts), table, sums = (
-            self.shape,
-            self._by_column,
-            table.flatten(0, 1),
-            [],
-        )
+        """Return the transposed sparse matrix of these numbers times widened(`table` [B, N, R]), as [B, M, D].
+
+        The numbers are `in_column_order`.
+        """
+        (instances, _, columns) = self.shape
+        (_, members, starts) = self._by_column
+        table = table.flatten(0, 1)
+        sums = []
         for tiles, rows, pairs in self._steps(table.shape[1] ** 2):
             theirs = _less(starts[tiles.start * columns : tiles.stop * columns + 1], pairs.start)
             sums.append(_bags(_less(members[pairs], rows.start), theirs, numbers[pairs], widened(table[rows])))
         by_tile = joined(sums).view(instances, -1, columns, sums[0].shape[1])
-        return by_tile.sum(1) if by_tile.shape[1] > 1 else by_tile[:, 0]
+        if by_tile.shape[1] > 1:
+            return by_tile.sum(1)
+        return by_tile[:, 0]
 
     def _steps(self, width: int) -> Iterator[tuple[slice, slice, slice]]:
-        """Runs of tiles whose rows of this width make a block or so: their tiles, their rows and their pairs."""
-        (instances, rows, _), height = self.shape, self._tile_height
-        count, step = instances * -(-rows // height), max(block_rows(width, self.keys.device) // min(height, rows), 1)
-        edges = {0: (0, 0), count: (instances * rows, len(self))} if step >= count else self._tiles
+        """Yield runs of tiles whose rows of this width make a block or so: their tiles, their rows and their pairs."""
+        (instances, rows, _) = self.shape
+        height = self._tile_height
+        count = instances * -(-rows // height)
+        step = max(block_rows(width, self.keys.device) // min(height, rows), 1)
+        edges: dict[int, tuple[int, int]] | list[tuple[int, int]]
+        if step >= count:
+            edges = {0: (0, 0), count: (instances * rows, len(self))}
+        else:
+            edges = self._tiles
         for first in range(0, count, step):
-            (row, pair), (end_row, end_pair) = edges[first], edges[last := min(first + step, count)]
+            last = min(first + step, count)
+            (row, pair) = edges[first]
+            (end_row, end_pair) = edges[last]
             yield slice(first, last), slice(row, end_row), slice(pair, end_pair)
 
     def dots(self, left: Tensor, right: Tensor) -> Tensor:
-        """The entries [K] of left @ right^T, from [B, N, D] and [B, M, D]."""
+        """Return the entries [K] of left @ right^T, from [B, N, D] and [B, M, D]."""
         if self.fill_a_block:
             return matmul(left, right.mT).reshape(-1).index_select(0, self.keys)
-        left, right = left.flatten(0, 1).contiguous(), right.flatten(0, 1).contiguous()
+        left = left.flatten(0, 1).contiguous()
+        right = right.flatten(0, 1).contiguous()
         if left.device.type != "cpu" or not len(self):
             return dots(left, right, self.rows, self.columns)
         # Five times as quick as gathering both sides.
@@ -210,19 +228,19 @@ class Pairs:
         return entries
 
     def of_rows(self, each: Tensor) -> Tensor:
-        """One number for each row [B, N, 1], as one for each pair [K]."""
+        """Spread one number for each row [B, N, 1] to one for each pair [K]."""
         if self.is_compiled_for(each):
             return kernels().broadcast(self, each, by_column=False)
         return each.flatten().contiguous().index_select(0, self.rows)
 
     def of_columns(self, each: Tensor) -> Tensor:
-        """One number for each column [B, M, 1], as one for each pair [K]."""
+        """Spread one number for each column [B, M, 1] to one for each pair [K]."""
         if self.is_compiled_for(each):
             return kernels().broadcast(self, each, by_column=True)
         return each.flatten().contiguous().index_select(0, self.columns)
 
     def totals(self, numbers: Tensor) -> Tensor:
-        """Each instance's sum [B, 1, 1]."""
+        """Return each instance's sum [B, 1, 1]."""
         if self.shape[0] == 1:
             sums = numbers.sum()
         elif on_cuda(numbers) and numbers.is_floating_point() and len(self):
@@ -236,17 +254,19 @@ class Pairs:
         return sent(torch.tensor([0, *self.sizes]).cumsum(0), self.keys)
 
     def greatest(self, numbers: Tensor) -> Tensor:
-        """Each instance's greatest number [B, 1, 1], or 0 if it has none."""
+        """Return each instance's greatest number [B, 1, 1], or 0 if it has none."""
         parts = numbers.split(self.sizes)
         return self.shards.max(torch.stack([part.amax() if len(part) else part.sum() for part in parts])[:, None, None])
 
     def of_instances(self, each: Tensor) -> Tensor:
-        """One number for each instance [B, 1, 1], as one for each pair [K]."""
+        """Spread one number for each instance [B, 1, 1] to one for each pair [K]."""
         parts = [number.expand(size) for number, size in zip(each.flatten(), self.sizes, strict=True)]
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+        if len(parts) == 1:
+            return parts[0]
+        return torch.cat(parts)
 
     def map(self, formula: Callable[..., Sequence[Tensor]], *numbers: Tensor) -> list[Tensor]:
-        """formula(pairs, *numbers), taken a block of pairs at a time so that its temporaries stay in the cache.
+        """Return formula(pairs, *numbers), taken a block of pairs at a time so that its temporaries stay in the cache.
 
         Its results for each pair [k] are joined, and its `totals` [B, 1, 1] are added up.
         """
@@ -256,7 +276,8 @@ class Pairs:
         return [next(totals) if each.ndim > 1 else each for each in results]
 
     def _mapped(self, formula: Callable[..., Sequence[Tensor]], numbers: Sequence[Tensor]) -> list[Tensor]:
-        if len(parts := list(self._parts())) == 1:
+        parts = list(self._parts())
+        if len(parts) == 1:
             return list(formula(parts[0][0], *numbers))
         results: list[Tensor] = []
         while parts:
@@ -264,7 +285,10 @@ class Pairs:
             theirs = formula(part, *(each[place] for each in numbers))
             results = results or [empty(each, len(self)) if each.ndim == 1 else 0 * each for each in theirs]
             for result, each in zip(results, theirs, strict=True):
-                result[place].copy_(each) if each.ndim == 1 else result.add_(each)
+                if each.ndim == 1:
+                    result[place].copy_(each)
+                else:
+                    result.add_(each)
         return results
 
     def _parts(self) -> Iterator[tuple["Pairs", slice]]:
@@ -272,13 +296,17 @@ class Pairs:
 
         Their totals are this process's alone.
         """
-        size, start = block_rows(2, self.keys.device), 0
+        size = block_rows(2, self.keys.device)
+        start = 0
         if max(self.sizes) <= size:
             yield self._without_shards(), slice(None)
             return
         for instance, count in enumerate(self.sizes):
-            for first in range(start, start := start + count, size):
-                part = Pairs(self.keys[place := slice(first, min(first + size, start))], self.shape)
+            firsts = range(start, start + count, size)
+            start += count
+            for first in firsts:
+                place = slice(first, min(first + size, start))
+                part = Pairs(self.keys[place], self.shape)
                 part.sizes = [len(part) * (other == instance) for other in range(self.shape[0])]
                 yield part, place
 
@@ -290,8 +318,9 @@ class Pairs:
         return own
 
     def merged(self, found: Found, columns: Sequence[Tensor], numbers: Sequence[Tensor]) -> list[Tensor]:
-        """The `columns` [K] of these pairs, with the `numbers` of some ascending keys set or inserted."""
-        places, new = found.places, found.absent
+        """Return the `columns` [K] of these pairs, with the `numbers` of some ascending keys set or inserted."""
+        places = found.places
+        new = found.absent
         # Each pair moves up by the number of new ones before it.
         steps = new.long()
         moved = steps.cumsum(0).sub_(steps).add_(places)
@@ -310,12 +339,12 @@ class Pairs:
         return out.copy_(self.find(other.keys).of(numbers, out))
 
     def dense(self, numbers: Tensor) -> Tensor:
-        """[B, N, M], with zero for the other pairs."""
+        """Return the numbers as a tensor [B, N, M], with zero for the other pairs."""
         return numbers.new_zeros(self.shape).view(-1).index_copy_(0, self.keys, numbers).view(self.shape)
 
     @cached_property
     def instances(self) -> list["Pairs"]:
-        """Each instance's pairs on their own."""
+        """Return each instance's pairs on their own."""
         instances, rows, columns = self.shape
         # Never `self`: a cycle would keep a round's indices alive until the collector ran.
         if instances == 1:
@@ -332,14 +361,17 @@ class Pairs:
         return Found(places, nearest, self.keys.index_select(0, nearest) != keys)
 
     def _places(self, keys: Tensor) -> Tensor:
-        return (kernels().search if self._takes_kernels else torch.searchsorted)(self.keys, keys)
+        if self._takes_kernels:
+            return kernels().search(self.keys, keys)
+        return torch.searchsorted(self.keys, keys)
 
     def within(self, chunks: Sequence[Tensor], *numbers: Tensor) -> Iterator[list[Tensor]]:
-        """For each chunk of rows: the flat places of its pairs in its block [n, M], and their `numbers`."""
+        """Give for each chunk of rows the flat places of its pairs in its block [n, M], and their `numbers`."""
         if not len(chunks[0]):
             yield [each[:0] for each in (self.keys, *numbers)]
             return
-        rows, edges = torch.cat(list(chunks)), sent(torch.tensor([0, *map(len, chunks)]).cumsum(0), self.keys)
+        rows = torch.cat(list(chunks))
+        edges = sent(torch.tensor([0, *map(len, chunks)]).cumsum(0), self.keys)
         firsts = self.starts.index_select(0, rows)
         lengths = self.starts[1:].index_select(0, rows) - firsts
         facts = [lengths.cumsum(0).index_select(0, edges[1:] - 1), (rows.diff() == 1).all()[None], rows[:1], firsts[:1]]
@@ -372,6 +404,6 @@ def _hush_csr() -> None:
 
 
 def _bags(members: Tensor, starts: Tensor, weights: Tensor, table: Tensor) -> Tensor:
-    """As quick as a CSR product, which MPS lacks, and its sums have a fixed order."""
+    """Multiply by embedding bags, which are as quick as the CSR product that MPS lacks, and sum in a fixed order."""
     table = table.contiguous()
     return embedding_bag(members, table, starts, mode="sum", per_sample_weights=weights, include_last_offset=True)

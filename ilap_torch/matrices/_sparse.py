@@ -1,4 +1,4 @@
-"""Matrices in which a few pairs stand out. Their `pairs` are those of one instance."""
+"""This module holds matrices in which a few pairs stand out. Their `pairs` are those of one instance."""
 
 from collections.abc import Iterator, Sequence
 from math import inf
@@ -12,37 +12,55 @@ from ilap_torch.matrices._pairs import Pairs
 def patch(block: Tensor, places: Tensor, numbers: Tensor, share: Tensor | None = None) -> Tensor:
     """Put the numbers in these flat places, plus any share of what was there."""
     flat = block.view(-1)
-    flat.scatter_(0, places, numbers if share is None else numbers.addcmul(share, flat.index_select(0, places)))
+    if share is None:
+        entries = numbers
+    else:
+        entries = numbers.addcmul(share, flat.index_select(0, places))
+    flat.scatter_(0, places, entries)
     return block
 
 
 class Patched(LazyMatrix):
-    """`base`, but on the pairs these `numbers` [K], plus any `share` [K] of the base."""
+    """This is `base`, but on the pairs it has these `numbers` [K], plus any `share` [K] of the base."""
 
     def __init__(self, base: LazyMatrix, pairs: Pairs, numbers: Tensor, share: Tensor | None) -> None:
         super().__init__(base.shape, base.dtype, base.device)
-        self.base, self.pairs, self.numbers, self.share = base, pairs, numbers, share
+        self.base = base
+        self.pairs = pairs
+        self.numbers = numbers
+        self.share = share
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
-        numbers = [self.numbers] if self.share is None else [self.numbers, self.share]
+        if self.share is None:
+            numbers = [self.numbers]
+        else:
+            numbers = [self.numbers, self.share]
         patches = self.pairs.within(chunks, *numbers)
         for block, theirs in zip(self.base.blocks(chunks), patches, strict=True):
             yield patch(block, *theirs)
 
     def at(self, users: Tensor, items: Tensor) -> Tensor:
-        found, base = self.pairs.find(users * self.shape[1] + items), self.base.at(users, items)
+        found = self.pairs.find(users * self.shape[1] + items)
+        base = self.base.at(users, items)
         if self.share is None:
             return found.of(self.numbers, base)
         return base.mul_(found.of(self.share, 1)).add_(found.of(self.numbers, 0))
 
 
 class Sparse(LazyMatrix):
-    """The `values` [K] of the pairs. The others have each user's `fill` [N], or without one are not eligible."""
+    """This matrix has the `values` [K] of the pairs.
+
+    The others have each user's `fill` [N], or without one are not eligible.
+    """
 
     def __init__(self, pairs: Pairs, values: Tensor, fill: Tensor | None = None) -> None:
         super().__init__(pairs.shape[1:], values.dtype, values.device)
-        self.pairs, self._values = pairs, values
-        self._fill = values.new_full(self.shape[:1], -inf) if fill is None else fill
+        self.pairs = pairs
+        self._values = values
+        if fill is None:
+            self._fill = values.new_full(self.shape[:1], -inf)
+        else:
+            self._fill = fill
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
         for users, (places, values) in zip(chunks, self.pairs.within(chunks, self._values), strict=True):

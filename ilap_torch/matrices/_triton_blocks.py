@@ -1,4 +1,4 @@
-"""Triton kernels that make a block of rows in one pass: upper confidence bounds, deviations, and noise on them."""
+"""These Triton kernels make a block of rows in one pass: upper confidence bounds, deviations, and noise on them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -39,7 +39,8 @@ def add_stretches(block: Tensor, noise: Tensor, starts: Tensor) -> Tensor:
 
 
 def _rows(mean: Product, numbers: Tensor, deviation: Deviation, formula: UcbFormula, users: Tensor) -> Tensor:
-    variance, pairs = deviation.variance, deviation.pairs
+    variance = deviation.variance
+    pairs = deviation.pairs
     rank = variance.rows.shape[1]
     block = mean.left.new_empty(len(users), mean.shape[1])
     tables = mean.left, mean.right, *variance, triangle(rank, block.dtype, block.device).entries
@@ -208,7 +209,8 @@ def _stretch_kernel(
 
 def _random_deviation(draws: Draws) -> Deviation:
     """Its sizes are those of the Bayesian model at rank 10."""
-    users, items = draws.users, draws.items
+    users = draws.users
+    items = draws.items
     sides = draws.uniform(users, 66), draws.uniform(items, 66) / 66, draws.uniform(users, 11)
     pairs = Pairs(draws.placed(draws.keys(20)), (1, users, items))
     return Deviation(

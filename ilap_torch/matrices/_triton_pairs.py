@@ -1,4 +1,4 @@
-"""Triton kernels for the work on listed pairs."""
+"""This module holds Triton kernels for the work on listed pairs."""
 
 from collections.abc import Callable
 from typing import Any
@@ -21,7 +21,10 @@ def dots(
         return NotImplemented
     rank = left.shape[1]
     sums = left.new_empty(len(rows))
-    entries = triangle(rank, left.dtype, left.device).entries if widened else rows
+    if widened:
+        entries = triangle(rank, left.dtype, left.device).entries
+    else:
+        entries = rows
     tensors = (each.contiguous() for each in (left, right, rows, columns, entries))
     tile = rows_in_tile(_DEPTH)
     constants = {"rank": rank, "depth": right.shape[1], "is_packed": bool(widened), "tile": tile, "lanes": _DEPTH}

@@ -1,4 +1,4 @@
-"""A posterior's deviation, and upper confidence bounds on it."""
+"""This module holds a posterior's deviation, and upper confidence bounds on it."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
@@ -28,7 +28,7 @@ from ilap_torch.matrices._sparse import Patched, patch
 
 
 class Variance(NamedTuple):
-    """The variances users @ items^T + outer_products(rows) @ forms^T, for a batch or for one instance.
+    """The variances are users @ items^T + outer_products(rows) @ forms^T, for a batch or for one instance.
 
     The second term is each user's row [N, R] in each item's packed quadratic form [M, P]. Written as factors, it would
     take P numbers for each user.
@@ -41,14 +41,15 @@ class Variance(NamedTuple):
 
     @classmethod
     def of(cls, factors: Factors) -> "Variance":
-        """With no second term."""
+        """Return variances that have no second term."""
         return cls(*factors, *(side[..., :0] for side in factors))
 
     def deviations(self, residual: Tensor, pairs: Pairs | None = None, shrinkage: Tensor | None = None) -> Batch:
         """See `Deviation`. The `residual` is [B, 1, 1]."""
         shape = *self.users.shape[:2], self.items.shape[1]
         if pairs is None or shrinkage is None:
-            pairs, shrinkage = Pairs(residual.new_zeros(0, dtype=torch.int64), shape), residual.new_zeros(0)
+            pairs = Pairs(residual.new_zeros(0, dtype=torch.int64), shape)
+            shrinkage = residual.new_zeros(0)
         if is_small(shape):
             variances = self._dense().add_(residual)
             return Batch.of(_shrunk_root(variances, pairs.keys, shrinkage, pairs.of_instances(residual)))
@@ -67,11 +68,13 @@ class Variance(NamedTuple):
 
     def _dense(self) -> Tensor:
         variances = matmul(self.users, self.items.mT)
-        return variances.add_(matmul(outer_products(self.rows), self.forms.mT)) if self.rows.shape[-1] else variances
+        if self.rows.shape[-1]:
+            return variances.add_(matmul(outer_products(self.rows), self.forms.mT))
+        return variances
 
 
 class Deviation(LazyMatrix):
-    """The root of a `variance` plus a `residual` [1, 1].
+    """This is the root of a `variance` plus a `residual` [1, 1].
 
     On the `pairs`, the share 1 - `shrinkage` [K] of the mean comes from the pair's own rewards. With s for the
     shrinkage, their variance is s^2 (variance + residual) + s (1 - s) residual.
@@ -79,7 +82,10 @@ class Deviation(LazyMatrix):
 
     def __init__(self, variance: Variance, residual: Tensor, pairs: Pairs, shrinkage: Tensor) -> None:
         super().__init__((len(variance.users), len(variance.items)), residual.dtype, residual.device)
-        self.variance, self.residual, self.pairs, self.shrinkage = variance, residual.flatten(), pairs, shrinkage
+        self.variance = variance
+        self.residual = residual.flatten()
+        self.pairs = pairs
+        self.shrinkage = shrinkage
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
         if _deviation_rows.is_taken_for(self):
@@ -92,7 +98,10 @@ class Deviation(LazyMatrix):
             yield _shrunk_root(variances, places, shrinkage, self.residual)
 
     def averaged(self, sample: Tensor) -> "Deviation":
-        """The variance as a number for each user plus one for each item. Pairs with feedback shrink as before."""
+        """Return the variance as a number for each user plus one for each item.
+
+        Pairs with feedback shrink as before.
+        """
         of_users = self.variance.users @ self.variance.items.mean(0)[:, None]
         of_items = self.variance._of_users(sample)._dense().mean(0)[:, None] - of_users.index_select(0, sample).mean()
         variance = Variance.of(Factors(pad(of_users, (0, 1), value=1), pad(of_items, (1, 0), value=1)))
@@ -112,17 +121,21 @@ def _deviation_rows(deviation: Deviation, users: Tensor) -> Tensor:
 
 
 def _shrunk_root(variances: Tensor, places: Tensor, shrinkage: Tensor, residual: Tensor) -> Tensor:
-    """In place, for `variances` that include the residual. Those in the flat `places` shrink as `Deviation` says."""
+    """Take the shrunk root in place, for `variances` that include the residual.
+
+    Those in the flat `places` shrink as `Deviation` says.
+    """
     return _root(patch(variances, places, shrinkage * (1 - shrinkage) * residual, shrinkage.square()))
 
 
 def _root(variances: Tensor) -> Tensor:
-    """In place. Rounding may have taken a variance below zero."""
+    """Take the root in place. Rounding may have taken a variance below zero."""
     return variances.clamp_(min=0).sqrt_()
 
 
 class UcbFormula(NamedTuple):
-    """mean + min(width * d, headroom * max(top - mean, least_room)) + (log_width + growth * d) d + item_bonus [1, M].
+    """The bound is mean + min(width * d, headroom * max(top - mean, least_room)) + (log_width + growth * d) d +
+    item_bonus [1, M].
 
     d is the deviation, times the `sharpness`-th power of its ratio to the mean deviation of its row.
     """
@@ -137,12 +150,18 @@ class UcbFormula(NamedTuple):
     growth: float = 0.0
 
     def of(self, mean: Tensor, deviation: Tensor) -> Tensor:
-        """Of whole rows [n, M], which it overwrites."""
+        """Return the bounds of whole rows [n, M], which it overwrites."""
         if self.sharpness:
             ratios = deviation / deviation.mean(1, keepdim=True).clamp_(min=1e-30)
             # Two square roots take a fifth of the time of a general power.
-            deviation *= ratios.sqrt_().sqrt_() if self.sharpness == 0.25 else ratios.pow_(self.sharpness)
-        bonus = deviation * self.width if self.log_width or self.growth else deviation.mul_(self.width)
+            if self.sharpness == 0.25:
+                deviation *= ratios.sqrt_().sqrt_()
+            else:
+                deviation *= ratios.pow_(self.sharpness)
+        if self.log_width or self.growth:
+            bonus = deviation * self.width
+        else:
+            bonus = deviation.mul_(self.width)
         if self.top < inf:
             room = torch.rsub(mean, self.headroom * self.top, alpha=self.headroom)
             bonus.clamp_(max=room.clamp_(min=self.headroom * self.least_room))
@@ -150,15 +169,19 @@ class UcbFormula(NamedTuple):
             mean.addcmul_(deviation, deviation, value=self.growth)
         if self.log_width:
             bonus.add_(deviation, alpha=self.log_width)
-        return mean.add_(bonus) if self.item_bonus is None else mean.add_(bonus).add_(self.item_bonus)
+        if self.item_bonus is None:
+            return mean.add_(bonus)
+        return mean.add_(bonus).add_(self.item_bonus)
 
 
 class Ucb(MappedRows):
-    """The `formula` of a mean and a deviation. Where both are made of factors, one kernel does it all."""
+    """This is the `formula` of a mean and a deviation. Where both are made of factors, one kernel does it all."""
 
     def __init__(self, formula: UcbFormula, mean: LazyMatrix, deviation: LazyMatrix) -> None:
         super().__init__(formula.of, mean, deviation)
-        self.formula, self.mean, self.deviation = formula, mean, deviation
+        self.formula = formula
+        self.mean = mean
+        self.deviation = deviation
 
     def blocks(self, chunks: Sequence[Tensor]) -> Iterator[Tensor]:
         if self._compiled:
@@ -170,12 +193,14 @@ class Ucb(MappedRows):
     @property
     def factored(self) -> tuple[Product, Tensor, Deviation] | None:
         """These are the mean's factors, its numbers [K] on the deviation's pairs, and the deviation, if it has such."""
-        mean, deviation = self.mean, self.deviation
+        mean = self.mean
+        deviation = self.deviation
         if not isinstance(deviation, Deviation):
             return None
         numbers = deviation.shrinkage[:0]
         if isinstance(mean, Patched) and mean.pairs is deviation.pairs and mean.share is None:
-            numbers, mean = mean.numbers, mean.base
+            numbers = mean.numbers
+            mean = mean.base
         if not isinstance(mean, Product) or len(numbers) < len(deviation.pairs):
             return None
         return mean, numbers, deviation
@@ -194,8 +219,9 @@ def _ucb_rows(bounds: Ucb, users: Tensor) -> Tensor:
 
 
 def upper_bounds(formulas: UcbFormula | Sequence[UcbFormula], mean: Values, deviation: Values) -> Batch:
-    """One formula for all instances, or each one's own, of a `mean` and a `deviation` [B, N, M]."""
-    mean, deviation = Batch.of(mean), Batch.of(deviation)
+    """Return the bounds of a `mean` and a `deviation` [B, N, M], by one formula, or one for each instance."""
+    mean = Batch.of(mean)
+    deviation = Batch.of(deviation)
     if not isinstance(formulas, UcbFormula):
         return Batch(map(Ucb, formulas, mean, deviation))
     if is_small(mean[0].shape):

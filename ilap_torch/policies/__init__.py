@@ -1,4 +1,4 @@
-"""Bandit policies: they turn feedback into allocations and prices, and never see the true rewards.
+"""Bandit policies turn feedback into allocations and prices, and never see the true rewards.
 
 A policy is a `Model`, an `Explorer` and a `Pricing` rule. An `Algorithm` is a named choice of the three.
 """

@@ -1,4 +1,4 @@
-"""A round from end to end: history, belief, scores, clearing, pricing rule, offer."""
+"""An agent plays a round from end to end: history, belief, scores, clearing, pricing rule, offer."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -39,7 +39,7 @@ _PURCHASE_RISK = 0.2
 
 
 class Decision(NamedTuple):
-    """One round: each instance's offer and confidence width (w_t), and the belief behind them."""
+    """This is what one round gives: each instance's offer and confidence width (w_t), and the belief behind them."""
 
     offers: list[PricedAllocation]
     widths: list[float]
@@ -47,14 +47,9 @@ class Decision(NamedTuple):
 
 
 class Pacing(NamedTuple):
-    """The `scores` [N, M] above the `reserve`, and the `pace` that prices them.
+    """This has the `scores` [N, M] above the `reserve`, and the `pace` that prices them.
 
     The price shown to a user is the pace's plus the reserve, minus the `discount`, and at least the `floor`.
-
-    Example:
-        >>> agent = Agent(Cucb(problem=Problem(users=2, items=1, rank=1)))
-        >>> agent.pacing(np.array([3]), Traffic(expected=10), agent.policy.believe()).pace.left
-        array([3])
     """
 
     scores: LazyMatrix
@@ -65,14 +60,7 @@ class Pacing(NamedTuple):
 
 
 class Agent(nn.Module):
-    """An agent plays a policy's rounds, with the solver's warm starts. The simulator and `Provider` both drive one.
-
-    Example:
-        >>> agent = Agent(Cucb(problem=Problem(users=2, items=1, rank=1)))
-        >>> [offer] = agent.offer([Market(capacities=np.array([2]), demands=np.array([1, 1]))]).offers
-        >>> offer.allocation.users.tolist()
-        [0, 1]
-    """
+    """An agent plays a policy's rounds, with the solver's warm starts. The simulator and `Provider` both drive one."""
 
     def __init__(self, policy: Algorithm) -> None:
         super().__init__()
@@ -105,7 +93,8 @@ class Agent(nn.Module):
             belief: this round's, if the policy has learnt it already.
             pricing: a rule for this round, in place of the policy's own.
         """
-        model, explorer = self.policy.model, self.policy.explorer
+        model = self.policy.model
+        explorer = self.policy.explorer
         pricing = pricing or self.policy.pricing
         if not explorer.clears and any(market.has_lower_bounds or market.has_rules for market in markets):
             raise InputError("This algorithm goes by lot, so it has no minimums or fill, nor rules. Choose another.")
@@ -121,7 +110,9 @@ class Agent(nn.Module):
 
     def pacing(self, left: np.ndarray, traffic: Traffic, belief: Belief) -> Pacing:
         """Get ready to serve this traffic's requests singly with the seats `left` [M]. It is for one instance."""
-        model, explorer, pricing = self.policy.model, self.policy.explorer, self.policy.pricing
+        model = self.policy.model
+        explorer = self.policy.explorer
+        pricing = self.policy.pricing
         model.problem.shards.refuse("A pacer, which must know every seat at once,")
         if not explorer.clears:
             raise InputError("This algorithm goes by lot, so it has no prices to pace with. Choose another.")
@@ -129,18 +120,24 @@ class Agent(nn.Module):
             raise InputError(f"A pacer moves its own prices, and takes only a discount. {pricing.name} sets them all.")
         with explorer.at_work("scores", model.round):
             values = Batch.of(explorer.scores(_suited(belief, pricing)))
-        scores = (values - pricing.reserve if pricing.reserve else values)[0].kept()
+        if pricing.reserve:
+            values = values - pricing.reserve
+        scores = values[0].kept()
         draws = stream(model.problem.seed, model.problem.instances[0], "pacing", model.round)
         pace = Pace(scores, left, traffic, draws)
         rehearsal = pace.first_rehearsal._replace(prices=pace.first_rehearsal.prices + pricing.reserve)
         with running(pricing, lambda: draws):
             discount = pricing.discount(self._quotes(belief, [rehearsal], pricing)[0])
-        return Pacing(scores, pace, pricing.reserve, discount, -inf if pricing.floor is None else pricing.floor)
+        floor = -inf if pricing.floor is None else pricing.floor
+        return Pacing(scores, pace, pricing.reserve, discount, floor)
 
     def stored(self) -> dict[str, Any]:
         """Return the policy's state, and the prices from which the next round's solve starts."""
         prices = self.warm_starts.prices
-        return self.policy.stored() | {"prices": None if prices is None else torch.tensor(prices)}
+        stored_prices = None
+        if prices is not None:
+            stored_prices = torch.tensor(prices)
+        return self.policy.stored() | {"prices": stored_prices}
 
     def restore(self, pieces: Sequence[Piece]) -> None:
         """Take the state of this process's users, from what the agents who had them have `stored`."""
@@ -159,7 +156,9 @@ class Agent(nn.Module):
         return PricedAllocation(outcome.allocation, prices, outcome.prices, outcome.gap, outcome.supported)
 
     def _quotes(self, belief: Belief, outcomes: Sequence[Cleared], pricing: Pricing) -> list[Quote]:
-        model, explorer, history = self.policy.model, self.policy.explorer, self.policy.history
+        model = self.policy.model
+        explorer = self.policy.explorer
+        history = self.policy.history
         pairs = allocated_pairs([outcome.allocation for outcome in outcomes], history)
 
         columns = [history.pairs.find(pairs.keys).of(history.pair_counts, 0)]

@@ -51,7 +51,10 @@ class Algorithm(nn.Module):
 
     def __init__(self, problem: Problem, parts: Parts | None = None, **options: Any) -> None:
         super().__init__()
-        parts = parts.with_options(options) if parts else choose_parts(type(self), options)
+        if parts:
+            parts = parts.with_options(options)
+        else:
+            parts = choose_parts(type(self), options)
         parts = parts.attached(problem)
         if parts.model.user_buffers is None or parts.explorer.user_buffers is None:
             problem.shards.refuse(f"The algorithm {parts.name}")
@@ -64,12 +67,12 @@ class Algorithm(nn.Module):
 
     @property
     def history(self) -> History:
-        """The feedback so far."""
+        """Return the feedback so far."""
         return self.model.history
 
     @property
     def parts(self) -> dict[str, Part]:
-        """The parts that have a state, by their roles."""
+        """Return the parts that have a state, by their roles."""
         return {part.role: part for part in (self.model, self.explorer)}
 
     @profiled("feedback")
@@ -108,12 +111,7 @@ AlgorithmClass: TypeAlias = type[Algorithm] | type[Model]
 
 
 def choose_parts(algorithm: AlgorithmClass, options: Mapping[str, Any]) -> Parts:
-    """Return the algorithm's parts with these options, among which a `model` or an `explorer` replaces its own.
-
-    Example:
-        >>> choose_parts(Cucb, {"explorer": UpperBound(), "exploration": 2}).explorer
-        UpperBound(exploration=2)
-    """
+    """Return the algorithm's parts with these options, among which a `model` or an `explorer` replaces its own."""
     replacements = replaced_parts(options)
     own = own_parts(algorithm, options)
     chosen = own | replacements
@@ -121,40 +119,38 @@ def choose_parts(algorithm: AlgorithmClass, options: Mapping[str, Any]) -> Parts
         raise InputError(f"{algorithm.__name__} has no model. Give it a `model`, or set its `default_model`.")
     if not isinstance(algorithm.default_pricing, Pricing):
         raise InputError(f"{algorithm.__name__}.default_pricing must be a Pricing, such as RiskPricing().")
-    model, explorer = chosen["model"], chosen["explorer"]
-    if common := model.defaults().keys() & explorer.defaults().keys():
+    model = chosen["model"]
+    explorer = chosen["explorer"]
+    common = model.defaults().keys() & explorer.defaults().keys()
+    if common:
         raise InputError(f"{type(model).__name__} and {type(explorer).__name__} both have {min(common)!r}. Rename one.")
 
     usual: dict[str, Any] = {}
     for role, part in chosen.items():
-        usual |= part.defaults() if role in replacements else part.option_values()
+        if role in replacements:
+            usual |= part.defaults()
+        else:
+            usual |= part.option_values()
     parts = Parts(algorithm.__name__, model, explorer, algorithm.default_pricing, usual)
     return parts.with_options({name: value for name, value in options.items() if name not in replacements})
 
 
 def replaced_parts(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the options that are whole parts. A `Policy` may have an ordinary option called `model`.
-
-    Example:
-        >>> replaced_parts({"explorer": Greedy(), "model": "small", "sweeps": 2})
-        {'explorer': Greedy()}
-    """
+    """Return the options that are whole parts. A `Policy` may have an ordinary option called `model`."""
     for role, kind in ROLES.items():
-        if isinstance(given := options.get(role), type) and issubclass(given, kind):
+        given = options.get(role)
+        if isinstance(given, type) and issubclass(given, kind):
             raise InputError(f"{role} must be an object, and not its class. Write {role}={given.__name__}().")
     return {role: options[role] for role, kind in ROLES.items() if isinstance(options.get(role), kind)}
 
 
 def own_parts(algorithm: AlgorithmClass, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the algorithm's own parts by their roles. Of the `options`, it takes only those that have no default.
-
-    Example:
-        >>> own_parts(CxIr, {})["explorer"]
-        Lottery(exploration=0.35)
-    """
+    """Return the algorithm's own parts by their roles. Of the `options`, it takes only those that have no default."""
     if issubclass(algorithm, Model):
         model = _alone(algorithm, options)
-        return {"model": model, "explorer": OwnScores() if isinstance(model, Policy) else Greedy()}
+        if isinstance(model, Policy):
+            return {"model": model, "explorer": OwnScores()}
+        return {"model": model, "explorer": Greedy()}
 
     defaults = algorithm.default_model, algorithm.default_explorer
     return {part.role: _with_attributes(part, algorithm) for part in defaults if part is not None}
@@ -167,7 +163,8 @@ def _alone(kind: type[Model], options: Mapping[str, Any]) -> Model:
     if hasattr(kind, "scores") and not issubclass(kind, Policy):
         raise InputError(f"{kind.__name__}.scores would have no effect. Subclass Policy, or write it in an Explorer.")
     required = [name for name, default in kind.defaults().items() if default is MISSING]
-    if missing := [name for name in required if name not in options]:
+    missing = [name for name in required if name not in options]
+    if missing:
         raise InputError(f"{kind.__name__} has no default for its option {missing[0]!r}. Set it.")
     return kind(**{name: options[name] for name in required})
 

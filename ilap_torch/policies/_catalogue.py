@@ -1,4 +1,4 @@
-"""The ten built-in algorithms, each a choice of a model, an explorer and a pricing rule."""
+"""This module holds the ten built-in algorithms, each a choice of a model, an explorer and a pricing rule."""
 
 from typing import ClassVar
 
@@ -202,12 +202,7 @@ ALGORITHMS: dict[str, AlgorithmClass] = {
 
 
 def find_algorithm(algorithm: str | AlgorithmClass) -> AlgorithmClass:
-    """Return the class of the algorithm with this name. A subclass of `Algorithm` or `Model` stands for itself.
-
-    Example:
-        >>> find_algorithm("cx_ilap").default_model.needs_features
-        True
-    """
+    """Return the class of the algorithm with this name. A subclass of `Algorithm` or `Model` stands for itself."""
     if isinstance(algorithm, type) and issubclass(algorithm, Algorithm | Model):
         return algorithm
     return ALGORITHMS[check_choice("algorithm", algorithm, ALGORITHMS)]

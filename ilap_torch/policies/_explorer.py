@@ -40,7 +40,7 @@ class Explorer(Part, Generic[Served]):
 
     @property
     def model(self) -> Served:
-        """The model whose beliefs it gets."""
+        """Return the model whose beliefs it gets."""
         return self._served[0]
 
     def attach(self, model: Model) -> None:
@@ -68,6 +68,7 @@ class Explorer(Part, Generic[Served]):
 
     def nu(self, noise_variance: float) -> float:
         """Return the factor of sqrt(w) under `pricing=paper`."""
-        users, items = self.model.population, self.problem.items
+        users = self.model.population
+        items = self.problem.items
         rows = users if self.model.needs_features else users + items
         return _PRACTICAL_NU * (self.model.rank * rows * noise_variance / (users * items) ** 2) ** 0.25

@@ -1,4 +1,4 @@
-"""Rewards on their way from the host to a policy's history."""
+"""This module takes rewards from the host to a policy's history."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
@@ -13,7 +13,7 @@ from ilap_torch.matrices import Pairs
 
 
 class Feedback(NamedTuple):
-    """One instance's rewards [K], with the index of each one's user and item. Pairs may repeat.
+    """These are one instance's rewards [K], with the index of each one's user and item. Pairs may repeat.
 
     Example:
         >>> feedback = Feedback(users=np.array([0, 1]), items=np.array([1, 1]), rewards=np.array([0.2, 0.9]))
@@ -30,7 +30,7 @@ class Feedback(NamedTuple):
 
 
 class Purchases(NamedTuple):
-    """Like `Feedback`, for offers at these `prices` [K]. The reward is 1 for one that was bought, and else 0.
+    """These are like `Feedback`, for offers at these `prices` [K]. The reward is 1 for one that was bought, and else 0.
 
     Example:
         >>> purchases = Purchases(np.array([0, 1]), np.array([1, 1]), np.array([0.0, 1]), np.array([0.7, 0.4]))
@@ -51,7 +51,7 @@ Events: TypeAlias = Feedback | Purchases
 
 
 def flat_keys(batch: Sequence[Events | Allocation], history: History) -> np.ndarray:
-    """The places of all instances' pairs in a flat [B, N, M]."""
+    """Return the places of all instances' pairs in a flat [B, N, M]."""
     _, users, items = history.shape
     return np.concatenate(
         [(each.users.astype(np.int64) + k * users) * items + each.items for k, each in enumerate(batch)]
@@ -67,17 +67,21 @@ def allocated_pairs(allocations: Sequence[Allocation], history: History) -> Pair
 
 
 def tally(batch: Sequence[Events], history: History) -> Tally:
-    """The rewards by pair, beside the history. Merging repeats here keeps the device's sums deterministic."""
-    keys, rewards = flat_keys(batch, history), np.concatenate([feedback.rewards for feedback in batch])
-    like, singly = history.scatter, tuple[Tensor, ...]()
-    if prices := [each.prices for each in batch if isinstance(each, Purchases)]:
+    """Return the rewards by pair, beside the history. Merging repeats here keeps the device's sums deterministic."""
+    keys = flat_keys(batch, history)
+    rewards = np.concatenate([feedback.rewards for feedback in batch])
+    like = history.scatter
+    singly = tuple[Tensor, ...]()
+    prices = [each.prices for each in batch if isinstance(each, Purchases)]
+    if prices:
         order = np.argsort(keys, kind="stable")
         singly = to_device(keys[order], like), *to_device(np.stack([np.concatenate(prices), rewards])[:, order], like)
     if (keys[1:] > keys[:-1]).all():
         statistics = [np.ones(len(keys)), rewards, np.zeros(len(keys)), rewards == 0]
     else:
         keys, place = np.unique(keys, return_inverse=True)
-        counts, sums = np.bincount(place), np.bincount(place, rewards)
+        counts = np.bincount(place)
+        sums = np.bincount(place, rewards)
         statistics = [counts, sums, np.bincount(place, (rewards - (sums / counts)[place]) ** 2)]
         statistics.append(np.bincount(place, rewards == 0))
     counts, sums, scatter, zeros = to_device(np.stack(statistics, dtype=float), like)

@@ -1,4 +1,4 @@
-"""Upper estimates of a policy's memory, in bytes for one instance."""
+"""This module holds upper estimates of a policy's memory, in bytes for one instance."""
 
 from typing import NamedTuple
 
@@ -10,12 +10,7 @@ from ilap_torch.matrices import block_rows
 
 
 class Footprint(NamedTuple):
-    """A market's size: `pairs` have feedback, and its users want `demand` items in all.
-
-    Example:
-        >>> round(Footprint(users=10**6, items=1000, rank=10, pairs=20 * 10**6).state / 1e9, 1)
-        1.2
-    """
+    """A market's size: `pairs` have feedback, and its users want `demand` items in all."""
 
     users: int
     items: int
@@ -26,12 +21,14 @@ class Footprint(NamedTuple):
 
     @property
     def state(self) -> int:
-        """What stays from round to round: two tables of pairs, with up to eight columns, and four sets of factors."""
+        """Return what stays from round to round: two tables of pairs, with up to eight columns, and four sets of
+        factors.
+        """
         factors = 4 * (self.users + self.items) * (self.rank + 2)
         return self.pairs * (2 * 8 + 8 * self.itemsize) + factors * self.itemsize
 
     def working(self, device: torch.device) -> int:
-        """What a round needs besides: indices, Gram matrices and blocks, with first temporaries and then lists."""
+        """Return what a round needs besides: indices, Gram matrices and blocks, temporaries, and later lists."""
         gram = (self.users + self.items) * (self.rank + 2) ** 2 * self.itemsize
         blocks = 8 * min(self.users * self.items, 4 * block_rows(1, device)) * self.itemsize
         # Up to a few blocks of Gram matrices are kept for ILAP's steps, in the fit and in the optimistic update.

@@ -74,7 +74,10 @@ class Model(Part):
         # N, in all processes.
         self.population = problem.shards.sum(problem.users)
         # R: known features settle it.
-        self.rank = problem.features.shape[2] if self.needs_features and problem.features is not None else problem.rank
+        if self.needs_features and problem.features is not None:
+            self.rank = problem.features.shape[2]
+        else:
+            self.rank = problem.rank
         self.history = History(
             len(problem.instances), problem.users, problem.items, problem.dtype, shards=problem.shards
         )
@@ -108,12 +111,12 @@ class Model(Part):
 
     @property
     def takes_purchases(self) -> bool:
-        """Whether its feedback is `Purchases`, and not rewards."""
+        """Say whether its feedback is `Purchases`, and not rewards."""
         return False
 
     @property
     def drops_outliers(self) -> bool:
-        """Whether it leaves out rewards that are far off the scale."""
+        """Say whether it leaves out rewards that are far off the scale."""
         return False
 
     def dropped_outliers(self) -> list[Feedback]:
@@ -140,7 +143,7 @@ class Model(Part):
 
     @property
     def rewards_seen(self) -> int:
-        """How many rewards it has observed, in all instances and processes."""
+        """Return how many rewards it has observed, in all instances and processes."""
         return self._observed
 
     def check(self, rewards: np.ndarray) -> None:
@@ -168,7 +171,7 @@ class Model(Part):
 
     @property
     def minds_order(self) -> bool:
-        """Whether it `uses_times` with these options."""
+        """Say whether it `uses_times` with these options."""
         return self.uses_times
 
     def replay(self, batches: Sequence[Sequence[Events]]) -> None:

@@ -1,4 +1,4 @@
-"""What a model and an explorer have in common: options, a state with declared names, seeding and logging."""
+"""A model and an explorer have this in common: options, a state with declared names, seeding and logging."""
 
 import re
 from collections.abc import Mapping
@@ -70,7 +70,8 @@ class Part(Options, Trainable):
         """
         if not (isinstance(name, str) and _LOGGED_NAME.fullmatch(name)):
             raise InputError(f"Cannot log {name!r}. Begin with a letter, and use only letters, digits and _ . / @ -")
-        values = torch.as_tensor(value, dtype=None if isinstance(value, Tensor) else torch.float64)
+        dtype = None if isinstance(value, Tensor) else torch.float64
+        values = torch.as_tensor(value, dtype=dtype)
         instances = len(self.problem.instances)
         if values.numel() not in (1, instances):
             raise InputError(f"Cannot log {values.numel()} numbers as {name!r}. Give one, or one for each instance.")

@@ -15,14 +15,11 @@ from ilap_torch.policies._problem import Problem
 
 @dataclass(frozen=True)
 class Parts:
-    """The parts of the algorithm that is called `name`. The model's and the explorer's options share one set of names.
+    """These are the parts of the algorithm that is called `name`.
+
+    The model's and the explorer's options share one set of names.
 
     `usual` has the values that those options take when nobody sets them.
-
-    Example:
-        >>> parts = choose_parts(LrRwe, {"sweeps": 3})
-        >>> parts.model.sweeps, parts.usual["sweeps"], parts.explorer
-        (3, 2, Greedy())
     """
 
     name: str

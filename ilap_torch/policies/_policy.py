@@ -1,4 +1,4 @@
-"""A model and a way to explore, written as one class."""
+"""A `Policy` is a model and a way to explore, written as one class."""
 
 from typing import ClassVar
 

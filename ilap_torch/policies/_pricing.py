@@ -16,6 +16,7 @@ from ilap_torch.learning import Belief
 from ilap_torch.market import Cleared, Solver
 from ilap_torch.policies._revenue import for_revenue
 
+# Unless a model says otherwise, a discount aims to have one offer in a hundred rejected.
 USUAL_RISK = 0.01
 
 
@@ -57,7 +58,7 @@ class Allocator(Protocol):
 
 
 class Pricing(Options):
-    """A pricing rule. This one offers the equilibrium prices.
+    """This is a pricing rule. This one offers the equilibrium prices.
 
     A subclass declares its options as annotated class attributes. It writes `discount`, or `offered` to set each
     item's price itself. It keeps no state, and its prices are on the scale on which the top reward is 1.
@@ -86,7 +87,7 @@ class Pricing(Options):
 
     @property
     def name(self) -> str:
-        """The name of a built-in rule, or else that of the class."""
+        """Return the name of a built-in rule, or else that of the class."""
         return next((name for name, rule in PRICINGS.items() if rule is type(self)), type(self).__qualname__)
 
     def with_options(self, options: Mapping[str, Any]) -> Self:
@@ -96,12 +97,12 @@ class Pricing(Options):
 
     @property
     def uses_deviation(self) -> bool:
-        """Whether the rule reads the belief, if the policy has a deviation to give."""
+        """Say whether the rule reads the belief, if the policy has a deviation to give."""
         return self.needs_deviation
 
     @property
     def reserve(self) -> float:
-        """The least for which a seat is sold."""
+        """Return the least for which a seat is sold."""
         return max(self.floor or 0.0, 0.0)
 
     def allocate(self, explorer: Allocator, belief: Belief, solver: Solver) -> list[Cleared]:
@@ -115,7 +116,11 @@ class Pricing(Options):
 
     def offered(self, prices: np.ndarray, quote: Quote) -> np.ndarray:
         """Return the offered prices [M] for these equilibrium `prices` [M]. The floor takes away no subsidy."""
-        floor = -np.inf if self.floor is None else np.where(prices < 0, np.minimum(prices, self.floor), self.floor)
+        floor: np.ndarray | float
+        if self.floor is None:
+            floor = -np.inf
+        else:
+            floor = np.where(prices < 0, np.minimum(prices, self.floor), self.floor)
         return np.maximum(prices - self.discount(quote), floor)
 
 
@@ -171,16 +176,22 @@ class RiskPricing(Pricing):
 
     def discount(self, quote: Quote) -> float:
         assert quote.mean is not None and quote.deviation is not None
-        prices, mean, deviation, group = quote.prices, quote.mean, np.maximum(quote.deviation, 1e-9), quote.shards
-        allowed, dearest = (self.risk or quote.risk) * group.sum(len(prices)), group.max(float(prices.max(initial=0)))
+        prices = quote.prices
+        mean = quote.mean
+        deviation = np.maximum(quote.deviation, 1e-9)
+        group = quote.shards
+        allowed = (self.risk or quote.risk) * group.sum(len(prices))
+        dearest = group.max(float(prices.max(initial=0)))
 
         def excess(discount: float) -> float:
-            """As a logarithm, which is nearly straight and so takes few steps."""
+            """Return the excess as a logarithm, which is nearly straight and so takes few steps."""
             # No mean reward is negative, so nobody rejects what is free.
             rejections = group.sum(float(ndtr((prices - discount - mean) / deviation).sum(where=prices > discount)))
             return group.first(log(rejections / allowed + 1e-3) - log(1 + 1e-3))
 
-        return 0.0 if not allowed or excess(0) <= 0 else brentq(excess, 0, dearest, xtol=1e-7)
+        if not allowed or excess(0) <= 0:
+            return 0.0
+        return brentq(excess, 0, dearest, xtol=1e-7)
 
 
 class RevenuePricing(Pricing):
@@ -224,9 +235,5 @@ def build_pricing(name: str, **options: Any) -> Pricing:
     Args:
         name: "equilibrium", "paper", "risk" or "revenue".
         options: `floor` for any rule, `nu` and `capped` for the paper's, `risk` for that one, and `optimism`.
-
-    Example:
-        >>> build_pricing("risk", risk=0.05)
-        RiskPricing(floor=0.0, risk=0.05)
     """
     return PRICINGS[check_choice("pricing", name, PRICINGS)]().with_options(options)

@@ -1,4 +1,4 @@
-"""What a policy is told about its markets."""
+"""This module holds what a policy is told about its markets."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from ilap_torch.policies._pricing import Pricing
 
 @dataclass(frozen=True)
 class Problem:
-    """What a policy is told about the B instances that it serves.
+    """This is what a policy is told about the B instances that it serves.
 
     Attributes:
         users: how many this process has.

@@ -1,4 +1,4 @@
-"""A policy's state for some users, from the states of policies that had them among others."""
+"""This module puts together a policy's state for some users, from policies that had them among others."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,12 +20,6 @@ def joined_state(policy: Algorithm, pieces: Sequence[Piece]) -> dict[str, Any]:
     Args:
         policy: gives the shapes, and is not changed.
         pieces: of what policies have `stored`.
-
-    Example:
-        >>> whole, half = (CxRwe(problem=Problem(users, 1, 1, features=np.ones((1, 1, 1)))) for users in (2, 1))
-        >>> whole.observe([Feedback(np.array([0, 1]), np.array([0, 0]), np.array([0.25, 0.75]))])
-        >>> joined_state(half, [Piece(whole.stored(), 2, range(1, 2), 0)])["model"]["history.pair_sums"]
-        tensor([0.7500])
     """
     if len(pieces) == 1 and len(pieces[0].users) == pieces[0].size:
         return pieces[0].state
@@ -40,13 +34,20 @@ def _joined(part: Part, pieces: Sequence[Piece]) -> dict[str, Any]:
         name = part.stored_name(attribute)
         rows = torch.cat([each.state[name][:, each.users.start : each.users.stop] for each in pieces], 1)
         # A policy with no users has one idle place.
-        state[name] = rows if rows.shape[1] else part.get_buffer(attribute).clone()
+        if rows.shape[1]:
+            state[name] = rows
+        else:
+            state[name] = part.get_buffer(attribute).clone()
     for attribute, table in part.named_modules():
         if isinstance(table, PairTable):
             names = [part.stored_name(f"{attribute}.{column}") for column in table.names]
             by_piece = [_cut(each, names, table.shape) for each in pieces]
             columns = [torch.cat(column) for column in zip(*by_piece, strict=True)]
-            order = columns[0].argsort(stable=True) if table.shape[0] > 1 else slice(None)
+            order: torch.Tensor | slice
+            if table.shape[0] > 1:
+                order = columns[0].argsort(stable=True)
+            else:
+                order = slice(None)
             state |= {name: column[order] for name, column in zip(names, columns, strict=True)}
     return state
 

@@ -1,4 +1,4 @@
-"""Offers and one posted price for each item, for the greatest expected takings.
+"""This module finds the offers, and one posted price for each item, with the greatest expected takings.
 
 Two steps alternate: the LP on each price times the chance of a sale, and each item's best price for those who are
 offered it. See Erginbas, Courtade, Ramchandran and Phade, "Online pricing for multi-user multi-item markets", 2023.
@@ -81,7 +81,8 @@ def _best_prices(
     worths: LazyMatrix, scales: LazyMatrix, allocation: Allocation, floor: float, shards: Shards
 ) -> np.ndarray:
     """Return the prices [M] at which these offers take the most. An item with none gets the median of the others."""
-    items, width = allocation.items, worths.shape[1]
+    items = allocation.items
+    width = worths.shape[1]
     values, spreads = (worth(each, allocation).astype(np.float64) for each in (worths, scales))
     high = np.full(width, -np.inf)
     np.maximum.at(high, items, np.maximum(values, 0) + _MOST_SCALES * spreads)
@@ -96,4 +97,8 @@ def _best_prices(
         gap = grid[1] - grid[0]
         low = np.maximum(prices - gap, floor)
         high = prices + gap
-    return np.where(is_offered, prices, np.median(prices[is_offered]) if is_offered.any() else floor)
+    if is_offered.any():
+        usual_price = np.median(prices[is_offered])
+    else:
+        usual_price = floor
+    return np.where(is_offered, prices, usual_price)

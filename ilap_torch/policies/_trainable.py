@@ -1,4 +1,4 @@
-"""A torch module whose optimisers, schedulers and generators are saved, restored and moved along with it."""
+"""A trainable module's optimisers, schedulers and generators are saved, restored and moved along with it."""
 
 import copy
 from collections.abc import Iterator
@@ -20,12 +20,17 @@ class Trainable(nn.Module):
     def _helpers(self) -> Iterator[tuple[str, Helper]]:
         for prefix, module in self.named_modules():
             for name, value in vars(module).items():
-                yield from _helpers_in(f"{prefix}.{name}" if prefix else name, value)
+                path = f"{prefix}.{name}" if prefix else name
+                yield from _helpers_in(path, value)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         for name, helper in self._helpers():
-            state = helper.get_state() if isinstance(helper, torch.Generator) else helper.state_dict()
+            state: Any
+            if isinstance(helper, torch.Generator):
+                state = helper.get_state()
+            else:
+                state = helper.state_dict()
             require_storable(f"The state of {type(self).__name__}.{name}", state)
             destination[prefix + name] = state
 
@@ -62,5 +67,9 @@ def _helpers_in(name: str, value: Any) -> Iterator[tuple[str, Helper]]:
     if isinstance(value, Helper):
         yield name, value
     elif isinstance(value, list | tuple | dict):
-        members = value.items() if isinstance(value, dict) else enumerate(value)
+        members: Any
+        if isinstance(value, dict):
+            members = value.items()
+        else:
+            members = enumerate(value)
         yield from ((f"{name}.{key}", member) for key, member in members if isinstance(member, Helper))

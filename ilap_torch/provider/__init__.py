@@ -1,4 +1,4 @@
-"""The live interface: the caller's ids in, offers out."""
+"""This package is the live interface: it takes the caller's ids, and gives offers."""
 
 from ilap_torch.provider._backtest import Backtest, backtest, held_back, judged_offers
 from ilap_torch.provider._details import detailed_offer, offers_in

@@ -1,4 +1,4 @@
-"""`backtest`: what a provider's offers would have earned."""
+"""`backtest` estimates what a provider's offers would have earned."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -33,7 +33,7 @@ _NO_PROPENSITIES = (
 
 @dataclass(frozen=True)
 class Backtest:
-    """What the `offer` would have earned, as the mean reward of an offered pair.
+    """This is what the `offer` would have earned, as the mean reward of an offered pair.
 
     Attributes:
         estimate: of that mean.
@@ -100,8 +100,9 @@ def backtest(
         >>> result.low < 1 < result.high
         True
     """
-    for name in keywords.keys() & set(_REFUSED):
-        raise InputError(f"backtest takes no {name}. It judges which items are offered, by one process.")
+    for name in _REFUSED:
+        if name in keywords:
+            raise InputError(f"backtest takes no {name}. It judges which items are offered, by one process.")
     if propensities is None:
         raise InputError(_NO_PROPENSITIES)
     terms = {name: keywords.pop(name) for name in keywords.keys() & signature(Provider.offer).parameters.keys()}
@@ -132,10 +133,6 @@ def held_back(propensities: np.ndarray, seed: int) -> np.ndarray:
     Args:
         propensities: NaN for the rows that have none.
         seed: names the draw.
-
-    Example:
-        >>> held_back(np.array([np.nan, 0.5, np.nan]), seed=0).tolist()
-        [False, True, False]
     """
     able = np.flatnonzero(~np.isnan(propensities))
     if not len(able):
@@ -156,17 +153,11 @@ def judged_offers(
         offer_round: has it make the offers.
         log, propensities, judges: all rows [K] by the places of its users and items, their chances, and which
             of them judge.
-
-    Example:
-        >>> log = Feedback(np.zeros(40, int), np.zeros(40, int), np.ones(40))
-        >>> provider = Provider(1, 1)
-        >>> result = judged_offers(provider, lambda: provider.offer(1), log, np.ones(40), np.ones(40, bool))
-        >>> round(result.estimate, 6)
-        1.0
     """
     _require_finite(log.rewards)
     rows = log.some(judges)
-    users, items = provider._users, provider._items
+    users = provider._users
+    items = provider._items
     predicted = provider.predict(users.named(rows.users), items.named(rows.items)).mean
     outlook = provider._bandit.look()
     offer = offer_round()
@@ -210,7 +201,9 @@ def _chances(given: Any, rewards: Any, count: int) -> np.ndarray:
     if chances.shape not in ((), (count,)):
         raise InputError(f"There are {count:,} rewards and propensities of shape {chances.shape}. Give one for each.")
     chances = np.full(count, chances)
-    for place in np.flatnonzero((chances <= 0) | (chances > 1))[:1]:
+    wrong = np.flatnonzero((chances <= 0) | (chances > 1))
+    if len(wrong):
+        place = wrong[0]
         raise InputError(
             f"The propensity at position {place} is {chances[place]:g}. Each must be above 0 and at most 1, or NaN."
         )
@@ -218,5 +211,7 @@ def _chances(given: Any, rewards: Any, count: int) -> np.ndarray:
 
 
 def _require_finite(rewards: np.ndarray) -> None:
-    for place in np.flatnonzero(~np.isfinite(rewards))[:1]:
+    wrong = np.flatnonzero(~np.isfinite(rewards))
+    if len(wrong):
+        place = wrong[0]
         raise InputError(f"The reward at position {place} is {rewards[place]}. Leave out the rows that have none.")

@@ -1,4 +1,7 @@
-"""The part of a provider that learns and decides. It goes by the places of users and items, not by their ids."""
+"""This module holds the part of a provider that learns and decides.
+
+It goes by the places of users and items, not by their ids.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -52,7 +55,7 @@ class Bandit:
 
     @property
     def model(self) -> Model:
-        """The model as it stands, for questions about its kind. It may lack the events that are waiting."""
+        """Return the model as it stands, for questions about its kind. It may lack the events that are waiting."""
         return self.agent.policy.model
 
     @property

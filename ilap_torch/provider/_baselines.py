@@ -1,4 +1,4 @@
-"""Simple predictors of rewards, which a model must beat to be of any use."""
+"""This module holds simple predictors of rewards, which a model must beat to be of any use."""
 
 from collections.abc import Iterator
 

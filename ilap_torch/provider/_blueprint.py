@@ -1,4 +1,4 @@
-"""Everything that a provider needs to make a new policy, as it does after growing, shrinking or loading."""
+"""A blueprint is all that a provider needs to make a new policy, as it does after growing, shrinking or loading."""
 
 from dataclasses import dataclass, replace
 from typing import Any

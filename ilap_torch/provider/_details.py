@@ -1,4 +1,4 @@
-"""A round together with the belief behind it, for the command's details and its report."""
+"""This module holds a round together with the belief behind it, for the command's details and its report."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,7 +12,9 @@ from ilap_torch.provider._types import Offers, Prediction
 
 
 class Details(NamedTuple):
-    """An offer in reward units. For its pairs [K]: what is expected, and their `ranks` among their users' choices.
+    """This is an offer in reward units.
+
+    For its pairs [K]: what is expected, and their `ranks` among their users' choices.
 
     The choices go by the belief's `means`.
     """
@@ -33,10 +35,6 @@ def detailed_offer(
         market: by the places of its users and items.
         ranked: whether to find the `ranks`, which takes another look at every pair.
         objective, randomise: as for `offer`.
-
-    Example:
-        >>> detailed_offer(Provider(1, 1), Market(np.array([1]), np.array([1])), ranked=True).ranks.tolist()
-        [1]
     """
     bandit = provider._bandit
     with bandit.working("offer"):
@@ -57,10 +55,6 @@ def offers_in(provider: Provider, market: Market) -> Offers:
     Args:
         provider: plays it.
         market: by the places of its users and items.
-
-    Example:
-        >>> offers_in(Provider(["ann"], ["bar"]), Market(np.array([1]), np.array([1]))).items
-        ['bar']
     """
     bandit = provider._bandit
     require_feasible(market, bandit.blueprint.device)

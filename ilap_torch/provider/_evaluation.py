@@ -1,4 +1,4 @@
-"""How well a provider predicts rewards that it was not shown."""
+"""This module measures how well a provider predicts rewards that it was not shown."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,6 +12,7 @@ from ilap_torch.policies import Events, Purchases
 from ilap_torch.provider._baselines import baselines
 from ilap_torch.provider._provider import Provider
 
+# This much at each end lies outside the 90% interval.
 _TAIL = 0.05
 # The distribution of amounts is that of at most this many shown rewards.
 _SAMPLE = 100_000
@@ -45,13 +46,15 @@ def evaluate(provider: Provider, shown: Events, held_out: Events) -> Evaluation:
         >>> evaluate(provider, shown, held_out=shown._replace(rewards=np.ones(2))).baseline_rmse
         0.5
     """
-    count, rewards = len(held_out.rewards), held_out.rewards
+    count = len(held_out.rewards)
+    rewards = held_out.rewards
     sample = shown.some(np.arange(0, len(shown.rewards), -(-len(shown.rewards) // _SAMPLE)))
     users, items = (np.array(ids, dtype=object) for ids in (provider.users, provider.items))
     means, deviations = provider.predict(
         users[np.append(held_out.users, sample.users)], items[np.append(held_out.items, sample.items)]
     )
-    (means, fitted), deviations = np.split(means, [count]), deviations[:count]
+    (means, fitted) = np.split(means, [count])
+    deviations = deviations[:count]
     if isinstance(held_out, Purchases):
         means = expit((means - held_out.prices) / sigmoid_scale(provider.noise**2, deviations**2))
     errors = _squared_errors(means, rewards)
@@ -65,13 +68,16 @@ def evaluate(provider: Provider, shown: Events, held_out: Events) -> Evaluation:
     beats = is_sure and errors.mean() < baseline.mean()
 
     if provider.likelihood in ("binary", "purchase"):
-        below, upto = np.where(rewards > 0, 1 - means, 0), np.where(rewards > 0, 1, 1 - means)
+        below = np.where(rewards > 0, 1 - means, 0)
+        upto = np.where(rewards > 0, 1, 1 - means)
     elif provider.likelihood == "amount":
         ratios = np.sort(sample.rewards / fitted)
         below, upto = (np.searchsorted(ratios, rewards / means, side) / len(ratios) for side in ("left", "right"))
     else:
         below = upto = ndtr((rewards - means) / np.hypot(deviations, provider.noise))
-    coverage = None if np.isnan(deviations).any() else float(covered(below, upto).mean())
+    coverage = None
+    if not np.isnan(deviations).any():
+        coverage = float(covered(below, upto).mean())
     rmse, baseline_rmse = (float(np.sqrt(each.mean())) for each in (errors, baseline))
     return Evaluation(rmse, baseline_rmse, coverage, count, bool(beats), name)
 
@@ -94,7 +100,7 @@ def _gamma_losses(least: float, means: np.ndarray, rewards: np.ndarray) -> np.nd
 
 
 def covered(below: np.ndarray, upto: np.ndarray) -> np.ndarray:
-    """How much of each reward [K] lies in the middle 90%, from the chances of less, and of no more.
+    """Return how much of each reward [K] lies in the middle 90%, from the chances of less, and of no more.
 
     A value that has a chance of its own, such as no click, may lie there in part.
     """

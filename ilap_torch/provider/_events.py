@@ -1,4 +1,4 @@
-"""The events that a provider keeps one by one, so that it can learn them again in another order, or without some."""
+"""A provider keeps some events one by one, so that it can learn them again in another order, or without some."""
 
 from collections.abc import Sequence
 from copy import copy
@@ -21,7 +21,7 @@ _FIRST = -1e300
 
 
 class EventLog:
-    """A row for each event: its time, user, item and reward, and for a purchase the price.
+    """The log has a row for each event: its time, user, item and reward, and for a purchase the price.
 
     The first `learnt` rows have been. One that is withdrawn has the time NaN, and `undone` is the earliest time from
     which what was learnt no longer holds. `latest` is the greatest time so far. Those two times are of all processes'
@@ -55,9 +55,10 @@ class EventLog:
         return bool(self._places)
 
     def rows(self, first: int = 0) -> np.ndarray:
-        """Those from this place on that still stand."""
+        """Return the rows from this place on that still stand."""
         rows = self._rows[first : self._size]
-        return rows[~gone] if (gone := np.isnan(rows[:, 0])).any() else rows
+        gone = np.isnan(rows[:, 0])
+        return rows[~gone] if gone.any() else rows
 
     def add(self, events: Events, times: np.ndarray | None, ids: Sequence[Id] | None) -> None:
         """An id that is known replaces its event. With no `times`, that keeps its time and new events come last."""
@@ -68,24 +69,30 @@ class EventLog:
             last = dict(zip(ids, range(len(rows)), strict=True))
             if self._retracted:
                 last = {name: place for name, place in last.items() if _digest(name) not in self._retracted}
-            rows, places = rows[list(last.values())], np.array([self._places.get(name, -1) for name in last], int)
-            known, same = places >= 0, np.zeros(len(rows), bool)
+            rows = rows[list(last.values())]
+            places = np.array([self._places.get(name, -1) for name in last], int)
+            known = places >= 0
+            same = np.zeros(len(rows), bool)
             if times is None:
                 rows[known, 0] = self._rows[places[known], 0]
             same[known] = (self._rows[places[known]] == rows[known]).all(axis=1)
             self._withdraw(places[known & ~same])
-            rows, ids = rows[~same], [name for name, again in zip(last, same.tolist(), strict=True) if not again]
-        if (size := self._size + len(rows)) > len(self._rows):
+            rows = rows[~same]
+            ids = [name for name, again in zip(last, same.tolist(), strict=True) if not again]
+        size = self._size + len(rows)
+        if size > len(self._rows):
             room = np.zeros((max(size, self._size * 3 // 2) - self._size, rows.shape[1]))
             self._rows = np.concatenate([self._rows[: self._size], room])
         self._rows[self._size : size] = rows
         self._places.update(zip(ids or (), range(self._size, size), strict=False))
-        self._size, self.latest = size, float(rows[:, 0].max(initial=self.latest))
+        self._size = size
+        self.latest = float(rows[:, 0].max(initial=self.latest))
         self._share_marks()
 
     def retract(self, ids: Sequence[Id]) -> None:
-        for name in (name for name in ids if name not in self._places):
-            raise unknown_event(name)
+        for name in ids:
+            if name not in self._places:
+                raise unknown_event(name)
         self.shards.agree()
         places = {name: self._places.pop(name) for name in dict.fromkeys(ids)}
         self._retracted.update((_digest(name), int(self._rows[place, 1])) for name, place in places.items())
@@ -99,7 +106,9 @@ class EventLog:
 
     def _share_marks(self) -> None:
         marks = self.shards.max(np.array([self.latest, -self.undone, self.learnt < self._size])).tolist()
-        self.latest, self.undone, self.waiting = marks[0], -marks[1], bool(marks[2])
+        self.latest = marks[0]
+        self.undone = -marks[1]
+        self.waiting = bool(marks[2])
 
     def _withdraw(self, places: np.ndarray) -> None:
         self.undone = float(self._rows[places[places < self.learnt], 0].min(initial=self.undone))
@@ -154,7 +163,8 @@ class EventLog:
         tables: list[np.ndarray] = []
         were_learnt = []
         for piece in pieces:
-            rows, places = piece.state["rows"].numpy(), piece.state["places"].numpy()
+            rows = piece.state["rows"].numpy()
+            places = piece.state["places"].numpy()
             kept = piece.has(rows[:, 1])
             moved = (kept.cumsum() - 1 + sum(map(len, tables)))[places].tolist()
             log._places.update(compress(zip(restored_ids(piece.state["ids"]), moved, strict=True), kept[places]))
@@ -184,13 +194,15 @@ def _without_borrowed(times: np.ndarray, earlier: np.ndarray, shards: Shards) ->
     old = np.unique(shards.gather(np.unique(times)))
     new = old.copy()
     for place in np.flatnonzero(np.isin(np.nextafter(old, -inf), earlier)):
-        new[place] = np.nextafter(new[place - 1] if place else _FIRST, inf)
+        previous = new[place - 1] if place else _FIRST
+        new[place] = np.nextafter(previous, inf)
     return new[np.searchsorted(old, times)]
 
 
 def as_events(rows: np.ndarray) -> Events:
     users, items, *numbers = rows.T[1:]
-    return (Purchases if numbers[1:] else Feedback)(users.astype(np.int64), items.astype(np.int64), *numbers)
+    kind = Purchases if numbers[1:] else Feedback
+    return kind(users.astype(np.int64), items.astype(np.int64), *numbers)
 
 
 def unknown_event(name: Id) -> InputError:

@@ -1,4 +1,4 @@
-"""The first step for all features: from whatever the caller gave to a table with one row for each id."""
+"""This is the first step for all features: whatever the caller gave becomes a table with one row for each id."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

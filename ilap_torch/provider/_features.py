@@ -1,4 +1,4 @@
-"""The features that a provider keeps for its policy."""
+"""This module holds the features that a provider keeps for its policy."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Features:
-    """Item `numbers` [M, R] for most policies, or both sides' attributes for one that `takes_features`.
+    """These are item `numbers` [M, R] for most policies, or both sides' attributes for one that `takes_features`.
 
     Numbers that came from a frame keep its columns' `names`. If they were encoded from the attributes of the
     first `basis` items, later items are encoded in the same way.
@@ -42,7 +42,7 @@ class Features:
         return cls(_numbers(table, items), names=_names(table, of_items))
 
     def with_users(self, model: Model, users: Vocabulary, features: Any, first: int) -> "Features":
-        """With rows for the users from place `first` on."""
+        """Return the features with rows for the users from place `first` on."""
         if features is not None and not model.takes_features:
             raise InputError("This algorithm has no use for user features. Leave them out, or choose bayes.")
         return replace(self, users=_extended(self.users, users, features, first))
@@ -60,7 +60,10 @@ class Features:
                 if self.names and _names(table, features):
                     table = in_order(table.rename(columns=plain_name), self.names, "features", axis=1)
                 return replace(self, numbers=np.vstack([self.numbers, _numbers(table, items)]))
-        width = self.items.table.shape[1] if self.items else self.numbers.shape[1]
+        if self.items:
+            width = self.items.table.shape[1]
+        else:
+            width = self.numbers.shape[1]
         raise InputError(f"New items need {width} features each, as the present ones have.")
 
     def _with_attributes(self, items: Vocabulary, table: Any) -> "Features":
@@ -71,36 +74,44 @@ class Features:
         return replace(self, numbers=attributes.factors(self.basis), items=attributes)
 
     def only(self, users: np.ndarray, items: np.ndarray) -> "Features":
-        """Those of the `users` [N] and the `items` [M] that stay."""
+        """Return the features of the `users` [N] and the `items` [M] that stay."""
         kept = replace(self, users=self.users and self.users.only(users), items=self.items and self.items.only(items))
         if self.numbers is None or items.all():
             return kept
         if kept.items and items.any():
             with suppress(InputError):
-                return replace(kept, numbers=kept.items.factors(count := int(items.sum())), basis=count)
+                count = int(items.sum())
+                return replace(kept, numbers=kept.items.factors(count), basis=count)
         # If nothing sets the others apart any more, they keep their numbers.
         return replace(kept, numbers=self.numbers[items], items=None)
 
     def matrices(self) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """The users' [N, D] and the items' [M, E]."""
-        of_items = self.items.matrix() if self.items and self.numbers is None else self.numbers
+        """Return the users' features [N, D] and the items' [M, E]."""
+        if self.items and self.numbers is None:
+            of_items = self.items.matrix()
+        else:
+            of_items = self.numbers
         return self.users.matrix() if self.users else None, of_items
 
     def stored(self) -> dict[str, Any]:
         attributes = {side: each.stored() for side, each in (("users", self.users), ("items", self.items)) if each}
-        numbers = None if self.numbers is None else torch.tensor(self.numbers)
+        numbers = None
+        if self.numbers is not None:
+            numbers = torch.tensor(self.numbers)
         return {"features": numbers, "attributes": attributes, "feature_names": self.names, "feature_basis": self.basis}
 
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "Features":
         stored = saved.get("attributes", {})
         sides = {side: _attributes().restored(columns, len(saved[side])) for side, columns in stored.items()}
-        numbers = None if saved["features"] is None else saved["features"].numpy()
+        numbers = None
+        if saved["features"] is not None:
+            numbers = saved["features"].numpy()
         return cls(numbers, names=saved.get("feature_names"), basis=saved.get("feature_basis", 0), **sides)
 
 
 def _attributes() -> type["Attributes"]:
-    """Imported late, to spare those without features the wait for pandas."""
+    """Import the class late, to spare those without features the wait for pandas."""
     from ilap_torch.provider._attributes import Attributes
 
     return Attributes

@@ -1,4 +1,4 @@
-"""From the columns that a caller gives to checked events, on the policy's scale."""
+"""This module turns the columns that a caller gives into checked events, on the policy's scale."""
 
 import warnings
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ _FAR_ABOVE = 2
 
 
 class Delivery(NamedTuple):
-    """Some `events` [K], and their `times` and `ids` if they have any."""
+    """These are some `events` [K], and their `times` and `ids` if they have any."""
 
     events: Events
     times: np.ndarray | None
@@ -26,7 +26,7 @@ class Delivery(NamedTuple):
 
 
 def delivery(users: Vocabulary, items: Vocabulary, **given: Any) -> Delivery:
-    """From `user_ids`, `item_ids`, `rewards` or else `bought` and `prices`, `times` and `event_ids`.
+    """Make a delivery from `user_ids`, `item_ids`, `rewards` or else `bought` and `prices`, `times` and `event_ids`.
 
     One value stands for all the events, but for their ids. Those with a masked number are skipped.
     """
@@ -38,7 +38,9 @@ def delivery(users: Vocabulary, items: Vocabulary, **given: Any) -> Delivery:
         from ilap_torch.provider._attributes import moments
 
         arrays["times"] = moments(columns["times"])
-    ids = None if columns["event_ids"] is None else checked_ids("event", columns["event_ids"])
+    ids = None
+    if columns["event_ids"] is not None:
+        ids = checked_ids("event", columns["event_ids"])
     # A list of one is more likely a slip than a short way to write many.
     single = {name for name in arrays if _is_one_value(columns[name.replace(" ", "_")])} - {names[0]}
     shapes = {name: each.shape for name, each in arrays.items() if name not in single}
@@ -49,12 +51,14 @@ def delivery(users: Vocabulary, items: Vocabulary, **given: Any) -> Delivery:
     arrays = {
         name: np.broadcast_to(each, shapes[names[0]]) if name in single else each for name, each in arrays.items()
     }
-    if masks := [np.ma.getmaskarray(columns[name]) for name in names if np.ma.isMaskedArray(columns[name])]:
+    masks = [np.ma.getmaskarray(columns[name]) for name in names if np.ma.isMaskedArray(columns[name])]
+    if masks:
         kept = ~np.broadcast_to(np.logical_or.reduce(np.broadcast_arrays(*masks)), shapes[names[0]])
         arrays = {name: each[kept] for name, each in arrays.items()}
         ids = ids and [ids[place] for place in np.flatnonzero(kept)]
     times = arrays.pop("times", None)
-    return Delivery((Purchases if names[1:] else Feedback)(*arrays.values()), times, ids)
+    kind = Purchases if names[1:] else Feedback
+    return Delivery(kind(*arrays.values()), times, ids)
 
 
 def _is_one_value(column: Any) -> bool:
@@ -62,18 +66,27 @@ def _is_one_value(column: Any) -> bool:
 
 
 def scaled(events: Events, model: Model, unit: float) -> Events:
-    """With rewards or prices over the top of their scale, the `unit`."""
-    what, numbers = ("price", events.prices) if isinstance(events, Purchases) else ("reward", events.rewards)
+    """Return the events with their rewards or prices divided by the top of their scale, the `unit`."""
+    if isinstance(events, Purchases):
+        what = "price"
+        numbers = events.prices
+    else:
+        what = "reward"
+        numbers = events.rewards
     wild = ~(np.abs(numbers) <= WILDEST * unit)
     if model.drops_outliers and wild.sum() < len(wild) / 10:
         wild = ~np.isfinite(numbers / unit)
-    for place in np.flatnonzero(wild)[:1]:
+    wrong = np.flatnonzero(wild)
+    if len(wrong):
+        place = wrong[0]
         raise InputError(
             f"The {what} at position {place} is {numbers[place]}. {what.title()}s must be finite, not NaN, and on "
             f"the scale of max_reward={unit:g}. Leave out the pairs that have no feedback."
         )
     if isinstance(events, Purchases):
-        for place in np.flatnonzero((events.rewards != 0) & (events.rewards != 1))[:1]:
+        wrong = np.flatnonzero((events.rewards != 0) & (events.rewards != 1))
+        if len(wrong):
+            place = wrong[0]
             raise InputError(f"bought is {events.rewards[place]:g} at position {place}. It must be true or false.")
         return events._replace(prices=numbers / unit)
     model.check(numbers / unit)

@@ -1,4 +1,4 @@
-"""What some offers would have earned, from a log that was made by another system whose chances are known.
+"""This module estimates what some offers would have earned, from another system's log whose chances are known.
 
 This is the doubly robust estimator (Dudik, Langford and Li, 2011): a model's forecast for the offers, plus the model's
 mean error on the rows of the log that happen to match them. Each such row counts by the inverse of its chance.
@@ -19,7 +19,7 @@ _LEAST_OVERLAP = 0.8
 
 
 class Judged(NamedTuple):
-    """The rows [K] that were held back.
+    """These are the rows [K] that were held back.
 
     Attributes:
         users: each one's user.
@@ -35,7 +35,7 @@ class Judged(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """The model's mean `error` on the offers with its 95% interval, and how many rows that rests on in effect."""
+    """This is the model's mean `error` on the offers with its 95% interval, and the effective number of rows."""
 
     error: float
     low: float
@@ -49,7 +49,10 @@ def correction(judged: Judged, offered_users: np.ndarray) -> Correction:
     rows_of_users = np.bincount(judged.users, minlength=offered_users.max() + 1)
     # Each offer counts alike, however often its user is in the log.
     weights = 1 / (judged.propensities[judged.matches] * rows_of_users[users])
-    size = float(weights.sum() ** 2 / (weights @ weights)) if len(weights) else 0.0
+    if len(weights):
+        size = float(weights.sum() ** 2 / (weights @ weights))
+    else:
+        size = 0.0
     _require_overlap(weights, size, int(np.count_nonzero(rows_of_users[offered_users])))
 
     weights = weights / weights.sum()

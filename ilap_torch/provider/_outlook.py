@@ -1,4 +1,7 @@
-"""What a provider's next offer will start from. It is worked out once, on copies, so that reading changes nothing."""
+"""This module holds what a provider's next offer will start from.
+
+It is worked out once, on copies, so that reading changes nothing.
+"""
 
 import copy
 import logging
@@ -59,7 +62,10 @@ class Notes:
         # A note comes only as their number doubles, or a long life would be all notes.
         if count.bit_length() > self._outliers.bit_length():
             user, item, reward = (each[-1] for each in outliers)
-            cure = "raise the top of the reward scale to cover them" if reward > 0 else "set screening to false"
+            if reward > 0:
+                cure = "raise the top of the reward scale to cover them"
+            else:
+                cure = "set screening to false"
             message = "Leaving out %d of the rewards as outliers, such as %g from %r for %r. If they are right, %s."
             example = reward * blueprint.unit, blueprint.users.ids[user], blueprint.items.ids[item]
             logger.warning(message, count, *example, cure)
@@ -69,4 +75,6 @@ class Notes:
 def _chosen_likelihood(model: Model) -> str | None:
     """Return the likelihood that the model has chosen for itself, if it has."""
     is_chosen = model.option_values().get("likelihood") == "auto" and len(model.history.keys)
-    return model.likelihood_names()[0] if is_chosen else None
+    if is_chosen:
+        return model.likelihood_names()[0]
+    return None

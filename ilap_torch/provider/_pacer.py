@@ -1,4 +1,4 @@
-"""`Pacer`: one request at a time, behind the caller's own ids."""
+"""A `Pacer` serves one request at a time, behind the caller's own ids."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
@@ -21,7 +21,9 @@ from ilap_torch.provider._vocabulary import Id, Vocabulary, as_list
 
 
 class Day(NamedTuple):
-    """All that is saved of a pacer: its `items`, their `capacities` [M], the seats `left` [M], and its `traffic`."""
+    """This is all that is saved of a pacer: its `items`, their `capacities` [M], the seats `left` [M], and its
+    `traffic`.
+    """
 
     items: Sequence[Id]
     capacities: np.ndarray
@@ -37,7 +39,8 @@ class Day(NamedTuple):
             raise InputError("opens has no effect without closes. Give both, or closes alone.")
         if closes is None:
             return cls(items.ids, capacities, capacities, Traffic(expected))
-        start, end = _seconds(opens), _seconds(closes)
+        start = _seconds(opens)
+        end = _seconds(closes)
         if not start < end:
             when = "now, which is" if opens is None else "opens, which is"
             raise InputError(
@@ -62,7 +65,7 @@ class Day(NamedTuple):
 
 
 class Pacer:
-    """Serves requests as they come, at prices that make the seats last. `Provider.pacer` makes one.
+    """A pacer serves requests as they come, at prices that make the seats last. `Provider.pacer` makes one.
 
     It learns the day's traffic, and from `release` how often its offers are taken. Any number of threads may share it.
 
@@ -89,7 +92,7 @@ class Pacer:
 
     @property
     def left(self) -> np.ndarray:
-        """The seats left [M], in the order of the provider's items."""
+        """Return the seats left [M], in the order of the provider's items."""
         return self._day().left
 
     def serve(self, user_id: Id, eligible: Ids | None = None, time: Moment | None = None) -> Served | None:
@@ -106,8 +109,12 @@ class Pacer:
         Raises:
             InputError: if an id is unknown.
         """
-        user = self._users.place(user_id.item() if isinstance(user_id, torch.Tensor) else user_id)
-        allowed = None if eligible is None else self._allowed(eligible)
+        if isinstance(user_id, torch.Tensor):
+            user_id = user_id.item()
+        user = self._users.place(user_id)
+        allowed = None
+        if eligible is not None:
+            allowed = self._allowed(eligible)
         moment = _seconds(time)
         with self._lock:
             sale = self._pace.serve(user, self._scores(user), allowed, moment)
@@ -126,7 +133,9 @@ class Pacer:
         Raises:
             InputError: if none of that item's seats is out, since one more could be oversold.
         """
-        item = self._items.place(item_id.item() if isinstance(item_id, torch.Tensor) else item_id)
+        if isinstance(item_id, torch.Tensor):
+            item_id = item_id.item()
+        item = self._items.place(item_id)
         with self._lock:
             if self._pace.left[item] >= self._capacities[item]:
                 raise InputError(f"No seat of {item_id!r} has been served, or all have been released already.")
@@ -148,11 +157,14 @@ class Pacer:
             return Day(self._items.ids, self._capacities, left, replace(self._pace.traffic))
 
     def _allowed(self, eligible: Ids) -> np.ndarray:
-        allowed, names = np.zeros(len(self._items), dtype=bool), as_list(eligible)
+        allowed = np.zeros(len(self._items), dtype=bool)
+        names = as_list(eligible)
         if names and all(isinstance(name, bool) for name in names):
             if len(names) != len(allowed):
                 raise InputError(f"A mask of eligible items needs {len(allowed)} entries, not {len(names)}.")
-            return np.array(in_order(eligible, self._items.ids, "eligible") if is_pandas(eligible) else names, bool)
+            if is_pandas(eligible):
+                return np.array(in_order(eligible, self._items.ids, "eligible"), bool)
+            return np.array(names, bool)
         allowed[self._items.places(names)] = True
         return allowed
 
@@ -168,7 +180,7 @@ def _seconds(moment: Moment | None) -> float:
 
 
 def _rows(scores: LazyMatrix) -> Callable[[int], np.ndarray]:
-    """From a user to their scores [M]. Only a small market's are all held."""
+    """Return a function from a user to their scores [M]. Only a small market's are all held."""
     if is_small(scores.shape):
         return to_host(scores.dense()).astype(np.float64).__getitem__
 

@@ -28,7 +28,7 @@ from ilap_torch.provider._vocabulary import Id, Vocabulary, checked_ids
 
 
 class _AtMost(int):
-    """A default rank, which gives way in a market too small for it."""
+    """This is a default rank, which gives way in a market too small for it."""
 
 
 _DEFAULT_RANK = _AtMost(20)
@@ -47,7 +47,7 @@ def _collective(method: Method) -> Method:
 
 
 class Provider:
-    """Learns what users like, and decides who is offered which item at what price.
+    """A provider learns what users like, and decides who is offered which item at what price.
 
     It is a combinatorial bandit whose action is a whole allocation: call `offer`, then `observe` what came of it, in
     turn. A call that raises `InputError` has changed nothing. Frames and series go by their labels.
@@ -144,23 +144,23 @@ class Provider:
 
     @property
     def users(self) -> list[Id]:
-        """The user ids, in order. In a group, those of this process."""
+        """Return the user ids, in order. In a group, those of this process."""
         return list(self._users.ids)
 
     @property
     def items(self) -> list[Id]:
-        """The item ids, in the order of an offer's prices."""
+        """Return the item ids, in the order of an offer's prices."""
         return list(self._items.ids)
 
     @property
     def max_reward(self) -> float:
-        """The top of the reward scale."""
+        """Return the top of the reward scale."""
         return self._bandit.blueprint.unit
 
     @property
     @_collective
     def noise(self) -> float:
-        """The deviation of a reward, as given or as estimated so far."""
+        """Return the deviation of a reward, as given or as estimated so far."""
         outlook = self._bandit.look()
         if outlook.policy.model.learns_noise:
             outlook.believe()
@@ -169,12 +169,12 @@ class Provider:
 
     @property
     def likelihood(self) -> str:
-        """The kind of the rewards, which is "real", or for bayes also "binary", "amount" or "purchase"."""
+        """Return the kind of the rewards, which is "real", or for bayes also "binary", "amount" or "purchase"."""
         return self._bandit.policy.model.likelihood_names()[0]
 
     @property
     def outliers(self) -> Rewards:
-        """The rewards that bayes is leaving out."""
+        """Return the rewards that bayes is leaving out."""
         [(users, items, rewards)] = self._bandit.policy.model.dropped_outliers()
         return Rewards(self._users.named(users), self._items.named(items), rewards * self.max_reward)
 
@@ -391,7 +391,7 @@ class Provider:
     @property
     @_collective
     def latest_pacer(self) -> Pacer | None:
-        """The pacer that was made last, which `save` keeps.
+        """Return the pacer that was made last, which `save` keeps.
 
         After `load` it has the same seats left and has learnt the same of its day. It serves on what is known now.
         """

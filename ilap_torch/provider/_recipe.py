@@ -1,4 +1,4 @@
-"""The settings of a provider's policy, as they are checked, stored and restored."""
+"""This module holds the settings of a provider's policy, as they are checked, stored and restored."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -63,28 +63,32 @@ class Recipe:
             if options.get(name) is not None:
                 options[name] = numeric_array(name, options[name]) / unit
         parts = choose_parts(algorithm, options)
+        if noise is not None:
+            noise = check_number("noise", noise, 0) / unit
         return cls(
             algorithm,
             {role: getattr(parts, role) for role in replaced_parts(options)},
             _plain(parts.option_values()),
             rule,
             check_whole("rank", rank),
-            None if noise is None else check_number("noise", noise, 0) / unit,
+            noise,
             check_whole("seed", seed, 0),
             check_choice("solver", solver, SOLVERS),
         )
 
     @cached_property
     def parts(self) -> Parts:
-        """The model and the explorer, which have not started."""
+        """Return the model and the explorer, which have not started."""
         return choose_parts(self.algorithm, self.replaced | self.options)
 
     def only(self, users: np.ndarray, items: np.ndarray) -> "Recipe":
         """Return the recipe for the `users` [N] and the `items` [M] that stay."""
-        if (initial := self.initial_matrix(len(users), len(items))) is None:
+        initial = self.initial_matrix(len(users), len(items))
+        if initial is None:
             return self
         kept = initial[: len(users), : len(items)][np.ix_(users, items)]
-        return replace(self, options=self.options | {"initial_estimate": torch.tensor(kept) if kept.size else None})
+        estimate = torch.tensor(kept) if kept.size else None
+        return replace(self, options=self.options | {"initial_estimate": estimate})
 
     def initial_matrix(self, users: int, items: int) -> np.ndarray | None:
         """Return the initial estimate, if it is a matrix. Users and items that were added later start from its mean."""
@@ -120,7 +124,10 @@ class Recipe:
     def restored(cls, stored: dict[str, Any], custom: AlgorithmClass | None, parts: Iterable[Any]) -> "Recipe":
         """Undo `stored`. A `custom` algorithm and the classes of any `parts` are the caller's own."""
         name = stored["algorithm"]
-        algorithm = custom if custom and custom.__qualname__ == name else _built_in(name, ALGORITHMS)
+        if custom and custom.__qualname__ == name:
+            algorithm = custom
+        else:
+            algorithm = _built_in(name, ALGORITHMS)
         if algorithm is None:
             raise InputError(f"This provider uses your own policy. Load it with algorithm={name}.")
         known = [*parts, algorithm.default_pricing]
@@ -137,7 +144,8 @@ def _require_its_options(algorithm: AlgorithmClass, options: Mapping[str, Any]) 
     if own is None or replaced_parts(options):
         return
     for option in options.keys() - choose_parts(algorithm, {}).option_values().keys():
-        if others := [name for name, each in ALGORITHMS.items() if option in choose_parts(each, {}).option_values()]:
+        others = [name for name, each in ALGORITHMS.items() if option in choose_parts(each, {}).option_values()]
+        if others:
             best = "lr_ilap" if "lr_ilap" in others else others[0]
             raise InputError(
                 f"{own} has no option {option!r}, which is one of {', '.join(others)}. "
@@ -149,12 +157,15 @@ def _built_in(name: str, by_name: Mapping[str, Any]) -> Any:
     """Return the class with this short name, or the one that `policies` exports under it, or None."""
     if name in by_name:
         return by_name[name]
-    return getattr(policies, name) if name in policies.__all__ else None
+    if name in policies.__all__:
+        return getattr(policies, name)
+    return None
 
 
 def _part(name: str, options: Mapping[str, Any], known: Iterable[Any]) -> Any:
     """Make the part whose class was stored under this name, with those of the `options` that it has."""
-    classes = {kind.__qualname__: kind for kind in (each if isinstance(each, type) else type(each) for each in known)}
+    kinds = [each if isinstance(each, type) else type(each) for each in known]
+    classes = {kind.__qualname__: kind for kind in kinds}
     kind = classes.get(name) or _built_in(name, PRICINGS)
     if not (isinstance(kind, type) and issubclass(kind, Options)):
         raise InputError(f"This provider uses a part of your own. Load it with parts=[{name}].")
@@ -165,9 +176,14 @@ def _pricing_rule(given: Any, usual: Pricing) -> Pricing:
     """Return the rule that a provider's `pricing` stands for: itself, a name, or a mapping of `name` and options."""
     if isinstance(given, Pricing):
         return given
-    options = dict(given) if isinstance(given, Mapping) else {"name": given}
+    if isinstance(given, Mapping):
+        options = dict(given)
+    else:
+        options = {"name": given}
     name = options.pop("name", None)
-    return build_pricing(name, **options) if name else usual.with_options(options)
+    if name:
+        return build_pricing(name, **options)
+    return usual.with_options(options)
 
 
 def _without(options: Mapping[str, Any], names: set[str]) -> dict[str, Any]:
@@ -179,6 +195,9 @@ def _plain(options: dict[str, Any]) -> dict[str, Any]:
     plain = {}
     for key, value in options.items():
         if isinstance(value, np.ndarray | np.generic):
-            value = torch.tensor(value) if value.ndim else value.item()
+            if value.ndim:
+                value = torch.tensor(value)
+            else:
+                value = value.item()
         plain[key] = value
     return plain

@@ -1,4 +1,4 @@
-"""What a provider is made of, as it is saved and as it is loaded."""
+"""This module saves what a provider is made of, and loads it."""
 
 from collections.abc import Iterable
 from os import PathLike

@@ -1,4 +1,4 @@
-"""What a service needs of a provider: scores that it can publish, and features that may change."""
+"""This module holds what a service needs of a provider: scores that it can publish, and features that may change."""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,12 +19,7 @@ _PATIENCE = 30
 
 
 class Scores(NamedTuple):
-    """These are a `formula` of the rows of some `matrices`. `tried` says whether each item [M] has any feedback.
-
-    Example:
-        >>> next_scores(Provider(["ann"], 2), "welfare").tried.tolist()
-        [False, False]
-    """
+    """These are a `formula` of the rows of some `matrices`. `tried` says whether each item [M] has any feedback."""
 
     users: Vocabulary
     formula: Callable[..., list[np.ndarray]]
@@ -51,10 +46,6 @@ def next_scores(provider: Provider, objective: str) -> Scores:
         provider: has at least one user and one item.
         objective: for "welfare", a pair has one number, its optimistic worth. For "revenue" it also has the scale s
             in P(bought) = sigmoid((worth - price) / s).
-
-    Example:
-        >>> next_scores(Provider(["ann"], 3), "welfare").of(["ann"]).shape
-        (1, 3, 1)
     """
     outlook = provider._bandit.look()
     belief = outlook.believe()
@@ -87,9 +78,6 @@ def redescribe(provider: Provider, user_features: Any, item_features: Any) -> No
     Args:
         provider: whose next offer refits.
         user_features, item_features: as for `Provider`.
-
-    Example:
-        >>> redescribe(Provider(["ann", "bo"], 3), {"ann": {"age": 30}, "bo": {"age": 60}}, None)
     """
     users = provider._users
     items = provider._items

@@ -1,4 +1,4 @@
-"""Learning by the time of each event, however late it comes, and as if those that were withdrawn had never come.
+"""A timeline learns by the time of each event, however late it comes, and as if withdrawn ones had never come.
 
 Events wait in a log until a belief is needed. Most are then simply added. Where the past has changed, the policy goes
 back to a checkpoint, and learns the events since then again in order. Each process logs its own users' events, and all
@@ -23,20 +23,23 @@ _STEPS = 64
 # Nor is more than this share of it left unjudged.
 _MOST_LATE = 0.25
 # A log without ids holds at most so many events, or so many for each pair. Then half that many of the latest stay.
-_LONG, _LONG_PER_PAIR = 2**17, 4
+_LONG = 2**17
+_LONG_PER_PAIR = 4
 
 Build = Callable[[], Algorithm]
 
 
 class Checkpoint(NamedTuple):
-    """A policy's `state` after the log's events up to this `time`, or None if it had no feedback."""
+    """This is a policy's `state` after the log's events up to this `time`, or None if it had no feedback."""
 
     time: float
     state: dict[str, Any] | None
 
     @classmethod
     def of(cls, time: float, policy: Algorithm) -> "Checkpoint":
-        return cls(time, copy.deepcopy(policy.stored()) if policy.model.rewards_seen else None)
+        if not policy.model.rewards_seen:
+            return cls(time, None)
+        return cls(time, copy.deepcopy(policy.stored()))
 
     def policy(self, build: Build) -> Algorithm:
         policy = build()
@@ -47,7 +50,7 @@ class Checkpoint(NamedTuple):
 
 @dataclass
 class Timeline:
-    """A `log`, the `checkpoints` before it and perhaps near its end, and what the present policy made of it.
+    """This has a `log`, the `checkpoints` before it and perhaps near its end, and what the present policy made of it.
 
     That has learnt the events `until` a time, of which so many came `late`, and saw no change after `changed`.
     It has yet to look for one after the `watermark`, since more events of those times are likely to come.
@@ -112,11 +115,21 @@ class Timeline:
         if again or (late and earliest <= self.changed):
             # The next events may well be as late, or twice that.
             times = log.rows()[:, 0]
-            pause = self._ranked(np.sort(times), -most // 2) if long else np.nextafter(2 * earliest - log.latest, -inf)
+            if long:
+                pause = self._ranked(np.sort(times), -most // 2)
+            else:
+                pause = np.nextafter(2 * earliest - log.latest, -inf)
             # Events that reach far back are a backfill, and say nothing of how late others will be.
             recent = late and group.sum(int((times > first).sum())) <= _MOST_LATE * group.sum(len(times))
-            self.watermark = first if recent else inf if first < inf else self.watermark
-            policy = self._learn_again(policy, build, float(pause) if policy.model.minds_order or long else -inf)
+            if recent:
+                self.watermark = first
+            elif first < inf:
+                self.watermark = inf
+            else:
+                self.watermark = self.watermark
+            if not (policy.model.minds_order or long):
+                pause = -inf
+            policy = self._learn_again(policy, build, float(pause))
         if long and self.checkpoints[1:]:
             log.keep(after=self.checkpoints[1].time)
             self.checkpoints = [self.checkpoints[1]._replace(time=-inf)]
@@ -125,27 +138,33 @@ class Timeline:
         return policy
 
     def _learn_again(self, present: Algorithm, build: Build, pause: float) -> Algorithm:
-        """From the last checkpoint, with a new one at the time `pause`."""
-        start, rows = self.checkpoints[-1], self.log.rows()
-        policy, times = start.policy(build), rows[:, 0]
+        """Learn from the last checkpoint on, and make a new one at the time `pause`."""
+        start = self.checkpoints[-1]
+        rows = self.log.rows()
+        policy = start.policy(build)
+        times = rows[:, 0]
         self.changed = min(self.changed, start.time)
-        if self.log.shards.any(len(early := rows[(times > start.time) & (times <= pause)])):
+        early = rows[(times > start.time) & (times <= pause)]
+        if self.log.shards.any(len(early)):
             self._learn(policy, early)
             policy.model.catch_up()
             self.checkpoints[1:] = [Checkpoint.of(pause, policy)]
         self._learn(policy, rows[(times > max(start.time, pause)) & (times <= self.watermark)])
-        if self.log.shards.any(len(last := rows[times > max(start.time, pause, self.watermark)])):
+        last = rows[times > max(start.time, pause, self.watermark)]
+        if self.log.shards.any(len(last)):
             policy.model.observe_unjudged([as_events(last)])
         policy.model.succeed(present.model)
         return policy
 
     def _learn(self, policy: Algorithm, rows: np.ndarray) -> None:
-        """In steps of about equal size. Equal times stay together."""
-        if not (count := self.log.shards.sum(len(rows))):
+        """Learn these rows in steps of about equal size. Equal times stay together."""
+        count = self.log.shards.sum(len(rows))
+        if not count:
             return
         if not policy.model.minds_order:
             return policy.observe([as_events(rows)])
-        rows, alarms = rows[np.argsort(rows[:, 0], kind="stable")], policy.model.alarms()
+        rows = rows[np.argsort(rows[:, 0], kind="stable")]
+        alarms = policy.model.alarms()
         size = ceil(count / ceil(_STEPS * sqrt(count / self.log.shards.sum(len(self.log)))))
         starts = np.searchsorted(rows[:, 0], np.unique(self._ranked(rows[:, 0], np.arange(0, count, size))))
         policy.model.replay([[as_events(step)] for step in np.split(rows, starts[1:])])
@@ -161,7 +180,8 @@ class Timeline:
         """Go on in a market with more users or items."""
 
         def grown(each: Checkpoint) -> Checkpoint:
-            (policy := after()).inherit(each.policy(before))
+            policy = after()
+            policy.inherit(each.policy(before))
             return Checkpoint.of(each.time, policy)
 
         self.checkpoints = [each if each.state is None else grown(each) for each in self.checkpoints]
@@ -185,7 +205,7 @@ class Timeline:
 
     @classmethod
     def restored(cls, pieces: Sequence[Piece], policy: Algorithm) -> "Timeline":
-        """For the users of these pieces of what was `stored`, who are those of a new `policy`."""
+        """Make the timeline of the users in these pieces of what was `stored`, who are those of a new `policy`."""
         stored = pieces[0].state
         checkpoints = [
             Checkpoint(time, state and joined_state(policy, [each.at("checkpoints", k, 1) for each in pieces]))

@@ -1,4 +1,4 @@
-"""What a provider takes, and what it returns."""
+"""This module holds what a provider takes, and what it returns."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -50,7 +50,7 @@ class Offers:
 
 
 class Served(NamedTuple):
-    """What a pacer gives a request: the `item`, and the `price` to ask for it, in reward units.
+    """This is what a pacer gives a request: the `item`, and the `price` to ask for it, in reward units.
 
     Example:
         >>> Provider(["ann"], ["bar"]).pacer({"bar": 5}, expected=1).serve("ann")
@@ -62,7 +62,7 @@ class Served(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """The expected reward of each pair [K], and the standard deviation of that estimate, in reward units.
+    """This has the expected reward of each pair [K], and the standard deviation of that estimate, in reward units.
 
     Example:
         >>> mean, deviation = Provider(["ann"], ["window", "bar"], "bayes").predict("ann", "bar")

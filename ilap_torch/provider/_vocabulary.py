@@ -1,4 +1,4 @@
-"""The caller's ids for users or items, and their positions."""
+"""This module holds the caller's ids for users or items, and their positions."""
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
@@ -23,7 +23,7 @@ _SUSPECTS = 16
 
 
 class Vocabulary:
-    """Distinct ids in order. It never changes: adding ids gives a new one."""
+    """These are distinct ids in order. It never changes: adding ids gives a new one."""
 
     def __init__(self, side: str, ids: Any, shards: Shards = ALONE) -> None:
         """`ids` are a sequence, or a count for 0..n-1. Each of the `shards` has other ids of the same side."""
@@ -31,13 +31,20 @@ class Vocabulary:
         self.shards = shards
         self.ids: Sequence[Id]
         if isinstance(ids, Integral) or (isinstance(ids, range) and ids.step == 1 and _is_small(ids.start)):
-            self.ids = ids if isinstance(ids, range) else range(check_whole(f"The number of {side}s", ids, 0))
+            if isinstance(ids, range):
+                self.ids = ids
+            else:
+                self.ids = range(check_whole(f"The number of {side}s", ids, 0))
             return
         if isinstance(ids, set | frozenset):
             raise InputError(f"The {side}s are a set, whose order changes between runs. Give a sorted list.")
         self.ids = tuple(checked_ids(side, ids))
         first = self.ids[0] if self.ids else 0
-        if isinstance(first, int) and _is_small(first) and self.ids == tuple(run := range(first, first + len(self))):
+        if isinstance(first, int) and _is_small(first):
+            run = range(first, first + len(self))
+        else:
+            run = range(0)
+        if self.ids == tuple(run):
             self.ids = run
         elif len(self._places) < len(self.ids):
             raise self._repeated(Counter(self.ids).most_common(1)[0][0])
@@ -53,7 +60,10 @@ class Vocabulary:
         if group.size == 1:
             return
         ids = self.ids
-        hashes = np.arange(ids.start, ids.stop) if isinstance(ids, range) else np.array(list(map(_hash, ids)), np.int64)
+        if isinstance(ids, range):
+            hashes = np.arange(ids.start, ids.stop)
+        else:
+            hashes = np.array(list(map(_hash, ids)), np.int64)
         seen = np.sort(np.concatenate(group.exchange([hashes[hashes % group.size == k] for k in range(group.size)])))
         suspects = np.flatnonzero(np.isin(hashes, group.gather(seen[1:][seen[1:] == seen[:-1]][:_SUSPECTS])))
         for name, count in Counter(group.gather_list(self.named(suspects))).items():
@@ -73,7 +83,7 @@ class Vocabulary:
         return Vocabulary(self.side, [*self.ids, *exact_ids(self.side, ids)], self.shards)
 
     def without(self, ids: Any) -> tuple["Vocabulary", np.ndarray]:
-        """And the new position of each present id, or -1."""
+        """Return the vocabulary without these ids, and the new position of each present id, or -1."""
         kept = np.ones(len(self), dtype=bool)
         kept[self.places(ids)] = False
         rest = self
@@ -82,16 +92,11 @@ class Vocabulary:
         return rest, np.where(kept, kept.cumsum() - 1, -1)
 
     def places(self, ids: Any) -> np.ndarray:
-        """The position of each id."""
+        """Return the position of each id."""
         whole = type(ids) is np.ndarray and ids.ndim == 1 and ids.dtype.kind in "iu"
         # Consecutive numbers need no table.
-        if (
-            whole
-            and isinstance(run := self.ids, range)
-            and len(ids)
-            and int(ids.min()) in run
-            and int(ids.max()) in run
-        ):
+        run = self.ids
+        if whole and isinstance(run, range) and len(ids) and int(ids.min()) in run and int(ids.max()) in run:
             return ids.astype(np.int64) - run.start
         ids = exact_ids(self.side, ids)
         with suppress(KeyError, TypeError):
@@ -115,7 +120,8 @@ class Vocabulary:
         cure = f"Add it with add_{self.side}s first."
         for kind in (str, int, UUID):
             with suppress(ValueError):
-                if self._find(twin := kind(str(name))) is not None:
+                twin = kind(str(name))
+                if self._find(twin) is not None:
                     cure = f"Its type differs from {twin!r}."
         raise InputError(f"Unknown {self.side} {name!r}. {cure}")
 
@@ -131,21 +137,23 @@ class Vocabulary:
         if not isinstance(self.ids, range):
             return self._places.get(name)
         whole = type(name) is int or (isinstance(name, Number | np.bool_) and name % 1 == 0)  # type: ignore[operator]
-        return int(name) - self.ids.start if whole and self.ids.start <= name < self.ids.stop else None
+        if whole and self.ids.start <= name < self.ids.stop:
+            return int(name) - self.ids.start
+        return None
 
     @cached_property
     def _retyped(self) -> dict[Id, int]:
         texts = ((name, place) for name, place in self._places.items() if isinstance(name, str))
-        return {typed: place for name, place in texts if (typed := canonical(name)) != name}
+        return {canonical(name): place for name, place in texts if canonical(name) != name}
 
     def named(self, places: np.ndarray) -> list[Id]:
-        """The id at each position."""
+        """Return the id at each position."""
         if isinstance(self.ids, range):
             return (places + self.ids.start).tolist()
         return list(map(self.ids.__getitem__, places.tolist()))
 
     def counts(self, name: str, values: Any) -> np.ndarray:
-        """Whole numbers in id order, from one number, a sequence or a mapping. Ids left out get 0."""
+        """Return whole numbers in id order, from one number, a sequence or a mapping. Ids left out get 0."""
         lined_up = by_id(name, values, self, 0)
         try:
             return whole_numbers(name, lined_up, len(self), MOST_SEATS)
@@ -158,24 +166,26 @@ class Vocabulary:
 
 
 def _is_small(number: int) -> bool:
-    """Whether those that follow it fit an int64."""
+    """Say whether the numbers that follow this one fit an int64."""
     return abs(number) < 2**62
 
 
 def _hash(name: Id) -> int:
-    """The same in every process, as Python's own is not."""
+    """Return a hash that is the same in every process, as Python's own is not."""
     if isinstance(name, int) and _is_small(name):
         return name
     return int.from_bytes(blake2b(repr(name).encode(), digest_size=8).digest(), signed=True)
 
 
 def checked_ids(side: str, ids: Any) -> list[Id]:
-    """Of a "user", an "item" or an "event", as plain values."""
+    """Return the ids of a "user", an "item" or an "event" as plain values."""
 
     def checked(name: Any) -> Id:
         if isinstance(name, str | UUID):
             # A member of an enum would give its own name to `str`.
-            return name if isinstance(name, UUID) else str.__str__(name)
+            if isinstance(name, UUID):
+                return name
+            return str.__str__(name)
         if isinstance(name, Integral | float) and not isinstance(name, bool) and name % 1 == 0:
             return int(name)
         raise InputError(f"Each {side} id must be text, a whole number or a UUID, not {name!r}.")
@@ -188,7 +198,11 @@ def exact_ids(side: str, ids: Any) -> list[Any]:
     names = as_list(ids)
     if any(issubclass(kind, float) for kind in set(map(type, names))):
         # A list has lost the precision that its floats had.
-        originals = ids if isinstance(ids, list | tuple) else np.ravel(ids.cpu() if hasattr(ids, "cpu") else ids)
+        originals: Any
+        if isinstance(ids, list | tuple):
+            originals = ids
+        else:
+            originals = np.ravel(ids.cpu() if hasattr(ids, "cpu") else ids)
         for name in (*names, *originals):
             _require_exact(side, name)
     return names
@@ -212,10 +226,12 @@ def restored_ids(stored: list[Any]) -> list[Id]:
 
 
 def as_list(values: Any) -> list[Any]:
-    """A sequence, array or tensor as a list of plain values. A single value stands for a list of one."""
+    """Return a sequence, array or tensor as a list of plain values. A single value stands for a list of one."""
     values = one_column(values, "A list of ids")
     if hasattr(values, "tolist"):
         values = values.tolist()
     elif isinstance(values, list | tuple) and values and hasattr(values[0], "tolist"):
         values = [value.tolist() if hasattr(value, "tolist") else value for value in values]
-    return list(values) if isinstance(values, Iterable) and not isinstance(values, str | bytes) else [values]
+    if isinstance(values, Iterable) and not isinstance(values, str | bytes):
+        return list(values)
+    return [values]

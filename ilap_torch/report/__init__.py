@@ -1,4 +1,4 @@
-"""Figures, tables and one page from a folder of runs; and a page about a real round or a backtest."""
+"""This package makes figures, tables and a page from runs, and a page about a real round or a backtest."""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""One page about a backtest: its estimate beside the log's own mean, and how well the model is calibrated."""
+"""A backtest's page shows its estimate beside the log's own mean, and how well the model is calibrated."""
 
 import base64
 import io

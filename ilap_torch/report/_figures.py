@@ -1,4 +1,4 @@
-"""The figures of one setting."""
+"""This module holds the figures of one setting."""
 
 import textwrap
 from collections.abc import Iterator
@@ -15,15 +15,18 @@ from ilap_torch.report._statistics import growth_exponent
 from ilap_torch.report._style import line_styles
 
 REFERENCE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.1}
+# More points would hide each other, and make the page large.
 _MOST_POINTS = 1500
+# A moving average over so many rounds shows the trend through the noise of single rounds.
 _SMOOTHING = 20
+# A figure is so many inches wide, which fits a paper's text.
 _WIDTH = 5.6
 # How many characters of legend fit across a figure.
 _LEGEND_WIDTH = 66
 
 
 def figures(setting: Scenario) -> Iterator[tuple[str, str, Figure]]:
-    """Each figure with its file name and its caption."""
+    """Return each figure with its file name and its caption."""
     for suffix, case in (("", "nobody may reject"), ("_with_rejections", "users may reject")):
         axes = new_axes("Round", "Welfare")
         _bands(
@@ -43,7 +46,10 @@ def figures(setting: Scenario) -> Iterator[tuple[str, str, Figure]]:
     yield _finished(_log_regret(setting), setting, "regret_log", "Cumulative regret and its growth exponent")
 
     # In a dynamic market these jump from round to round, which would hide the lines behind each other.
-    window = _SMOOTHING if setting.runs[0].config.get("market.dynamic") else 1
+    if setting.runs[0].config.get("market.dynamic"):
+        window = _SMOOTHING
+    else:
+        window = 1
     averaged = f", mean of the last {window} rounds" if window > 1 else ""
     axes = new_axes("Round", "Mean offered price")
     _bands(axes, setting, [run.by_round("offered_price", window) for run in setting.runs])
@@ -70,16 +76,17 @@ def new_axes(across: str, up: str) -> Axes:
 
 
 def _bands(axes: Axes, setting: Scenario, tables: list[pd.DataFrame]) -> None:
-    """Each run's mean over instances, in a band of one standard deviation."""
+    """Draw each run's mean over instances, in a band of one standard deviation."""
     for run, table, style in zip(setting.runs, tables, line_styles(setting.runs), strict=True):
-        mean, deviation = table.mean(axis=1), table.std(axis=1).fillna(0)
+        mean = table.mean(axis=1)
+        deviation = table.std(axis=1).fillna(0)
         axes.plot(mean, label=_literal(run.label), **style)
         low = (mean - deviation).clip(lower=min(table.min(axis=None), 0))
         axes.fill_between(mean.index, low, mean + deviation, color=style["color"], alpha=0.13, linewidth=0)
 
 
 def _reference(axes: Axes, setting: Scenario, metric: str, label: str, window: int = 1) -> None:
-    """A dashed line for each distinct set of markets."""
+    """Draw a dashed line for each distinct set of markets."""
     longest = {(run.world, run.config["seed"]): run for run in sorted(setting.runs, key=lambda run: len(run.metrics))}
     for place, run in enumerate(longest.values()):
         axes.plot(run.by_round(metric, window).mean(axis=1), label=None if place else label, **REFERENCE)
@@ -88,10 +95,13 @@ def _reference(axes: Axes, setting: Scenario, metric: str, label: str, window: i
 def _log_regret(setting: Scenario) -> Axes:
     axes = new_axes("Round", "Cumulative regret")
     for run, style in zip(setting.runs, line_styles(setting.runs), strict=True):
-        regret, exponent = run.by_round("regret").mean(axis=1).cumsum(), growth_exponent(run)
+        regret = run.by_round("regret").mean(axis=1).cumsum()
+        exponent = growth_exponent(run)
         label = _literal(run.label)
-        axes.plot(regret[regret > 0], label=label + (f": {exponent:.2f}" if np.isfinite(exponent) else ""), **style)
-        if bound := (run.summary or {}).get("bound"):
+        slope = f": {exponent:.2f}" if np.isfinite(exponent) else ""
+        axes.plot(regret[regret > 0], label=label + slope, **style)
+        bound = (run.summary or {}).get("bound")
+        if bound:
             axes.plot(bound["round"], bound["regret"], "--", color=style["color"], label=f"{label}: theorem's bound")
     if any(len(np.asarray(line.get_xdata())) for line in axes.lines):
         axes.set(xscale="log", yscale="log")

@@ -1,4 +1,4 @@
-"""Pages from the package's templates. Whatever is put in them stays text."""
+"""This module fills in the package's templates. Whatever is put in them stays text."""
 
 from importlib.resources import files
 from pathlib import Path

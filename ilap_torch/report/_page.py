@@ -78,8 +78,16 @@ def _latex(tables: list[pd.DataFrame]) -> str:
 
 
 def _with_deviation(mean: float, deviation: float) -> str:
-    return _number(mean) if pd.isna(deviation) else rf"{_number(mean)} $\pm$ {_number(deviation)}"
+    if pd.isna(deviation):
+        return _number(mean)
+    return rf"{_number(mean)} $\pm$ {_number(deviation)}"
 
 
 def _number(value: float) -> str:
-    return "n/a" if pd.isna(value) else f"{value:,.{0 if abs(value) >= 10 or value % 1 == 0 else 2}f}"
+    if pd.isna(value):
+        return "n/a"
+    if abs(value) >= 10 or value % 1 == 0:
+        decimals = 0
+    else:
+        decimals = 2
+    return f"{value:,.{decimals}f}"

@@ -1,4 +1,4 @@
-"""One real round, and the page that shows it to its organiser."""
+"""This module holds one real round, and the page that shows it to its organiser."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -12,7 +12,8 @@ from ilap_torch.market import MOST_SEATS, AnyValues, Market, PricedAllocation, f
 from ilap_torch.report._html import rendered
 
 # A list that is too long to show whole is cut to a sample, so that the page stays small. Totals count everybody.
-_MOST_ROWS, _SAMPLE_ROWS = 2000, 200
+_MOST_ROWS = 2000
+_SAMPLE_ROWS = 200
 _UNLISTED = 4
 _CHOICES = (
     "First choice",
@@ -60,21 +61,28 @@ class Round:
     def page(self, notes: Sequence[str]) -> bytes:
         assert self.ranks is not None
         account = self.ratings.account
-        market, (users, items) = self.market, self.offer.allocation
+        market = self.market
+        (users, items) = self.offer.allocation
         seats = None if market.sizes is None else market.sizes[users]
-        got, loads = np.bincount(users, minlength=len(self.users)), np.bincount(items, seats, len(self.items))
+        got = np.bincount(users, minlength=len(self.users))
+        loads = np.bincount(items, seats, len(self.items))
         unserved = np.flatnonzero((got == 0) & (market.demands > 0))
         best = np.full(len(self.users), len(_CHOICES) - 1)
         np.minimum.at(best, users, np.where(self.ranks > 0, np.minimum(self.ranks, _UNLISTED) - 1, _UNLISTED))
         counts = np.bincount(best[market.demands > 0], minlength=len(_CHOICES)).tolist()
-        missed, moved = np.flatnonzero((best > 0) & (market.demands > 0)), self.previous and self._changes()
+        missed = np.flatnonzero((best > 0) & (market.demands > 0))
+        moved = self.previous and self._changes()
+        turns = None
+        if self.turns is not None:
+            turns = dict(zip(self.users, self.turns.tolist(), strict=True))
+        mean_value = self.expected.mean() if len(users) else None
         return rendered(
             "round.html",
             stated=self.stated,
             for_revenue=self.method == "revenue",
             method=self.method,
             has_prices=self.has_prices,
-            turns=None if self.turns is None else dict(zip(self.users, self.turns.tolist(), strict=True)),
+            turns=turns,
             market=market,
             placed=len(users),
             taken=int(loads.sum()),
@@ -88,7 +96,7 @@ class Round:
             full=int(((loads == market.capacities) & (loads > 0)).sum()),
             open_items=int(np.count_nonzero(market.capacities)),
             short=int(((got > 0) & (got < market.demands)).sum()),
-            mean_value=self.expected.mean() if len(users) else None,
+            mean_value=mean_value,
             choices=[
                 each for place, each in enumerate(zip(_CHOICES, counts, strict=True)) if each[1] or place != _UNLISTED
             ],
@@ -107,9 +115,14 @@ class Round:
         )
 
     def _item_rows(self, loads: np.ndarray) -> list[dict[str, Any]]:
-        """By price, and then by how full they are. If there are too many, those whose prices are furthest from zero."""
-        market, offer = self.market, self.offer
-        prices, full = offer.equilibrium_prices, loads / np.maximum(market.capacities, 1)
+        """Return the items' rows by price, and then by how full they are.
+
+        If there are too many, those whose prices are furthest from zero.
+        """
+        market = self.market
+        offer = self.offer
+        prices = offer.equilibrium_prices
+        full = loads / np.maximum(market.capacities, 1)
         shown = _cut(np.argsort(-np.abs(prices), kind="stable"))
         return [
             {
@@ -157,11 +170,13 @@ def _cut(rows: Any) -> Any:
 
 
 def _out_of(seats: int) -> str:
-    return f" of {_number(seats)}" if seats < MOST_SEATS else " (no limit)"
+    if seats < MOST_SEATS:
+        return f" of {_number(seats)}"
+    return " (no limit)"
 
 
 def _number(value: float) -> str:
-    """About three digits, but never less than the cents."""
+    """Format a number with about three digits, but never fewer than the cents."""
     if abs(value) >= 10:
         return f"{value:,.2f}".removesuffix(".00").replace("-", "\u2212")
     return np.format_float_positional(value + 0.0, 3, fractional=False, trim="-").replace("-", "\u2212")

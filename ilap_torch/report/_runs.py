@@ -64,9 +64,11 @@ class Run:
         return repr(sorted((key, value) for key, value in self.config.items() if key.startswith(_WORLD)))
 
     def by_round(self, metric: str, window: int = 1) -> pd.DataFrame:
-        """Rounds down and instances across, as a moving average over `window` rounds."""
+        """Return a table with rounds down and instances across, as a moving average over `window` rounds."""
         table = self.metrics.pivot(index="round", columns="instance", values=metric)
-        return table.rolling(window, min_periods=1).mean() if window > 1 else table
+        if window > 1:
+            return table.rolling(window, min_periods=1).mean()
+        return table
 
 
 @dataclass
@@ -77,10 +79,11 @@ class Scenario:
 
 
 def load_settings(root: Path) -> tuple[list[Scenario], list[str]]:
-    """The settings, and why any run was left out."""
+    """Return the settings, and why any run was left out."""
     if not root.is_dir():
         raise InputError(f"{root} is not a folder. Give the folder that holds your runs.")
-    grouped, skipped = defaultdict(list), []
+    grouped = defaultdict(list)
+    skipped = []
     for folder in RunFolder.below(root):
         try:
             run = _load(folder, root)
@@ -88,17 +91,21 @@ def load_settings(root: Path) -> tuple[list[Scenario], list[str]]:
         except InputError as error:
             skipped.append(str(error))
     if not grouped:
-        raise InputError(skipped[0] if skipped else f"There are no runs below {root}. Make some with `ilap run`.")
+        if skipped:
+            raise InputError(skipped[0])
+        raise InputError(f"There are no runs below {root}. Make some with `ilap run`.")
     for reason in skipped:
         logger.warning("Left out: %s", reason)
 
-    settings, slugs = [], Counter[str]()
+    settings = []
+    slugs = Counter[str]()
     for runs in map(_pooled, grouped.values()):
         _label(runs)
         title = _title(runs[0].config)
         slug = re.sub(r"[^a-z0-9]+", "-", title.lower()).strip("-")[:80]
         slugs[slug] += 1
-        settings.append(Scenario(title, slug if slugs[slug] == 1 else f"{slug}-{slugs[slug]}", runs))
+        own_slug = slug if slugs[slug] == 1 else f"{slug}-{slugs[slug]}"
+        settings.append(Scenario(title, own_slug, runs))
     return settings, skipped
 
 
@@ -112,7 +119,10 @@ def _load(folder: RunFolder, root: Path) -> Run:
         prices = pd.read_csv(folder.prices, usecols=["true_price", "equilibrium_price"], dtype=float)
     except (OSError, ValueError):
         prices = None
-    name = folder.path.relative_to(root).as_posix() if folder.path != root else root.resolve().name
+    if folder.path != root:
+        name = folder.path.relative_to(root).as_posix()
+    else:
+        name = root.resolve().name
     return Run(name, config, metrics, folder.read_summary(config["rounds"]), prices, flattened(folder.read_request()))
 
 
@@ -133,21 +143,30 @@ def _pooled(runs: list[Run]) -> list[Run]:
 def _joined(runs: list[Run]) -> Run:
     seeds = ",".join(map(str, sorted(run.config["seed"] for run in runs)))
     prices = [run.prices for run in runs if run.prices is not None]
+    all_prices = None
+    if prices:
+        all_prices = pd.concat(prices, ignore_index=True)
     return Run(
         name=" + ".join(run.name for run in runs),
         config=runs[0].config | {"seed": seeds},
         metrics=pd.concat([run.metrics for run in runs], ignore_index=True),
         summary=runs[0].summary,
-        prices=pd.concat(prices, ignore_index=True) if prices else None,
+        prices=all_prices,
         asked=runs[0].asked | {"seed": seeds},
     )
 
 
 def _title(config: dict[str, Any]) -> str:
     name, path, users, items, dynamic, rewards, season = (config.get(key) for key in _SETTING)
-    parts = [f"{name} ({Path(path).name})" if path else name, "dynamic" if dynamic else "static"]
+    data_set = name
+    if path:
+        data_set = f"{name} ({Path(path).name})"
+    pace = "dynamic" if dynamic else "static"
+    parts = [data_set, pace]
     parts += [f"{rewards} rewards"] * (rewards != "gaussian") + [f"changing every {season}"] * (season is not None)
-    return ", ".join(map(str, [*parts, f"{users} x {items}"] if users and items else parts))
+    if users and items:
+        parts.append(f"{users} x {items}")
+    return ", ".join(map(str, parts))
 
 
 def _label(runs: list[Run]) -> None:
@@ -182,6 +201,10 @@ def _sets_apart(key: str, run: Run, runs: list[Run]) -> bool:
 
 def _named(key: str, value: Any) -> str:
     if key.endswith("._target_"):
-        key, value = key.removesuffix("._target_"), str(value).rpartition(".")[2]
-    text = f"{value:.4g}" if isinstance(value, float) and len(str(value)) > _LONGEST_NUMBER else str(value)
+        key = key.removesuffix("._target_")
+        value = str(value).rpartition(".")[2]
+    if isinstance(value, float) and len(str(value)) > _LONGEST_NUMBER:
+        text = f"{value:.4g}"
+    else:
+        text = str(value)
     return f"{key.removeprefix('algorithm.').removesuffix('.name')}={text[:40]}"

@@ -1,4 +1,4 @@
-"""The report's tables."""
+"""This module holds the report's tables."""
 
 from itertools import combinations
 
@@ -14,14 +14,16 @@ _DIFFERENCE_COLUMNS = ["setting", "first", "second", "metric", "rounds", "instan
 
 
 def growth_exponent(run: Run) -> float:
-    """The slope of log mean cumulative regret on log round, over the last three quarters of the run."""
+    """Return the slope of log mean cumulative regret on log round, over the last three quarters of the run."""
     regret = run.by_round("regret").mean(axis=1).cumsum()
     regret = regret[(regret.index >= run.rounds / 4) & (regret > 0)]
-    return float(np.polyfit(np.log(regret.index), np.log(regret), 1)[0]) if len(regret) > 1 else np.nan
+    if len(regret) > 1:
+        return float(np.polyfit(np.log(regret.index), np.log(regret), 1)[0])
+    return np.nan
 
 
 def totals(setting: Scenario) -> pd.DataFrame:
-    """A row for each run: cumulative figures, with their standard deviation over instances."""
+    """Return a row for each run: cumulative figures, with their standard deviation over instances."""
     rows = []
     for run in setting.runs:
         sums = run.metrics.groupby("instance")[list(TOTALS)].sum()
@@ -39,7 +41,7 @@ def totals(setting: Scenario) -> pd.DataFrame:
 
 
 def paired_differences(setting: Scenario) -> pd.DataFrame:
-    """First minus second, with Student's 95% interval, on the instances and rounds that both have played."""
+    """Return first minus second, with Student's 95% interval, on the instances and rounds that both have played."""
     cumulative = [{metric: run.by_round(metric).cumsum() for metric in _PAIRED} for run in setting.runs]
     rows = []
     for (first, ours), (second, theirs) in combinations(zip(setting.runs, cumulative, strict=True), 2):
@@ -48,14 +50,15 @@ def paired_differences(setting: Scenario) -> pd.DataFrame:
             rounds = min(first.rounds, second.rounds)
             for metric in _PAIRED:
                 gaps = ours[metric].loc[rounds, in_both] - theirs[metric].loc[rounds, in_both]
-                mean, margin = gaps.mean(), stats.t.ppf(0.975, len(gaps) - 1) * gaps.sem()
+                mean = gaps.mean()
+                margin = stats.t.ppf(0.975, len(gaps) - 1) * gaps.sem()
                 names = setting.title, first.label, second.label, metric
                 rows.append((*names, rounds, len(gaps), mean, mean - margin, mean + margin))
     return pd.DataFrame(rows, columns=_DIFFERENCE_COLUMNS)
 
 
 def curves(setting: Scenario) -> pd.DataFrame:
-    """The mean and standard deviation over instances behind each figure."""
+    """Return the mean and standard deviation over instances behind each figure."""
     frames = []
     for run in setting.runs:
         frame = run.metrics.drop(columns="instance").groupby("round").agg(["mean", "std"])

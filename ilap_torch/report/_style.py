@@ -1,4 +1,4 @@
-"""One colour for each algorithm, in every figure of every report."""
+"""Each algorithm has one colour, in every figure of every report."""
 
 import zlib
 from collections import Counter
@@ -32,7 +32,8 @@ def colour(algorithm: str) -> str:
 
 def line_styles(runs: list[Run]) -> list[dict[str, Any]]:
     """Runs that share a colour differ in their dashes, and then in their markers."""
-    styles, used = [], Counter[str]()
+    styles = []
+    used = Counter[str]()
     for run in runs:
         shade = colour(run.algorithm)
         lap, line = divmod(used[shade], len(_LINES))

@@ -1,4 +1,4 @@
-"""The HTTP service of `ilap serve`. It needs the extra `serve`.
+"""This package holds the HTTP service of `ilap serve`. It needs the extra `serve`.
 
     _app, _guard, _bodies, _errors    HTTP
     _offers, _rounds, _answers        making offers, by `_choice` on a `_view` of the items and of what was published

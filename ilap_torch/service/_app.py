@@ -1,4 +1,4 @@
-"""The routes."""
+"""This module holds the routes."""
 
 from collections.abc import Iterator
 from functools import partial

@@ -1,4 +1,4 @@
-"""What requests and answers hold, and the limits on them."""
+"""This module holds what requests and answers hold, and the limits on them."""
 
 import json
 from datetime import UTC, datetime
@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from ilap_torch.core.ids import canonical
 
+# A body is held in memory whole, so this bounds what one request can take.
 MOST_BYTES = 4 * 2**20
 # Of events in a batch, users in a round, and items in all.
 MOST_ROWS = 10_000
@@ -35,7 +36,9 @@ def _parsed_time(text: Any) -> datetime:
         raise ValueError("a time must be ISO 8601 text, such as 2027-05-01T17:00:00Z") from None
     if moment.year not in _YEARS:
         raise ValueError(f"a time must be in the years {_YEARS[0]} to {_YEARS[-1]}")
-    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+    if moment.tzinfo:
+        return moment
+    return moment.replace(tzinfo=UTC)
 
 
 def _by_position(features: Any) -> Any:
@@ -56,7 +59,9 @@ Features = Annotated[dict[Id, _Feature], Field(max_length=MOST_FEATURES), Before
 def stored_features(features: dict[str, Any] | None) -> str | None:
     """Return text that is the same for the same features."""
     given = {name: value for name, value in (features or {}).items() if value is not None}
-    return json.dumps(given, sort_keys=True) if given else None
+    if given:
+        return json.dumps(given, sort_keys=True)
+    return None
 
 
 def date_of(seconds: float) -> datetime:

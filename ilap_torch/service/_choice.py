@@ -54,7 +54,10 @@ def seats_for_round(view: View, scores: np.ndarray, demands: np.ndarray, share: 
     left = view.left(now)
     demands = demands.copy()
     prices = view.quotes(now).prices
-    values = prices * chances_of(scores, prices) if view.for_revenue else scores[..., 0] - view.reserves
+    if view.for_revenue:
+        values = prices * chances_of(scores, prices)
+    else:
+        values = scores[..., 0] - view.reserves
     propensities: dict[tuple[int, int], float | None] = {}
     eligible = np.ones(values.shape, bool)
     for user in draws.permutation(np.flatnonzero((demands > 0) & (draws.random(len(demands)) < share))).tolist():

@@ -1,4 +1,4 @@
-"""Transactions on SQLite or PostgreSQL that are on disk when they end."""
+"""Transactions on SQLite or PostgreSQL are on disk when they end."""
 
 import sqlite3
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""Features as the service takes them, and probes that find out what each one says about a user who has no feedback.
+"""This module checks features, and probes what each one says about a user who has no feedback.
 
 The model's prior is linear in the features. So the learner scores a made-up user for each label, and two for each kind
 of number. A worker adds up their effects for a newcomer, and needs no model.

@@ -1,4 +1,7 @@
-"""What an offer is expected to gain. A request gets the items of greatest gain, and the prices are planned for that."""
+"""This module holds what an offer is expected to gain.
+
+A request gets the items of greatest gain, and the prices are planned for that.
+"""
 
 from typing import NamedTuple
 

@@ -46,7 +46,10 @@ def unknown_item(name: str) -> HTTPException:
 
 
 def _changed_columns(connection: Connection, terms: ItemTerms, old: Row | None) -> dict[str, Any]:
-    given = terms.model_fields_set if old else ItemTerms.model_fields.keys()
+    if old:
+        given = terms.model_fields_set
+    else:
+        given = set(ItemTerms.model_fields)
     values: dict[str, Any] = {"capacity": terms.capacity}
     if "floor" in given:
         values["floor"] = terms.floor or 0.0

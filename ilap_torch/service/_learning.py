@@ -1,4 +1,4 @@
-"""The learner's process: it waits for the lease, and then learns in one thread and prices in another."""
+"""This is the learner's process: it waits for the lease, and then learns in one thread and prices in another."""
 
 import logging
 import os

@@ -1,4 +1,7 @@
-"""The lock that makes one process the learner. It runs out unless it is renewed, so that another can take over."""
+"""This module holds the lock that makes one process the learner.
+
+It runs out unless it is renewed, so that another can take over.
+"""
 
 import secrets
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""The log of offers and their outcomes, as `ilap backtest` and `ilap evaluate` read it."""
+"""This module holds the log of offers and their outcomes, as `ilap backtest` and `ilap evaluate` read it."""
 
 import io
 import tempfile
@@ -53,8 +53,12 @@ def written_log(database: Database) -> IO[bytes]:
     with database.reading() as connection:
         names = connection.scalars(select(items.c.name).order_by(items.c.place)).all()
         for_revenue = connection.scalar(select(state.c.objective)) == "revenue"
-        rows = _purchases(connection) if for_revenue else _rewards(connection)
-        headings = "bought" if for_revenue else "reward", "price", "propensity", "time", "offer", "outcome"
+        if for_revenue:
+            rows = _purchases(connection)
+        else:
+            rows = _rewards(connection)
+        outcome = "bought" if for_revenue else "reward"
+        headings = outcome, "price", "propensity", "time", "offer", "outcome"
         write_pairs(file, headings, (_cells(row, value, names[row.item]) for row, value in rows))
     file.seek(0)
     return file.detach()
@@ -67,7 +71,10 @@ def _cells(row: Row, value: float | None, item: str) -> list[Any]:
 
 def _purchases(connection: Connection) -> Iterator[tuple[Row, float | None]]:
     for row in connection.execute(_OFFERS.order_by(offers.c.id).execution_options(yield_per=_CHUNK)):
-        yield row, None if row.outcome is None else int(row.outcome == "accepted")
+        bought = None
+        if row.outcome is not None:
+            bought = int(row.outcome == "accepted")
+        yield row, bought
 
 
 def _rewards(connection: Connection) -> Iterator[tuple[Row, float | None]]:

@@ -1,4 +1,7 @@
-"""The service's health, and its metrics for Prometheus. No label holds anything that a request has chosen."""
+"""This module holds the service's health, and its metrics for Prometheus.
+
+No label holds anything that a request has chosen.
+"""
 
 import os
 from collections.abc import Iterator
@@ -39,7 +42,8 @@ def shared_metrics() -> Iterator[None]:
     if _SHARED_FOLDER in os.environ:
         yield
         return
-    with TemporaryDirectory(prefix="ilap-", dir=_IN_MEMORY if os.access(_IN_MEMORY, os.W_OK) else None) as folder:
+    parent = _IN_MEMORY if os.access(_IN_MEMORY, os.W_OK) else None
+    with TemporaryDirectory(prefix="ilap-", dir=parent) as folder:
         os.environ[_SHARED_FOLDER] = folder
         try:
             yield
@@ -53,7 +57,9 @@ def health(database: Database) -> Health:
         learner = connection.execute(select(lease)).one()
         learnt_at = connection.scalar(select(published.c.time).where(published.c.name == "prior"))
     now = time()
-    age = None if learnt_at is None else max(now - learnt_at, 0)
+    age = None
+    if learnt_at is not None:
+        age = max(now - learnt_at, 0)
     return Health(model_age=age, learner=learner.until > now, caught_up=learner.learnt >= serial)
 
 

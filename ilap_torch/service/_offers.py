@@ -37,7 +37,10 @@ def serve_requests(database: Database, settings: Settings, batch: Sequence[Reque
                 view = kept.pop("view", None) or View()
                 view.refresh(connection, {request.user for request in batch})
                 is_any_due = view.next_expiry <= start
-                replies = [] if is_any_due else _replies(connection, view, batch, by_lot, settings.hold)
+                if is_any_due:
+                    replies = []
+                else:
+                    replies = _replies(connection, view, batch, by_lot, settings.hold)
             kept["view"] = view
         except SeatGoneError:
             view.is_miscounted = True
@@ -70,7 +73,10 @@ def _replies(
         if label in replies or label in decisions:
             continue
         known = view.features(request.user)
-        features = known if request.features is None else stored_features(request.features)
+        if request.features is None:
+            features = known
+        else:
+            features = stored_features(request.features)
         try:
             decisions[label] = _decide(view, request, features, is_drawn, now)
         except HTTPException as refusal:

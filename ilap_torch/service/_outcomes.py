@@ -1,4 +1,4 @@
-"""What becomes of an offer: it is accepted, is declined, or expires."""
+"""An offer is accepted, is declined, or expires."""
 
 from collections import Counter
 from collections.abc import Sequence

@@ -145,7 +145,10 @@ def _plan(
     is_paced = is_paced & (left > 0) & (to_come > 0)
     spread = _spread(sample.scores[..., 0])
     costs = np.zeros(len(left))
-    posted = view.plan.posted.copy() if view.plan else np.full(len(left), np.nan)
+    if view.plan:
+        posted = view.plan.posted.copy()
+    else:
+        posted = np.full(len(left), np.nan)
 
     # What is not paced stays open for as long as anything does.
     buyers = uptake.factor * np.where(is_paced, to_come, to_come.max(initial=1))

@@ -51,7 +51,9 @@ def serve(settings: Settings, host: str = "127.0.0.1", port: int = 8000, workers
         settings = replace(settings, hosts=settings.hosts or ("*",))
 
     with ExitStack() as stack:
-        listener = stack.enter_context(listen(host, port)) if workers else None
+        listener = None
+        if workers:
+            listener = stack.enter_context(listen(host, port))
         set_up(settings)
         # After a stop, SQLite's main file then holds everything.
         stack.callback(open_database(settings.database).scrub)
@@ -59,7 +61,8 @@ def serve(settings: Settings, host: str = "127.0.0.1", port: int = 8000, workers
         jobs = [("learner", partial(learn, settings))]
         if listener:
             jobs += [("worker", partial(_work, settings, listener))] * workers
-            logger.info("Serving on http://%s:%d", f"[{host}]" if ":" in host else host, listener.getsockname()[1])
+            address = f"[{host}]" if ":" in host else host
+            logger.info("Serving on http://%s:%d", address, listener.getsockname()[1])
         _supervise(jobs)
 
 

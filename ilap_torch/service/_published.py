@@ -1,4 +1,4 @@
-"""What the learner publishes: each user's scores, a prior for the others, and a plan of prices.
+"""This module holds what the learner publishes: each user's scores, a prior for the others, and a plan of prices.
 
 Scores are in the units of the rewards, and have a row for each item. Under welfare its one column is the item's
 optimistic worth. Under revenue a second has the scale s in P(bought) = sigmoid((worth - price) / s).
@@ -78,7 +78,9 @@ def publish(connection: Connection, record: Newcomers | Plan) -> None:
 def fetch(connection: Connection, name: str) -> dict[str, np.ndarray] | None:
     """Return the fields of the "prior" or the "plan", if it has been published."""
     content = connection.scalar(select(published.c.content).where(published.c.name == name))
-    return None if content is None else dict(np.load(io.BytesIO(content), allow_pickle=False))
+    if content is None:
+        return None
+    return dict(np.load(io.BytesIO(content), allow_pickle=False))
 
 
 def padded(numbers: np.ndarray, count: int, filling: Any) -> np.ndarray:
@@ -94,7 +96,10 @@ class Scorer:
 
     def __init__(self, fields: Mapping[str, Any] | None, count: int, for_revenue: bool, top: float | None) -> None:
         self._width = 2 if for_revenue else 1
-        prior = Newcomers(**fields) if fields else self._guess(top or 1.0)
+        if fields:
+            prior = Newcomers(**fields)
+        else:
+            prior = self._guess(top or 1.0)
         self.top = float(prior.top)
         self.tried = padded(prior.tried, count, False)
         self._stranger = padded(prior.stranger, count, prior.stranger.mean(0))

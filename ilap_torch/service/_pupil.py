@@ -1,4 +1,4 @@
-"""A `Provider` that is kept in step with the database. It knows users only by their keys."""
+"""This module holds a `Provider` that is kept in step with the database. It knows users only by their keys."""
 
 import json
 from typing import Any
@@ -35,7 +35,8 @@ class Pupil:
     def __init__(self, for_revenue: bool, top: float) -> None:
         self.top = top
         self._for_revenue = for_revenue
-        self._provider = Provider([_STRANGER], [], max_reward=top, likelihood="purchase" if for_revenue else "auto")
+        likelihood = "purchase" if for_revenue else "auto"
+        self._provider = Provider([_STRANGER], [], max_reward=top, likelihood=likelihood)
         self._user_features: dict[int, dict[str, Any]] = {}
         self._item_features: dict[int, dict[str, Any]] = {}
         self._probes: list[Probe] = []
@@ -64,7 +65,8 @@ class Pupil:
         has_feedback = bool(withdrawn or len(changes.events) or len(changes.purchases))
         if not (self.item_count and (has_moved or has_feedback)):
             return False
-        self._scores = next_scores(self._provider, "revenue" if self._for_revenue else "welfare")
+        objective = "revenue" if self._for_revenue else "welfare"
+        self._scores = next_scores(self._provider, objective)
         return True
 
     def scores(self, keys: list[int]) -> np.ndarray:

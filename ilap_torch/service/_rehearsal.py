@@ -1,4 +1,4 @@
-"""Prices that make each item's seats last until its own closing time.
+"""This module finds prices that make each item's seats last until its own closing time.
 
 This is the fluid LP of a pacer, with a period between each closing and the next. A sample of requests stands for those
 of every period, and each chooses by logit among the items that are still open, or takes none. The dual is smooth and

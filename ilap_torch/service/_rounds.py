@@ -29,7 +29,8 @@ def play_round(database: Database, settings: Settings, round: RoundRequest) -> A
     with database.writing() as connection:
         # With this, no item's terms change, and no other round begins.
         next_serial(connection)
-        for answer in earlier_answers(connection, [round.request_id] if round.request_id else []).values():
+        request_ids = [round.request_id] if round.request_id else []
+        for answer in earlier_answers(connection, request_ids).values():
             return answer
         view = View()
         view.refresh(connection, round.users)

@@ -1,4 +1,4 @@
-"""How a service is set up."""
+"""This module says how a service is set up."""
 
 import os
 from dataclasses import dataclass, field

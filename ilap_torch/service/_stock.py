@@ -1,4 +1,4 @@
-"""The only statements that change how many seats are held and sold."""
+"""This module holds the only statements that change how many seats are held and sold."""
 
 from collections.abc import Mapping
 
@@ -32,4 +32,5 @@ def end_holds(connection: Connection, seats: Mapping[int, int], serial: int, sel
     """Give back so many held seats of the items in these places, or else `sell` them."""
     for place in sorted(seats):
         count = seats[place]
-        connection.execute(_END_HOLD, {"at": place, "seats": count, "sales": count if sell else 0, "change": serial})
+        sales = count if sell else 0
+        connection.execute(_END_HOLD, {"at": place, "seats": count, "sales": sales, "change": serial})

@@ -1,4 +1,4 @@
-"""The database's tables as they are today. A change to them needs a migration.
+"""This module holds the database's tables as they are today. A change to them needs a migration.
 
 Times are seconds since 1970. Each change that others must hear of takes the next `serial` number from the state's row.
 That row stays locked until the commit, so a reader who has seen one number has seen all those before it.

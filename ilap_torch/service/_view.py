@@ -1,4 +1,4 @@
-"""A copy of the items and of what was published, and the quotes that follow from them.
+"""This module holds a copy of the items and of what was published, and the quotes that follow from them.
 
 One query tells whether the copy is up to date. It can lack only seats that others have taken since, and an attempt to
 take one of those fails.
@@ -94,7 +94,8 @@ class View:
 
     def scores(self, name: str, features: str | None) -> np.ndarray:
         """Return the scores [M, W] of such a user. Until any are published for them, they go by these features."""
-        return self.scorer.scores(self._users[name].scores if name in self._users else None, features)
+        own_scores = self._users[name].scores if name in self._users else None
+        return self.scorer.scores(own_scores, features)
 
     def count_request(self, places: list[int]) -> None:
         """Count one more request, which holds a seat of each of these items."""
@@ -119,7 +120,11 @@ class View:
 
     @property
     def temperature(self) -> float:
-        return TEMPERATURE * (float(self.plan.spread) if self.plan else TEMPERATURE * self.scorer.top)
+        if self.plan:
+            spread = float(self.plan.spread)
+        else:
+            spread = TEMPERATURE * self.scorer.top
+        return TEMPERATURE * spread
 
     def quotes(self, now: float) -> ItemPrices:
         """Move the plan's prices by how far each item's sales have since run ahead of an even pace, or behind it."""

@@ -1,4 +1,4 @@
-"""Simulated markets, and the Lightning loop that runs a policy in them."""
+"""This package holds simulated markets, and the Lightning loop that runs a policy in them."""
 
 from ilap_torch.simulation._comparison import compare, fused_functions
 from ilap_torch.simulation._drift import Drift

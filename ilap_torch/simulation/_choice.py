@@ -1,4 +1,4 @@
-"""From the `algorithm` and `pricing` sections of a config to a policy's parts, and back to what was used."""
+"""This module turns a config's `algorithm` and `pricing` into a policy's parts, and those back into what was used."""
 
 from collections.abc import Collection
 from pathlib import Path
@@ -27,7 +27,10 @@ _ROLES = {"model": Model, "explorer": Explorer}
 
 
 class ChosenAlgorithm:
-    """The `parts` and the `pricing` rule that a config asks for. `typed` are the dotted keys on its command line."""
+    """These are the `parts` and the `pricing` rule that a config asks for.
+
+    `typed` are the dotted keys on its command line.
+    """
 
     def __init__(self, config: dict[str, Any], typed: Collection[str]) -> None:
         self._section = config["algorithm"]
@@ -46,7 +49,8 @@ class ChosenAlgorithm:
                 del options[name]
         given = set(options)
         for role, section in self._replaced.items():
-            if twice := sorted(options.keys() & section.keys()):
+            twice = sorted(options.keys() & section.keys())
+            if twice:
                 raise InputError(f"Both algorithm.{twice[0]} and algorithm.{role}.{twice[0]} are set. Keep one.")
             given |= section.keys()
 
@@ -110,4 +114,5 @@ def _pricing(section: dict[str, Any], own: Pricing) -> Pricing:
 def _target_of(built: object) -> str:
     kind = type(built)
     is_exported = getattr(policies, kind.__name__, None) is kind
-    return f"{policies.__name__ if is_exported else kind.__module__}.{kind.__qualname__}"
+    module = policies.__name__ if is_exported else kind.__module__
+    return f"{module}.{kind.__qualname__}"

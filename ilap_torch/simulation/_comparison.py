@@ -1,4 +1,4 @@
-"""Does a policy in float32, on some device, follow the same policy in float64 on the CPU?"""
+"""This module checks that a policy in float32, on some device, follows the same policy in float64 on the CPU."""
 
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -15,14 +15,18 @@ from ilap_torch.matrices import Batch
 from ilap_torch.policies import Agent, Algorithm, AlgorithmClass, Problem, choose_parts
 from ilap_torch.simulation._environment import Environment, MarketRule
 
-_RANK, _NOISE, _INSTANCES, _WARM_START = 5, 0.2, 4, 0.3
+# The trial is small enough for a quick check, and has several instances so that batching is tried too.
+_RANK = 5
+_NOISE = 0.2
+_INSTANCES = 4
+_WARM_START = 0.3
 # Rounding stays far below these, on the reward scale 0..1. A wrong kernel does not.
 _LARGEST_ESTIMATE_GAP = 0.01
 _LARGEST_WELFARE_GAP = 0.03
 
 
 class Comparison(NamedTuple):
-    """The largest RMS gap between the estimates, the relative gap in total welfare, and seconds a round."""
+    """This has the largest RMS gap between the estimates, the relative gap in total welfare, and seconds a round."""
 
     estimate_gap: float
     welfare_gap: float
@@ -50,8 +54,11 @@ def compare(
         for dtype in (torch.float64, torch.float32)
     )
     subject.to(device)
-    markets, feedback = ([world.market(0) for world in worlds], [world.warm_start(_WARM_START) for world in worlds])
-    gaps, seconds, gained = [], [], np.zeros(2)
+    markets = [world.market(0) for world in worlds]
+    feedback = [world.warm_start(_WARM_START) for world in worlds]
+    gaps = []
+    seconds = []
+    gained = np.zeros(2)
     for round_number in range(1, rounds + 1):
         reference.policy.observe(feedback)
         expected = reference.offer(markets)

@@ -1,4 +1,7 @@
-"""The figures that say why a run scores as it does. Taking them changes neither the policy nor any random stream."""
+"""This module holds the figures that say why a run scores as it does.
+
+Taking them changes neither the policy nor any random stream.
+"""
 
 from collections.abc import Sequence
 from math import sqrt

@@ -1,4 +1,4 @@
-"""Tastes that change during a run."""
+"""Tastes may change during a run."""
 
 from dataclasses import dataclass
 
@@ -26,19 +26,23 @@ class Drift:
         check_number("drift.users", self.users, 0, 1)
 
     def season(self, round_number: int) -> int:
-        """How many changes have come by this round."""
-        return 0 if self.every is None else max(round_number - 1, 0) // int(self.every)
+        """Return how many changes have come by this round."""
+        if self.every is None:
+            return 0
+        return max(round_number - 1, 0) // int(self.every)
 
     def changed(self, means: np.ndarray | LowRank, generator: np.random.Generator) -> np.ndarray | LowRank:
-        """The next season's means [N, M]."""
-        users, items = _traded(means.shape[0], self.users, generator), _traded(means.shape[1], self.items, generator)
+        """Return the next season's means [N, M]."""
+        users = _traded(means.shape[0], self.users, generator)
+        items = _traded(means.shape[1], self.items, generator)
         if isinstance(means, LowRank):
             return LowRank(means.user_factors[users], means.item_factors[items])
         return means[np.ix_(users, items)]
 
 
 def _traded(count: int, share: float, generator: np.random.Generator) -> np.ndarray:
-    """The order in which a random share of the places pass their contents round a ring."""
-    order, ring = np.arange(count), generator.choice(count, round(share * count), replace=False)
+    """Return the order in which a random share of the places pass their contents round a ring."""
+    order = np.arange(count)
+    ring = generator.choice(count, round(share * count), replace=False)
     order[ring] = np.roll(ring, 1)
     return order

@@ -1,4 +1,4 @@
-"""One simulated instance: its markets, its noisy rewards, and the scores of an offer."""
+"""This module holds one simulated instance: its markets, its noisy rewards, and the scores of an offer."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -88,7 +88,8 @@ class Environment:
     shards: Shards = ALONE
 
     def __post_init__(self) -> None:
-        self._season, self.users = 0, self.shards.share(self.means.shape[0])
+        self._season = 0
+        self.users = self.shards.share(self.means.shape[0])
         self._become(self.means)
 
     def advance(self, round_number: int) -> bool:
@@ -100,10 +101,18 @@ class Environment:
         return bool(seasons)
 
     def _become(self, means: np.ndarray | LowRank) -> None:
-        self.present, factored = means, isinstance(means, LowRank)
+        self.present = means
+        factored = isinstance(means, LowRank)
         rows = slice(self.users.start, self.users.stop)
-        self.own = LowRank(means.user_factors[rows], means.item_factors) if isinstance(means, LowRank) else means[rows]
-        self.truth = as_matrix(self.own, torch.device(self.device) if factored else "cpu").kept()
+        self.own: np.ndarray | LowRank
+        if isinstance(means, LowRank):
+            self.own = LowRank(means.user_factors[rows], means.item_factors)
+        else:
+            self.own = means[rows]
+        device: torch.device | str = "cpu"
+        if factored:
+            device = torch.device(self.device)
+        self.truth = as_matrix(self.own, device).kept()
         self._solved: tuple[float, np.ndarray] | None = None
 
     def market(self, round_number: int) -> Market:
@@ -119,12 +128,10 @@ class Environment:
         return market.only(self.users, self.shards)
 
     def warm_start(self, share: float) -> Events:
-        """One reward each for a random `share` of the pairs, or an offer at a random price."""
-        generator, (users, items), parts = (
-            self.shards.stream(self.seed, self.instance, "warm start"),
-            self.truth.shape,
-            [],
-        )
+        """Return one reward each for a random `share` of the pairs, or an offer at a random price."""
+        generator = self.shards.stream(self.seed, self.instance, "warm start")
+        (users, items) = self.truth.shape
+        parts = []
         for first in range(0, users * items, _WARM_BLOCK):
             end = min(first + _WARM_BLOCK, users * items)
             count = round(share * end) - round(share * first)
@@ -133,11 +140,16 @@ class Environment:
         return self.feedback(pairs, 0, generator.random(len(pairs.users)))
 
     def feedback(self, allocation: Allocation, round_number: int, prices: np.ndarray | float = 0.0) -> Events:
-        """Rewards for the allocated pairs, whether or not their users accept; or their purchases at these `prices`."""
+        """Return rewards for the allocated pairs, whether or not their users accept; or their purchases at these
+        `prices`.
+        """
         generator = self.shards.stream(self.seed, self.instance, "rewards", round_number)
         means = worth(self.truth, allocation)
         rewards = self._draw(means, generator)
-        typed = np.where(generator.random(len(means)) < self.typos, 11, 1) if self.typos else np.ones(len(means))
+        if self.typos:
+            typed = np.where(generator.random(len(means)) < self.typos, 11, 1)
+        else:
+            typed = np.ones(len(means))
         if self.rewards == "purchases":
             return Purchases(*allocation, 1.0 * (rewards >= prices), prices * typed)
         return Feedback(*allocation, rewards * typed)
@@ -151,7 +163,7 @@ class Environment:
         return means + self.noise * generator.standard_normal(len(means))
 
     def score(self, market: Market, offer: PricedAllocation) -> dict[str, float]:
-        """The round's row of metrics."""
+        """Return the round's row of metrics."""
         metrics = Metrics(self.truth, market, offer.allocation)
         optimal_welfare, true_prices = self.optimum(market)
         gained = metrics.welfare()
@@ -171,12 +183,10 @@ class Environment:
         }
 
     def optimum(self, market: Market) -> tuple[float, np.ndarray]:
-        """The greatest welfare in one of this instance's markets, and the lowest prices [M] that support it."""
+        """Return the greatest welfare in one of this instance's markets, and the lowest prices [M] that support it."""
         if self.rule.dynamic or self._solved is None:
-            ties, quickest = (
-                self.shards.stream(self.seed, self.instance, "optimum"),
-                "scipy" if market.is_small_assignment else "flow",
-            )
+            ties = self.shards.stream(self.seed, self.instance, "optimum")
+            quickest = "scipy" if market.is_small_assignment else "flow"
             cleared = clear(self.truth, market, ties, solver=quickest)
             self._solved = self.shards.sum(float(worth(self.truth, cleared.allocation).sum())), cleared.prices
         return self._solved

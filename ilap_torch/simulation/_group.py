@@ -1,4 +1,4 @@
-"""Instances that share one batched policy."""
+"""This module holds instances that share one batched policy."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,7 +19,7 @@ _TAKEN = {"instance", "round", "learning/rmse", "confidence/coverage", "device/m
 
 
 class Played(NamedTuple):
-    """One round: each instance's metrics and offer, the seconds spent in each phase, and any diagnostics.
+    """This is what one round gives: each instance's metrics and offer, each phase's seconds, and any diagnostics.
 
     `figures` has a row for each instance, if the round was diagnosed or the policy logged anything in it.
     """
@@ -41,11 +41,12 @@ class Played(NamedTuple):
 
 
 class Group(nn.Module):
-    """The only place where a policy and the truth meet. The policy is passed markets and rewards."""
+    """This is the only place where a policy and the truth meet. The policy is passed markets and rewards."""
 
     def __init__(self, policy: Algorithm, environments: Sequence[Environment]) -> None:
         super().__init__()
-        self.agent, self.environments = Agent(policy), environments
+        self.agent = Agent(policy)
+        self.environments = environments
         self.truth = TrueMeans([each.own for each in environments], policy.problem.dtype)
 
     @property
@@ -56,7 +57,9 @@ class Group(nn.Module):
         self.policy.observe([environment.warm_start(share) for environment in self.environments])
 
     def play(self, round_number: int, diagnosed: bool = False) -> Played:
-        policy, environments, watch = self.policy, self.environments, Stopwatch()
+        policy = self.policy
+        environments = self.environments
+        watch = Stopwatch()
         shards = policy.problem.shards
         with watch("simulate"):
             changes = [environment.advance(round_number) for environment in environments]
@@ -70,8 +73,13 @@ class Group(nn.Module):
                 offers, widths, belief = self.agent.offer(markets, watch)
             misses = self.truth.errors(belief.mean)
             errors = to_host(root_mean_square(misses, shards))
-            diagnostics = diagnose(environments, belief, misses) if diagnosed else {}
-            picture = Picture.of(belief, environments[0]) if diagnosed else None
+            if diagnosed:
+                diagnostics = diagnose(environments, belief, misses)
+            else:
+                diagnostics = {}
+            picture = None
+            if diagnosed:
+                picture = Picture.of(belief, environments[0])
             del belief, misses
             feedback = [
                 each.feedback(offer.allocation, round_number, offer.prices[offer.allocation.items])
@@ -95,7 +103,8 @@ class Group(nn.Module):
     def _figures(self, round_number: int, diagnostics: dict[str, list[float]]) -> list[dict[str, float]]:
         """Return each instance's row of these diagnostics, and of what the policy has logged."""
         logged = {name: to_host(values).tolist() for name, values in self.policy.take_logged().items()}
-        if taken := logged.keys() & _TAKEN:
+        taken = logged.keys() & _TAKEN
+        if taken:
             raise InputError(f"Cannot log {min(taken)!r}, since the run logs that itself. Choose another name.")
         columns = sorted((logged | diagnostics).items())
         if not columns:

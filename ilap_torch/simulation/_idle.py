@@ -23,7 +23,8 @@ def refuse_idle_settings(config: dict[str, Any], described: str, own: Collection
         own: the dotted keys that were typed for this run alone. Those that describe the market for many algorithms,
             as an experiment's file or a whole sweep does, need not matter to each of them.
     """
-    if names := config["trainer"].keys() & _OF_THE_TRAINER:
+    names = config["trainer"].keys() & _OF_THE_TRAINER
+    if names:
         raise InputError(f"trainer.{min(names)} has no effect, since Lightning only plays rounds here. Leave it out.")
     settings = flattened(config)
     for key, when in _idle_keys(config, described).items():

@@ -1,4 +1,4 @@
-"""A file that grows round by round, and can be cut back to a checkpoint."""
+"""This module holds a file that grows round by round, and can be cut back to a checkpoint."""
 
 import logging
 import os
@@ -13,6 +13,7 @@ from ilap_torch.storage.files import writing
 
 logger = logging.getLogger(__name__)
 
+# This is time for the user to notice the warning and close the spreadsheet.
 _PATIENCE_SECONDS = 600
 # A file's length and CRC at a checkpoint.
 Mark = tuple[int, int]
@@ -25,10 +26,12 @@ class Journal:
         self.length, self._checksum = START
 
     def read(self) -> bytes:
-        return self.path.read_bytes() if self.path.exists() else b""
+        if self.path.exists():
+            return self.path.read_bytes()
+        return b""
 
     def holds(self, mark: Mark) -> bool:
-        """Whether the file still begins with what it held at the mark."""
+        """Say whether the file still begins with what it held at the mark."""
         content = self.read()[: mark[0]]
         return (len(content), zlib.crc32(content)) == mark
 

@@ -1,4 +1,4 @@
-"""Does a device clear a large market in float32 as the CPU does in float64, and where does its time go?"""
+"""This module checks that a device clears a large market in float32 as the CPU does in float64, and times it."""
 
 from functools import cached_property
 from time import perf_counter
@@ -16,6 +16,7 @@ from ilap_torch.market import Cleared, clear, worth
 from ilap_torch.matrices import Product
 from ilap_torch.simulation._environment import MarketRule
 
+# The rank is low, so that the time goes to the clearing and not to the product.
 _RANK = 10
 # Far above float32's rounding, on the reward scale 0..1.
 _LARGEST_WELFARE_GAP = 1e-6
@@ -23,7 +24,7 @@ _LARGEST_PRICE_GAP = 1e-4
 
 
 class Clearing(NamedTuple):
-    """The relative gap in welfare, the largest gap in a price, and the seconds in each phase."""
+    """This has the relative gap in welfare, the largest gap in a price, and the seconds in each phase."""
 
     welfare_gap: float
     price_gap: float
@@ -55,7 +56,8 @@ class LargeMarket:
             torch.zeros(1, device=device).cpu()
             return perf_counter()
 
-        values, watch = Product(*(side.to(device) for side in self._factors)), Stopwatch(clock)
+        values = Product(*(side.to(device) for side in self._factors))
+        watch = Stopwatch(clock)
         with standard_settings(), watch.profiling(), watch("other"):
             cleared = clear(values, self._market, stream(0, 0, "ties"))
         ours, best = (worth(self._exact, each.allocation).sum() for each in (cleared, self._reference))

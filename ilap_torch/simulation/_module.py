@@ -36,7 +36,7 @@ _TAGS = {
 
 
 class Simulation(LightningModule):
-    """Plays the groups through `group_map`, with diagnostics every so many rounds, or never.
+    """A simulation plays the groups through `group_map`, with diagnostics every so many rounds, or never.
 
     `parked` groups visit the device only for their turn.
     """
@@ -47,7 +47,9 @@ class Simulation(LightningModule):
         super().__init__()
         # The policies take their own steps, with their own optimisers if they have any.
         self.automatic_optimization = False
-        self.groups, self.group_map, self.parked = groups, group_map, parked
+        self.groups = groups
+        self.group_map = group_map
+        self.parked = parked
         self.diagnostics_every = diagnostics_every
         self.resident = nn.ModuleList([] if parked else groups)
         self.round = 0
@@ -85,7 +87,8 @@ class Simulation(LightningModule):
             scalars[f"{name}/cumulative"] = self.cumulative[name]
 
         # From the end of the last step, so that logging and Lightning's own work count too.
-        before, self._clock = self._clock, perf_counter()
+        before = self._clock
+        self._clock = perf_counter()
         for phase, spent in {"total": self._clock - before, **played.seconds}.items():
             self.seconds[phase] += spent
             scalars[f"time/{phase}"] = spent
@@ -118,14 +121,16 @@ class Simulation(LightningModule):
         return played
 
     def progress(self) -> dict[str, Any]:
-        """All that a later process needs to go on, as tensors and plain values."""
+        """Return all that a later process needs to go on, as tensors and plain values."""
         agents = [group.agent.stored() for group in self.groups]
         return {"round": self.round, "cumulative": self.cumulative, "seconds": self.seconds, "agents": agents}
 
     def restore(self, pieces: Sequence[Piece]) -> None:
-        """From the `progress` of the processes that had these users."""
+        """Go on from the `progress` of the processes that had these users."""
         progress = pieces[0].state
-        self.round, self.cumulative, self.seconds = (progress["round"], progress["cumulative"], progress["seconds"])
+        self.round = progress["round"]
+        self.cumulative = progress["cumulative"]
+        self.seconds = progress["seconds"]
         for group, number in zip(self.groups, range(len(progress["agents"])), strict=True):
             group.agent.restore([each.at("agents", number) for each in pieces])
 

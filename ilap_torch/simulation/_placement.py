@@ -1,4 +1,4 @@
-"""Which device a run uses, and how its instances are split to fit."""
+"""This module chooses a run's device, and splits its instances to fit."""
 
 from dataclasses import dataclass
 from math import ceil
@@ -21,14 +21,23 @@ _USABLE = 0.8
 
 
 def choose_device(accelerator: str, devices: Any, job: int) -> torch.device:
-    """One device, never several copies of a run. The jobs of a sweep take the allowed GPUs in turn."""
-    gpu, count = None, torch.cuda.device_count()
+    """Return one device, never several copies of a run. The jobs of a sweep take the allowed GPUs in turn."""
+    gpu = None
+    count = torch.cuda.device_count()
     if count and accelerator in ("auto", "gpu", "cuda"):
-        devices = count if devices in ("auto", -1) else devices
-        allowed = devices if isinstance(devices, list) and devices else range(check_whole("trainer.devices", devices))
+        if devices in ("auto", -1):
+            devices = count
+        allowed: list[int] | range
+        if isinstance(devices, list) and devices:
+            allowed = devices
+        else:
+            allowed = range(check_whole("trainer.devices", devices))
         indices = [check_whole("trainer.devices", index, 0) for index in allowed]
         # One that is absent is refused in every job, and only the job's own is woken.
-        gpu = indices[job % len(indices)] if max(indices) < count else max(indices)
+        if max(indices) < count:
+            gpu = indices[job % len(indices)]
+        else:
+            gpu = max(indices)
     try:
         return resolve_device(accelerator, gpu)
     except InputError as error:
@@ -45,7 +54,8 @@ def choose_dtype(precision: Any, device: torch.device) -> torch.dtype:
 
 @dataclass(frozen=True)
 class Placement:
-    """Instances in a batch, batches at work together, and whether idle ones are `parked` on the host.
+    """This says how many instances make a batch, how many batches work together, and whether idle ones are `parked` on
+    the host.
 
     `clearers` threads clear a batch's instances. On a CPU whole batches run side by side instead.
     """
@@ -69,18 +79,25 @@ def place(
 
     The group size does not depend on `workers`.
     """
-    users, items, on_host = size.users, size.items, device.type == "cpu"
+    users = size.users
+    items = size.items
+    on_host = device.type == "cpu"
     # The truth is held in the policy's precision, and in float64.
-    state, working = size.state + truth * (size.itemsize + 8), size.working(device)
+    state = size.state + truth * (size.itemsize + 8)
+    working = size.working(device)
     room = int(device_memory(device) * _USABLE)
     if group_size is None:
-        largest = _CPU_PAIRS // (users * items) if on_host else room // (_IN_FLIGHT * (state + working))
+        if on_host:
+            largest = _CPU_PAIRS // (users * items)
+        else:
+            largest = room // (_IN_FLIGHT * (state + working))
         groups = max(ceil(instances / max(largest, 1)), _IN_FLIGHT)
         group_size = -shards.max(-ceil(instances / groups))
     group_size = min(check_whole("group_size", group_size), instances)
 
     # The host holds a second copy of the state while it writes a checkpoint.
-    held, each = instances * (state + size.state), group_size * working
+    held = instances * (state + size.state)
+    each = group_size * working
     cure = "Use fewer instances, users, items or rounds, or a smaller warm_start or group_size."
     shards.require_memory(held + each * on_host, f"{instances:,} instances of {size},", cure)
     if on_host:
@@ -89,7 +106,10 @@ def place(
     what = f"On {device}, a group of {group_size:,} instances of {size},"
     shards.require_memory(each, what, cure, room, str(device))
     # MPS crashes when two threads drive it, and clearing is device work too. Collective calls have one order.
-    in_flight, clearers = (
-        (1, 1) if device.type == "mps" or shards.size > 1 else (min(_IN_FLIGHT, room // each), workers)
-    )
+    if device.type == "mps" or shards.size > 1:
+        in_flight = 1
+        clearers = 1
+    else:
+        in_flight = min(_IN_FLIGHT, room // each)
+        clearers = workers
     return Placement(group_size, in_flight, instances * state + in_flight * group_size * working > room, clearers)

@@ -1,4 +1,4 @@
-"""The callback that keeps a run's folder: its metrics, diagnostics, checkpoints and last prices."""
+"""This module holds the callback that keeps a run's folder: its metrics, diagnostics, checkpoints and last prices."""
 
 import logging
 from collections.abc import Sequence
@@ -40,7 +40,9 @@ class Recorder(Callback):
         shards: Shards,
     ) -> None:
         self._shards = shards
-        self.folder, self.simulation, self.every = folder, simulation, every
+        self.folder = folder
+        self.simulation = simulation
+        self.every = every
         self._callbacks = callbacks
         self.metrics = Journal(folder.metrics)
         self.diagnostics = WideningTable(folder.diagnostics)
@@ -53,7 +55,8 @@ class Recorder(Callback):
 
     def restore(self) -> bool:
         """Load the checkpoint, if there is one. No file is changed."""
-        folder, simulation = self.folder, self.simulation
+        folder = self.folder
+        simulation = self.simulation
         if not self._shards.any(folder.checkpoint.exists()):
             return False
         users = self._environments[0].means.shape[0]
@@ -71,7 +74,8 @@ class Recorder(Callback):
         except (RuntimeError, ValueError) as error:
             raise InputError(f"{folder.checkpoint} does not fit {folder.config}. Restore both. {_REPLAY}") from error
         for callback in self._callbacks:
-            if state := saved["callbacks"].get(callback.state_key):
+            state = saved["callbacks"].get(callback.state_key)
+            if state:
                 callback.load_state_dict(state)
         self.diagnostics.width = saved["diagnostics_width"]
         if self._shards.is_first and folder.diagnostics.exists() and not self.diagnostics.holds(saved["diagnostics"]):
@@ -126,7 +130,8 @@ class Recorder(Callback):
         }
 
     def _prices(self) -> bytes:
-        simulation, lines = self.simulation, ["instance,item,true_price,equilibrium_price,offered_price\n"]
+        simulation = self.simulation
+        lines = ["instance,item,true_price,equilibrium_price,offered_price\n"]
         for each, offer in zip(self._environments, simulation.latest.offers, strict=True):
             _, true_prices = each.optimum(each.market(simulation.round))
             prices = zip(true_prices, offer.equilibrium_prices, offer.prices, strict=True)

@@ -1,4 +1,4 @@
-"""One run, from its config to its folder."""
+"""This module plays one run, from its config to its folder."""
 
 import logging
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -59,7 +59,10 @@ def run(
     threads = check_whole("threads", config["threads"])
     # torch's default already respects the share of cores that a launcher grants.
     workers = config["workers"]
-    workers = max(torch.get_num_threads() // threads, 1) if workers is None else check_whole("workers", workers)
+    if workers is None:
+        workers = max(torch.get_num_threads() // threads, 1)
+    else:
+        workers = check_whole("workers", workers)
     shards.require_same("their kind of device", device.type)
     shards.use_gpu(device)
     # Collective calls must come in one order.
@@ -83,7 +86,8 @@ def run(
             shards,
         )
         lp_map = stack.enter_context(_pool(placement.clearers, threads))
-        groups = setup.groups(placement.group_size, lp_map, "cpu" if placement.parked else device)
+        scoring_device = "cpu" if placement.parked else device
+        groups = setup.groups(placement.group_size, lp_map, scoring_device)
         if not resume:
             setup.check_new_run(groups, set(typed) - set(shared))
         probes = np.array(fingerprint(groups))
@@ -92,7 +96,8 @@ def run(
         group_map = stack.enter_context(_pool(min(placement.in_flight, len(groups)), threads))
         simulation = Simulation(groups, group_map, placement.parked, diagnostics_every)
         callbacks = build_each("trainer.callbacks", options["callbacks"], Callback)
-        recorder = Recorder(folder, simulation, every if options["enable_checkpointing"] else None, callbacks, shards)
+        saved_every = every if options["enable_checkpointing"] else None
+        recorder = Recorder(folder, simulation, saved_every, callbacks, shards)
         stopper = Stopper(recorder.save, called_off, shards)
         loggers = _loggers(options["logger"], EventLogger(folder, recorder.events))
         trainer = build_trainer(options, device, folder.path, loggers, [*callbacks, recorder, stopper], shards)
@@ -109,7 +114,8 @@ def run(
         if 0 < len(remaining) < rounds:
             check_trainer(options, remaining)
         stack.enter_context(stopper.listening())
-        used = (config if resume else setup.used()) | {"group_size": placement.group_size}
+        settings = config if resume else setup.used()
+        used = settings | {"group_size": placement.group_size}
         shards.agree()
         if shards.is_first:
             folder.write_config(used)
@@ -137,7 +143,9 @@ def _loggers(given: Any, ours: Logger) -> list[Logger]:
     """Return the user's loggers and then ours, unless `trainer.logger` is false."""
     if not given:
         return []
-    return [ours] if given is True else [*build_each("trainer.logger", given, Logger), ours]
+    if given is True:
+        return [ours]
+    return [*build_each("trainer.logger", given, Logger), ours]
 
 
 def _refuse_if_taken(folder: RunFolder) -> None:
@@ -179,7 +187,7 @@ def _limited_threads(threads: int) -> Iterator[None]:
 
 @contextmanager
 def _pool(workers: int, threads: int) -> Iterator[Callable[..., Iterable[Any]]]:
-    """A `map` over this many threads. torch and SciPy release the interpreter lock while they compute."""
+    """Yield a `map` over this many threads. torch and SciPy release the interpreter lock while they compute."""
     if workers == 1:
         yield map
     else:

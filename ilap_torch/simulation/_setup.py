@@ -1,4 +1,4 @@
-"""From a plain config to checked settings, and from those to groups of instances."""
+"""This module turns a plain config into checked settings, and those into groups of instances."""
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import fields, replace
@@ -27,7 +27,7 @@ _RANK_KEYS = {"rank", "algorithm.rank", "dataset.rank"}
 
 
 class Setup:
-    """Checks the config and loads the data set. Nothing is simulated or written yet.
+    """A setup checks the config and loads the data set. Nothing is simulated or written yet.
 
     `typed` are the dotted keys on the command line. A rank that is not among them gives way in a small market.
     """
@@ -61,16 +61,23 @@ class Setup:
         users, items = self.dataset.shape
         if users < shards.size:
             raise InputError(f"{shards.size} processes are too many for {users} users. Start fewer.")
-        self.config = _within(config, users, items) if fit_rank else config
+        if fit_rank:
+            self.config = _within(config, users, items)
+        else:
+            self.config = config
         self.described = self._described()
 
         # The deviation of any other reward is not the `noise` key, so a policy has to learn it.
-        noise = config["algorithm"]["noise"] if self.rewards == "gaussian" else None
+        noise = None
+        if self.rewards == "gaussian":
+            noise = config["algorithm"]["noise"]
+        if noise is not None:
+            noise = check_number("noise", noise, 0)
         self.problem = Problem(
             users=len(shards.share(users)),
             items=items,
             rank=check_rank("rank", self.config["algorithm"]["rank"], users, items),
-            noise=None if noise is None else check_number("noise", noise, 0),
+            noise=noise,
             instances=instances,
             seed=seed,
             pricing=self.choice.pricing,
@@ -105,15 +112,18 @@ class Setup:
         return config
 
     def footprint(self, rounds: int) -> Footprint:
-        """One instance's, at the last round, if every offer until then is of a new pair."""
-        users, items, rule = self.problem.users, self.problem.items, self.rule
+        """Return one instance's footprint at the last round, if every offer until then is of a new pair."""
+        users = self.problem.users
+        items = self.problem.items
+        rule = self.rule
         demand = ceil(users * rule.activity) * min(int(rule.demand), items)
         pairs = min(ceil(self.warm_start * users * items) + rounds * demand, users * items)
         return Footprint(users, items, self.problem.rank, pairs, demand, self.problem.dtype.itemsize)
 
     def groups(self, size: int, lp_map: Callable[..., Iterable[Any]], device: torch.device | str) -> list[Group]:
-        """Fresh policies on the CPU, with environments that score on `device`."""
-        problem, groups = self.problem, []
+        """Return fresh policies on the CPU, with environments that score on `device`."""
+        problem = self.problem
+        groups = []
         for first in problem.instances[::size]:
             instances = problem.instances[first : first + size]
             truths = [self._truth(instance) for instance in instances]
@@ -153,17 +163,18 @@ class Setup:
 
 
 def fingerprint(groups: Iterable[Group]) -> list[float]:
-    """A few sums that tell one truth from another, but not from itself on a machine that rounds otherwise."""
+    """Return a few sums that tell one truth from another, but not from itself on a machine that rounds otherwise."""
     means = next(iter(groups)).environments[0].means
     probe = stream(0, 0, "fingerprint")
-    left, right = probe.standard_normal((3, means.shape[0])), probe.standard_normal(means.shape[1])
+    left = probe.standard_normal((3, means.shape[0]))
+    right = probe.standard_normal(means.shape[1])
     if isinstance(means, LowRank):
         return (left @ means.user_factors @ (right @ means.item_factors)).tolist()
     return (left @ means @ right).tolist()
 
 
 def _within(config: dict[str, Any], *sizes: Any) -> dict[str, Any]:
-    """With no rank above any of these sizes, as far as they are known."""
+    """Return the config with no rank above any of these sizes, as far as they are known."""
 
     def lowered(section: dict[str, Any]) -> dict[str, Any]:
         if not isinstance(section.get("rank"), int):
@@ -176,4 +187,6 @@ def _within(config: dict[str, Any], *sizes: Any) -> dict[str, Any]:
 
 
 def _transposed(means: np.ndarray | LowRank) -> np.ndarray | LowRank:
-    return LowRank(means.item_factors, means.user_factors) if isinstance(means, LowRank) else means.T
+    if isinstance(means, LowRank):
+        return LowRank(means.item_factors, means.user_factors)
+    return means.T

@@ -13,12 +13,14 @@ from ilap_torch.core.signals import StopRequest, handling, leave
 
 
 class Stopper(Callback):
-    """Ends the loop on a signal, or once `called_off` says that the run's sweep is stopping."""
+    """This ends the loop on a signal, or once `called_off` says that the run's sweep is stopping."""
 
     def __init__(self, save: Callable[[], None], called_off: Callable[[], bool], shards: Shards) -> None:
         self._shards = shards
-        self._save, self._called_off = save, called_off
-        self._request, self._must_save = StopRequest(), False
+        self._save = save
+        self._called_off = called_off
+        self._request = StopRequest()
+        self._must_save = False
         self._before: dict[int, Any] = {}
 
     @contextmanager
@@ -26,7 +28,8 @@ class Stopper(Callback):
         """Hold signals back. At the end, whoever handled the signal before gets it: submitit then requeues the job."""
         with handling(self._note) as self._before:
             yield
-        if (number := self._request.received) and not self._called_off():
+        number = self._request.received
+        if number and not self._called_off():
             earlier = self._before[number]
             (earlier if callable(earlier) else leave)(number, None)
             if not self._called_off():
@@ -34,7 +37,8 @@ class Stopper(Callback):
 
     def must_stop(self) -> bool:
         """A signal to any process counts for all."""
-        if number := self._shards.max(self._request.received or 0):
+        number = self._shards.max(self._request.received or 0)
+        if number:
             self._request.received = number
         return bool(number) or self._called_off()
 

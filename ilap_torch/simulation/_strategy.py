@@ -1,4 +1,4 @@
-"""Lightning's strategy for processes that each play a share of the users."""
+"""This module holds Lightning's strategy for processes that each play a share of the users."""
 
 from typing import Any
 
@@ -9,7 +9,10 @@ from ilap_torch.core.shards import Shards
 
 
 class _Joined(LightningEnvironment):
-    """A group that the command has joined already. Each process counts as a node, so machines may have any number."""
+    """This is a group that the command has joined already.
+
+    Each process counts as a node, so machines may have any number.
+    """
 
     def __init__(self, rank: int) -> None:
         super().__init__()
@@ -27,7 +30,7 @@ class _Joined(LightningEnvironment):
 
 
 class ShardedUsers(DDPStrategy):
-    """Distributed data parallel with no gradients to average: the policies add up their own sums."""
+    """This is distributed data parallel with no gradients to average: the policies add up their own sums."""
 
     def __init__(self, shards: Shards) -> None:
         super().__init__(cluster_environment=_Joined(shards.rank), process_group_backend="gloo")

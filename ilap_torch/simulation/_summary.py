@@ -1,4 +1,4 @@
-"""The content of summary.json."""
+"""This module makes the content of summary.json."""
 
 import platform
 from importlib.metadata import version
@@ -15,6 +15,7 @@ from ilap_torch.simulation._module import Simulation
 from ilap_torch.storage.run_folder import TOTALS
 
 _PACKAGES = ("torch", "numpy", "scipy", "numba", "pytorch-lightning", "hydra-core")
+# So many rounds, evenly spaced in their logarithm, draw the bound as a smooth curve.
 _BOUND_POINTS = 40
 
 
@@ -26,7 +27,10 @@ def versions() -> dict[str, str]:
 def summarise(simulation: Simulation, metrics: pd.DataFrame, device: torch.device, shards: Shards) -> dict[str, Any]:
     rounds = simulation.round
     totals = metrics.groupby("instance")[["optimal_welfare", "welfare", *TOTALS, "offers"]].sum()
-    deviation = totals.std() if len(totals) > 1 else totals.std(ddof=0)
+    if len(totals) > 1:
+        deviation = totals.std()
+    else:
+        deviation = totals.std(ddof=0)
     summary = {
         "rounds": rounds,
         "instances": len(totals),

@@ -1,4 +1,4 @@
-"""A CSV file of numbers that grows round by round, and gains a column whenever a new name comes."""
+"""This module holds a CSV file of numbers that grows round by round, and gains a column whenever a new name comes."""
 
 import zlib
 from collections.abc import Mapping, Sequence
@@ -26,13 +26,17 @@ class WideningTable(Journal):
         if not super().read().startswith(content):
             self._replace(content)
         super().rewind(mark)
-        self.columns = content.splitlines()[0].decode().split(",") if content else []
+        if content:
+            self.columns = content.splitlines()[0].decode().split(",")
+        else:
+            self.columns = []
         self.width = len(self.columns)
 
     def append(self, rows: Sequence[Mapping[str, float]]) -> None:
         """Write these rows, with an empty cell for each column that a row lacks."""
         names = dict.fromkeys(name for row in rows for name in row)
-        if new := [name for name in names if name not in self.columns]:
+        new = [name for name in names if name not in self.columns]
+        if new:
             self._widen(new)
         self.write(csv_lines([row.get(name, "") for name in self.columns] for row in rows))
 
@@ -44,4 +48,5 @@ class WideningTable(Journal):
 
     def _replace(self, content: bytes) -> None:
         write_atomically(self.path, content)
-        self.length, self._checksum = len(content), zlib.crc32(content)
+        self.length = len(content)
+        self._checksum = zlib.crc32(content)

@@ -59,7 +59,8 @@ def build_options(key: str, options: dict[str, Any], owner: type) -> dict[str, A
 
 def _check_nested(key: str, options: dict[str, Any] | list[Any], owner: type) -> None:
     """Allow only classes from the owner's own package, and torch's networks, optimisers and schedulers."""
-    for name, value in options.items() if isinstance(options, dict) else enumerate(options):
+    members: Any = options.items() if isinstance(options, dict) else enumerate(options)
+    for name, value in members:
         if is_target(value):
             _check_option(f"{key}.{name}", value, owner)
         if isinstance(value, dict | list):

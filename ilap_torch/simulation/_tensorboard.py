@@ -1,4 +1,4 @@
-"""A TensorBoard logger that writes to a journal.
+"""This module holds a TensorBoard logger that writes to a journal.
 
 Lightning's own writes from a background thread to a new file at each start, so a resumed run would show
 rounds twice, and a full disk would go unreported.
@@ -29,6 +29,7 @@ _SIDE_BY_SIDE = {
     "Seconds by phase": ["Multiline", ["time/.*"]],
 }
 
+# TensorBoard draws its histograms with this many bins.
 _PRICE_BINS = 30
 # Red, green and blue for the truth's least value, its median and its greatest: blue, white and red.
 _COLOURS = np.array([[33, 102, 172], [247, 247, 247], [178, 24, 43]])
@@ -58,7 +59,8 @@ class EventLogger(Logger):
             return
         settings = flattened(params)
         values = {key: each if isinstance(each, bool | int | float) else str(each) for key, each in settings.items()}
-        records = RecordWriter(content := io.BytesIO())
+        content = io.BytesIO()
+        records = RecordWriter(content)
         records.write(_event(file_version=_FILE_VERSION))
         records.write(_event(summary=hparams_pb(values, trial_id=str(self._folder.path))))
         records.write(_event(summary=custom_scalars({"ILAP": _SIDE_BY_SIDE})))

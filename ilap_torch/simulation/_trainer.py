@@ -1,4 +1,4 @@
-"""Lightning's Trainer, set up for a loop of rounds on one device in each process."""
+"""This module holds Lightning's Trainer, set up for a loop of rounds on one device in each process."""
 
 import inspect
 import logging
@@ -52,7 +52,7 @@ class _RoundBar(TQDMProgressBar):
 
 
 class _EmptyRound(LightningModule):
-    """One empty round."""
+    """This is one empty round."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -86,7 +86,8 @@ def check_trainer(options: dict[str, Any], rounds: Rounds) -> None:
         try:
             loggers: list[Logger] = [DummyLogger()] if options["logger"] else []
             trainer = build_trainer(options | quiet, torch.device("cpu"), Path(scratch), loggers, [], ALONE)
-            trainer.fit(rehearsal := _EmptyRound(), rounds)
+            rehearsal = _EmptyRound()
+            trainer.fit(rehearsal, rounds)
             if not rehearsal.played:
                 raise ValueError("No round would be played.")
         except InputError:
@@ -104,7 +105,11 @@ def build_each(key: str, given: Any, base: type) -> list[Any]:
         return [build(key, given, base)]
     if not isinstance(given, dict | list):
         raise InputError(f"{key} must be a section with a _target_, or a list of them; not {given!r}.")
-    members = given.items() if isinstance(given, dict) else enumerate(given)
+    members: Any
+    if isinstance(given, dict):
+        members = given.items()
+    else:
+        members = enumerate(given)
     return [each for name, member in members for each in build_each(f"{key}.{name}", member, base)]
 
 
@@ -117,10 +122,14 @@ def build_trainer(
     shards: Shards,
 ) -> Trainer:
     """`options` are the `trainer.*` keys, and `folder` is the run's."""
-    show_bar = sys.stdout.isatty() if options["enable_progress_bar"] is None else options["enable_progress_bar"]
+    if options["enable_progress_bar"] is None:
+        show_bar = sys.stdout.isatty()
+    else:
+        show_bar = options["enable_progress_bar"]
     show_bar = show_bar and not options.get("barebones")
     has_bar = any(isinstance(each, ProgressBar) for each in callbacks)
-    passed: dict[str, Any] = {"enable_model_summary": False, "log_every_n_steps": 0 if options.get("barebones") else 1}
+    log_every = 0 if options.get("barebones") else 1
+    passed: dict[str, Any] = {"enable_model_summary": False, "log_every_n_steps": log_every}
     passed |= {key: value for key, value in options.items() if key not in _TAKEN}
     profiles = passed.pop("default_root_dir", None) or folder
     if passed.get("profiler") is not None:
@@ -131,14 +140,19 @@ def build_trainer(
         passed["plugins"] = [LightningEnvironment()]
     else:
         passed |= {"strategy": ShardedUsers(shards), "num_nodes": shards.size, "use_distributed_sampler": False}
+    devices: list[int] | int = 1
+    if device.type == "cuda" and device.index is not None:
+        devices = [device.index]
+    if show_bar and not has_bar:
+        callbacks = [*callbacks, _RoundBar()]
     return Trainer(
         accelerator=device.type,
-        devices=[device.index] if device.type == "cuda" and device.index is not None else 1,
+        devices=devices,
         # Or it would resume from any hpc_ckpt_* file in the working directory.
         default_root_dir=folder,
         max_epochs=1,
         logger=loggers or False,
-        callbacks=[*callbacks, _RoundBar()] if show_bar and not has_bar else callbacks,
+        callbacks=callbacks,
         enable_progress_bar=show_bar or has_bar,
         # The run keeps its own checkpoint. Lightning's are for a user who asks for them.
         enable_checkpointing=any(isinstance(each, Checkpoint) for each in callbacks),

@@ -1,7 +1,8 @@
-"""The true means of a group's instances, and how far a policy's belief is from them."""
+"""This module holds the true means of a group's instances, and how far a policy's belief is from them."""
 
 from collections.abc import Sequence
 from math import prod
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,20 +14,23 @@ from ilap_torch.matrices import Batch, Factors, Values
 
 
 class TrueMeans(nn.Module):
-    """Holds the true means on the policy's device and in its precision, as factors if they have them."""
+    """This holds the true means on the policy's device and in its precision, as factors if they have them."""
 
     def __init__(self, means: Sequence[np.ndarray | LowRank], dtype: torch.dtype) -> None:
         super().__init__()
         factors = [(each.user_factors, each.item_factors) for each in means if isinstance(each, LowRank)]
         alike = len(factors) == len(means) and len({np.shape(items) for _, items in factors}) == 1
-        for number, part in enumerate(zip(*factors, strict=True) if alike else [means]):
+        parts: Any = zip(*factors, strict=True) if alike else [means]
+        for number, part in enumerate(parts):
             stacked = torch.stack([torch.tensor(np.asarray(each), dtype=dtype) for each in part])
             self.register_buffer(f"part{number}", stacked, persistent=False)
 
     def errors(self, estimate: Values) -> Batch:
         """Return the estimate minus the truth [B, N, M]."""
         parts = list(self.buffers())
-        return Batch.of(estimate) - (Factors(*parts).batch() if len(parts) == 2 else parts[0])
+        if len(parts) == 2:
+            return Batch.of(estimate) - Factors(*parts).batch()
+        return Batch.of(estimate) - parts[0]
 
 
 def root_mean_square(errors: Batch, shards: Shards) -> Tensor:

@@ -17,7 +17,7 @@ _BINS = 3842
 
 
 def migrate(content: dict[str, Any]) -> dict[str, Any]:
-    """The content of a file of any version, as the present version has it."""
+    """Return the content of a file of any version, as the present version has it."""
     # Version 5 only adds the parts that several processes write.
     if content["format_version"] < 4:
         content = _with_version_4_states(content)
@@ -96,10 +96,13 @@ def _with_version_4_states(content: dict[str, Any]) -> dict[str, Any]:
     several = content["kind"] == "checkpoint"
     names = {1: ("policy", "policies"), 2: ("broker", "brokers"), 3: ("agent", "agents")}
     states = content.pop(names[version][several])
-    states = states if several else [states]
+    if not several:
+        states = [states]
     for step in (_from_version_1, _from_version_2, _from_version_3)[version - 1 :]:
         states = list(map(step, states))
-    return content | ({"agents": states} if several else {"agent": states[0], "timeline": None})
+    if several:
+        return content | {"agents": states}
+    return content | {"agent": states[0], "timeline": None}
 
 
 def _from_version_3(state: dict[str, Any]) -> dict[str, Any]:
@@ -112,7 +115,8 @@ def _from_version_3(state: dict[str, Any]) -> dict[str, Any]:
 
 def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
     """Version 2 had other names, and a sampler of its own for lr_bayes. The buffers of a user's policy keep theirs."""
-    state, extra = dict(state), dict(state["policy._extra_state"])
+    state = dict(state)
+    extra = dict(state["policy._extra_state"])
     state["warm_starts._extra_state"] = state.pop("exchange._extra_state")
     if {"policy.model.users", "policy.model.average.known.pull"} <= state.keys():
         extra |= _lr_bayes(state)
@@ -146,11 +150,14 @@ def _lr_bayes(state: dict[str, Any]) -> dict[str, Any]:
     # The noise was not stored, but each pull is n (mean - entry) / (noise (1 + n share)).
     known, entries, pull = (state[f"policy.model.average.known.{name}"] for name in ("keys", "entries", "pull"))
     places = torch.searchsorted(keys, known)
-    counts, sums, instances = counts[places], sums[places], instances[places]
+    counts = counts[places]
+    sums = sums[places]
+    instances = instances[places]
     noises = (sums - counts * entries) / (pull * (1 + counts * share.flatten()[instances]))
     noise = torch.stack([noises[instances == each].nanmedian() for each in range(len(users))]).view_as(share)
     # A chain that has not run starts afresh.
-    links, noise = ["real"] * len(users) * bool((noise > 0).all() & noise.isfinite().all()), noise.nan_to_num(1, 1, 1)
+    links = ["real"] * len(users) * bool((noise > 0).all() & noise.isfinite().all())
+    noise = noise.nan_to_num(1, 1, 1)
     state |= {"policy.model.noise": noise, "policy.model.residual": share * noise}
     for side, rows, prior in (("users", users, variances[0]), ("items", items, variances[1])):
         model = {"draw": rows, "mean": rows, "variances": prior[:, None]}
@@ -168,7 +175,8 @@ def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
 
     Buffers that are not named here, such as those of a user's own policy, stay as they are.
     """
-    state, extra = dict(state), dict(state["_extra_state"])
+    state = dict(state)
+    extra = dict(state["_extra_state"])
     hints = extra.pop("hints")
     counts, sums, scatter = (state.pop(f"history.{name}") for name in ("counts", "sums", "scatter"))
     state |= _history("history", counts, sums, scatter)
@@ -181,7 +189,7 @@ def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _average(mean: Tensor, pull: Tensor, keys: Tensor, users: Tensor) -> dict[str, Tensor]:
-    """lr_bayes's moving average: exact on the pairs with feedback, and its leading part elsewhere."""
+    """Return lr_bayes's moving average: exact on the pairs with feedback, and its leading part elsewhere."""
     rank = users.shape[2] + 1
     left, singular, right = torch.linalg.svd(mean, full_matrices=False)
     sides = {"users": left * singular[:, None], "items": right.mT}

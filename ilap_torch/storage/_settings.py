@@ -39,7 +39,8 @@ def config_of_version_6(config: dict[str, Any]) -> dict[str, Any]:
 
 def request_of_version_6(config: dict[str, Any]) -> dict[str, Any]:
     """Return what a command says now to ask for a run that has no record of its request."""
-    algorithm, pricing = config["algorithm"], config["pricing"]
+    algorithm = config["algorithm"]
+    pricing = config["pricing"]
     kind = str(algorithm.get("name")).rpartition("_")[2]
     usual = {"floor": 0.0} | _USUAL_PRICINGS.get(kind, {"name": "equilibrium"})
     if usual.items() <= pricing.items():

@@ -1,4 +1,4 @@
-"""Versioned files of tensors and plain values. Loading one runs no code from it."""
+"""This module holds versioned files of tensors and plain values. Loading one runs no code from it."""
 
 import io
 import pickle
@@ -23,7 +23,10 @@ def save(target: Path | BinaryIO, kind: str, content: dict[str, Any]) -> None:
         # A raw file or a socket may take only a part at a time.
         rest = buffer.getbuffer()
         while rest:
-            rest = rest[written if (written := target.write(rest)) is not None else len(rest) :]
+            written = target.write(rest)
+            if written is None:
+                written = len(rest)
+            rest = rest[written:]
     except (AttributeError, OSError, TypeError, ValueError) as error:
         raise InputError(f"Could not write to {target!r}: {error}. Give a path, or a file opened with 'wb'.") from error
 
@@ -45,11 +48,16 @@ def load(source: Path | BinaryIO, kind: str) -> dict[str, Any]:
     """Read what `save` wrote, in this release or an earlier one, onto the CPU."""
     if isinstance(source, Path) and not source.is_file():
         raise InputError(f"There is no {kind} at {source}. Check the path.")
-    file = source if isinstance(source, Path) else _buffered(source)
+    file: Path | BinaryIO
+    if isinstance(source, Path):
+        file = source
+    else:
+        file = _buffered(source)
     try:
         # torch does not check the archive's checksums.
         with zipfile.ZipFile(file) as archive:
-            if broken := archive.testzip():
+            broken = archive.testzip()
+            if broken:
                 raise ValueError(f"{broken} fails its checksum")
         if isinstance(file, io.BytesIO):
             file.seek(0)
@@ -68,7 +76,7 @@ def load(source: Path | BinaryIO, kind: str) -> dict[str, Any]:
 
 
 def _buffered(file: BinaryIO) -> io.BytesIO:
-    """The rest of a file, which need not be able to seek."""
+    """Return the rest of a file, which need not be able to seek."""
     try:
         content = io.BytesIO(file.read())
     except (AttributeError, OSError, TypeError, ValueError) as error:

@@ -1,4 +1,4 @@
-"""Version and write files, so that a crash or a full disk leaves the old content whole."""
+"""This module writes files so that a crash or a full disk leaves the old content whole."""
 
 import glob
 import os

@@ -1,4 +1,4 @@
-"""An archive that any number of processes write, and any number read.
+"""This module holds an archive that any number of processes write, and any number read.
 
 One process writes one file. Each of a group writes its users to a part with a new name, beside where that file would
 be. The first then replaces the file with an index of the parts, in one step, and only then removes the older parts. So
@@ -21,7 +21,10 @@ from ilap_torch.storage import archive
 
 
 class Piece(NamedTuple):
-    """The `users` that a process takes, of `size` whose `state` was saved together. It numbers them from `first`."""
+    """These are the `users` that a process takes, of `size` whose `state` was saved together.
+
+    It numbers them from `first`.
+    """
 
     state: Any
     size: int
@@ -30,20 +33,20 @@ class Piece(NamedTuple):
 
     @property
     def shift(self) -> int:
-        """From a user's old number to the new."""
+        """Return what must be added to a user's old number to give the new one."""
         return self.first - self.users.start
 
     def has(self, users: Any) -> Any:
-        """Which of these, by their old numbers, it takes."""
+        """Say which of these users, by their old numbers, the piece takes."""
         return (users >= self.users.start) & (users < self.users.stop)
 
     def at(self, *keys: Any) -> "Piece":
-        """With an entry of its state."""
+        """Return the piece with one entry of its state in place of the whole."""
         return self._replace(state=reduce(getitem, keys, self.state))
 
 
 def save(target: Path, kind: str, content: dict[str, Any], users: int, group: Shards) -> None:
-    """As `archive.save`, for the `content` of this process's `users`."""
+    """Save as `archive.save` does, for the `content` of this process's `users`."""
     if group.group is None:
         archive.save(target, kind, content)
         return _remove_parts(target, lambda _: True)
@@ -65,30 +68,38 @@ def save(target: Path, kind: str, content: dict[str, Any], users: int, group: Sh
 
 
 def load(source: Path | BinaryIO, kind: str, count: Callable[[dict[str, Any]], int], group: Shards) -> list[Piece]:
-    """What holds this process's users, and at least one piece. `count` says how many users a single file has.
+    """Return the pieces that hold this process's users, of which there is at least one.
+
+    `count` says how many users a single file has.
 
     As many processes as saved get the users that they had. Any other number get even shares, in the same order.
     """
     content = archive.load(source, kind)
     group.require_same(f"the {kind} that they load", content.get("parts"))
-    sizes = content["sizes"] if "parts" in content else [count(content)]
+    if "parts" in content:
+        sizes = content["sizes"]
+    else:
+        sizes = [count(content)]
 
     def state(rank: int) -> dict[str, Any]:
         if "parts" not in content:
             return content
         if not isinstance(source, Path):
             raise InputError(f"This {kind} has a part for each of {len(sizes)} processes. Give its folder.")
-        if not (part := _part(source, int(content["parts"]), rank)).exists():
+        part = _part(source, int(content["parts"]), rank)
+        if not part.exists():
             raise InputError(f"{part} is missing, and is a part of {source}. Copy the whole folder.")
         return archive.load(part, kind)
 
     if len(sizes) == group.size:
         return [Piece(state(group.rank), sizes[group.rank], range(sizes[group.rank]), 0)]
-    own, pieces = group.share(sum(sizes)), []
+    own = group.share(sum(sizes))
+    pieces = []
     for rank, (size, end) in enumerate(zip(sizes, accumulate(sizes), strict=True)):
         start = end - size
         # The first process also gets whatever only the first one saved.
-        if (users := range(max(own.start, start) - start, min(own.stop, end) - start)) or rank == group.rank == 0:
+        users = range(max(own.start, start) - start, min(own.stop, end) - start)
+        if users or rank == group.rank == 0:
             pieces.append(Piece(state(rank), size, users, max(start - own.start, 0)))
     return pieces or [Piece(state(0), sizes[0], range(0), 0)]
 
@@ -98,9 +109,10 @@ def _part(index: Path, name: int, rank: int) -> Path:
 
 
 def _remove_parts(index: Path, chosen: Callable[[int], bool]) -> None:
-    """Those of the `chosen` saves, whole or half written. One that stays does no harm."""
+    """Remove the parts of the `chosen` saves, whole or half written. One that stays does no harm."""
     pattern = re.compile(rf"\.?{re.escape(index.name)}\.([0-9a-f]{{12}})\.part\d+(\.[0-9a-f]+\.partial)?")
     with suppress(OSError):
         for file in list(index.parent.iterdir()):
-            if (found := pattern.fullmatch(file.name)) and chosen(int(found[1], 16)):
+            found = pattern.fullmatch(file.name)
+            if found and chosen(int(found[1], 16)):
                 file.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""The files of a run, for the code that writes them and the code that reads them."""
+"""This module holds the files of a run, for the code that writes them and the code that reads them."""
 
 import io
 import json
@@ -89,7 +89,7 @@ class RunFolder:
 
     @classmethod
     def below(cls, root: Path) -> list["RunFolder"]:
-        """Every run at or under `root`."""
+        """Return every run at or under `root`."""
         folders = (cls(metrics.parent) for metrics in sorted(root.rglob("metrics.csv")))
         return [folder for folder in folders if folder.config.is_file()]
 
@@ -106,7 +106,9 @@ class RunFolder:
 
     def read_request(self) -> dict[str, Any]:
         """Return the config as it was asked for, by which a command that is given again knows its run."""
-        return _read_yaml(self.request) if self.request.is_file() else request_of_version_6(self.read_config())
+        if self.request.is_file():
+            return _read_yaml(self.request)
+        return request_of_version_6(self.read_config())
 
     def read_config(self) -> dict[str, Any]:
         if not self.config.is_file():
@@ -118,17 +120,18 @@ class RunFolder:
         write_atomically(self.summary, f"{text}\n".encode())
 
     def read_summary(self, rounds: int) -> dict[str, Any] | None:
-        """The summary, or None if the run has yet to reach the `rounds` of its config."""
+        """Return the summary, or None if the run has yet to reach the `rounds` of its config."""
         try:
             summary = json.loads(self.summary.read_bytes())
-            version, played = summary["format_version"], summary["rounds"]
+            version = summary["format_version"]
+            played = summary["rounds"]
         except (OSError, ValueError, KeyError, TypeError):
             return None
         check_version(self.summary, version)
         return summary if played == rounds else None
 
     def read_metrics(self, instances: int, columns: Sequence[str] = COLUMNS) -> pd.DataFrame:
-        """The rounds that all instances have finished. A live or killed run may end in half a row."""
+        """Return the rounds that all instances have finished. A live or killed run may end in half a row."""
         try:
             content = self.metrics.read_bytes()
             rows = io.BytesIO(content[: content.rfind(b"\n") + 1])
@@ -165,7 +168,7 @@ def _read_yaml(path: Path) -> dict[str, Any]:
 
 
 def summary_table(summaries: Mapping[str, dict[str, Any] | None]) -> str:
-    """Cumulative figures as mean +- standard deviation over the instances, a line for each run."""
+    """Return a line for each run, with cumulative figures as mean +- standard deviation over the instances."""
     rows = {}
     for name, summary in summaries.items():
         if summary is None:
@@ -183,7 +186,7 @@ def keys_under(names: Iterable[str], config: dict[str, Any]) -> list[str]:
 
 
 def flattened(config: dict[str, Any]) -> dict[str, Any]:
-    """The config under its dotted keys."""
+    """Return the config under its dotted keys."""
     flat = {}
     for key, value in config.items():
         if isinstance(value, dict):

@@ -169,7 +169,7 @@ def test_the_references_and_the_changelog_are_complete():
 
 
 def test_the_docstrings_examples_run(tmp_path, monkeypatch):
-    """Each is given the names that the packages export, and every one of those that does any work has one."""
+    """Each is given the names that the packages export, and every one in the reference that does any work has one."""
     monkeypatch.chdir(tmp_path)
     folders = "matrices", "market", "learning", "learning.ilap", "learning.bayes", "policies", "provider"
     packages = [*(import_module(f"ilap_torch.{name}") for name in folders), ilap_torch]
@@ -182,8 +182,9 @@ def test_the_docstrings_examples_run(tmp_path, monkeypatch):
                 torch.manual_seed(0)
                 tried |= {example.name.rpartition(".")[2]} if runner.run(example).attempted else set()
     methods = {name for name, each in vars(ilap_torch.Provider).items() if callable(each) and name[0] != "_"}
-    public = {name for package in packages[2:] for name in package.__all__ if callable(names[name])}
-    assert runner.failures == 0 and (public | methods | {"load"}) - tried == {"Decision", "Optimizer", "Prior", "save"}
+    reference = (ROOT / "docs/python.md").read_text()
+    public = set(re.findall(r"auto(?:class|function|exception):: [\w.]+\.(\w+)", reference))
+    assert runner.failures == 0 and (public | methods | {"load"}) - tried == {"Truth", "save"}
 
 
 def test_the_readmes_table_runs_on_the_examples(ilap):

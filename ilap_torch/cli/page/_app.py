@@ -1,4 +1,4 @@
-"""The page's routes, on loopback."""
+"""This module holds the page's routes, on loopback."""
 
 import logging
 import webbrowser

@@ -1,4 +1,4 @@
-"""From what the page sends to a command's arguments and files."""
+"""This module turns what the page sends into a command's arguments and files."""
 
 import csv
 import io
@@ -64,7 +64,9 @@ def command_for(name: str, choices: Submission) -> Command:
         name = PurePosixPath(wanted.replace("\\", "/")).name.lstrip("~") or "sheet"
         while contents.setdefault(name, content) != content:
             name = f"other-{name}"
-        return name if name[0].isalpha() and "." in name else f"./{name}"
+        if name[0].isalpha() and "." in name:
+            return name
+        return f"./{name}"
 
     sheet = kept(choices.sheet.name, choices.sheet.content)
     flags: dict[str, Any] = dict(choices.rules)

@@ -1,4 +1,4 @@
-"""What the page shows of a sheet: its grid, the best proposal, and any doubts."""
+"""This module holds what the page shows of a sheet: its grid, the best proposal, and any doubts."""
 
 import shlex
 from typing import Any
@@ -24,7 +24,8 @@ def reading_of(choices: Submission) -> dict[str, Any]:
         return _shown(unsure.table) | {"doubts": list(map(_doubt, unsure.doubts))}
     except Question as question:
         # A doubt about the sheet comes with its grid, so this one may be about the places, whose flags differ.
-        return {"doubts": [_doubt(question, "capacity" if _has_unread_places(files) else "")]}
+        table_name = "capacity" if _has_unread_places(files) else ""
+        return {"doubts": [_doubt(question, table_name)]}
     if not len(ratings.stated().rewards):
         problem = f"{choices.sheet.name} has no answers in these rows."
         return _shown(files.main.taken[""]) | {"doubts": [_doubt(Question(problem))]}

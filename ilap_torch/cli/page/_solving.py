@@ -25,7 +25,8 @@ from ilap_torch.core.errors import InputError
 # An empty line is sent this often, by which the server finds out that the page has stopped listening.
 _BEAT_SECONDS = 0.05
 # On Linux, a process that has the libraries loaded starts each solve in a moment.
-_CONTEXT: Any = multiprocessing.get_context("forkserver" if sys.platform == "linux" else "spawn")
+_START_METHOD = "forkserver" if sys.platform == "linux" else "spawn"
+_CONTEXT: Any = multiprocessing.get_context(_START_METHOD)
 _CONTEXT.set_forkserver_preload([__name__])
 
 

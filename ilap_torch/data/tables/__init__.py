@@ -1,4 +1,4 @@
-"""The one table reader.
+"""This package is the one reader of tables.
 
 Bytes become a grid of text (`_unpack`, `_formats`), and a `_layout` says how to read it. `_proposal` fills in what the
 user has not said, and lists its doubts. If there are none, `_apply` reads by the layout, and guesses nothing.

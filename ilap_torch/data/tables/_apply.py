@@ -76,20 +76,37 @@ def apply_layout(table: Table, timed: bool) -> Ratings:
     sides = [(row_ids, of_rows[entries.rows]), (entries.item_ids, entries.items)]
     (user_ids, users), (item_ids, items) = sides[::-1] if layout.transpose else sides
     lines = table.cells.index.to_numpy()
-    scale = "words" if layout.words() else str(layout.scale)
+    if layout.words():
+        scale = "words"
+    else:
+        scale = str(layout.scale)
     table.grid.notes.append(f"layout {layout.shape}; scale {scale}" + ", where 1 is the best" * (scale == "ranks"))
-    rewards = _worth_of_ranks(table, entries) if scale == "ranks" else entries.numbers
+    if scale == "ranks":
+        rewards = _worth_of_ranks(table, entries)
+    else:
+        rewards = entries.numbers
     if layout.periods == "yes" and periods:
         table.grid.notes.append(f"one item in each of the periods {', '.join(dict.fromkeys(periods.values()))}")
     table.unrated = lines[np.bincount(entries.rows, minlength=len(lines)) == 0].tolist()
 
-    times = _times(table) if timed and layout.answers in (None, "all") else None
+    times = None
+    if timed and layout.answers in (None, "all"):
+        times = _times(table)
+    if times is not None:
+        times = times[entries.rows]
+    if layout.periods != "yes":
+        periods = {}
     return Ratings(
-        *(user_ids, item_ids, users, items, rewards, table.account()),
-        times=None if times is None else times[entries.rows],
+        user_ids,
+        item_ids,
+        users,
+        items,
+        rewards,
+        table.account(),
+        times=times,
         layout=str(layout.shape),
         scale=scale,
-        periods=periods if layout.periods == "yes" else {},
+        periods=periods,
         origins=origins,
         prices=_prices(table, entries),
         lines=lines[entries.rows],
@@ -107,9 +124,19 @@ def get_ready(table: Table) -> None:
     for role in ROLES:
         count = len(table.given(role))
         is_single = role in ("time", "price", "bought", "propensity") or (role, layout.shape) == ("value", "long")
-        most = 0 if role not in (*needed, "user", "time", "propensity", "ignore") else 1 if is_single else count
+        if role not in (*needed, "user", "time", "propensity", "ignore"):
+            most = 0
+        elif is_single:
+            most = 1
+        else:
+            most = count
         if not (role in needed) <= count <= most:
-            wanted = "needs a column" if not count else "has at most one column" if most else "has no column"
+            if not count:
+                wanted = "needs a column"
+            elif most:
+                wanted = "has at most one column"
+            else:
+                wanted = "has no column"
             raise table.error(f"this layout {wanted} with the role {role}. Change {layout.spell('role')}.")
     if layout.shape == "choices" and layout.words():
         raise table.error(f"choices have no words to rate. To say what each is worth, give {layout.spell('points')}.")
@@ -144,7 +171,10 @@ def _keep_later_answers(table: Table) -> None:
     if names.is_unique:
         return
     times = _times(table)
-    order = np.arange(len(names)) if times is None else np.argsort(times, kind="stable")
+    if times is None:
+        order = np.arange(len(names))
+    else:
+        order = np.argsort(times, kind="stable")
     is_earlier = names.iloc[order].duplicated(keep="last").to_numpy()[np.argsort(order)] & (names != "").to_numpy()
     for name in table.joined(table.given("user"))[is_earlier].iloc[:1]:
         table.grid.notes.append(f"the later answer stands, as for {name!r}")
@@ -159,8 +189,10 @@ def _row_ids(table: Table) -> tuple[list[str], np.ndarray]:
     if table.given("user"):
         return parse_ids(table.grid, user_names(table), "user")
     steps = np.diff(lines)
-    for line in lines[:-1][steps > min(steps, default=0)].intersection(pd.Index(table.grid.empty) - 1)[:1]:
-        raise table.grid.error(line + 1, "an empty row may be a user or not. Remove it, or write NA in it.")
+    before_gaps = lines[:-1][steps > min(steps, default=0)]
+    before_empty = before_gaps.intersection(pd.Index(table.grid.empty) - 1)
+    if len(before_empty):
+        raise table.grid.error(before_empty[0] + 1, "an empty row may be a user or not. Remove it, or write NA in it.")
     table.grid.notes.append("users count from 1")
     return [str(number + 1) for number in range(len(lines))], np.arange(len(lines))
 
@@ -200,13 +232,16 @@ def _worth_of_ranks(table: Table, entries: Entries) -> np.ndarray:
 
 def _times(table: Table) -> np.ndarray | None:
     columns = table.given("time")
-    return read_times(table.grid, table.cells[columns[0].place], table.layout) if columns else None
+    if columns:
+        return read_times(table.grid, table.cells[columns[0].place], table.layout)
+    return None
 
 
 def _prices(table: Table, entries: Entries) -> np.ndarray | None:
     if not table.given("price"):
         return None
-    [price], [bought] = table.given("price"), table.given("bought")
+    [price] = table.given("price")
+    [bought] = table.given("bought")
     cells = table.cells.iloc[entries.rows]
     for row in np.flatnonzero((entries.numbers != 0) & (entries.numbers != 1))[:1]:
         cell = cells[bought.place].iloc[row]

@@ -1,4 +1,4 @@
-"""What a column's header and its first cells show of its role."""
+"""A column's header and its first cells are evidence of its role."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -33,7 +33,10 @@ class Column:
         self.words = words
         self.title = title_of(parts)
         self.name = roles.simplified(self.title)
-        self.shown = repr(self.title) if self.title else f"column {place + 1}"
+        if self.title:
+            self.shown = repr(self.title)
+        else:
+            self.shown = f"column {place + 1}"
         self.heading = parse_title(self.title)
         self.asks = self.title.endswith(("?", "\uff1f"))
 
@@ -76,7 +79,9 @@ class Column:
         """This is the share of its cells that are known ids. A few or small numbers are so by chance."""
         share = sum(map(bool, map(self.words.match, self.sample))) / max(len(self.sample), 1)
         is_chance = self.kind == "number" and (share <= 0.5 or self.top <= SMALL_SCALE)
-        return 0 if is_chance or roles.USER.tier(self.name) else share
+        if is_chance or roles.USER.tier(self.name):
+            return 0
+        return share
 
     @property
     def could_rate(self) -> bool:
@@ -93,9 +98,13 @@ class Column:
     @cached_property
     def separator(self) -> str | None:
         """This is what parts the items, if the cells are lists: of known items, or of words that recur."""
-        text = "" if self.has_values or self.known == 1 else "".join(self.sample)
+        if self.has_values or self.known == 1:
+            text = ""
+        else:
+            text = "".join(self.sample)
         for mark in (mark for mark in _SEPARATORS if mark in text):
-            lists = [each for cell in self.sample if (each := self.words.split(cell, mark))]
+            split = (self.words.split(cell, mark) for cell in self.sample)
+            lists = [each for each in split if each]
             parts = [part for each in lists for part in each]
             later = {part for each in lists for part in each[1:]}
             if later and np.mean([bool(self.words.match(part)) for part in parts]) > 0.7:

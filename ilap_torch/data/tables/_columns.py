@@ -1,4 +1,7 @@
-"""Which column has which role. The cells are the evidence, and headers and the usual order break ties."""
+"""This module decides which column has which role.
+
+The cells are the evidence, and headers and the usual order break ties.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
@@ -12,7 +15,7 @@ Each = TypeVar("Each")
 
 
 def narrowed(candidates: Iterable[Each], *tests: Callable[[Each], object]) -> list[Each]:
-    """Those that pass each test in turn. A test that none passes is no evidence."""
+    """Return the candidates that pass each test in turn. A test that none passes is no evidence."""
     kept = list(candidates)
     for test in tests:
         kept = (kept[1:] and list(filter(test, kept))) or kept
@@ -20,7 +23,7 @@ def narrowed(candidates: Iterable[Each], *tests: Callable[[Each], object]) -> li
 
 
 def named(table: Table, wanted: Sequence[roles.Role]) -> list[list[Column]]:
-    """For each role, the columns that the user gave it, or else those whose headers name it most surely."""
+    """Return for each role the columns that the user gave it, or else those whose headers name it most surely."""
     found: list[list[Column]] = []
     # Seats may be the items or the number of them, so the later roles pick first, among the numbers.
     for role in reversed(wanted):
@@ -32,9 +35,12 @@ def named(table: Table, wanted: Sequence[roles.Role]) -> list[list[Column]]:
 
 
 def in_order(table: Table, wanted: Sequence[roles.Role], open_ended: bool = False) -> tuple[Column, ...] | None:
-    """The columns if the roles that no header names take the others in turn, and none is left over under a header."""
+    """Return the columns if the roles that no header names take the others in turn, and none is left over under a
+    header.
+    """
     found = named(table, wanted)
-    spare, missing = [column for column in table.free if [column] not in found], found.count([])
+    spare = [column for column in table.free if [column] not in found]
+    missing = found.count([])
     if len(spare) > missing:
         index = [
             c for c in spare if table.has_header and not c.title and c.kind in ("number", "gap") and not open_ended
@@ -51,7 +57,7 @@ def in_order(table: Table, wanted: Sequence[roles.Role], open_ended: bool = Fals
 
 
 def one_of(table: Table, candidates: Sequence[Sequence[Column]], labels: Sequence[str]) -> Sequence[Column]:
-    """The only candidate for these roles, or a question."""
+    """Return the only candidate for these roles, or ask a question."""
     if not candidates:
         raise NoReading(table.error(f"found no columns for the {' and the '.join(labels)}.").problem)
     for label, *rivals in zip(labels, *candidates, strict=False):

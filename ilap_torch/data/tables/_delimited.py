@@ -1,4 +1,4 @@
-"""Delimited text: CSV, TSV and their kin."""
+"""This module reads delimited text: CSV, TSV and their kin."""
 
 import csv
 import io
@@ -18,7 +18,8 @@ from ilap_torch.data.tables._layout import Layout
 from ilap_torch.data.tables._numbers import looks_numeric
 
 # Stands in for MovieLens's `::`, since the fast parser takes one character. No text has the other.
-_DOUBLE_COLON, _NONE = "\x1f", "\x1e"
+_DOUBLE_COLON = "\x1f"
+_NONE = "\x1e"
 _DELIMITERS = (_DOUBLE_COLON, "\t", ";", ",", "|", " ")
 # A comma before a space is punctuation.
 _UNSPLIT = re.compile(r"[\t;|]|,(?! )")
@@ -27,8 +28,10 @@ _SAMPLE_LINES = 200
 
 def parse_delimited(source: str, text: str, known: Container[str], layout: Layout, notes: list[str]) -> Grid:
     """Split the text into cells. A side table whose lines are `known` ids has one column."""
-    if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):
-        delimiter, text = declared[1], text[declared.end() - 1 :]
+    declared = re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE)
+    if declared:
+        delimiter = declared[1]
+        text = text[declared.end() - 1 :]
     else:
         sample = [line for line in text[:1_000_000].split("\n") if re.search(r"\w", line)][:_SAMPLE_LINES]
         whole = layout.table and sum(map(known.__contains__, sample)) > len(sample) / 2
@@ -44,12 +47,17 @@ def parse_delimited(source: str, text: str, known: Container[str], layout: Layou
         cells = _split(content, delimiter, lines, widest)
     except pd.errors.ParserError as error:
         row = re.search(r"(?:row|line) (\d+)", str(error))
-        line = int(row[1]) + ("EOF" in str(error)) if row else 1
+        if row:
+            line = int(row[1]) + ("EOF" in str(error))
+        else:
+            line = 1
         raise InputError(f"{source}, line {line}: a quote is opened and not closed. Close or remove it.") from None
 
     cells.index = pd.RangeIndex(1, len(cells) + 1)
     # A spreadsheet does not show the line that declares the delimiter.
-    rows = cells.index.to_numpy() - bool(declared) if declared or len(cells) < lines else None
+    rows = None
+    if declared or len(cells) < lines:
+        rows = cells.index.to_numpy() - bool(declared)
     if len(cells) < lines:
         breaks = sum(cells[column].str.count("\n").to_numpy() for column in cells)
         cells.index += np.cumsum(breaks) - breaks
@@ -58,7 +66,10 @@ def parse_delimited(source: str, text: str, known: Container[str], layout: Layou
 
 
 def _best_fit(sample: list[str], layout: Layout) -> str:
-    """The user's if it splits most lines. It serves every file, so in a side table it only breaks ties."""
+    """Return the delimiter that fits best, which is the user's if that splits most lines.
+
+    It serves every file, so in a side table it only breaks ties.
+    """
     candidates = dict.fromkeys(filter(None, (layout.delimiter, *_DELIMITERS)))
     rows = {each: [row for row in _rows(sample, each) if len(row) > 1] for each in candidates}
     if layout.delimiter and not layout.table and len(rows[layout.delimiter]) >= len(sample) / 2:
@@ -100,7 +111,7 @@ def _measure(content: bytes, delimiter: str) -> tuple[int, int, int]:
 
 
 def _split(content: bytes, delimiter: str, lines: int, columns: int) -> pd.DataFrame:
-    """By Arrow, which is several times as fast, if each line is a row of one length with plainly paired quotes."""
+    """Split by Arrow, which is much faster, if each line is a row of one length with plainly paired quotes."""
     quote = delimiter != _DOUBLE_COLON and '"'
     if delimiter != " " and b' "' not in content and content.count(b'"') % 2 == 0:
         with suppress(ValueError):

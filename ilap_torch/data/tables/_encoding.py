@@ -1,4 +1,7 @@
-"""From typed columns to numbers. A column holds floats, times, or categories, which may be lists as in `a|b`."""
+"""This module encodes typed columns as numbers.
+
+A column holds floats, times, or categories, which may be lists as in `a|b`.
+"""
 
 import re
 from collections import Counter
@@ -17,16 +20,21 @@ _SHARED = 0.2
 
 
 def encoded(table: pd.DataFrame, basis: int, least: int) -> np.ndarray:
-    """Finite numbers [n, D], in an encoding that the first `basis` rows settle.
+    """Return finite numbers [n, D], in an encoding that the first `basis` rows settle.
 
     A label gets a flag if it occurs at `least` so often. A gap gets the median, and a flag of its own.
     """
     parts: list[np.ndarray] = []
     for _, column in table.items():
         if column.dtype == "category":
-            counts = Counter() if is_free_text(column[:basis]) else label_counts(column[:basis])
+            counts: Counter[str] = Counter()
+            if not is_free_text(column[:basis]):
+                counts = label_counts(column[:basis])
             common = sorted(sorted(counts), key=counts.__getitem__, reverse=True)[:_MOST_LABELS]
-            lists = [_labels(text) for text in column.cat.categories] if common else []
+            if common:
+                lists = [_labels(text) for text in column.cat.categories]
+            else:
+                lists = []
             for label in sorted(label for label in common if counts[label] >= least):
                 parts.append(np.array([*(label in each for each in lists), False])[column.cat.codes])
         elif column[:basis].notna().any():
@@ -35,19 +43,22 @@ def encoded(table: pd.DataFrame, basis: int, least: int) -> np.ndarray:
             parts += [np.where(gaps, np.nanmedian(numbers[:basis]), numbers)] + [gaps] * bool(gaps[:basis].any())
     what = f"{len(table):,} rows of {len(parts):,} features"
     require_memory(_BYTES * len(table) * len(parts), what, "Leave out some columns, or merge categories.")
-    return np.column_stack(parts).astype(np.float64, copy=False) if parts else np.zeros((len(table), 0))
+    if parts:
+        return np.column_stack(parts).astype(np.float64, copy=False)
+    return np.zeros((len(table), 0))
 
 
 def as_factors(table: pd.DataFrame, basis: int) -> np.ndarray:
-    """For a policy that takes features as the items' factors: standardised, and with a constant."""
+    """Encode for a policy that takes features as the items' factors: standardised, and with a constant."""
     numbers = encoded(table, basis, least=1)
-    centre, deviation = numbers[:basis].mean(0), numbers[:basis].std(0)
+    centre = numbers[:basis].mean(0)
+    deviation = numbers[:basis].std(0)
     varied = deviation > 1e-12 * np.abs(centre)
     return np.column_stack([(numbers - centre)[:, varied] / deviation[varied], np.ones(len(table))])
 
 
 def is_free_text(column: pd.Series) -> bool:
-    """Whether these categories say nothing of one row that holds for some others, and not for all."""
+    """Say whether these categories say nothing of one row that holds for some others, and not for all."""
     counts = np.array(list(label_counts(column).values()))
     constant = column.nunique(dropna=False) == 1
     return bool(constant or counts[counts > 1].sum() <= _SHARED * counts.sum())

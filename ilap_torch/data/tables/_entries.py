@@ -1,4 +1,4 @@
-"""From the cells of each shape of table to its entries. The layout says all that there is to know."""
+"""This module takes the entries from the cells of each shape of table. The layout says all that there is to know."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -30,7 +30,9 @@ def entries_of(table: Table) -> Entries:
     if table.layout.shape == "long":
         return _of_pairs(table)
     columns = table.given("value", "choice")
-    return _of_grid(table, in_sheet_order(columns)) if table.layout.shape == "wide" else _of_choices(table, columns)
+    if table.layout.shape == "wide":
+        return _of_grid(table, in_sheet_order(columns))
+    return _of_choices(table, columns)
 
 
 def _of_pairs(table: Table) -> Entries:
@@ -40,14 +42,20 @@ def _of_pairs(table: Table) -> Entries:
     [value] = table.given("value", "bought")
     numbers = table.words.numbers(table.grid, table.cells[[value.place]], table.layout)[:, 0]
     rows = np.flatnonzero(~np.isnan(numbers))
-    rated = rows if len(rows) < len(numbers) else slice(None)
-    return Entries(rows, item_ids, items[rated], numbers[rated])
+    if len(rows) < len(numbers):
+        items = items[rows]
+        numbers = numbers[rows]
+    return Entries(rows, item_ids, items, numbers)
 
 
 def _of_grid(table: Table, columns: Columns) -> Entries:
-    known = Known() if table.layout.transpose else table.words.known
+    if table.layout.transpose:
+        known = Known()
+    else:
+        known = table.words.known
     questions, names = zip(*heads_of(table, columns, known), strict=True)
-    lines = [table.header_lines[-1] if table.header_lines else 1] * len(names)
+    header_line = table.header_lines[-1] if table.header_lines else 1
+    lines = [header_line] * len(names)
     item_ids, items = parse_ids(table.grid, pd.Series(names, lines, dtype="str"), "column's header", known)
     codes, labels = pd.factorize(np.array(questions, object))
     is_repeated = pd.Series(codes * len(items) + items).duplicated()
@@ -57,7 +65,9 @@ def _of_grid(table: Table, columns: Columns) -> Entries:
     rows, places = np.nonzero(~np.isnan(numbers))
     groups = [[column for column, code in zip(columns, codes, strict=True) if code == k] for k in range(len(labels))]
     is_split = table.layout.periods == "yes" or (len(item_ids) < len(names) and answer_several(groups))
-    periods = pd.Categorical.from_codes(codes[places], labels) if is_split and len(labels) > 1 else None
+    periods = None
+    if is_split and len(labels) > 1:
+        periods = pd.Categorical.from_codes(codes[places], labels)
     return Entries(rows, item_ids, items[places], numbers[rows, places], periods)
 
 
@@ -76,7 +86,9 @@ def heads_of(table: Table, columns: Columns, known: Known) -> list[tuple[str, st
     for column in columns:
         question, part = bracketed(column.title)
         joined = " ".join(column.parts[shared:])
-        found = item_in(column.title, known) if is_worded and joined not in known else None
+        found = None
+        if is_worded and joined not in known:
+            found = item_in(column.title, known)
         if found:
             heads.append((question if part else found[0], found[1]))
         elif part and joined not in known and (len(column.parts) == 1 or table.layout.periods == "yes"):
@@ -97,12 +109,18 @@ def _of_choices(table: Table, columns: Columns) -> Entries:
                 split = partial(table.words.split, mark=layout.mark)
                 cells = cells.map(split).explode().dropna().astype("str")
             # Beside other choices, the items in one cell tie.
-            within = cells.groupby(level=0).cumcount() if layout.list_separator and len(own) == 1 else 0
+            if layout.list_separator and len(own) == 1:
+                within = cells.groupby(level=0).cumcount()
+            else:
+                within = 0
             parts.append(pd.DataFrame({"cell": cells, "place": place + within, "period": period}))
     chosen = pd.concat(parts)
     chosen = chosen[~chosen["cell"].str.lower().isin(table.words.gaps)]
     rows, places, codes = (each.to_numpy(np.int64) for each in (chosen.index, chosen["place"], chosen["period"]))
-    known = table.words.known if table.words.known.ids else _usual_spellings(chosen["cell"])
+    if table.words.known.ids:
+        known = table.words.known
+    else:
+        known = _usual_spellings(chosen["cell"])
     item_ids, items = parse_ids(table.grid, chosen["cell"].set_axis(table.cells.index[rows]), "item", known)
 
     keys = (rows * len(periods) + codes * (layout.periods == "yes")) * len(item_ids) + items
@@ -110,8 +128,13 @@ def _of_choices(table: Table, columns: Columns) -> Entries:
     if len(best) < len(rows):
         line = table.cells.index[np.delete(rows, best).min()]
         table.grid.notes.append(f"skipped {len(rows) - len(best)} repeated choices, first at line {line}")
-    numbers = places[best].astype(np.float64) if layout.scale == "ranks" else np.ones(len(best))
-    by_period = pd.Categorical.from_codes(codes[best], list(periods)) if layout.periods == "yes" else None
+    if layout.scale == "ranks":
+        numbers = places[best].astype(np.float64)
+    else:
+        numbers = np.ones(len(best))
+    by_period = None
+    if layout.periods == "yes":
+        by_period = pd.Categorical.from_codes(codes[best], list(periods))
     return Entries(rows[best], item_ids, items[best], numbers, by_period)
 
 
@@ -127,7 +150,11 @@ def choices_by_period(table: Table, columns: Columns) -> dict[str, Columns]:
     They are in the order of `--columns`, or else of their headers' numbers, or else from the left.
     """
     is_listed = bool(table.layout.column_list())
-    groups = _lists(table, columns if is_listed else in_sheet_order(columns))
+    if is_listed:
+        ordered = columns
+    else:
+        ordered = in_sheet_order(columns)
+    groups = _lists(table, ordered)
     for group in groups:
         if all(column.heading.place for column in group) and not is_listed:
             group.sort(key=lambda column: column.heading.place)
@@ -151,7 +178,9 @@ def _lists(table: Table, columns: Columns) -> list[Columns]:
             if all(keys) and len(set(keys)) > 1:
                 return _grouped(columns, keys)
     are_lists = table.layout.list_separator and not any(title.choice for title in titles)
-    return [[column] for column in columns] if table.layout.periods == "yes" or are_lists else [columns]
+    if table.layout.periods == "yes" or are_lists:
+        return [[column] for column in columns]
+    return [columns]
 
 
 def _grouped(columns: Columns, keys: Sequence[object]) -> list[Columns]:

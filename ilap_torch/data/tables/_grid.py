@@ -1,4 +1,4 @@
-"""The grid of text that every format becomes, and the questions that are asked about one."""
+"""This module holds the grid of text that every format becomes, and the questions that are asked about one."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -65,7 +65,9 @@ class Grid:
 
     @property
     def row_numbers(self) -> np.ndarray:
-        return self.cells.index.to_numpy(np.int64) if self.rows is None else self.rows
+        if self.rows is None:
+            return self.cells.index.to_numpy(np.int64)
+        return self.rows
 
     @cached_property
     def head(self) -> list[list[str]]:

@@ -41,7 +41,9 @@ def find_table(grid: Grid, words: Words, layout: Layout, wanted: Sequence[roles.
     elif grid.names is None and rows:
         header, end = _heading(rows, words, layout, wanted)
         # Rows that the user calls data are no header.
-        start = layout.row_ranges("data_rows")[0][0] if layout.data_rows not in (None, "none") else np.inf
+        start = np.inf
+        if layout.data_rows not in (None, "none"):
+            start = layout.row_ranges("data_rows")[0][0]
         header = [place for place in header if numbers[place] < start]
         first = numbers[end - 1] + 1 if end else 1
         if header:
@@ -50,7 +52,8 @@ def find_table(grid: Grid, words: Words, layout: Layout, wanted: Sequence[roles.
             fields["row_names"] = "yes"
     if layout.data_rows is None:
         totals = _count_totals(grid, grid.cells[numbers >= first], of_ratings=len(wanted) > 2)
-        fields["data_rows"] = f"{first}-{numbers[-totals] - 1 if totals else ''}"
+        last_row = numbers[-totals] - 1 if totals else ""
+        fields["data_rows"] = f"{first}-{last_row}"
     return Table.of(grid, words, layout.following(fields))
 
 
@@ -94,9 +97,10 @@ def _is_title(row: Row, width: int, layout: Layout) -> bool:
 
 
 def _names_all(row: Row, layout: Layout, wanted: Sequence[roles.Role]) -> bool:
-    """Whether it has every name that the user gave, or else one for each role."""
+    """Say whether it has every name that the user gave, or else one for each role."""
     given = *layout.column_list(), *(name for name, _ in layout.roles())
-    if names := [name for name in given if not re.fullmatch(r"(column )?\d+|[A-Z:]{1,7}", name)]:
+    names = [name for name in given if not re.fullmatch(r"(column )?\d+|[A-Z:]{1,7}", name)]
+    if names:
         return all(any(answers_to(cell, name) for cell in row) for name in names)
     found = [{cell for cell in set(row) if role.tier(roles.simplified(cell))} for role in wanted]
     numbered = len(wanted) < 3 and any(map(looks_numeric, row))
@@ -104,12 +108,14 @@ def _names_all(row: Row, layout: Layout, wanted: Sequence[roles.Role]) -> bool:
 
 
 def _votes(row: Row, below: list[Row], words: Words) -> tuple[float, Counter[str]]:
-    """How many cells are like those below them, leaving numbers aside; and the kinds of cells that the others head."""
+    """Return how many cells are like those below them, numbers aside, and the kinds of cells that the others head."""
     below = [each for each in below if each != row]
     seen = {part.lower() for each in below for cell in each for part in LIST.split(cell)}
-    alike, over = 0.0, Counter[str]()
+    alike = 0.0
+    over = Counter[str]()
     for column, cell in enumerate(row):
-        kind, under = words.kind(cell), Counter(words.kind(each[column]) for each in below)
+        kind = words.kind(cell)
+        under = Counter(words.kind(each[column]) for each in below)
         del under["gap"]
         usual = max(under, key=under.__getitem__, default="gap")
         if cell.lower() in _NO_NUMBER or kind in ("gap", "number"):
@@ -129,7 +135,7 @@ def _votes(row: Row, below: list[Row], words: Words) -> tuple[float, Counter[str
 def _is_header(row: Row, below: list[Row], words: Words, layout: Layout, wanted: Sequence[roles.Role]) -> bool:
     alike, over = _votes(row, below, words)
     ids = roles.PERSON if wanted[2:] else wanted[0]
-    named = any(len(name := roles.simplified(cell)) > 1 and ids.tier(name) for cell in row)
+    named = any(len(name) > 1 and ids.tier(name) for name in map(roles.simplified, row))
     numbers = {column: cell for column, cell in enumerate(row) if looks_numeric(cell)}
     if over.total() + named / 2 > alike + len(numbers):
         return True
@@ -137,7 +143,11 @@ def _is_header(row: Row, below: list[Row], words: Words, layout: Layout, wanted:
         # In a table of text alone, nothing may show but that the first row's cells never come again.
         kinds = [{*map(words.kind, each)} & {"number", "known", "list"} for each in below]
         typed = 2 * sum(map(bool, kinds)) >= len(below)
-        return len(row) > 1 and (not (typed or alike) if below else not (alike or layout.shape))
+        if len(row) <= 1 or alike:
+            return False
+        if below:
+            return not typed
+        return not layout.shape
     # Items may be numbers. They are then whole and distinct, stand over every column, and are unlike the ratings.
     titles = [int(cell) for cell in numbers.values() if cell.isdecimal() and len(cell) < 20]
     first = min(column for each in (row, *below) for column, cell in enumerate(each) if cell)
@@ -153,8 +163,9 @@ def _is_header(row: Row, below: list[Row], words: Words, layout: Layout, wanted:
 
 
 def _is_more_header(header: Row, row: Row, below: list[Row], words: Words) -> bool:
-    """Whether a row under the header is a rule, units, seats, the questions in full, or the parts of a question."""
-    cells, (alike, over) = list(filter(None, row)), _votes(row, below, words)
+    """Say whether a row under the header is a rule, units, seats, the questions in full, or the parts of a question."""
+    cells = list(filter(None, row))
+    (alike, over) = _votes(row, below, words)
     questions = below and cells[1:] and all(cell[-1] in "?\uff1f}" for cell in cells)
     if questions or all(map(_RULE.fullmatch, cells)) or {*cells} == {"-"}:
         return True
@@ -175,7 +186,7 @@ def _is_more_header(header: Row, row: Row, below: list[Row], words: Words) -> bo
 
 
 def _stacked(top: Row, low: Row) -> bool:
-    """Whether the upper row has gaps as merged cells leave them, and is more than a title."""
+    """Say whether the upper row has gaps as merged cells leave them, and is more than a title."""
     pairs = [(bool(above), bool(below)) for above, below in zip(top, low, strict=True) if above or below]
     tops = [above for above, _ in pairs]
     is_woven = (True, False) in pairs or tops != sorted(tops, reverse=True)
@@ -197,7 +208,10 @@ def _is_one_short(header: Row, below: list[Row], words: Words) -> bool:
 def _count_totals(grid: Grid, cells: pd.DataFrame, of_ratings: bool) -> int:
     """Count the closing rows that are named as totals and look so. Several sums show in any language."""
     last = text_of(cells.tail(min(3, max(len(cells) - 1, 0))))[::-1]
-    names = f"{roles.TOTALS}|count|capacity|seats|places" if of_ratings else roles.TOTALS
+    if of_ratings:
+        names = f"{roles.TOTALS}|count|capacity|seats|places"
+    else:
+        names = roles.TOTALS
     labels = [next((cell for cell in row if cell and not looks_numeric(cell)), "") for row in last]
     named = len(list(takewhile(lambda label: roles.is_named(roles.simplified(label), names), labels)))
     body = cells.iloc[: -max(named, 1)]

@@ -16,18 +16,22 @@ from ilap_torch.core.ids import canonical, likeness, lookalikes
 from ilap_torch.data.tables._grid import Grid
 
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+# Comparing spellings is slow, so a suggestion comes from at most this many ids.
 _MOST_COMPARED = 4000
 
 
 class Known:
-    """Ids that another table has. Text matches one if it differs in no more than case, spacing and accents."""
+    """These are ids that another table has.
+
+    Text matches one if it differs in no more than case, spacing and accents.
+    """
 
     def __init__(self, ids: Iterable[str] = ()) -> None:
         self.ids = set(ids)
 
     @cached_property
     def near(self) -> dict[str, str]:
-        """By their `folded` text, those that it tells apart."""
+        """Return the ids that their `folded` text tells apart, by that text."""
         near = {name: folded(name) for name in self.ids}
         counts = Counter(near.values())
         return {text: name for name, text in near.items() if counts[text] == 1}
@@ -35,7 +39,10 @@ class Known:
     def match(self, cell: str) -> str | None:
         if not (cell and self.ids):
             return None
-        return name if (name := as_id(cell)) in self.ids else self.near.get(folded(name))
+        name = as_id(cell)
+        if name in self.ids:
+            return name
+        return self.near.get(folded(name))
 
     def __contains__(self, cell: object) -> bool:
         return self.match(str(cell)) is not None
@@ -54,24 +61,30 @@ class Known:
 
 def folded(name: str) -> str:
     text = "".join(likeness(name).split())
-    return text if text.isascii() else re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text))
+    if text.isascii():
+        return text
+    return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text))
 
 
 def spreadsheet_safe(text: str) -> str:
-    """`text` as a cell that a spreadsheet shows rather than runs. The reader undoes this."""
+    """Return `text` as a cell that a spreadsheet shows rather than runs. The reader undoes this."""
     return f"'{text}" if _FORMULA.match(text) else text
 
 
 def as_id(cell: str) -> str:
-    return canonical(cell[1:] if cell[0] == "'" and _FORMULA.match(cell) else cell)
+    if cell[0] == "'" and _FORMULA.match(cell):
+        cell = cell[1:]
+    return canonical(cell)
 
 
 def canonical_cells(cells: pd.Series) -> pd.Series:
-    return cells.map(canonical) if cells.str.contains(r"[^\x00-\x7f]").any() else cells
+    if cells.str.contains(r"[^\x00-\x7f]").any():
+        return cells.map(canonical)
+    return cells
 
 
 def parse_ids(grid: Grid, cells: pd.Series, what: str, known: Known | None = None) -> tuple[list[str], np.ndarray]:
-    """The distinct ids in natural order, which row order does not affect, and each row's place among them."""
+    """Return the distinct ids in natural order, which row order does not affect, and each row's place among them."""
     codes, distinct = cells.factorize()
     for wrong, problem in (
         (distinct == "", f"the {what} is missing. Fill it in, or remove the row."),
@@ -80,7 +93,11 @@ def parse_ids(grid: Grid, cells: pd.Series, what: str, known: Known | None = Non
         if wrong.any():
             raise grid.error(cells.index[wrong[codes].argmax()], problem)
     typed = [name if name.isascii() and name[0] != "'" else as_id(name) for name in distinct.tolist()]
-    if near := known and known.ids and {name: match for name in set(typed) - known.ids if (match := known.match(name))}:
+    near = {}
+    if known and known.ids:
+        matches = {name: known.match(name) for name in set(typed) - known.ids}
+        near = {name: match for name, match in matches.items() if match}
+    if near:
         grid.notes.append("took " + listed([f"{name!r} for {near[name]!r}" for name in sorted(near)]))
         typed = [near.get(name, name) for name in typed]
     ids = in_natural_order(typed)
@@ -89,7 +106,9 @@ def parse_ids(grid: Grid, cells: pd.Series, what: str, known: Known | None = Non
 
 
 def note_lookalikes(grid: Grid, names: list[str], plural: str) -> None:
-    if not all(map(str.isdigit, names)) and (alike := lookalikes(names)):
+    are_numbers = all(map(str.isdigit, names))
+    alike = not are_numbers and lookalikes(names)
+    if alike:
         grid.notes.append(f"kept apart {len(alike)} {plural} that look like others, such as %r and %r" % alike[0])
 
 
@@ -98,6 +117,6 @@ def listed(texts: list[str], most: int = 6) -> str:
 
 
 def in_natural_order(names: Iterable[str]) -> list[str]:
-    """The distinct ones, with 9 before 10, and numbers before other text."""
+    """Return the distinct ids, with 9 before 10, and numbers before other text."""
     ordered = sorted(set(names))
     return sorted(filter(str.isdigit, ordered), key=len) + list(filterfalse(str.isdigit, ordered))

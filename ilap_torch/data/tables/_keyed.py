@@ -1,4 +1,4 @@
-"""Tables with a row for each id and its features."""
+"""This module reads tables with a row for each id and its features."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -27,15 +27,16 @@ NO_ENTRY = GAPS | {"?", "(no genres listed)"}
 
 
 class Keyed(NamedTuple):
-    """Distinct ids, and their numbers: [K] counts or [K, R] features."""
+    """These are distinct ids, and their numbers: [K] counts or [K, R] features."""
 
     ids: list[str]
     numbers: np.ndarray
 
     def rows(self, ids: Sequence[str], source: object) -> np.ndarray:
-        """The numbers of these ids, all of which must be present."""
+        """Return the numbers of these ids, all of which must be present."""
         places = {name: place for place, name in enumerate(self.ids)}
-        if missing := [name for name in ids if name not in places]:
+        missing = [name for name in ids if name not in places]
+        if missing:
             raise InputError(f"{source} has no row for {missing[0]!r} ({len(missing)} ids in all). Add them.")
         return self.numbers[[places[name] for name in ids]]
 
@@ -43,7 +44,10 @@ class Keyed(NamedTuple):
 def read_features(file: str | Path | File, layout: Layout = DEFAULTS) -> Keyed:
     """Read an item and its features, as numbers. The columns are put in an order that does not depend on the file's."""
     table = opened(file).read(layout, partial(_attributes, roles.ITEM_KEY, False), Known()).result
-    numbers = table.to_numpy() if all(kind == np.float64 for kind in table.dtypes) else as_factors(table, len(table))
+    if all(kind == np.float64 for kind in table.dtypes):
+        numbers = table.to_numpy()
+    else:
+        numbers = as_factors(table, len(table))
     return Keyed(table.index.tolist(), numbers[:, np.lexsort(numbers[::-1])])
 
 
@@ -77,9 +81,11 @@ def _attributes(role: roles.Role, gaps_in_numbers: bool, grid: Grid, layout: Lay
         if each.dtype == "category":
             note_lookalikes(grid, sorted(label_counts(each)), "categories")
     if numeric:
-        numbers = parse_numbers(grid, cells[numeric].fillna("0" if gaps_in_numbers else ""), "feature", layout)
+        filler = "0" if gaps_in_numbers else ""
+        numbers = parse_numbers(grid, cells[numeric].fillna(filler), "feature", layout)
         typed |= pd.DataFrame(numbers, cells.index, numeric).mask(gaps[numeric]).items()
-    if left_out := ", ".join(column.shown for column in columns if column.place not in typed):
+    left_out = ", ".join(column.shown for column in columns if column.place not in typed)
+    if left_out:
         grid.notes.append(f"left out the free text in {left_out}")
     if not typed:
         raise table.error(f"found no features but {left_out}, which is empty or free text.")
@@ -101,17 +107,20 @@ def _dates_or_text(table: Table, cells: pd.Series) -> pd.Series:
     if len(dates) > 1:
         line = (dates[0] != dates[1]).idxmax()
         raise table.grid.error(line, f"in {cells[line]!r} the day may come first or second.", *DATE_ORDERS)
-    return dates[0].reindex(cells.index) if dates else cells.map(canonical, na_action="ignore").astype("category")
+    if dates:
+        return dates[0].reindex(cells.index)
+    return cells.map(canonical, na_action="ignore").astype("category")
 
 
 def table_with_rows(grid: Grid, words: Words, layout: Layout, wanted: Sequence[roles.Role]) -> Table:
-    if (table := find_table(grid, words, layout, wanted)).cells.empty:
+    table = find_table(grid, words, layout, wanted)
+    if table.cells.empty:
         raise NoReading(f"{grid.source} has no rows. It needs one for each {wanted[0].label}.")
     return table
 
 
 def distinct_ids(grid: Grid, cells: pd.Series, what: str, known: Known | None = None) -> tuple[list[str], np.ndarray]:
-    """The ids, which must not repeat, and the row of each."""
+    """Return the ids, which must not repeat, and the row of each."""
     ids, places = parse_ids(grid, cells, what, known)
     first = np.unique(places, return_index=True)[1]
     for row in np.setdiff1d(np.arange(len(places)), first)[:1]:

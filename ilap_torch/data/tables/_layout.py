@@ -24,6 +24,7 @@ _CHOICES = {
 _SCALES = "numbers", "ranks", "ticks"
 _WORD = re.compile(r"([^=]+)= *([+-]?(?:\d+\.?\d*|\.\d+)) *(?:,|$)")
 _ROWS = re.compile(r" *([1-9]\d*)(?: *(-) *([1-9]\d*)?)? *")
+# A question with more answers than this could not be read at a glance.
 MOST_ANSWERS = 6
 # These fields say where a layout is used, and nothing of the sheet.
 _CONTEXT = "usual_sheet", "aside", "prefix", "table"
@@ -87,10 +88,13 @@ class Layout:
 
     def spell(self, name: str) -> str:
         """Return the flag, or Hydra's key, for this field."""
-        name = "layout" if name == "shape" else name
+        if name == "shape":
+            name = "layout"
         if self.table and name in ("columns", "sheet"):
             name = f"{self.table}_{name}"
-        return self.prefix + (name.replace("_", "-") if self.prefix == "--" else name)
+        if self.prefix == "--":
+            name = name.replace("_", "-")
+        return self.prefix + name
 
     def stated(self) -> Answer:
         """Return the fields that say anything."""
@@ -117,9 +121,13 @@ class Layout:
             elif value is True:
                 words.append(flag)
             else:
-                for each in map(str, value if isinstance(value, list | tuple) else [value]):
+                values = value if isinstance(value, list | tuple) else [value]
+                for each in map(str, values):
                     # The parser would take these for a flag, or for a file of arguments.
-                    words += [f"{flag}={each}"] if each.startswith(("-", "@")) else [flag, each]
+                    if each.startswith(("-", "@")):
+                        words.append(f"{flag}={each}")
+                    else:
+                        words += [flag, each]
         return words
 
     def advice(self, answers: Sequence[Answer]) -> str:
@@ -142,7 +150,11 @@ class Layout:
             if not found or int(found[3] or found[1]) < int(found[1]):
                 raise InputError(f"{self.spell(name)} must be rows such as 2, 1-3, 4- or none; not {given!r}.")
             is_open = found[2] and not found[3]
-            ranges.append((int(found[1]), math.inf if is_open else int(found[3] or found[1])))
+            if is_open:
+                last = math.inf
+            else:
+                last = int(found[3] or found[1])
+            ranges.append((int(found[1]), last))
         return ranges
 
     def column_list(self) -> list[str]:
@@ -169,8 +181,13 @@ class Layout:
 def _listed(given: Any) -> list[str]:
     if given is None:
         return []
-    parts = given.split(",") if isinstance(given, str) else given
-    return [str(part).strip() for part in (parts if isinstance(parts, Sequence) else [parts])]
+    if isinstance(given, str):
+        parts = given.split(",")
+    else:
+        parts = given
+    if not isinstance(parts, Sequence):
+        parts = [parts]
+    return [str(part).strip() for part in parts]
 
 
 DEFAULTS = Layout()

@@ -1,4 +1,4 @@
-"""A table of capacities, minimums or demands, along with those of its other columns that rules name."""
+"""This module reads a table of capacities, minimums or demands, and those of its other columns that rules name."""
 
 import logging
 import re
@@ -31,7 +31,7 @@ _NO_LABEL = ("", "-", "n/a", "#n/a")
 
 @dataclass(frozen=True)
 class NamedColumn:
-    """A column's `cells` by line, and each line's id."""
+    """This holds a column's `cells` by line, and each line's id."""
 
     title: str
     ids: list[str]
@@ -40,16 +40,18 @@ class NamedColumn:
     layout: Layout
 
     def labels(self) -> dict[str, str]:
-        """Of the ids that have one."""
+        """Return the labels of the ids that have one."""
         return {name: label for name, [label] in self._spelt_alike(lambda cell: [cell]).items()}
 
     def label_lists(self) -> dict[str, list[str]]:
         """Split at ; and |. Commas split only if a part also stands alone, since "Ng, Ann" is one name."""
         whole = set(self.cells) - {""}
         commas = any(part.strip() in whole for cell in whole if "," in cell for part in cell.split(","))
-        if not commas and (cell := min((cell for cell in whole if "," in cell), default=None)):
+        cell = min((cell for cell in whole if "," in cell), default=None)
+        if cell and not commas:
             logger.info("%s: took %r for one %s; part several with ;", self.grid.source, cell, self.title)
-        return self._spelt_alike(re.compile("[;|,]" if commas else "[;|]").split)
+        marks = "[;|,]" if commas else "[;|]"
+        return self._spelt_alike(re.compile(marks).split)
 
     def _spelt_alike(self, split: Callable[[str], list[str]]) -> dict[str, list[str]]:
         """Labels that only look different are one, or a slip of the pen would lift a limit."""
@@ -66,7 +68,7 @@ class NamedColumn:
         return {name: [same.get(label, label) for label in each] for name, each in lists.items()}
 
     def numbers(self) -> dict[str, float]:
-        """Of the ids that have one."""
+        """Return the numbers of the ids that have one."""
         filled = ~self.cells.str.lower().isin(_NO_LABEL)
         numbers = parse_numbers(self.grid, self.cells.where(filled, "0").to_frame(), self.title, self.layout)[:, 0]
         return {name: number for name, number, kept in zip(self.ids, numbers.tolist(), filled, strict=True) if kept}
@@ -74,7 +76,7 @@ class NamedColumn:
 
 @dataclass(frozen=True)
 class Listing:
-    """The `counts`, which are 1 unless the table is `counted`; the named `columns` that it has; and its `header`.
+    """This holds the `counts`, which are 1 unless the table is `counted`, its named `columns`, and its `header`.
 
     It `has_minimums` if a column that it did not use is headed as one.
     """
@@ -86,11 +88,13 @@ class Listing:
     has_minimums: bool = False
 
     def copied(self, origins: Mapping[str, str]) -> "Listing":
-        """With a row for each of these ids in place of that of its origin."""
-        places, gone = {name: place for place, name in enumerate(self.counts.ids)}, set(origins.values())
+        """Return the listing with a row for each of these ids in place of that of its origin."""
+        places = {name: place for place, name in enumerate(self.counts.ids)}
+        gone = set(origins.values())
         rows = {name: place for name, place in places.items() if name not in gone}
         rows |= {name: places[origin] for name, origin in origins.items() if origin in places and name not in rows}
-        ids, first = list(rows), list(rows.values())
+        ids = list(rows)
+        first = list(rows.values())
         columns = {name: replace(each, ids=ids, cells=each.cells.iloc[first]) for name, each in self.columns.items()}
         return replace(self, counts=Keyed(ids, self.counts.numbers[first]), columns=columns)
 
@@ -107,14 +111,17 @@ def read_listing(
     The ids are the column that other tables have `mentioned`, by their source. No column with one of these `names` is
     guessed to be the count. Capacities and demands may be left out, and may be columns of the sheet of ratings.
     """
-    file, count_role = opened(file), next(r for r in (roles.CAPACITY, roles.MINIMUM, roles.DEMAND) if r.label == what)
-    wanted = roles.USER_KEY if what == "demand" else roles.ITEM_KEY, count_role
+    file = opened(file)
+    count_role = next(r for r in (roles.CAPACITY, roles.MINIMUM, roles.DEMAND) if r.label == what)
+    key_role = roles.USER_KEY if what == "demand" else roles.ITEM_KEY
+    wanted = key_role, count_role
 
     def known(source: str | None) -> Known:
         return Known(name for other, each in (mentioned or {}).items() if other != source for name in each)
 
     def parse(grid: Grid, layout: Layout) -> Parsed:
-        words, sheet = Words(layout, known(grid.source)), file.taken.get("")
+        words = Words(layout, known(grid.source))
+        sheet = file.taken.get("")
         if what == "demand" and sheet and sheet.grid.source == grid.source and sheet.given("user"):
             # The rows are those that the ratings kept, with the same users, and the columns are those that they left.
             used = {c: "user" if role == "user" else "ignore" for c, role in sheet.roles.items() if role != "ignore"}
@@ -134,8 +141,11 @@ def column_beside(file: File, name: str) -> NamedColumn | None:
 
 
 def _parse(table: Table, wanted: Sequence[roles.Role], names: Collection[str]) -> Parsed:
-    grid, words, (side, what) = table.grid, table.words, (role.label for role in wanted)
-    ruled, users = {name: table.find(name)[0] for name in names if table.called(name)}, tuple(table.given("user"))
+    grid = table.grid
+    words = table.words
+    (side, what) = (role.label for role in wanted)
+    ruled = {name: table.find(name)[0] for name in names if table.called(name)}
+    users = tuple(table.given("user"))
     table.choose([side, what])
     keys = [users] if users else _keys(table, wanted)
     counts = _counts(table, wanted, keys, set(ruled.values()))
@@ -143,14 +153,22 @@ def _parse(table: Table, wanted: Sequence[roles.Role], names: Collection[str]) -
         flag = table.layout.spell("columns")
         raise NoReading(f"{grid.source} has no column left for the demand. Name the user's and that with {flag}.")
     pairs = [(*key, count) for key, count in product(keys, counts) if count not in key]
-    picked = one_of(table, pairs if counts or what == "minimum" else keys[:1], [side, what])
+    if counts or what == "minimum":
+        candidates = pairs
+    else:
+        candidates = keys[:1]
+    picked = one_of(table, candidates, [side, what])
     key, count = (picked[:-1], picked[-1]) if counts else (picked, None)
     taken = dict.fromkeys(ruled.values(), "rule") | dict.fromkeys(picked, what) | dict.fromkeys(key, side)
     table.take(taken, table.as_columns(*picked))
     if users:
         table.skip(table.cells.duplicated([column.place for column in picked]), "repeated rows")
-    ids, first = distinct_ids(grid, table.joined(key), side, None if what == "capacity" else words.known)
-    numbers = _numbers(table, count, what)[first] if count else np.ones(len(ids))
+    known = None if what == "capacity" else words.known
+    ids, first = distinct_ids(grid, table.joined(key), side, known)
+    if count:
+        numbers = _numbers(table, count, what)[first]
+    else:
+        numbers = np.ones(len(ids))
     grid.notes += [f"no column holds a {what}, so each has 1"] * (not count)
     cells = {name: table.cells[column.place].iloc[first] for name, column in ruled.items()}
     columns = {name: NamedColumn(name, ids, each, grid, table.layout) for name, each in cells.items()}
@@ -164,8 +182,9 @@ def _parse(table: Table, wanted: Sequence[roles.Role], names: Collection[str]) -
 
 
 def _keys(table: Table, wanted: Sequence[roles.Role]) -> list[tuple[Column, ...]]:
-    """The columns that could be the id. A user's may be in two."""
-    (headed, counts), usual = named(table, wanted), in_order(table, wanted)
+    """Return the columns that could be the id. A user's may be in two."""
+    (headed, counts) = named(table, wanted)
+    usual = in_order(table, wanted)
     keys: list[tuple[Column, ...]] = [(c,) for c in table.given(wanted[0].label) or table.free if [c] != counts]
     keys += [each for pair in pairwise(table.free) for each in (pair, pair[::-1]) if wanted[1] == roles.DEMAND]
     texts = {key: map(" ".join, zip(*(column.head for column in key), strict=True)) for key in keys}
@@ -184,8 +203,9 @@ def _keys(table: Table, wanted: Sequence[roles.Role]) -> list[tuple[Column, ...]
 
 
 def _counts(table: Table, wanted: Sequence[roles.Role], keys: list[tuple[Column, ...]], ruled: set[Column]) -> Columns:
-    """The columns that could be the count: those that are headed so, or else those that hold whole numbers."""
-    role, usual = wanted[1], in_order(table, wanted)
+    """Return the columns that could be the count: those that are headed so, or else those that hold whole numbers."""
+    role = wanted[1]
+    usual = in_order(table, wanted)
     headed = [c for c in named(table, wanted)[1] if c not in ruled or c.name == role.label or c in table.roles]
     rest = [column for column in table.free if column not in (*ruled, *headed) and [(column,)] != keys]
     # A table that serves rules may well have other numbers about its users.
@@ -196,8 +216,11 @@ def _counts(table: Table, wanted: Sequence[roles.Role], keys: list[tuple[Column,
     if headed or len(table.columns) > 2:
         rest = [column for column in rest if not column.is_named(roles.NO_COUNTS)]
     numbers = narrowed([column for column in rest if column.share("number") >= 0.5], lambda column: column.title)
-    if counts := headed + [column for column in numbers if not column.is_named(role.never)]:
-        in_place = usual[1] if usual and not table.has_header else None
+    counts = headed + [column for column in numbers if not column.is_named(role.never)]
+    if counts:
+        in_place = None
+        if usual and not table.has_header:
+            in_place = usual[1]
         return narrowed(counts, lambda c: c is in_place, lambda c: not c.counts_rows, lambda c: c.is_whole)
     if numbers and not (role == roles.DEMAND and ruled):
         problem = f"{numbers[0].shown} does not sound like the {role.label}."
@@ -207,12 +230,16 @@ def _counts(table: Table, wanted: Sequence[roles.Role], keys: list[tuple[Column,
 
 
 def _numbers(table: Table, column: Column, what: str) -> np.ndarray:
-    cells, grid = table.cells[column.place], table.grid
-    unlimited, gaps = cells.str.lower().isin(UNLIMITED * (what != "minimum")), cells.str.lower().isin(NO_ENTRY)
+    cells = table.cells[column.place]
+    grid = table.grid
+    unlimited = cells.str.lower().isin(UNLIMITED * (what != "minimum"))
+    gaps = cells.str.lower().isin(NO_ENTRY)
     if what == "minimum" and gaps.any():
         grid.notes.append(f"{gaps.sum()} items have no minimum")
     cells = cells.mask(unlimited | (gaps & (what == "minimum")), "0")
     counts = parse_numbers(grid, cells.to_frame(), what, table.layout)[:, 0]
-    for place in np.flatnonzero((counts < 0) | (counts % 1 != 0))[:1]:
+    wrong = np.flatnonzero((counts < 0) | (counts % 1 != 0))
+    if len(wrong):
+        place = wrong[0]
         raise grid.error(cells.index[place], f"a {what} must be whole and not negative; found {counts[place]:g}.")
     return np.where(unlimited, np.inf, counts)

@@ -1,4 +1,4 @@
-"""Numbers as people write them: with a decimal point or comma, and perhaps grouped digits."""
+"""This module reads numbers as people write them: with a decimal point or comma, and perhaps grouped digits."""
 
 import re
 
@@ -18,7 +18,8 @@ def _pattern(mark: str, group: str) -> str:
     return rf"[+-]?(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+){_EXPONENT}"
 
 
-_POINT, _COMMA = _pattern(r"\.", ","), _pattern(",", r"\.")
+_POINT = _pattern(r"\.", ",")
+_COMMA = _pattern(",", r"\.")
 _EITHER = re.compile(f"{_POINT}|{_COMMA}")
 _UNIT = re.compile(r"[$€£¥₹%]|(?<=[0-9]\s)[^\W\d]+$")
 # These are the minus sign, and the full-width point and digits of East Asian keyboards.
@@ -33,7 +34,7 @@ def looks_numeric(cell: str) -> bool:
 
 
 def without_unit(cells: pd.Series) -> pd.Series:
-    """The cells less a sign or word, as in $5 or 5 kg, if that makes numbers of them all. Gaps are NaN."""
+    """Return the cells without a sign or word, as in $5 or 5 kg, if that makes numbers of them all. Gaps are NaN."""
     found = next(filter(None, map(_UNIT.search, cells.dropna().head(100))), None)
     if not found:
         return cells
@@ -42,7 +43,7 @@ def without_unit(cells: pd.Series) -> pd.Series:
 
 
 def roughly(cell: str) -> float:
-    """A cell's number if any comma is its decimal mark, or NaN."""
+    """Return a cell's number if any comma is its decimal mark, or NaN."""
     if not looks_numeric(cell):
         return np.nan
     text = re.sub(_SPACES, "", cell.translate(_PLAIN).lower()).replace(",", ".")
@@ -51,22 +52,23 @@ def roughly(cell: str) -> float:
 
 
 def parse_numbers(grid: Grid, cells: pd.DataFrame, what: str, layout: Layout) -> np.ndarray:
-    """The cells [K, C] as finite floats."""
+    """Return the cells [K, C] as finite floats."""
     distinct = Distinct(grid, cells)
     distinct.refuse(distinct.text == "", f"the {what} is missing. Fill it in, or remove the row.")
     return distinct.expanded(distinct.numbers(what, layout, distinct.text == ""))
 
 
 class Distinct:
-    """The distinct `text` of some cells [K, C], in lower case, so that each is parsed once."""
+    """This is the distinct `text` of some cells [K, C], in lower case, so that each is parsed once."""
 
     def __init__(self, grid: Grid, cells: pd.DataFrame) -> None:
-        self.grid, self.cells = grid, cells
+        self.grid = grid
+        self.cells = cells
         self.codes, distinct = pd.concat([cells[column] for column in cells], ignore_index=True).factorize()
         self.text = canonical_cells(pd.Series(distinct)).str.lower()
 
     def expanded(self, numbers: np.ndarray) -> np.ndarray:
-        """For each cell, the number of its text."""
+        """Return for each cell the number of its text."""
         return numbers[self.codes].reshape(self.cells.shape[::-1]).T
 
     def refuse(self, wrong: pd.Series | np.ndarray, problem: str, *answers: Answer) -> None:
@@ -76,17 +78,23 @@ class Distinct:
             raise self.grid.error(self.cells.index[row], problem.replace("{}", cell, 1), *answers)
 
     def numbers(self, what: str, layout: Layout, skipped: pd.Series, *answers: Answer) -> np.ndarray:
-        """Finite floats, but NaN for the `skipped`. The cells that can be read only one way settle the others."""
-        grid, refuse = self.grid, self.refuse
+        """Return finite floats, but NaN for the `skipped`.
+
+        The cells that can be read only one way settle the others.
+        """
+        grid = self.grid
+        refuse = self.refuse
         text = self.text.mask(skipped, "0").replace(_TRUTH_VALUES)
         if text.str.contains(r"[^\x00-\x7f]").any():
             text = text.str.translate(_PLAIN)
-        as_point, as_comma = text.str.fullmatch(_POINT), text.str.fullmatch(_COMMA)
+        as_point = text.str.fullmatch(_POINT)
+        as_comma = text.str.fullmatch(_COMMA)
         refuse(~(as_point | as_comma), f"the {what} {{}} is not a number. Correct or remove it.", *answers)
         comma = as_comma & ~as_point
         ambiguous = as_point & as_comma & text.str.contains("[.,]")
         if ambiguous.any():
-            has_comma, has_point = comma.any(), (as_point & ~as_comma).any()
+            has_comma = comma.any()
+            has_point = (as_point & ~as_comma).any()
             if layout.decimal:
                 comma |= ambiguous & (layout.decimal == "comma")
             elif has_comma and not has_point:

@@ -1,4 +1,4 @@
-"""Tables that list pairs of known users and items, such as conflicts of interest."""
+"""This module reads tables that list pairs of known users and items, such as conflicts of interest."""
 
 import re
 from collections.abc import Sequence
@@ -19,13 +19,14 @@ from ilap_torch.data.tables._table import Table
 from ilap_torch.data.tables._words import Words
 
 _WANTED = roles.USER, roles.ITEM
-_YES, _NO = {"1", "yes", "y", "true", "x"}, {"0", "no", "n", "false"}
+_YES = {"1", "yes", "y", "true", "x"}
+_NO = {"0", "no", "n", "false"}
 
 
 def read_pairs(
     file: File, layout: Layout, users: Sequence[str], items: Sequence[str], earlier: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each pair's places [K] among these ids. The table may be empty.
+    """Return each pair's places [K] among these ids. The table may be empty.
 
     An `earlier` output may have users with no item, and ids that have left the market.
     """
@@ -44,9 +45,14 @@ def read_pairs(
         sides = [
             [c for c in table.free if pd.Series(c.sample, dtype="str").isin(ids).mean() > 0.5] for ids in (users, items)
         ]
-        found, usual = [pair for pair in product(*sides) if pair[0] is not pair[1]], in_order(table, _WANTED)
+        found = [pair for pair in product(*sides) if pair[0] is not pair[1]]
+        usual = in_order(table, _WANTED)
         evident = table.has_header and found and usual not in found and not all(named(table, _WANTED))
-        user, item = one_of(table, found if evident or not usual else [usual], ["user", "item"])
+        if evident or not usual:
+            candidates = found
+        else:
+            candidates = [usual]
+        user, item = one_of(table, candidates, ["user", "item"])
         table.take({user: "user", item: "item"}, table.as_columns(user, item))
         if earlier:
             _skip_departed(table, {user: users, item: items})
@@ -71,8 +77,12 @@ def _places(table: Table, column: Column, other: Column, known: Sequence[str], o
     places = pd.Index(known, dtype="str").get_indexer(ids)[rows]
     for row in np.flatnonzero(places < 0)[:1]:
         name = ids[rows[row]]
-        cure = "The columns may be swapped." if name in others else f"The nearest is {Known(known).nearest(name)!r}."
-        swapped = table.as_columns(*((other, column) if side == "user" else (column, other)))
+        if name in others:
+            cure = "The columns may be swapped."
+        else:
+            cure = f"The nearest is {Known(known).nearest(name)!r}."
+        pair = (other, column) if side == "user" else (column, other)
+        swapped = table.as_columns(*pair)
         raise table.grid.error(
             table.cells.index[row], f"the {side} {name!r} is not in this market. {cure}", *[swapped] * (name in others)
         )

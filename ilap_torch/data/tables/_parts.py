@@ -1,4 +1,6 @@
-"""One process's part of a long table. The file streams by in chunks of rows, which are dealt out in turn.
+"""This module reads one process's part of a long table.
+
+The file streams by in chunks of rows, which are dealt out in turn.
 
 Every part begins with the first chunk, the head, so each is a table of its own and a fair sample of the whole.
 """
@@ -30,7 +32,9 @@ _JSON_ARRAY = re.compile(r'\W*\[\s*(\{\s*["}]|\[)')
 
 
 class Portion(NamedTuple):
-    """A file's `content`, or a part of it with the true number of each of its `lines`, of which `head` are the head."""
+    """This is a file's `content`, or a part of it with the true number of each of its `lines`, of which `head` are the
+    head.
+    """
 
     name: str
     content: bytes
@@ -38,25 +42,29 @@ class Portion(NamedTuple):
     head: float = inf
 
     def numbered(self, grid: Grid) -> Grid:
-        """Its grid, by the lines of the whole file."""
+        """Return its grid, by the lines of the whole file."""
         if self.lines is None:
             return grid
         return replace(grid, rows=None, cells=grid.cells.set_axis(self.lines[grid.cells.index.to_numpy(int) - 1]))
 
     @contextmanager
     def naming_true_lines(self) -> Iterator[None]:
-        """For the errors that come before there is a grid."""
+        """Put the true line into the errors that come before there is a grid."""
         try:
             yield
         except InputError as error:
-            if self.lines is not None and (found := re.match(rf"{re.escape(self.name)}, line (\d+)", str(error))):
+            found = re.match(rf"{re.escape(self.name)}, line (\d+)", str(error))
+            if found and self.lines is not None:
                 line = self.lines[min(int(found[1]), len(self.lines)) - 1]
                 error.args = (f"{self.name}, line {line}{str(error)[found.end() :]}",)
             raise
 
 
 def read_part(path: Path, number: int, count: int) -> Portion | None:
-    """Of so many. None if the file is no Parquet or lines of text, which may be compressed, or is a single chunk."""
+    """Read one of so many parts of a file.
+
+    None if the file is no Parquet or lines of text, which may be compressed, or is a single chunk.
+    """
     try:
         with ExitStack() as stack:
             start = _opened(path, stack).read(_START_BYTES)
@@ -64,8 +72,11 @@ def read_part(path: Path, number: int, count: int) -> Portion | None:
                 with pq.ParquetFile(path) as file:
                     batches = ((len(batch), batch) for batch in file.iter_batches(_CHUNK, use_threads=False))
                     chunks, *facts = _dealt(str(path), batches, number, count)
-                    pq.write_table(pa.Table.from_batches(chunks, file.schema_arrow), packed := io.BytesIO())
-                return Portion(str(path), packed.getvalue(), *facts) if facts[1] < inf else None
+                    packed = io.BytesIO()
+                    pq.write_table(pa.Table.from_batches(chunks, file.schema_arrow), packed)
+                if facts[1] < inf:
+                    return Portion(str(path), packed.getvalue(), *facts)
+                return None
             # Latin-1 keeps the bytes of any encoding in which a line ends as in ASCII.
             found = encoding_of(start)
             encoding = found if found.startswith(("utf-16", "utf-32")) else "latin-1"
@@ -74,7 +85,9 @@ def read_part(path: Path, number: int, count: int) -> Portion | None:
                 return None
             lines = io.TextIOWrapper(_opened(path, stack), encoding)
             chunks, *facts = _dealt(str(path), _by_rows(lines), number, count)
-            return Portion(str(path), "".join(chunks).encode(encoding), *facts) if facts[1] < inf else None
+            if facts[1] < inf:
+                return Portion(str(path), "".join(chunks).encode(encoding), *facts)
+            return None
     except (*ARCHIVE_ERRORS, pa.ArrowException, UnicodeError):
         # Reading it whole says what is wrong.
         return None
@@ -87,25 +100,34 @@ def _opened(path: Path, stack: ExitStack) -> Any:
 
 
 def _by_rows(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
-    """Chunks, and how many lines each has. None ends within quotes, unless they stay open as long again."""
-    chunk, quotes = [], 0
+    """Yield chunks, and how many lines each has. None ends within quotes, unless they stay open as long again."""
+    chunk = []
+    quotes = 0
     for line in lines:
         chunk.append(line)
         quotes += line.count('"')
         if len(chunk) >= _CHUNK * (1 + quotes % 2):
             yield len(chunk), "".join(chunk)
-            chunk, quotes = [], 0
+            chunk = []
+            quotes = 0
     if chunk:
         yield len(chunk), "".join(chunk)
 
 
 def _dealt(name: str, chunks: Iterable[tuple[int, Any]], number: int, count: int) -> tuple[list[Any], Any, Any]:
     """This part's chunks, their lines, and how many the head has, or infinity if there is nothing more."""
-    kept, lines, last, size = [], [np.zeros(0, np.int64)], 0, 0
+    kept = []
+    lines = [np.zeros(0, np.int64)]
+    last = 0
+    size = 0
     for turn, (length, chunk) in enumerate(chunks):
         if not turn or turn % count == number:
             kept.append(chunk)
             lines.append(last + 1 + np.arange(length))
-            require_room(name, size := size + (len(chunk) if isinstance(chunk, str) else chunk.nbytes))
+            size += len(chunk) if isinstance(chunk, str) else chunk.nbytes
+            require_room(name, size)
         last += length
-    return kept, np.concatenate(lines), len(lines[1]) if kept and len(lines[1]) < last else inf
+    head_lines = inf
+    if kept and len(lines[1]) < last:
+        head_lines = len(lines[1])
+    return kept, np.concatenate(lines), head_lines

@@ -1,4 +1,4 @@
-"""PrefLib's orders, with or without ties, and its categories, as a row for each pair."""
+"""This module reads PrefLib's orders, with or without ties, and its categories, as a row for each pair."""
 
 import re
 
@@ -25,18 +25,22 @@ def parse_preflib(source: str, text: str, layout: Layout, notes: list[str]) -> G
     """Voters count from 1. Tied items share a rank, and so does a category, unless its name is a word with a value."""
     kind = _TYPE.search(text)
     if not kind or kind[1] not in ("soc", "soi", "toc", "toi", "cat"):
+        description = f"of type {kind[1]}" if kind else "in the old format"
         raise InputError(
-            f"{source} is a PrefLib file {f'of type {kind[1]}' if kind else 'in the old format'}. Only orders and "
+            f"{source} is a PrefLib file {description}. Only orders and "
             "categories in the present format can be read. Save it as a table of user, item, reward."
         )
     names, labels = (dict(re.findall(_NAME.format(what), text)) for what in ("ALTERNATIVE", "CATEGORY"))
-    names, words = names if len(set(names.values())) == len(names) else {}, Words(layout)
+    names = names if len(set(names.values())) == len(names) else {}
+    words = Words(layout)
     worded = layout.words() or all(words.kind(label) in ("word", "gap") for label in labels.values())
     labels = {rank: label for rank, label in labels.items() if worded or words.kind(label) == "gap"}
-    rows, voters = list[tuple[int, str, str, str]](), 0
+    rows = list[tuple[int, str, str, str]]()
+    voters = 0
     for number, line in enumerate(text.split("\n"), 1):
         if line.strip() and not line.startswith("#"):
-            if not (order := _ORDER.fullmatch(line.strip())):
+            order = _ORDER.fullmatch(line.strip())
+            if not order:
                 raise InputError(f"{source}, line {number}: not a PrefLib order, such as `2: 3,{{1,2}}`.")
             groups = enumerate(re.findall(_GROUP, order[2]), 1)
             ranks = [(item, str(rank)) for rank, group in groups for item in re.findall(r"\d+", group)]

@@ -28,7 +28,8 @@ def propose(grid: Grid, layout: Layout, known: Known, is_feedback: bool) -> tupl
     tried = []
     for evidence in [known, Known()] if known.ids else [known]:
         own = replace(grid, notes=list(grid.notes))
-        table = find_table(own, Words(layout, Known() if layout.transpose else evidence), layout, PAIR)
+        own_evidence = Known() if layout.transpose else evidence
+        table = find_table(own, Words(layout, own_evidence), layout, PAIR)
         doubts: list[Question] = []
         try:
             for doubt in [] if table.cells.empty else _fill_in(table, known, is_feedback):
@@ -51,8 +52,12 @@ def _fill_in(table: Table, known: Known, is_feedback: bool) -> Iterator[Question
     shape = _stated_shape(table)
     table.settle(shape=shape)
     if shape == "wide":
-        table.roles |= dict.fromkeys(table.given("item"), "user" if table.layout.transpose else "value")
-    guess = Guess(shape, {}) if shape in ("wide", "choices") and is_closed else guess_shape(table, shape)
+        item_role = "user" if table.layout.transpose else "value"
+        table.roles |= dict.fromkeys(table.given("item"), item_role)
+    if shape in ("wide", "choices") and is_closed:
+        guess = Guess(shape, {})
+    else:
+        guess = guess_shape(table, shape)
     yield from guess.doubts
     table.roles |= guess.roles
     table.settle(shape=guess.shape)
@@ -79,7 +84,8 @@ def _take_stated_roles(table: Table) -> bool:
     """Return whether the columns of answers are given by a range or by several letters, and so are all there are."""
     layout = table.layout
     shape = layout.shape or ("wide" if layout.transpose else "long")
-    table.choose(SHAPES[shape][: 3 if layout.value is None else 2], open_ended=shape != "long")
+    role_count = 3 if layout.value is None else 2
+    table.choose(SHAPES[shape][:role_count], open_ended=shape != "long")
     for name in layout.aside or ():
         named = [column for column in table.free if column in table.called(name) or name == str(column.place + 1)]
         table.roles |= dict.fromkeys(named, "ignore")
@@ -103,7 +109,9 @@ def _stated_shape(table: Table) -> str | None:
         return "wide"
     if table.given("item", "price") or layout.value is not None:
         return "long"
-    return "wide" if table.given("value") and not table.free else None
+    if table.given("value") and not table.free:
+        return "wide"
+    return None
 
 
 def _find_named_extras(table: Table) -> None:
@@ -138,7 +146,10 @@ def _account_for_items(table: Table, is_feedback: bool) -> Iterator[Question]:
         yield table.error(f"{headed[0].shown} is an item, so its column may hold ratings.", {"shape": "wide"})
     if table.layout.shape == "long" or not taken:
         return
-    others = _like_choices(table, taken) if role == "choice" else _like_items(table, taken, is_feedback)
+    if role == "choice":
+        others = _like_choices(table, taken)
+    else:
+        others = _like_items(table, taken, is_feedback)
     if others:
         answers = table.as_roles(role, *table.given(role), *others), table.as_roles("ignore", *others)
         yield table.error(f"{listed([column.shown for column in others])} may hold answers too.", *answers)

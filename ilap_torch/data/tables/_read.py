@@ -1,4 +1,4 @@
-"""From a path to the table that it holds, or to a question."""
+"""This module reads the table at a path, or asks a question."""
 
 import logging
 from collections.abc import Callable
@@ -73,7 +73,9 @@ class File:
         return parsed
 
     def _from_its_sheet(self, layout: Layout, parse: Parse, known: Known) -> Parsed:
-        seats = None if layout.table else self.taken.get("capacity")
+        seats = None
+        if not layout.table:
+            seats = self.taken.get("capacity")
         grids = narrowed(
             self.grids(layout, known),
             lambda grid: not seats or grid.source != seats.grid.source,
@@ -88,7 +90,10 @@ class File:
             except InputError as error:
                 outcomes[grid] = error
                 # A sheet with a mistake in it may be the one that was meant.
-                sureness[grid] = -1 if isinstance(getattr(error, "doubts", [error])[0], NoReading) else 1
+                if isinstance(getattr(error, "doubts", [error])[0], NoReading):
+                    sureness[grid] = -1
+                else:
+                    sureness[grid] = 1
         best, *rivals = [grid for grid in grids if sureness[grid] == max(sureness.values())]
         if rivals and sureness[best] >= 0:
             answers = [{"sheet": grid.sheet} for grid in (best, *rivals)]
@@ -100,4 +105,6 @@ class File:
 
 
 def opened(source: "str | Path | File") -> File:
-    return source if isinstance(source, File) else File(source)
+    if isinstance(source, File):
+        return source
+    return File(source)

@@ -1,4 +1,4 @@
-"""The columns that each kind of table needs, and the headers that break ties between them."""
+"""This module holds the columns that each kind of table needs, and the headers that break ties between them."""
 
 import re
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _LIMIT = "max|maximum|limit|cap|quota"
 
 @dataclass(frozen=True)
 class Role:
-    """A column's job. `names` are patterns of its simplified headers in tiers, the surest first.
+    """This is a column's job. `names` are patterns of its simplified headers in tiers, the surest first.
 
     A `vague` name will do only where no other column could be meant, and one that is `never` its name will not at all.
     """
@@ -30,19 +30,22 @@ class Role:
 
     @lru_cache(maxsize=10_000)  # noqa: B019
     def tier(self, name: str) -> int:
-        """Counting from 1. It is 0 for a header that does not name the role."""
+        """Return the tier of names that a header is in, counting from 1.
+
+        It is 0 for a header that does not name the role.
+        """
         return next((tier for tier, pattern in enumerate(self.names, 1) if is_named(name, pattern)), 0)
 
 
 @lru_cache(maxsize=10_000)
 def simplified(name: str) -> str:
-    """A header without case, punctuation, a bracketed unit or RecBole's type."""
+    """Return a header without case, punctuation, a bracketed unit or RecBole's type."""
     return re.sub(r"[\W_]", "", re.sub(r"(?<=\w)\s*[(\[].*|:(token|float)(_seq)?$", "", name).casefold())
 
 
 @lru_cache(maxsize=10_000)
 def is_named(name: str, pattern: str | None) -> bool:
-    """Whether a simplified header fits, in the singular or the plural."""
+    """Say whether a simplified header fits, in the singular or the plural."""
     return pattern is not None and re.fullmatch(f"({pattern})s?", name) is not None
 
 
@@ -78,7 +81,8 @@ PERSON = Role("user", (*USER.names, "(your|full)?name", "rowlabel", "(response)?
 RATINGS = "reward|rating", "star|score|feedback|grade", "value|rate", f"overall|(my|user|{_ITEMS}|{_MORE_ITEMS})rating"
 RANKS = "(my|user|student|preference|choice)?(rank|ranking)(order)?|choice(number|order)?|preferenceorder"
 REWARD = Role("value", (*RATINGS, f"{RANKS}|bid|priority|preference|pref"), never=f"{TIMES}|.*time|(.*review|row)?id")
-PRICE, BOUGHT = "(unit|offer(ed)?|list)?price", "bought|purchased"
+PRICE = "(unit|offer(ed)?|list)?price"
+BOUGHT = "bought|purchased"
 PROPENSITY = "(logging|logged|action)?propensit(y|ie)(score)?|pscore"
 CAPACITY = Role(
     "capacity",

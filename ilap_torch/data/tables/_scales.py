@@ -30,18 +30,32 @@ _PERIODS = {"periods": "yes"}, {"periods": "no"}
 def propose_scale(table: Table) -> Iterator[Question]:
     """Put a scale and the periods in the table's layout, and yield any doubts about them."""
     columns = in_sheet_order(table.given("value", "choice", "bought"))
-    table.settle(scale="ranks" if table.layout.points else None if columns else "numbers")
+    if table.layout.points:
+        settled = "ranks"
+    elif columns:
+        settled = None
+    else:
+        settled = "numbers"
+    table.settle(scale=settled)
     if table.layout.shape == "choices":
-        yield from [] if table.layout.periods else _periods_of_choices(table, columns)
-        yield from [] if table.layout.scale else _scale_of_choices(table, columns)
+        if not table.layout.periods:
+            yield from _periods_of_choices(table, columns)
+        if not table.layout.scale:
+            yield from _scale_of_choices(table, columns)
         return
-    yield from [] if table.layout.scale else _scale_of_words(table, columns)
+    if not table.layout.scale:
+        yield from _scale_of_words(table, columns)
     wants_periods = table.layout.shape == "wide" and not (table.layout.periods or table.layout.transpose)
     if table.layout.scale and not wants_periods:
         return
 
-    users = table.cells[table.given("user", "item")[0].place] if table.layout.shape == "long" else None
-    cells = table.cells.iloc[:_SAMPLE] if users is None else table.cells[users.isin(users.iloc[:_SAMPLE])]
+    users = None
+    if table.layout.shape == "long":
+        users = table.cells[table.given("user", "item")[0].place]
+    if users is None:
+        cells = table.cells.iloc[:_SAMPLE]
+    else:
+        cells = table.cells[users.isin(users.iloc[:_SAMPLE])]
     sample = replace(table, cells=cells.iloc[: 100 * _SAMPLE], grid=replace(table.grid, notes=[]))
     sample.settle(periods="yes", scale="numbers")
     entries = entries_of(sample)
@@ -52,7 +66,8 @@ def propose_scale(table: Table) -> Iterator[Question]:
         lists = sample.joined(table.given("user")).factorize()[0][entries.rows]
     elif table.layout.periods == "yes" and entries.periods is not None:
         lists = lists * len(entries.periods.categories) + entries.periods.codes
-    yield from [] if table.layout.scale else _scale_of_numbers(table, columns, lists, entries.numbers)
+    if not table.layout.scale:
+        yield from _scale_of_numbers(table, columns, lists, entries.numbers)
 
 
 def _scale_of_words(table: Table, columns: Columns) -> Iterator[Question]:
@@ -87,7 +102,10 @@ def _scale_of_numbers(table: Table, columns: Columns, lists: np.ndarray, numbers
     are_places = all(_PLACE.fullmatch(cell) and (cell[-1] == "." or not looks_numeric(cell)) for cell in cells)
     counts = np.bincount(lists)
     could_rank = len(numbers) and numbers.min() == 1 and not (numbers % 1).any() and not is_rated
-    share = share_ranked(lists, numbers) if could_rank else 0
+    if could_rank:
+        share = share_ranked(lists, numbers)
+    else:
+        share = 0
     # Points would count down from the top, so lists of many lengths that all start at 1 are ranks.
     are_uneven = len(set(counts[counts > 0])) > 1 and (counts > 1).sum() > 4
     if could_rank and (is_ranked or (share > 0.9 and (are_uneven or are_places))):
@@ -97,7 +115,8 @@ def _scale_of_numbers(table: Table, columns: Columns, lists: np.ndarray, numbers
     have_firsts = could_rank and (np.bincount(lists, numbers == 1) > 0)[counts > 0].all()
     are_small = (np.bincount(lists, numbers) <= counts * (counts + 1) / 2).all()
     are_tied = have_firsts and are_small and (counts > 1).sum() > 5 and numbers.max() > max(2, counts.max() - 2)
-    table.settle(scale="ranks" if share > 0.6 or are_tied else "numbers")
+    are_ranks = share > 0.6 or are_tied
+    table.settle(scale="ranks" if are_ranks else "numbers")
     is_unclear = is_ranked or are_places or (could_rank and _EITHER_WAY.search(title))
     if len(numbers) and (table.layout.scale == "ranks" or is_unclear):
         yield table.error("the numbers may be ranks, of which 1 is the best.", {"scale": "ranks"}, {"scale": "numbers"})
@@ -109,7 +128,9 @@ def share_ranked(lists: np.ndarray, numbers: np.ndarray) -> float:
     sums = np.bincount(lists, numbers)
     squares = np.bincount(lists, np.clip(numbers, -1e9, 1e9) ** 2)
     is_ranked = (2 * sums == counts * (counts + 1)) & (3 * squares == sums * (2 * counts + 1))
-    return float(is_ranked[counts > 1].mean()) if (counts > 1).sum() > 1 else 0
+    if (counts > 1).sum() > 1:
+        return float(is_ranked[counts > 1].mean())
+    return 0
 
 
 def ranked_share(columns: Columns) -> float:

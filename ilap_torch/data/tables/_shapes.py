@@ -43,7 +43,9 @@ def guess_shape(table: Table, shape: str | None) -> Guess:
         ("choices", _holding_items),
         ("wide", _on_one_scale),
     ):
-        found = guess(table) if shape in (None, name) else None
+        found = None
+        if shape in (None, name):
+            found = guess(table)
         if found:
             return found
 
@@ -55,9 +57,14 @@ def guess_shape(table: Table, shape: str | None) -> Guess:
     if not rest or shape == "long":
         cure = f"Give their roles, or any unusual delimiter with {table.layout.spell('delimiter')}"
         raise NoReading(table.error(f"found no users, items and values. {cure}.").problem)
-    doubts = [] if shape else [NoReading(table.error("it can be read in several ways.").problem, _SHAPES)]
+    if shape:
+        doubts = []
+    else:
+        doubts = [NoReading(table.error("it can be read in several ways.").problem, _SHAPES)]
     are_values = 2 * sum(column.has_values or not column.sample for column in rest) >= len(rest)
-    return _grid(rest, *doubts) if shape == "wide" or (are_values and not shape) else _choices(rest, *doubts)
+    if shape == "wide" or (are_values and not shape):
+        return _grid(rest, *doubts)
+    return _choices(rest, *doubts)
 
 
 def _grid(columns: Columns, *doubts: Question) -> Guess:
@@ -70,23 +77,35 @@ def _choices(columns: Columns, *doubts: Question) -> Guess:
 
 def _headed_log(table: Table) -> Guess | None:
     users, items, values = named(table, PAIR)
-    return _log(table) if users and items and values and apart(*users) < 1 else None
+    if users and items and values and apart(*users) < 1:
+        return _log(table)
+    return None
 
 
 def _log(table: Table) -> Guess | None:
     """A log has a row for each pair. Its columns show by their headers, the known items, or the usual order."""
     is_stated = table.layout.shape == "long"
-    wanted = PAIR[:2] if table.layout.value is not None or table.given("bought") else PAIR
+    wanted: tuple[roles.Role, ...]
+    if table.layout.value is not None or table.given("bought"):
+        wanted = PAIR[:2]
+    else:
+        wanted = PAIR
     headed = named(table, wanted)
     spare = [column for column in table.free if [column] not in headed]
     holding = [column for column in spare if column.known >= 0.5 and not column.has_values]
     has_no_third = is_stated and len(table.columns) == 2
-    leading = list(in_order(table, PAIR[:2] if has_no_third else wanted, open_ended=True) or [])
+    needed = PAIR[:2] if has_no_third else wanted
+    leading = list(in_order(table, needed, open_ended=True) or [])
     items = headed[1] or holding or leading[1:2]
     if not items or not (is_stated or headed[1] or (len(holding) < 2 and _is_like_items(items[0]))):
         return None
     is_usual = leading[1:2] == items[:1] and in_order(table, wanted) is not None
-    users = headed[0] or (leading[:1] if is_usual else _with_item(spare, items[0]))
+    if headed[0]:
+        users = headed[0]
+    elif is_usual:
+        users = leading[:1]
+    else:
+        users = _with_item(spare, items[0])
     if not users:
         return None
     found = dict.fromkeys(table.given("user") or users[:1], "user") | {items[0]: "item"}
@@ -95,15 +114,24 @@ def _log(table: Table) -> Guess | None:
 
     repeats = apart(*users) < 0.9
     is_placed = is_usual or headed[1] or holding
-    values = headed[2] or (leading[2:] if is_usual else _of_the_pair(spare, users, items[0]))
+    if headed[2]:
+        values = headed[2]
+    elif is_usual:
+        values = leading[2:]
+    else:
+        values = _of_the_pair(spare, users, items[0])
     values = [column for column in values if headed[2] or not column.is_named(roles.REWARD.never)]
     if not values:
         able = [column for column in spare if column.has_values and column not in found]
         answers = [table.as_roles("value", column) for column in able[:MOST_ANSWERS]]
         doubt = table.error("no column holds a value. Each row may be worth the same.", {"value": 1}, *answers)
         is_log = is_stated or (repeats and (headed[1] or holding)) or (headed[0] and headed[1] and not items[0].known)
-        return Guess("long", found, [doubt]) if is_log else None
-    found |= dict.fromkeys([] if headed[0] else users, "user") | {values[0]: "value"}
+        if is_log:
+            return Guess("long", found, [doubt])
+        return None
+    if not headed[0]:
+        found |= dict.fromkeys(users, "user")
+    found[values[0]] = "value"
     for role, rivals in zip(("user", "item", "value"), (headed[0], items, values), strict=True):
         if len(rivals) > 1 and not table.given(role) and is_placed and (repeats or is_stated or all(headed)):
             shown = rivals[:MOST_ANSWERS]
@@ -119,7 +147,9 @@ def _log(table: Table) -> Guess | None:
         return Guess("long", found) if is_sure else None
     doubt = table.error("it is unclear which columns are the user, the item and the value.")
     are_pairs = repeats and apart(items[0]) < 0.9 < apart(*users, items[0])
-    return Guess("long", found, [doubt]) if is_stated or are_pairs else None
+    if is_stated or are_pairs:
+        return Guess("long", found, [doubt])
+    return None
 
 
 def _is_like_items(column: Column) -> bool:
@@ -156,7 +186,8 @@ def _headed_by_items(table: Table) -> Guess | None:
     """Headers in one wording go together. One in words of its own, such as "Years of chess", is left out."""
     known = table.words.known
     able = [column for column in table.free if column.could_rate and (column.kind != "known" or column.is_ticked)]
-    wordings = {column: head[0] for column in able if (head := item_in(column.title, known))}
+    heads = {column: item_in(column.title, known) for column in able}
+    wordings = {column: head[0] for column, head in heads.items() if head}
     wordings |= {column: "" for column in able if " ".join(column.parts[-2:]) in known}
     sizes = Counter(wordings.values())
     most = max(sizes.values(), default=0)
@@ -186,7 +217,9 @@ def _in_brackets(table: Table) -> Guess | None:
     sizes = Counter(bracketed(column.title)[0] for column in columns)
     grid = [column for column in columns if sizes[bracketed(column.title)[0]] > 1]
     words = {cell for column in grid for cell in column.vocabulary}
-    return _grid(grid + [c for c in columns if len(c.parts) > 1 and c.vocabulary & words]) if grid else None
+    if grid:
+        return _grid(grid + [c for c in columns if len(c.parts) > 1 and c.vocabulary & words])
+    return None
 
 
 def _on_one_scale(table: Table) -> Guess | None:
@@ -198,7 +231,8 @@ def _on_one_scale(table: Table) -> Guess | None:
     texts = [column for column in able if column.sample and not column.has_values and column.kind != "mail"]
     groups = [numbers, [column for column in able if column.kind == "word"], *sharing_words(texts)]
     columns = max(groups, key=len) + [column for column in able if not column.sample]
-    if len(columns) + len(table.given("value")) < (1 if table.layout.shape else 2):
+    fewest = 1 if table.layout.shape else 2
+    if len(columns) + len(table.given("value")) < fewest:
         return None
 
     # Two columns that stand apart are hardly a grid, and numbered ones may hold the numbers of the items chosen.
@@ -277,7 +311,9 @@ def _holding_items(table: Table) -> Guess | None:
     is_series = len({column.heading.stem for column in columns}) == 1
     has_rows = len(table.cells) + table.has_header > 2
     is_clear = has_rows and (are_many or is_series or all(column.asks for column in columns))
-    return _choices(columns if table.has_header else texts) if is_clear or table.layout.shape else None
+    if is_clear or table.layout.shape:
+        return _choices(columns if table.has_header else texts)
+    return None
 
 
 def _holding_numbered_items(table: Table) -> Guess | None:
@@ -285,4 +321,6 @@ def _holding_numbered_items(table: Table) -> Guess | None:
     first = table.columns[0]
     columns = [c for c in table.free if c is not first and c.has_values and all(map(table.words.match, c.vocabulary))]
     are_chosen = len(columns) > 1 and any(column.known for column in columns) and seldom_repeat(columns)
-    return _choices(columns) if are_chosen and apart(first) > 0.9 else None
+    if are_chosen and apart(first) > 0.9:
+        return _choices(columns)
+    return None

@@ -1,4 +1,4 @@
-"""The rows of a grid that a layout takes, the roles of its columns, and the account of both."""
+"""This module holds the rows of a grid that a layout takes, the roles of its columns, and the account of both."""
 
 import re
 from collections import Counter
@@ -58,7 +58,10 @@ class Table:
         table = cls(grid, words, layout, grid.cells.index[is_header].tolist(), is_data, grid.cells)
         table._skip_the_rest(is_header)
 
-        header = [grid.names] if grid.names and not is_header.any() else text_of(grid.cells[is_header])
+        if grid.names and not is_header.any():
+            header = [grid.names]
+        else:
+            header = text_of(grid.cells[is_header])
         if layout.row_names == "yes":
             header = [["", *row[:-1]] for row in header]
         titles = stacked_parts(header, grid.cells.shape[1])
@@ -108,7 +111,8 @@ class Table:
         found = [column for column in self.columns if str(column.place + 1) == name.removeprefix("column ")]
         found = [] if is_range else found or self.called(name)
         if ends and not found:
-            first, last = place_of(ends[1]), place_of(ends[2] or ends[1])
+            first = place_of(ends[1])
+            last = place_of(ends[2] or ends[1])
             found = [column for column in self.columns if first <= column.place <= last]
         if not found or (len(found) > 1 and not is_range):
             there = listed([column.shown for column in self.columns], 12)
@@ -141,8 +145,12 @@ class Table:
         for column in beyond:
             is_filled = self.cells[column.place] != ""
             if is_filled.any() and (self.has_header or not is_filled.all()):
+                if self.has_header or is_filled.mean() <= 0.5:
+                    odd_line = is_filled.idxmax()
+                else:
+                    odd_line = is_filled.idxmin()
                 raise self.grid.error(
-                    is_filled.idxmax() if self.has_header or is_filled.mean() <= 0.5 else is_filled.idxmin(),
+                    odd_line,
                     f"this row has a different number of cells from others, and {column.shown} has no header. "
                     "Put quotes around cells that hold the delimiter.",
                     answer or self.as_roles("ignore", *beyond),
@@ -154,7 +162,10 @@ class Table:
         for line, place in self.grid.faults:
             text = self.grid.cells.at[line, place]
             if place in used and line in self.cells.index and text.lower() not in missing:
-                answers = [] if self.layout.table else [{"missing": ",".join([*missing, text])}]
+                if self.layout.table:
+                    answers = []
+                else:
+                    answers = [{"missing": ",".join([*missing, text])}]
                 problem = f"cell {letters(place)}{line} holds {text}. Correct it, and save it from a spreadsheet."
                 raise self.grid.error(line, problem, *answers)
 
@@ -175,7 +186,9 @@ class Table:
 
     def joined(self, columns: Sequence[Column]) -> pd.Series:
         first, *rest = (self.cells[column.place] for column in columns)
-        return first.str.cat(rest, sep=" ").str.strip() if rest else first
+        if rest:
+            return first.str.cat(rest, sep=" ").str.strip()
+        return first
 
     def skip(self, rows: Any, reason: str) -> None:
         """Drop the rows of this mask."""
@@ -191,7 +204,10 @@ class Table:
         titles = Counter(["", *(column.title for column in self.columns)])
         roles = {}
         for column in self.columns:
-            name = column.title if titles[column.title] == 1 else f"column {column.place + 1}"
+            if titles[column.title] == 1:
+                name = column.title
+            else:
+                name = f"column {column.place + 1}"
             roles[name] = self.roles.get(column, "ignore")
         skipped = self.skipped | {"rows with no rating": self.unrated, "empty rows": self.grid.empty}
         lines = {reason: list(each) for reason, each in skipped.items() if len(each)}
@@ -200,16 +216,28 @@ class Table:
     def note(self) -> str:
         """Return the account in one line."""
         account = self.account()
-        parts = [*self.grid.notes] if self.has_header else [*self.grid.notes, "no header"]
+        if self.has_header:
+            parts = [*self.grid.notes]
+        else:
+            parts = [*self.grid.notes, "no header"]
         taken = dict.fromkeys(["user", *self.roles.values(), "ignore"])
         for role in sorted(taken, key="ignore".__eq__):
             shown = listed([column.shown for column in self.columns if self.roles.get(column, "ignore") == role])
             if shown:
-                parts.append(f"left out {shown}" if role == "ignore" else f"{role} = {shown}")
+                if role == "ignore":
+                    parts.append(f"left out {shown}")
+                else:
+                    parts.append(f"{role} = {shown}")
         parts.append(f"used {account.used:,} row{'s' * (account.used != 1)}")
         for reason, lines in account.skipped.items():
-            what = reason if reason.startswith("the ") else f"{len(lines):,} {reason}"
-            what = what if len(lines) > 1 else what.replace("rows", "row")
+            if reason.startswith("the "):
+                what = reason
+            else:
+                what = f"{len(lines):,} {reason}"
+            if len(lines) > 1:
+                what = what
+            else:
+                what = what.replace("rows", "row")
             if reason != "empty rows":
                 parts.append(f"skipped {what} at line {listed([*map(str, lines)], 3)}")
         return "; ".join(parts).replace("; skipped the header at", "; header at")

@@ -1,4 +1,4 @@
-"""Dates and times as people write them, and the column of a log that holds them."""
+"""This module reads dates and times as people write them, and finds the column of a log that holds them."""
 
 import re
 from bisect import bisect_left
@@ -35,7 +35,7 @@ def looks_like_time(cell: str) -> bool:
 
 
 def iso_times(cells: pd.Series, errors: Literal["raise", "coerce"] = "raise") -> pd.Series:
-    """ISO 8601 text, or dates, as times in UTC. Those without an offset are taken to be in UTC."""
+    """Return ISO 8601 text, or dates, as times in UTC. Those without an offset are taken to be in UTC."""
     # pandas 2 gives a time without an offset that of the last one before it.
     zoned = cells.astype(str).str.contains(r"[T ]\d.*(?:Z|[+-]\d\d(?::?\d\d)?)\s*$").to_numpy(bool)
     parts = [
@@ -63,14 +63,16 @@ def readings(cells: pd.Series, order: str | None = None) -> list[pd.Series]:
         is_spelt = parts[["first", "next"]].iloc[0].str.isalpha().any()
         found = [_assembled(parts, *way) for name, way in ways.items() if is_spelt or order in (None, name)]
     found = [each for each in found if each.notna().all()]
-    found = found[:1] if len(found) == 2 and found[0].equals(found[1]) else found
+    if len(found) == 2 and found[0].equals(found[1]):
+        found = found[:1]
     return [each.iloc[codes].set_axis(cells.index) for each in found]
 
 
 def _assembled(parts: pd.DataFrame, month: str, day: str) -> pd.Series:
     numbers = parts.apply(pd.to_numeric, errors="coerce")
     named = parts[month].str[:3].map({name: number for number, name in enumerate(_MONTHS, start=1)})
-    year, clock = numbers["year"], numbers[["hour", "minute", "second"]].fillna(0)
+    year = numbers["year"]
+    clock = numbers[["hour", "minute", "second"]].fillna(0)
     clock["hour"] = clock["hour"].mask(parts["half"].notna(), clock["hour"] % 12 + 12 * (parts["half"] == "pm"))
     year = year.mask(year < 100, year + np.where(year < 69, 2000, 1900))
     fields = clock.assign(year=year, month=numbers[month].fillna(named), day=numbers[day])
@@ -83,7 +85,10 @@ def holds_times(cells: pd.Series, name: str) -> bool:
     filled = first[first != ""]
     ranges = [] if name else _EPOCHS
     if roles.is_named(name, roles.TIMELY):
-        ranges = [(0, np.inf)] if roles.is_named(name, roles.COUNTERS) else [*_EPOCHS, _SERIAL_DAYS]
+        if roles.is_named(name, roles.COUNTERS):
+            ranges = [(0, np.inf)]
+        else:
+            ranges = [*_EPOCHS, _SERIAL_DAYS]
     return bool(readings(filled)) or any(each.between(*ends).all() for each in _counted(filled) for ends in ranges)
 
 

@@ -1,4 +1,4 @@
-"""What a column's header says beyond its name: a form's question and item, or a numbered choice in some period."""
+"""A header may say more than a name: a form's question and item, or a numbered choice in some period."""
 
 import re
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ _LONGEST_ITEM = 12
 
 
 class Title(NamedTuple):
-    """A header's number or 0, the `stem` that is left without it, and the `period` that it names.
+    """This holds a header's number or 0, the `stem` that is left without it, and the `period` that it names.
 
     `choice` is 2 if it asks for a choice, 1 if it may also head an item, as "Option 1" does, and else 0.
     """
@@ -29,18 +29,30 @@ class Title(NamedTuple):
 def parse_title(title: str) -> Title:
     title = title.replace("_", " ")
     period = roles.PERIOD.search(title)
-    rest = title.replace(period[0], " " * len(period[0])) if period else title
-    numbers, word = [found for found in NUMBER.finditer(rest) if number_in(found) < 1000], roles.CHOICE.search(rest)
+    if period:
+        rest = title.replace(period[0], " " * len(period[0]))
+    else:
+        rest = title
+    numbers = [found for found in NUMBER.finditer(rest) if number_in(found) < 1000]
+    word = roles.CHOICE.search(rest)
     ordinals = [found for found in numbers if not found[0].isdigit()]
     # Of several numbers, an ordinal counts, or else the nearest to the word for a choice, or else the last.
-    near = word.span() if word else (len(rest), len(rest))
+    if word:
+        near = word.span()
+    else:
+        near = (len(rest), len(rest))
     gaps = {each: max(each.start() - near[1], near[0] - each.end()) for each in reversed(ordinals or numbers)}
     number = min(gaps, key=gaps.__getitem__, default=None)
     start, end = number.span() if number else (0, 0)
     stem = " ".join(re.findall(r"[^\W_]+(?::\d\d)?", f"{title[:start]} {title[end:]}"))
     bare = ordinals and not re.search(r"\w", NUMBER.sub("", bracketed(rest)[1] or rest))
-    choice = 2 if word or bare else bool(roles.CHOICE_OR_ITEM.search(title))
-    return Title(number_in(number) if number else 0, stem, period[0] if period else "", choice * bool(number))
+    if word or bare:
+        choice = 2
+    else:
+        choice = bool(roles.CHOICE_OR_ITEM.search(title))
+    place = number_in(number) if number else 0
+    period_name = period[0] if period else ""
+    return Title(place, stem, period_name, choice * bool(number))
 
 
 def stacked_parts(rows: list[list[str]], width: int) -> list[list[str]]:
@@ -59,23 +71,28 @@ def stacked_parts(rows: list[list[str]], width: int) -> list[list[str]]:
 
 def title_of(parts: Sequence[str]) -> str:
     """Return a header's parts as a form writes them: "question [part]"."""
-    return f"{' '.join(parts[:-1])} [{parts[-1]}]" if len(parts) > 1 else "".join(parts)
+    if len(parts) > 1:
+        return f"{' '.join(parts[:-1])} [{parts[-1]}]"
+    return "".join(parts)
 
 
 def bracketed(title: str) -> tuple[str, str]:
-    """A form's header "question [item]" in its two parts. The second is empty for any other header."""
+    """Return a form's header "question [item]" in its two parts. The second is empty for any other header."""
     parts = re.fullmatch(r"([^[]*?)\s*\[\s*(.+?)\s*\]", title, re.DOTALL)
     return (parts[1], parts[2]) if parts else (title, "")
 
 
 def answers_to(title: str, name: str) -> bool:
-    """Whether a user may mean this header by `name`: all of it, or what a form puts in brackets."""
+    """Say whether a user may mean this header by `name`: all of it, or what a form puts in brackets."""
     meant = roles.simplified(name)
     return title == name or (bool(meant) and meant in map(roles.simplified, (title, bracketed(title)[1])))
 
 
 def item_in(title: str, known: Known) -> tuple[str, str] | None:
-    """The rest of a header that holds a known item, and that item as it is written there. The longest one counts."""
+    """Return the rest of a header that holds a known item, and that item as it is written there.
+
+    The longest one counts.
+    """
     if not known.ids:
         return None
     words = [found.span() for found in re.finditer(r"[^\W_]+", title)]

@@ -1,4 +1,4 @@
-"""Formats whose cells have types, Parquet and JSON, as grids of text."""
+"""This module reads the formats whose cells have types, Parquet and JSON, as grids of text."""
 
 import json
 import re
@@ -17,6 +17,7 @@ from ilap_torch.data.tables._grid import Grid, require_size
 from ilap_torch.data.tables._unpack import require_room
 
 _UNNAMED = re.compile(r"__index_level_\d+__")
+# Parquet stores a UUID as binary of this length.
 _UUID_BYTES = 16
 
 
@@ -63,7 +64,9 @@ def read_json(source: str, text: str, notes: list[str]) -> Grid:
     names = list(dict.fromkeys(key for keys in dict.fromkeys(map(tuple, records)) for key in keys))
     require_size(source, len(records) * len(names), 0, len(names))
     cells = pd.DataFrame({place: as_text([r.get(name) for r in records]) for place, name in enumerate(names)})
-    header = list(map(_cell_text, names)) if kind is dict else None
+    header = None
+    if kind is dict:
+        header = list(map(_cell_text, names))
     return Grid(source, cells.set_axis(lines[: len(cells)]), header, notes=[*notes, "JSON Lines"])
 
 
@@ -113,8 +116,12 @@ def _cell_text(value: Any) -> str:
     if value is None or value != value:
         return ""
     if isinstance(value, bytes):
-        return str(UUID(bytes=value)) if len(value) == _UUID_BYTES else value.hex()
+        if len(value) == _UUID_BYTES:
+            return str(UUID(bytes=value))
+        return value.hex()
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
     text = str(value)
-    return text if text.isascii() else text.encode(errors="backslashreplace").decode()
+    if text.isascii():
+        return text
+    return text.encode(errors="backslashreplace").decode()

@@ -1,4 +1,7 @@
-"""From a path to a table's bytes, through folders, archives and compression. Names need not tell the truth."""
+"""This module finds a table's bytes from its path, through folders, archives and compression.
+
+Names need not tell the truth.
+"""
 
 import bz2
 import gzip
@@ -31,7 +34,7 @@ ARCHIVE_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipF
 
 
 def unpack(path: Path) -> tuple[str, bytes]:
-    """The name to use in messages, and the content."""
+    """Return the name to use in messages, and the content."""
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the path.")
     if path.is_dir():
@@ -64,7 +67,8 @@ def _open_layer(name: str, content: bytes) -> tuple[str, bytes]:
     packed = io.BytesIO(content)
     for magic, decompressor in DECOMPRESSORS.items():
         if content.startswith(magic):
-            stream, chunks = decompressor(packed), []
+            stream = decompressor(packed)
+            chunks = []
             while chunk := stream.read(_CHUNK):
                 chunks.append(chunk)
                 # The size is not declared, so project it from the share unpacked so far.
@@ -86,7 +90,7 @@ def _open_layer(name: str, content: bytes) -> tuple[str, bytes]:
 
 
 def _choose(container: str, names: Iterable[str]) -> str:
-    """The only file, or the only MovieLens ratings file."""
+    """Return the only file, or the only MovieLens ratings file."""
     files = sorted(name for name in names if not PurePosixPath(name).name.startswith(".") and "__MACOSX" not in name)
     choices = [name for name in files if PurePosixPath(name).name in _MOVIELENS_NAMES] or files
     if len(choices) != 1:

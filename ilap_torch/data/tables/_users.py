@@ -45,7 +45,8 @@ def propose_users(table: Table, is_feedback: bool) -> Iterator[Question]:
     if not users or table.layout.answers or table.layout.transpose:
         return
     names = row_names(table)
-    if table.layout.shape == "wide" and len(names) >= (2 if is_feedback else 3) * names.nunique():
+    rows_each = 2 if is_feedback else 3
+    if table.layout.shape == "wide" and len(names) >= rows_each * names.nunique():
         table.settle(answers="all")
         table.grid.notes.append("users have several rows, which all count")
         return
@@ -93,7 +94,8 @@ def _best_users(table: Table, pool: Columns, may_be_log: bool) -> Columns:
         is_half = (
             single is last and apart(first) < 1 and not roles.PERSON.tier(last.name) and first.place + 1 == last.place
         )
-        if is_half or apart(first, last) > max(0.7, apart(single) if single else 0):
+        single_apart = apart(single) if single else 0
+        if is_half or apart(first, last) > max(0.7, single_apart):
             return [first, last]
     if headed and may_be_log and single not in headed:
         return headed[:1]

@@ -1,4 +1,4 @@
-"""What a cell may hold, and the number that a scale gives it."""
+"""This module says what a cell may hold, and which number a scale gives it."""
 
 import re
 from functools import cache
@@ -38,7 +38,9 @@ _LABELLED = r"\d+ ?[-\u2013:=(] ?\D+"
 
 def number_in(found: re.Match[str]) -> int:
     """Return the number of a match of `NUMBER`."""
-    return int(found[1]) if found[1] else (found.lastindex or 1) - 1
+    if found[1]:
+        return int(found[1])
+    return (found.lastindex or 1) - 1
 
 
 class Words:
@@ -74,7 +76,9 @@ class Words:
             return "mail"
         if looks_like_time(text):
             return "time"
-        return re.sub(r"\d+", "0", folded(text)) if re.search(r"\d", text) else "text"
+        if re.search(r"\d", text):
+            return re.sub(r"\d+", "0", folded(text))
+        return "text"
 
     def _size(self, cell: str) -> float:
         """Return about what a cell is worth: its number, the one number in its text, or else NaN."""
@@ -86,7 +90,9 @@ class Words:
             return self.worth.get(text, roughly(text))
         found = list(NUMBER.finditer(text))
         is_labelled = len(found) == 1 and found[0][1] and not re.fullmatch(r"[a-z\d]+|[-\u2212].*", text)
-        return number_in(found[0]) if kind == "place" or is_labelled else np.nan
+        if kind == "place" or is_labelled:
+            return number_in(found[0])
+        return np.nan
 
     def split(self, cell: str, mark: str) -> list[str]:
         """Return the items of a list, without any numbering. A known one that holds the mark stays whole."""
@@ -94,7 +100,11 @@ class Words:
         items = []
         while parts:
             count = next((k for k in range(min(len(parts), 6), 1, -1) if self.match(mark.join(parts[:k]))), 1)
-            items.append(self.match(mark.join(parts[:count])) if count > 1 else parts[0])
+            if count > 1:
+                item = self.match(mark.join(parts[:count]))
+            else:
+                item = parts[0]
+            items.append(item)
             del parts[:count]
         return [item for item in items if item]
 

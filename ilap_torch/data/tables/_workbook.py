@@ -1,4 +1,4 @@
-"""The sheets of a workbook, as grids."""
+"""This module reads the sheets of a workbook as grids."""
 
 import io
 import re

@@ -1,4 +1,4 @@
-"""Bayesian matrix factorisation for a bandit.
+"""This package holds Bayesian matrix factorisation for a bandit.
 
 `Factorisation` is the model and its Gibbs sampler, which gives a `Posterior`. `ucb_coefficients` says how far to
 explore on that. `ChangeDetector` discounts the rewards of users and items that have changed. `HierarchicalRegression`

@@ -1,4 +1,4 @@
-"""A moving average of low-rank matrices, without the matrix."""
+"""This module keeps a moving average of low-rank matrices, without ever forming one."""
 
 import torch
 from torch import Tensor, nn
@@ -10,11 +10,12 @@ from ilap_torch.learning.bayes._conditional import entries
 from ilap_torch.matrices import Factors, OnPairs, Pairs, truncated_sum
 
 # The sum is cut back to its rank once it has grown to this many times that, or to this many numbers in an instance.
-_MOST_GROWTH, _MOST_NUMBERS = 7, 2**26
+_MOST_GROWTH = 7
+_MOST_NUMBERS = 2**26
 
 
 class Average(nn.Module):
-    """Exact on the pairs with feedback, and of at most this `rank` elsewhere.
+    """The average is exact on the pairs with feedback, and of at most this `rank` elsewhere.
 
     Both parts matter: an average of many fits follows each pair's own rewards more closely than a low rank can.
     The pairs that are `known` have their `entries` [K], and their `weighted_residuals` as of the last sweep.
@@ -45,19 +46,22 @@ class Average(nn.Module):
         self.known.replace(*(each.new_empty(0) for each in self.known.read()))
 
     def at(self, pairs: Pairs) -> tuple[Tensor, Tensor]:
-        """The values [K] of any pairs, and their weighted residuals, or 0."""
-        known, values = self.known.pairs, entries(pairs, Factors(self.users, self.items))
+        """Return the values [K] of any pairs, and their weighted residuals, or 0."""
+        known = self.known.pairs
+        values = entries(pairs, Factors(self.users, self.items))
         residuals = known.carry(self.weighted_residuals, pairs, zeros(values, len(pairs)))
         return known.carry(self.entries, pairs, values), residuals
 
     def resume(self, pairs: Pairs) -> None:
         """Go on with these pairs as the known ones."""
         self.known.replace(pairs.keys, *self.at(pairs))
-        self.known.pairs, self._terms = pairs, [Factors(self.users, self.items)]
+        self.known.pairs = pairs
+        self._terms = [Factors(self.users, self.items)]
 
     def blend(self, term: Factors, rate: float) -> None:
         """Move this share of the way to the `term`."""
-        self._terms, term = [each.scaled(1 - rate) for each in self._terms if rate < 1], term.scaled(rate)
+        self._terms = [each.scaled(1 - rate) for each in self._terms if rate < 1]
+        term = term.scaled(rate)
         entries(self.known.pairs, term, self.entries, 1 - rate)
         self._append(term)
 
@@ -67,7 +71,8 @@ class Average(nn.Module):
         def slope_and_curvature(part: Pairs, step: Tensor, errors: Tensor, weights: Tensor) -> list[Tensor]:
             return [part.totals(errors * step), part.totals((weights * step).mul_(step))]
 
-        pairs, moves = weights.pairs, entries(weights.pairs, step)
+        pairs = weights.pairs
+        moves = entries(weights.pairs, step)
         slope, curvature = pairs.map(slope_and_curvature, moves, errors, weights.numbers)
         size = (slope / curvature.clamp(min=1e-30)).clamp(0, 1)
         errors.addcmul_(moves.mul_(pairs.of_instances(size)), weights.numbers, value=-1)

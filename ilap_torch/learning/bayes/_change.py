@@ -28,7 +28,7 @@ _CURVED_MARGIN = 2
 
 
 class Cusum(nn.Module):
-    """CUSUMs for each of a side's rows, of the log `odds` [B, N, 3] that it is a newcomer, has fallen, or has risen.
+    """Each of a side's rows has CUSUMs of the log `odds` [B, N, 3] that it is a newcomer, has fallen, or has risen.
 
     The threshold is `margin` more than the log of the rewards that go by between changes, in the long run or of late.
     So a still market gives next to no false alarms, and one change makes the next quicker to detect.
@@ -64,14 +64,16 @@ class Cusum(nn.Module):
         beyond = tested + rate.log() - self.margin - margin
         changed = ((beyond > 0) & (ratios > 0)).any(2, keepdim=True)
         count = self._shards.sum(total(changed.to(odds.dtype)))
-        self.odds, self.changes, self.rewards = odds.mul_(~changed), self.changes + count, self.rewards + rewards
+        self.odds = odds.mul_(~changed)
+        self.changes = self.changes + count
+        self.rewards = self.rewards + rewards
         renewed = 1 - (-rewards / (_MEMORY * self._rows)).exp()
         self.recent_rate = self.recent_rate.lerp(count / rewards.clamp(min=1), renewed)
         return changed, (beyond + 1).sigmoid()
 
 
 class ChangeDetector(nn.Module):
-    """Detects change points with a CUSUM (Page, 1954) for each user and item. An alarm discounts that row's past.
+    """This detects change points with a CUSUM (Page, 1954) for each user and item. An alarm discounts that row's past.
 
     The statistic is log(prior predictive / posterior predictive) of each new reward: how much better it would have been
     foreseen for a new item, or a new user. One click cannot show a newcomer's wider spread, so under a curved link a
@@ -79,29 +81,19 @@ class ChangeDetector(nn.Module):
 
     Args:
         history: gives the shape and the precision.
-
-    Example:
-        An item that three users loved turns bad. Its 60 earlier rewards then count for next to nothing.
-
-        >>> model = GibbsModel(problem=Problem(3, 2, 1, noise=0.1), screening=False, likelihood="real")
-        >>> for reward in (0.9, 0.1):
-        ...     model.observe([Feedback(np.arange(120) % 3, np.arange(120) % 2, np.tile([reward, 0.3], 60))])
-        ...     belief = model.believe()
-        >>> history = model.history
-        >>> [round(each[::2].sum().item()) for each in (history.pair_counts, history.pair_weights)]
-        [120, 60]
     """
 
     def __init__(self, history: DiscountedHistory) -> None:
         super().__init__()
-        (instances, users, items), dtype = history.shape, history.scatter.dtype
+        (instances, users, items) = history.shape
+        dtype = history.scatter.dtype
         self._shards = history.shards
         # An item's change raises its users' statistics too, whose past is slower to win back.
         self.users = Cusum(instances, users, dtype, margin=1, shards=history.shards)
         self.items = Cusum(instances, items, dtype, margin=0, shards=ALONE)
 
     def alarms(self) -> int:
-        """How many there have been."""
+        """Return how many alarms there have been."""
         return self._shards.first(int((self.users.changes + self.items.changes).sum().cpu()))
 
     def expect(self, posterior: Posterior) -> None:
@@ -115,7 +107,9 @@ class ChangeDetector(nn.Module):
 
         Only the `judged` instances [B] are looked at. Items' `tails` [B, M] are the least noise of their rewards.
         """
-        new, users, items = history.pairs.others(tally.keys), model.users, model.items
+        new = history.pairs.others(tally.keys)
+        users = model.users
+        items = model.items
         log_predictive, noise = model.predictive(history, new, tally, new.of_columns(tails[..., None]))
         residual = new.of_instances(model.residual)
         mean_variances = new.of_rows(self.users.variance), new.of_columns(self.items.variance)
@@ -124,10 +118,8 @@ class ChangeDetector(nn.Module):
             return matmul(partners(other.mean).square_(), side.variances.mT) + model.residual
 
         values, weighted_residuals = model.average.at(new)
-        latent, past = (
-            values + residual * weighted_residuals,
-            history.pairs.carry(history.pair_weights, new, torch.zeros_like(values)),
-        )
+        latent = values + residual * weighted_residuals
+        past = history.pairs.carry(history.pair_weights, new, torch.zeros_like(values))
         shrinkage = noise / (noise + residual * past * model.links.information(latent, new.sizes))
         variance = shrinkage * residual + shrinkage.square() * torch.add(*mean_variances)
         as_before = log_predictive(latent, variance)

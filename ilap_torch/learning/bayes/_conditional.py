@@ -1,4 +1,7 @@
-"""The operations over all pairs in a Gibbs sweep. They are defined here in torch, and `_kernels` has them for a CPU."""
+"""This module holds the operations over all pairs in a Gibbs sweep.
+
+They are defined here in torch, and `_kernels` has them for a CPU.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -13,7 +16,9 @@ from ilap_torch.matrices import Factors, OnPairs, Pairs
 
 
 class Conditional(Precision):
-    """The Gaussian posterior of each of one side's rows, given the other side. A row is a bias and then R factors.
+    """This is the Gaussian posterior of each of one side's rows, given the other side.
+
+    A row is a bias and then R factors.
 
     Args:
         weights: the precision [B, N, M] of each pair's mean reward.
@@ -25,21 +30,26 @@ class Conditional(Precision):
 
     def __init__(self, weights: OnPairs, means: Tensor, level: Tensor, other: Tensor, variances: Tensor) -> None:
         super().__init__(weights, partners(other), torch.diag_embed(1 / variances[:, 0]))
-        self.means, self.offsets = means, level + other[..., :1]
+        self.means = means
+        self.offsets = level + other[..., :1]
 
     @cached_property
     def moments(self) -> Tensor:
-        """The posterior means [B, N, 1 + R] times their precision."""
-        weights, pairs = self.weights, self.weights.pairs
-        offsets = (pairs.of_rows if weights.is_transposed else pairs.of_columns)(self.offsets)
+        """Return the posterior means [B, N, 1 + R] times their precision."""
+        weights = self.weights
+        pairs = self.weights.pairs
+        if weights.is_transposed:
+            offsets = pairs.of_rows(self.offsets)
+        else:
+            offsets = pairs.of_columns(self.offsets)
         return self._on_pairs(torch.sub(self.means, offsets, out=offsets).mul_(weights.numbers)) @ self.partners
 
     def mean_and_sample(self, normals: Tensor) -> tuple[Tensor, Tensor]:
-        """The posterior means, and a sample about zero from these standard `normals`. All are [B, N, 1 + R]."""
+        """Return the posterior means, and a sample about zero from these standard `normals`. All are [B, N, 1 + R]."""
         return self.solve(self.moments), self.sample(normals)
 
     def newton_step(self, weighted_errors: Tensor, others: Tensor) -> Tensor:
-        """The change in the rows that best explains these errors [K], if they multiply `others` [B, M, 1 + R]."""
+        """Return the rows' change that best explains these errors [K], if they multiply `others` [B, M, 1 + R]."""
         return self.solve(self._on_pairs(weighted_errors) @ others)
 
     def _on_pairs(self, numbers: Tensor) -> OnPairs:
@@ -48,11 +58,7 @@ class Conditional(Precision):
 
 
 def load_kernels(dtype: torch.dtype) -> None:
-    """Compile or load what a CPU needs for this precision, so that no round waits for it.
-
-    Example:
-        >>> load_kernels(torch.float32)
-    """
+    """Compile or load what a CPU needs for this precision, so that no round waits for it."""
     if dtype == torch.float32:
         _kernels()
 
@@ -62,28 +68,32 @@ def _kernels() -> Any:
 
 
 def conditional(weights: OnPairs, means: Tensor, level: Tensor, other: Tensor, variances: Tensor) -> Conditional:
-    """A `Conditional`, compiled where it can be."""
+    """Return a `Conditional`, compiled where it can be."""
     if not (suits_kernels(means) and _kernels()):
         return Conditional(weights, means, level, other, variances)
     return _kernels().CompiledConditional(weights, means, level, other, variances)
 
 
 def entries(pairs: Pairs, factors: Factors, out: Tensor | None = None, kept: float = 0.0) -> Tensor:
-    """The factors' values on the pairs [K], plus `kept` times `out`, which they then overwrite."""
+    """Return the factors' values on the pairs [K], plus `kept` times `out`, which they then overwrite."""
     if not (suits_kernels(factors.users) and _kernels()):
-        return pairs.dots(*factors) if out is None else out.mul_(kept).add_(pairs.dots(*factors))
-    return _kernels().add_entries(pairs, factors, empty(factors.users, len(pairs)) if out is None else out, kept)
+        if out is None:
+            return pairs.dots(*factors)
+        return out.mul_(kept).add_(pairs.dots(*factors))
+    if out is None:
+        out = empty(factors.users, len(pairs))
+    return _kernels().add_entries(pairs, factors, out, kept)
 
 
 def partners(rows: Tensor) -> Tensor:
-    """What the other side's bias and factors are multiplied by."""
+    """Return what the other side's bias and factors are multiplied by."""
     rows = empty(rows, *rows.shape).copy_(rows)
     rows[..., 0].fill_(1)
     return rows
 
 
 def product(level: Tensor, users: Tensor, items: Tensor) -> Factors:
-    """The model's values, with the level and the biases among the factors."""
+    """Return the model's values, with the level and the biases among the factors."""
     left = empty(users, *users.shape[:2], 1 + users.shape[2])
     left[..., 0].fill_(1)
     left[..., 1:] = users

@@ -1,4 +1,4 @@
-"""A history whose rewards may count for less than they did."""
+"""This module holds a history whose rewards may count for less than they did."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,7 +18,7 @@ _LEAST_WEIGHT_OF_ZERO = 0.05
 
 
 class Weighted(NamedTuple):
-    """For some pairs [K]: the weight of their rewards, their mean, their scatter about it, and the weight of zeros.
+    """For some pairs [K], this holds their rewards' weight, mean and scatter about it, and the weight of zeros.
 
     Amounts have a `lump` [B, 1, 1], as their link says, and a `zero_share` of their weight. For others both are 0.
     Purchases also come `singly`, as in a `Tally`, and with their weights.
@@ -34,15 +34,7 @@ class Weighted(NamedTuple):
 
 
 class DiscountedHistory(History):
-    """Beside the history, each pair's discounted count, count of zeros, sum and scatter [K].
-
-    Example:
-        >>> history = DiscountedHistory(1, 1, 1, torch.float32)
-        >>> history.add(Tally(torch.tensor([0]), *torch.tensor([[4.0], [2], [0], [0]])))
-        >>> history.discount(torch.tensor([0]), 0.5)
-        >>> history.pair_counts.item(), history.pair_weights.item()
-        (4.0, 0.5)
-    """
+    """This history also keeps each pair's discounted count, count of zeros, sum and scatter [K]."""
 
     pair_weights: Tensor
     pair_zeros: Tensor
@@ -54,8 +46,11 @@ class DiscountedHistory(History):
         super().__init__(instances, users, items, dtype, *columns, shards=shards)
 
     def weighted(self, links: Links, tally: Tally | None = None) -> Weighted:
-        """The rewards so far, or else those of a `tally`, as each instance's link takes them."""
-        pairs = self.pairs if tally is None else self.pairs.others(tally.keys)
+        """Return the rewards so far, or else those of a `tally`, as each instance's link takes them."""
+        if tally is None:
+            pairs = self.pairs
+        else:
+            pairs = self.pairs.others(tally.keys)
         columns = self.pair_weights, self.pair_totals, self.pair_scatter, self.pair_zeros
         weights, sums, scatter, zeros = columns if tally is None else tally[1:5]
         nothing = self.scatter.new_zeros(self.shape[0], 1, 1)
@@ -91,19 +86,24 @@ class DiscountedHistory(History):
         self.scatter = self.scatter * ~instances.flatten()
 
     def zero_weight(self) -> tuple[Tensor, Tensor]:
-        """What a reward of zero should count for [B, 1, 1], and the factor that then keeps the means right.
+        """Return what a reward of zero should count for [B, 1, 1], and the factor that then keeps the means right.
 
         Where zeros strike all users, items and pairs alike they are noise, and the other rewards tell far more
         without them. Their weight is the share of their variation that chance does not explain.
         """
-        pairs, weights, zeros = self.pairs, self.pair_weights, self.pair_zeros
-        count, missed = pairs.totals(weights), pairs.totals(zeros)
+        pairs = self.pairs
+        weights = self.pair_weights
+        zeros = self.pair_zeros
+        count = pairs.totals(weights)
+        missed = pairs.totals(zeros)
         chance = (missed + 0.5) / (count + 1)
         excess = zeros - weights * pairs.of_instances(chance)
         repeated = (weights > 1).to(weights.dtype)
         tests: list[Sequence[Tensor]] = [(pairs.totals(repeated * excess.square() / weights), pairs.totals(repeated))]
         for of_users in (True, False):
-            sides = (OnPairs(pairs, each) if of_users else OnPairs(pairs, each).mT for each in (weights, excess))
+            sides = [OnPairs(pairs, weights), OnPairs(pairs, excess)]
+            if not of_users:
+                sides = [each.mT for each in sides]
             counts, excesses = map(OnPairs.sums, sides)
             repeated = (counts > 1).to(weights.dtype)
             tests.append(
@@ -130,8 +130,9 @@ class DiscountedHistory(History):
 
 
 def _with_lighter_zeros(pairs: Pairs, rewards: Weighted, weight: Tensor, factor: Tensor) -> Weighted:
-    """The rewards with their zeros at this `weight`, and all times this `factor` [B, 1, 1]."""
-    weights, factor = rewards.weights - rewards.zeros * pairs.of_instances(1 - weight), pairs.of_instances(factor)
+    """Return the rewards with their zeros at this `weight`, and all times this `factor` [B, 1, 1]."""
+    weights = rewards.weights - rewards.zeros * pairs.of_instances(1 - weight)
+    factor = pairs.of_instances(factor)
     sums = rewards.weights * rewards.means
     scatter = (rewards.scatter + sums * (rewards.means - sums / weights)).clamp_(min=0)
     return rewards._replace(weights=weights, means=sums / weights * factor, scatter=scatter * factor.square())

@@ -1,4 +1,4 @@
-"""Empirical Bayes with known item features: users learn from each other through their common prior."""
+"""Under empirical Bayes with known item features, users learn from each other through their common prior."""
 
 import torch
 from torch import Tensor, nn
@@ -19,7 +19,7 @@ _DIAGONAL_WEIGHT = 4
 
 
 class HierarchicalRegression(nn.Module):
-    """reward = <f_u, features_i> + item bias + residual + noise, with f_u ~ N(m, Sigma).
+    """The model is reward = <f_u, features_i> + item bias + residual + noise, with f_u ~ N(m, Sigma).
 
     m, Sigma and the variances of the biases and residuals are learnt by EM, a step or more a round.
 
@@ -27,13 +27,6 @@ class HierarchicalRegression(nn.Module):
         features: [B, M, R], whitened, so that a sphere is a neutral prior.
         shrinkage: the weight of that sphere in Sigma, as a number of users for each dimension.
         residual: whether pairs have residuals.
-
-    Example:
-        >>> history = History(1, 1, 2, torch.float32)
-        >>> history.add(Tally(torch.arange(2), *torch.tensor([[50.0, 50], [10, 40], [0.5, 0.5], [0, 0]])))
-        >>> model = HierarchicalRegression(torch.eye(2)[None], shrinkage=0.1, residual=True)
-        >>> model(history, torch.full((1, 1, 1), 0.01), steps=5).mean.dense().round(decimals=1)
-        tensor([[[0.2000, 0.8000]]])
     """
 
     features: Tensor
@@ -56,7 +49,9 @@ class HierarchicalRegression(nn.Module):
 
     def forward(self, history: History, noise: Tensor, steps: int) -> Belief:
         """Take EM `steps` and return the posterior. `noise` is the noise variance [B, 1, 1]."""
-        pairs, means, features = history.pairs, history.pair_means(), self.features
+        pairs = history.pairs
+        means = history.pair_means()
+        features = self.features
         for _ in progress(range(steps), "Learning"):
             precisions = self.residual.precisions(pairs, history.pair_counts, noise)
             weights = OnPairs(pairs, precisions)
@@ -83,8 +78,10 @@ class HierarchicalRegression(nn.Module):
 
     def _learn_prior(self, offsets: Tensor, uncertainty: Tensor, shards: Shards) -> None:
         """Update m and Sigma from the users' posteriors: their means less m, and their mean covariance."""
-        users, rank = shards.sum(offsets.shape[1]), offsets.shape[2]
-        shift, prior = user_mean(offsets, shards), self.prior_covariance
+        users = shards.sum(offsets.shape[1])
+        rank = offsets.shape[2]
+        shift = user_mean(offsets, shards)
+        prior = self.prior_covariance
         # Newton's step for m. EM's step, `shift` itself, crawls while users are little known.
         explained = (1 + max(1 / users, 1e-3)) * prior - uncertainty
         self.prior_mean = self.prior_mean + shift @ _inverse(explained) @ prior
@@ -112,7 +109,7 @@ class HierarchicalRegression(nn.Module):
 
 
 def _inverse(covariance: Tensor) -> Tensor:
-    """Without waiting for the device: a failure shows up as NaN, which the solver refuses."""
+    """Invert without waiting for the device. A failure shows up as NaN, which the solver refuses."""
     factor, failed = torch.linalg.cholesky_ex(covariance)
     identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
     half = torch.linalg.solve_triangular(factor, identity, upper=False)

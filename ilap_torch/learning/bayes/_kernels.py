@@ -1,4 +1,4 @@
-"""`_conditional`, compiled for float32 on a CPU.
+"""This module has the operations of `_conditional`, compiled for float32 on a CPU.
 
 No user's precision matrix is kept. It is summed from a table of the items and factorised whenever it is needed, with
 one user in each SIMD lane. The items' sums are made in a pass over the users, so the pairs need no second order.
@@ -25,7 +25,8 @@ Array = Any
 _STRIDE = 5 * LANES
 # The items' sums are added up from at most so many shares of the users. That depends on no count of threads.
 _MOST_SHARES = 64
-_ZERO, _ONE = np.float32(0), np.float32(1)
+_ZERO = np.float32(0)
+_ONE = np.float32(1)
 _PAIRS = "Tuple((i8[::1], i4[::1], f4[::1], f4[::1]))"
 
 
@@ -66,22 +67,27 @@ class CompiledConditional(Conditional):
         return self._tabulated(self._pairs, self.partners, self.offsets)
 
     def _tabulated(self, pairs: tuple[Array, ...], others: Tensor, offsets: Tensor) -> tuple[Array, Array]:
-        """Each item's terms of the users' sums, or for the items the sums themselves. The offsets come with them.
+        """Return each item's terms of the users' sums, or for the items the sums themselves.
+
+        The offsets come with them.
 
         Moments are of the `others`. Without offsets, the last of the `pairs`' numbers are weighted already, and the
         items' sums are of the moments alone.
         """
-        (instances, users, items), size = self.weights.pairs.shape, self.partners.shape[2]
+        (instances, users, items) = self.weights.pairs.shape
+        size = self.partners.shape[2]
         rows = *(host_view(each.flatten(0, 1)) for each in (self.partners, others)), host_view(offsets.flatten())
         width = _padded(size * (size + 1) // 2, _STRIDE) + _padded(size, LANES)
         if not self.weights.is_transposed:
-            _item_terms(*rows[:2], table := _aligned(instances * items, width))
+            table = _aligned(instances * items, width)
+            _item_terms(*rows[:2], table)
             return table, rows[2]
         count = min(1 << int(users // (16 * items)).bit_length(), _MOST_SHARES)
         sums = _aligned(count, instances, items, width)
 
         def add(task: tuple[int, ...]) -> None:
-            (share, instance), first = task, task[1] * users
+            (share, instance) = task
+            first = task[1] * users
             start, end = shares(users, count)[share]
             _item_sums(first + start, first + end, pairs, *rows, sums[share, instance])
 
@@ -96,8 +102,13 @@ class CompiledConditional(Conditional):
         table: tuple[Array, Array] | None = None,
         pairs: tuple[Array, ...] | None = None,
     ) -> list[Tensor]:
-        """Those of the kernel's results that are `wanted`. The solution is for the `rows`, or else for the moments."""
-        (instances, count, _), size, like = self.weights.shape, self.partners.shape[2], self.partners
+        """Return those of the kernel's results that are `wanted`.
+
+        The solution is for the `rows`, or else for the moments.
+        """
+        (instances, count, _) = self.weights.shape
+        size = self.partners.shape[2]
+        like = self.partners
         widths = {"moments": size, "solution": size, "sample": size, "inverse": size * (size + 1) // 2}
         results = {name: empty(like, instances, count * (name in wanted), width) for name, width in widths.items()}
         given = (like[:, :0] if each is None else each for each in (rows, normals))
@@ -105,7 +116,8 @@ class CompiledConditional(Conditional):
         assert self.prior is not None
         prior = host_view(self.prior.diagonal(dim1=1, dim2=2))
         terms = prior, 1 + self._regularisation * torch.finfo(like.dtype).eps, self.weights.is_transposed
-        pairs, table = pairs or self._pairs, table or self._table
+        pairs = pairs or self._pairs
+        table = table or self._table
         work = (instances * count * size + len(pairs[0]) * (not self.weights.is_transposed)) * table[0].shape[1]
         in_shares(_solve_rows, instances * count, work, count, pairs, *table, *terms, arrays)
         return [results[name] for name in wanted]
@@ -116,15 +128,18 @@ def _padded(size: int, multiple: int) -> int:
 
 
 def _aligned(*shape: int) -> Array:
-    """Zeros, whose vectors each lie in one line of the cache."""
-    numbers = np.zeros((size := np.prod(shape)) + LANES, np.float32)
+    """Return zeros, whose vectors each lie in one line of the cache."""
+    size = np.prod(shape)
+    numbers = np.zeros(size + LANES, np.float32)
     return numbers[-numbers.ctypes.data // 4 % LANES :][:size].reshape(shape)
 
 
 @njit(inline="always")
 def _terms(partners: Array, others: Array, row: int, out: Array, at: int, width: int) -> None:
-    """A row of sums for one pair of weight 1. Each vector that is stored spills zeros past its numbers."""
-    size, place, zero = partners.shape[1], at, splat(_ZERO)
+    """Write the row of sums for one pair of weight 1. Each vector that is stored spills zeros past its numbers."""
+    size = partners.shape[1]
+    place = at
+    zero = splat(_ZERO)
     for first in range(size):
         factor = splat(partners[row, first])
         for k in range(first, size, LANES):
@@ -146,12 +161,16 @@ def _item_terms(partners: Array, others: Array, table: Array) -> None:
 def _item_sums(
     start: int, end: int, pairs: tuple[Array, ...], partners: Array, others: Array, offsets: Array, sums: Array
 ) -> None:
-    (keys, starts, weights, means), (items, width), size = pairs, sums.shape, partners.shape[1]
-    terms, first_moment = np.zeros(width, np.float32), width - (size + LANES - 1) // LANES * LANES
+    (keys, starts, weights, means) = pairs
+    (items, width) = sums.shape
+    size = partners.shape[1]
+    terms = np.zeros(width, np.float32)
+    first_moment = width - (size + LANES - 1) // LANES * LANES
     for user in range(start, end):
         _terms(partners, others, user, terms, 0, width)
         for k in range(np.uint64(starts[user]), np.uint64(starts[user + 1])):
-            at, weight = (keys[k] - user * items) * width, splat(weights[k])
+            at = (keys[k] - user * items) * width
+            weight = splat(weights[k])
             target = splat(weights[k] * (means[k] - offsets[user]) if len(offsets) else means[k])
             for j in range(0, size * (size + 1) // 2 if len(offsets) else 0, LANES):
                 store(sums, at + j, fma(weight, load(terms, j), load(sums, at + j)))
@@ -171,14 +190,20 @@ def _user_sums(
     first_moment: int,
 ) -> None:
     """A pair's row of the table is its key plus `shift`."""
-    (keys, starts, weights, means), width, zero = pairs, table.shape[1], splat(_ZERO)
-    first, last = np.uint64(starts[user]), np.uint64(starts[user + 1])
+    (keys, starts, weights, means) = pairs
+    width = table.shape[1]
+    zero = splat(_ZERO)
+    first = np.uint64(starts[user])
+    last = np.uint64(starts[user + 1])
     for j in range(0, first_moment, _STRIDE):
         a = b = c = d = e = zero
         for k in range(first, last):
-            place, weight = (keys[k] + shift) * width + j, splat(weights[k])
-            a, b = fma(weight, load(table, place), a), fma(weight, load(table, place + LANES), b)
-            c, d = fma(weight, load(table, place + 2 * LANES), c), fma(weight, load(table, place + 3 * LANES), d)
+            place = (keys[k] + shift) * width + j
+            weight = splat(weights[k])
+            a = fma(weight, load(table, place), a)
+            b = fma(weight, load(table, place + LANES), b)
+            c = fma(weight, load(table, place + 2 * LANES), c)
+            d = fma(weight, load(table, place + 3 * LANES), d)
             e = fma(weight, load(table, place + 4 * LANES), e)
         store(out, at + j, a)
         store(out, at + j + LANES, b)
@@ -189,14 +214,17 @@ def _user_sums(
         total = zero
         for k in range(first, last):
             item = keys[k] + shift
-            target = weights[k] * (means[k] - offsets[np.uint64(item)]) if len(offsets) else means[k]
+            if len(offsets):
+                target = weights[k] * (means[k] - offsets[np.uint64(item)])
+            else:
+                target = means[k]
             total = fma(splat(target), load(table, item * width + j), total)
         store(out, at + j, total)
 
 
 @njit(inline="always")
 def _to_lanes(rows: Array, first: int, count: int, column: int, lanes: Array) -> None:
-    """lanes [D, LANES] gets `count` rows from the `first`, and D of their numbers from this `column`."""
+    """Copy into lanes [D, LANES] `count` rows from the `first`, and D of their numbers from this `column`."""
     for j in range(len(lanes)):
         store(lanes, j * LANES, gather(rows, first * rows.shape[1] + column + j, rows.shape[1], count))
 
@@ -211,10 +239,11 @@ def _from_lanes(lanes: Array, rows: Array, first: int, count: int) -> None:
 
 @njit(inline="always")
 def _cholesky(packed: Array, size: int) -> None:
-    """G = U^T U, in place, with the reciprocals on U's diagonal."""
+    """Factorise G = U^T U in place, with the reciprocals on U's diagonal."""
     row = 0
     for i in range(size):
-        scale, later = splat(_ONE) / sqrt(load(packed, row)), row + (size - i) * LANES
+        scale = splat(_ONE) / sqrt(load(packed, row))
+        later = row + (size - i) * LANES
         store(packed, row, scale)
         for j in range(LANES, (size - i) * LANES, LANES):
             store(packed, row + j, load(packed, row + j) * scale)
@@ -228,7 +257,7 @@ def _cholesky(packed: Array, size: int) -> None:
 
 @njit(inline="always")
 def _forward(packed: Array, vector: Array, first: int) -> None:
-    """U^-T x in place, for an x that is zero above its entry `first`."""
+    """Replace x by U^-T x, for an x that is zero above its entry `first`."""
     size = len(vector)
     row = (first * size - first * (first - 1) // 2) * LANES
     for i in range(first, size):
@@ -241,8 +270,9 @@ def _forward(packed: Array, vector: Array, first: int) -> None:
 
 @njit(inline="always")
 def _backward(packed: Array, vector: Array, first: int) -> None:
-    """U^-1 x in place, from its entry `first` on."""
-    size, row = len(vector), len(packed) * LANES
+    """Replace x by U^-1 x, from its entry `first` on."""
+    size = len(vector)
+    row = len(packed) * LANES
     for i in range(size - 1, first - 1, -1):
         row -= (size - i) * LANES
         entry = load(vector, i * LANES)
@@ -265,9 +295,13 @@ def _solve_rows(
     arrays: tuple[Array, ...],
 ) -> None:
     """The `table` holds the rows' sums if they are `summed`. Of the `arrays`, only those with rows are used."""
-    (rows, normals, moments, solution, sample, inverse), size, width = arrays, prior.shape[1], table.shape[1]
-    first_moment, items = width - (size + LANES - 1) // LANES * LANES, len(table) // len(prior)
-    sums, vector = np.empty((LANES, width), np.float32), np.zeros((size, LANES), np.float32)
+    (rows, normals, moments, solution, sample, inverse) = arrays
+    size = prior.shape[1]
+    width = table.shape[1]
+    first_moment = width - (size + LANES - 1) // LANES * LANES
+    items = len(table) // len(prior)
+    sums = np.empty((LANES, width), np.float32)
+    vector = np.zeros((size, LANES), np.float32)
     packed, inverted = np.ones((2, size * (size + 1) // 2, LANES), np.float32)
     first = start
     while first < end:
@@ -315,7 +349,8 @@ def _solve_rows(
 
 def add_entries(pairs: Pairs, factors: Factors, out: Tensor, kept: float) -> Tensor:
     """See `entries`."""
-    (instances, users, items), size = pairs.shape, factors.items.shape[2]
+    (instances, users, items) = pairs.shape
+    size = factors.items.shape[2]
     table = _aligned(instances, items, _padded(size, LANES))
     table[..., :size] = factors.items.numpy()
     arrays = map(host_view, (pairs.keys, pairs.starts, factors.users.flatten(0, 1), out))
@@ -327,14 +362,17 @@ def add_entries(pairs: Pairs, factors: Factors, out: Tensor, kept: float) -> Ten
 def _add_entries(
     start: int, end: int, keys: Array, starts: Array, users: Array, out: Array, table: Array, kept: float
 ) -> None:
-    (instances, items, width), size, zero = table.shape, users.shape[1], splat(_ZERO)
+    (instances, items, width) = table.shape
+    size = users.shape[1]
+    zero = splat(_ZERO)
     for user in range(start, end):
         shift = (user // (len(users) // instances) - user) * items
         for j in range(0, size, 2 * LANES):
             # Most rows fit two registers.
             left = load_some(users, user * size + j, size - j, zero)
             right = load_some(users, user * size + j + LANES, size - j - LANES, zero)
-            second, share = LANES if j + LANES < size else 0, _ONE if j else kept
+            second = LANES if j + LANES < size else 0
+            share = _ONE if j else kept
             for k in range(np.uint64(starts[user]), np.uint64(starts[user + 1])):
                 at = (keys[k] + shift) * width + j
                 total = lane_sum(fma(left, load(table, at), right * load(table, at + second)))

@@ -1,4 +1,4 @@
-"""How a pair's latent value z gives its mean reward, and what its rewards say about z.
+"""A link says how a pair's latent value z gives its mean reward, and what its rewards say about z.
 
 Numbers of pairs are [K]. `noise` is the dispersion: a reward's variance, as a multiple of the link's own.
 
@@ -24,19 +24,14 @@ Spread = Tensor | float
 
 @dataclass(frozen=True)
 class Link:
-    """The identity, for Gaussian rewards.
-
-    Example:
-        >>> Link().mean(torch.tensor(0.5))
-        tensor(0.5000)
-    """
+    """This link is the identity, for Gaussian rewards."""
 
     name: ClassVar[str] = "real"
     # How widely latent values are expected to vary. None takes it from the rewards.
     scale: ClassVar[float | None] = None
 
     def mean(self, latent: Tensor) -> Tensor:
-        """The mean reward, in place."""
+        """Turn latent values into mean rewards, in place."""
         return latent
 
     def latent(self, mean: Tensor) -> Tensor:
@@ -55,23 +50,18 @@ class Link:
         return 1.0
 
     def squared_slope(self, latent: Tensor) -> Tensor:
-        """What turns the scatter of latent values into that of rewards."""
+        """Return what turns the scatter of latent values into that of rewards."""
         return torch.ones_like(latent)
 
     def fit(self, latent: Tensor, variance: Tensor, means: Tensor, weights: Tensor, noise: Tensor) -> Tensor:
-        """The log chance of these rewards, but for a constant, if z has this mean and variance."""
+        """Return the log chance of these rewards, but for a constant, if z has this mean and variance."""
         variance = variance + noise / weights
         return ((means - latent).square() / variance + variance.log()) / -2
 
 
 @dataclass(frozen=True)
 class Logit(Link):
-    """For rewards that are 0 or `success`.
-
-    Example:
-        >>> Logit(success=5).mean(torch.tensor(0.0))
-        tensor(2.5000)
-    """
+    """This link is for rewards that are 0 or `success`."""
 
     name: ClassVar[str] = "binary"
     scale: ClassVar[float] = 2.0
@@ -112,14 +102,10 @@ class Logit(Link):
 
 @dataclass(frozen=True)
 class Log(Link):
-    """For amounts, by a quasi-likelihood in which the variance goes as mean * (mean + lump).
+    """This link is for amounts, by a quasi-likelihood in which the variance goes as mean * (mean + lump).
 
     With no zeros the lump is 0, as for a gamma distribution. Where most are zero it is about the size of the others,
     and the amounts are like counts of those. Without that, every zero would push its pair down without end.
-
-    Example:
-        >>> Log().mean(torch.tensor(0.0))
-        tensor(1.)
     """
 
     name: ClassVar[str] = "amount"
@@ -160,19 +146,14 @@ class Log(Link):
 
 
 class Links(tuple[Link, ...]):
-    """Each instance's link. Tensors have one row for each instance, or as many as the `sizes` say.
-
-    Example:
-        >>> Links([Link(), Logit()]).information(torch.zeros(2))
-        tensor([1.0000, 0.2500])
-    """
+    """This holds each instance's link. Tensors have one row for each instance, or as many as the `sizes` say."""
 
     @property
     def straight(self) -> bool:
         return set(self) == {Link()}
 
     def each(self, function: Callable[[Link], Sequence[Tensor]], sizes: Sequence[int] = ()) -> Sequence[Tensor]:
-        """Each instance's part of the function's results for its own link."""
+        """Return each instance's part of the function's results for its own link."""
         results = {link: function(link) for link in set(self)}
         if len(results) == 1:
             return results[self[0]]
@@ -183,6 +164,6 @@ class Links(tuple[Link, ...]):
         ]
 
     def information(self, latent: Tensor, sizes: Sequence[int] = ()) -> Tensor:
-        """The weight of one reward at these latent values."""
+        """Return the weight of one reward at these latent values."""
         ones = torch.ones_like(latent)
         return self.each(lambda link: link.working(latent, link.mean(latent.clone()), ones), sizes)[1]

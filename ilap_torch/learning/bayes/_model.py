@@ -1,4 +1,4 @@
-"""Bayesian matrix factorisation, by one Gibbs chain that runs on from round to round."""
+"""This module holds Bayesian matrix factorisation, by one Gibbs chain that runs on from round to round."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -20,15 +20,19 @@ from ilap_torch.learning.bayes._side import Side
 from ilap_torch.matrices import Batch, Factors, OnPairs, Pairs, Variance, gram, outer_products, triangle
 
 # Guesses, as shares of the latent scale: the deviations of a residual and of the noise.
-_RESIDUAL, _NOISE = 0.16, 0.77
+_RESIDUAL = 0.16
+_NOISE = 0.77
 # How many rewards the guesses of the residual and of the noise are worth.
-_RESIDUAL_WEIGHT, _NOISE_WEIGHT = 2, 10
+_RESIDUAL_WEIGHT = 2
+_NOISE_WEIGHT = 10
 # Less noise than this share of the scale would leave float32 nothing of the prior.
 _LEAST_NOISE = 0.02
 # The weight of each sweep in the moving average.
 _RATE = 0.1
 # The biases' share of the model's variance up to which the learnt taper is 0, and from which it is at its most.
-_FLAT, _STEEP, _MOST_TAPER = 0.17, 0.27, 3
+_FLAT = 0.17
+_STEEP = 0.27
+_MOST_TAPER = 3
 # The overrelaxation of a settled chain. In a new one, it would start the draws too close to their means.
 _OVERRELAXATION = 0.85
 # In deviations of a reward plus latent scales. Unbounded steps on rows with little past can feed on their own errors.
@@ -42,7 +46,7 @@ Predictive = Callable[[Tensor, Tensor], Tensor]
 
 
 class Posterior(NamedTuple):
-    """The posterior of the latent values, taken as Gaussian.
+    """This is the posterior of the latent values, taken as Gaussian.
 
     Attributes:
         mean, deviation: [B, N, M].
@@ -51,11 +55,6 @@ class Posterior(NamedTuple):
         residual: the variance of a pair's own residual [B, 1, 1].
         noise: the variance of a typical reward, on the latent scale [B, 1, 1].
         scale: the deviation of all rewards, on the latent scale [B, 1, 1].
-
-    Example:
-        >>> posterior = Bayes(problem=Problem(3, 2, 1)).believe().posterior
-        >>> posterior.deviation.dense().shape
-        torch.Size([1, 3, 2])
     """
 
     mean: Batch
@@ -67,7 +66,7 @@ class Posterior(NamedTuple):
     scale: Tensor
 
     def typical_variance(self) -> Tensor:
-        """Of the model's value for a pair [B, 1, 1]."""
+        """Return the typical variance of the model's value for a pair [B, 1, 1]."""
         return typical_variance(self.mean_variances, self.pairs.shards)
 
 
@@ -77,7 +76,7 @@ def typical_variance(mean_variances: list[Tensor], shards: Shards) -> Tensor:
 
 
 class Factorisation(nn.Module):
-    """link(mean reward) = level + user bias + item bias + <f_u, phi_i> + residual.
+    """The model is link(mean reward) = level + user bias + item bias + <f_u, phi_i> + residual.
 
     This is Bayesian probabilistic matrix factorisation, with a learnt prior variance for each column. Each instance
     has its own link. Rewards enter as the Gaussian ones that stand for them near the present estimate, which is a
@@ -91,15 +90,6 @@ class Factorisation(nn.Module):
         taper: the r-th factor's share of the product's variance is guessed to fall as r^-taper. None learns it.
         known: the deviation of the noise under the identity link, or None to learn it.
         residuals: whether each pair may depart from the model.
-
-    Example:
-        >>> history = DiscountedHistory(1, 1, 2, torch.float32)
-        >>> history.add(Tally(torch.arange(2), *torch.tensor([[50.0, 50], [10, 40], [0.5, 0.5], [0, 0]])))
-        >>> model = Factorisation(history, 1, [None, None], taper=0, known=0.1, residuals=True)
-        >>> model.reset(history, Links([Link()]))
-        >>> posterior = model(history, lambda: torch.randn(1, 3, 2), sweeps=40, restart=True)
-        >>> posterior.mean.dense().round(decimals=1)
-        tensor([[[0.2000, 0.8000]]])
     """
 
     level: Tensor
@@ -116,13 +106,17 @@ class Factorisation(nn.Module):
         residuals: bool,
     ) -> None:
         super().__init__()
-        (instances, users, items), dtype = history.shape, history.scatter.dtype
+        (instances, users, items) = history.shape
+        dtype = history.scatter.dtype
         if taper is None and any(each is not None and each.shape[2] == rank for each in features):
             # Features that could be the factors are all of one size.
             taper = 0
         self.rank = rank
-        self.taper, self.known, self.has_residuals = taper, known, residuals
-        self.links, self.overrelaxation = Links(), _OVERRELAXATION
+        self.taper = taper
+        self.known = known
+        self.has_residuals = residuals
+        self.links = Links()
+        self.overrelaxation = _OVERRELAXATION
         priors = [None if each is None else regression(each, rank, taper != 0) for each in features]
         self.users = Side(instances, users, rank, dtype, priors[0])
         self.items = Side(instances, items, rank, dtype, priors[1])
@@ -135,7 +129,8 @@ class Factorisation(nn.Module):
         """Start the chain afresh with these links."""
         self.links = links
         self.level, scale = self._level_and_scale(history)
-        self.noise, self.residual = self._guessed_noise(scale), self.has_residuals * (_RESIDUAL * scale).square()
+        self.noise = self._guessed_noise(scale)
+        self.residual = self.has_residuals * (_RESIDUAL * scale).square()
         for side in (self.users, self.items):
             side.reset(guessed_variances(scale, self.rank, self.taper or 0))
         self.average.reset(product(self.level, torch.zeros_like(self.users.draw), torch.zeros_like(self.items.draw)))
@@ -152,18 +147,22 @@ class Factorisation(nn.Module):
             sweeps: how many.
             restart: forget the average, and discard the first half of the sweeps as burn-in.
         """
-        pairs, average, (centre, scale) = history.pairs, self.average, self._level_and_scale(history)
+        pairs = history.pairs
+        average = self.average
+        (centre, scale) = self._level_and_scale(history)
         average.resume(pairs)
         rewards = history.weighted(self.links)
         seen = [(lengths > 0).to(scale.dtype) for lengths in (pairs.row_lengths(), pairs.column_lengths())]
         # Only a curved link needs the pairs' latent values.
-        latent, straight = rewards.means, self.links.straight
+        latent = rewards.means
+        straight = self.links.straight
         if not straight:
             latent = average.entries.addcmul(average.weighted_residuals, pairs.of_instances(self.residual))
             self._extend_spread(pairs)
         for sweep in progress(range(sweeps), "Learning"):
             means, weights = self._working(pairs, latent, rewards)
-            before, overrelaxation = self.items.draw, 0 if restart else self.overrelaxation
+            before = self.items.draw
+            overrelaxation = 0 if restart else self.overrelaxation
             of_users, of_items = normals().split([self.users.size, self.items.size], dim=1)
             users = self.users(weights, means, self.level, before, of_users, overrelaxation)
             items = self.items(
@@ -172,12 +171,24 @@ class Factorisation(nn.Module):
             del of_users, of_items
             if sweep == 0 and not restart:
                 self._catch_up(weights, means, scale, users[0], items[0])
-            if (kept := sweep + 1 - sweeps // 2) > 0 or not restart or not straight:
-                average.blend(self._estimate(before), _RATE if not restart else 1 / kept if kept > 0 else 0.5)
+            kept = sweep + 1 - sweeps // 2
+            if kept > 0 or not restart or not straight:
+                if not restart:
+                    rate = _RATE
+                elif kept > 0:
+                    rate = 1 / kept
+                else:
+                    rate = 0.5
+                average.blend(self._estimate(before), rate)
             if not straight:
                 latent = average.entries.lerp(means, weights.numbers * pairs.of_instances(self.residual))
             self._learn_level_and_noise(weights, means, latent, rewards, centre, scale)
-            guess = guessed_variances(scale, self.rank, self._learnt_taper() if self.taper is None else self.taper)
+            used_taper: Tensor | float
+            if self.taper is None:
+                used_taper = self._learnt_taper()
+            else:
+                used_taper = self.taper
+            guess = guessed_variances(scale, self.rank, used_taper)
             for side, (rows, departures), flags in zip((self.users, self.items), (users, items), seen, strict=True):
                 self.level = self.level + side.learn(rows, departures, flags, guess)
             if sweep < sweeps - 1:
@@ -195,7 +206,7 @@ class Factorisation(nn.Module):
 
     @property
     def is_curved(self) -> bool:
-        """Whether what is predicted depends on the latent values' deviations, in some instance."""
+        """Say whether what is predicted depends on the latent values' deviations, in some instance."""
         return not self.links.straight
 
     def curved_scales(self, history: DiscountedHistory) -> Tensor:
@@ -237,7 +248,8 @@ class Factorisation(nn.Module):
 
     def _extend_spread(self, pairs: Pairs) -> None:
         """Give the new pairs the mean deviation of their instance's others."""
-        known, deviations = self.spread.pairs, self.spread.get_buffer("deviations")
+        known = self.spread.pairs
+        deviations = self.spread.get_buffer("deviations")
         typical = known.totals(deviations) / known.totals(torch.ones_like(deviations)).clamp(min=1)
         guesses = pairs.of_instances(typical).expand(len(pairs)).clone()
         self.spread.replace(pairs.keys, known.carry(deviations, pairs, guesses))
@@ -259,7 +271,8 @@ class Factorisation(nn.Module):
     def predictive(
         self, history: DiscountedHistory, new: Pairs, tally: Tally, tails: Tensor
     ) -> tuple[Predictive, Tensor]:
-        """The log chance [K] of each `new` pair's rewards, by its latent mean and variance; and the noise [K] in that.
+        """Return the log chance [K] of each `new` pair's rewards, by its latent mean and variance; and the noise [K] in
+        that.
 
         Too small a noise would make every large error a change, and each such alarm hides the rewards that would raise
         it. So the whole history's noise is a floor. It counts by half, since true changes add to it.
@@ -277,21 +290,23 @@ class Factorisation(nn.Module):
         return log_predictive, noise
 
     def _information(self) -> Tensor:
-        """The weight of a typical reward [B, 1, 1]."""
+        """Return the weight of a typical reward [B, 1, 1]."""
         return self.links.information(self.level)
 
     def _estimate(self, items_before: Tensor) -> Factors:
-        """The model's values, as this sweep sees them.
+        """Return the model's values, as this sweep sees them.
 
         Either side's mean times the other's draw is unbiased but noisy. The product of the two means is steady, but
         fits the rewards a little too well. This is half of each kind.
         """
-        users, (instances, count, size) = self.users, self.users.draw.shape
+        users = self.users
+        (instances, count, size) = self.users.draw.shape
         left = empty(users.draw, instances, count, 1 + 2 * size)
         left[..., 0].fill_(1)
         left[..., 1 + size :] = users.mean
         torch.lerp(users.draw, users.mean, 2 / 3, out=left[..., 1 : 1 + size])
-        later, earlier = 0.75 * partners(self.items.mean), 0.25 * partners(items_before)
+        later = 0.75 * partners(self.items.mean)
+        earlier = 0.25 * partners(items_before)
         offsets = self.level + self.items.mean[..., :1].lerp(items_before[..., :1], 0.25)
         return Factors(left, torch.cat([offsets, later, earlier], dim=2))
 
@@ -346,7 +361,8 @@ class Factorisation(nn.Module):
         if self.has_residuals:
             toward = _RESIDUAL_WEIGHT * (_RESIDUAL * scale).square() / self.residual
             self.residual = self.residual * ((own_squares + toward) / (own_count + _RESIDUAL_WEIGHT)).clamp(0.5, 2)
-        guessed, fitted = self._guessed_noise(scale), squares - own_squares + scatter / self.noise
+        guessed = self._guessed_noise(scale)
+        fitted = squares - own_squares + scatter / self.noise
         # The guess's effect is bounded, for rewards that are far more precise than they are varied.
         step = (fitted + _NOISE_WEIGHT * (guessed / self.noise).clamp(max=3)) / (count - own_count + _NOISE_WEIGHT)
         learnt = torch.maximum(self.noise * step.clamp(0.5, 2), (_LEAST_NOISE * scale).square())
@@ -366,8 +382,9 @@ class Factorisation(nn.Module):
         return means, weights.numbers
 
     def _variance(self, users: Conditional, items: Conditional) -> tuple[Variance, list[Tensor]]:
-        """The sum of the two sides' conditional variances, and each side's mean over the other."""
-        covariances, mean_variances = (self.users.covariances(users), self.items.covariances(items)), []
+        """Return the sum of the two sides' conditional variances, and each side's mean over the other."""
+        covariances = (self.users.covariances(users), self.items.covariances(items))
+        mean_variances = []
         for packed, others, group in zip(
             covariances, (users.partners, items.partners), (items.shards, users.shards), strict=True
         ):
@@ -377,7 +394,10 @@ class Factorisation(nn.Module):
         return Variance(covariances[0], outer_products(users.partners), items.partners, covariances[1]), mean_variances
 
     def reward_variance(self, history: DiscountedHistory) -> Tensor:
-        """Of a reward about its pair's mean [B, 1, 1]. Where that depends on the mean, it is at the typical one."""
+        """Return the variance of a reward about its pair's mean [B, 1, 1].
+
+        Where that depends on the mean, it is at the typical one.
+        """
         if self.links.straight:
             return self.noise
         level = self._level_and_scale(history)[0]
@@ -385,7 +405,7 @@ class Factorisation(nn.Module):
         return slopes * self.noise / self.links.information(level) / (1 - history.weighted(self.links).zero_share)
 
     def _working(self, pairs: Pairs, latent: Tensor, rewards: Weighted) -> tuple[Tensor, OnPairs]:
-        """Each pair's stand-in mean reward, and its precision about the model's value."""
+        """Return each pair's stand-in mean reward, and its precision about the model's value."""
 
         def precisions(part: Pairs, counts: Tensor) -> list[Tensor]:
             variances = torch.addcmul(part.of_instances(self.noise), counts, part.of_instances(self.residual))
@@ -395,7 +415,7 @@ class Factorisation(nn.Module):
         return means, OnPairs(pairs, *pairs.map(precisions, counts))
 
     def _linear(self, pairs: Pairs, latent: Tensor, rewards: Weighted) -> Sequence[Tensor]:
-        """The means and the counts [K] of the Gaussian rewards that stand for these near `latent`."""
+        """Return the means and the counts [K] of the Gaussian rewards that stand for these near `latent`."""
 
         def formula(part: Pairs, latent: Tensor, means: Tensor, weights: Tensor, spread: Tensor) -> Sequence[Tensor]:
             lump = part.of_instances(rewards.lump)
@@ -409,7 +429,7 @@ class Factorisation(nn.Module):
         return pairs.map(formula, latent, *numbers, self.spread.get_buffer("deviations"))
 
     def _level_and_scale(self, history: DiscountedHistory) -> Sequence[Tensor]:
-        """The level and the scale of the latent values [B, 1, 1], from the rewards alone.
+        """Return the level and the scale of the latent values [B, 1, 1], from the rewards alone.
 
         Each pair counts once, or a policy that had settled on a few would take the market to be narrow.
         """
@@ -420,7 +440,8 @@ class Factorisation(nn.Module):
         def second_moment(part: Pairs, sums: Tensor, counts: Tensor, scatter: Tensor, weights: Tensor) -> list[Tensor]:
             return [part.totals((sums / counts).sub_(part.of_instances(mean)).square_().addcdiv_(scatter, weights))]
 
-        pairs, rewards = history.pairs, (history.pair_sums, history.pair_counts)
+        pairs = history.pairs
+        rewards = (history.pair_sums, history.pair_counts)
         count, sums = pairs.map(first_moments, *rewards)
         mean = torch.where(count > 0, sums / count.clamp(min=1), GUESSED_REWARD)
 
@@ -438,7 +459,8 @@ class Factorisation(nn.Module):
 
     def _learnt_taper(self) -> Tensor:
         """The biases are the first directions of taste to be learnt. If they stand out, later ones matter less."""
-        users, items = self.users.total_variances(), self.items.total_variances()
+        users = self.users.total_variances()
+        items = self.items.total_variances()
         biases = users[..., :1] + items[..., :1]
         share = biases / (biases + (users * items)[..., 1:].sum(2, keepdim=True))
         return _MOST_TAPER * ((share - _FLAT) / (_STEEP - _FLAT)).clamp(0, 1)
@@ -450,5 +472,8 @@ class Factorisation(nn.Module):
         return self._is_binary(link) or (link == Link() and self.known is not None)
 
     def _guessed_noise(self, scale: Tensor) -> Tensor:
-        real = _NOISE * scale if self.known is None else (_LEAST_NOISE * scale).clamp(min=self.known)
+        if self.known is None:
+            real = _NOISE * scale
+        else:
+            real = (_LEAST_NOISE * scale).clamp(min=self.known)
         return self.links.each(lambda link: [real.square() if link == Link() else torch.ones_like(scale)])[0]

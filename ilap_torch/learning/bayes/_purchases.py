@@ -1,4 +1,4 @@
-"""Willingness to pay, from who bought at what price.
+"""This module learns willingness to pay from who bought at what price.
 
 A user buys if worth + noise >= price. With logistic noise of scale s, that is the logit link with the price as a known
 offset: P(bought) = sigmoid((worth - price) / s). Both s and the worths are learnt, so they come out in money.
@@ -28,26 +28,25 @@ _WIDENING = pi / 8
 # What a purchase typically tells, beside a Gaussian reward with the same noise. At the very worth it is 0.82.
 _INFORMATION = 0.5
 # Beyond the spread of the prices, worths are guessed to vary by this share of a typical one.
-_SPREAD, _LEAST_SCALE = 0.25, 1e-4
+_SPREAD = 0.25
+_LEAST_SCALE = 1e-4
 # The precision of the guess of the noise's logarithm, and the noise's bounds as multiples of the scale.
-_GUESS_WEIGHT, _NOISE_BOUNDS = 0.5, (0.1, 5)
+_GUESS_WEIGHT = 0.5
+_NOISE_BOUNDS = (0.1, 5)
 # The sweeps between two updates of the sites in a new chain, and the share of the way that each goes.
-_SWEEPS, _DAMPING = 4, 0.5
+_SWEEPS = 4
+_DAMPING = 0.5
 # The most that a cavity's variance is taken to be, over the square of the scale.
 _MOST_VARIANCE = 0.5
 # A price above the top of the scale, and so many times its item's mean, is a typo and has next to no weight.
-_TYPO, _TYPO_WEIGHT = 3, 1e-6
+_TYPO = 3
+_TYPO_WEIGHT = 1e-6
 
 
 class PurchaseHistory(DiscountedHistory):
-    """Also keeps each offer `singly`, since no sums over a pair's would do. Their keys may repeat.
+    """This history also keeps each offer `singly`, since no sums over a pair's offers would do.
 
-    Example:
-        >>> history = PurchaseHistory(1, 1, 1, torch.float32)
-        >>> singly = torch.tensor([0, 0]), torch.tensor([0.25, 0.75]), torch.tensor([1.0, 0])
-        >>> history.add(Tally(torch.tensor([0]), *torch.tensor([[2.0], [1], [0.5], [1]]), singly))
-        >>> history.singly.prices
-        tensor([0.2500, 0.7500])
+    Their keys may repeat.
     """
 
     def __init__(self, instances: int, users: int, items: int, dtype: torch.dtype, shards: Shards = ALONE) -> None:
@@ -61,16 +60,23 @@ class PurchaseHistory(DiscountedHistory):
         self.singly.replace(*(column.index_select(0, order) for column in columns))
 
     def weighted(self, links: Links, tally: Tally | None = None) -> Weighted:
-        """Each offer's pair, each pair's first offer, and the offers' prices, outcomes and weights come `singly`."""
-        keys, prices, bought, weights = self.singly.read() if tally is None else _with_weights(tally)
-        pairs = self.pairs if tally is None else self.pairs.others(tally.keys)
-        places, starts = pairs.find(keys).places, torch.searchsorted(keys, pairs.keys)
+        """Return `singly` each offer's pair, each pair's first offer, and the offers' prices, outcomes and weights."""
+        if tally is None:
+            keys, prices, bought, weights = self.singly.read()
+        else:
+            keys, prices, bought, weights = _with_weights(tally)
+        if tally is None:
+            pairs = self.pairs
+        else:
+            pairs = self.pairs.others(tally.keys)
+        places = pairs.find(keys).places
+        starts = torch.searchsorted(keys, pairs.keys)
         weights = torch.where(prices.abs() > pairs.of_columns(self._fences)[places], _TYPO_WEIGHT * weights, weights)
         return super().weighted(links, tally)._replace(singly=(places, starts, prices, bought, weights))
 
     @cached_property
     def _fences(self) -> Tensor:
-        """The price [B, M, 1] above which an item's is taken for a typo."""
+        """Return the price [B, M, 1] above which an item's is taken for a typo."""
         keys, prices, *_ = self.singly.read()
         by_pair = _sums(torch.searchsorted(keys, self.keys), prices.abs(), (prices != 0).to(prices.dtype))
         sums, counts = (OnPairs(self.pairs, each).mT.sums() for each in by_pair)
@@ -83,19 +89,10 @@ class PurchaseHistory(DiscountedHistory):
 
 
 class PurchaseModel(Factorisation):
-    """A `Factorisation` of the worths. Its `noise` is the variance of what a user adds to one in deciding.
+    """This is a `Factorisation` of the worths. Its `noise` is the variance of what a user adds to one in deciding.
 
     By expectation propagation (Minka, 2001), each offer has a Gaussian reward that stands for it. These `sites` are
     fitted to the posterior without that offer, and so is the noise. `variance` [B, 1, 1] is a typical pair's.
-
-    Example:
-        Item 0 sells up to 0.3, and item 1 up to 0.7.
-
-        >>> model = GibbsModel(problem=Problem(1, 2, 1), likelihood="purchase")
-        >>> items, prices = np.arange(200) % 2, np.linspace(0, 1, 200)
-        >>> model.observe([Purchases(0 * items, items, 1.0 * (prices < 0.3 + 0.4 * items), prices)])
-        >>> type(model.chain) is PurchaseModel, model.believe().mean.dense().round(decimals=1)
-        (True, tensor([[[0.3000, 0.7000]]]))
     """
 
     variance: Tensor
@@ -115,14 +112,16 @@ class PurchaseModel(Factorisation):
     ) -> Posterior:
         self._add_sites(history)
         later = [_SWEEPS] * (sweeps // _SWEEPS) * restart
-        for number, count in enumerate(progress([sweeps // 4 if restart else sweeps, *later], "Learning")):
+        first_sweeps = sweeps // 4 if restart else sweeps
+        for number, count in enumerate(progress([first_sweeps, *later], "Learning")):
             posterior = super().forward(history, normals, max(count, 1), restart and not number)
         return posterior
 
     def predictive(
         self, history: DiscountedHistory, new: Pairs, tally: Tally, tails: Tensor
     ) -> tuple[Predictive, Tensor]:
-        (places, starts, prices, bought, weights), noise = history.weighted(self.links, tally).singly, self.noise
+        (places, starts, prices, bought, weights) = history.weighted(self.links, tally).singly
+        noise = self.noise
 
         def log_predictive(latent: Tensor, variance: Tensor) -> Tensor:
             scales = sigmoid_scale(new.of_instances(noise), variance)
@@ -160,15 +159,19 @@ class PurchaseModel(Factorisation):
         return moments / precisions, precisions * pairs.of_instances(self.noise)
 
     def _add_sites(self, history: DiscountedHistory) -> None:
-        """For the offers that are new, which follow their pair's old ones."""
-        pairs, (places, starts, prices, bought, _) = history.pairs, history.weighted(self.links).singly
-        (values, residuals), keys, (known, *old) = self.average.at(pairs), pairs.keys[places], self.sites.read()
+        """Add sites for the offers that are new, which follow their pair's old ones."""
+        pairs = history.pairs
+        (places, starts, prices, bought, _) = history.weighted(self.links).singly
+        (values, residuals) = self.average.at(pairs)
+        keys = pairs.keys[places]
+        (known, *old) = self.sites.read()
         means = values.addcmul_(residuals, pairs.of_instances(self.residual))[places]
         noise, variances = (pairs.of_instances(each)[places] for each in (self.noise, self.variance))
         sites = _sites(means, variances, noise, prices, bought)
         if len(known):
             theirs = torch.searchsorted(known, keys) + torch.arange(len(keys), device=keys.device) - starts[places]
-            present, theirs = theirs < torch.searchsorted(known, keys, right=True), theirs.clamp(max=len(known) - 1)
+            present = theirs < torch.searchsorted(known, keys, right=True)
+            theirs = theirs.clamp(max=len(known) - 1)
             sites = [torch.where(present, before[theirs], new) for before, new in zip(old, sites, strict=True)]
         self.sites.replace(keys, *sites)
 
@@ -180,7 +183,8 @@ class PurchaseModel(Factorisation):
         super()._conclude(history, latent, mean_variances, centre, scale)
 
     def _propagate(self, history: DiscountedHistory, latent: Tensor, variance: Tensor, scale: Tensor) -> None:
-        pairs, singly = history.pairs, history.weighted(self.links).singly
+        pairs = history.pairs
+        singly = history.weighted(self.links).singly
         places, _, prices, bought, weights = singly
         # Unless prices vary, larger worths fit as well as smaller ones, and wider sites would let them run away.
         most = _MOST_VARIANCE * scale.square()
@@ -200,12 +204,13 @@ class PurchaseModel(Factorisation):
     def _learn_noise(
         self, pairs: Pairs, singly: Sequence[Tensor], means: Tensor, variances: Tensor, scale: Tensor
     ) -> None:
-        """A step of Fisher scoring on its logarithm, for the offers' cavities."""
+        """Take a step of Fisher scoring on the noise's logarithm, for the offers' cavities."""
         places, starts, prices, bought, weights = singly
         noise = pairs.of_instances(self.noise)[places]
         scales = sigmoid_scale(noise, variances)
         odds = ((means - prices) / scales).clamp(-EXTREME_ODDS, EXTREME_ODDS)
-        change, chances = odds * noise / (-2 * _LOGISTIC * scales.square()), odds.sigmoid()
+        change = odds * noise / (-2 * _LOGISTIC * scales.square())
+        chances = odds.sigmoid()
         terms = weights * (bought - chances) * change, weights * chances * (1 - chances) * change.square()
         slope, curvature = map(pairs.totals, _sums(starts, *terms))
         slope += _GUESS_WEIGHT * (self._guessed_noise(scale) / self.noise).log()
@@ -213,8 +218,12 @@ class PurchaseModel(Factorisation):
         self.noise = (self.noise * step.exp()).clamp(*((each * scale).square() for each in _NOISE_BOUNDS))
 
     def _level_and_scale(self, history: DiscountedHistory) -> Sequence[Tensor]:
-        """From the prices. Where all or nothing sells they are only a bound, and the guess of a reward counts too."""
-        pairs, (places, starts, prices, bought, weights) = history.pairs, history.weighted(self.links).singly
+        """Return the level and the scale of the worths, from the prices.
+
+        Where all or nothing sells they are only a bound, and the guess of a reward counts too.
+        """
+        pairs = history.pairs
+        (places, starts, prices, bought, weights) = history.weighted(self.links).singly
         count, sales, sums = map(pairs.totals, _sums(starts, weights, weights * bought, weights * prices))
         mean = sums / count.clamp(min=1e-9)
         [squares] = _sums(starts, weights * (prices - pairs.of_instances(mean)[places]).square())
@@ -225,7 +234,8 @@ class PurchaseModel(Factorisation):
 
 
 def sigmoid_scale(noise: Any, variance: Any) -> Any:
-    """The s in P(bought) = sigmoid(surplus / s), for a Gaussian surplus of this `variance`: MacKay's approximation.
+    """Return the s in P(bought) = sigmoid(surplus / s), for a Gaussian surplus of this `variance`: MacKay's
+    approximation.
 
     Example:
         >>> round(sigmoid_scale(noise=torch.pi**2 / 3, variance=0), 6)
@@ -235,7 +245,7 @@ def sigmoid_scale(noise: Any, variance: Any) -> Any:
 
 
 def _sites(means: Tensor, variances: Tensor, noise: Tensor, prices: Tensor, bought: Tensor) -> list[Tensor]:
-    """The precision of the Gaussian reward that moves such a worth as each offer does, and its mean times that."""
+    """Return the precision of the Gaussian reward that moves a worth as each offer does, and its mean times that."""
     widths = sigmoid_scale(noise, variances)
     odds = (means - prices) / widths
     targets, slopes = Logit().working(odds, bought, torch.ones_like(odds))
@@ -248,7 +258,10 @@ def _with_weights(tally: Tally) -> tuple[Tensor, ...]:
 
 
 def _sums(starts: Tensor, *numbers: Tensor) -> Sequence[Tensor]:
-    """Of each pair's offers, which begin at these places [K]. They are added in a fixed order on any device."""
+    """Return the sum over each pair's offers, which begin at these places [K].
+
+    They are added in a fixed order on any device.
+    """
     if not len(starts):
         return numbers
     members = torch.arange(len(numbers[0]), device=starts.device)

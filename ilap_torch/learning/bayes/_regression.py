@@ -1,4 +1,4 @@
-"""The prior mean of one side's biases and factors, as a linear function of its features."""
+"""The prior mean of one side's biases and factors is a linear function of its features."""
 
 from collections.abc import Callable
 
@@ -51,18 +51,19 @@ class FeatureRegression(nn.Module):
     def reset(self, guess: Tensor) -> None:
         """Start from the `guess` [B, 1, 1 + R] of the columns' variances."""
         self.relevance = torch.full_like(self.relevance, _SHARED / self.features.shape[2])
-        self.alignment, self.scale = torch.full_like(self.alignment, _ALIGNED), guess
+        self.alignment = torch.full_like(self.alignment, _ALIGNED)
+        self.scale = guess
         self.coefficients = self.diagonal * (_ALIGNED * guess).sqrt()
 
     def prior_means(self) -> Tensor:
         return matmul(self.features, self.coefficients)
 
     def departures(self) -> Tensor:
-        """The coefficients less their own prior means."""
+        """Return the coefficients minus their own prior means."""
         return self.coefficients
 
     def prior_variances(self) -> tuple[Tensor, Tensor]:
-        """The coefficients' [B, D, 1 + R], as the part from relevance and the part from alignment."""
+        """Return the coefficients' prior variances [B, D, 1 + R], split into relevance and alignment."""
         of_bias, of_factors = self.relevance.split(1, dim=2)
         relevance = torch.cat([of_bias, of_factors.expand(-1, -1, self.scale.shape[2] - 1)], dim=2)
         return relevance * self.scale, self.diagonal * self.alignment * self.scale
@@ -75,28 +76,35 @@ class FeatureRegression(nn.Module):
         The rows have the `precision`, the data's `moments` [B, N, 1 + R], and these `variances` about their
         prior means. Returns their posterior means, and a random departure of their prior means made from `normals`.
         """
-        features, prior = self.features, torch.add(*self.prior_variances())
+        features = self.features
+        prior = torch.add(*self.prior_variances())
         root = self._covariance_root(precision, variances, prior)
         covariance = matmul(root.mT, root)
         centres = self.prior_means()
         means = precision.solve(moments + centres / variances)
         gradient = matmul(features.mT, means - centres) / variances - self.departures() / prior
-        direction, previous = torch.zeros_like(gradient), None
+        direction = torch.zeros_like(gradient)
+        previous = None
         for _ in range(_STEPS):
             step = _by_column(covariance, gradient)
             length = total(gradient * step).clamp(min=1e-30)
-            direction, previous = step if previous is None else step + length / previous * direction, length
+            if previous is None:
+                direction = step
+            else:
+                direction = step + length / previous * direction
+            previous = length
             moved = matmul(features, direction)
             followed = precision.solve(moved / variances)
             curved = matmul(features.mT, moved - followed) / variances + direction / prior
             size = total(gradient * direction) / total(direction * curved).clamp(min=length / 100)
             self.coefficients = self.coefficients + size * direction
-            means, gradient = means.addcmul_(size, followed), gradient - size * curved
+            means = means.addcmul_(size, followed)
+            gradient = gradient - size * curved
         self.uncertainty = covariance.diagonal(dim1=2, dim2=3).mT
         return means, matmul(features, _by_column(root.mT, normals))
 
     def _covariance_root(self, precision: Precision, variances: Tensor, prior: Tensor) -> Tensor:
-        """For each column, a root [B, 1 + R, D, D] of its coefficients' covariance.
+        """Return for each column a root [B, 1 + R, D, D] of its coefficients' covariance.
 
         It takes the columns as independent, and a row's information about each as a product of two numbers.
         """
@@ -113,10 +121,11 @@ class FeatureRegression(nn.Module):
         return torch.linalg.solve_triangular(factor, identity, upper=False) * deviations.mT
 
     def learn(self, guess: Tensor) -> None:
-        """A step of MacKay's fixed point for each kind of prior variance."""
+        """Take a step of MacKay's fixed point for each kind of prior variance."""
         shared, aligned = self.prior_variances()
         prior = shared + aligned
-        fitted, determined = self.departures().square() / prior, (1 - self.uncertainty / prior).clamp(min=0)
+        fitted = self.departures().square() / prior
+        determined = (1 - self.uncertainty / prior).clamp(min=0)
 
         def growth(part: Tensor, summed: Callable[[Tensor], Tensor], toward: Tensor | float, weight: float) -> Tensor:
             share = part / prior
@@ -137,7 +146,7 @@ class FeatureRegression(nn.Module):
 
 
 class AlignedRegression(FeatureRegression):
-    """For features that could well be the factors: no more of them than there are factors, and all of one size.
+    """This suits features that could well be the factors: no more of them than there are factors, all of one size.
 
     The `alignment` is then the prior mean of the d-th feature's coefficient on the d-th factor, and no variance.
     A rotation of the factors changes nothing else, so that mean costs next to nothing when it is wrong.
@@ -156,8 +165,11 @@ class AlignedRegression(FeatureRegression):
 
     def learn(self, guess: Tensor) -> None:
         """The alignment takes half a Newton step."""
-        alignment, prior, expected = self.alignment, self.prior_variances()[0], _ALIGNED * guess[..., 1:2]
-        precisions, weight = self.diagonal / prior, _ALIGNMENT_WEIGHT / expected
+        alignment = self.alignment
+        prior = self.prior_variances()[0]
+        expected = _ALIGNED * guess[..., 1:2]
+        precisions = self.diagonal / prior
+        weight = _ALIGNMENT_WEIGHT / expected
         slope = total(precisions * self.departures()) + weight * (expected.sqrt() - alignment)
         curvature = total(precisions * (1 - self.uncertainty / prior).clamp(min=0)) + weight
         super().learn(guess)
@@ -165,10 +177,12 @@ class AlignedRegression(FeatureRegression):
 
 
 def regression(features: Tensor, rank: int, tapered: bool) -> FeatureRegression:
-    """The kind that suits these features, and factors that are all of one size or `tapered`."""
-    return (FeatureRegression if tapered or features.shape[2] > rank else AlignedRegression)(features, rank)
+    """Return the regression that suits these features, and factors that are all of one size or `tapered`."""
+    if tapered or features.shape[2] > rank:
+        return FeatureRegression(features, rank)
+    return AlignedRegression(features, rank)
 
 
 def _by_column(matrices: Tensor, columns: Tensor) -> Tensor:
-    """Each column's own matrix [B, 1 + R, D, D] times that column of [B, D, 1 + R]."""
+    """Return each column's own matrix [B, 1 + R, D, D] times that column of [B, D, 1 + R]."""
     return matmul(matrices, columns.mT[..., None])[..., 0].mT

@@ -1,4 +1,4 @@
-"""A Gaussian residual for each pair, on top of a model that may be wrong.
+"""Each pair has a Gaussian residual, on top of a model that may be wrong.
 
 A pair's true mean is the model's value plus a residual of variance tau^2. The model sees each pair's mean
 reward with variance tau^2 + eta^2 / n, so no pair can dominate it, and a well-known pair's own rewards
@@ -18,7 +18,7 @@ _LEAST = 0.001
 
 
 class Residual(nn.Module):
-    """Holds tau^2 / eta^2 as `share` [B, 1, 1]. Numbers of pairs are [K]; `noise` is eta^2 [B, 1, 1]."""
+    """This holds tau^2 / eta^2 as `share` [B, 1, 1]. Numbers of pairs are [K]; `noise` is eta^2 [B, 1, 1]."""
 
     share: Tensor
 
@@ -28,12 +28,12 @@ class Residual(nn.Module):
         self.register_buffer("share", torch.full((instances, 1, 1), _INITIAL * enabled, dtype=dtype))
 
     def precisions(self, pairs: Pairs, counts: Tensor, noise: Tensor) -> Tensor:
-        """The precision of each pair's mean reward about the model's value."""
+        """Return the precision of each pair's mean reward about the model's value."""
         variances = torch.addcmul(pairs.of_instances(noise), counts, pairs.of_instances(self.share * noise))
         return torch.div(counts, variances, out=variances)
 
     def learn(self, pairs: Pairs, precisions: Tensor, errors: Tensor, explained: Tensor | float = 0.0) -> None:
-        """One step of MacKay's fixed point for tau^2, if `enabled`. It overwrites the model's `errors`.
+        """Take one step of MacKay's fixed point for tau^2, if `enabled`. It overwrites the model's `errors`.
 
         `explained` [B, 1, 1] is the sum of the model's own variances times the squared precisions.
         """
@@ -46,7 +46,7 @@ class Residual(nn.Module):
     def belief(
         self, mean: Factors, entries: Tensor, variances: list[Factors], history: History, noise: Tensor
     ) -> Belief:
-        """The posterior of the true means, from that of the model's values.
+        """Return the posterior of the true means, from that of the model's values.
 
         Their mean is `entries` [K] on the pairs with feedback, and their variance is the sum of the `variances`.
         """

@@ -1,4 +1,4 @@
-"""The users, or the items, in a Gibbs chain. A row holds a bias and then R factors."""
+"""A side is the users, or the items, in a Gibbs chain. A row holds a bias and then R factors."""
 
 from math import sqrt
 
@@ -16,7 +16,7 @@ _LEAST_OWN = 0.02
 
 
 class Side(nn.Module):
-    """The chain's `draw` [B, N, 1 + R], its conditional `mean`, and the `variances` [B, 1, 1 + R] of its prior.
+    """A side has the chain's `draw` [B, N, 1 + R], its conditional `mean`, and its prior's `variances` [B, 1, 1 + R].
 
     The prior's mean is 0, or with features a `regression` on them.
     """
@@ -31,7 +31,8 @@ class Side(nn.Module):
         super().__init__()
         self.regression = regression
         # How many rows of standard normals a sweep takes.
-        self.size = count + (regression.features.shape[2] if regression else 0)
+        feature_count = regression.features.shape[2] if regression else 0
+        self.size = count + feature_count
         self.register_buffer("draw", torch.zeros(instances, count, 1 + rank, dtype=dtype))
         self.register_buffer("mean", torch.zeros(instances, count, 1 + rank, dtype=dtype))
         self.register_buffer("variances", torch.ones(instances, 1, 1 + rank, dtype=dtype))
@@ -41,15 +42,18 @@ class Side(nn.Module):
         if self.regression:
             self.regression.reset(guess)
         self.variances = guess
-        self.draw, self.mean = self.prior_means(), self.prior_means()
+        self.draw = self.prior_means()
+        self.mean = self.prior_means()
 
     def restart(self, rows: Tensor) -> None:
         """Start the draws of these `rows` [B, N, 1] from their prior means again."""
         self.draw = torch.where(rows, self.prior_means(), self.draw)
 
     def prior_means(self) -> Tensor:
-        """[B, N, 1 + R]."""
-        return self.regression.prior_means() if self.regression else torch.zeros_like(self.draw)
+        """Return each row's prior mean [B, N, 1 + R]."""
+        if self.regression:
+            return self.regression.prior_means()
+        return torch.zeros_like(self.draw)
 
     def forward(
         self, weights: OnPairs, means: Tensor, level: Tensor, other: Tensor, normals: Tensor, overrelaxation: float
@@ -62,7 +66,9 @@ class Side(nn.Module):
         Returns:
             The rows' conditional, and their departures from their prior means, from which `learn` goes on.
         """
-        rows, count, departures = conditional(weights, means, level, other, self.variances), self.draw.shape[1], None
+        rows = conditional(weights, means, level, other, self.variances)
+        count = self.draw.shape[1]
+        departures = None
         if self.regression:
             self.mean, shift = self.regression(rows, rows.moments, self.variances, normals[:, count:])
             moved = rows.solve(shift / self.variances)
@@ -101,11 +107,13 @@ class Side(nn.Module):
         return shift
 
     def total_variances(self) -> Tensor:
-        """Those of the columns [B, 1, 1 + R], with what features explain."""
-        return self.variances + self._explained_variances() if self.regression else self.variances
+        """Return the variances of the columns [B, 1, 1 + R], including what features explain."""
+        if self.regression:
+            return self.variances + self._explained_variances()
+        return self.variances
 
     def explained(self) -> Tensor:
-        """The share of the bias's variance, and of all the factors', that features explain [B, 1, 1 + R]."""
+        """Return the share of the bias's variance, and of all the factors', that features explain [B, 1, 1 + R]."""
         explained = _pooled(self._explained_variances())
         return explained / (explained + _pooled(self.variances))
 
@@ -113,18 +121,19 @@ class Side(nn.Module):
         return self.prior_means().square_().mean(1, keepdim=True)
 
     def covariances(self, rows: Conditional) -> Tensor:
-        """Each row's posterior covariance [B, N, P], packed as `Precision.inverse` is."""
+        """Return each row's posterior covariance [B, N, P], packed as `Precision.inverse` is."""
         if not self.regression:
             return rows.inverse
         # The coefficients' variance is passed on to a row as far as it still rests on its prior.
         inherited = matmul(self.regression.features.square(), self.regression.uncertainty)
         inherited *= (rows.variances() / self.variances).square()
         size = inherited.shape[2]
-        covariances, diagonal = rows.inverse.clone(), triangle(size, inherited.dtype, inherited.device).places
+        covariances = rows.inverse.clone()
+        diagonal = triangle(size, inherited.dtype, inherited.device).places
         return covariances.index_copy_(2, diagonal[:: size + 1], inherited.add_(rows.variances()))
 
 
 def _pooled(variances: Tensor) -> Tensor:
-    """The bias's variance, and for each factor the mean of all the factors'."""
+    """Return the bias's variance, and for each factor the mean of all the factors'."""
     factors = variances[..., 1:]
     return torch.cat([variances[..., :1], factors.mean(2, keepdim=True).expand_as(factors)], dim=2)

@@ -1,4 +1,7 @@
-"""The size of an upper confidence bound's bonus. It depends on the rewards alone, so no count of rounds is needed."""
+"""This module sets the size of an upper confidence bound's bonus.
+
+It depends on the rewards alone, so no count of rounds is needed.
+"""
 
 from typing import NamedTuple
 
@@ -11,19 +14,24 @@ from ilap_torch.learning.bayes._side import Side
 from ilap_torch.matrices import OnPairs, Pairs
 
 # The width is _GAIN * (posterior variance / noise variance)^1.5 deviations, within these bounds.
-_GAIN, _LEAST, _MOST = 8.0, 0.5, 1.5
+_GAIN = 8.0
+_LEAST = 0.5
+_MOST = 1.5
 # A long past promises a long future. Beyond so many rewards a user, the lower bound grows with their logarithm.
-_LONG_PAST, _GROWTH = 30, 0.15
+_LONG_PAST = 30
+_GROWTH = 0.15
 # The lower bound where features explain all of the items, since a user is then soon learnt.
 _LEAST_IF_DESCRIBED = 1.15
 # Users who have come seldom may not come again. With so many rewards a user, the width counts half.
 _HALF_WIDTH_REWARDS = 10
 # The factors' shares of the variance at which a bonus may go half of the way to the top of the scale, and all of it.
-_HALF_OPEN, _ALL_OPEN = 0.5, 0.8
+_HALF_OPEN = 0.5
+_ALL_OPEN = 0.8
 # The power that favours a user's least known items, where features explain all of the items.
 _SHARPNESS = 0.5
 # The factors of the two terms that grow without bound.
-_LOG_WIDTH, _MOSS = 0.1, 0.7
+_LOG_WIDTH = 0.1
+_MOSS = 0.7
 # The deviation that an untried item may yet have, as a share of the latent scale.
 _UNTRIED = 0.15
 
@@ -57,13 +65,6 @@ def ucb_coefficients(posterior: Posterior, items: Side, counts: Tensor) -> UcbCo
 
     Returns:
         The coefficients of the bonus.
-
-    Example:
-        With no rewards yet, nothing shows that users return, so the width is small.
-
-        >>> model = GibbsModel(problem=Problem(3, 2, 1))
-        >>> ucb_coefficients(model.believe().posterior, model.chain.items, torch.zeros(0)).width.item() < 0.1
-        True
     """
     pairs = posterior.pairs
     each = (
@@ -71,7 +72,10 @@ def ucb_coefficients(posterior: Posterior, items: Side, counts: Tensor) -> UcbCo
     )
     variance = posterior.typical_variance()
     ratio = variance / (posterior.noise + posterior.residual)
-    described = items.explained()[..., 1:2] if items.regression else torch.zeros_like(each)
+    if items.regression:
+        described = items.explained()[..., 1:2]
+    else:
+        described = torch.zeros_like(each)
     least = _LEAST + _GROWTH * (each / _LONG_PAST).clamp(min=1).log()
     width = torch.maximum(_GAIN * ratio * ratio.sqrt(), least + (_LEAST_IF_DESCRIBED - least) * described)
     width = (width * each / (each + _HALF_WIDTH_REWARDS)).clamp(max=_MOST)
@@ -83,17 +87,13 @@ def ucb_coefficients(posterior: Posterior, items: Side, counts: Tensor) -> UcbCo
 
 
 def moss_bonus(pairs: Pairs, counts: Tensor, prior: Tensor | float, noise: Tensor) -> Tensor:
-    """A bonus for each item [B, M, 1] that has had less than an even share of the rewards, as in the MOSS rule.
+    """Return a bonus for each item [B, M, 1] that has had less than an even share of the rewards, as in the MOSS rule.
 
     It grows until the item is tried. It rests on a `prior` variance that is not learnt, and so cannot fade.
 
     Args:
         pairs, counts: those with feedback, and how many rewards each has [K].
         prior, noise: the variance of an item's mean, and that of a reward [B, 1, 1].
-
-    Example:
-        >>> moss_bonus(Pairs(torch.tensor([0]), (1, 1, 2)), torch.tensor([20.0]), 1.0, torch.ones(1, 1, 1)).flatten()
-        tensor([0.0000, 1.0622])
     """
     of_items = OnPairs(pairs, counts).mT.sums()
     shortfall = (of_items.mean(1, keepdim=True) / (of_items + 1)).clamp_(min=1).log_()

@@ -1,4 +1,4 @@
-"""The paper's method: a regularised least-squares estimate, and the most favourable matrix in a confidence set.
+"""The paper's method is a regularised least-squares estimate, and the most favourable matrix in a confidence set.
 
 This is optimism in the face of uncertainty, for a combinatorial linear bandit. Every update of the factors is a batch
 of projected gradient steps, in torch on any device.

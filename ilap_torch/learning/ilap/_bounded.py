@@ -1,4 +1,4 @@
-"""Optimizers that also keep the bounds which the paper's main text puts on the model."""
+"""This module holds optimizers that also keep the bounds which the paper's main text puts on the model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,20 +11,16 @@ from ilap_torch.learning.ilap._ellipsoid import Ellipsoid, ratio
 from ilap_torch.learning.ilap._optimizers import Preconditioned
 from ilap_torch.matrices import matmul
 
+# So many halvings narrow an interval to 1e-12 of its length.
 _BISECTIONS = 40
+# Newton's method doubles its digits once it is near, so most of these steps are to spare.
 _NEWTON_STEPS = 20
 # The weight of the box against the objective in each ADMM step.
 _PENALTY = 4.0
 
 
 class UnitBall:
-    """Rows of length at most 1: the set F of CX-ILAP. Both problems are solved in G's eigenbasis.
-
-    Example:
-        >>> precision = Precision(OnPairs(Pairs(torch.arange(1), (1, 1, 1)), torch.tensor([4.0])), torch.ones(1, 1, 1))
-        >>> UnitBall().minimise(precision, torch.full((1, 1, 1), 8.0), torch.zeros(1, 1, 1))
-        tensor([[[1.]]])
-    """
+    """This keeps rows to a length of at most 1: the set F of CX-ILAP. Both problems are solved in G's eigenbasis."""
 
     def minimise(self, precision: Precision, moments: Tensor, start: Tensor) -> Tensor:
         values, vectors = precision.eigen()
@@ -34,10 +30,13 @@ class UnitBall:
         """A blend of the two constraints is one ellipsoid. Bisect for the blend whose maximum meets both."""
         values, vectors = region.precision.eigen()
         values = values / (region.radius + 1e-20)
-        centre, gradient = apply(vectors.mT, region.centre), apply(vectors.mT, gradient)
-        log_odds, stride = torch.zeros_like(centre[..., :1]), 16.0
+        centre = apply(vectors.mT, region.centre)
+        gradient = apply(vectors.mT, gradient)
+        log_odds = torch.zeros_like(centre[..., :1])
+        stride = 16.0
         for _ in range(_BISECTIONS):
-            ellipsoid, ball = log_odds.sigmoid(), (-log_odds).sigmoid()
+            ellipsoid = log_odds.sigmoid()
+            ball = (-log_odds).sigmoid()
             curvature = ellipsoid * values + ball
             shrinkage = ellipsoid * values / curvature
             room = (1 - ball * region.dot(shrinkage * centre, centre)).clamp(min=0)
@@ -68,15 +67,10 @@ def _damped(points: Tensor, rates: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class UnitEntries:
-    """Rows whose products with all partners lie in -1..1: the set L of LR-ILAP, by ADMM.
+    """This keeps the rows' products with all partners within -1..1, by ADMM: the set L of LR-ILAP.
 
     After any number of `steps` the answer is feasible; more steps bring it closer to the optimum. The box binds
     each pair on its own, so this alone of the optimizers holds dense arrays.
-
-    Example:
-        >>> precision = Precision(OnPairs(Pairs(torch.arange(1), (1, 1, 1)), torch.tensor([4.0])), torch.ones(1, 1, 1))
-        >>> UnitEntries(steps=20).minimise(precision, torch.full((1, 1, 1), 8.0), torch.zeros(1, 1, 1))
-        tensor([[[1.]]])
     """
 
     steps: int
@@ -91,7 +85,8 @@ class UnitEntries:
 
         # Rescaling into the box may leave the ellipsoid, so go only as far as its surface.
         pushed = region.precision.times(move)
-        length, lean = region.dot(move, pushed), region.dot(start - region.centre, pushed)
+        length = region.dot(move, pushed)
+        lean = region.dot(start - region.centre, pushed)
         room = (region.radius - region.distance(start)).clamp(min=0)
         share = ratio((lean.square() + length * room).sqrt() - lean, length).clamp(max=1)
         return start + move * share * (region.dot(gradient, move) > 0)

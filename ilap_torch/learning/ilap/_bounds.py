@@ -1,4 +1,7 @@
-"""Each pair's own optimistic value under a learnt prior. LR-ILAP's search starts from these, and IR ranks by them."""
+"""This module finds each pair's own optimistic value under a learnt prior.
+
+LR-ILAP's search starts from these, and IR ranks by them.
+"""
 
 from torch import Tensor
 
@@ -23,11 +26,6 @@ def pair_bounds(fit: Fit, means: Tensor, joint_doubt: Tensor, noise_variance: Te
         joint_doubt: the variance [B, 1, 1] of that product.
         noise_variance: that of a reward [B, 1, 1].
         exploration: a factor [B, 1, 1] on the bonus.
-
-    Example:
-        >>> belief, one = LrRwe(problem=Problem(1, 1, 1)).believe(), torch.ones(1, 1, 1)
-        >>> pair_bounds(belief.fit, torch.zeros(0), 0 * one, 0.04 * one, one).dense() > belief.mean.dense()
-        tensor([[[True]]])
     """
     pairs = fit.weights.pairs
     # Each side takes the other as known, so their doubts fall faster than their errors do. The root allows for that.

@@ -1,4 +1,4 @@
-"""The confidence sets, and the projections onto them. Rows are one side's factors [B, N, R]."""
+"""This module holds the confidence sets, and the projections onto them. Rows are one side's factors [B, N, R]."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from ilap_torch.learning._precision import Precision
 
 @dataclass(frozen=True)
 class Ellipsoid:
-    """Rows whose squared G-distance from `centre` is at most `radius` [B, 1, 1].
+    """These are the rows whose squared G-distance from `centre` is at most `radius` [B, 1, 1].
 
     Each row has the radius to itself (the paper's E_{2,inf}), or all rows have it `shared` (E_2).
 
@@ -27,7 +27,7 @@ class Ellipsoid:
     shared: bool
 
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
-        """The inner product over whatever shares one radius: [B, N, 1] or [B, 1, 1]."""
+        """Return the inner product over whatever shares one radius: [B, N, 1] or [B, 1, 1]."""
         return self.total(left * right)
 
     def total(self, rows: Tensor) -> Tensor:
@@ -37,12 +37,12 @@ class Ellipsoid:
         return rows.sum(2, keepdim=True)
 
     def distance(self, rows: Tensor) -> Tensor:
-        """The squared G-distance from the centre, to compare with `radius`."""
+        """Return the squared G-distance from the centre, to compare with `radius`."""
         offset = rows - self.centre
         return self.dot(offset, self.precision.times(offset))
 
     def project(self, rows: Tensor) -> Tensor:
-        """The nearest point in the G norm, in which the set is a ball."""
+        """Return the nearest point in the G norm, in which the set is a ball."""
         shrink = ratio(self.radius, self.distance(rows)).sqrt().clamp(max=1)
         return self.centre + shrink * (rows - self.centre)
 

@@ -1,4 +1,4 @@
-"""Regularised least squares for the factors.
+"""This module holds regularised least squares for the factors.
 
 With weights n + gamma and targets (reward sums + gamma * initial estimate), both [B, N, M], the paper's
 loss L_2(Theta) + gamma ||Theta - Theta_0||^2 is sum(weights * Theta^2 - 2 targets * Theta) plus a constant.
@@ -20,12 +20,7 @@ from ilap_torch.matrices import Batch, Factors, OnPairs, Operator, Variance
 
 
 class Penalty(NamedTuple):
-    """Each row of one side adds sum(weights * (row - mean)^2) to the loss. Both are [B, 1, R].
-
-    Example:
-        >>> Penalty.ridge(0.5, like=torch.ones(1, 3, 2)).weights
-        tensor([[[0.5000, 0.5000]]])
-    """
+    """Each row of one side adds sum(weights * (row - mean)^2) to the loss. Both are [B, 1, R]."""
 
     weights: Tensor
     mean: Tensor
@@ -38,7 +33,7 @@ class Penalty(NamedTuple):
 
 
 class Block:
-    """The least squares of one side's rows, while their `partners` on the other side stay fixed."""
+    """This is the least squares of one side's rows, while their `partners` on the other side stay fixed."""
 
     def __init__(self, weights: OnPairs, targets: Operator, partners: Tensor, penalty: Penalty) -> None:
         self.precision = Precision(weights, partners, torch.diag_embed(penalty.weights[:, 0]))
@@ -65,14 +60,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Fit:
-    """Fitted `factors`, the `weights` behind them, and the block of each side that was fitted.
-
-    Example:
-        >>> pairs, start = Pairs(torch.arange(1), (1, 1, 1)), Factors(torch.zeros(1, 1, 1), torch.ones(1, 1, 1))
-        >>> fit = fit_users(OnPairs(pairs, torch.tensor([4.0])), torch.full((1, 1, 1), 2.0), start, Preconditioned())
-        >>> fit.entries, fit.deviations(torch.ones(1, 1, 1)).dense()
-        (tensor([0.5000]), tensor([[[0.5000]]]))
-    """
+    """This holds the fitted `factors`, the `weights` behind them, and the block of each side that was fitted."""
 
     factors: Factors
     weights: OnPairs
@@ -81,17 +69,17 @@ class Fit:
 
     @cached_property
     def estimate(self) -> Batch:
-        """The product of the factors [B, N, M]."""
+        """Return the product of the factors [B, N, M]."""
         return self.factors.batch()
 
     @cached_property
     def entries(self) -> Tensor:
-        """The estimate of each pair with feedback [K]."""
+        """Return the estimate of each pair with feedback [K]."""
         return self.weights.pairs.dots(*self.factors)
 
     @property
     def sides(self) -> list[tuple[Block, Tensor]]:
-        """Each block that was fitted, with its rows."""
+        """Return each block that was fitted, with its rows."""
         both = zip((self.users, self.items), self.factors, strict=True)
         return [(block, rows) for block, rows in both if block is not None]
 

@@ -1,4 +1,4 @@
-"""The optimistic update of appendix B: raise <X, F Phi^T> within the confidence set.
+"""The optimistic update of appendix B raises <X, F Phi^T> within the confidence set.
 
 Both functions take the least-squares `fit`, the factors to `start` from, and the `optimizer` that takes the steps. They
 return the new factors. `allocation` is X [B, N, M], and `radius` [B, 1, 1] is the squared radius, rho or beta.
@@ -51,7 +51,9 @@ def raise_both(fit: Fit, start: Factors, allocation: Operator, radius: Tensor, o
 
 
 class _Distance(NamedTuple):
-    """One term of the squared distance from the estimate [B, 1, 1], and half its gradient in the moving side's rows."""
+    """This is one term of the squared distance from the estimate [B, 1, 1], and half its gradient in the moving side's
+    rows.
+    """
 
     squared: Tensor
     slope: Tensor
@@ -72,7 +74,10 @@ def _section(fit: Fit, factors: Factors, radius: Tensor, of_items: bool) -> Elli
         return Ellipsoid(precision, rows, radius, shared=True)
 
     by_counts = _by_counts(fit, factors, of_items)
-    by_prior = _by_gamma(fit, factors, of_items) if has_gamma else _by_penalties(fit, factors, of_items)
+    if has_gamma:
+        by_prior = _by_gamma(fit, factors, of_items)
+    else:
+        by_prior = _by_penalties(fit, factors, of_items)
     slope = by_counts.slope + by_prior.slope
     step = precision.solve(slope)
     used = by_counts.squared + by_prior.squared
@@ -85,7 +90,10 @@ def _by_counts(fit: Fit, factors: Factors, of_items: bool) -> _Distance:
     pairs = fit.weights.pairs
     errors = pairs.dots(*factors).sub_(fit.entries)
     weighted = OnPairs(pairs, fit.weights.numbers * errors)
-    slope = weighted.mT @ factors.users if of_items else weighted @ factors.items
+    if of_items:
+        slope = weighted.mT @ factors.users
+    else:
+        slope = weighted @ factors.items
     return _Distance(pairs.totals(weighted.numbers * errors), slope)
 
 
@@ -98,13 +106,17 @@ def _by_gamma(fit: Fit, factors: Factors, of_items: bool) -> _Distance:
     errors = Factors(factors.users - users, factors.items).plus(Factors(users, factors.items - items))
     squares = total(fit.weights.shards.sum(gram(errors.users)) * gram(errors.items))
     operator = OnFactors(*errors, fit.weights.shards)
-    slope = operator.mT @ factors.users if of_items else operator @ factors.items
+    if of_items:
+        slope = operator.mT @ factors.users
+    else:
+        slope = operator @ factors.items
     return _Distance(gamma * squares, gamma * slope)
 
 
 def _by_penalties(fit: Fit, factors: Factors, of_items: bool) -> _Distance:
     """Weigh the error of each factor as the prior does."""
-    squares, slopes = [], []
+    squares = []
+    slopes = []
     for (block, fitted), rows in zip(fit.sides, factors, strict=True):
         errors = rows - fitted
         slopes.append(block.penalty.weights * errors)

@@ -1,4 +1,4 @@
-"""Projected gradient steps on one side's factors, and the direct solutions to which they converge.
+"""This module holds projected gradient steps on one side's factors, and the direct solutions to which they converge.
 
 The steps work on blocks of rows, laid out as `Precision.blockwise` gives them: matrices are [R, R, n], vectors are
 [R, n], and each row's own numbers are [n].
@@ -30,13 +30,7 @@ class Optimizer(Protocol):
 
 
 class Preconditioned:
-    """Step along G^-1 times the gradient, and project in the G norm. One such step is exact.
-
-    Example:
-        >>> precision = Precision(OnPairs(Pairs(torch.arange(1), (1, 1, 1)), torch.tensor([4.0])), torch.ones(1, 1, 1))
-        >>> Preconditioned().minimise(precision, torch.full((1, 1, 1), 8.0), torch.zeros(1, 1, 1))
-        tensor([[[2.0000]]])
-    """
+    """Step along G^-1 times the gradient, and project in the G norm. One such step is exact."""
 
     def minimise(self, precision: Precision, moments: Tensor, start: Tensor) -> Tensor:
         return precision.solve(moments)
@@ -52,11 +46,6 @@ class Gradient:
 
     Each row's gradient is scaled by G's diagonal and made conjugate to its last step, and the step's length is the
     best on that line. A row that has converged to rounding stays where it is, so the host never has to look.
-
-    Example:
-        >>> precision = Precision(OnPairs(Pairs(torch.arange(1), (1, 1, 1)), torch.tensor([4.0])), torch.ones(1, 1, 1))
-        >>> Gradient(steps=3).minimise(precision, torch.full((1, 1, 1), 8.0), torch.zeros(1, 1, 1))
-        tensor([[[2.0000]]])
     """
 
     steps: int

@@ -1,4 +1,4 @@
-"""Where the penalties on a low-rank estimate's factors come from: a fixed ridge, or a prior that is learnt."""
+"""The penalties on a low-rank estimate's factors come from a fixed ridge, or from a prior that is learnt."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -31,19 +31,15 @@ class Prior(Protocol):
 
 @dataclass(frozen=True)
 class Ridge:
-    """Pull all factors toward zero, with a weight of so many `deviations` of the noise.
-
-    Example:
-        >>> LowRankModel(problem=Problem(3, 2, 1), ridge=1.5).prior
-        Ridge(deviations=1.5)
-    """
+    """Pull all factors toward zero, with a weight of so many `deviations` of the noise."""
 
     deviations: float
 
     def fit(
         self, weights: OnPairs, targets: OnPairs, start: Factors, optimizer: Optimizer, noise: Tensor, sweeps: int
     ) -> Fit:
-        users, items = weights.pairs.population, weights.shape[2]
+        users = weights.pairs.population
+        items = weights.shape[2]
         # At the targets' top singular value, which is at least `level`, the ridge would make the estimate zero.
         level = weights.shards.sum(targets.sums().sum(1, keepdim=True)).abs() / (users * items) ** 0.5
         # The noise's own top singular value shrinks with the market, and so must the ridge.
@@ -53,7 +49,7 @@ class Ridge:
 
 
 class _Moments(NamedTuple):
-    """The means and the variances [B, 1, R] that one side's factors are expected to have."""
+    """These are the means and the variances [B, 1, R] that one side's factors are expected to have."""
 
     mean: Tensor
     variances: Tensor
@@ -64,13 +60,6 @@ class LearntPrior(nn.Module):
 
     It starts from the Bayesian model's guess, with the first factor standing for the level and the bias. Least squares
     take the partners as known and so fit the noise, which is why their variance adds to the penalty.
-
-    Example:
-        >>> model = LowRankModel(problem=Problem(3, 2, 1))
-        >>> model.observe([Feedback(np.array([0, 2]), np.array([1, 1]), np.array([0.4, 0.6]))])
-        >>> _ = model.believe()
-        >>> model.prior.users.count
-        tensor([[[2.]]])
     """
 
     def __init__(self, instances: int, rank: int, dtype: torch.dtype) -> None:
@@ -99,7 +88,7 @@ class LearntPrior(nn.Module):
 
 
 class _Population(nn.Module):
-    """What the last fit showed of one side's rows that have feedback.
+    """This is what the last fit showed of one side's rows that have feedback.
 
     Attributes:
         count: how many there are [B, 1, 1].

@@ -1,4 +1,4 @@
-"""The radii, discounts and regret bounds of the paper's two theorems."""
+"""This module holds the radii, discounts and regret bounds of the paper's two theorems."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from math import log, sqrt
 
 @dataclass(frozen=True)
 class Theory(ABC):
-    """The constants of a theorem: N, M, R, eta, gamma, G, delta, alpha and n, in that order.
+    """These are the constants of a theorem: N, M, R, eta, gamma, G, delta, alpha and n, in that order.
 
     Example:
         The bound grows more slowly than the rounds.
@@ -29,25 +29,28 @@ class Theory(ABC):
 
     @abstractmethod
     def radius(self, t: int) -> float:
-        """The squared radius at which the set holds the truth in all rounds with probability 1 - 2 delta."""
+        """Return the squared radius at which the set holds the truth in all rounds with probability 1 - 2 delta."""
 
     @abstractmethod
     def nu(self, horizon: int) -> float:
-        """The factor of sqrt(w) in the discount."""
+        """Return the factor of sqrt(w) in the discount."""
 
     @abstractmethod
     def _total_radius(self, t: int) -> float:
-        """The squared radius summed over the users."""
+        """Return the squared radius summed over the users."""
 
     @abstractmethod
     def _pairs(self) -> int:
-        """The theorem's limit on the pairs allocated in a round."""
+        """Return the theorem's limit on the pairs allocated in a round."""
 
     def bound(self, horizon: int, rejections: bool = False) -> float:
-        """The bound on both regret and instability after `horizon` rounds."""
+        """Return the bound on both regret and instability after `horizon` rounds."""
         information = 8 * self._total_radius(horizon) * log(1 + horizon / self.gamma)  # kappa or lambda
         volume = self._pairs() * horizon
-        return sqrt(information * volume) + (information**0.25 * volume**0.75 if rejections else 0)
+        bound = sqrt(information * volume)
+        if rejections:
+            bound += information**0.25 * volume**0.75
+        return bound
 
     def _radius(self, t: int, log_covering: float, entries: int) -> float:
         variance = self.noise**2
@@ -57,7 +60,7 @@ class Theory(ABC):
 
 
 class ContextualTheory(Theory):
-    """Lemma 1 and theorem 1, for CX-ILAP.
+    """This is lemma 1 and theorem 1, for CX-ILAP.
 
     Example:
         >>> round(ContextualTheory(100, 50, 5, 0.2, 1, 1, 0.05, 1e-6, 100).radius(1))
@@ -65,7 +68,7 @@ class ContextualTheory(Theory):
     """
 
     def radius(self, t: int) -> float:
-        """rho*_t."""
+        """Return rho*_t."""
         return self._radius(t, self.rank * log(3 * self.users / (self.alpha * self.delta)), self.items)
 
     def nu(self, horizon: int) -> float:
@@ -79,7 +82,7 @@ class ContextualTheory(Theory):
 
 
 class LowRankTheory(Theory):
-    """Theorem 2, for LR-ILAP.
+    """This is theorem 2, for LR-ILAP.
 
     Example:
         >>> round(LowRankTheory(100, 50, 5, 0.2, 1, 1, 0.05, 1e-6, 100).radius(1))
@@ -87,11 +90,11 @@ class LowRankTheory(Theory):
     """
 
     def log_covering_number(self) -> float:
-        """The paper's bound on the log of the alpha-covering number of the bounded rank-R matrices."""
+        """Return the paper's bound on the log of the alpha-covering number of the bounded rank-R matrices."""
         return (self.users + self.items + 1) * self.rank * log(9 * sqrt(self._pairs()) / self.alpha)
 
     def radius(self, t: int) -> float:
-        """beta*_t."""
+        """Return beta*_t."""
         return self._radius(t, self.log_covering_number() - log(self.delta), self._pairs())
 
     def nu(self, horizon: int) -> float:

@@ -1,4 +1,7 @@
-"""The Triton kernel for ILAP's gradient steps. A program keeps a tile of rows in its registers for all the steps."""
+"""This module holds the Triton kernel for ILAP's gradient steps.
+
+A program keeps a tile of rows in its registers for all the steps.
+"""
 
 from collections.abc import Callable
 from typing import Any

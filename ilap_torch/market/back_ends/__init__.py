@@ -1,4 +1,6 @@
-"""The back ends of the loop. Each solves a `Program` on the host, and refuses a market that it cannot take.
+"""This package holds the back ends of the loop.
+
+Each solves a `Program` on the host, and refuses a market that it cannot take.
 
 Importing this loads compiled code.
 """

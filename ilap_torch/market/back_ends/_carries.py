@@ -14,7 +14,10 @@ BASE = 2**10
 
 
 class Digits(NamedTuple):
-    """low <= matrix @ (x, carries) <= high. The carries [C] are whole numbers of at most these sizes."""
+    """These rows say that low <= matrix @ (x, carries) <= high.
+
+    The carries [C] are whole numbers of at most these sizes.
+    """
 
     matrix: csr_array
     low: np.ndarray

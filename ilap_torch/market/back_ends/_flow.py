@@ -1,4 +1,4 @@
-"""The back ends for programs that are networks. They differ only in how they find a cheapest flow."""
+"""This module holds the back ends for programs that are networks. They differ only in how they find a cheapest flow."""
 
 from fractions import Fraction
 
@@ -14,7 +14,10 @@ from ilap_torch.market.exact import AUCTION, Graph, Method, cheapest_flow, extre
 
 
 class MinCostFlow(BackEnd):
-    """Solves a network exactly. The `method` is for the gains; pairs are always counted by the auction."""
+    """This back end solves a network exactly.
+
+    The `method` is for the gains; pairs are always counted by the auction.
+    """
 
     def __init__(self, method: Method) -> None:
         self._method = method
@@ -26,14 +29,18 @@ class MinCostFlow(BackEnd):
         network = Network(program, goal, generator)
         if network.is_contradictory:
             return None
-        graph, flow, watched = network.graph, network.flow, network.watched
+        graph = network.graph
+        flow = network.flow
+        watched = network.watched
         priced = network.priced_nodes()
 
         def settle(costs: np.ndarray, potentials: np.ndarray, earlier: np.ndarray) -> None:
             extreme_potentials(graph, costs, flow, potentials, goal.prices, priced, earlier[priced - watched.start])
 
         method = self._method if goal.aim == "gain" else AUCTION
-        guess = network.potentials_of(start) if start.outside or np.count_nonzero(start.prices) else None
+        guess = None
+        if start.outside or np.count_nonzero(start.prices):
+            guess = network.potentials_of(start)
         optimum = cheapest_flow(graph, network.costs, flow, method, guess, settle, network.balanced, watched)
         if optimum is None:
             return None
@@ -72,7 +79,8 @@ class MinCostFlow(BackEnd):
 
 def _elastic(network: Network) -> tuple[Graph, np.ndarray]:
     """Return the graph with a further arc for each lower bound, and each arc's number if those come last."""
-    graph, trees = network.graph, network.trees
+    graph = network.graph
+    trees = network.trees
     bounded = np.flatnonzero(trees.low > 0)
     own = network.nodes[bounded]
     above = network.nodes[trees.parents[bounded]]

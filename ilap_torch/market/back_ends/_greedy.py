@@ -1,4 +1,4 @@
-"""First allocations for an integer search, so that one which runs out of time still has a good answer."""
+"""An integer search gets first allocations from here, so that it has a good answer even if it runs out of time."""
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array
@@ -10,7 +10,7 @@ from ilap_torch.market.rules import Inequalities
 
 
 class Bundles:
-    """The sets of pairs that can only be taken together, since some rows hold their differences at zero.
+    """These are the sets of pairs that can only be taken together, since some rows hold their differences at zero.
 
     Attributes:
         of_pairs: each pair's [K] bundle.
@@ -41,7 +41,8 @@ class Bundles:
 
         The result keeps every upper bound, but may fall short of a lower one.
         """
-        rows, changes = self._rows, self._changes
+        rows = self._rows
+        changes = self._changes
         of_switches = rows.matrix[:, rows.size :]
         columns = changes.indptr.astype(np.int64), changes.indices.astype(np.int64), changes.data
         # A switch that is on may ask for more pairs than come. It is then turned off, and the pairs are taken again.
@@ -66,7 +67,8 @@ def _take(
             fits = not taken[column]
             wanted = for_gain and gainful[column]
             for entry in range(starts[column], starts[column + 1]):
-                row, change = rows[entry], changes[entry]
+                row = rows[entry]
+                change = changes[entry]
                 if change > 0:
                     fits &= counts[row] + change <= high[row]
                     wanted |= counts[row] < low[row]

@@ -1,4 +1,4 @@
-"""HiGHS in a process of its own, where it can be stopped on time and cannot print on the caller's output.
+"""HiGHS runs in a process of its own, where it can be stopped on time and cannot print on the caller's output.
 
 HiGHS looks at the clock only now and then, and some of its messages ignore its options. A process is kept for the next
 call, and ends when its caller does.
@@ -31,7 +31,7 @@ _GRACE = 1.0
 
 
 class Reply(NamedTuple):
-    """SciPy's `status` and variables `x`, with the `bound` of an integer search or the `marginals` of an LP's rows."""
+    """This has SciPy's `status` and variables `x`, with an integer search's `bound` or an LP's row `marginals`."""
 
     status: int
     x: np.ndarray | None = None
@@ -79,10 +79,13 @@ class _Worker:
         self._process.stdin.flush()
         reply = self._next_message()
         # HiGHS reports nothing as it works, so the bar counts the seconds.
-        for _ in progress(count(), "Searching (seconds)", ceil(seconds) if seconds < inf else None):
+        total = ceil(seconds) if seconds < inf else None
+        for _ in progress(count(), "Searching (seconds)", total):
             if wait([reply], min(deadline - monotonic(), 1)).done or monotonic() > deadline:
                 break
-        return Reply(*reply.result()) if reply.done() else Reply(ABANDONED)
+        if reply.done():
+            return Reply(*reply.result())
+        return Reply(ABANDONED)
 
     def is_alive(self) -> bool:
         return self._process.poll() is None

@@ -1,4 +1,4 @@
-"""The program that `_highs` starts. It answers pickled calls on its standard input until that is closed."""
+"""This is the program that `_highs` starts. It answers pickled calls on its standard input until that is closed."""
 
 import os
 import pickle

@@ -1,4 +1,4 @@
-"""The back end for rules that are no network: a search by HiGHS, from the best of a few good allocations."""
+"""Rules that are no network take a search by HiGHS, which starts from the best of a few good allocations."""
 
 from collections.abc import Sequence
 from math import inf
@@ -39,7 +39,10 @@ class OutOfTime(InputError):
 
 
 class IntegerSearch(BackEnd):
-    """Solves the stages of one market, which share a time limit. Each starts from the one before, among others."""
+    """This back end solves the stages of one market, which share a time limit.
+
+    Each starts from the one before, among others.
+    """
 
     most_pairs = 250_000
 
@@ -83,7 +86,10 @@ class IntegerSearch(BackEnd):
         self, program: Program, goal: Goal, milp: Milp, bundles: Bundles, generator: np.random.Generator
     ) -> Incumbent:
         is_needless = (program.gains == 0) & (not program.market.fill)
-        ties = [1.0 * program.preferred, -1.0 * is_needless] if goal.aim == "gain" else []
+        if goal.aim == "gain":
+            ties = [1.0 * program.preferred, -1.0 * is_needless]
+        else:
+            ties = []
         objective = _with_ties(goal.gains(program), ties)
         starts = _starts(program, goal, bundles, generator)
         first = milp.best_of(objective, [*starts, self._last])
@@ -105,7 +111,9 @@ class IntegerSearch(BackEnd):
     ) -> Duals:
         """Return the prices of the market in which pairs could be shared, or else those of its flow of seats."""
         seconds = max(self._deadline - monotonic(), _PRICE_SECONDS)
-        shared = None if self._is_beyond_highs else milp.relaxed(program.gains, seconds)
+        shared = None
+        if not self._is_beyond_highs:
+            shared = milp.relaxed(program.gains, seconds)
         if shared is None:
             gains = bundles.means(program.gains)
             return Duals(relaxed(program, gains, bundles, generator).prices, supports=False)
@@ -116,8 +124,13 @@ class IntegerSearch(BackEnd):
         for place, rule in enumerate(rows.rules):
             own = duals[rows.owners == place]
             if rule.is_shared:
-                by_item = rule.rows_by_item(len(prices)) if place != CAPACITIES else None
-                prices += own if by_item is None else np.bincount(by_item.columns, own[by_item.rows], len(prices))
+                by_item = None
+                if place != CAPACITIES:
+                    by_item = rule.rows_by_item(len(prices))
+                if by_item is None:
+                    prices += own
+                else:
+                    prices += np.bincount(by_item.columns, own[by_item.rows], len(prices))
             # A price for each seat cannot also stand for a bound on pairs.
             is_mixed = rule.is_shared and place != CAPACITIES and program.market.sizes is not None
             supports &= not ((rule.scope == "some users" or is_mixed) and own.any())
@@ -143,7 +156,10 @@ def _starts(program: Program, goal: Goal, bundles: Bundles, generator: np.random
     if goal.aim == "pairs" or goal.total:
         gains = gains + _PAIR_WORTH * (np.abs(gains).max(initial=0) or 1)
     shares, prices = relaxed(program, gains, bundles, generator)
-    sizes = 1 if program.market.sizes is None else program.market.sizes[program.pairs.users]
+    if program.market.sizes is None:
+        sizes = 1
+    else:
+        sizes = program.market.sizes[program.pairs.users]
     surpluses = gains - bundles.means(prices[program.items] * sizes)
     # Among equals a larger bundle goes first, since it is the harder to fit later.
     lots = generator.random(len(gains)), -bundles.sizes
@@ -174,7 +190,8 @@ def _scaled(gains: np.ndarray) -> tuple[np.ndarray, bool]:
         sizes = np.abs(gains)
     if not largest:
         return gains, True
-    if common := common_unit(gains, _BITS):
+    common = common_unit(gains, _BITS)
+    if common:
         return common[0] * 1.0, True
     if largest > _RANGE * np.median(sizes[sizes > 0]):
         raise InputError(

@@ -1,4 +1,4 @@
-"""Rows that are no network, as HiGHS is given them: the integer program, its LP, and a search for a conflict."""
+"""This module gives HiGHS the rows that are no network: as the integer program, its LP, or a search for a conflict."""
 
 from collections.abc import Sequence
 from math import inf
@@ -19,7 +19,7 @@ _ROUNDING = 1e-9
 
 
 class Incumbent(NamedTuple):
-    """HiGHS's `status`, which pairs [K] are `taken` in the best allocation known, if any is, and its `gap`."""
+    """This has HiGHS's `status`, which pairs [K] are `taken` in the best allocation known, if any, and its `gap`."""
 
     status: int
     taken: np.ndarray | None
@@ -60,21 +60,27 @@ class Milp:
         reply = _milp(
             signs * costs, self._matrix @ diags_array(signs), self._low - counts, self._high - counts, seconds
         )
-        found = None if reply.x is None else first + signs * np.rint(reply.x[: len(first)])
+        found = None
+        if reply.x is not None:
+            found = first + signs * np.rint(reply.x[: len(first)])
         if found is not None and self.keeps_rows(found):
             if reply.status == OPTIMAL:
                 return Incumbent(OPTIMAL, self.taken(found), 0.0)
             best = self._best([found, first], costs)
             least = -inf if reply.bound is None else costs @ first + reply.bound
             return Incumbent(reply.status, self.taken(best), _gap(costs @ best, least))
-        return Incumbent(reply.status, self.taken(first) if self.keeps_rows(first) else None, inf)
+        fallback = None
+        if self.keeps_rows(first):
+            fallback = self.taken(first)
+        return Incumbent(reply.status, fallback, inf)
 
     def relaxed(self, gains: np.ndarray, seconds: float) -> tuple[float, np.ndarray] | None:
         """Return the greatest total if pairs could be shared, and the rows' duals [R], or None if time runs out."""
         duals = np.zeros(len(self._low))
         if not len(self._order):
             return 0.0, duals
-        upper, lower = self._high < inf, self._low > -inf
+        upper = self._high < inf
+        lower = self._low > -inf
         scale = np.abs(gains).max(initial=0) or 1
         # A row of large sizes is scaled down, or HiGHS would refuse it, and its dual would pass for rounding.
         units = np.maximum(largest_coefficients(self._matrix) / BASE, 1)
@@ -98,7 +104,8 @@ class Milp:
         deadline = monotonic() + seconds
 
         def fails(bounds: np.ndarray) -> bool:
-            lower, upper = bounds[bounds < size], bounds[bounds >= size] - size
+            lower = bounds[bounds < size]
+            upper = bounds[bounds >= size] - size
             low = np.full(size, -inf)
             high = np.full(size, inf)
             low[lower] = self._low[lower]
@@ -131,7 +138,11 @@ class Milp:
 
 def _milp(costs: np.ndarray, matrix: csr_array, low: np.ndarray, high: np.ndarray, seconds: float) -> Reply:
     if not len(costs):
-        return Reply(OPTIMAL if (low <= 0).all() and (high >= 0).all() else INFEASIBLE, costs)
+        if (low <= 0).all() and (high >= 0).all():
+            status = OPTIMAL
+        else:
+            status = INFEASIBLE
+        return Reply(status, costs)
     is_bounded = np.isfinite(low) | np.isfinite(high)
     digits = in_digits(matrix[is_bounded], low[is_bounded], high[is_bounded])
     return _highs.call(
@@ -148,4 +159,6 @@ def _milp(costs: np.ndarray, matrix: csr_array, low: np.ndarray, high: np.ndarra
 
 def _gap(cost: float, least: float) -> float:
     """Return the share by which an unproved answer of this `cost` may be beaten, if none costs less than `least`."""
-    return max(float((cost - least) / abs(cost)), np.finfo(float).tiny.item()) if cost else inf
+    if cost:
+        return max(float((cost - least) / abs(cost)), np.finfo(float).tiny.item())
+    return inf

@@ -1,4 +1,4 @@
-"""A program's rows as two trees, which is what makes it a network (Budish, Che, Kojima and Milgrom, 2013).
+"""A program is a network if its rows form two trees (Budish, Che, Kojima and Milgrom, 2013).
 
 The rows fall into two families, in each of which any two are nested or disjoint. On the users' side are the demands,
 with the row of all pairs on top. On the items' side are the capacities. A further rule's rows go above or below those.
@@ -19,7 +19,7 @@ CAPACITIES, DEMANDS, FIRST_RULE = range(3)
 
 
 class Trees(NamedTuple):
-    """Rows [R]: each user's, each item's, each further rule's, and last that of all pairs.
+    """The rows [R] are each user's, each item's, each further rule's, and last that of all pairs.
 
     Attributes:
         tails, heads: each pair's [K] innermost row on the users' side, and on the items' side.
@@ -74,7 +74,9 @@ def nested(program: Program, goal: Goal) -> Trees:
 
     further = [(first, rows.keys) for first, rows in zip(firsts, blocks, strict=False)]
     trees = Trees(program.users, program.items + users, parents, low, high, by_user, further)
-    return _with_further_rows(trees, market.rules, blocks) if blocks else trees
+    if blocks:
+        return _with_further_rows(trees, market.rules, blocks)
+    return trees
 
 
 def _rows_left(rule: Rule, program: Program) -> Rows:
@@ -89,7 +91,8 @@ def _rows_left(rule: Rule, program: Program) -> Rows:
 
 def _with_further_rows(trees: Trees, rules: tuple[Rule, ...], blocks: list[Rows]) -> Trees:
     """Nest all rows anew, but for the further ones that cannot bind."""
-    size, count = len(trees.tails), len(trees.low)
+    size = len(trees.tails)
+    count = len(trees.low)
     firsts = [first for first, _ in trees.further]
     rows = [trees.tails, trees.heads, *(each.rows + first for each, first in zip(blocks, firsts, strict=True))]
     columns = [np.arange(size), np.arange(size), *(each.columns for each in blocks)]

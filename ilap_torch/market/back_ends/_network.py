@@ -1,4 +1,4 @@
-"""A program as a network, with a node for each row that is in play.
+"""This module turns a program into a network, with a node for each row that is in play.
 
 A pair is an arc from its innermost row on the users' side to that on the items' side, at minus its gain. Each row has
 an arc to its parent, which comes after its pairs' arcs:
@@ -25,7 +25,7 @@ from ilap_torch.market.rules import Rents
 
 
 class Network:
-    """The `graph` of a program, its arcs' `costs`, and a first `flow`, which is `balanced` if it keeps all the bounds.
+    """This has a program's `graph`, its arcs' `costs`, and a first `flow`, which is `balanced` if it keeps all bounds.
 
     Attributes:
         trees: the rows, whose bounds are moved to just out of reach where they cannot bind, so that they get no dual.
@@ -57,7 +57,8 @@ class Network:
 
         self.item_rows = slice(len(program.demands), len(program.demands) + len(program.sold))
         # Only a rule that users do not share needs the potentials of sources.
-        self.watched = slice(0 if program.market.has_private_rules else sources, None)
+        first_watched = 0 if program.market.has_private_rules else sources
+        self.watched = slice(first_watched, None)
 
     def priced_nodes(self) -> np.ndarray:
         """Return the nodes whose potentials are prices: the items', and those of the rules that all users share."""
@@ -151,7 +152,10 @@ def _number(
     is_source = is_present & by_user
     is_source[-1] = False
     for row in range(root):
-        low[row] = min(low[row], counts[row] + 1) if low[row] > 0 else -1
+        if low[row] > 0:
+            low[row] = min(low[row], counts[row] + 1)
+        else:
+            low[row] = -1
         high[row] = min(high[row], counts[row] + 1)
         if is_present[row] and parents[row] < root:
             is_source[parents[row]] = False
@@ -240,7 +244,10 @@ def _add_rows(
             continue
         arc = starts[node + 1] - 1
         supply = high[row] if by_user[row] else -low[row]
-        amount = high[row] - loads[row] if by_user[row] else loads[row] - low[row]
+        if by_user[row]:
+            amount = high[row] - loads[row]
+        else:
+            amount = loads[row] - low[row]
         heads[arc] = nodes[parents[row]]
         capacities[arc] = high[row] - low[row]
         costs[arc] = 0

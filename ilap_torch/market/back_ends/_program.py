@@ -1,4 +1,4 @@
-"""What passes between the loop and a back end."""
+"""This module holds what passes between the loop and a back end."""
 
 from abc import ABC, abstractmethod
 from typing import Literal, NamedTuple
@@ -11,7 +11,7 @@ from ilap_torch.market.rules import Rents
 
 
 class Program(NamedTuple):
-    """A `market` on some of its pairs [K], beside others that are fixed.
+    """This is a `market` on some of its pairs [K], beside others that are fixed.
 
     Attributes:
         users, items, gains: the pairs. Their users are numbered from 0.
@@ -34,12 +34,12 @@ class Program(NamedTuple):
 
     @property
     def pairs(self) -> Allocation:
-        """The pairs, with their users' numbers in the whole market."""
+        """Return the pairs, with their users' numbers in the whole market."""
         return Allocation(self.numbers[self.users], self.items)
 
 
 class Goal(NamedTuple):
-    """What a program is solved for.
+    """This is what a program is solved for.
 
     Attributes:
         aim: the greatest "gain", the most "pairs", or only an allocation that "fits" the rules.
@@ -54,11 +54,13 @@ class Goal(NamedTuple):
     prices: str = "any"
 
     def gains(self, program: Program) -> np.ndarray:
-        return program.gains if self.aim == "gain" else np.full(len(program.gains), float(self.aim == "pairs"))
+        if self.aim == "gain":
+            return program.gains
+        return np.full(len(program.gains), float(self.aim == "pairs"))
 
 
 class Duals(NamedTuple):
-    """The proof that an allocation is optimal.
+    """This is the proof that an allocation is optimal.
 
     Attributes:
         prices: what each item [M] costs every user, with the duals of the rules that all share.
@@ -76,7 +78,7 @@ class Duals(NamedTuple):
 
 
 class Shortfall(NamedTuple):
-    """Why a program has no allocation.
+    """This says why a program has no allocation.
 
     Attributes:
         proofs: duals at which only a pair of positive surplus could help, if pairs gain nothing. The first is that
@@ -100,7 +102,7 @@ class Unfit(Exception):
 
 
 class BackEnd(ABC):
-    """A way to solve programs.
+    """This is a way to solve programs.
 
     Attributes:
         most_pairs: if it gives no proof for the pairs that it has not seen, how many it can take.

@@ -1,4 +1,4 @@
-"""An integer program's relaxation as a flow of seats, which takes a moment where HiGHS would take minutes.
+"""An integer program is relaxed to a flow of seats, which takes a moment where HiGHS would take minutes.
 
 It keeps the capacities, minimums, demands and sizes, and lets a user's seats be split among items. The other rules
 count only through the bundles, whose pairs all gain alike and so mostly go the same way.
@@ -18,7 +18,7 @@ _STEPS = 2**10
 
 
 class Relaxed(NamedTuple):
-    """The share of each pair [K] that is allocated, and the `prices` [M] of a seat."""
+    """This has the share of each pair [K] that is allocated, and the `prices` [M] of a seat."""
 
     shares: np.ndarray
     prices: np.ndarray
@@ -27,16 +27,21 @@ class Relaxed(NamedTuple):
 def relaxed(program: Program, gains: np.ndarray, bundles: Bundles, generator: np.random.Generator) -> Relaxed:
     """Solve it for these gains of the bundles [B]. If the minimums cannot be met in it, nothing is allocated."""
     market = program.market
-    sizes = np.ones(len(program.demands)) if market.sizes is None else market.sizes[program.numbers]
+    if market.sizes is None:
+        sizes = np.ones(len(program.demands))
+    else:
+        sizes = market.sizes[program.numbers]
     unit = max(sizes.max(initial=1) / _UNITS, 1)
     widths = np.maximum(np.rint(sizes / unit), 1).astype(np.int64)
     pairs = np.flatnonzero(bundles.is_usable[bundles.of_pairs])
-    owners, own_bundles = program.users[pairs], bundles.of_pairs[pairs]
+    owners = program.users[pairs]
+    own_bundles = bundles.of_pairs[pairs]
     by_seat = gains[own_bundles] / widths[owners]
     step = np.abs(by_seat).max(initial=0) / _STEPS or 1
     costs = -np.rint((by_seat / step + generator.random(len(gains))[own_bundles]) * _STEPS).astype(np.int64)
 
-    users, items = len(widths), len(market.capacities)
+    users = len(widths)
+    items = len(market.capacities)
     root = users + items
     wanted = np.minimum(program.demands, np.bincount(owners, minlength=users)) * widths
     low, high = (np.minimum(seats // unit, wanted.sum() + 1) for seats in (market.least, market.capacities))

@@ -1,4 +1,4 @@
-"""A cheapest flow by SciPy: as an assignment where every demand is one, and otherwise as an LP for HiGHS.
+"""SciPy finds a cheapest flow as an assignment where every demand is one, and otherwise as an LP for HiGHS.
 
 Its time grows much faster than the network. So in a large one, auctions first settle most users, and SciPy decides the
 rest. SciPy's optimisers take long to load, and are imported on need.
@@ -29,7 +29,8 @@ def _scipy_flow(graph: Graph, costs: Array, flow: Array, potentials: Array) -> b
     """SciPy takes no warm start, so it is given the reduced costs, on which its first guess is nearly right."""
     if len(costs) > _MOST_ARCS:
         return _with_auctions(graph, costs, flow, potentials)
-    tails, users = graph.tails, graph.sources
+    tails = graph.tails
+    users = graph.sources
     if users:
         end = graph.starts[users]
         keys = costs[:end] + potentials[graph.heads[:end]]
@@ -38,7 +39,11 @@ def _scipy_flow(graph: Graph, costs: Array, flow: Array, potentials: Array) -> b
         best = np.minimum.reduceat(keys, graph.starts[:users])[tails[:end]]
         potentials[:users] = np.maximum.reduceat(np.where(is_held, keys, best), graph.starts[:users])
     reduced = (costs + potentials[graph.heads] - potentials[tails]).astype(np.float64)
-    for method in (_assignment, _simplex) if _is_assignment(graph) else (_simplex,):
+    if _is_assignment(graph):
+        methods = [_assignment, _simplex]
+    else:
+        methods = [_simplex]
+    for method in methods:
         found = method(graph, tails, reduced + _noise(graph))
         if found is None:
             return False
@@ -116,7 +121,8 @@ def _seats(graph: Graph) -> Array:
 
 def _is_assignment(graph: Graph) -> bool:
     """Say whether there are only users who want one item, and items with few seats, and no lower bound is left."""
-    users, root = graph.sources, len(graph.supplies) - 1
+    users = graph.sources
+    root = len(graph.supplies) - 1
     end = graph.starts[users]
     if len(graph.heads) - end != root - users or (graph.heads[end:] != root).any():
         return False
@@ -140,7 +146,8 @@ def _assignment(graph: Graph, tails: Array, costs: Array) -> Array | None:
     places = (stock.cumsum()[items] - copies.cumsum()).repeat(copies) + np.arange(copies.sum())
     arcs = arcs.repeat(copies)
     numbers = _generator(graph).permutation(stock.sum())
-    sitters, chairs = tails[arcs], numbers[places]
+    sitters = tails[arcs]
+    chairs = numbers[places]
     empty = np.empty(len(numbers))
     empty[numbers] = -costs[end:-1].repeat(stock)
     matches = _match(sitters, chairs, costs[arcs], costs[leaving] + costs[-1], empty)
@@ -162,7 +169,8 @@ def _match(users: Array, seats: Array, costs: Array, unseated: Array, empty: Arr
     """
     from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-    count, size = len(unseated), len(empty)
+    count = len(unseated)
+    size = len(empty)
     rows = np.concatenate([users, np.arange(count), count + seats, count + np.arange(size)])
     columns = np.concatenate([seats, size + np.arange(count), size + users, np.arange(size)])
     costs = np.concatenate([costs, unseated, 0 * costs, empty])
@@ -188,7 +196,9 @@ def _simplex(graph: Graph, tails: Array, costs: Array) -> Array | None:
     )
     if result.status not in (0, 2):
         raise RuntimeError(f"HiGHS did not solve the market: {result.message}")
-    return np.rint(result.x).astype(np.int32) if result.success else None
+    if result.success:
+        return np.rint(result.x).astype(np.int32)
+    return None
 
 
 BY_SCIPY = Method(_scipy_flow, _BITS)

@@ -1,4 +1,4 @@
-"""A back end for a market whose users are shared among processes. The first solves for all."""
+"""This module holds a back end for a market whose users are shared among processes. The first solves for all."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -54,7 +54,8 @@ class Shared(BackEnd):
 
     def _sent(self, duals: Duals, program: Program) -> Duals:
         """Return the first process's duals."""
-        group, market = self._group, program.market
+        group = self._group
+        market = program.market
         numbers = group.first(np.append(duals.prices, [duals.outside, duals.supports, duals.ties is not None]))
         outside, supports, has_ties = numbers[-3:].tolist()
         known = dict(duals.rents if group.is_first else ())
@@ -63,5 +64,7 @@ class Shared(BackEnd):
             if not rule.is_shared:
                 own = known.get(number, Rents(np.zeros(0, np.int64), np.zeros(0)))
                 rents.append((number, Rents(group.gather(own.keys), group.gather(own.duals))))
-        ties = self._sent(duals.ties or duals, program) if has_ties else None
+        ties = None
+        if has_ties:
+            ties = self._sent(duals.ties or duals, program)
         return Duals(numbers[:-3], outside, tuple(each for each in rents if len(each[1].keys)), ties, bool(supports))

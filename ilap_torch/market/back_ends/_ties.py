@@ -35,7 +35,7 @@ def break_ties(network: Network, optimum: Optimum) -> Duals | None:
 
 
 class _Face:
-    """The arcs of a network that its best flows may still differ in."""
+    """These are the arcs of a network that its best flows may still differ in."""
 
     def __init__(self, network: Network, optimum: Optimum) -> None:
         self._network = network
@@ -63,7 +63,8 @@ class _Face:
         A user's own arc carries what the user lacks. It is split into arcs of one unit, each for one of those items.
         """
         network = self._network
-        program, graph = network.program, network.graph
+        program = network.program
+        graph = network.graph
         users = np.flatnonzero(network.nodes[: len(program.demands)] >= 0)
         users = users[network.nodes[users].argsort()]
         nodes = network.nodes[users]
@@ -80,7 +81,9 @@ class _Face:
         arcs = arcs[: np.searchsorted(arcs, len(network.flow) - 1)]
         positions = places_in(arcs, own)
         is_split = (positions >= 0) & (graph.capacities[own] > 0)
-        own, most, positions = own[is_split], most[is_split], positions[is_split]
+        own = own[is_split]
+        most = most[is_split]
+        positions = positions[is_split]
         copies = np.ones(len(arcs), np.int64)
         copies[positions] = graph.capacities[own]
         pieces = arcs.repeat(copies)

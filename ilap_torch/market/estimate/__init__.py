@@ -1,4 +1,7 @@
-"""Candidate lists, and approximate prices from the entropic dual. Importing this loads compiled code."""
+"""This package holds candidate lists, and approximate prices from the entropic dual.
+
+Importing this loads compiled code.
+"""
 
 from ilap_torch.market.estimate._balance import Effort
 from ilap_torch.market.estimate._candidates import Candidates, View, load_kernels

@@ -64,11 +64,16 @@ def balance(
         # This is Barzilai and Borwein's step (1988), scaled by the Hessian's diagonal and damped far from balance.
         weights = 1 / (slopes + sizes / 2 + LEAST_SLOPE)
         change = before - excess
-        length = (stride @ change / ((change * weights) @ change + 1e-20)).clip(0.5, 100) if step > 1 else 1
+        if step > 1:
+            length = (stride @ change / ((change * weights) @ change + 1e-20)).clip(0.5, 100)
+        else:
+            length = 1
         moved = (moves + (length * weights * excess).clip(-3, 3)).clip(-effort.radius, effort.radius)
         # A price stops at zero on its way through.
         moved = xp.where((moves - free) * (moved - free) < 0, free, moved)
-        moves, stride, before = moved, moved - moves, excess
+        stride = moved - moves
+        moves = moved
+        before = excess
     return shards.first(to_host(moves)), _total(sizes)
 
 

@@ -1,4 +1,4 @@
-"""Candidate lists: stream blocks of users, and keep each one's best few items at the present prices."""
+"""Candidate lists come from streaming blocks of users, and keeping each one's best few items at the present prices."""
 
 from collections.abc import Callable, Iterator
 from copy import copy
@@ -33,13 +33,15 @@ from ilap_torch.market.problem import (
 View = Callable[[Array, Array], Array]
 
 # Pairs in a market that is listed whole, and in one whose values are computed once and held on the host.
-_TINY, _SMALL = 2**14, 2**19
+_TINY = 2**14
+_SMALL = 2**19
 # Sparse rows are scanned like dense ones if they are longer than this, and hold more than one item in so many.
 _LONG = 64
 # Items listed beyond a user's demand.
 _SPARE = 10
 # Each item is also listed by some users who nearly want it. Else one whose price is far out would be lost to view.
-_LEAST_BIDDERS, _MOST_BIDDERS = 10, 32
+_LEAST_BIDDERS = 10
+_MOST_BIDDERS = 32
 
 
 def load_kernels(pairs: int) -> None:
@@ -49,7 +51,9 @@ def load_kernels(pairs: int) -> None:
 
 
 class Candidates:
-    """The pairs that are listed: their `users`, `items` and `values` [K]. A sparse or tiny market's are `complete`.
+    """These are the pairs that are listed: their `users`, `items` and `values` [K].
+
+    A sparse or tiny market's are `complete`.
 
     A pair's value here is what it gains in the market's objective.
 
@@ -59,15 +63,25 @@ class Candidates:
     """
 
     def __init__(self, values: AnyValues, market: Market, generator: np.random.Generator, device: Device) -> None:
-        self.market, self.generator, self.spare = market, generator, _SPARE
+        self.market = market
+        self.generator = generator
+        self.spare = _SPARE
         self.shards = market.shards
         self.rows = places = np.flatnonzero(market.demands)
-        self.size, self.width = len(self.rows), len(market.capacities)
+        self.size = len(self.rows)
+        self.width = len(market.capacities)
         self.total = self._active = market.active
         self._wanted = market.wanted
-        stored = self.shards.sum(float(values.nnz) if isinstance(values, csr_array) else inf if self.size else 0.0)
+        if isinstance(values, csr_array):
+            own_stored = float(values.nnz)
+        elif self.size:
+            own_stored = inf
+        else:
+            own_stored = 0.0
+        stored = self.shards.sum(own_stored)
         sparse = stored <= self.total * max(_LONG, self.width // _LONG)
-        self.complete, self.small = sparse or self.total * self.width <= _TINY, self.total * self.width <= _SMALL
+        self.complete = sparse or self.total * self.width <= _TINY
+        self.small = self.total * self.width <= _SMALL
         if self.complete:
             users, items, worths = eligible_pairs(values, market)
             if not gains_are_values(market):
@@ -75,7 +89,8 @@ class Candidates:
             self._eligible = users, items, worths
             self._like: Array = worths
         elif self.small:
-            self._block, places = eligible_rows(values, market), np.arange(self.size)
+            self._block = eligible_rows(values, market)
+            places = np.arange(self.size)
             self._like = self._block.reshape(-1)
         else:
             # Imported late, since torch takes longer to load than most markets of stated values take to solve.
@@ -85,12 +100,16 @@ class Candidates:
             self._like = self._streamed.like
         self.dtype = np.dtype(f"f{self._like.itemsize}")
         self.epsilon = float(np.finfo(self.dtype).eps)
-        self._floors, self._places = self.rounded(market.floors), self.place(places)
+        self._floors = self.rounded(market.floors)
+        self._places = self.place(places)
         # These are the demands, on the host.
         self.wants = np.minimum(market.demands[self.rows], self.width)
         self.demands = self.place(self.wants)
-        self.users, self.items, self.values = self.demands[:0], self.demands[:0], self._like[:0]
-        self.cutoffs, self._listings = full(self._like, self.size, inf), full(self.demands, self.size, 0)
+        self.users = self.demands[:0]
+        self.items = self.demands[:0]
+        self.values = self._like[:0]
+        self.cutoffs = full(self._like, self.size, inf)
+        self._listings = full(self.demands, self.size, 0)
         self._listed_at = [self._floors]
         if self.complete:
             if market.previous is not None or any(rule.compels for rule in market.rules):
@@ -100,18 +119,20 @@ class Candidates:
 
     @property
     def closed(self) -> np.ndarray:
-        """Which items [M] have no seats, and are kept out of the lists for that."""
+        """Say which items [M] have no seats, and are kept out of the lists for that."""
         return self._floors == inf
 
     @cached_property
     def has_several(self) -> bool:
-        """Whether some user wants more than one item."""
+        """Say whether some user wants more than one item."""
         return bool(self.wants.max(initial=0) > 1)
 
     @property
     def rows_at_once(self) -> int:
         """A pass over fewer users than this is no quicker. On a GPU, its launches then take the time."""
-        return 1 if namespace(self._like) is np else self._streamed.block_rows
+        if namespace(self._like) is np:
+            return 1
+        return self._streamed.block_rows
 
     def list_every_pair(self, most: int) -> bool:
         """Make the lists complete, on the host and with no floors, unless more than so many pairs are eligible."""
@@ -172,7 +193,7 @@ class Candidates:
         return some
 
     def place(self, array: np.ndarray) -> Array:
-        """Where the candidates are, and in their precision."""
+        """Return these numbers on the candidates' device, and in their precision."""
         return beside(self._like, array)
 
     def rounded(self, array: np.ndarray) -> np.ndarray:
@@ -183,9 +204,12 @@ class Candidates:
         """So many of the users, by chance, before anything is listed."""
         first = self.shards.before(self.size)
         size = total * (first + self.size) // self.total - total * first // self.total
-        some, chosen = copy(self), np.sort(self.generator.choice(self.size, size, replace=False, shuffle=False))
-        some.size, some.total = size, total
-        some.rows, some.wants = self.rows[chosen], self.wants[chosen]
+        some = copy(self)
+        chosen = np.sort(self.generator.choice(self.size, size, replace=False, shuffle=False))
+        some.size = size
+        some.total = total
+        some.rows = self.rows[chosen]
+        some.wants = self.wants[chosen]
         chosen = self.place(chosen)
         for name in ("_places", "demands", "cutoffs", "_listings"):
             setattr(some, name, getattr(self, name)[chosen])
@@ -193,7 +217,7 @@ class Candidates:
 
     @cached_property
     def _some_values(self) -> np.ndarray:
-        """A few rows of values, on the host."""
+        """Return a few rows of values, on the host."""
         if self.complete:
             return self.values[None, :: len(self.values) // 2048 + 1]
         few = self.place(np.arange(0, self.size, self.size // 16 + 1))
@@ -201,41 +225,47 @@ class Candidates:
 
     @cached_property
     def resolution(self) -> float:
-        """The least difference between a few users' values, or 0 if none differ. For ranks or stars it is large."""
+        """Return the least difference between a few users' values, or 0 if none differ.
+
+        For ranks or stars it is large.
+        """
         levels = np.unique(self._some_values[:, :: self.width // 64 + 1])
         steps = np.diff(levels[np.isfinite(levels)])
         return float(steps.min()) if len(steps) else 0.0
 
     @cached_property
     def scale(self) -> tuple[float, float]:
-        """The largest size of a few users' best values, and how widely the values within that size spread."""
+        """Return the largest size of a few users' best values, and how widely the values within that size spread."""
         values = self._some_values
         sizes = np.abs(values.max(1, initial=-inf))
         top = max(float(sizes[sizes < inf].max(initial=0)), float(np.finfo(values.dtype).tiny) ** 0.5)
-        values = values[(values > (-top if self.market.has_lower_bounds else 0)) & (values < inf)]
-        return top, top * float((values / top).std()) if values.size else 0.0
+        lowest = -top if self.market.has_lower_bounds else 0
+        values = values[(values > lowest) & (values < inf)]
+        if not values.size:
+            return top, 0.0
+        return top, top * float((values / top).std())
 
     @property
     def least_noise(self) -> float:
-        """Enough to part tied items."""
+        """Return the least noise that is enough to part tied items."""
         return self.scale[0] * (1 + 2 * self.market.has_lower_bounds) * max(8 * self.epsilon, 2.0**-32)
 
     @cached_property
     def _noise(self) -> Array:
-        """Exponential. Row r's noise for item i is entry r + i, so a block of it is a view."""
+        """Return exponential noise. Row r's noise for item i is entry r + i, so a block of it is a view."""
         return self.place(self.generator.standard_exponential(self.size + self.width, dtype=np.float32))
 
     def _turned_noise(self) -> Array:
-        """From a place drawn by chance, so that no user's noise goes by the order of a file."""
+        """Return the noise from a place drawn by chance, so that no user's noise goes by the order of a file."""
         turn = int(self.generator.integers(len(self._noise)))
         return namespace(self._noise).concatenate([self._noise[turn:], self._noise[:turn]])
 
     def uniform(self, keys: Array) -> Array:
-        """A new random number in 0..1 for each key below n + M."""
+        """Return a new random number in 0..1 for each key below n + M."""
         return namespace(keys).exp(-self._turned_noise()[keys])
 
     def list_all(self, prices: np.ndarray, noise: float, outside: float = inf, depth: float = inf) -> None:
-        """`extend` every list."""
+        """Call `extend` for every list."""
         if not self.complete:
             self.extend(
                 namespace(self._like).arange(self.size, device=self._like.device), prices, noise, outside, depth
@@ -277,7 +307,11 @@ class Candidates:
             self._listed_at = [*self._listed_at, prices]
             return
 
-        bidders, weakest = _best_bids(tables) if is_bidding else (None, self._like[:0])
+        if is_bidding:
+            bidders, weakest = _best_bids(tables)
+        else:
+            bidders = None
+            weakest = self._like[:0]
         columns = zip(*found, *([bidders] if bidders else []), strict=True)
         self.users, self.items, self.values = (xp.concatenate([x.reshape(-1) for x in each]) for each in columns)
         is_real = self.values > -inf
@@ -316,14 +350,22 @@ class Candidates:
         view: View | None,
         share: tuple[int, int],
     ) -> tuple[list[Array], tuple[Array, ...]]:
-        """The lists and the bids of a share of the users, whose cutoffs it sets. See `shortlist`."""
-        (floors, prices, noise, scales), (start, end), lists = terms, share, []
+        """Return the lists and the bids of a share of the users, whose cutoffs it sets. See `shortlist`."""
+        (floors, prices, noise, scales) = terms
+        (start, end) = share
+        lists = []
         xp = namespace(prices)
-        users, noise, scales = users[start:end], noise[start:], scales[start:end]
+        users = users[start:end]
+        noise = noise[start:]
+        scales = scales[start:end]
         crowd = 3 * self._wanted * self.size // (self._active * self.width)
         # Lists get shallower with the root of the crowd, so a small item needs so many more bidders.
         most = int(_MOST_BIDDERS * max(crowd / 1000, 1) ** 0.5)
-        shape = self.width, min(max(crowd, _LEAST_BIDDERS), most) if sizes[1] else 1
+        if sizes[1]:
+            bidder_slots = min(max(crowd, _LEAST_BIDDERS), most)
+        else:
+            bidder_slots = 1
+        shape = self.width, bidder_slots
         bids = full(prices, shape, -inf), full(users, shape, 0), full(prices, shape, -inf)
         for part, block in self._unlisted(users):
             terms = prices, noise[part.start :], scales[part]
@@ -358,20 +400,24 @@ class Candidates:
         if self.complete:
             users, items, values = self._eligible
             return self.shards.max(maxima(items, self.width, values - charged(users, items) - user_duals[users], 0))
-        xp, bids = namespace(user_duals), full(user_duals, self.width, 0)
+        xp = namespace(user_duals)
+        bids = full(user_duals, self.width, 0)
         everybody = xp.arange(self.size, device=bids.device)
         edges, blocks = self._blocks(everybody)
         for (start, end), block in zip(pairwise(edges), blocks, strict=True):
-            block = block if view is None else view(everybody[start:end], block)
+            if view is not None:
+                block = view(everybody[start:end], block)
             block -= user_duals[start:end, None]
-            bids = xp.maximum(bids, xp.amax(block, 0)) if end else bids
+            if end:
+                bids = xp.maximum(bids, xp.amax(block, 0))
         return self.shards.max(to_host(bids))
 
     def _blocks(self, users: Array) -> tuple[list[int], Iterator[Array]]:
-        """Where each block starts and ends among these users, and the blocks [b, M], which may be overwritten."""
+        """Return where each block starts and ends among the users, and blocks [b, M], which may be overwritten."""
         rows = self._places[users]
         if self.small:
-            edges, blocks = [0, len(users)], iter([self._block.take(rows, 0)])
+            edges = [0, len(users)]
+            blocks = iter([self._block.take(rows, 0)])
         else:
             edges, blocks = self._streamed.blocks(rows)
         if gains_are_values(self.market):
@@ -380,7 +426,9 @@ class Candidates:
         return edges, map(partial(gains_of_block, self.market), owners, blocks)
 
     def _unlisted(self, users: Array) -> Iterator[tuple[slice, Array]]:
-        """Each block's place among these users, and its values with minus infinity for the pairs that are listed."""
+        """Return each block's place among these users, and its values with minus infinity for the pairs that are
+        listed.
+        """
         edges, blocks = self._blocks(users)
         steps = zip(pairwise(edges), self._listed_in(users, edges), blocks, strict=True)
         for (start, end), (rows, items), block in progress(steps, "Clearing", len(edges) - 1):
@@ -390,31 +438,37 @@ class Candidates:
 
     def _listed_in(self, users: Array, edges: list[int]) -> list[tuple[Array, Array]]:
         """Return listed pairs for each block of these users, with their users' places among them, or else -1."""
-        xp, count = namespace(users), len(edges) - 1
+        xp = namespace(users)
+        count = len(edges) - 1
         if not len(self.users):
             return [(self.users, self.items)] * count
         places = full(users, self.size, -1)
         places[users] = xp.arange(len(users), device=users.device)
-        rows, items = places[self.users], self.items
+        rows = places[self.users]
+        items = self.items
         if strike_out.is_taken_for(self._like):
             # The kernel passes over the other blocks' pairs more quickly than they could be sorted out.
             return [(rows, items)] * count
         rows, items = select(rows >= 0, rows, items)
         numbers = rows // edges[1]
         order = xp.argsort(numbers, stable=True)
-        rows, items = rows[order], items[order]
+        rows = rows[order]
+        items = items[order]
         ends = to_host(sums(numbers, count).cumsum(0)).tolist()
         return [(rows[first:last], items[first:last]) for first, last in pairwise([0, *ends])]
 
 
 def _best_bids(tables: list[tuple[Array, ...]]) -> tuple[tuple[Array, ...], Array]:
-    """The users, items and values of each item's highest bids in all the tables, and the weakest of those [M]."""
-    xp, (width, count) = namespace(tables[0][0]), tables[0][0].shape
+    """Return the users, items and values of each item's highest bids in all tables, and the weakest [M]."""
+    xp = namespace(tables[0][0])
+    (width, count) = tables[0][0].shape
     items = xp.arange(width, device=tables[0][0].device)[:, None]
     bids, bidders, offered = tables[0]
     # A GPU has one table, and needs no order in it.
     if xp is np or len(tables) > 1:
         bids, bidders, offered = (xp.concatenate(each, 1) for each in zip(*tables, strict=True))
         best = xp.argsort(-bids)[:, :count]
-        bids, bidders, offered = bids[items, best], bidders[items, best], offered[items, best]
+        bids = bids[items, best]
+        bidders = bidders[items, best]
+        offered = offered[items, best]
     return (bidders, xp.broadcast_to(items, bidders.shape), offered), xp.amin(bids, 1)

@@ -1,4 +1,4 @@
-"""Logit demand: how much of each item the users take, if their choices are a little random."""
+"""Logit demand says how much of each item the users take, if their choices are a little random."""
 
 from functools import cached_property
 from math import exp
@@ -81,7 +81,10 @@ def response(choices: Choices, moves: Array) -> tuple[Array, Array]:
 
 @fused("ilap_torch.market.estimate._triton_demand", "response")
 def _response_in_torch(choices: Choices, moves: Array) -> tuple[Array, Array]:
-    users, items, demands, scales = choices.users, choices.items, choices.demands, choices.scales
+    users = choices.users
+    items = choices.items
+    demands = choices.demands
+    scales = choices.scales
     several = demands > 1
     odds = choices.odds * (-moves).exp()[items]
     own = odds * several[users]
@@ -99,12 +102,17 @@ def _response_in_torch(choices: Choices, moves: Array) -> tuple[Array, Array]:
 
 @compiled(*(f"(Tuple((i8[::1], i8[::1], {f}, {f})), UniTuple({f}, 3), {f})" for f in ("f4[::1]", "f8[::1]")))
 def _compiled_response(pairs: tuple[Array, ...], by_user: tuple[Array, ...], moves: Array) -> tuple[Array, Array]:
-    (users, items, odds, shares), (demands, nothing, scales), one = pairs, by_user, moves.dtype.type(1)
-    totals, by_item, discounts = np.zeros((2, len(demands)), odds.dtype), np.zeros((len(moves), 2)), np.exp(-moves)
+    (users, items, odds, shares) = pairs
+    (demands, nothing, scales) = by_user
+    one = moves.dtype.type(1)
+    totals = np.zeros((2, len(demands)), odds.dtype)
+    by_item = np.zeros((len(moves), 2))
+    discounts = np.exp(-moves)
     # With demands of one, a pair needs no division and no look at its user's demand.
     logit = demands.max() <= 1 if len(demands) else True
     for k in range(len(users)):
-        user, own = np.uint64(users[k]), odds[k] * discounts[np.uint64(items[k])]
+        user = np.uint64(users[k])
+        own = odds[k] * discounts[np.uint64(items[k])]
         shares[k] = own
         if not logit and demands[user] > 1:
             own /= own + scales[user]
@@ -118,7 +126,8 @@ def _compiled_response(pairs: tuple[Array, ...], by_user: tuple[Array, ...], mov
         scales[n] = min(max(scale, exp(-LOG_LIMIT)), MOST_SCALE)
         totals[0, n] = one / scales[n]
     for k in range(len(users)):
-        user, item = np.uint64(users[k]), np.uint64(items[k])
+        user = np.uint64(users[k])
+        item = np.uint64(items[k])
         if logit or demands[user] <= 1:
             share = shares[k] * totals[0, user]
             slope = share * (one - share)

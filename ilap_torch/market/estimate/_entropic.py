@@ -1,4 +1,4 @@
-"""The entropic dual over candidate lists.
+"""This module holds the entropic dual over candidate lists.
 
 Its prices clear a market in which choices are a little random. They tend to an equilibrium as the temperature falls.
 """
@@ -59,7 +59,8 @@ class EntropicDual:
         has_several: bool = True,
         shards: Shards = ALONE,
     ) -> None:
-        xp, size = namespace(users), len(demands)
+        xp = namespace(users)
+        size = len(demands)
         self.users = users
         self.items = items
         self.surplus = surplus
@@ -89,7 +90,10 @@ class EntropicDual:
         minimums, capacities = self.bounds
         if self._groups:
             minimums, capacities = self._groups.in_proportion(self.bounds).astype(self.bounds.dtype)
-        ascending = np.sort(chosen) if namespace(chosen) is np else to_host(chosen.sort().values)
+        if namespace(chosen) is np:
+            ascending = np.sort(chosen)
+        else:
+            ascending = to_host(chosen.sort().values)
         surpluses, weights = self._shards.sketch(ascending[ascending.searchsorted(-inf, "right") :] - self.outside)
         # These are whole 256ths of a seat, which add up alike in any order.
         seats = (256 * (capacities - minimums)).astype(np.int64)
@@ -165,7 +169,9 @@ class Verdict(NamedTuple):
 @fused("ilap_torch.market.estimate._triton_demand", "judged")
 def _judged(choices: Choices, width: int, doubt: float) -> Verdict:
     """Settle the pairs whose shares are within `doubt` of 0 or 1."""
-    xp, users, size = namespace(choices.users), choices.users, len(choices.demands)
+    xp = namespace(choices.users)
+    users = choices.users
+    size = len(choices.demands)
     taken = choices.shares > 1 - doubt
     owned = counts(users, size, taken)
     # A level that has not settled may hand out too much.

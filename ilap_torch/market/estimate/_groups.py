@@ -1,4 +1,4 @@
-"""Bounds on groups of items, as the estimate sees them: shared out among the items, so that each has its own.
+"""The estimate shares out a bound on a group of items among those items, so that each has its own.
 
 At an equilibrium, the items of a full group that have room all cost the same. So each item's share is its load at a
 common price, which is found from the loads and their slopes. Nested groups are shared out from the innermost on (Vidal,

@@ -1,4 +1,4 @@
-"""The compiled stand-in for `_shortlist`'s definition, on the host."""
+"""This module holds the compiled stand-in for `_shortlist`'s definition, on the host."""
 
 from math import inf
 
@@ -12,10 +12,12 @@ from ilap_torch.market._arrays import Array
 
 @njit(inline="always")
 def _rank(numbers: Array, size: int, ranks: Array) -> None:
-    """How many of the first `size` numbers reach each one."""
+    """Count how many of the first `size` numbers reach each one."""
     real = numbers.dtype.type
     for j in range(0, size, BYTES // numbers.itemsize):
-        own, zero, one = load(numbers, j), splat(real(0)), splat(real(1))
+        own = load(numbers, j)
+        zero = splat(real(0))
+        one = splat(real(1))
         # Two sums, so that neither waits for the other.
         even = odd = zero
         for k in range(0, size, 2):
@@ -26,7 +28,7 @@ def _rank(numbers: Array, size: int, ranks: Array) -> None:
 
 @njit(inline="always")
 def _largest(numbers: Array, size: int, ranks: Array, count: int) -> float:
-    """The greatest number that `count` of the first `size` reach."""
+    """Return the greatest number that `count` of the first `size` reach."""
     real = numbers.dtype.type
     best = splat(real(-inf))
     for j in range(0, size, BYTES // numbers.itemsize):
@@ -37,16 +39,20 @@ def _largest(numbers: Array, size: int, ranks: Array, count: int) -> float:
 
 @njit(inline="always")
 def _weakest(bids: Array, item: int) -> tuple[float, int]:
-    """The item's lowest bid, and its place."""
-    size, lanes, zero = bids.shape[1], BYTES // bids.itemsize, splat(bids.dtype.type(0))
+    """Return the item's lowest bid, and its place."""
+    size = bids.shape[1]
+    lanes = BYTES // bids.itemsize
+    zero = splat(bids.dtype.type(0))
     least = others = splat(bids.dtype.type(inf))
     for k in range(0, size, lanes):
         some = load_some(bids, item * size + k, size - k, others)
         least = where_above(least, some, some, least)
-    bar, place = -lane_max(zero - least), 0
+    bar = -lane_max(zero - least)
+    place = 0
     for k in range(0, size, lanes):
         bits = splat(bar) >= load_some(bids, item * size + k, size - k, others)
-        place = k + lowest_bit(bits) if bits else place
+        if bits:
+            place = k + lowest_bit(bits)
     return bar, place
 
 
@@ -66,22 +72,34 @@ def shortlist(
     cutoffs: Array,
 ) -> int:
     """Items are dealt into groups. The k-th highest of the groups' maxima is reached by k keys, and by few more."""
-    (floors, prices, noise, scales), (length, demand, outside, depth), (count, width) = terms, sizes, block.shape
-    (bids, bidders, offered), (owners, items, values) = bidding, lists
-    real, lanes, padded, listed = block.dtype.type, BYTES // block.itemsize, (width + 64) // 64 * 64, 0
+    (floors, prices, noise, scales) = terms
+    (length, demand, outside, depth) = sizes
+    (count, width) = block.shape
+    (bids, bidders, offered) = bidding
+    (owners, items, values) = lists
+    real = block.dtype.type
+    lanes = BYTES // block.itemsize
+    padded = (width + 64) // 64 * 64
+    listed = 0
     groups = min((2 * length + lanes) // lanes * lanes, padded)
-    keys, bars = np.full(padded, -inf, real), np.full(padded, inf, real)
-    tops, ranks = np.empty(padded, real), np.empty(padded, real)
-    weakest, lowest = np.empty(width, np.uint32), splat(real(-inf))
-    found, best_first = np.empty(padded + 2, np.uint32), np.empty(padded, np.uint32)
+    keys = np.full(padded, -inf, real)
+    bars = np.full(padded, inf, real)
+    tops = np.empty(padded, real)
+    ranks = np.empty(padded, real)
+    weakest = np.empty(width, np.uint32)
+    lowest = splat(real(-inf))
+    found = np.empty(padded + 2, np.uint32)
+    best_first = np.empty(padded, np.uint32)
     for j in range(width):
         bars[j], weakest[j] = _weakest(bids, j)
     for row in range(count):
-        scale, soundness = splat(scales[row]), splat(real(0))
+        scale = splat(scales[row])
+        soundness = splat(real(0))
         for group in range(0, groups, lanes):
             best = lowest
             for j in range(group, width, groups):
-                value, size = load_some(block, row * width + j, width - j, lowest), width - j
+                value = load_some(block, row * width + j, width - j, lowest)
+                size = width - j
                 key = value - load_some(prices, j, size, scale) + scale * load_some(noise, row + j, size, scale)
                 key = where_above(value, load_some(floors, j, size, lowest), key, lowest)
                 store(keys, j, key)
@@ -89,47 +107,74 @@ def shortlist(
                 soundness = where_above(splat(real(inf)), value, soundness, splat(real(1)))
             store(tops, group, best)
         _rank(tops, groups, ranks)
-        last = max(_largest(tops, groups, ranks, demand), real(outside)) if demand else real(-inf)
+        if demand:
+            last = max(_largest(tops, groups, ranks, demand), real(outside))
+        else:
+            last = real(-inf)
         threshold = max(_largest(tops, groups, ranks, length + 1), last - real(depth))
         cutoffs[row] = inf if lane_max(soundness) else threshold
         if lane_max(soundness) or not length:
             continue
-        reached, size, ties, bar = 0, 0, 0, splat(max(threshold, np.finfo(real).min))
+        reached = 0
+        size = 0
+        ties = 0
+        bar = splat(max(threshold, np.finfo(real).min))
         for first in range(0, width, 64):
             bits = 0
             for j in range(0, 64, lanes):
                 bits |= (load(keys, first + j) >= bar) << j
             # Two places are written always and kept by the count, as a branch could not be predicted.
-            at, reached, rest = reached, reached + bit_count(bits), bits & (bits - 1)
-            found[np.uint64(at)], found[np.uint64(at + 1)] = first + lowest_bit(bits), first + lowest_bit(rest)
+            at = reached
+            reached = reached + bit_count(bits)
+            rest = bits & (bits - 1)
+            found[np.uint64(at)] = first + lowest_bit(bits)
+            found[np.uint64(at + 1)] = first + lowest_bit(rest)
             for k in range(at + 2, reached):
                 rest &= rest - 1
                 found[k] = first + lowest_bit(rest)
         for k in range(reached):
             item = found[k]
-            found[np.uint64(size)], tops[np.uint64(size)], ties = item, keys[item], ties + (keys[item] == threshold)
+            found[np.uint64(size)] = item
+            tops[np.uint64(size)] = keys[item]
+            ties += keys[item] == threshold
             size += (keys[item] > threshold) | (ties <= length + 1)
         for k in range(size):
-            place, own = 0, splat(tops[k])
+            place = 0
+            own = splat(tops[k])
             for j in range(0, size, lanes):
-                others, earlier = load_some(tops, j, size - j, lowest), (1 << min(max(k - j, 0), lanes)) - 1
+                others = load_some(tops, j, size - j, lowest)
+                earlier = (1 << min(max(k - j, 0), lanes)) - 1
                 place += bit_count((others > own) | ((others >= own) & earlier))
             best_first[np.uint64(place)] = found[k]
         if demand:
-            last = max(keys[best_first[demand - 1]], real(outside)) if size >= demand else real(outside)
-        cutoffs[row] = max(keys[best_first[length]] if size > length else real(-inf), last - real(depth))
+            if size >= demand:
+                last = max(keys[best_first[demand - 1]], real(outside))
+            else:
+                last = real(outside)
+        if size > length:
+            best_unlisted = keys[best_first[length]]
+        else:
+            best_unlisted = real(-inf)
+        cutoffs[row] = max(best_unlisted, last - real(depth))
         for k in range(min(size, length)):
-            item, end = best_first[k], np.uint64(listed)
+            item = best_first[k]
+            end = np.uint64(listed)
             if keys[item] >= last - real(depth):
-                owners[end], items[end], values[end], keys[item] = users[row], item, block[row, item], -inf
+                owners[end] = users[row]
+                items[end] = item
+                values[end] = block[row, item]
+                keys[item] = -inf
                 listed += 1
         for first in range(0, width if demand else 0, 64):
             bits = 0
             for j in range(0, 64, lanes):
                 bits |= (load(keys, first + j) - splat(last) > load(bars, first + j)) << j
             while bits:
-                j, bits = first + lowest_bit(bits), bits & (bits - 1)
+                j = first + lowest_bit(bits)
+                bits = bits & (bits - 1)
                 slot = weakest[j]
-                bids[j, slot], bidders[j, slot], offered[j, slot] = keys[j] - last, users[row], block[row, j]
+                bids[j, slot] = keys[j] - last
+                bidders[j, slot] = users[row]
+                offered[j, slot] = block[row, j]
                 bars[j], weakest[j] = _weakest(bids, j)
     return listed

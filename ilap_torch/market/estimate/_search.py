@@ -12,9 +12,12 @@ from ilap_torch.market.estimate._entropic import EntropicDual
 from ilap_torch.market.estimate._groups import Groups
 
 # The first sample has at least this many users for each item, and each later one is so many times larger.
-_FIRST_CROWD, _LEAST_SAMPLE, _GROWTH = 4, 256, 10
+_FIRST_CROWD = 4
+_LEAST_SAMPLE = 256
+_GROWTH = 10
 # Limits on each stage of the search. What it leaves undone, the check puts right.
-_LISTINGS, _STEPS = 6, 30
+_LISTINGS = 6
+_STEPS = 30
 # The temperature falls until this many pairs for each item are fractional, or until ties keep this share of them so.
 _FRACTIONAL = 16
 _STALLED = 0.7
@@ -39,9 +42,14 @@ def estimate(candidates: Candidates, warm_start: np.ndarray | None) -> EntropicD
     first = max(_FIRST_CROWD * candidates.width, _LEAST_SAMPLE, candidates.shards.max(candidates.rows_at_once))
     while sizes[0] >= 2 * first:
         sizes.insert(0, max(sizes[0] // _GROWTH, first))
-    prices = candidates.rounded(np.zeros(candidates.width) if warm_start is None else warm_start)
+    if warm_start is None:
+        first_prices = np.zeros(candidates.width)
+    else:
+        first_prices = warm_start
+    prices = candidates.rounded(first_prices)
     noise = candidates.shards.max(candidates.scale[1]) / 2 * (warm_start is None)
-    start, depth = prices, inf
+    start = prices
+    depth = inf
     for size in sizes[:-1]:
         dual, noise, clearance = _settle(candidates.sample(size), prices, noise, depth)
         prices = dual.prices
@@ -66,12 +74,14 @@ def estimate(candidates: Candidates, warm_start: np.ndarray | None) -> EntropicD
 
 
 def _shrunk(prices: np.ndarray, start: np.ndarray, seats: np.ndarray, gap: float) -> np.ndarray:
-    """A sample's prices, moved back toward the warm `start` as far as chance explains the difference (James and Stein).
+    """Return a sample's prices, moved back toward the warm `start` as far as chance explains the difference (James and
+    Stein).
 
     The error of a price is about the `gap` between a user's best two items, over the root of the sample's `seats`.
     None is moved by more than that, since a few may truly have changed far more than the rest (Efron and Morris, 1971).
     """
-    moves, seats = prices - start - median(prices - start), seats.clip(max=2 * median(seats))
+    moves = prices - start - median(prices - start)
+    seats = seats.clip(max=2 * median(seats))
     errors = gap**2 / (seats + 0.1)
     signal = ((moves**2 - errors) @ seats / (seats.sum() + 1e-9)).clip(min=gap**2 / 100)
     back = (moves * errors / (errors + signal)).clip(-(errors**0.5), errors**0.5)
@@ -86,25 +96,32 @@ def _settle(candidates: Candidates, prices: np.ndarray, noise: float, most: floa
 
     Returns the dual, the noise to go on with, and how deep the lists went, or infinity if that was mostly noise.
     """
-    market, scales = candidates.market, np.array([*candidates.scale, candidates.least_noise, -candidates.resolution])
+    market = candidates.market
+    scales = np.array([*candidates.scale, candidates.least_noise, -candidates.resolution])
     top, deviation, least, resolution = np.abs(candidates.shards.max(scales)).tolist()
-    capacities, share = market.seats, candidates.total / market.active
+    capacities = market.seats
+    share = candidates.total / market.active
     groups = Groups.of(market, share)
-    bounds, seats = (
-        candidates.rounded(np.stack([np.minimum(market.least, capacities), capacities]) * share),
-        min(capacities.sum(), market.wanted),
-    )
+    bounds = candidates.rounded(np.stack([np.minimum(market.least, capacities), capacities]) * share)
+    seats = min(capacities.sum(), market.wanted)
     # Large items are few, and must not hide the others' moves. Under fill nobody walks away.
-    weights, outside = bounds[1].clip(max=2 * median(bounds[1]) + 1), -2 * top * market.fill
+    weights = bounds[1].clip(max=2 * median(bounds[1]) + 1)
+    outside = -2 * top * market.fill
     # A large sample must not stop before its small items are right. What the whole market leaves unbalanced here is
     # far slower to mend at a lower temperature.
-    tolerance = min(0.01 * share * seats, candidates.width) if share < 1 else 0.003 * seats
+    if share < 1:
+        tolerance = min(0.01 * share * seats, candidates.width)
+    else:
+        tolerance = 0.003 * seats
     for left in reversed(range(_LISTINGS)):
-        candidates.list_all(prices, noise := max(noise, least), outside, most)
-        users, items = candidates.users, candidates.items
+        noise = max(noise, least)
+        candidates.list_all(prices, noise, outside, most)
+        users = candidates.users
+        items = candidates.items
         surplus = candidates.values - candidates.place(prices)[items]
         # How far prices may move before the lists are stale.
-        depth = max(clearance := _clearance(candidates, surplus), 3 * noise)
+        clearance = _clearance(candidates, surplus)
+        depth = max(clearance, 3 * noise)
         dual = EntropicDual(
             users,
             items,
@@ -119,7 +136,8 @@ def _settle(candidates: Candidates, prices: np.ndarray, noise: float, most: floa
         )
         misplaced = dual.balance(depth / 10, Effort(40, _STEPS, tolerance))
         moved = abs(dual.moves - median(dual.moves)) @ weights / (weights.sum() + 1e-9)
-        prices, moved = dual.prices, candidates.shards.first(float(moved))
+        prices = dual.prices
+        moved = candidates.shards.first(float(moved))
         if misplaced > 0.1 * max(share * seats, 1):
             # The lists do not extend to the prices that are needed.
             noise = min(max(4 * noise, depth / 2, deviation / 64 * (noise == least)), top - outside)
@@ -141,11 +159,12 @@ def _settle(candidates: Candidates, prices: np.ndarray, noise: float, most: floa
 
 
 def _clearance(candidates: Candidates, surplus: Array) -> float:
-    """How far the typical user's best surplus lies above the cutoff, or above the worst of a list of every item."""
+    """Return how far the typical user's best surplus lies above the cutoff, or above the worst of a full list."""
     best = maxima(candidates.users, candidates.size, surplus)
     some = slice(None, None, candidates.size // _MEDIAN_OF + 1)
     gaps = to_host(best[some] - candidates.cutoffs[some])
-    if (is_whole := gaps == inf).any():
+    is_whole = gaps == inf
+    if is_whole.any():
         spreads = best + maxima(candidates.users, candidates.size, -surplus)
         gaps = np.where(is_whole, to_host(spreads[some]), gaps)
     return shared_median(gaps[gaps > -inf], candidates.shards)

@@ -1,4 +1,4 @@
-"""The best few items in each row of a block: defined in torch, with kernels for the host and for a GPU."""
+"""This module finds the best few items in each row of a block: in torch, or by a kernel for the host or a GPU."""
 
 from math import inf
 from typing import Any
@@ -58,14 +58,23 @@ def _in_torch(
     sizes: tuple[int, int, float, float],
     bidding: tuple[Array, ...],
 ) -> list[Array]:
-    (floors, prices, noise, scales), (length, demand, outside, depth), (count, width) = terms, sizes, block.shape
-    (bids, bidders, offered), xp = bidding, namespace(block)
+    (floors, prices, noise, scales) = terms
+    (length, demand, outside, depth) = sizes
+    (count, width) = block.shape
+    (bids, bidders, offered) = bidding
+    xp = namespace(block)
     keys = (block - prices).addcmul_(noise.unfold(0, width, 1)[:count], scales[:, None])
     keys = xp.nn.functional.pad(keys.masked_fill_(block <= floors, -inf), (0, 1), value=-inf)
     top, columns = keys.topk(length + 1)
-    last = top[:, demand - 1, None].clamp(min=outside) if demand else full(top, (count, 1), -inf)
-    top, cutoffs, columns = top[:, :-1], top[:, -1].maximum(last[:, 0] - depth), columns[:, :-1]
-    items, unlisted = columns.clamp(max=width - 1), (top == -inf) | (top < last - depth)
+    if demand:
+        last = top[:, demand - 1, None].clamp(min=outside)
+    else:
+        last = full(top, (count, 1), -inf)
+    cutoffs = top[:, -1].maximum(last[:, 0] - depth)
+    top = top[:, :-1]
+    columns = columns[:, :-1]
+    items = columns.clamp(max=width - 1)
+    unlisted = (top == -inf) | (top < last - depth)
     if demand:
         keys.scatter_(1, columns, top.masked_fill(~unlisted, -inf)).sub_(last)
         highest, rows = keys.T[:-1].topk(min(bids.shape[1], count))

@@ -1,4 +1,4 @@
-"""Triton kernels for logit demand, for the steps that balance it, and for the pairs that it settles.
+"""This module holds Triton kernels for logit demand, for the steps that balance it, and for the pairs that it settles.
 
 A program takes a tile of users, and goes through their pairs side by side. The items' sums are added up in fixed point,
 so that the order of the programs cannot change them.

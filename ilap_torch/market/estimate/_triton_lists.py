@@ -1,4 +1,4 @@
-"""Triton kernels for `shortlist`: each user's best few items in a block, and each item's best bidders."""
+"""These Triton kernels for `shortlist` find each user's best few items in a block, and each item's best bidders."""
 
 from collections.abc import Callable
 from math import inf
@@ -30,7 +30,8 @@ def shortlist(
     count, width = block.shape
     if width > WIDEST or length > _LONGEST:
         return NotImplemented
-    block, users = block.contiguous(), users.contiguous()
+    block = block.contiguous()
+    users = users.contiguous()
     lists = [each.new_empty(count * length) for each in (users, users, block)]
     cutoffs = block.new_empty(count)
     lacking = torch.empty_like(block) if demand else block
@@ -181,14 +182,17 @@ def _bid_kernel(
 
 def try_shortlist(function: Callable[..., Any], draws: Draws) -> list[Tensor]:
     """The numbers are multiples of a power of two, so their sums are exact. Pairs that tie may swap, so keys count."""
-    count, width = draws.users, draws.items
+    count = draws.users
+    width = draws.items
 
     def levels(*shape: int) -> Tensor:
         return draws.whole(2**12, *shape) / 2**12
 
     block = levels(count, width).masked_fill_(draws.uniform(count, width) < 0.3, -inf)
     floors = draws.placed(draws.generator.choice([0.25, -inf, inf], width, p=[0.6, 0.3, 0.1]))
-    prices, noise, scales = levels(width), levels(count + width), draws.whole(2, count) / 8
+    prices = levels(width)
+    noise = levels(count + width)
+    scales = draws.whole(2, count) / 8
     users = draws.placed(np.arange(count))
     bids, offered = block.new_full((2, width, 10), -inf)
     length = min(11, width)

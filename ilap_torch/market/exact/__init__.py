@@ -1,4 +1,4 @@
-"""Min-cost flows in any network, in exact arithmetic. It knows nothing of markets.
+"""This package holds min-cost flows in any network, in exact arithmetic. It knows nothing of markets.
 
 Importing this loads the compiled code.
 """

@@ -1,4 +1,4 @@
-"""The compiled loop of the min-cost flow: an auction, in the general form that is called epsilon-relaxation.
+"""The compiled loop of the min-cost flow is an auction, in the general form that is called epsilon-relaxation.
 
 No residual arc may have a reduced cost below minus epsilon. A node with an excess sends it along its cheapest residual
 arc, and raises its potential as far as that condition allows. For a user, that is a bid for the best item, by the
@@ -75,7 +75,8 @@ def _open(network: tuple[Any, ...], state: tuple[Array, ...], epsilon: int) -> N
             worst = -_HIGHEST
             for arc in span(starts, node):
                 key = costs[arc] * scale + potentials[heads[arc]]
-                best = min(best, max(key, _FAR if flow[arc] == capacities[arc] else -_FAR))
+                barrier = _FAR if flow[arc] == capacities[arc] else -_FAR
+                best = min(best, max(key, barrier))
                 worst = max(worst, key)
             if worst > -_HIGHEST:
                 potentials[node] = min(best, worst) + epsilon
@@ -120,14 +121,19 @@ def _discharge(network: tuple[Any, ...], state: tuple[Array, ...], epsilon: int,
             key = costs[arc] * scale + potentials[heads[arc]]
             key = max(key, _FAR if flow[arc] == capacities[arc] else -_FAR)
             second = min(second, max(best, key))
-            chosen = np.int64(arc) if key < best else chosen
+            if key < best:
+                chosen = np.int64(arc)
             best = min(best, key)
         if best >= _HIGHEST:
             return node, -1
         head = heads[chosen]
         room = capacities[chosen] - flow[chosen]
         amount = min(excess[node], room)
-        potentials[node] = (second if amount == room and second < _FAR else best) + epsilon
+        if amount == room and second < _FAR:
+            level = second
+        else:
+            level = best
+        potentials[node] = level + epsilon
         if not flow[chosen]:
             add(heaps, firsts[head], sizes[head], potentials[node] - costs[chosen] * scale, ~chosen, node)
             sizes[head] += 1

@@ -1,4 +1,4 @@
-"""Floats as whole numbers, with nothing rounded away."""
+"""This module writes floats as whole numbers, with nothing rounded away."""
 
 from collections.abc import Iterator
 from fractions import Fraction
@@ -20,7 +20,8 @@ _LEAST_EXPONENT = -1074
 
 def digits(values: np.ndarray, first_bits: int, later_bits: int) -> Iterator[tuple[np.ndarray, Fraction]]:
     """Yield whole numbers and their unit, from the most significant on. The products add up to the values."""
-    if common := common_unit(values, first_bits):
+    common = common_unit(values, first_bits)
+    if common:
         yield common
         return
     exponent = frexp(max(values.max(), -values.min()))[1] - first_bits
@@ -42,7 +43,9 @@ def common_unit(values: np.ndarray, bits: int) -> tuple[np.ndarray, Fraction] | 
     """
     multiples = np.empty(len(values), np.int64)
     numerator, denominator = _find_multiples(values, 2.0**bits, multiples)
-    return (multiples, Fraction(numerator, denominator)) if denominator else None
+    if denominator:
+        return (multiples, Fraction(numerator, denominator))
+    return None
 
 
 @njit(inline="always")
@@ -53,7 +56,8 @@ def _allowance(value: float) -> float:
 @njit
 def _least_denominator(value: float) -> int:
     """Return that of the first fraction within rounding of the value, by continued fractions, or 0 if it is large."""
-    before, denominator = 0, 1
+    before = 0
+    denominator = 1
     rest = abs(value) - floor(abs(value))
     while abs(np.rint(value * denominator) / denominator - value) > _allowance(value):
         if rest * (_DENOMINATOR + 1) < 1:
@@ -69,7 +73,8 @@ def _least_denominator(value: float) -> int:
 @compiled("(f8[::1], f8, i8[::1])")
 def _find_multiples(values: np.ndarray, limit: float, multiples: np.ndarray) -> tuple[int, int]:
     """Write the `multiples`, and return their unit's numerator and denominator. The latter is 0 if there is none."""
-    numerator, denominator = 0, 1
+    numerator = 0
+    denominator = 1
     place = 0
     while True:
         inverse = denominator / max(numerator, 1) * (numerator > 0)
@@ -86,7 +91,10 @@ def _find_multiples(values: np.ndarray, limit: float, multiples: np.ndarray) -> 
 
         # This value needs a finer unit, with which all are tried again.
         value = values[place]
-        own = _least_denominator(value) if abs(value) < _WHOLE else 0
+        if abs(value) < _WHOLE:
+            own = _least_denominator(value)
+        else:
+            own = 0
         factor = own // gcd(own, denominator)
         if not own or denominator * factor > _DENOMINATOR:
             return 0, 0

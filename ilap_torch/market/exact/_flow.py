@@ -1,4 +1,4 @@
-"""The min-cost flow: auctions with an epsilon that falls, until shortest paths prove the flow a cheapest one."""
+"""The min-cost flow runs auctions with a falling epsilon, until shortest paths prove the flow a cheapest one."""
 
 import numpy as np
 
@@ -22,7 +22,9 @@ _VISITS = 4
 
 
 class Auction:
-    """Improves a `flow` in place. Its `potentials` and its `epsilon` are in units of one `scale`-th of a cost.
+    """An auction improves a `flow` in place.
+
+    Its `potentials` and its `epsilon` are in units of one `scale`-th of a cost.
 
     The flow is a cheapest one once epsilon is less than one unit of cost over the longest path.
     """
@@ -65,7 +67,9 @@ class Auction:
 
     def finish(self, potentials: np.ndarray) -> bool:
         """Run finer auctions until the flow is proved cheapest, and write the proof. Return false if there is none."""
-        graph, costs, flow = self._graph, self._costs, self._flow
+        graph = self._graph
+        costs = self._costs
+        flow = self._flow
         while self.run():
             potentials[:] = self.rounded_potentials()
             if self.epsilon * graph.longest_path < self.scale:

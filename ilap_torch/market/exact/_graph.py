@@ -1,4 +1,4 @@
-"""A network, and the terms that this package uses.
+"""This module holds a network, and the terms that this package uses.
 
 Each arc a = (u, v) has a whole cost c(a), a capacity and a flow. A node's *excess* is its supply, plus the flow in,
 minus the flow out; a negative one is a *deficit*. Each node has a *potential* p, which for an item is its price. The
@@ -80,7 +80,7 @@ class Graph(NamedTuple):
 
 
 class Method(NamedTuple):
-    """A way to find a cheapest flow, for whole costs whose sum along a path has at most so many `bits`.
+    """This is a way to find a cheapest flow, for whole costs whose sum along a path has at most so many `bits`.
 
     `solve(graph, costs, flow, potentials)` moves any flow and potentials, in place, to a cheapest flow and potentials
     that prove it. It returns false if there is no flow.

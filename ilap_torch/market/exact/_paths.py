@@ -1,4 +1,4 @@
-"""The compiled shortest paths in a residual graph, whose lengths are its reduced costs."""
+"""This module holds the compiled shortest paths in a residual graph, whose lengths are its reduced costs."""
 
 from typing import Any
 
@@ -31,7 +31,8 @@ def fit_sources(
         for arc in span(starts, node):
             key = costs[arc] + potentials[heads[arc]]
             used = max(used, min(key, FAR if flow[arc] else -FAR))
-            unused = min(unused, max(key, FAR if flow[arc] == capacities[arc] else -FAR))
+            barrier = FAR if flow[arc] == capacities[arc] else -FAR
+            unused = min(unused, max(key, barrier))
         if used > -FAR or unused < FAR:
             potentials[node] = used if used > -FAR else unused
         margins[node] = unused - potentials[node]

@@ -1,4 +1,4 @@
-"""Potentials that support a flow, from shortest paths in its residual graph."""
+"""This module holds potentials that support a flow, from shortest paths in its residual graph."""
 
 import numpy as np
 

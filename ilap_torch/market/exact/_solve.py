@@ -19,7 +19,9 @@ _VISITS = 8
 
 
 class Optimum(NamedTuple):
-    """The `potentials` that prove a flow cheapest, in whole `unit`s, and the last digit's own costs and potentials."""
+    """These are the `potentials` that prove a flow cheapest, in whole `unit`s, and the last digit's costs and
+    potentials.
+    """
 
     potentials: np.ndarray
     unit: Fraction

@@ -1,4 +1,4 @@
-"""The problem: a caller's values and terms, checked, and the certificate of an answer. It loads torch only on need."""
+"""This package checks a caller's values and terms, and certifies an answer. It loads torch only on need."""
 
 from ilap_torch.market.problem._certificate import certified
 from ilap_torch.market.problem._footprint import candidate_bytes, clearing_bytes, require_room

@@ -14,7 +14,8 @@ def certified(cleared: Cleared, market: Market) -> Cleared:
     is_sound = not np.count_nonzero(keys[1:] <= keys[:-1])
     is_sound &= not np.count_nonzero(np.bincount(users, minlength=len(market.demands)) > market.demands)
     loads = np.zeros(len(market.capacities) + 1, np.int64)
-    np.add.at(loads, items, 1 if market.sizes is None else market.sizes[users])
+    seats = 1 if market.sizes is None else market.sizes[users]
+    np.add.at(loads, items, seats)
     # The last number counts the processes whose users have too much.
     loads[-1] = not is_sound
     loads = group.sum(loads)

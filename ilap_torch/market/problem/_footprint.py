@@ -1,16 +1,17 @@
-"""An upper estimate of the memory that clearing takes."""
+"""This module holds an upper estimate of the memory that clearing takes."""
 
 from ilap_torch.core.memory import require_memory
 from ilap_torch.market.problem._market import Market
 
 # For each listed pair: its user, item and value, and the temporaries of the estimate, in indices and numbers.
-_INDICES, _NUMBERS = 7, 8
+_INDICES = 7
+_NUMBERS = 8
 # Items that a list holds beyond one and a half times its user's demand.
 _SPARE = 20
 
 
 def clearing_bytes(users: int, items: int, demand: int, itemsize: int) -> int:
-    """For this many active users, who want `demand` items in all."""
+    """Return the bytes that clearing takes for this many active users, who want `demand` items in all."""
     return min(2 * demand + _SPARE * users, users * items) * candidate_bytes(itemsize)
 
 

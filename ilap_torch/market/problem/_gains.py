@@ -1,4 +1,4 @@
-"""What a pair gains in the objective: its value times its user's weight, plus the change cost if it was held before."""
+"""A pair gains its value times its user's weight in the objective, plus the change cost if it was held before."""
 
 from math import inf
 

@@ -1,4 +1,4 @@
-"""`solve_market`'s arguments, lined up by their labels."""
+"""This module lines up `solve_market`'s arguments by their labels."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -12,9 +12,12 @@ Labels = Sequence[Hashable] | None
 
 
 def unlabelled(values: Any) -> tuple[Any, Labels, Labels, np.ndarray | None]:
-    """The values, the labels of their users and items if they have any, and a mask of the values that are missing."""
+    """Return the values, the labels of their users and items if they have any, and a mask of the values that are
+    missing.
+    """
     if isinstance(values, LowRank):
-        users, items = indexed(values.user_factors), indexed(values.item_factors)
+        users = indexed(values.user_factors)
+        items = indexed(values.item_factors)
         if is_frame(users) and is_frame(items) and set(users.columns) == set(items.columns):
             items = in_order(items, users.columns.tolist(), "item_factors", axis=1)
         return LowRank(users, items), _rows(users), _rows(items), None
@@ -31,7 +34,10 @@ def unlabelled(values: Any) -> tuple[Any, Labels, Labels, np.ndarray | None]:
 def aligned(
     shape: tuple[int, ...], users: Labels, items: Labels, given: dict[str, Any]
 ) -> tuple[dict[str, Any], list[Sequence[Hashable]]]:
-    """The `given` constraints in the order of the values, and both sides' labels. What a series leaves out gets 0."""
+    """Return the `given` constraints in the order of the values, and both sides' labels.
+
+    What a series leaves out gets 0.
+    """
     eligible = indexed(given["eligible"], users)
     axes = eligible.axes if is_frame(eligible) else (None, None)
     lined_up = {name: one_column(indexed(each), name) for name, each in given.items() if name != "eligible"}
@@ -41,17 +47,23 @@ def aligned(
         if series or is_frame(eligible):
             labels = _settled(shape[axis], labels, axes[axis], *(each.index for each in series.values()))
             lined_up |= {name: in_order(each, labels, name, absent=0) for name, each in series.items()}
-            eligible = in_order(eligible, labels, "eligible", axis) if is_frame(eligible) else eligible
+            if is_frame(eligible):
+                eligible = in_order(eligible, labels, "eligible", axis)
         sides.append(labels or range(shape[axis]))
     return lined_up | {"eligible": eligible}, sides
 
 
 def _rows(values: Any) -> Labels:
-    return values.index.tolist() if is_frame(values) else None
+    if is_frame(values):
+        return values.index.tolist()
+    return None
 
 
 def _settled(count: int, of_values: Labels, *others: Any) -> Sequence[Hashable]:
-    """One side's labels. Values with none of their own go by position, or by the first argument that has names."""
+    """Return one side's labels.
+
+    Values with none of their own go by position, or by the first argument that has names.
+    """
     places = list(range(count))
     if of_values is not None and of_values != places:
         return of_values

@@ -1,4 +1,4 @@
-"""One round's constraints, and what is offered under them."""
+"""This module holds one round's constraints, and what is offered under them."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -28,7 +28,7 @@ _SMALL_TABLE = 2**17
 
 
 class Cleared(NamedTuple):
-    """An optimal allocation, and its equilibrium `prices` [M].
+    """This is an optimal allocation, and its equilibrium `prices` [M].
 
     Under rules, the optimum may be better by the share `gap`, and the prices may not have `supported` the allocation.
     A similar market is best cleared from the `warm_start` [M]. A solver that has the allocated pairs' `values` [K] at
@@ -45,7 +45,7 @@ class Cleared(NamedTuple):
 
 @dataclass(frozen=True)
 class PricedAllocation:
-    """An allocation with its offered and its equilibrium prices, both [M]. See `Cleared` for the others.
+    """This is an allocation with its offered and its equilibrium prices, both [M]. See `Cleared` for the others.
 
     If some seats went by lot, `propensities` [K] has each such pair's chance, and NaN for the others.
     """
@@ -67,7 +67,9 @@ class Allowed(NamedTuple):
 
 @dataclass(frozen=True)
 class Market:
-    """All that an allocation must keep to, and what it is for. `build_market` makes one from a caller's keywords.
+    """A market is all that an allocation must keep to, and what the allocation is for.
+
+    `build_market` makes one from a caller's keywords.
 
     Among several processes each has its own users, but the `rules` are of all users, by rank.
 
@@ -139,13 +141,13 @@ class Market:
 
     @property
     def has_rules(self) -> bool:
-        """Whether it has more than capacities, demands, eligibility, minimums and `fill`."""
+        """Say whether it has more than capacities, demands, eligibility, minimums and `fill`."""
         further = self.sizes, self.weights, self.previous
         return bool(self.rules) or self.fair or any(each is not None for each in further)
 
     @property
     def has_private_rules(self) -> bool:
-        """Whether some rule's duals differ between users, so that they are no part of the prices."""
+        """Say whether some rule's duals differ between users, so that they are no part of the prices."""
         return not all(rule.is_shared for rule in self.rules)
 
     @property
@@ -154,44 +156,52 @@ class Market:
 
     @property
     def needs_pairs(self) -> bool:
-        """Whether an empty allocation would break a minimum or a rule."""
+        """Say whether an empty allocation would break a minimum or a rule."""
         return self.minimums is not None or not all(rule.is_kept_by(NO_PAIRS) for rule in self.rules if rule.compels)
 
     @property
     def least(self) -> np.ndarray:
-        """The minimums [M], or zeros."""
-        return np.zeros(len(self.capacities), np.int64) if self.minimums is None else self.minimums
+        """Return the minimums [M], or zeros."""
+        if self.minimums is None:
+            return np.zeros(len(self.capacities), np.int64)
+        return self.minimums
 
     @property
     def seats(self) -> np.ndarray:
-        """The capacities [M] for work that needs small numbers. An item that cannot sell out has one seat to spare."""
+        """Return the capacities [M] for work that needs small numbers.
+
+        An item that cannot sell out has one seat to spare.
+        """
         return np.minimum(self.capacities, self.active + 1)
 
     @cached_property
     def own_size(self) -> tuple[int, int]:
-        """How many of this process's users want anything, and how many items they want in all."""
+        """Return how many of this process's users want anything, and how many items they want in all."""
         return int(np.count_nonzero(self.demands)), int(np.minimum(self.demands, len(self.capacities)).sum())
 
     @cached_property
     def active(self) -> int:
-        """How many users want anything, in all processes."""
+        """Return how many users want anything, in all processes."""
         return self.shards.sum(self.own_size[0])
 
     @cached_property
     def wanted(self) -> int:
-        """How many items they want in all."""
+        """Return how many items the users of all processes want."""
         return self.shards.sum(self.own_size[1])
 
     @property
     def is_small_assignment(self) -> bool:
-        """Whether it has demands of one, no lower bounds or rules, and few users by seats, all in one process."""
+        """Say whether it has demands of one, no lower bounds or rules, and few users by seats, all in one process."""
         seats = max(self.seats.sum(), len(self.capacities))
         is_small = self.active * seats <= _SMALL_TABLE and self.shards.size == 1
         return self.wanted == self.active and not (self.has_lower_bounds or self.has_rules) and bool(is_small)
 
     @property
     def floors(self) -> np.ndarray:
-        """What a pair must gain more than to be of use, by item [M]. Only a lower bound makes a loss worth having."""
+        """Return what a pair must gain more than to be of use, by item [M].
+
+        Only a lower bound makes a loss worth having.
+        """
         may_compel = self.fill or any(rule.compels for rule in self.rules)
         floors = np.where((self.least > 0) | may_compel, -inf, 0)
         floors[self.capacities == 0] = inf

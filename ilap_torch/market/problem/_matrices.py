@@ -1,4 +1,4 @@
-"""A market's values as a lazy matrix on a device."""
+"""This module turns a market's values into a lazy matrix on a device."""
 
 from collections.abc import Iterator
 from itertools import accumulate
@@ -23,7 +23,9 @@ def as_matrix(values: Stated | LazyMatrix, device: Device = "cpu", unlisted: flo
     """
     if isinstance(values, LazyMatrix):
         return values
-    device = with_float64(resolve_device(device) if isinstance(device, str) else device)
+    if isinstance(device, str):
+        device = resolve_device(device)
+    device = with_float64(device)
     like = torch.empty(0, dtype=torch.float64, device=device)
 
     def placed(numbers: Any) -> torch.Tensor:
@@ -39,8 +41,9 @@ def as_matrix(values: Stated | LazyMatrix, device: Device = "cpu", unlisted: flo
 
 
 def host_rows(values: Stated | LazyMatrix, market: Market) -> np.ndarray:
-    """The masked rows [n, M] of the users with demand. They may be the values themselves."""
-    matrix, active = masked(as_matrix(values), market), np.flatnonzero(market.demands)
+    """Return the masked rows [n, M] of the users with demand. They may be the values themselves."""
+    matrix = masked(as_matrix(values), market)
+    active = np.flatnonzero(market.demands)
     if isinstance(matrix, Dense) and len(active) == matrix.shape[0]:
         return to_host(matrix.values.detach().contiguous())
     return to_host(next(matrix.blocks([to_device(active, matrix)])).contiguous())
@@ -56,7 +59,10 @@ def best_items(values: Stated | LazyMatrix, market: Market, users: np.ndarray) -
 
 
 class Streamed:
-    """A large market's masked values, a block at a time. Blocks are arrays `like` this one: NumPy's on a CPU."""
+    """These are a large market's masked values, a block at a time.
+
+    Blocks are arrays `like` this one: NumPy's on a CPU.
+    """
 
     def __init__(self, values: Stated | LazyMatrix, market: Market, device: Device) -> None:
         self._matrix = matrix = masked(as_matrix(values, device), market)
@@ -72,9 +78,12 @@ class Streamed:
 
 
 def masked(values: LazyMatrix, market: Market) -> LazyMatrix:
-    """`values` with minus infinity for the pairs that are not eligible."""
+    """Return `values` with minus infinity for the pairs that are not eligible."""
     for each in market.excluded:
-        pairs = each if isinstance(each, Pairs) else Pairs(to_device(each, values), (1, *values.shape))
+        if isinstance(each, Pairs):
+            pairs = each
+        else:
+            pairs = Pairs(to_device(each, values), (1, *values.shape))
         barred = torch.full((1,), -np.inf, dtype=values.dtype, device=values.device)
         values = Patched(values, pairs, barred.expand(len(pairs)), None)
     if market.eligible is None:

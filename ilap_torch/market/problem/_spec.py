@@ -1,4 +1,4 @@
-"""The one builder of a market from a caller's keywords, for `solve_market`, `Provider` and the commands."""
+"""This module builds a market from a caller's keywords, for `solve_market`, `Provider` and the commands alike."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -77,6 +77,10 @@ def build_market(
     elif change_cost:
         raise InputError("A change cost needs the previous allocation. Give that too.")
 
+    if sizes is not None:
+        sizes = _sizes(sizes, users, demands)
+    if group.any(weights is not None):
+        weights = _weights(weights, users)
     market = Market(
         capacities,
         demands,
@@ -85,8 +89,8 @@ def build_market(
         minimums,
         fill or fair,
         tuple(rules),
-        sizes=None if sizes is None else _sizes(sizes, users, demands),
-        weights=_weights(weights, users) if group.any(weights is not None) else None,
+        sizes=sizes,
+        weights=weights,
         previous=previous,
         change_cost=change_cost,
         fair=fair,
@@ -95,7 +99,9 @@ def build_market(
         item_ids=items.ids,
         shards=group,
     )
-    return market if closable is False else _with_closable(market, closable, items)
+    if closable is False:
+        return market
+    return _with_closable(market, closable, items)
 
 
 def _unless_zero(minimums: np.ndarray) -> np.ndarray | None:
@@ -115,7 +121,10 @@ def _eligibility(given: Any, shape: tuple[int, int]) -> np.ndarray | Allowed | N
         given = given.cpu().numpy()
     # As numbers, a large mask would take eight times the memory.
     is_mask = type(given) is np.ndarray and given.dtype == bool
-    mask = given if is_mask else numeric_array("eligible", given)
+    if is_mask:
+        mask = given
+    else:
+        mask = numeric_array("eligible", given)
     _require_flags(mask, mask.shape, shape)
     return mask.astype(bool, copy=False)
 
@@ -141,7 +150,9 @@ def _together(given: Any, users: Roster) -> list[Rule]:
     if isinstance(given, Mapping) or any(isinstance(each, str) or not isinstance(each, Iterable) for each in groups):
         raise InputError("together must be a list of groups, each a list of users, such as [[0, 1], [2, 5, 6]].")
     places = [sorted(set(users.places(list(each)).tolist())) for each in groups]
-    return [Together(places, users.ids)] if any(len(each) > 1 for each in places) else []
+    if any(len(each) > 1 for each in places):
+        return [Together(places, users.ids)]
+    return []
 
 
 def _sizes(given: Any, users: Roster, demands: np.ndarray) -> np.ndarray | None:
@@ -157,11 +168,15 @@ def _sizes(given: Any, users: Roster, demands: np.ndarray) -> np.ndarray | None:
 
 def _weights(given: Any, users: Roster) -> np.ndarray | None:
     count = len(users.ids)
-    weights = numeric_array("weights", by_id("weights", 1 if given is None else given, users, 1))
+    if given is None:
+        given = 1
+    weights = numeric_array("weights", by_id("weights", given, users, 1))
     if weights.shape not in ((), (count,)):
         raise InputError(f"weights must be one number or {count} numbers, not shape {weights.shape}.")
     weights = np.full(count, weights)
-    for user in np.flatnonzero(~((weights >= 0) & (weights < inf)))[:1]:
+    wrong = np.flatnonzero(~((weights >= 0) & (weights < inf)))
+    if len(wrong):
+        user = wrong[0]
         raise InputError(f"weights must be finite and not negative; user {users.ids[user]!r} has {weights[user]:g}.")
     return weights if users.shards.any((weights != 1).any()) else None
 
@@ -172,7 +187,10 @@ def _with_closable(market: Market, given: Any, items: Roster) -> Market:
     flags = numeric_array("closable", by_id("closable", given, items, False))
     if flags.shape not in ((), (len(items.ids),)) or not np.isin(flags, (0, 1)).all():
         raise InputError(f"closable must be true or false, or one of those for each of the {len(items.ids)} items.")
-    sizes = np.ones(len(market.demands), np.int64) if market.sizes is None else market.sizes
+    if market.sizes is None:
+        sizes = np.ones(len(market.demands), np.int64)
+    else:
+        sizes = market.sizes
     closing = np.flatnonzero((flags == 1) & (market.least > sizes[market.demands > 0].min(initial=1)))
     rules = market.rules
     if len(closing):

@@ -1,4 +1,4 @@
-"""A caller's values, in any of their forms: checked, and joined with the eligibility."""
+"""This module checks a caller's values, in any of their forms, and joins them with the eligibility."""
 
 from dataclasses import replace
 from typing import Any
@@ -20,21 +20,24 @@ _DENSE_BYTES = 12
 
 
 def checked_values(values: Any) -> Stated:
-    """The same values in float64, or an error that says what is wrong with their form."""
+    """Return the same values in float64, or raise an error that says what is wrong with their form."""
     if isinstance(values, LowRank):
         return _checked_factors(values)
     shape: Any = getattr(values, "shape", ())
     if len(shape) == 2 and not issparse(values):
-        what, cure = f"Dense values of {shape[0]:,} users and {shape[1]:,} items", "Give LowRank or sparse values."
+        what = f"Dense values of {shape[0]:,} users and {shape[1]:,} items"
+        cure = "Give LowRank or sparse values."
         require_memory(shape[0] * shape[1] * _DENSE_BYTES, what, cure)
-    values = values if issparse(values) else numeric_array("values", values)
+    if not issparse(values):
+        values = numeric_array("values", values)
     if values.ndim != 2:
         raise InputError(f"values must be a matrix of users x items, not shape {values.shape}.")
     if issparse(values):
         if values.dtype.kind not in "biuf":
             raise InputError(f"values must be real numbers, not {values.dtype}.")
         values = values.astype(np.float64, copy=False)
-        values = values if isinstance(values, csr_array) else csr_array(values)
+        if not isinstance(values, csr_array):
+            values = csr_array(values)
         if not values.has_canonical_format:
             values = values.copy()
             values.sum_duplicates()
@@ -61,11 +64,15 @@ def with_eligibility(values: AnyValues, market: Market, missing: np.ndarray | No
 
     Sparse ones lose the pairs that are ruled out, so that the time does not grow with users x items.
     """
-    eligible, items = market.eligible, values.shape[1]
+    eligible = market.eligible
+    items = values.shape[1]
     if eligible is None and missing is None and not market.excluded:
         return values, market
     if isinstance(values, np.ndarray):
-        mask = np.ones(values.shape, dtype=bool) if missing is None else ~missing
+        if missing is None:
+            mask = np.ones(values.shape, dtype=bool)
+        else:
+            mask = ~missing
         if isinstance(eligible, Allowed):
             kept = mask.flat[eligible.keys]
             mask[eligible.limited] = False
@@ -78,7 +85,10 @@ def with_eligibility(values: AnyValues, market: Market, missing: np.ndarray | No
     if not isinstance(values, csr_array):
         return values, market
     keys = flat_keys_of(values)
-    kept = np.ones(len(keys), dtype=bool) if eligible is None else _permits(eligible, keys, items)
+    if eligible is None:
+        kept = np.ones(len(keys), dtype=bool)
+    else:
+        kept = _permits(eligible, keys, items)
     for excluded in market.excluded:
         assert isinstance(excluded, np.ndarray)
         kept &= ~np.isin(keys, excluded)
@@ -101,7 +111,10 @@ def require_finite(values: AnyValues, eligible: Any) -> None:
     if numbers.max(initial=0) < np.inf:
         return
     if isinstance(values, np.ndarray):
-        users, items = np.nonzero(~(numbers < np.inf) & (True if eligible is None else eligible))
+        is_wrong = ~(numbers < np.inf)
+        if eligible is not None:
+            is_wrong = is_wrong & eligible
+        users, items = np.nonzero(is_wrong)
     else:
         users, items = (each[~(numbers < np.inf)] for each in values.tocoo().coords)
     if len(users):
@@ -116,7 +129,9 @@ def worth(values: AnyValues, pairs: Allocation) -> np.ndarray:
     if isinstance(values, LowRank):
         return np.einsum("kr,kr->k", values.user_factors[pairs.users], values.item_factors[pairs.items])
     if isinstance(values, np.ndarray | csr_array):
-        return values[pairs.users, pairs.items] if len(pairs.users) else np.zeros(0)
+        if len(pairs.users):
+            return values[pairs.users, pairs.items]
+        return np.zeros(0)
     from ilap_torch.core.devices import to_device, to_host
 
     return to_host(values.at(to_device(pairs.users, values), to_device(pairs.items, values)))
@@ -136,20 +151,27 @@ def favourites(values: AnyValues, market: Market, users: np.ndarray) -> Allocati
 
 
 def eligible_rows(values: AnyValues, market: Market) -> np.ndarray:
-    """The rows [n, M] of the users with demand, with minus infinity for the pairs that are not eligible."""
+    """Return the rows [n, M] of the users with demand, with minus infinity for the pairs that are not eligible."""
     if not isinstance(values, np.ndarray):
         from ilap_torch.market.problem._matrices import host_rows
 
         return host_rows(values, market)
     active = np.flatnonzero(market.demands)
-    rows = values[active] if market.eligible is None else np.where(market.eligible[active], values[active], -np.inf)
+    if market.eligible is None:
+        rows = values[active]
+    else:
+        rows = np.where(market.eligible[active], values[active], -np.inf)
     return np.ascontiguousarray(rows)
 
 
 def eligible_pairs(values: AnyValues, market: Market) -> list[np.ndarray]:
-    """The users, items and values [K] of the eligible pairs, in order of user. Only users with demand are numbered."""
+    """Return the users, items and values [K] of the eligible pairs, in order of user.
+
+    Only users with demand are numbered.
+    """
     if isinstance(values, csr_array):
-        values = values if market.demands.all() else values[np.flatnonzero(market.demands)]
+        if not market.demands.all():
+            values = values[np.flatnonzero(market.demands)]
         pairs = [
             np.arange(values.shape[0]).repeat(np.diff(values.indptr)),
             values.indices.astype(np.int64),
@@ -159,7 +181,10 @@ def eligible_pairs(values: AnyValues, market: Market) -> list[np.ndarray]:
         rows = eligible_rows(values, market)
         pairs = [*np.indices(rows.shape).reshape(2, -1), rows.ravel()]
     require_sound(pairs[2].max(initial=0) < np.inf)
-    return pairs if (kept := pairs[2] > -np.inf).all() else [each[kept] for each in pairs]
+    kept = pairs[2] > -np.inf
+    if kept.all():
+        return pairs
+    return [each[kept] for each in pairs]
 
 
 def _checked_factors(values: LowRank) -> LowRank:
@@ -170,6 +195,8 @@ def _checked_factors(values: LowRank) -> LowRank:
             f"LowRank needs factors of shapes [users, rank] and [items, rank], not {users.shape} and {items.shape}."
         )
     for name, side in sides.items():
-        for row, column in np.argwhere(~np.isfinite(side))[:1]:
+        wrong = np.argwhere(~np.isfinite(side))
+        if len(wrong):
+            row, column = wrong[0]
             raise InputError(f"{name}[{row}, {column}] is {side[row, column]}. Factors must be finite, not NaN.")
     return LowRank(users, items)

@@ -1,4 +1,7 @@
-"""Bounds on how many pairs a group of users has with a group of items. Capacities and demands are such bounds too."""
+"""This module holds bounds on how many pairs a group of users has with a group of items.
+
+Capacities and demands are such bounds too.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -17,7 +20,7 @@ _ROW_BYTES = 150
 
 @dataclass(frozen=True)
 class Grouping:
-    """The groups of one `side`'s ids: all together, each on its own, or by `members` [ids, groups].
+    """These are the groups of one `side`'s ids: all together, each on its own, or by `members` [ids, groups].
 
     Groups have `labels`, which may be of a `kind` such as "teacher".
     """
@@ -37,15 +40,19 @@ class Grouping:
     def name(self, group: int) -> str:
         assert self.labels is not None
         label = repr(self.labels[group])
-        return f"{self.side} {label}" if self.is_each else f"the {self.side}s of {self.kind or 'group'} {label}"
+        if self.is_each:
+            return f"{self.side} {label}"
+        return f"the {self.side}s of {self.kind or 'group'} {label}"
 
     def title(self) -> str:
         return f"each {self.kind or self.side}" + " group" * (self.members is not None and not self.kind)
 
     def of(self, ids: np.ndarray) -> tuple[np.ndarray | slice, np.ndarray]:
-        """For each membership of these ids [K], the id's place among them and the group."""
+        """Return for each membership of these ids [K] the id's place among them, and the group."""
         if self.members is None:
-            return slice(None), np.zeros_like(ids) if self.labels is None else ids
+            if self.labels is None:
+                return slice(None), np.zeros_like(ids)
+            return slice(None), ids
         if self._has_one_each:
             return slice(None), self.members.indices[ids].astype(np.int64)
         places, groups = self.members[ids].tocoo().coords
@@ -105,7 +112,9 @@ class Counts(Rule):
         else:
             # Groups that share no pair need no row.
             keys, rows = np.unique(rows, return_inverse=True)
-        coefficients = None if self._sizes is None else self._sizes[pairs.users[columns]]
+        coefficients = None
+        if self._sizes is not None:
+            coefficients = self._sizes[pairs.users[columns]]
         return Rows(rows, columns, keys, _at(self.low, keys), _at(self.high, keys), coefficients)
 
     def says(self, key: int, upper: bool) -> str:
@@ -130,4 +139,6 @@ class Counts(Rule):
 
 def _at(bounds: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """Return the bounds of these rows. There is one for all, or one for each."""
-    return np.full(len(keys), bounds.item()) if bounds.size == 1 else bounds.ravel()[keys]
+    if bounds.size == 1:
+        return np.full(len(keys), bounds.item())
+    return bounds.ravel()[keys]

@@ -1,4 +1,4 @@
-"""The rows of several rules as one matrix."""
+"""This module joins the rows of several rules into one matrix."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ from ilap_torch.market.rules._rule import Rows, Rule
 
 
 class Inequalities:
-    """`low` <= `matrix` @ x <= `high` [R], where x says which of the sorted `pairs` [K] are allocated.
+    """These say that `low` <= `matrix` @ x <= `high` [R], where x says which of the sorted `pairs` [K] are allocated.
 
     After the pairs, x has the rules' switches. Each row [R] has its rule's number in `owners`, and its key in `keys`.
     """
@@ -41,5 +41,8 @@ class Inequalities:
 
 
 def _matrix(rows: Rows, width: int) -> csc_array:
-    coefficients = np.ones(len(rows.rows)) if rows.coefficients is None else rows.coefficients
+    if rows.coefficients is None:
+        coefficients = np.ones(len(rows.rows))
+    else:
+        coefficients = rows.coefficients
     return csc_array((coefficients, (rows.rows, rows.columns)), shape=(len(rows.keys), width), dtype=np.float64)

@@ -1,4 +1,4 @@
-"""The rules that are no bound on groups."""
+"""This module holds the rules that are no bound on groups."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""`Limit`: a bound on the pairs of groups of users and groups of items."""
+"""A `Limit` is a bound on the pairs of groups of users and groups of items."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass

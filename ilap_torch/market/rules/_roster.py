@@ -1,4 +1,4 @@
-"""How a caller's values and pairs are lined up with the ids of the users or the items."""
+"""This module lines up a caller's values and pairs with the ids of the users or the items."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property

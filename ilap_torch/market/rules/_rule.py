@@ -1,4 +1,4 @@
-"""What a rule is: rows of a linear program over some pairs."""
+"""A rule is some rows of a linear program over some pairs."""
 
 from abc import ABC, abstractmethod
 from typing import Literal, NamedTuple
@@ -9,7 +9,7 @@ from ilap_torch.market._allocation import NO_PAIRS, Allocation, places_in
 
 
 class Rows(NamedTuple):
-    """low <= A x <= high [R], where x says which of K pairs are allocated, and then which switches are on.
+    """Rows say that low <= A x <= high [R], where x says which of K pairs are allocated, and which switches are on.
 
     Attributes:
         rows, columns, coefficients: A's entries [E]. Coefficients of None are all 1.
@@ -25,7 +25,10 @@ class Rows(NamedTuple):
 
 
 class Rents(NamedTuple):
-    """The `duals` of a rule's rows with these ascending `keys`. The others' are 0. A full row's dual is positive."""
+    """These are the `duals` of a rule's rows with these ascending `keys`.
+
+    The others' are 0. A full row's dual is positive.
+    """
 
     keys: np.ndarray
     duals: np.ndarray

@@ -1,4 +1,4 @@
-"""The built-in ways to explore."""
+"""This package holds the built-in ways to explore."""
 
 from ilap_torch.policies.explorers._bounds import Greedy, GrowingBound, UpperBound
 from ilap_torch.policies.explorers._lottery import Lottery

@@ -1,4 +1,4 @@
-"""The simplest ways to explore, which work with any model."""
+"""This module holds the simplest ways to explore, which work with any model."""
 
 from math import log, sqrt
 from typing import ClassVar

@@ -1,4 +1,4 @@
-"""The interactive recommendations of the paper's section 4."""
+"""This module holds the interactive recommendations of the paper's section 4."""
 
 from typing import ClassVar
 

@@ -1,4 +1,4 @@
-"""Interactive Learning for Allocation and Pricing: algorithm 1 of the paper, by way of appendix B."""
+"""This is Interactive Learning for Allocation and Pricing: algorithm 1 of the paper, by way of appendix B."""
 
 from collections.abc import Sequence
 from math import sqrt
@@ -81,10 +81,13 @@ class Optimism(Explorer[Fitted]):
             self.alternations = check_whole("alternations", self.alternations)
         if self.start is not None:
             check_choice("start", self.start, ("bounds", "ones"))
-        self.theory = self._theory() if self.radius == "theory" else None
+        self.theory = None
+        if self.radius == "theory":
+            self.theory = self._theory()
 
     def _theory(self) -> Theory:
-        problem, model = self.problem, self.model
+        problem = self.problem
+        model = self.model
         if problem.noise is None or self.horizon is None:
             raise InputError("radius=theory needs a known noise and a horizon. Give both.")
         self.horizon = check_whole("horizon", self.horizon)
@@ -93,6 +96,10 @@ class Optimism(Explorer[Fitted]):
             initial = numeric_array("initial_estimate", model.initial_estimate)
             worst = np.maximum(initial, 1 - initial)
             error = sqrt(np.mean(worst**2) * model.population * problem.items)
+        if self.max_active is None:
+            most_active = model.population
+        else:
+            most_active = check_whole("max_active", self.max_active)
         return self.theorems(
             model.population,
             problem.items,
@@ -102,14 +109,18 @@ class Optimism(Explorer[Fitted]):
             check_number("initial_error", error, 0),
             check_number("delta", self.delta, 0, 0.5, exclusive=True),
             check_number("alpha", self.alpha, 0, 1, exclusive=True),
-            model.population if self.max_active is None else check_whole("max_active", self.max_active),
+            most_active,
         )
 
     def regret_bound(self, horizon: int, rejections: bool = False) -> float | None:
-        return self.theory.bound(horizon, rejections) if self.theory else None
+        if self.theory:
+            return self.theory.bound(horizon, rejections)
+        return None
 
     def nu(self, noise_variance: float) -> float:
-        return self.theory.nu(self.horizon) if self.theory and self.horizon else super().nu(noise_variance)
+        if self.theory and self.horizon:
+            return self.theory.nu(self.horizon)
+        return super().nu(noise_variance)
 
     def squared_radius(self, noise_variance: Tensor, active_users: Tensor | None = None) -> Tensor:
         """Return rho_t or beta_t [B, 1, 1], for this many active users, or by default for all."""
@@ -263,7 +274,8 @@ class LowRankOptimism(Optimism[LowRankModel]):
         return self.model.pair_bounds(belief, self.exploration * belief.active_users / self.model.population)
 
     def _shares(self, active_users: Tensor | None) -> Tensor | int:
-        rows = self.problem.items + (self.model.population if active_users is None else active_users)
+        users = self.model.population if active_users is None else active_users
+        rows = self.problem.items + users
         return rows * _LEARNT_WIDTH**2 if self.model.learns_prior else rows
 
     def improve(self, fit: Fit, start: Factors, allocation: Operator, radius: Tensor) -> Factors:

@@ -1,4 +1,4 @@
-"""The Bayesian ways to explore: upper confidence bounds, and prices that allow for uncertainty."""
+"""This module holds the Bayesian ways to explore: upper confidence bounds, and prices that allow for uncertainty."""
 
 from math import inf, sqrt
 from typing import ClassVar
@@ -65,7 +65,8 @@ class SmoothedBound(Explorer[Served]):
             return outcomes
         users = self.problem.users
         deviation = Batch.of(belief.deviation)
-        size = min(_SAMPLE, block_rows(self.problem.items, deviation.device))
+        # The sample is that of a CPU everywhere, or the prices would depend on the device.
+        size = min(_SAMPLE, block_rows(self.problem.items, torch.device("cpu")))
         sample = torch.arange(0, users, -(-users // size), device=deviation.device)
         typical = torch.stack([next(matrix.blocks([sample])).mean() for matrix in deviation])
         temperatures = (self.smoothing * self.problem.shards.mean(to_host(typical), users)).tolist()
@@ -99,7 +100,9 @@ class ScheduledBound(SmoothedBound[Model]):
         check_number("sharpness", self.sharpness, 0)
 
     def idle_options(self) -> dict[str, str]:
-        return {} if self.horizon is None else {"patience": "beside a horizon"}
+        if self.horizon is None:
+            return {}
+        return {"patience": "beside a horizon"}
 
     def formulas(self, belief: Belief) -> list[UcbFormula]:
         model = self.model
@@ -127,7 +130,9 @@ class PosteriorBound(SmoothedBound[GibbsModel]):
     def formulas(self, belief: Belief) -> list[UcbFormula]:
         assert isinstance(belief, LinkedBelief)
         model = self.model
-        weight = self.exploration * (1 if self.horizon is None else 1.4 * self.fading(self.horizon))
+        weight = self.exploration
+        if self.horizon is not None:
+            weight *= 1.4 * self.fading(self.horizon)
         coefficients = ucb_coefficients(belief.posterior, model.chain.items, model.history.pair_weights)
         width, log_width, sharpness, headroom, bonuses = coefficients
         numbers = [weight * width, weight * log_width, sharpness, headroom, _LEAST_ROOM * belief.posterior.scale]

@@ -1,4 +1,4 @@
-"""The search for the most favourable allocation: optimistic updates that alternate with the allocation's LP."""
+"""The search for the most favourable allocation alternates optimistic updates with the allocation's LP."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -12,7 +12,7 @@ _ROUNDING = 1e-6
 
 
 class Search(NamedTuple):
-    """One instance's `outcome`, the optimistic `values` on which it is the best, and how many LPs it took."""
+    """This has one instance's `outcome`, the optimistic `values` on which it is the best, and how many LPs it took."""
 
     outcome: Cleared
     values: LazyMatrix
@@ -31,14 +31,19 @@ def alternate(
         most: the most LPs that an instance may take.
         keep_first: keep the first LP's prices wherever its allocation is the one that repeats.
     """
-    outcomes = solver.clear(first, "lowest" if keep_first or most == 1 else "any")
+    if keep_first or most == 1:
+        wanted_prices = "lowest"
+    else:
+        wanted_prices = "any"
+    outcomes = solver.clear(first, wanted_prices)
     searches = [Search(outcome, values, 1) for outcome, values in zip(outcomes, first, strict=True)]
     unsettled = list(range(len(searches)))
     for count in range(2, most + 1):
         values = raised([search.outcome.allocation for search in searches])
         # The lowest prices take longer to find, and are of no use if they will not be offered.
         only_a_check = keep_first and count == 2 and count < most
-        outcomes = solver.clear(values, "any" if only_a_check else "lowest", unsettled)
+        wanted_prices = "any" if only_a_check else "lowest"
+        outcomes = solver.clear(values, wanted_prices, unsettled)
         moved = []
         for instance, outcome in zip(unsettled, outcomes, strict=True):
             earlier = searches[instance].outcome

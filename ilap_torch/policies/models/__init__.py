@@ -1,4 +1,4 @@
-"""The built-in models."""
+"""This package holds the built-in models."""
 
 from ilap_torch.policies.models._gibbs import GibbsModel, PlainGibbsModel
 from ilap_torch.policies.models._hierarchical import HierarchicalModel

@@ -1,4 +1,4 @@
-"""Item features in a basis that is kind to float32."""
+"""This module puts item features in a basis that is kind to float32."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ _MOST_FEATURES = 256
 
 
 def whitened(features: np.ndarray) -> np.ndarray:
-    """Features [B, M, R] with the same span, uncorrelated, and of mean squared length 1.
+    """Return features [B, M, R] with the same span, uncorrelated, and of mean squared length 1.
 
     Of all such bases this is the nearest to the given one, so it moves little when items are added.
     Directions that the features barely span stay at zero.
@@ -23,7 +23,7 @@ def whitened(features: np.ndarray) -> np.ndarray:
 
 
 def with_constant(features: np.ndarray) -> np.ndarray:
-    """Whitened features and one more: what they miss of a constant, so that each user can have a bias.
+    """Return whitened features and one more: what they miss of a constant, so that each user can have a bias.
 
     The given axes are not turned, since users' tastes along them are often nearly independent.
     """
@@ -33,13 +33,14 @@ def with_constant(features: np.ndarray) -> np.ndarray:
 
 
 def standardised(features: np.ndarray | None) -> np.ndarray | None:
-    """Features [B, N, D] with mean 0 and deviation 1, so that their units do not matter, or None if none varies.
+    """Return features [B, N, D] with mean 0 and deviation 1, so that their units do not matter, or None if none varies.
 
     Far tails are drawn in, and a flag is scaled by its step, so that a rare one is not taken to matter more.
     """
     if features is None:
         return None
-    lowest, highest = features.min(1, keepdims=True), features.max(1, keepdims=True)
+    lowest = features.min(1, keepdims=True)
+    highest = features.max(1, keepdims=True)
     columns = []
     for column in np.flatnonzero((highest - lowest > 1e-12 * np.abs(highest)).any((0, 1))):
         values, low, high = (each[..., column] for each in (features, lowest, highest))

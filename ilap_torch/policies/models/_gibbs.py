@@ -1,4 +1,4 @@
-"""The model of `bayes`, for ratings, clicks and money, with or without features, in a market that may change."""
+"""The model of `bayes` takes ratings, clicks and money, with or without features, in a market that may change."""
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -113,16 +113,26 @@ class GibbsModel(Model):
             check_number("taper", self.taper, 0, 4)
         for option in ("screening", "relearning", "residual"):
             check_choice(option, getattr(self, option), (False, True))
-        self.sweeps, problem = check_whole("sweeps", self.sweeps), self.problem
+        self.sweeps = check_whole("sweeps", self.sweeps)
+        problem = self.problem
         purchases = self.takes_purchases
-        history, chain = (PurchaseHistory, PurchaseModel) if purchases else (DiscountedHistory, Factorisation)
+        history: type[DiscountedHistory]
+        chain: type[Factorisation]
+        if purchases:
+            history = PurchaseHistory
+            chain = PurchaseModel
+        else:
+            history = DiscountedHistory
+            chain = Factorisation
         self.history: DiscountedHistory = history(*self.history.shape, problem.dtype, problem.shards)
         self.filters = [
             OutlierFilter(self.likelihood, 1 / problem.unit, shards=problem.shards) for _ in problem.instances
         ]
-        described = map(
-            standardised, (problem.user_features, problem.features) if self.takes_features else (None, None)
-        )
+        if self.takes_features:
+            given_features = (problem.user_features, problem.features)
+        else:
+            given_features = (None, None)
+        described = map(standardised, given_features)
         features = [None if each is None else torch.tensor(each, dtype=problem.dtype) for each in described]
         self._widths = [0 if each is None else each.shape[2] for each in features]
         self.chain = chain(self.history, problem.rank, features, self.taper, problem.noise, self.residual)
@@ -156,11 +166,18 @@ class GibbsModel(Model):
 
     def check(self, rewards: np.ndarray) -> None:
         if self.likelihood in ("binary", "amount"):
-            unit, binary = self.problem.unit, self.likelihood == "binary"
-            for place in np.flatnonzero((rewards != 0) & (rewards != 1 / unit) if binary else rewards < 0)[:1]:
+            unit = self.problem.unit
+            binary = self.likelihood == "binary"
+            if binary:
+                wrong = np.flatnonzero((rewards != 0) & (rewards != 1 / unit))
+                allowed = "only 0 and 1"
+            else:
+                wrong = np.flatnonzero(rewards < 0)
+                allowed = "nothing below 0"
+            if len(wrong):
                 raise InputError(
-                    f"The reward at position {place} is {rewards[place] * unit:g}, but likelihood={self.likelihood} "
-                    f"takes {'only 0 and 1' if binary else 'nothing below 0'}. Correct it, or use likelihood=auto."
+                    f"The reward at position {wrong[0]} is {rewards[wrong[0]] * unit:g}, but "
+                    f"likelihood={self.likelihood} takes {allowed}. Correct it, or use likelihood=auto."
                 )
 
     def observe(self, batch: Sequence[Events]) -> None:
@@ -177,8 +194,13 @@ class GibbsModel(Model):
             batch = self._screened(batch)
         else:
             for each, feedback in zip(self.filters, batch, strict=True):
-                each.count(feedback.prices if isinstance(feedback, Purchases) else feedback.rewards)
-        rewards, like = tally(batch, self.history), self.history.scatter
+                if isinstance(feedback, Purchases):
+                    amounts = feedback.prices
+                else:
+                    amounts = feedback.rewards
+                each.count(amounts)
+        rewards = tally(batch, self.history)
+        like = self.history.scatter
         if judge and self.chain.links == self._links():
             judged = np.array([not (each.provisional and self.screening) for each in self.filters])
             tails = np.stack([each.tail_variances(self.problem.items) for each in self.filters])
@@ -186,8 +208,9 @@ class GibbsModel(Model):
         self.record(rewards)
 
     def _screened(self, batch: Sequence[Events]) -> Sequence[Feedback]:
-        """The new rewards that are let in. Earlier ones are recorded now, or they would pass for a change."""
-        history, again = self.history, np.array([each.provisional for each in self.filters])
+        """Return the new rewards that are let in. Earlier ones are recorded now, or they would pass for a change."""
+        history = self.history
+        again = np.array([each.provisional for each in self.filters])
 
         @cache
         def counts() -> np.ndarray:
@@ -241,36 +264,47 @@ class GibbsModel(Model):
         return posterior
 
     def _cold_sweeps(self, rows: int, fresh: bool) -> int:
-        """A new chain runs longer where that is cheap. With few rewards, one stays near its prior and soon settles."""
+        """Return the number of sweeps for a new chain, which runs longer where that is cheap.
+
+        With few rewards, one stays near its prior and soon settles.
+        """
         if rows <= _FEW_ROWS:
-            return _COLD_SWEEPS * (3 if fresh and not self._tentative else 1)
+            if fresh and not self._tentative:
+                return 3 * _COLD_SWEEPS
+            return _COLD_SWEEPS
         pairs = self.problem.shards.sum(len(self.history.keys)) / len(self.problem.instances)
         return int(_COLD_SWEEPS * min(max(pairs / rows / _SETTLED, 0.5), 1))
 
     def _normals(self, rows: int, purpose: str) -> Callable[[], Tensor]:
-        """A source of standard normals [B, rows, 1 + R] for this round."""
+        """Return a source of standard normals [B, rows, 1 + R] for this round."""
         problem = self.problem
         draws = [problem.shards.stream(problem.seed, instance, purpose, self.round) for instance in problem.instances]
         like = self.history.scatter
         return lambda: sent(standard_normals(draws, rows, 1 + problem.rank).to(like.dtype), like)
 
     def _links(self, names: Sequence[str] | None = None) -> Links:
-        """Those of these names, or else those that the rewards now call for."""
+        """Return the links of these names, or else those that the rewards now call for."""
         links = {link.name: link for link in (Link(), Logit(1 / self.problem.unit), Log())}
         links["purchase"] = Link()
-        return Links(map(links.__getitem__, self.likelihood_names() if names is None else names))
+        if names is None:
+            names = self.likelihood_names()
+        return Links(map(links.__getitem__, names))
 
     def reward_ceilings(self) -> list[float]:
         return [each.ceiling for each in self.filters]
 
     def reward_range(self) -> tuple[float, float]:
-        return super().reward_range() if self.takes_purchases else self.history.range_of_means()
+        if self.takes_purchases:
+            return super().reward_range()
+        return self.history.range_of_means()
 
     def reward_scales(self) -> list[float]:
         return [2 * each.typical or 1 for each in self.filters]
 
     def noise_variance(self) -> Tensor:
-        return self.chain.reward_variance(self.history) if self.chain.links else super().noise_variance()
+        if self.chain.links:
+            return self.chain.reward_variance(self.history)
+        return super().noise_variance()
 
     def get_extra_state(self) -> dict[str, Any]:
         return super().get_extra_state() | {
@@ -284,7 +318,8 @@ class GibbsModel(Model):
         super().set_extra_state(state)
         for each, stored in zip(self.filters, state["filters"], strict=True):
             each.restore(stored)
-        self.chain.links, self._tentative = self._links(state["links"]), state["tentative"]
+        self.chain.links = self._links(state["links"])
+        self._tentative = state["tentative"]
         self.chain.overrelaxation = state["overrelaxation"]
 
     def joined_extra_state(self, pieces: Sequence[Piece]) -> dict[str, Any]:

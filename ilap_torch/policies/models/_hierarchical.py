@@ -1,4 +1,4 @@
-"""A Bayesian model for the paper's contextual world: Gaussian noise, fixed tastes and perfect item features."""
+"""This Bayesian model suits the paper's contextual world: Gaussian noise, fixed tastes and perfect item features."""
 
 from typing import ClassVar
 

@@ -1,4 +1,4 @@
-"""The paper's regularised least-squares estimate, shared by ILAP and the baselines."""
+"""This module holds the paper's regularised least-squares estimate, shared by ILAP and the baselines."""
 
 from collections.abc import Sequence
 from typing import ClassVar, Self
@@ -34,11 +34,12 @@ _BOUNDED_ARRAYS = 10
 
 
 class FittedBelief(Belief):
-    """A belief that keeps the fit behind it."""
+    """This is a belief that keeps the fit behind it."""
 
     def __init__(self, fit: Fit, noise_variance: Tensor, population: int) -> None:
         super().__init__(fit.estimate, lambda: fit.deviations(noise_variance))
-        self.fit, self.noise_variance = fit, noise_variance
+        self.fit = fit
+        self.noise_variance = noise_variance
         # How many users [B, 1, 1] want anything in this round. An explorer that knows the market lowers it.
         self.active_users = torch.full_like(noise_variance, population)
 
@@ -81,8 +82,13 @@ class LeastSquaresModel(Regularised):
 
     def idle_options(self) -> dict[str, str]:
         if not self.bounded:
-            return {} if self.optimizer == "gradient" else {"steps": "unless optimizer=gradient"}
-        names = ["optimizer", "steps"] if self.needs_features else ["optimizer"]
+            if self.optimizer == "gradient":
+                return {}
+            return {"steps": "unless optimizer=gradient"}
+        if self.needs_features:
+            names = ["optimizer", "steps"]
+        else:
+            names = ["optimizer"]
         return dict.fromkeys(names, "under bounded=true")
 
     def _optimizer(self) -> Optimizer:
@@ -111,9 +117,11 @@ class LeastSquaresModel(Regularised):
         super().succeed(other)
         if self.with_zeros is None:
             return
-        asked, served = other.experience(), other.history
+        asked = other.experience()
+        served = other.history
         zeros = asked.pair_counts - served.pairs.find(asked.keys).of(served.pair_counts, 0)
-        keys, zeros = asked.keys[zeros > 0], zeros[zeros > 0]
+        keys = asked.keys[zeros > 0]
+        zeros = zeros[zeros > 0]
         self.with_zeros.inherit(self.history)
         self.with_zeros.add(Tally(keys, zeros, 0 * zeros, 0 * zeros, zeros))
 
@@ -123,7 +131,8 @@ class LeastSquaresModel(Regularised):
 
     def weights_and_targets(self) -> tuple[OnPairs, OnPairs]:
         """Return the weights n + gamma and the targets, reward sums + gamma * Theta_0. Both are [B, N, M]."""
-        history, gamma = self.experience(), self.pair_prior()
+        history = self.experience()
+        gamma = self.pair_prior()
         everywhere = history.scatter.new_full((history.shape[0], 1, 1), gamma)
         weights = OnPairs(history.pairs, history.pair_counts, everywhere)
         targets = OnPairs(history.pairs, history.pair_sums, gamma * self.initial_values())
@@ -142,10 +151,12 @@ class LeastSquaresModel(Regularised):
 
     def _loss(self, belief: FittedBelief) -> Tensor:
         """Return the squared errors of all rewards, plus the prior's terms [B, 1, 1]."""
-        history, fit = self.experience(), belief.fit
+        history = self.experience()
+        fit = belief.fit
         errors = history.pair_means().sub_(fit.entries)
         loss = history.pairs.totals(history.pair_counts * errors.square()) + history.scatter[:, None, None]
-        if (gamma := fit.weights.everywhere) is not None:
+        gamma = fit.weights.everywhere
+        if gamma is not None:
             departures = (Batch.of(belief.mean) - self.initial_values()).norms()
             loss = loss + gamma * history.shards.sum(departures.square())[:, None, None]
         return loss + fit.penalty()
@@ -167,7 +178,10 @@ class ContextualModel(LeastSquaresModel):
         super().prepare()
         assert self.problem.features is not None
         # The bound on F refers to the features as given. Nothing else depends on their basis.
-        features = self.problem.features if self.bounded else whitened(self.problem.features)
+        if self.bounded:
+            features = self.problem.features
+        else:
+            features = whitened(self.problem.features)
         self.features: Tensor
         self.register_buffer("features", torch.tensor(features, dtype=self.problem.dtype), persistent=False)
         shape = (len(features), self.problem.users, features.shape[2])
@@ -235,7 +249,11 @@ class LowRankModel(LeastSquaresModel):
         if self.learns_prior:
             self.prior = ilap.LearntPrior(len(start), problem.rank, problem.dtype)
         else:
-            self.prior = ilap.Ridge(self.usual_ridge if self.ridge is None else check_number("ridge", self.ridge, 0))
+            if self.ridge is None:
+                ridge = self.usual_ridge
+            else:
+                ridge = check_number("ridge", self.ridge, 0)
+            self.prior = ilap.Ridge(ridge)
 
     def pair_bounds(self, belief: Belief, exploration: Tensor) -> Batch:
         """Return each pair's optimistic value under the learnt prior, with this factor [B, 1, 1] on the bonus."""
@@ -251,7 +269,10 @@ class LowRankModel(LeastSquaresModel):
 
     def fit(self, noise_variance: Tensor) -> Fit:
         factors = Factors(self.user_factors, self.item_factors + self.nudge)
-        sweeps = max(self.sweeps, _COLD_SWEEPS) if self.mostly_new_data() else self.sweeps
+        if self.mostly_new_data():
+            sweeps = max(self.sweeps, _COLD_SWEEPS)
+        else:
+            sweeps = self.sweeps
         weights, targets = self.weights_and_targets()
         *earlier, last = (min(_SWEEPS_PER_PRIOR, left) for left in range(sweeps, 0, -_SWEEPS_PER_PRIOR))
         # An earlier fit's matrices are freed before the next one's are made.

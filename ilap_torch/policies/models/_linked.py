@@ -1,4 +1,4 @@
-"""From blocks of latent values to beliefs and scores in the rewards' units."""
+"""This module turns blocks of latent values into beliefs and scores in the rewards' units."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -11,7 +11,7 @@ from ilap_torch.matrices import Batch, Mapped, UcbFormula, upper_bounds
 
 
 class LinkedBelief(Belief):
-    """In the rewards' units, from the `posterior` of the latent values."""
+    """This is a belief in the rewards' units, from the `posterior` of the latent values."""
 
     def __init__(self, posterior: Posterior, links: Links, tops: Sequence[float]) -> None:
         self.posterior = posterior
@@ -26,23 +26,30 @@ class LinkedBelief(Belief):
     def upper_bounds(self, formulas: UcbFormula | Sequence[UcbFormula]) -> Batch:
         """Take the bounds of the latent values through each instance's link. Amounts stop at its top."""
         latent = upper_bounds(formulas, self.posterior.mean, self.posterior.deviation)
-        return latent if self._links.straight else _through(_reward, self._links, self._tops, latent)
+        if self._links.straight:
+            return latent
+        return _through(_reward, self._links, self._tops, latent)
 
 
 def _through(formula: Callable[..., Tensor], links: Links, tops: Sequence[float], *values: Batch) -> Batch:
-    """A formula of each instance's link, its top, and its latent `values`."""
+    """Return a formula of each instance's link, its top, and its latent `values`."""
     instances = zip(links, tops, *values, strict=True)
     return Batch(Mapped(partial(formula, link, top), *parts) for link, top, *parts in instances)
 
 
 def _reward(link: Link, top: float, latent: Tensor) -> Tensor:
-    """In place. The exponential of an uncertain value would dwarf any real amount, so it stops at `top`."""
+    """Turn latent values into rewards, in place.
+
+    The exponential of an uncertain value would dwarf any real amount, so it stops at `top`.
+    """
     rewards = link.mean(latent)
-    return rewards.clamp_(max=top) if link == Log() else rewards
+    if link == Log():
+        return rewards.clamp_(max=top)
+    return rewards
 
 
 def _mean(link: Link, top: float, latent: Tensor, deviation: Tensor) -> Tensor:
-    """By Gauss-Hermite quadrature on two points, as is the deviation."""
+    """Return the mean reward by Gauss-Hermite quadrature on two points, which gives the deviation too."""
     return _reward(link, top, latent + deviation).add_(_reward(link, top, latent.sub_(deviation))).div_(2)
 
 

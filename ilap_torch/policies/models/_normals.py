@@ -1,4 +1,7 @@
-"""Standard normals for a Gibbs chain. They are made on the host, so that every device gets the same ones."""
+"""This module holds standard normals for a Gibbs chain.
+
+They are made on the host, so that every device gets the same ones.
+"""
 
 from collections.abc import Sequence
 
@@ -14,8 +17,9 @@ _SHARE = 2**16
 
 
 def standard_normals(generators: Sequence[np.random.Generator], rows: int, columns: int) -> Tensor:
-    """Each generator's [rows, columns], in float32. They depend on no count of threads."""
-    drawn, tasks = empty(torch.empty(0, dtype=torch.float32), len(generators), rows, columns), []
+    """Return standard normals [rows, columns] from each generator, in float32. They depend on no count of threads."""
+    drawn = empty(torch.empty(0, dtype=torch.float32), len(generators), rows, columns)
+    tasks = []
     for generator, out in zip(generators, drawn, strict=True):
         if out.numel() <= _SHARE:
             generator.standard_normal(dtype=np.float32, out=out.numpy())

@@ -12,7 +12,8 @@ from ilap_torch.policies._feedback import Events, Feedback
 from ilap_torch.storage.parts import Piece
 
 # Rewards other than zero are counted in bins, which give their quantiles whatever order they came in.
-_OCTAVES, _STEPS = 30, 32
+_OCTAVES = 30
+_STEPS = 32
 _SIZES = 2.0 ** (np.arange(-_OCTAVES * _STEPS, _OCTAVES * _STEPS + 1) / _STEPS)
 _BINS = np.concatenate([-_SIZES[::-1], _SIZES])
 # Until there are more rewards than this other than zero, all are judged afresh as others come.
@@ -30,7 +31,8 @@ _RARE = 0.01
 _ONES = 0.2
 # Rewards beyond a fence are no outliers if, but for this chance, over this share of an item's or of all are like them.
 # Zeros do not count in that, since they say nothing of an item's price.
-_CHANCE, _COMMON = 1e-4, 0.02
+_CHANCE = 1e-4
+_COMMON = 0.02
 # That holds up to so many times the top of the scale. Beyond it, a common number is a code for no reward,
 # unless it is positive and most of one item's rewards are like it.
 _FARTHEST = 16
@@ -39,7 +41,7 @@ _KEYS = len(_BINS) // _STEPS + 3
 
 
 class Likelihood(NamedTuple):
-    """A likelihood's name, and the range outside which a reward is an outlier."""
+    """This is a likelihood's name, and the range outside which a reward is an outlier."""
 
     name: str
     lowest: float
@@ -50,7 +52,7 @@ class Likelihood(NamedTuple):
 
 
 class OutlierFilter:
-    """Tukey's fences about the middle 80% of one instance's rewards, which it counts in a histogram.
+    """This sets Tukey's fences about the middle 80% of one instance's rewards, which it counts in a histogram.
 
     Rewards that it holds back are let in later, if others show that they were no outliers: an outlier is rare.
     Each process holds back its own users' rewards, and the rest is of all processes.
@@ -64,7 +66,9 @@ class OutlierFilter:
 
     def __init__(self, likelihood: str, success: float, top: float = 1.0, shards: Shards = ALONE) -> None:
         self._shards = shards
-        self._asked, self._success, self._top = likelihood, success, top
+        self._asked = likelihood
+        self._success = success
+        self._top = top
         self._bins = np.zeros(len(_BINS), dtype=np.int64)
         self._zeros = self._successes = 0
         self._settled = False
@@ -74,7 +78,7 @@ class OutlierFilter:
 
     @property
     def provisional(self) -> bool:
-        """Whether `admit` will next return all the rewards so far, rather than the new ones."""
+        """Say whether `admit` will next return all the rewards so far, rather than the new ones."""
         return bool(self._bins.sum() <= _PROVISIONAL and self._zeros <= _MOST_PROVISIONAL and not self._settled)
 
     @property
@@ -83,13 +87,13 @@ class OutlierFilter:
 
     @property
     def typical(self) -> float:
-        """About the mean size of the rewards that were let in, or 0 if there are none."""
+        """Return about the mean size of the rewards that were let in, or 0 if there are none."""
         counts = self._bins * self.likelihood.admits(_BINS)
         return float(counts @ np.abs(_BINS) / max(counts.sum() + self._zeros, 1))
 
     @property
     def ceiling(self) -> float:
-        """The most that a mean reward is taken to be: the top of the scale, unless the rewards show otherwise."""
+        """Return the ceiling of a mean reward: the top of the scale, unless the rewards show otherwise."""
         if self.likelihood.name in ("binary", "purchase"):
             return self._success if self.likelihood.name == "binary" else np.inf
         if self.likelihood.name == "real" and self._quantiles(0.75)[0] < 1.02 * self._top:
@@ -104,40 +108,60 @@ class OutlierFilter:
         were_all_held = self.provisional
         self.count(feedback.rewards)
         waiting = Feedback(*map(np.concatenate, zip(self._held, feedback, strict=True)))
-        usual, new = self.admits(waiting), np.arange(len(waiting.rewards)) >= len(self._held.rewards)
+        usual = self.admits(waiting)
+        new = np.arange(len(waiting.rewards)) >= len(self._held.rewards)
         if self._shards.any((new & ~usual).any()):
             earlier = counts()
             later = self._shards.sum(np.bincount(waiting.items[waiting.rewards != 0], minlength=len(earlier)))
-            self._find_common(waiting.some(~usual), later if were_all_held else earlier + later)
+            tallied = later if were_all_held else earlier + later
+            self._find_common(waiting.some(~usual), tallied)
             usual = self.admits(waiting)
-        self._held = waiting if self.provisional else waiting.some(~usual)
-        return waiting.some(usual & ~new), waiting if usual.all() and new.all() else waiting.some(usual & new)
+        if self.provisional:
+            self._held = waiting
+        else:
+            self._held = waiting.some(~usual)
+        if usual.all() and new.all():
+            to_learn = waiting
+        else:
+            to_learn = waiting.some(usual & new)
+        return waiting.some(usual & ~new), to_learn
 
     def count(self, rewards: np.ndarray, sign: int = 1) -> None:
         """Bring the likelihood up to date with these rewards, or with a `sign` of -1 without them."""
         others = rewards[rewards != 0]
         # Those that go have been through float32.
-        ones = others == self._success if sign > 0 else np.isclose(others, self._success)
+        if sign > 0:
+            ones = others == self._success
+        else:
+            ones = np.isclose(others, self._success)
         own = np.append(np.bincount(_bin(others), minlength=len(_BINS)), [len(rewards) - len(others), ones.sum()])
         counts = np.maximum(np.append(self._bins, [self._zeros, self._successes]) + sign * self._shards.sum(own), 0)
-        self._bins, (self._zeros, self._successes) = counts[:-2], counts[-2:].tolist()
+        self._bins = counts[:-2]
+        (self._zeros, self._successes) = counts[-2:].tolist()
         self.likelihood = self._select_likelihood()
 
     def take(self, other: "OutlierFilter", users: np.ndarray, items: np.ndarray, gone: np.ndarray) -> None:
         """Become like another, whose `users` and `items` have these places, or -1. The `gone` rewards were let in."""
         self.restore(other.stored())
         held = Feedback(users[self._held.users], items[self._held.items], self._held.rewards)
-        kept, (owners, octaves) = (held.users >= 0) & (held.items >= 0), np.divmod(self._common, _KEYS)
+        kept = (held.users >= 0) & (held.items >= 0)
+        (owners, octaves) = np.divmod(self._common, _KEYS)
         owners = np.append(0, np.where(items < 0, -1, items + 1))[owners]
-        self._held, self._common = held.some(kept), (owners * _KEYS + octaves)[owners >= 0]
+        self._held = held.some(kept)
+        self._common = (owners * _KEYS + octaves)[owners >= 0]
         all_held = other.provisional and self._shards.any(len(kept))
-        self.count(held.rewards[~kept] if all_held else np.append(held.rewards[~kept], gone), -1)
+        if all_held:
+            uncounted = held.rewards[~kept]
+        else:
+            uncounted = np.append(held.rewards[~kept], gone)
+        self.count(uncounted, -1)
         # Those that were let in are no longer held, and so could not be judged afresh.
         self._settled = not other.provisional
 
     def tail_variances(self, items: int) -> np.ndarray:
-        """About what the common rewards beyond the fences add to the variance of each item's [M]."""
-        (owners, octaves), squares = np.divmod(self._common, _KEYS), np.zeros(1 + items)
+        """Return about what the common rewards beyond the fences add to the variance of each item's rewards [M]."""
+        (owners, octaves) = np.divmod(self._common, _KEYS)
+        squares = np.zeros(1 + items)
         np.maximum.at(squares, owners, _BINS[((octaves - 0.5) * _STEPS).astype(int).clip(0, len(_BINS) - 1)] ** 2)
         return _COMMON * np.maximum(squares[1:], squares[0])
 
@@ -149,7 +173,7 @@ class OutlierFilter:
         return usual
 
     def _find_common(self, outliers: Feedback, counts: np.ndarray) -> None:
-        """By a Poisson test for each item, which has these `counts` [M] of rewards, and for all together."""
+        """Find the common rewards by a Poisson test for each item, which has these `counts` [M], and for all."""
         farthest = _FARTHEST * max(self._top, *np.abs(self._quantiles(0.1, 0.9)))
         keys = self._shards.gather(_keys(outliers).ravel())
         rewards = self._shards.gather(np.tile(outliers.rewards, 2))
@@ -164,8 +188,10 @@ class OutlierFilter:
         self.likelihood = self._select_likelihood()
 
     def _select_likelihood(self) -> Likelihood:
-        asked, below = self._asked, self._bins.cumsum()
-        count, binary = below[-1], Likelihood("binary", 0, self._success)
+        asked = self._asked
+        below = self._bins.cumsum()
+        count = below[-1]
+        binary = Likelihood("binary", 0, self._success)
         if asked == "binary" or (asked == "auto" and self._zeros and not count):
             return binary
         if not count:
@@ -191,14 +217,17 @@ class OutlierFilter:
         return Likelihood("amount", -middle / 2, max(self._top, high * max((high / low) ** _FENCE, _FOLD, slack)))
 
     def _quantiles(self, *levels: float) -> np.ndarray:
-        """Of the rewards other than zero. They are rounded toward the median, so that one outlier sets none."""
+        """Return quantiles of the rewards other than zero.
+
+        They are rounded toward the median, so that one outlier sets none.
+        """
         below = self._bins.cumsum()
         middle = (below[-1] - 1) // 2
         ranks = middle + np.trunc(np.array(levels) * (below[-1] - 1) - middle)
         return _BINS[np.searchsorted(below, ranks, side="right")]
 
     def _is_binary(self, real: Likelihood) -> bool:
-        """Whether the rewards are 0 or 1 but for outliers, or but for a rare few off the scale."""
+        """Say whether the rewards are 0 or 1 but for outliers, or but for a rare few off the scale."""
         on_scale = self._bins[Likelihood("", 0, 1.02 * max(self._top, self._success)).admits(_BINS)].sum()
         rare = self._zeros and self._bins.sum() <= (1 + _RARE) * self._successes
         return on_scale == self._successes > 0 and bool(rare or self._bins[real.admits(_BINS)].sum() == on_scale)
@@ -210,7 +239,7 @@ class OutlierFilter:
 
     @staticmethod
     def joined(pieces: Sequence[Piece]) -> dict[str, Any]:
-        """What a filter for the users of these pieces would have `stored`."""
+        """Return what a filter for the users of these pieces would have `stored`."""
         held = []
         for piece in pieces:
             _, users, *others = piece.state["tensors"]
@@ -221,26 +250,30 @@ class OutlierFilter:
 
     def restore(self, state: dict[str, Any]) -> None:
         self._bins, *held = (each.numpy().copy() for each in state["tensors"])
-        self._held, self._zeros, self._successes = Feedback(*held), state["zeros"], state["successes"]
-        self._common, self._settled = np.array(state["common"], dtype=np.int64), state["settled"]
+        self._held = Feedback(*held)
+        self._zeros = state["zeros"]
+        self._successes = state["successes"]
+        self._common = np.array(state["common"], dtype=np.int64)
+        self._settled = state["settled"]
         self.likelihood = self._select_likelihood()
 
 
 def _bin(rewards: np.ndarray) -> np.ndarray:
-    """Of rewards other than zero."""
+    """Return the bins of rewards other than zero."""
     steps = np.rint(_STEPS * np.log2(np.abs(rewards)).clip(-_OCTAVES, _OCTAVES)).astype(int) + _OCTAVES * _STEPS
     return len(_SIZES) + np.where(rewards > 0, steps, -1 - steps)
 
 
 def _keys(feedback: Feedback) -> np.ndarray:
-    """Each reward's key among all items, and among its own item's [2, K]."""
+    """Return each reward's key among all items, and among its own item's [2, K]."""
     return 1 + _bin(feedback.rewards) // _STEPS + _KEYS * np.stack([0 * feedback.items, 1 + feedback.items])
 
 
 def are_usual(rewards: np.ndarray, items: np.ndarray, shards: Shards = ALONE) -> np.ndarray:
     """Say which of these items' rewards [K] are no outliers, for a caller who was not told the scale."""
     sizes = np.abs(rewards[rewards != 0])
-    unit = shards.median(float(np.median(sizes)) if len(sizes) else 1.0, len(sizes))
+    own_median = float(np.median(sizes)) if len(sizes) else 1.0
+    unit = shards.median(own_median, len(sizes))
     feedback = Feedback(0 * items, items, rewards / unit)
     count = shards.max(int(items.max(initial=0))) + 1
     outlier_filter = OutlierFilter("auto", 1 / unit, shards=shards)

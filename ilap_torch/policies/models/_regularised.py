@@ -1,4 +1,4 @@
-"""The paper's pull toward an initial estimate, and the model that has nothing else."""
+"""This module holds the paper's pull toward an initial estimate, and the model that has nothing else."""
 
 from typing import Any, ClassVar
 
@@ -28,7 +28,8 @@ class Regularised(Model):
 
     def prepare(self) -> None:
         check_number("gamma", self.pair_prior(), 0, exclusive=True)
-        initial, shape = self.initial_estimate, (self.problem.users, self.problem.items)
+        initial = self.initial_estimate
+        shape = (self.problem.users, self.problem.items)
         if initial is not None:
             initial = numeric_array("initial_estimate", initial)
             if initial.shape not in ((), shape) or not np.isfinite(initial).all():
@@ -46,7 +47,9 @@ class Regularised(Model):
         """Return Theta_0: [N, M], or [B, 1, 1] if it is the same for every pair."""
         if self.initial is None:
             return self.history.mean_reward()
-        return self.initial if self.initial.ndim else self.initial.expand(self.history.shape[0], 1, 1)
+        if self.initial.ndim:
+            return self.initial
+        return self.initial.expand(self.history.shape[0], 1, 1)
 
 
 class PairMeans(Regularised):
