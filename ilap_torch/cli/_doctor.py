@@ -51,7 +51,7 @@ def execute(options: Namespace) -> int:
         for each in devices
     ]
 
-    (users, items) = _LARGE
+    users, items = _LARGE
     market = LargeMarket(*_LARGE)
     phases = "".join(f"{phase:>12}" for phase in market.PHASES)
     print(f"\nClearing {users:,} users and {items:,} items in float32, against float64 on the CPU. Seconds by phase.")

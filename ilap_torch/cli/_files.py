@@ -16,7 +16,7 @@ from ilap_torch.data.tables import File, Layout, Listing, Ratings, mentions, rea
 
 
 class Files:
-    """They are on the disk, or else they are only these `contents`, by name."""
+    """A command's files are on the disk, or else they are only these `contents`, by name."""
 
     def __init__(self, options: Namespace, contents: Mapping[str, bytes] | None = None, shards: Shards = ALONE) -> None:
         self.options = options

@@ -21,7 +21,7 @@ logger = logging.getLogger(__name__)
 
 
 class Publisher(logging.Handler):
-    """Keeps the package's notes while it is entered."""
+    """A publisher keeps the package's notes while it is entered."""
 
     def __init__(self, options: Namespace) -> None:
         super().__init__()

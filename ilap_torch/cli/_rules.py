@@ -175,7 +175,7 @@ def _bounds(
     bounds = dict[str, float]()
     path = Path(flag.bound)
     if files.has(path):
-        (file, reading) = files.table("bound", path)
+        file, reading = files.table("bound", path)
         what = "capacity" if flag.name == "at_most" else "minimum"
         listing = read_listing(file, what, reading, (), {"": groups})
         if not listing.counted:

@@ -99,7 +99,7 @@ class Collectives(Shards):
         if not any(reports):
             return InputError("The processes made different calls. Each must make every call, with the same keywords.")
         rank = next(rank for rank, report in enumerate(reports) if report)
-        (is_mistake, kind, message) = reports[rank]
+        is_mistake, kind, message = reports[rank]
         everywhere = all(each == reports[rank] for each in reports)
         if error and (everywhere or not isinstance(error, InputError)):
             return error

@@ -193,7 +193,7 @@ def peak_memory(device: torch.device) -> int:
 
 
 def with_float64(device: torch.device) -> torch.device:
-    """This device, or the CPU if it has no float64."""
+    """Return this device, or the CPU if it has no float64."""
     if device.type == "cuda":
         return device
     return torch.device("cpu")

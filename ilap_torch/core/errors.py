@@ -7,7 +7,7 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Something the caller can put right. The message names the cause and the cure.
+    """This is a mistake that the caller can put right. The message names the cause and the cure.
 
     Example:
         >>> try:

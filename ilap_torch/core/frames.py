@@ -76,12 +76,19 @@ def one_column(values: Any, name: str) -> Any:
     return values.iloc[:, 0] if is_frame(values) else values
 
 
-def places_among(labels: Sequence[Hashable], ids: Sequence[Hashable], name: str, what: str = "ids") -> np.ndarray:
-    """Return the place of each of the labels of the argument `name`. Each must be one of the ids, and come once."""
+def places_of_labels(
+    labels: Sequence[Hashable], ids: Sequence[Hashable], name: str, part: str = "row", what: str = "ids"
+) -> np.ndarray:
+    """Return the place of each of the labels of the argument `name`. Each must be one of the ids, and come once.
+
+    An error says that a label stands for such a `part` of the argument, and calls the ids `what`.
+    """
     known = {each: place for place, each in enumerate(ids)}
     for label in labels:
         if label not in known:
-            raise InputError(f"{name} has {label!r}, which is none of the {what}, such as {list(ids[:3])}.")
+            raise InputError(
+                f"{name} has a {part} for {label!r}, which is none of the {what}, such as {list(ids[:3])}."
+            )
     places = np.array([known[label] for label in labels], np.int64)
     require_once(places, ids, name)
     return places
@@ -99,12 +106,13 @@ def in_order(values: Any, ids: Sequence[Hashable], name: str, axis: int = 0, abs
     labels = values.axes[axis]
     if not has_labels(labels, ids):
         return values
-    places_among(labels.tolist(), ids, name)
+    part = ("row", "column")[axis]
+    places_of_labels(labels.tolist(), ids, name, part)
     if absent is not None:
         return values.reindex(list(ids), axis=axis, fill_value=absent)
     if len(labels) < len(set(ids)):
         missing = next(each for each in ids if each not in labels)
-        raise InputError(f"{name} has no {('row', 'column')[axis]} for {missing!r}. Add it.")
+        raise InputError(f"{name} has no {part} for {missing!r}. Add it.")
     return values.reindex(list(ids), axis=axis)
 
 

@@ -42,7 +42,7 @@ class StopRequest:
         self._time = 0.0
 
     def note(self, number: int) -> bool:
-        """Returns whether this is the first."""
+        """Note a signal, and say whether it is the first."""
         if self.received is None:
             self.received = number
             self._time = monotonic()

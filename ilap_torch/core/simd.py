@@ -119,7 +119,7 @@ def gather(_: Any, array: Any, index: Any, stride: Any, count: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         data = context.make_array(array)(context, builder, given[0]).data
-        (_, place, stride, count) = given
+        _, place, stride, count = given
         vector = context.get_value_type(kind)(None)
         for lane in range(kind.lanes):
             vector = builder.insert_element(vector, builder.load(builder.gep(data, [place])), _INDEX(lane))

@@ -1,4 +1,4 @@
-"""The users and items among whom ratings are densest."""
+"""This module finds the users and items among whom ratings are densest."""
 
 from typing import NamedTuple
 

@@ -13,7 +13,7 @@ CHECKSUMS = {"ml-100k": "md5:0e33842e24a9c977be4e0107933c0723", "ml-1m": "md5:c4
 
 
 def fetch_movielens(version: str) -> Path:
-    """The archive in the cache folder, downloaded unless a copy with the right checksum is there."""
+    """Return the archive in the cache folder. It is downloaded unless a copy with the right checksum is there."""
     checksum = CHECKSUMS[check_choice("dataset.version", version, CHECKSUMS)]
     url = f"{SITE}/{version}.zip"
     folder = cache_folder()

@@ -121,7 +121,9 @@ class Precision:
 
     @property
     def _regularisation(self) -> float:
-        """In roundings: more than a Gram matrix's own can take from an eigenvalue, so dependent partners factorise."""
+        """Return what to add to the diagonal, in roundings. It exceeds a Gram matrix's own, so dependent partners
+        factorise.
+        """
         _, count, rank = self.partners.shape
         if self.weights.is_transposed:
             users = self.weights.pairs.population
@@ -131,7 +133,7 @@ class Precision:
 
     @property
     def _has_few_blocks(self) -> bool:
-        """Few blocks are kept. More are made again whenever they are needed."""
+        """Say whether there are so few blocks that they are kept. More are made again whenever they are needed."""
         return self._shape[1] <= KEPT_BLOCKS * block_rows(self.partners.shape[2] ** 2, self.partners.device)
 
     def _factors(self) -> Iterable[Factorised]:

@@ -54,8 +54,8 @@ class PairTable(nn.Module):
 
     def inherit(self, other: "PairTable", users: Tensor | None = None, items: Tensor | None = None) -> None:
         """Take over another's table. Its `users` and `items` keep their order in these places, or go if that is -1."""
-        (_, height, width) = self.shape
-        (_, old_height, old_width) = other.shape
+        _, height, width = self.shape
+        _, old_height, old_width = other.shape
         self.load_state_dict(other.state_dict())
         rows = self.keys // old_width
         places = rows % old_height, self.keys % old_width

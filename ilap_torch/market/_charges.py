@@ -9,7 +9,9 @@ from ilap_torch.market.rules import Rents
 
 
 class Charges:
-    """These `rents`, by their rules' numbers, as they fall on the candidates' users. The rules work on the host.
+    """These are some `rents`, by their rules' numbers, as they fall on the candidates' users.
+
+    The rules work on the host.
 
     This process's users are numbered from the `first_user` on in the whole market.
     """

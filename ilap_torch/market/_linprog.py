@@ -21,7 +21,7 @@ def solve_by_linprog(given: AnyValues, market: Market, which: str, generator: np
     """Find an optimal allocation and its lowest or "highest" prices. Return None if the minimums cannot be met."""
     users, items, values = eligible_pairs(given, market)
     users = np.flatnonzero(market.demands)[users]
-    (fractions, exponents) = np.frexp(values.astype(np.float64))
+    fractions, exponents = np.frexp(values.astype(np.float64))
     least = int(exponents.min(initial=53)) - 53
     gains = np.ldexp(fractions, 53).astype(np.int64).astype(object) << (exponents - 53 - least).astype(object)
     useful = values > market.floors[items]
@@ -96,7 +96,7 @@ def _prices(
 ) -> np.ndarray:
     """Return the extreme solution of complementary slackness, by Bellman-Ford.
 
-    A price is a gain less a user's surplus.
+    A price is a gain minus a user's surplus.
     """
     size = len(market.demands)
     count = len(market.capacities)
@@ -107,7 +107,7 @@ def _prices(
     held, others = ((users[each], items[each], gains[each]) for each in (taken, ~taken))
 
     def rise(prices: np.ndarray) -> np.ndarray:
-        """Until nobody would take another item."""
+        """Raise the prices until nobody would take another item."""
         surpluses = np.where(wanting, 0, np.full(size, 4 * far, object))
         changed = np.ones(size, dtype=bool)
         for _ in range(size + count + 2):

@@ -158,7 +158,7 @@ def _candidates(
 
 
 def _first_working_set(candidates: Candidates, warm_start: np.ndarray | None) -> tuple[WorkingSet, Duals, bool]:
-    """Return it, the duals to start from, and whether those are an estimate.
+    """Return the first working set, the duals to start from, and whether those are an estimate.
 
     An auction mends a small market's warm start more quickly than an estimate would.
     """

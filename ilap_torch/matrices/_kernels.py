@@ -52,7 +52,7 @@ class UcbRows:
     def __init__(self, mean: "Product", numbers: Tensor, deviation: "Deviation", formula: "UcbFormula") -> None:
         self._like = mean.left
         self._width = mean.shape[1]
-        (users, items, rows, forms) = deviation.variance
+        users, items, rows, forms = deviation.variance
         tiles = tiled(mean.right)
         variance = (users, rows, tiled(torch.cat([items, forms], 1)))
         pairs = deviation.pairs.keys, deviation.pairs.starts, numbers, deviation.shrinkage
@@ -169,7 +169,7 @@ def _ucb_rows(
     item_bonus: Array,
     out: Array,
 ) -> None:
-    (keys, starts, numbers, shrinkage) = pairs
+    keys, starts, numbers, shrinkage = pairs
     size = out.shape[1]
     padded = len(item_bonus)
     depth = variance_tiles.shape[1]
@@ -220,7 +220,7 @@ def _ucb_rows(
 
 def deviations(deviation: "Deviation", users: Tensor, items: Tensor) -> Tensor:
     """Compute what `Deviation.at` defines."""
-    (own, theirs, rows, forms) = deviation.variance
+    own, theirs, rows, forms = deviation.variance
     pairs = deviation.pairs
     out = empty(deviation.residual, len(users))
     tables = own, rows, torch.cat([theirs, forms], 1), pairs.keys, pairs.starts, deviation.shrinkage
@@ -355,7 +355,7 @@ def _merge(start: int, end: int, column: Array, places: Array, moved: Array, num
 
 def by_column(pairs: "Pairs", height: int) -> tuple[Tensor, Tensor, Tensor]:
     """Compute what `Pairs._by_column` defines, for tiles of this `height`."""
-    (instances, rows, columns) = pairs.shape
+    instances, rows, columns = pairs.shape
     starts = pairs.starts
     count = instances * -(-rows // height)
     out = empty(starts, len(pairs)), empty(starts, len(pairs)), starts.new_full((count * columns + 1,), len(pairs))
@@ -400,7 +400,7 @@ def _counting_sort(
 
 def sums(pairs: "Pairs", numbers: Tensor | None, by_column: bool) -> Tensor:
     """Return each row's sum [B, N, 1] of the `numbers` [K] or else its count, or each column's [B, M, 1]."""
-    (instances, rows, columns) = pairs.shape
+    instances, rows, columns = pairs.shape
     if numbers is None:
         given = np.zeros(0, np.float32)
     else:
@@ -447,7 +447,7 @@ def _sums(
 
 def broadcast(pairs: "Pairs", each: Tensor, by_column: bool) -> Tensor:
     """Compute what `Pairs.of_rows` or `of_columns` defines."""
-    (instances, rows, columns) = pairs.shape
+    instances, rows, columns = pairs.shape
     out = empty(each, len(pairs))
     arrays = map(host_view, (pairs.keys, pairs.starts, each.flatten(), out))
     in_shares(_broadcast, instances * rows, 4 * len(pairs), rows, columns, by_column, *arrays)

@@ -74,7 +74,7 @@ class LazyMatrix:
         return torch.cat([block.gather(1, chosen[:, None])[:, 0] for block, chosen in blocks])
 
     def chunks(self, users: Tensor | None = None) -> Sequence[Tensor]:
-        """These users, by default all, in chunks whose rows make a block."""
+        """Return these users, by default all, in chunks whose rows make a block."""
         if users is None:
             users = torch.arange(self.shape[0], device=self.device)
         return users.split(block_rows(self.shape[1], self.device))
@@ -131,7 +131,7 @@ class Product(LazyMatrix):
 
 
 class SelectedRows(LazyMatrix):
-    """These `rows` [n] of another matrix, which may repeat."""
+    """This matrix is these `rows` [n] of another, which may repeat."""
 
     def __init__(self, base: LazyMatrix, rows: Tensor) -> None:
         super().__init__((len(rows), base.shape[1]), base.dtype, base.device)

@@ -16,7 +16,7 @@ from ilap_torch.matrices._pairs import Pairs
 
 
 class Operator(Protocol):
-    """A dense tensor is one, and so are `OnFactors` and `OnPairs`."""
+    """An operator is a dense tensor, an `OnFactors` or an `OnPairs`."""
 
     @property
     def mT(self) -> "Operator": ...
@@ -117,7 +117,7 @@ class OnPairs:
 
         `everywhere` must be no matrix. No large side's are all held at once.
         """
-        (instances, count, _) = self.shape
+        instances, count, _ = self.shape
         entries = triangle(table.shape[2], table.dtype, table.device).entries
         group = self._partners_shards
         whole = self.pairs.fill_a_block

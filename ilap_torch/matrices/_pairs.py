@@ -140,7 +140,7 @@ class Pairs:
         """Return the order of the pairs by tile and column [K], their rows in that order, and where each such group
         starts.
         """
-        (instances, rows, columns) = self.shape
+        instances, rows, columns = self.shape
         height = self._tile_height
         if self._takes_kernels:
             return kernels().by_column(self, height)
@@ -181,8 +181,8 @@ class Pairs:
 
         The numbers are `in_column_order`.
         """
-        (instances, _, columns) = self.shape
-        (_, members, starts) = self._by_column
+        instances, _, columns = self.shape
+        _, members, starts = self._by_column
         table = table.flatten(0, 1)
         sums = []
         for tiles, rows, pairs in self._steps(table.shape[1] ** 2):
@@ -195,7 +195,7 @@ class Pairs:
 
     def _steps(self, width: int) -> Iterator[tuple[slice, slice, slice]]:
         """Yield runs of tiles whose rows of this width make a block or so: their tiles, their rows and their pairs."""
-        (instances, rows, _) = self.shape
+        instances, rows, _ = self.shape
         height = self._tile_height
         count = instances * -(-rows // height)
         step = max(block_rows(width, self.keys.device) // min(height, rows), 1)
@@ -206,8 +206,8 @@ class Pairs:
             edges = self._tiles
         for first in range(0, count, step):
             last = min(first + step, count)
-            (row, pair) = edges[first]
-            (end_row, end_pair) = edges[last]
+            row, pair = edges[first]
+            end_row, end_pair = edges[last]
             yield slice(first, last), slice(row, end_row), slice(pair, end_pair)
 
     def dots(self, left: Tensor, right: Tensor) -> Tensor:
@@ -292,7 +292,9 @@ class Pairs:
         return results
 
     def _parts(self) -> Iterator[tuple["Pairs", slice]]:
-        """These pairs, or if an instance has many, blocks of one instance's. Each comes with its place among them.
+        """Yield these pairs, or if an instance has many, blocks of one instance's.
+
+        Each comes with its place among them.
 
         Their totals are this process's alone.
         """

@@ -10,7 +10,7 @@ from ilap_torch.matrices import block_rows
 
 
 class Footprint(NamedTuple):
-    """A market's size: `pairs` have feedback, and its users want `demand` items in all."""
+    """This is a market's size: so many `pairs` have feedback, and its users want `demand` items in all."""
 
     users: int
     items: int

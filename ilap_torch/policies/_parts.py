@@ -1,4 +1,4 @@
-"""A choice of the three parts with their options, before any of them has started."""
+"""This module holds a choice of the three parts with their options, before any of them has started."""
 
 import copy
 from collections.abc import Collection, Mapping

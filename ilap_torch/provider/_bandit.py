@@ -60,7 +60,7 @@ class Bandit:
 
     @property
     def policy(self) -> Algorithm:
-        """The policy once it has learnt any events that are waiting. It is only to be read."""
+        """Return the policy once it has learnt any events that are waiting. It is only to be read."""
         return self.look().policy
 
     def look(self) -> Outlook:

@@ -53,7 +53,7 @@ def evaluate(provider: Provider, shown: Events, held_out: Events) -> Evaluation:
     means, deviations = provider.predict(
         users[np.append(held_out.users, sample.users)], items[np.append(held_out.items, sample.items)]
     )
-    (means, fitted) = np.split(means, [count])
+    means, fitted = np.split(means, [count])
     deviations = deviations[:count]
     if isinstance(held_out, Purchases):
         means = expit((means - held_out.prices) / sigmoid_scale(provider.noise**2, deviations**2))

@@ -31,9 +31,10 @@ def delivery(users: Vocabulary, items: Vocabulary, **given: Any) -> Delivery:
     One value stands for all the events, but for their ids. Those with a masked number are skipped.
     """
     columns = dict(zip(given, side_by_side(**given), strict=True))
-    names = [name for name in ("rewards", "bought", "prices") if name in columns]
-    arrays = {"user ids": users.places(columns["user_ids"]), "item ids": items.places(columns["item_ids"])}
-    arrays |= {name: np.atleast_1d(numeric_array(name, columns[name])) for name in names}
+    amounts: list[str] = [name for name in ("rewards", "bought", "prices") if name in columns]
+    arrays = {"user_ids": users.places(columns["user_ids"]), "item_ids": items.places(columns["item_ids"])}
+    for name in amounts:
+        arrays[name] = np.atleast_1d(numeric_array(name, columns[name]))
     if columns["times"] is not None:
         from ilap_torch.provider._attributes import moments
 
@@ -41,24 +42,48 @@ def delivery(users: Vocabulary, items: Vocabulary, **given: Any) -> Delivery:
     ids = None
     if columns["event_ids"] is not None:
         ids = checked_ids("event", columns["event_ids"])
-    # A list of one is more likely a slip than a short way to write many.
-    single = {name for name in arrays if _is_one_value(columns[name.replace(" ", "_")])} - {names[0]}
-    shapes = {name: each.shape for name, each in arrays.items() if name not in single}
-    shapes |= {} if ids is None else {"event ids": (len(ids),)}
-    if len(set(shapes.values())) > 1 or len(shapes[names[0]]) > 1:
-        sizes = (f"{name} of shape {shape}" if shape[1:] else f"{shape[0]} {name}" for name, shape in shapes.items())
-        raise InputError(f"There are {' and '.join(sizes)}. They must be flat, and of the same length.")
-    arrays = {
-        name: np.broadcast_to(each, shapes[names[0]]) if name in single else each for name, each in arrays.items()
-    }
-    masks = [np.ma.getmaskarray(columns[name]) for name in names if np.ma.isMaskedArray(columns[name])]
+
+    # The first of the amounts says how many events there are.
+    shape = arrays[amounts[0]].shape
+    shapes = {}
+    for name, array in arrays.items():
+        # A list of one is more likely a slip than a short way to write many.
+        if name == amounts[0] or not _is_one_value(columns[name]):
+            shapes[name] = array.shape
+    if ids is not None:
+        shapes["event_ids"] = (len(ids),)
+    _require_one_length(shapes)
+    for name in arrays.keys() - shapes.keys():
+        arrays[name] = np.broadcast_to(arrays[name], shape)
+
+    masks = [np.ma.getmaskarray(columns[name]) for name in amounts if np.ma.isMaskedArray(columns[name])]
     if masks:
-        kept = ~np.broadcast_to(np.logical_or.reduce(np.broadcast_arrays(*masks)), shapes[names[0]])
-        arrays = {name: each[kept] for name, each in arrays.items()}
-        ids = ids and [ids[place] for place in np.flatnonzero(kept)]
+        kept = np.ones(shape, bool)
+        for mask in masks:
+            kept &= ~mask
+        arrays = {name: array[kept] for name, array in arrays.items()}
+        if ids:
+            ids = [ids[place] for place in np.flatnonzero(kept)]
+
     times = arrays.pop("times", None)
-    kind = Purchases if names[1:] else Feedback
-    return Delivery(kind(*arrays.values()), times, ids)
+    if "prices" in arrays:
+        return Delivery(Purchases(*arrays.values()), times, ids)
+    return Delivery(Feedback(*arrays.values()), times, ids)
+
+
+def _require_one_length(shapes: dict[str, tuple[int, ...]]) -> None:
+    """Raise `InputError` unless the columns with these shapes are flat, and equally long."""
+    is_flat = all(len(shape) == 1 for shape in shapes.values())
+    if is_flat and len(set(shapes.values())) == 1:
+        return
+    sizes = []
+    for name, shape in shapes.items():
+        words = name.replace("_", " ")
+        if len(shape) > 1:
+            sizes.append(f"{words} of shape {shape}")
+        else:
+            sizes.append(f"{shape[0]} {words}")
+    raise InputError(f"There are {' and '.join(sizes)}. They must be flat, and of the same length.")
 
 
 def _is_one_value(column: Any) -> bool:

@@ -15,7 +15,7 @@ _MEANINGS = {"real": "numbers with Gaussian noise", "binary": "0 or 1", "amount"
 
 
 class Outlook:
-    """The `policy` and the `timeline` once all waiting events are learnt, and the `belief` once it has been asked for.
+    """An outlook has the `policy` and `timeline` with all waiting events learnt, and the `belief` once it is asked for.
 
     It holds for one state of the feedback. An offer takes it over, and any other change of the provider drops it.
     """
@@ -45,7 +45,7 @@ def spare_copy(policy: Algorithm) -> Algorithm:
 
 
 class Notes:
-    """Tells the log of a new choice of likelihood and of outliers, each once however often they are learnt."""
+    """This logs a new choice of likelihood and any outliers, each once however often they are learnt."""
 
     def __init__(self, model: Model) -> None:
         self._likelihood = _chosen_likelihood(model)

@@ -65,7 +65,7 @@ class Timeline:
 
     @classmethod
     def begun(cls, policy: Algorithm, width: int) -> "Timeline":
-        """After whatever the policy has observed, for events of so many numbers."""
+        """Begin a timeline after whatever the policy has observed, for events of so many numbers."""
         return cls(EventLog(width, policy.problem.shards), [Checkpoint.of(-inf, policy)])
 
     @property
@@ -90,52 +90,65 @@ class Timeline:
         return blank
 
     def settle(self, policy: Algorithm, build: Build) -> Algorithm:
-        """This policy, or a new one from `build`, when it has learnt the log as it stands."""
+        """Learn the log as it stands. Return this policy, or a new one from `build` if the past has changed."""
         log = self.log
-        group = log.shards
         new = log.rows(log.learnt)
-        first = -group.max(-float(new[:, 0].min(initial=inf)))
-        earliest = min(log.undone, first, self.watermark)
-        own = [
-            len(log),
-            len(policy.history.keys) + len(new),
-            (new[:, 0] <= self.until).sum() * policy.model.minds_order,
-        ]
-        size, pairs, late, with_ids = group.sum(np.array([*own, log.has_ids], np.int64)).tolist()
+        first_new = -log.shards.max(-float(new[:, 0].min(initial=inf)))
+        earliest = min(log.undone, first_new, self.watermark)
+        size, pairs, late, with_ids = self._counts(policy, new)
         most = max(_LONG, _LONG_PER_PAIR * pairs)
-        long = not with_ids and size > most
-        disordered = self.late + late > _MOST_LATE * size
-        if disordered or long or (self.checkpoints[1:] and earliest <= self.checkpoints[1].time):
+        is_too_long = not with_ids and size > most
+        is_disordered = self.late + late > _MOST_LATE * size
+        self.late = 0 if is_disordered else self.late + late
+
+        is_before_checkpoint = len(self.checkpoints) > 1 and earliest <= self.checkpoints[1].time
+        if is_disordered or is_too_long or is_before_checkpoint:
             del self.checkpoints[1:]
-        again = min(log.undone, self.watermark) < inf or long or disordered or (late and earliest <= self.changed)
-        self.late = 0 if disordered else self.late + late
-        if not again:
+
+        def alarm_may_be_false() -> bool:
+            """Late events may have set off an alarm, or be older than one."""
+            return late > 0 and earliest <= self.changed
+
+        has_unfinished_past = min(log.undone, self.watermark) < inf
+        must_go_back = has_unfinished_past or is_too_long or is_disordered or alarm_may_be_false()
+        if not must_go_back:
             self._learn(policy, new)
-        # An alarm that late events set off, or that came after their time, may be false.
-        if again or (late and earliest <= self.changed):
-            # The next events may well be as late, or twice that.
-            times = log.rows()[:, 0]
-            if long:
-                pause = self._ranked(np.sort(times), -most // 2)
-            else:
+            must_go_back = alarm_may_be_false()
+        if must_go_back:
+            if is_too_long:
+                pause = self._ranked(np.sort(log.rows()[:, 0]), -most // 2)
+            elif policy.model.minds_order:
+                # The next events may well be as late, or twice that.
                 pause = np.nextafter(2 * earliest - log.latest, -inf)
-            # Events that reach far back are a backfill, and say nothing of how late others will be.
-            recent = late and group.sum(int((times > first).sum())) <= _MOST_LATE * group.sum(len(times))
-            if recent:
-                self.watermark = first
-            elif first < inf:
-                self.watermark = inf
             else:
-                self.watermark = self.watermark
-            if not (policy.model.minds_order or long):
                 pause = -inf
+            self._move_watermark(first_new, late)
             policy = self._learn_again(policy, build, float(pause))
-        if long and self.checkpoints[1:]:
+
+        if is_too_long and len(self.checkpoints) > 1:
             log.keep(after=self.checkpoints[1].time)
             self.checkpoints = [self.checkpoints[1]._replace(time=-inf)]
         log.mark_learnt()
         self.until = log.latest
         return policy
+
+    def _counts(self, policy: Algorithm, new: np.ndarray) -> list[int]:
+        """Count over all processes the events, the pairs at most, the `new` events that are late, and logs with ids."""
+        late = 0
+        if policy.model.minds_order:
+            late = int((new[:, 0] <= self.until).sum())
+        own = [len(self.log), len(policy.history.keys) + len(new), late, self.log.has_ids]
+        return self.log.shards.sum(np.array(own, np.int64)).tolist()
+
+    def _move_watermark(self, first_new: float, late: int) -> None:
+        """Expect more events from the time of the first new one on, if some were late but only a little."""
+        shards = self.log.shards
+        times = self.log.rows()[:, 0]
+        # Events that reach far back are a backfill, and say nothing of how late others will be.
+        if late and shards.sum(int((times > first_new).sum())) <= _MOST_LATE * shards.sum(len(times)):
+            self.watermark = first_new
+        elif first_new < inf:
+            self.watermark = inf
 
     def _learn_again(self, present: Algorithm, build: Build, pause: float) -> Algorithm:
         """Learn from the last checkpoint on, and make a new one at the time `pause`."""

@@ -24,7 +24,7 @@ Eligible: TypeAlias = ArrayLike | sparray | spmatrix | ById[Ids]
 
 @dataclass(frozen=True)
 class Offers:
-    """One round's result: `users[k]` is offered `items[k]`.
+    """This is one round's result: `users[k]` is offered `items[k]`.
 
     Attributes:
         users, items: the ids of the pairs [K].

@@ -27,7 +27,9 @@ _CHOICES = (
 
 @dataclass(frozen=True)
 class Round:
-    """The `ratings` have the ids. The offer's pairs [K] have their `expected` values, `deviations` and `ranks` from 1.
+    """This is one real round, whose `ratings` have the ids.
+
+    The offer's pairs [K] have their `expected` values, `deviations` and `ranks` from 1.
 
     The values were `stated` by the users, or else estimated. Only the page needs the ranks, of which 0 is for an
     unlisted pair, the `values` of all eligible pairs, and the `previous` allocation's users and items.
@@ -62,7 +64,7 @@ class Round:
         assert self.ranks is not None
         account = self.ratings.account
         market = self.market
-        (users, items) = self.offer.allocation
+        users, items = self.offer.allocation
         seats = None if market.sizes is None else market.sizes[users]
         got = np.bincount(users, minlength=len(self.users))
         loads = np.bincount(items, seats, len(self.items))

@@ -30,21 +30,8 @@ def serve_requests(database: Database, settings: Settings, batch: Sequence[Reque
     clashes = 0
     while True:
         try:
-            with database.writing() as connection:
-                # A view stays with its connection, and so does not outlive a lost database. It is put back only after
-                # the commit, since it counts the seats that are taken here.
-                kept = connection.info
-                view = kept.pop("view", None) or View()
-                view.refresh(connection, {request.user for request in batch})
-                is_any_due = view.next_expiry <= start
-                if is_any_due:
-                    replies = []
-                else:
-                    replies = _replies(connection, view, batch, by_lot, settings.hold)
-            kept["view"] = view
+            replies = _attempt(database, batch, by_lot, settings.hold, start)
         except SeatGoneError:
-            view.is_miscounted = True
-            kept["view"] = view
             continue
         except IntegrityError:
             # Another worker has had one of these requests too, and its answer is there by now.
@@ -52,9 +39,31 @@ def serve_requests(database: Database, settings: Settings, batch: Sequence[Reque
             if clashes > len(batch):
                 raise
             continue
-        if not is_any_due:
+        if replies is not None:
             return replies
         expire(database)
+
+
+def _attempt(
+    database: Database, batch: Sequence[Request], by_lot: Sequence[bool], hold: float, start: float
+) -> list[Answer | Exception] | None:
+    """Answer the batch in one transaction. Return None if some holds had ended by `start`, and must expire first."""
+    replies = None
+    try:
+        with database.writing() as connection:
+            # A view stays with its connection, and so does not outlive a lost database. It is put back only after
+            # the commit, since it counts the seats that are taken here.
+            kept = connection.info
+            view = kept.pop("view", None) or View()
+            view.refresh(connection, {request.user for request in batch})
+            if view.next_expiry > start:
+                replies = _replies(connection, view, batch, by_lot, hold)
+    except SeatGoneError:
+        view.is_miscounted = True
+        kept["view"] = view
+        raise
+    kept["view"] = view
+    return replies
 
 
 def _replies(

@@ -67,8 +67,12 @@ class Plan(NamedTuple):
     spread: np.ndarray
 
 
+# The database holds each record under this name.
+_STORED_AS = {Newcomers: "prior", Plan: "plan"}
+
+
 def publish(connection: Connection, record: Newcomers | Plan) -> None:
-    name = type(record).__name__.lower()
+    name = _STORED_AS[type(record)]
     content = io.BytesIO()
     np.savez(content, **record._asdict())
     connection.execute(delete(published).where(published.c.name == name))

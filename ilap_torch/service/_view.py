@@ -42,7 +42,7 @@ class ItemPrices(NamedTuple):
 
 
 class View:
-    """It has an array [M] for each of the items' numbers. What is not stated closes at infinity."""
+    """A view has an array [M] for each of the items' numbers. What is not stated closes at infinity."""
 
     def __init__(self) -> None:
         self.names: list[str] = []

@@ -130,7 +130,7 @@ class Environment:
     def warm_start(self, share: float) -> Events:
         """Return one reward each for a random `share` of the pairs, or an offer at a random price."""
         generator = self.shards.stream(self.seed, self.instance, "warm start")
-        (users, items) = self.truth.shape
+        users, items = self.truth.shape
         parts = []
         for first in range(0, users * items, _WARM_BLOCK):
             end = min(first + _WARM_BLOCK, users * items)

@@ -1,4 +1,4 @@
-"""The LightningModule: one training step is one round of every instance."""
+"""In the LightningModule, one training step is one round of every instance."""
 
 from collections.abc import Callable, Iterable, Sequence
 from time import perf_counter

@@ -104,7 +104,7 @@ def test_finding_keys_in_any_order(markets):
         for wanted in (keys, keys.sort().values, keys[:9].sort().values, torch.tensor([mask.size - 1, 0, 0])):
             found = pairs.find(wanted)
             assert found.places.tolist() == np.searchsorted(pairs.keys.numpy(), wanted.numpy()).tolist()
-            assert found.present.tolist() == mask.ravel()[wanted.numpy()].tolist()
+            assert (~found.absent).tolist() == mask.ravel()[wanted.numpy()].tolist()
 
 
 def test_merging_and_carrying(markets):

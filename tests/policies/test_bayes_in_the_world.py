@@ -334,7 +334,7 @@ def test_many_and_dependent_features_are_taken(monkeypatch):
         (lambda p: p.add_users(["c"], [["old", "x"]]), "'age' holds numbers"),
         (lambda p: p.add_users(["c"], [[np.inf, "x"]]), "'age' is infinite"),
         (lambda p: p.add_users(["c"], {"c": {"height": 2}}), "Unknown user feature 'height'"),
-        (lambda p: p.add_users(["c"], pd.DataFrame({"age": [1, 2]}, ["c", "c"])), "two rows"),
+        (lambda p: p.add_users(["c"], pd.DataFrame({"age": [1, 2]}, ["c", "c"])), "user features has 'c' twice"),
         (lambda p: p.add_items([2], {2: {"opened": "2024-02-30"}}), "no real date"),
     ],
 )

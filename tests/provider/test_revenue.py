@@ -10,6 +10,7 @@ from scipy.special import expit, lambertw
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from ilap_torch import InputError, Provider
+from ilap_torch.core.shards import ALONE
 from ilap_torch.market import Allocation
 from ilap_torch.matrices import Dense
 from ilap_torch.policies._revenue import _best_prices, _best_takings
@@ -19,7 +20,7 @@ def test_each_price_is_the_best_for_those_who_are_offered_it():
     rng = np.random.default_rng(0)
     worths, scales = rng.uniform(-0.1, 1, (12, 5)), rng.uniform(0.02, 0.2, (12, 5))
     pairs = Allocation(np.arange(12), np.arange(12) % 4)
-    prices = _best_prices(Dense(torch.tensor(worths)), Dense(torch.tensor(scales)), pairs, floor=0.1)
+    prices = _best_prices(Dense(torch.tensor(worths)), Dense(torch.tensor(scales)), pairs, 0.1, ALONE)
     for item in range(4):
 
         def takings(price, own=(slice(item, None, 4), item)):

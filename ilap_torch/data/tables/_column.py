@@ -21,7 +21,7 @@ PROSE = 6
 
 
 class Column:
-    """Its header has these `parts`, from the top row down.
+    """A column's header has these `parts`, from the top row down.
 
     `head` has its first cells, with "" for gaps, and `sample` some that are no gaps. `kind` is their usual one.
     """

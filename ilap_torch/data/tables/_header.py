@@ -165,7 +165,7 @@ def _is_header(row: Row, below: list[Row], words: Words, layout: Layout, wanted:
 def _is_more_header(header: Row, row: Row, below: list[Row], words: Words) -> bool:
     """Say whether a row under the header is a rule, units, seats, the questions in full, or the parts of a question."""
     cells = list(filter(None, row))
-    (alike, over) = _votes(row, below, words)
+    alike, over = _votes(row, below, words)
     questions = below and cells[1:] and all(cell[-1] in "?\uff1f}" for cell in cells)
     if questions or all(map(_RULE.fullmatch, cells)) or {*cells} == {"-"}:
         return True

@@ -143,7 +143,7 @@ def column_beside(file: File, name: str) -> NamedColumn | None:
 def _parse(table: Table, wanted: Sequence[roles.Role], names: Collection[str]) -> Parsed:
     grid = table.grid
     words = table.words
-    (side, what) = (role.label for role in wanted)
+    side, what = (role.label for role in wanted)
     ruled = {name: table.find(name)[0] for name in names if table.called(name)}
     users = tuple(table.given("user"))
     table.choose([side, what])
@@ -183,7 +183,7 @@ def _parse(table: Table, wanted: Sequence[roles.Role], names: Collection[str]) -
 
 def _keys(table: Table, wanted: Sequence[roles.Role]) -> list[tuple[Column, ...]]:
     """Return the columns that could be the id. A user's may be in two."""
-    (headed, counts) = named(table, wanted)
+    headed, counts = named(table, wanted)
     usual = in_order(table, wanted)
     keys: list[tuple[Column, ...]] = [(c,) for c in table.given(wanted[0].label) or table.free if [c] != counts]
     keys += [each for pair in pairwise(table.free) for each in (pair, pair[::-1]) if wanted[1] == roles.DEMAND]

@@ -115,7 +115,7 @@ def _by_rows(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
 
 
 def _dealt(name: str, chunks: Iterable[tuple[int, Any]], number: int, count: int) -> tuple[list[Any], Any, Any]:
-    """This part's chunks, their lines, and how many the head has, or infinity if there is nothing more."""
+    """Return this part's chunks, their lines, and how many the head has, or infinity if there is nothing more."""
     kept = []
     lines = [np.zeros(0, np.int64)]
     last = 0

@@ -85,7 +85,7 @@ class ChangeDetector(nn.Module):
 
     def __init__(self, history: DiscountedHistory) -> None:
         super().__init__()
-        (instances, users, items) = history.shape
+        instances, users, items = history.shape
         dtype = history.scatter.dtype
         self._shards = history.shards
         # An item's change raises its users' statistics too, whose past is slower to win back.

@@ -74,7 +74,7 @@ class CompiledConditional(Conditional):
         Moments are of the `others`. Without offsets, the last of the `pairs`' numbers are weighted already, and the
         items' sums are of the moments alone.
         """
-        (instances, users, items) = self.weights.pairs.shape
+        instances, users, items = self.weights.pairs.shape
         size = self.partners.shape[2]
         rows = *(host_view(each.flatten(0, 1)) for each in (self.partners, others)), host_view(offsets.flatten())
         width = _padded(size * (size + 1) // 2, _STRIDE) + _padded(size, LANES)
@@ -86,7 +86,7 @@ class CompiledConditional(Conditional):
         sums = _aligned(count, instances, items, width)
 
         def add(task: tuple[int, ...]) -> None:
-            (share, instance) = task
+            share, instance = task
             first = task[1] * users
             start, end = shares(users, count)[share]
             _item_sums(first + start, first + end, pairs, *rows, sums[share, instance])
@@ -106,7 +106,7 @@ class CompiledConditional(Conditional):
 
         The solution is for the `rows`, or else for the moments.
         """
-        (instances, count, _) = self.weights.shape
+        instances, count, _ = self.weights.shape
         size = self.partners.shape[2]
         like = self.partners
         widths = {"moments": size, "solution": size, "sample": size, "inverse": size * (size + 1) // 2}
@@ -161,8 +161,8 @@ def _item_terms(partners: Array, others: Array, table: Array) -> None:
 def _item_sums(
     start: int, end: int, pairs: tuple[Array, ...], partners: Array, others: Array, offsets: Array, sums: Array
 ) -> None:
-    (keys, starts, weights, means) = pairs
-    (items, width) = sums.shape
+    keys, starts, weights, means = pairs
+    items, width = sums.shape
     size = partners.shape[1]
     terms = np.zeros(width, np.float32)
     first_moment = width - (size + LANES - 1) // LANES * LANES
@@ -190,7 +190,7 @@ def _user_sums(
     first_moment: int,
 ) -> None:
     """A pair's row of the table is its key plus `shift`."""
-    (keys, starts, weights, means) = pairs
+    keys, starts, weights, means = pairs
     width = table.shape[1]
     zero = splat(_ZERO)
     first = np.uint64(starts[user])
@@ -295,7 +295,7 @@ def _solve_rows(
     arrays: tuple[Array, ...],
 ) -> None:
     """The `table` holds the rows' sums if they are `summed`. Of the `arrays`, only those with rows are used."""
-    (rows, normals, moments, solution, sample, inverse) = arrays
+    rows, normals, moments, solution, sample, inverse = arrays
     size = prior.shape[1]
     width = table.shape[1]
     first_moment = width - (size + LANES - 1) // LANES * LANES
@@ -349,7 +349,7 @@ def _solve_rows(
 
 def add_entries(pairs: Pairs, factors: Factors, out: Tensor, kept: float) -> Tensor:
     """See `entries`."""
-    (instances, users, items) = pairs.shape
+    instances, users, items = pairs.shape
     size = factors.items.shape[2]
     table = _aligned(instances, items, _padded(size, LANES))
     table[..., :size] = factors.items.numpy()
@@ -362,7 +362,7 @@ def add_entries(pairs: Pairs, factors: Factors, out: Tensor, kept: float) -> Ten
 def _add_entries(
     start: int, end: int, keys: Array, starts: Array, users: Array, out: Array, table: Array, kept: float
 ) -> None:
-    (instances, items, width) = table.shape
+    instances, items, width = table.shape
     size = users.shape[1]
     zero = splat(_ZERO)
     for user in range(start, end):

@@ -106,7 +106,7 @@ class Factorisation(nn.Module):
         residuals: bool,
     ) -> None:
         super().__init__()
-        (instances, users, items) = history.shape
+        instances, users, items = history.shape
         dtype = history.scatter.dtype
         if taper is None and any(each is not None and each.shape[2] == rank for each in features):
             # Features that could be the factors are all of one size.
@@ -149,7 +149,7 @@ class Factorisation(nn.Module):
         """
         pairs = history.pairs
         average = self.average
-        (centre, scale) = self._level_and_scale(history)
+        centre, scale = self._level_and_scale(history)
         average.resume(pairs)
         rewards = history.weighted(self.links)
         seen = [(lengths > 0).to(scale.dtype) for lengths in (pairs.row_lengths(), pairs.column_lengths())]
@@ -300,7 +300,7 @@ class Factorisation(nn.Module):
         fits the rewards a little too well. This is half of each kind.
         """
         users = self.users
-        (instances, count, size) = self.users.draw.shape
+        instances, count, size = self.users.draw.shape
         left = empty(users.draw, instances, count, 1 + 2 * size)
         left[..., 0].fill_(1)
         left[..., 1 + size :] = users.mean

@@ -120,7 +120,7 @@ class PurchaseModel(Factorisation):
     def predictive(
         self, history: DiscountedHistory, new: Pairs, tally: Tally, tails: Tensor
     ) -> tuple[Predictive, Tensor]:
-        (places, starts, prices, bought, weights) = history.weighted(self.links, tally).singly
+        places, starts, prices, bought, weights = history.weighted(self.links, tally).singly
         noise = self.noise
 
         def log_predictive(latent: Tensor, variance: Tensor) -> Tensor:
@@ -161,10 +161,10 @@ class PurchaseModel(Factorisation):
     def _add_sites(self, history: DiscountedHistory) -> None:
         """Add sites for the offers that are new, which follow their pair's old ones."""
         pairs = history.pairs
-        (places, starts, prices, bought, _) = history.weighted(self.links).singly
-        (values, residuals) = self.average.at(pairs)
+        places, starts, prices, bought, _ = history.weighted(self.links).singly
+        values, residuals = self.average.at(pairs)
         keys = pairs.keys[places]
-        (known, *old) = self.sites.read()
+        known, *old = self.sites.read()
         means = values.addcmul_(residuals, pairs.of_instances(self.residual))[places]
         noise, variances = (pairs.of_instances(each)[places] for each in (self.noise, self.variance))
         sites = _sites(means, variances, noise, prices, bought)
@@ -223,7 +223,7 @@ class PurchaseModel(Factorisation):
         Where all or nothing sells they are only a bound, and the guess of a reward counts too.
         """
         pairs = history.pairs
-        (places, starts, prices, bought, weights) = history.weighted(self.links).singly
+        places, starts, prices, bought, weights = history.weighted(self.links).singly
         count, sales, sums = map(pairs.totals, _sums(starts, weights, weights * bought, weights * prices))
         mean = sums / count.clamp(min=1e-9)
         [squares] = _sums(starts, weights * (prices - pairs.of_instances(mean)[places]).square())

@@ -201,7 +201,7 @@ class Candidates:
         return array.astype(self.dtype, copy=False)
 
     def sample(self, total: int) -> "Candidates":
-        """So many of the users, by chance, before anything is listed."""
+        """Return so many of the users, by chance, before anything is listed."""
         first = self.shards.before(self.size)
         size = total * (first + self.size) // self.total - total * first // self.total
         some = copy(self)
@@ -351,8 +351,8 @@ class Candidates:
         share: tuple[int, int],
     ) -> tuple[list[Array], tuple[Array, ...]]:
         """Return the lists and the bids of a share of the users, whose cutoffs it sets. See `shortlist`."""
-        (floors, prices, noise, scales) = terms
-        (start, end) = share
+        floors, prices, noise, scales = terms
+        start, end = share
         lists = []
         xp = namespace(prices)
         users = users[start:end]
@@ -461,7 +461,7 @@ class Candidates:
 def _best_bids(tables: list[tuple[Array, ...]]) -> tuple[tuple[Array, ...], Array]:
     """Return the users, items and values of each item's highest bids in all tables, and the weakest [M]."""
     xp = namespace(tables[0][0])
-    (width, count) = tables[0][0].shape
+    width, count = tables[0][0].shape
     items = xp.arange(width, device=tables[0][0].device)[:, None]
     bids, bidders, offered = tables[0]
     # A GPU has one table, and needs no order in it.

@@ -102,8 +102,8 @@ def _response_in_torch(choices: Choices, moves: Array) -> tuple[Array, Array]:
 
 @compiled(*(f"(Tuple((i8[::1], i8[::1], {f}, {f})), UniTuple({f}, 3), {f})" for f in ("f4[::1]", "f8[::1]")))
 def _compiled_response(pairs: tuple[Array, ...], by_user: tuple[Array, ...], moves: Array) -> tuple[Array, Array]:
-    (users, items, odds, shares) = pairs
-    (demands, nothing, scales) = by_user
+    users, items, odds, shares = pairs
+    demands, nothing, scales = by_user
     one = moves.dtype.type(1)
     totals = np.zeros((2, len(demands)), odds.dtype)
     by_item = np.zeros((len(moves), 2))

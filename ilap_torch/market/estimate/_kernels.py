@@ -72,11 +72,11 @@ def shortlist(
     cutoffs: Array,
 ) -> int:
     """Items are dealt into groups. The k-th highest of the groups' maxima is reached by k keys, and by few more."""
-    (floors, prices, noise, scales) = terms
-    (length, demand, outside, depth) = sizes
-    (count, width) = block.shape
-    (bids, bidders, offered) = bidding
-    (owners, items, values) = lists
+    floors, prices, noise, scales = terms
+    length, demand, outside, depth = sizes
+    count, width = block.shape
+    bids, bidders, offered = bidding
+    owners, items, values = lists
     real = block.dtype.type
     lanes = BYTES // block.itemsize
     padded = (width + 64) // 64 * 64

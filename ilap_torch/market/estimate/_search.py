@@ -42,12 +42,13 @@ def estimate(candidates: Candidates, warm_start: np.ndarray | None) -> EntropicD
     first = max(_FIRST_CROWD * candidates.width, _LEAST_SAMPLE, candidates.shards.max(candidates.rows_at_once))
     while sizes[0] >= 2 * first:
         sizes.insert(0, max(sizes[0] // _GROWTH, first))
+    deviation = candidates.shards.max(candidates.scale[1])
     if warm_start is None:
-        first_prices = np.zeros(candidates.width)
+        prices = candidates.rounded(np.zeros(candidates.width))
+        noise = deviation / 2
     else:
-        first_prices = warm_start
-    prices = candidates.rounded(first_prices)
-    noise = candidates.shards.max(candidates.scale[1]) / 2 * (warm_start is None)
+        prices = candidates.rounded(warm_start)
+        noise = 0.0
     start = prices
     depth = inf
     for size in sizes[:-1]:
@@ -59,23 +60,30 @@ def estimate(candidates: Candidates, warm_start: np.ndarray | None) -> EntropicD
             prices = _shrunk(prices, start, dual.bounds[1], deepest / _GAPS)
         depth = deepest * _DEPTH * (candidates.width / size) ** 0.5
     dual = _settle(candidates, prices, noise, depth)[0]
-    most = inf
-    dual.narrow(_MARGIN)
-    few = max(_FRACTIONAL * candidates.width, _FEW_PAIRS)
-    finest = -candidates.shards.max(-candidates.resolution) / _LEVEL_STEPS / _MARGIN
-    while few < (fractional := candidates.shards.sum(len(dual.places))) < most and dual.temperature > finest:
-        most = _STALLED * fractional
-        tolerance = max(0.02 * candidates.width, candidates.shards.sum(len(dual.demands)) / 1500)
-        # If it does not balance, its choices are not to be trusted.
-        if dual.balance(dual.temperature / 3, Effort(3 * _MARGIN, 3 * _STEPS, tolerance)) > 6 * tolerance:
-            break
-        dual.narrow(_MARGIN)
+    _cool(dual, candidates)
     return dual
 
 
+def _cool(dual: EntropicDual, candidates: Candidates) -> None:
+    """Lower the temperature and set the plain choices aside, until few pairs are fractional or no more become plain."""
+    dual.narrow(_MARGIN)
+    few = max(_FRACTIONAL * candidates.width, _FEW_PAIRS)
+    finest = -candidates.shards.max(-candidates.resolution) / _LEVEL_STEPS / _MARGIN
+    stalled = inf
+    while True:
+        fractional = candidates.shards.sum(len(dual.places))
+        if not (few < fractional < stalled and dual.temperature > finest):
+            return
+        stalled = _STALLED * fractional
+        tolerance = max(0.02 * candidates.width, candidates.shards.sum(len(dual.demands)) / 1500)
+        # If it does not balance, its choices are not to be trusted.
+        if dual.balance(dual.temperature / 3, Effort(3 * _MARGIN, 3 * _STEPS, tolerance)) > 6 * tolerance:
+            return
+        dual.narrow(_MARGIN)
+
+
 def _shrunk(prices: np.ndarray, start: np.ndarray, seats: np.ndarray, gap: float) -> np.ndarray:
-    """Return a sample's prices, moved back toward the warm `start` as far as chance explains the difference (James and
-    Stein).
+    """Return a sample's prices, moved back toward the warm `start` as far as chance explains (James and Stein).
 
     The error of a price is about the `gap` between a user's best two items, over the root of the sample's `seats`.
     None is moved by more than that, since a few may truly have changed far more than the rest (Efron and Morris, 1971).
@@ -147,9 +155,11 @@ def _settle(candidates: Candidates, prices: np.ndarray, noise: float, most: floa
         elif max(moved, noise) < resolution / _LEVEL_STEPS:
             # Exact prices are differences of values, so a finer estimate would lead to the same ones.
             break
-        elif (noise := max(moved, noise) / 4) < deviation / (2 * candidates.total**0.5) and share < 1:
-            # A sample can tell no more.
-            break
+        else:
+            noise = max(moved, noise) / 4
+            if share < 1 and noise < deviation / (2 * candidates.total**0.5):
+                # A sample can tell no more.
+                break
         # By steps, since whole lists would take a large market ten times the memory.
         most = max(4 * most, 16 * noise)
         if left:

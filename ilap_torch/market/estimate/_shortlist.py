@@ -58,10 +58,10 @@ def _in_torch(
     sizes: tuple[int, int, float, float],
     bidding: tuple[Array, ...],
 ) -> list[Array]:
-    (floors, prices, noise, scales) = terms
-    (length, demand, outside, depth) = sizes
-    (count, width) = block.shape
-    (bids, bidders, offered) = bidding
+    floors, prices, noise, scales = terms
+    length, demand, outside, depth = sizes
+    count, width = block.shape
+    bids, bidders, offered = bidding
     xp = namespace(block)
     keys = (block - prices).addcmul_(noise.unfold(0, width, 1)[:count], scales[:, None])
     keys = xp.nn.functional.pad(keys.masked_fill_(block <= floors, -inf), (0, 1), value=-inf)

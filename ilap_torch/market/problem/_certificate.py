@@ -1,4 +1,4 @@
-"""The check of every answer before it is returned. It trusts no back end, and counts in whole numbers."""
+"""This module checks every answer before it is returned. It trusts no back end, and counts in whole numbers."""
 
 import numpy as np
 

@@ -59,7 +59,7 @@ class PricedAllocation:
 
 
 class Allowed(NamedTuple):
-    """Eligibility without a mask: the `limited` users [L] may have only the pairs with these ascending flat `keys`."""
+    """The `limited` users [L] may have only the pairs with these ascending `keys`. It takes the place of a mask."""
 
     limited: np.ndarray
     keys: np.ndarray

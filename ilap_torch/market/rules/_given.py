@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.frames import indexed, is_pandas, one_column, places_among
+from ilap_torch.core.frames import indexed, is_pandas, one_column, places_of_labels
 from ilap_torch.market._numbers import whole_numbers
 from ilap_torch.market.rules._counts import Counts, Grouping
 from ilap_torch.market.rules._limit import Limit
@@ -99,7 +99,8 @@ def _bound(
     elif isinstance(given, Mapping) or is_pandas(given):
         labels = listed(given.keys())
         bounds = np.full(len(grouping), absent, object)
-        bounds[places_among(labels, grouping.labels or [], name, "groups")] = [value for _, value in given.items()]
+        places = places_of_labels(labels, grouping.labels or [], name, part="number", what="groups")
+        bounds[places] = [value for _, value in given.items()]
     else:
         raise InputError(f"{name} must be a number, or a mapping from each group's label to one.")
     return np.expand_dims(whole_numbers(name, bounds, len(grouping)) * 1.0, 1 - axis)

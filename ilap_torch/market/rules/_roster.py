@@ -8,7 +8,15 @@ from typing import Any, Protocol
 import numpy as np
 
 from ilap_torch.core.errors import InputError
-from ilap_torch.core.frames import has_labels, indexed, is_pandas, one_column, places_among, require_once, side_by_side
+from ilap_torch.core.frames import (
+    has_labels,
+    indexed,
+    is_pandas,
+    one_column,
+    places_of_labels,
+    require_once,
+    side_by_side,
+)
 from ilap_torch.core.shards import ALONE, Shards
 from ilap_torch.market._allocation import NO_PAIRS, Allocation, distinct_pairs
 
@@ -49,7 +57,7 @@ class Positions:
         return np.array([self._place(each) for each in listed(ids)], np.int64)
 
     def labelled(self, labels: Sequence[Hashable], name: str) -> np.ndarray:
-        return places_among(labels, self.ids, name, f"{self.side}s")
+        return places_of_labels(labels, self.ids, name, what=f"{self.side}s")
 
     def _place(self, name: Any) -> int:
         if isinstance(name, Integral) and not isinstance(name, bool) and 0 <= int(name) < len(self.ids):

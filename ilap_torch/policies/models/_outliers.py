@@ -137,7 +137,7 @@ class OutlierFilter:
         own = np.append(np.bincount(_bin(others), minlength=len(_BINS)), [len(rewards) - len(others), ones.sum()])
         counts = np.maximum(np.append(self._bins, [self._zeros, self._successes]) + sign * self._shards.sum(own), 0)
         self._bins = counts[:-2]
-        (self._zeros, self._successes) = counts[-2:].tolist()
+        self._zeros, self._successes = counts[-2:].tolist()
         self.likelihood = self._select_likelihood()
 
     def take(self, other: "OutlierFilter", users: np.ndarray, items: np.ndarray, gone: np.ndarray) -> None:
@@ -145,7 +145,7 @@ class OutlierFilter:
         self.restore(other.stored())
         held = Feedback(users[self._held.users], items[self._held.items], self._held.rewards)
         kept = (held.users >= 0) & (held.items >= 0)
-        (owners, octaves) = np.divmod(self._common, _KEYS)
+        owners, octaves = np.divmod(self._common, _KEYS)
         owners = np.append(0, np.where(items < 0, -1, items + 1))[owners]
         self._held = held.some(kept)
         self._common = (owners * _KEYS + octaves)[owners >= 0]
@@ -160,7 +160,7 @@ class OutlierFilter:
 
     def tail_variances(self, items: int) -> np.ndarray:
         """Return about what the common rewards beyond the fences add to the variance of each item's rewards [M]."""
-        (owners, octaves) = np.divmod(self._common, _KEYS)
+        owners, octaves = np.divmod(self._common, _KEYS)
         squares = np.zeros(1 + items)
         np.maximum.at(squares, owners, _BINS[((octaves - 0.5) * _STEPS).astype(int).clip(0, len(_BINS) - 1)] ** 2)
         return _COMMON * np.maximum(squares[1:], squares[0])
