@@ -50,7 +50,8 @@ class Files:
         """Return them, and the capacities if those are a table. `ruled` are the columns that rules name, by side."""
         layout = self._layout
         capacities = None
-        seats, demands = (getattr(self.options, name, None) for name in ("capacities", "demands"))
+        seats = getattr(self.options, "capacities", None)
+        demands = getattr(self.options, "demands", None)
         if isinstance(seats, Path):
             names = ruled["item"] if ruled else ()
             file, its_layout = self.table("capacity", seats)

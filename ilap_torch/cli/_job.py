@@ -86,15 +86,12 @@ def _simulate(
     """Return the run's folder, and its summary if it has finished."""
     home = Path(hydra.runtime.cwd)
     sweeping = hydra.mode == RunMode.MULTIRUN
-    # Absolute, so that the run can be resumed from anywhere.
-    for key in (*PATH_KEYS, "algorithm.initial_estimate"):
-        value = OmegaConf.select(composed, key)
-        if isinstance(value, str) or (key in PATH_KEYS and value is not None):
-            OmegaConf.update(composed, key, str(home / Path(str(value)).expanduser()))
+    _make_paths_absolute(composed, home)
     config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
-    out, resume, existing = (config.pop(key) for key in ("out", "resume", "existing"))
+    out = config.pop("out")
+    resume = config.pop("resume")
     usual = "resume" if sweeping else "refuse"
-    existing = check_choice("existing", existing or usual, ("refuse", "resume"))
+    existing = check_choice("existing", config.pop("existing") or usual, ("refuse", "resume"))
     names = [override.partition("=")[0].lstrip("+~") for override in hydra.overrides.task]
     typed = keys_under([name for name in names if name not in hydra.runtime.choices], config)
     if sweeping:
@@ -108,22 +105,16 @@ def _simulate(
         folder = RunFolder(Path(resume))
         config = resumed_config(folder, config, names)
     else:
-        if out is None and (sweeping or hydra.run.dir != "."):
-            out = hydra.runtime.output_dir
-        # The processes' clocks would give different names.
-        out = out or shards.gather_list([str(home / fresh_folder(config["algorithm"]["name"]))])[0]
-        folder = RunFolder(Path(out))
+        folder = RunFolder(Path(out or _default_folder(hydra, config["algorithm"]["name"], shards)))
         resume = existing == "resume" and shards.any(folder.config.exists())
         if resume:
             config = resumed_config(folder, config, None)
     check_objective(config)
-    is_unchanged = resume and folder.read_config()["rounds"] == config["rounds"]
-    summary = None
-    if is_unchanged:
+    if resume and folder.read_config()["rounds"] == config["rounds"]:
         summary = folder.read_summary(config["rounds"])
-    if summary:
-        logger.info("%s had finished already.", folder.path)
-        return folder, summary
+        if summary:
+            logger.info("%s had finished already.", folder.path)
+            return folder, summary
 
     # Imported late: torch and Lightning take seconds, and a finished run needs neither.
     run = load("ilap_torch.simulation").run
@@ -136,6 +127,23 @@ def _simulate(
     else:
         number = local_rank(shards)
     return folder, run(config, folder, bool(resume), number, typed, shared, sweep.is_called_off, shards)
+
+
+def _make_paths_absolute(composed: DictConfig, home: Path) -> None:
+    """Resolve the config's paths against `home`, so that the run can be resumed from anywhere."""
+    for key in (*PATH_KEYS, "algorithm.initial_estimate"):
+        value = OmegaConf.select(composed, key)
+        if isinstance(value, str) or (key in PATH_KEYS and value is not None):
+            OmegaConf.update(composed, key, str(home / Path(str(value)).expanduser()))
+
+
+def _default_folder(hydra: Any, algorithm: str, shards: Shards) -> str:
+    """Return the folder of a run that has no `out`: Hydra's if it has chosen one, and otherwise a new one."""
+    if hydra.mode == RunMode.MULTIRUN or hydra.run.dir != ".":
+        return hydra.runtime.output_dir
+    own = Path(hydra.runtime.cwd) / fresh_folder(algorithm)
+    # The processes' clocks would give different names, so all take the first one's.
+    return shards.gather_list([str(own)])[0]
 
 
 def fresh_folder(name: str) -> Path:

@@ -53,7 +53,8 @@ def fitted_provider(options: Namespace, feedback: Ratings, shards: Shards = ALON
         group=shards,
         **arguments,
     )
-    user_ids, item_ids = (np.array(ids, dtype=object) for ids in (feedback.user_ids, feedback.item_ids))
+    user_ids = np.array(feedback.user_ids, dtype=object)
+    item_ids = np.array(feedback.item_ids, dtype=object)
     times = feedback.times if model.uses_times else None
     if prices is None:
         provider.observe(user_ids[feedback.users], item_ids[feedback.items], rewards, times=times)

@@ -27,7 +27,8 @@ class Publisher(logging.Handler):
         super().__init__()
         self._details = options.details
         self.notes = list[str]()
-        self._page, self._output = (path and path.expanduser() for path in (options.report, options.output))
+        self._page = options.report and options.report.expanduser()
+        self._output = options.output and options.output.expanduser()
         if self._output and self._output.suffix.lower() not in (".csv", ".xlsx"):
             raise InputError(f"--output must end in .csv or .xlsx, and is {self._output}.")
         if self._page and self._output and self._page.resolve() == self._output.resolve():

@@ -66,7 +66,11 @@ def _flags(options: Namespace) -> list[str]:
         "--config-path": options.config_path and Path(options.config_path).resolve(),
     }
     flags = [f"{flag}={value}" for flag, value in values.items() if value]
-    return flags + ["--resolve"] * options.resolve + ["--hydra-help"] * options.hydra_help
+    if options.resolve:
+        flags.append("--resolve")
+    if options.hydra_help:
+        flags.append("--hydra-help")
+    return flags
 
 
 def _sweep(options: Namespace, overrides: list[str]) -> None:

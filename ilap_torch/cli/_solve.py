@@ -28,7 +28,8 @@ def execute(options: Namespace) -> None:
     unserved = market.active - len(np.unique(users))
     if unserved:
         has_spare = result.has_prices and not market.fill and len(users) < sum(market.capacities.tolist())
-        logger.info("%d of %d users get nothing%s", unserved, market.active, "; --fill may place more" * has_spare)
+        advice = "; --fill may place more" if has_spare else ""
+        logger.info("%d of %d users get nothing%s", unserved, market.active, advice)
 
 
 def solved(files: Files) -> Round:
@@ -87,10 +88,12 @@ def _matrix(stated: Ratings, source: object) -> csr_array:
     shape = len(stated.user_ids), len(stated.item_ids)
     keys, pairs, counts = np.unique(stated.users * shape[1] + stated.items, return_inverse=True, return_counts=True)
     users, items = np.divmod(keys, shape[1])
-    for pair in np.flatnonzero(counts > 1)[:1]:
+    repeated = np.flatnonzero(counts > 1)
+    if len(repeated):
+        pair = repeated[0]
         example = stated.user_ids[users[pair]], stated.item_ids[items[pair]]
         message = "%s: %d pairs have several values, such as %r and %r, and get the mean of them"
-        logger.warning(message, source, (counts > 1).sum(), *example)
+        logger.warning(message, source, len(repeated), *example)
     return csr_array((np.bincount(pairs, stated.rewards) / counts, (users, items)), shape=shape)
 
 

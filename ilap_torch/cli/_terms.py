@@ -14,8 +14,10 @@ from ilap_torch.cli._rules import named_columns, read_rules, users_column
 from ilap_torch.core.errors import InputError
 from ilap_torch.core.ids import lookalikes
 from ilap_torch.data.tables import (
+    MOST_SHOWN,
     Keyed,
     Known,
+    Listing,
     NamedColumn,
     Ratings,
     in_natural_order,
@@ -67,74 +69,106 @@ class Terms(NamedTuple):
 
 
 def read_terms(files: Files, stated: bool) -> Terms:
-    """Values that are `stated` are all there will be, so ids that do not match up are mistakes rather than news."""
+    """Read the ratings and all the tables that go with them.
+
+    Values that are `stated` are all there will be, so ids that do not match up are mistakes rather than news.
+    """
     options = files.options
     ruled = {side: named_columns(files, side) for side in ("user", "item")}
     ratings, seats = files.ratings(not stated, ruled)
     if stated and not len(ratings.stated().rewards):
         raise InputError(f"{options.file} has no values. It needs rows of user, item, value.")
-    tables = {"item": seats and seats.copied(ratings.origins), "user": None}
+    if seats:
+        seats = seats.copied(ratings.origins)
+    wants = None
     if isinstance(options.demands, Path):
         file, reading = files.table("demand", options.demands)
-        tables["user"] = read_listing(file, "demand", reading, ruled["user"], {"": ratings.user_ids})
-    capacities, demands = (table.counts if table else None for table in tables.values())
-    for side, table in (("items", capacities), ("users", demands)):
+        wants = read_listing(file, "demand", reading, ruled["user"], {"": ratings.user_ids})
+    ratings = _with_listed_ids(ratings, wants, seats, options, stated)
+
+    minimums = _minimums(files, ratings, seats)
+    eligible = _pairs(files, "eligible", ratings)
+    excluded = _pairs(files, "exclude", ratings)
+    rules = read_rules(files, ratings, {"item": seats, "user": wants})
+    if ratings.periods:
+        rules["limits"].append(Limit("each", pd.Series(ratings.periods, dtype=object, name="period"), at_most=1))
+    demands = _demands(options, ratings, wants)
+    capacities = options.capacities
+    if seats:
+        capacities = _spread(seats.counts, ratings.item_ids, options.capacities)
+    fill = _fills(options, stated and ratings.scale == "ranks")
+    order = None
+    if getattr(options, "order", None) not in (None, "lottery"):
+        order = users_column(files, "order", wants)
+    return Terms(ratings, capacities, demands, minimums, eligible, excluded, fill, rules, order)
+
+
+def _with_listed_ids(
+    ratings: Ratings, wants: Listing | None, seats: Listing | None, options: Namespace, stated: bool
+) -> Ratings:
+    """Return the ratings under the ids of the whole market, which also has those that only a table lists."""
+    for side, table in (("items", seats), ("users", wants)):
         if table:
-            _require_unswapped(ratings, table, side, options)
+            _require_unswapped(ratings, table.counts, side, options)
     remark = None
     if stated:
         remark = "have no values"
         if options.unlisted is None:
             remark += ", and are left out"
-    users = _joined(ratings.user_ids, demands, "user", options.demands, remark)
-    items = _joined(ratings.item_ids, capacities, "item", options.capacities, remark)
+    users = _joined(ratings.user_ids, wants, "user", options.demands, remark)
+    items = _joined(ratings.item_ids, seats, "item", options.capacities, remark)
     if not items:
         raise InputError(f"{options.file} has no ratings, so no item is known. List the items with --capacities.")
     if not users:
         raise InputError(f"{options.file} has no ratings, so no user is known. List the users with --demands.")
-    of_users = _places(ratings.user_ids, users)
-    of_items = _places(ratings.item_ids, items)
-    ratings = ratings._replace(
-        user_ids=users, item_ids=items, users=of_users[ratings.users], items=of_items[ratings.items]
+    return ratings._replace(
+        user_ids=users,
+        item_ids=items,
+        users=_places(ratings.user_ids, users)[ratings.users],
+        items=_places(ratings.item_ids, items)[ratings.items],
     )
+
+
+def _minimums(files: Files, ratings: Ratings, seats: Listing | None) -> np.ndarray | float | None:
+    """Return those of --minimums, or else those that stand beside the capacities."""
+    options = files.options
     if options.minimums is None and seats and seats.has_minimums:
         logger.info("Keeping the minimums in %s. To do without them, give --minimums 0", options.capacities)
         options.minimums = options.capacities
         options.minimum_sheet = options.capacity_sheet
-    minimums = options.minimums
-    if isinstance(minimums, Path):
-        file, reading = files.table("minimum", minimums)
-        least = read_listing(file, "minimum", reading, (), {"": [*items, *ratings.origins.values()]})
-        minimums = _spread(least.copied(ratings.origins).counts, items, minimums)
-    eligible, excluded = (
-        path and read_pairs(*files.table(flag, path), users, items)
-        for flag, path in (("eligible", options.eligible), ("exclude", options.exclude))
-    )
-    rules = read_rules(files, ratings, tables)
-    wanted = options.demands
-    if ratings.periods:
-        rules["limits"].append(Limit("each", pd.Series(ratings.periods, dtype=object, name="period"), at_most=1))
-    # Whoever states no demand wants an item in each period.
+    if not isinstance(options.minimums, Path):
+        return options.minimums
+    file, reading = files.table("minimum", options.minimums)
+    least = read_listing(file, "minimum", reading, (), {"": [*ratings.item_ids, *ratings.origins.values()]})
+    return _spread(least.copied(ratings.origins).counts, ratings.item_ids, options.minimums)
+
+
+def _pairs(files: Files, flag: str, ratings: Ratings) -> Listed | None:
+    """Return the pairs in the table of this flag, if it was given."""
+    path = getattr(files.options, flag)
+    if not path:
+        return None
+    return read_pairs(*files.table(flag, path), ratings.user_ids, ratings.item_ids)
+
+
+def _demands(options: Namespace, ratings: Ratings, wants: Listing | None) -> np.ndarray | float:
+    """Return how many items each user wants. Whoever states no number wants one in each period."""
     periods = len(set(ratings.periods.values())) or 1
-    if tables["user"]:
-        repeats = 1 if tables["user"].counted else periods
-        wanted = _spread(tables["user"].counts, users, wanted) * repeats
-    if capacities:
-        seats_given = _spread(capacities, items, options.capacities)
-    else:
-        seats_given = options.capacities
-    fill = _fills(options, stated and ratings.scale == "ranks")
-    if wanted is None:
-        wanted = periods
-    has_order = getattr(options, "order", None) not in (None, "lottery")
-    order = None
-    if has_order:
-        order = users_column(files, "order", tables["user"])
-    return Terms(ratings, seats_given, wanted, minimums, eligible, excluded, fill, rules, order)
+    if wants:
+        listed_demands = _spread(wants.counts, ratings.user_ids, options.demands)
+        if wants.counted:
+            return listed_demands
+        return listed_demands * periods
+    if options.demands is None:
+        return periods
+    return options.demands
 
 
 def _fills(options: Namespace, ranked: bool) -> bool:
-    """Ranks say nothing of what a place is worth beside none, so by default nobody loses one to better another's."""
+    """Say whether to place as many users as possible.
+
+    Ranks say nothing of what a place is worth beside none, so by default nobody loses one to better another's.
+    """
     if options.fill is False and options.fair:
         raise InputError("--fair places as many as possible first, so it cannot go with --no-fill.")
     return ranked if options.fill is None else options.fill
@@ -180,20 +214,22 @@ def _require_unswapped(feedback: Ratings, listed: Keyed, side: str, options: Nam
         )
 
 
-def _joined(rated: Sequence[str], table: Keyed | None, side: str, source: object, unvalued: str | None) -> list[str]:
+def _joined(
+    rated: Sequence[str], listing: Listing | None, side: str, source: object, unvalued: str | None
+) -> list[str]:
     """Return the ids in the ratings or in the table. Those in only one are worth a note: they may be misspelt.
 
     Where values are stated, `unvalued` is the remark on ids that have none.
     """
     stated = unvalued is not None
-    if table is None:
+    if listing is None:
         return list(rated)
+    table = listing.counts
     unrated = set(table.ids) - set(rated)
     unlisted = set(rated) - set(table.ids)
     known = Known(table.ids)
-    unknown = [
-        f"{name!r} (nearest: {known.nearest(name)!r})" if k < 6 else name for k, name in enumerate(sorted(unlisted))
-    ]
+    unknown = sorted(unlisted)
+    unknown[:MOST_SHOWN] = [f"{name!r} (nearest: {known.nearest(name)!r})" for name in unknown[:MOST_SHOWN]]
     if stated and unrated and unlisted:
         name = min(unlisted)
         raise InputError(
@@ -209,6 +245,7 @@ def _joined(rated: Sequence[str], table: Keyed | None, side: str, source: object
         remark = f"with {'values' if stated else 'feedback'} are not listed, and get no offers"
         logger.info("%s: %d %ss %s: %s", source, len(unlisted), side, remark, listed(unknown))
     joined = in_natural_order([*rated, *table.ids])
-    for pair in lookalikes(joined)[:1]:
-        logger.info("%s: %r and %r look alike, but are different %ss", source, *pair, side)
+    alike = lookalikes(joined)
+    if alike:
+        logger.info("%s: %r and %r look alike, but are different %ss", source, *alike[0], side)
     return joined

@@ -115,7 +115,10 @@ def allocate(values: csr_array, market: Market, terms: Terms, priorities: Priori
     if unranked:
         logger.info("%d wishes are passed over, since the item has not ranked that user", unranked)
     is_open = is_wanted & (ranks > 0)
-    users, items, worths, ranks = (each[is_open] for each in (users, items, values.data, ranks))
+    users = users[is_open]
+    items = items[is_open]
+    worths = values.data[is_open]
+    ranks = ranks[is_open]
 
     ties = stream(seed, 0, "ties").permutation(len(users))
     by_users = np.lexsort((ties, -worths)).argsort() + 1

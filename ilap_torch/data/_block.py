@@ -52,7 +52,8 @@ def densest_block(
 
     inside = kept_users[users] & kept_items[items]
     cells = (np.cumsum(kept_users) - 1)[users[inside]] * n_items + (np.cumsum(kept_items) - 1)[items[inside]]
-    counts, sums = (np.bincount(cells, weights, n_users * n_items) for weights in (None, rewards[inside]))
+    counts = np.bincount(cells, minlength=n_users * n_items)
+    sums = np.bincount(cells, rewards[inside], minlength=n_users * n_items)
     means = np.divide(sums, counts, out=np.full(len(counts), np.nan), where=counts > 0)
     return DenseBlock(means.reshape(n_users, n_items), np.flatnonzero(kept_items))
 

@@ -90,7 +90,8 @@ class History(PairTable):
         super().inherit(other, users, items)
         if self.shards.any(len(self.keys) < len(other.keys)):
             # No pair's own scatter is kept, so those that go take their share of it.
-            now, then = (each.pairs.totals(each.get_buffer("pair_counts") - 1).flatten() for each in (self, other))
+            now = self.pairs.totals(self.get_buffer("pair_counts") - 1).flatten()
+            then = other.pairs.totals(other.get_buffer("pair_counts") - 1).flatten()
             self.scatter = self.scatter * now / then.clamp(min=1)
 
     def mean_reward(self) -> Tensor:
@@ -120,7 +121,8 @@ class History(PairTable):
         """
         pairs = self.pairs
         residuals = self.pair_means()
-        of_users, of_items = (each.to(residuals.dtype) for each in (pairs.row_lengths(), pairs.column_lengths()))
+        of_users = pairs.row_lengths().to(residuals.dtype)
+        of_items = pairs.column_lengths().to(residuals.dtype)
         residuals -= pairs.of_columns(OnPairs(pairs, residuals).mT.sums() / of_items.clamp(min=1))
         residuals -= pairs.of_rows(OnPairs(pairs, residuals).sums() / of_users.clamp(min=1))
         freedom = self.shards.sum(total(of_users) - total(of_users.clamp(max=1))) - total(of_items.clamp(max=1))

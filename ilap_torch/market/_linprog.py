@@ -104,7 +104,8 @@ def _prices(
     loads = np.bincount(items[taken], minlength=count)
     far = 4 * np.abs(gains).sum() + 1
     wanting = np.bincount(users[taken], minlength=size) < market.demands
-    held, others = ((users[each], items[each], gains[each]) for each in (taken, ~taken))
+    held = (users[taken], items[taken], gains[taken])
+    others = (users[~taken], items[~taken], gains[~taken])
 
     def rise(prices: np.ndarray) -> np.ndarray:
         """Raise the prices until nobody would take another item."""

@@ -70,5 +70,8 @@ def first_choice_obstacles(
 
     for user, item, place in zip(*wished, places_among(pairs, wished), strict=True):
         own = [each for each in range(*np.searchsorted(pairs.users, [user, user + 1])) if held[each]]
-        moves = [[each] for each in own] + [[]] * bool(len(own) < market.demands[user])
+        # A move lists the pairs that the user gives up for this one.
+        moves = [[each] for each in own]
+        if len(own) < market.demands[user]:
+            moves.append([])
         yield int(user), int(item), min((broken(place, move) for move in moves), key=len)

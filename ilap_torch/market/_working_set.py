@@ -114,15 +114,20 @@ class WorkingSet:
             sold = counts(pairs.items, pairs.width, is_fixed)
             if not self._whole:
                 self._places = nonzero(self.active)
-            users, items, gains, held = (
-                each[self._places] for each in (pairs.users, pairs.items, pairs.values, self.held)
-            )
+            users = pairs.users[self._places]
+            items = pairs.items[self._places]
+            gains = pairs.values[self._places]
+            held = self.held[self._places]
             keys, gains, held, owns, sold = all_to_host(users * pairs.width + items, gains, held, owned[users], sold)
             users, items = np.divmod(keys, pairs.width)
             self._active_held = held
             if not self._whole:
                 self._is_open = nonzero(owns < pairs.wants[users])
-                users, items, gains, held, owns = (each[self._is_open] for each in (users, items, gains, held, owns))
+                users = users[self._is_open]
+                items = items[self._is_open]
+                gains = gains[self._is_open]
+                held = held[self._is_open]
+                owns = owns[self._is_open]
 
             is_present = np.bincount(users, minlength=pairs.size) > 0
             numbers, demands = select(is_present, pairs.rows, pairs.wants)

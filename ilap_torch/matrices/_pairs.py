@@ -384,7 +384,8 @@ class Pairs:
                 keys, *theirs = (each[offset + begin : offset + end] for each in (self.keys, *numbers))
                 yield [keys - (row + place) * self.shape[2], *theirs]
             else:
-                first, length = (each[place : place + len(chunk)] for each in (firsts, lengths))
+                first = firsts[place : place + len(chunk)]
+                length = lengths[place : place + len(chunk)]
                 owners = torch.repeat_interleave(length, output_size=end - begin)
                 pairs = (first + length - length.cumsum(0)).index_select(0, owners)
                 pairs += torch.arange(end - begin, device=pairs.device)

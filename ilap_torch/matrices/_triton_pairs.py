@@ -65,7 +65,8 @@ def _dots_kernel(
 
 
 def try_dots(function: Callable[..., Any], draws: Draws) -> list[Tensor]:
-    rows, columns = (draws.whole(size, 20 * draws.users).int() for size in (draws.users, draws.items))
+    rows = draws.whole(draws.users, 20 * draws.users).int()
+    columns = draws.whole(draws.items, 20 * draws.users).int()
     plain = function(draws.uniform(draws.users, 23), draws.uniform(draws.items, 23), rows, columns)
     packed = function(draws.uniform(draws.users, 11), draws.uniform(draws.items, 66), rows, columns, outer_products)
     return [plain, packed]

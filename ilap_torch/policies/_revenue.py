@@ -83,7 +83,8 @@ def _best_prices(
     """Return the prices [M] at which these offers take the most. An item with none gets the median of the others."""
     items = allocation.items
     width = worths.shape[1]
-    values, spreads = (worth(each, allocation).astype(np.float64) for each in (worths, scales))
+    values = worth(worths, allocation).astype(np.float64)
+    spreads = worth(scales, allocation).astype(np.float64)
     high = np.full(width, -np.inf)
     np.maximum.at(high, items, np.maximum(values, 0) + _MOST_SCALES * spreads)
     high = shards.max(high)

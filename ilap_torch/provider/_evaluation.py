@@ -49,7 +49,8 @@ def evaluate(provider: Provider, shown: Events, held_out: Events) -> Evaluation:
     count = len(held_out.rewards)
     rewards = held_out.rewards
     sample = shown.some(np.arange(0, len(shown.rewards), -(-len(shown.rewards) // _SAMPLE)))
-    users, items = (np.array(ids, dtype=object) for ids in (provider.users, provider.items))
+    users = np.array(provider.users, dtype=object)
+    items = np.array(provider.items, dtype=object)
     means, deviations = provider.predict(
         users[np.append(held_out.users, sample.users)], items[np.append(held_out.items, sample.items)]
     )
@@ -72,13 +73,15 @@ def evaluate(provider: Provider, shown: Events, held_out: Events) -> Evaluation:
         upto = np.where(rewards > 0, 1, 1 - means)
     elif provider.likelihood == "amount":
         ratios = np.sort(sample.rewards / fitted)
-        below, upto = (np.searchsorted(ratios, rewards / means, side) / len(ratios) for side in ("left", "right"))
+        below = np.searchsorted(ratios, rewards / means, "left") / len(ratios)
+        upto = np.searchsorted(ratios, rewards / means, "right") / len(ratios)
     else:
         below = upto = ndtr((rewards - means) / np.hypot(deviations, provider.noise))
     coverage = None
     if not np.isnan(deviations).any():
         coverage = float(covered(below, upto).mean())
-    rmse, baseline_rmse = (float(np.sqrt(each.mean())) for each in (errors, baseline))
+    rmse = float(np.sqrt(errors.mean()))
+    baseline_rmse = float(np.sqrt(baseline.mean()))
     return Evaluation(rmse, baseline_rmse, coverage, count, bool(beats), name)
 
 

@@ -181,7 +181,9 @@ class EventLog:
         log._rows = np.concatenate(tables)[order]
         log._size = len(order)
         log.learnt = int(was_learnt.sum())
-        log.undone, log.latest, log.waiting = (pieces[0].state[name] for name in ("undone", "latest", "waiting"))
+        log.undone = pieces[0].state["undone"]
+        log.latest = pieces[0].state["latest"]
+        log.waiting = pieces[0].state["waiting"]
         return log
 
 

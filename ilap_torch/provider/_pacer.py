@@ -52,7 +52,8 @@ class Day(NamedTuple):
         """Return the day for these items. Those that it does not have get no seats."""
         places = {name: place for place, name in enumerate(self.items)}
         chosen = np.array([places.get(name, -1) for name in items.ids], np.int64)
-        capacities, left = (np.append(seats, 0)[chosen] for seats in (self.capacities, self.left))
+        capacities = np.append(self.capacities, 0)[chosen]
+        left = np.append(self.left, 0)[chosen]
         return Day(items.ids, capacities, left, replace(self.traffic))
 
     def stored(self) -> dict[str, Any]:

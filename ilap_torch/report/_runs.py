@@ -163,7 +163,10 @@ def _title(config: dict[str, Any]) -> str:
         data_set = f"{name} ({Path(path).name})"
     pace = "dynamic" if dynamic else "static"
     parts = [data_set, pace]
-    parts += [f"{rewards} rewards"] * (rewards != "gaussian") + [f"changing every {season}"] * (season is not None)
+    if rewards != "gaussian":
+        parts.append(f"{rewards} rewards")
+    if season is not None:
+        parts.append(f"changing every {season}")
     if users and items:
         parts.append(f"{users} x {items}")
     return ", ".join(map(str, parts))

@@ -125,7 +125,10 @@ class Pupil:
             self._provider.observe(users, items, rewards, times=times, event_ids=keys)
             return
         prices = (keys[:, None] * _GOLDEN % 1 + np.arange(_QUESTIONS)).ravel() * self.top / _QUESTIONS
-        users, items, rewards, times = (each.repeat(_QUESTIONS) for each in (users, items, rewards, times))
+        users = users.repeat(_QUESTIONS)
+        items = items.repeat(_QUESTIONS)
+        rewards = rewards.repeat(_QUESTIONS)
+        times = times.repeat(_QUESTIONS)
         self._provider.observe_purchases(users, items, prices, rewards >= prices, times, self._ids_of(keys))
 
     def _take_purchases(self, rows: np.ndarray) -> None:

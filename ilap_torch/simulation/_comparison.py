@@ -66,7 +66,8 @@ def compare(
         subject.policy.observe(feedback)
         actual = subject.offer(markets)
         seconds.append(perf_counter() - started)
-        first, second = (to_host(Batch.of(each.belief.mean).dense()) for each in (expected, actual))
+        first = to_host(Batch.of(expected.belief.mean).dense())
+        second = to_host(Batch.of(actual.belief.mean).dense())
         gaps.append(np.sqrt(np.mean((first - second) ** 2)))
         for world, *offers in zip(worlds, expected.offers, actual.offers, strict=True):
             gained += [worth(world.truth, offer.allocation).sum() for offer in offers]

@@ -60,6 +60,7 @@ class LargeMarket:
         watch = Stopwatch(clock)
         with standard_settings(), watch.profiling(), watch("other"):
             cleared = clear(values, self._market, stream(0, 0, "ties"))
-        ours, best = (worth(self._exact, each.allocation).sum() for each in (cleared, self._reference))
+        ours = worth(self._exact, cleared.allocation).sum()
+        best = worth(self._exact, self._reference.allocation).sum()
         price_gap = np.abs(cleared.prices - self._reference.prices).max()
         return Clearing(abs(ours / best - 1), price_gap, {phase: watch.seconds[phase] for phase in self.PHASES})

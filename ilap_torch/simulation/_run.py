@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 from ilap_torch.core.devices import standard_settings
 from ilap_torch.core.errors import InputError, check_whole
 from ilap_torch.core.shards import ALONE, Shards
+from ilap_torch.simulation._group import Group
 from ilap_torch.simulation._module import Simulation
 from ilap_torch.simulation._placement import choose_device, choose_dtype, place
 from ilap_torch.simulation._recorder import Recorder
@@ -50,23 +51,17 @@ def run(
 
     Among several processes, each plays its share of every instance's users, and `job` is its number on its machine.
     """
-    rounds, every = (check_whole(key, config[key]) for key in ("rounds", "checkpoint_every"))
+    rounds = check_whole("rounds", config["rounds"])
+    every = check_whole("checkpoint_every", config["checkpoint_every"])
     diagnostics_every = config["diagnostics_every"]
     if diagnostics_every is not None:
         diagnostics_every = check_whole("diagnostics_every", diagnostics_every)
     options = config["trainer"]
     device = choose_device(options["accelerator"], options["devices"], job)
     threads = check_whole("threads", config["threads"])
-    # torch's default already respects the share of cores that a launcher grants.
-    workers = config["workers"]
-    if workers is None:
-        workers = max(torch.get_num_threads() // threads, 1)
-    else:
-        workers = check_whole("workers", workers)
+    workers = _workers(config["workers"], threads, shards)
     shards.require_same("their kind of device", device.type)
     shards.use_gpu(device)
-    # Collective calls must come in one order.
-    workers = workers if shards.size == 1 else 1
     if not resume:
         _refuse_if_taken(folder)
 
@@ -75,6 +70,8 @@ def run(
         stack.enter_context(quiet_lightning())
         stack.enter_context(standard_settings())
         check_trainer(options, Rounds(1, rounds))
+
+        # Everything is built and checked before the folder is touched.
         setup = Setup(config, choose_dtype(options["precision"], device), typed, shards)
         placement = place(
             setup.footprint(rounds),
@@ -90,9 +87,7 @@ def run(
         groups = setup.groups(placement.group_size, lp_map, scoring_device)
         if not resume:
             setup.check_new_run(groups, set(typed) - set(shared))
-        probes = np.array(fingerprint(groups))
-        if not np.allclose(probes, shards.first(probes), rtol=0, atol=1e-4):
-            raise InputError("The data set differs from that of process 0. Give all of them the same files.")
+        _require_same_data(groups, shards)
         group_map = stack.enter_context(_pool(min(placement.in_flight, len(groups)), threads))
         simulation = Simulation(groups, group_map, placement.parked, diagnostics_every)
         callbacks = build_each("trainer.callbacks", options["callbacks"], Callback)
@@ -108,11 +103,8 @@ def run(
         if not (resume and recorder.restore()):
             for group in groups:
                 group.warm_start(setup.warm_start)
-        if rounds < simulation.round:
-            raise InputError(f"{folder.path} has played {simulation.round} rounds. Set rounds to that or more.")
-        remaining = Rounds(simulation.round + 1, rounds)
-        if 0 < len(remaining) < rounds:
-            check_trainer(options, remaining)
+        remaining = _remaining(simulation.round, rounds, options, folder)
+
         stack.enter_context(stopper.listening())
         settings = config if resume else setup.used()
         used = settings | {"group_size": placement.group_size}
@@ -131,12 +123,48 @@ def run(
 
         if not shards.is_first:
             return None
-        if simulation.round < rounds:
-            logger.warning("Stopped after round %d. Go on with: ilap run resume=%s", simulation.round, folder.path)
-            return None
-        summary = summarise(simulation, folder.read_metrics(config["instances"]), device, shards)
-        folder.write_summary(summary)
-        return summary
+        return _conclude(simulation, config, folder, device, shards)
+
+
+def _workers(given: Any, threads: int, shards: Shards) -> int:
+    """Return how many workers play at once, each with so many `threads`."""
+    if given is None:
+        # torch's default already respects the share of cores that a launcher grants.
+        workers = max(torch.get_num_threads() // threads, 1)
+    else:
+        workers = check_whole("workers", given)
+    if shards.size > 1:
+        # Collective calls must come in one order.
+        return 1
+    return workers
+
+
+def _require_same_data(groups: list[Group], shards: Shards) -> None:
+    probes = np.array(fingerprint(groups))
+    if not np.allclose(probes, shards.first(probes), rtol=0, atol=1e-4):
+        raise InputError("The data set differs from that of process 0. Give all of them the same files.")
+
+
+def _remaining(played: int, rounds: int, options: dict[str, Any], folder: RunFolder) -> Rounds:
+    """Return the rounds that are still to play, if the trainer's `options` suit them."""
+    if rounds < played:
+        raise InputError(f"{folder.path} has played {played} rounds. Set rounds to that or more.")
+    remaining = Rounds(played + 1, rounds)
+    if 0 < len(remaining) < rounds:
+        check_trainer(options, remaining)
+    return remaining
+
+
+def _conclude(
+    simulation: Simulation, config: dict[str, Any], folder: RunFolder, device: torch.device, shards: Shards
+) -> dict[str, Any] | None:
+    """Write and return the summary of a run that has finished. Of any other, say how to go on."""
+    if simulation.round < config["rounds"]:
+        logger.warning("Stopped after round %d. Go on with: ilap run resume=%s", simulation.round, folder.path)
+        return None
+    summary = summarise(simulation, folder.read_metrics(config["instances"]), device, shards)
+    folder.write_summary(summary)
+    return summary
 
 
 def _loggers(given: Any, ours: Logger) -> list[Logger]:
@@ -175,7 +203,7 @@ def _claimed(folder: RunFolder, resume: bool) -> Iterator[None]:
 
 @contextmanager
 def _limited_threads(threads: int) -> Iterator[None]:
-    """Fixed thread counts keep libraries from fighting over cores, and results the same under any launcher."""
+    """Fix the number of threads, so that libraries do not fight over cores and any launcher gives the same result."""
     before = torch.get_num_threads()
     with threadpool_limits(threads):
         torch.set_num_threads(threads)

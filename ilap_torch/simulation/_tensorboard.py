@@ -79,7 +79,8 @@ class EventLogger(Logger):
     def log_estimate(self, estimate: np.ndarray, truth: np.ndarray, step: int) -> None:
         """Write a picture of the estimate with the truth to its right, both on the truth's scale of colours."""
         levels = np.quantile(truth, [0, 0.5, 1])
-        left, right = (_coloured(values, levels) for values in (estimate, truth))
+        left = _coloured(estimate, levels)
+        right = _coloured(truth, levels)
         divider = np.zeros_like(left[:, :1])
         picture = np.hstack([left, divider, right])
         self._write(step=step, summary=image("learning/estimate_beside_truth", picture, dataformats="HWC"))

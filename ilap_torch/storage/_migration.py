@@ -130,12 +130,14 @@ def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
 
 def _lr_bayes(state: dict[str, Any]) -> dict[str, Any]:
     """Give its history and its chain the form of bayes's, in place. Returns what its extra state gains."""
-    keys, counts, sums, scatter = (
-        state[f"policy.history.{name}"] for name in ("keys", "pair_counts", "pair_sums", "scatter")
-    )
-    users, items, variances, share = (
-        state.pop(f"policy.model.{name}") for name in ("users", "items", "variances", "residual.share")
-    )
+    keys = state["policy.history.keys"]
+    counts = state["policy.history.pair_counts"]
+    sums = state["policy.history.pair_sums"]
+    scatter = state["policy.history.scatter"]
+    users = state.pop("policy.model.users")
+    items = state.pop("policy.model.items")
+    variances = state.pop("policy.model.variances")
+    share = state.pop("policy.model.residual.share")
     # Only each instance's whole scatter was kept, so its repeated rewards share it.
     instances = keys // (users.shape[1] * items.shape[1])
     repeats = torch.zeros_like(scatter).index_add_(0, instances, counts - 1).clamp(min=1)
@@ -148,15 +150,19 @@ def _lr_bayes(state: dict[str, Any]) -> dict[str, Any]:
     state |= {f"policy.history.pair_{name}": column.clone() for name, column in columns.items()}
 
     # The noise was not stored, but each pull is n (mean - entry) / (noise (1 + n share)).
-    known, entries, pull = (state[f"policy.model.average.known.{name}"] for name in ("keys", "entries", "pull"))
+    known = state["policy.model.average.known.keys"]
+    entries = state["policy.model.average.known.entries"]
+    pull = state["policy.model.average.known.pull"]
     places = torch.searchsorted(keys, known)
     counts = counts[places]
     sums = sums[places]
     instances = instances[places]
     noises = (sums - counts * entries) / (pull * (1 + counts * share.flatten()[instances]))
     noise = torch.stack([noises[instances == each].nanmedian() for each in range(len(users))]).view_as(share)
-    # A chain that has not run starts afresh.
-    links = ["real"] * len(users) * bool((noise > 0).all() & noise.isfinite().all())
+    # A chain that has not run has no links, and starts afresh.
+    links = []
+    if (noise > 0).all() and noise.isfinite().all():
+        links = ["real"] * len(users)
     noise = noise.nan_to_num(1, 1, 1)
     state |= {"policy.model.noise": noise, "policy.model.residual": share * noise}
     for side, rows, prior in (("users", users, variances[0]), ("items", items, variances[1])):
@@ -178,7 +184,9 @@ def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
     state = dict(state)
     extra = dict(state["_extra_state"])
     hints = extra.pop("hints")
-    counts, sums, scatter = (state.pop(f"history.{name}") for name in ("counts", "sums", "scatter"))
+    counts = state.pop("history.counts")
+    sums = state.pop("history.sums")
+    scatter = state.pop("history.scatter")
     state |= _history("history", counts, sums, scatter)
     if {"turned_away", "user_factors"} <= state.keys():
         state |= _history("with_zeros", counts + state.pop("turned_away"), sums, scatter.clone())

@@ -7,7 +7,7 @@ user has not said, and lists its doubts. If there are none, `_apply` reads by th
 from ilap_torch.data.tables._apply import Ratings
 from ilap_torch.data.tables._encoding import as_factors, as_numbers, encoded, is_free_text
 from ilap_torch.data.tables._grid import Question, letters, text_of
-from ilap_torch.data.tables._ids import Known, in_natural_order, listed, spreadsheet_safe
+from ilap_torch.data.tables._ids import MOST_SHOWN, Known, in_natural_order, listed, spreadsheet_safe
 from ilap_torch.data.tables._keyed import Keyed, read_attributes, read_features
 from ilap_torch.data.tables._layout import Layout
 from ilap_torch.data.tables._listing import Listing, NamedColumn, column_beside, read_listing
@@ -20,6 +20,7 @@ from ilap_torch.data.tables._unpack import ARCHIVE_ERRORS
 
 __all__ = [
     "ARCHIVE_ERRORS",
+    "MOST_SHOWN",
     "Account",
     "File",
     "Keyed",

@@ -80,7 +80,10 @@ def apply_layout(table: Table, timed: bool) -> Ratings:
         scale = "words"
     else:
         scale = str(layout.scale)
-    table.grid.notes.append(f"layout {layout.shape}; scale {scale}" + ", where 1 is the best" * (scale == "ranks"))
+    note = f"layout {layout.shape}; scale {scale}"
+    if scale == "ranks":
+        note += ", where 1 is the best"
+    table.grid.notes.append(note)
     if scale == "ranks":
         rewards = _worth_of_ranks(table, entries)
     else:
@@ -120,7 +123,8 @@ def get_ready(table: Table) -> None:
     needed = {"long": ["user", "item", "value"], "wide": ["value"], "choices": ["choice"]}[str(layout.shape)]
     if layout.shape == "long" and (layout.value is not None or table.given("price", "bought")):
         needed[2:] = ["price", "bought"] if layout.value is None else []
-    needed += ["item"] * layout.transpose
+    if layout.transpose:
+        needed.append("item")
     for role in ROLES:
         count = len(table.given(role))
         is_single = role in ("time", "price", "bought", "propensity") or (role, layout.shape) == ("value", "long")
@@ -176,7 +180,8 @@ def _keep_later_answers(table: Table) -> None:
     else:
         order = np.argsort(times, kind="stable")
     is_earlier = names.iloc[order].duplicated(keep="last").to_numpy()[np.argsort(order)] & (names != "").to_numpy()
-    for name in table.joined(table.given("user"))[is_earlier].iloc[:1]:
+    if is_earlier.any():
+        name = table.joined(table.given("user"))[is_earlier].iloc[0]
         table.grid.notes.append(f"the later answer stands, as for {name!r}")
     table.skip(is_earlier, "rows that a later answer replaces")
 
@@ -218,13 +223,17 @@ def _worth_of_ranks(table: Table, entries: Entries) -> np.ndarray:
     ranks = entries.numbers
     lines = table.cells.index[entries.rows]
     points = table.layout.point_list()
-    for place in np.flatnonzero(ranks < 1)[:1]:
+    too_low = ranks < 1
+    if too_low.any():
+        place = too_low.argmax()
         answer = {"missing": ",".join([*table.layout.missing_list(), f"{ranks[place]:g}"])}
         raise table.grid.error(lines[place], f"ranks count from 1; found {ranks[place]:g}.", answer)
     if not points:
         last = ranks.max(initial=1)
         return (last + 1 - ranks) / last
-    for place in np.flatnonzero(ranks > len(points))[:1]:
+    too_high = ranks > len(points)
+    if too_high.any():
+        place = too_high.argmax()
         problem = f"{table.layout.spell('points')} needs a number for each rank, and has none for {ranks[place]:g}."
         raise table.grid.error(lines[place], problem)
     return np.interp(ranks, np.arange(len(points)) + 1, points)
@@ -243,7 +252,9 @@ def _prices(table: Table, entries: Entries) -> np.ndarray | None:
     [price] = table.given("price")
     [bought] = table.given("bought")
     cells = table.cells.iloc[entries.rows]
-    for row in np.flatnonzero((entries.numbers != 0) & (entries.numbers != 1))[:1]:
+    is_neither = (entries.numbers != 0) & (entries.numbers != 1)
+    if is_neither.any():
+        row = is_neither.argmax()
         cell = cells[bought.place].iloc[row]
         raise table.grid.error(cells.index[row], f"{bought.shown} must be 1 or 0, or yes or no; found {cell!r}.")
     column = cells[price.place]

@@ -80,8 +80,11 @@ def _best_fit(sample: list[str], layout: Layout) -> str:
         usual = Counter(map(len, rows[delimiter])).most_common(1)[0][0]
         unsplit = [any(_UNSPLIT.search(cell) and not looks_numeric(cell) for cell in row) for row in rows[delimiter]]
         score = sum(0.7 ** (len(row) != usual) * 0.5**odd for row, odd in zip(rows[delimiter], unsplit, strict=True))
-        # Ids and titles hold spaces too.
-        return round(score * 0.3 ** (delimiter == " "), 6), -len(rows[delimiter][0][0]) * (not layout.delimiter)
+        if delimiter == " ":
+            # Ids and titles hold spaces too.
+            score *= 0.3
+        first_width = 0 if layout.delimiter else len(rows[delimiter][0][0])
+        return round(score, 6), -first_width
 
     return max((each for each in rows if len(rows[each]) > len(sample) / 4), key=fit, default=_NONE)
 

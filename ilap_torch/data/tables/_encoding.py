@@ -40,7 +40,9 @@ def encoded(table: pd.DataFrame, basis: int, least: int) -> np.ndarray:
         elif column[:basis].notna().any():
             numbers = as_numbers(column)
             gaps = np.isnan(numbers)
-            parts += [np.where(gaps, np.nanmedian(numbers[:basis]), numbers)] + [gaps] * bool(gaps[:basis].any())
+            parts.append(np.where(gaps, np.nanmedian(numbers[:basis]), numbers))
+            if gaps[:basis].any():
+                parts.append(gaps)
     what = f"{len(table):,} rows of {len(parts):,} features"
     require_memory(_BYTES * len(table) * len(parts), what, "Leave out some columns, or merge categories.")
     if parts:

@@ -116,7 +116,9 @@ def _of_choices(table: Table, columns: Columns) -> Entries:
             parts.append(pd.DataFrame({"cell": cells, "place": place + within, "period": period}))
     chosen = pd.concat(parts)
     chosen = chosen[~chosen["cell"].str.lower().isin(table.words.gaps)]
-    rows, places, codes = (each.to_numpy(np.int64) for each in (chosen.index, chosen["place"], chosen["period"]))
+    rows = chosen.index.to_numpy(np.int64)
+    places = chosen["place"].to_numpy(np.int64)
+    codes = chosen["period"].to_numpy(np.int64)
     if table.words.known.ids:
         known = table.words.known
     else:

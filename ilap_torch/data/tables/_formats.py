@@ -39,7 +39,8 @@ def read_grids(source: str, content: bytes, layout: Layout, known: Container[str
     text = _decoded(source, content, layout, notes)
     if "```" in text or "~~~" in text:
         text, fences = _FENCE.subn("", text)
-        notes += ["skipped a Markdown fence"] * bool(fences)
+        if fences:
+            notes.append("skipped a Markdown fence")
     if is_preflib(text):
         return [parse_preflib(source, text, layout, notes)]
     if not text.strip():

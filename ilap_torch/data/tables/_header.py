@@ -225,7 +225,8 @@ def _count_totals(grid: Grid, cells: pd.DataFrame, of_ratings: bool) -> int:
             are_several = len(sums) > 1 and 2 < len(body) < max(sums.values())
             is_total = are_several and bool(labels[0]) and all(add_up)
         if not is_total:
-            grid.notes += [f"kept line {cells.index[-1 - count]}, which is named like a total"] * bool(named)
+            if named:
+                grid.notes.append(f"kept line {cells.index[-1 - count]}, which is named like a total")
             return count
     return min(max(named, 1), len(last))
 

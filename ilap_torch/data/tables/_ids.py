@@ -18,6 +18,8 @@ from ilap_torch.data.tables._grid import Grid
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 # Comparing spellings is slow, so a suggestion comes from at most this many ids.
 _MOST_COMPARED = 4000
+# A message names so many ids, which fit on a line or two, and counts the others.
+MOST_SHOWN = 6
 
 
 class Known:
@@ -112,8 +114,12 @@ def note_lookalikes(grid: Grid, names: list[str], plural: str) -> None:
         grid.notes.append(f"kept apart {len(alike)} {plural} that look like others, such as %r and %r" % alike[0])
 
 
-def listed(texts: list[str], most: int = 6) -> str:
-    return ", ".join(texts[:most]) + f" and {len(texts) - most:,} more" * (len(texts) > most)
+def listed(texts: list[str], most: int = MOST_SHOWN) -> str:
+    """Join the first few texts for a message, and count the others."""
+    shown = ", ".join(texts[:most])
+    if len(texts) > most:
+        shown += f" and {len(texts) - most:,} more"
+    return shown
 
 
 def in_natural_order(names: Iterable[str]) -> list[str]:

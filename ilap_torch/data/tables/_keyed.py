@@ -123,7 +123,9 @@ def distinct_ids(grid: Grid, cells: pd.Series, what: str, known: Known | None = 
     """Return the ids, which must not repeat, and the row of each."""
     ids, places = parse_ids(grid, cells, what, known)
     first = np.unique(places, return_index=True)[1]
-    for row in np.setdiff1d(np.arange(len(places)), first)[:1]:
+    repeats = np.setdiff1d(np.arange(len(places)), first)
+    if len(repeats):
+        row = repeats[0]
         earlier = cells.index[first[places[row]]]
         raise grid.error(cells.index[row], f"{ids[places[row]]!r} is already on line {earlier}. Keep one row.")
     return ids, first

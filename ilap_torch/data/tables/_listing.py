@@ -63,7 +63,8 @@ class NamedColumn:
         }
         distinct = sorted({label for each in lists.values() for label in each})
         same = {other: first for first, other in lookalikes(distinct)}
-        for other, first in list(same.items())[:1]:
+        if same:
+            other, first = next(iter(same.items()))
             logger.info("%s: took %r and %r for one %s", self.grid.source, first, other, self.title)
         return {name: [same.get(label, label) for label in each] for name, each in lists.items()}
 
@@ -169,7 +170,7 @@ def _parse(table: Table, wanted: Sequence[roles.Role], names: Collection[str]) -
         numbers = _numbers(table, count, what)[first]
     else:
         numbers = np.ones(len(ids))
-    grid.notes += [f"no column holds a {what}, so each has 1"] * (not count)
+        grid.notes.append(f"no column holds a {what}, so each has 1")
     cells = {name: table.cells[column.place].iloc[first] for name, column in ruled.items()}
     columns = {name: NamedColumn(name, ids, each, grid, table.layout) for name, each in cells.items()}
     unused = [column for column in table.columns if column not in taken and column.share("number") > 0]

@@ -75,18 +75,16 @@ def _places(table: Table, column: Column, other: Column, known: Sequence[str], o
     side = table.roles[column]
     ids, rows = parse_ids(table.grid, table.cells[column.place], side)
     places = pd.Index(known, dtype="str").get_indexer(ids)[rows]
-    for row in np.flatnonzero(places < 0)[:1]:
-        name = ids[rows[row]]
-        if name in others:
-            cure = "The columns may be swapped."
-        else:
-            cure = f"The nearest is {Known(known).nearest(name)!r}."
-        pair = (other, column) if side == "user" else (column, other)
-        swapped = table.as_columns(*pair)
-        raise table.grid.error(
-            table.cells.index[row], f"the {side} {name!r} is not in this market. {cure}", *[swapped] * (name in others)
-        )
-    return places.astype(np.int64)
+    unknown = np.flatnonzero(places < 0)
+    if not len(unknown):
+        return places.astype(np.int64)
+    line = table.cells.index[unknown[0]]
+    name = ids[rows[unknown[0]]]
+    problem = f"the {side} {name!r} is not in this market."
+    if name not in others:
+        raise table.grid.error(line, f"{problem} The nearest is {Known(known).nearest(name)!r}.")
+    swapped = (other, column) if side == "user" else (column, other)
+    raise table.grid.error(line, f"{problem} The columns may be swapped.", table.as_columns(*swapped))
 
 
 def _require_a_plain_list(table: Table) -> None:

@@ -30,7 +30,8 @@ def parse_preflib(source: str, text: str, layout: Layout, notes: list[str]) -> G
             f"{source} is a PrefLib file {description}. Only orders and "
             "categories in the present format can be read. Save it as a table of user, item, reward."
         )
-    names, labels = (dict(re.findall(_NAME.format(what), text)) for what in ("ALTERNATIVE", "CATEGORY"))
+    names = dict(re.findall(_NAME.format("ALTERNATIVE"), text))
+    labels = dict(re.findall(_NAME.format("CATEGORY"), text))
     names = names if len(set(names.values())) == len(names) else {}
     words = Words(layout)
     worded = layout.words() or all(words.kind(label) in ("word", "gap") for label in labels.values())

@@ -82,14 +82,50 @@ def _headed_log(table: Table) -> Guess | None:
     return None
 
 
+class _LogColumns(NamedTuple):
+    """These are the columns that may hold a log's `users`, `items` and `values`, with the likeliest first.
+
+    `headed` has those that their headers name, for each of the three. The columns are `in_usual_order` if the first
+    three look right. The items `are_recognised` if a header or the known items point to their column.
+    """
+
+    users: Columns
+    items: Columns
+    values: Columns
+    headed: Sequence[Columns]
+    in_usual_order: bool
+    are_recognised: bool
+
+    @property
+    def is_placed(self) -> bool:
+        """Say whether there is any reason to take the items from their column."""
+        return self.in_usual_order or self.are_recognised
+
+    @property
+    def users_repeat(self) -> bool:
+        return apart(*self.users) < 0.9
+
+
 def _log(table: Table) -> Guess | None:
-    """A log has a row for each pair. Its columns show by their headers, the known items, or the usual order."""
+    """Guess that the table is a log, with a row for each pair."""
+    needs_values = table.layout.value is None and not table.given("bought")
+    log = _log_columns(table, PAIR if needs_values else PAIR[:2])
+    if not log:
+        return None
+    found = dict.fromkeys(table.given("user") or log.users[:1], "user") | {log.items[0]: "item"}
+    if not needs_values:
+        return Guess("long", found)
+    if not log.values:
+        return _log_without_values(table, log, found)
+    if not log.headed[0]:
+        found |= dict.fromkeys(log.users, "user")
+    found[log.values[0]] = "value"
+    return _log_with_values(table, log, found)
+
+
+def _log_columns(table: Table, wanted: Sequence[roles.Role]) -> _LogColumns | None:
+    """Find the columns by their headers, by the known items, or by the usual order."""
     is_stated = table.layout.shape == "long"
-    wanted: tuple[roles.Role, ...]
-    if table.layout.value is not None or table.given("bought"):
-        wanted = PAIR[:2]
-    else:
-        wanted = PAIR
     headed = named(table, wanted)
     spare = [column for column in table.free if [column] not in headed]
     holding = [column for column in spare if column.known >= 0.5 and not column.has_values]
@@ -108,47 +144,50 @@ def _log(table: Table) -> Guess | None:
         users = _with_item(spare, items[0])
     if not users:
         return None
-    found = dict.fromkeys(table.given("user") or users[:1], "user") | {items[0]: "item"}
-    if wanted != PAIR:
-        return Guess("long", found)
-
-    repeats = apart(*users) < 0.9
-    is_placed = is_usual or headed[1] or holding
-    if headed[2]:
+    if roles.REWARD not in wanted:
+        values = []
+    elif headed[2]:
         values = headed[2]
-    elif is_usual:
-        values = leading[2:]
     else:
-        values = _of_the_pair(spare, users, items[0])
-    values = [column for column in values if headed[2] or not column.is_named(roles.REWARD.never)]
-    if not values:
-        able = [column for column in spare if column.has_values and column not in found]
-        answers = [table.as_roles("value", column) for column in able[:MOST_ANSWERS]]
-        doubt = table.error("no column holds a value. Each row may be worth the same.", {"value": 1}, *answers)
-        is_log = is_stated or (repeats and (headed[1] or holding)) or (headed[0] and headed[1] and not items[0].known)
-        if is_log:
-            return Guess("long", found, [doubt])
+        able = leading[2:] if is_usual else _of_the_pair(spare, users, items[0])
+        values = [column for column in able if not column.is_named(roles.REWARD.never)]
+    return _LogColumns(users, items, values, headed, is_usual, are_recognised=bool(headed[1] or holding))
+
+
+def _log_without_values(table: Table, log: _LogColumns, found: dict[Column, str]) -> Guess | None:
+    """Ask what the rows are worth, if the table is a log at all."""
+    is_headed = log.headed[0] and log.headed[1] and not log.items[0].known
+    if not (table.layout.shape == "long" or (log.users_repeat and log.are_recognised) or is_headed):
         return None
-    if not headed[0]:
-        found |= dict.fromkeys(users, "user")
-    found[values[0]] = "value"
-    for role, rivals in zip(("user", "item", "value"), (headed[0], items, values), strict=True):
-        if len(rivals) > 1 and not table.given(role) and is_placed and (repeats or is_stated or all(headed)):
+    able = [column for column in table.free if column.has_values and column not in found and [column] not in log.headed]
+    answers = [table.as_roles("value", column) for column in able[:MOST_ANSWERS]]
+    doubt = table.error("no column holds a value. Each row may be worth the same.", {"value": 1}, *answers)
+    return Guess("long", found, [doubt])
+
+
+def _log_with_values(table: Table, log: _LogColumns, found: dict[Column, str]) -> Guess | None:
+    """Take the columns that were `found` as a log, or ask about them, or leave the table to the other guesses."""
+    is_stated = table.layout.shape == "long"
+    headed = log.headed
+    item = log.items[0]
+    value = log.values[0]
+    repeats = log.users_repeat
+    for role, rivals in (("user", headed[0]), ("item", log.items), ("value", log.values)):
+        if len(rivals) > 1 and not table.given(role) and log.is_placed and (repeats or is_stated or all(headed)):
             shown = rivals[:MOST_ANSWERS]
             problem = f"{' or '.join(column.shown for column in shown)} could be the {role}."
             return Guess("long", found, [table.error(problem, *(table.as_roles(role, each) for each in shown))])
-    is_rated = headed[2] or values[0].has_values or (repeats and values[0].could_rate and not values[0].known)
-    if all(headed) or (is_stated and is_usual):
+    if all(headed) or (is_stated and log.in_usual_order):
         return Guess("long", found)
-    if is_rated and could_name_users(users[0]) and is_placed:
+    is_rated = headed[2] or value.has_values or (repeats and value.could_rate and not value.known)
+    if is_rated and could_name_users(log.users[0]) and log.is_placed:
         # A second column of numbers may as well be ratings.
-        are_ids = not items[0].has_values or items[0].known or np.nanmin(items[0].sizes) > _FAR * max(values[0].top, 5)
+        are_ids = not item.has_values or item.known or np.nanmin(item.sizes) > _FAR * max(value.top, 5)
         is_sure = are_ids or repeats or any(headed[1:]) or not (table.has_header or _may_be_matrix(table))
         return Guess("long", found) if is_sure else None
-    doubt = table.error("it is unclear which columns are the user, the item and the value.")
-    are_pairs = repeats and apart(items[0]) < 0.9 < apart(*users, items[0])
+    are_pairs = repeats and apart(item) < 0.9 < apart(*log.users, item)
     if is_stated or are_pairs:
-        return Guess("long", found, [doubt])
+        return Guess("long", found, [table.error("it is unclear which columns are the user, the item and the value.")])
     return None
 
 
@@ -201,7 +240,9 @@ def _headed_by_items(table: Table) -> Guess | None:
     # Items that are no longer offered may complete the users' rankings.
     others = [column for column in _may_be_items(table) if column not in wordings and column.kind == columns[0].kind]
     is_completed = ranked_share(columns + others) > max(ranked_share(columns), 0.6)
-    return _grid(columns + others * is_completed)
+    if is_completed:
+        columns += others
+    return _grid(columns)
 
 
 def _parts_of_questions(table: Table) -> Columns:
@@ -251,7 +292,8 @@ def _on_one_scale(table: Table) -> Guess | None:
     strays = [c for c in columns if c.top > _FAR * usual_top or np.nanmin([*c.sizes, np.inf]) > usual_top < c.top]
     for is_odd in (lambda c: c.asks, lambda c: roles.FACT.search(c.title) or roles.REWARD.tier(c.name)):
         odd = list(filter(is_odd, columns))
-        strays += odd if 2 * len(odd) < len(columns) else []
+        if 2 * len(odd) < len(columns):
+            strays += odd
     if 2 < len(columns) < 40 and ranked_share(columns) < 0.6:
         strays += [c for c in columns if c.filled > 0.8 and ranked_share([k for k in columns if k is not c]) > 0.9]
     if not 0 < len(set(strays)) < len(columns):

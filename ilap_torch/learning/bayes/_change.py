@@ -150,15 +150,19 @@ class ChangeDetector(nn.Module):
             explained = torch.logaddexp(explained + (-chance).log1p(), fit + chance.log())
         of_users = [with_new_user, *shifted]
         changed_users, _ = self.users([log_ratios(each - explained).sums() for each in of_users], count, margin)
-        if not (changed_users.any() | changed_items.any()).cpu():
-            return
+        if (changed_users.any() | changed_items.any()).cpu():
+            _relearn(model, history, changed_users, changed_items)
 
-        def places(pairs: Pairs) -> Tensor:
-            [changed] = pairs.map(lambda part: [part.of_rows(changed_users) | part.of_columns(changed_items)])
-            return changed.nonzero()[:, 0]
 
-        history.discount(places(history.pairs), _KEPT)
-        # Taking back the residuals of rewards that no longer hold a row in place would send it far past its prior.
-        model.average.weighted_residuals.index_fill_(0, places(model.average.known.pairs), 0)
-        users.restart(changed_users)
-        items.restart(changed_items)
+def _relearn(model: Factorisation, history: DiscountedHistory, changed_users: Tensor, changed_items: Tensor) -> None:
+    """Discount the past of the users [B, N, 1] and the items [B, M, 1] that have changed, and restart their rows."""
+
+    def places(pairs: Pairs) -> Tensor:
+        [changed] = pairs.map(lambda part: [part.of_rows(changed_users) | part.of_columns(changed_items)])
+        return changed.nonzero()[:, 0]
+
+    history.discount(places(history.pairs), _KEPT)
+    # Taking back the residuals of rewards that no longer hold a row in place would send it far past its prior.
+    model.average.weighted_residuals.index_fill_(0, places(model.average.known.pairs), 0)
+    model.users.restart(changed_users)
+    model.items.restart(changed_items)

@@ -93,7 +93,8 @@ class Logit(Link):
 
     def fit(self, latent: Tensor, variance: Tensor, means: Tensor, weights: Tensor, noise: Tensor) -> Tensor:
         deviation = variance.sqrt()
-        low, high = ((latent + each).clamp(-EXTREME_ODDS, EXTREME_ODDS) for each in (-deviation, deviation))
+        low = (latent - deviation).clamp(-EXTREME_ODDS, EXTREME_ODDS)
+        high = (latent + deviation).clamp(-EXTREME_ODDS, EXTREME_ODDS)
         chance = (low.sigmoid() + high.sigmoid()) / 2
         other = ((-low).sigmoid() + (-high).sigmoid()) / 2
         share = means / self.success

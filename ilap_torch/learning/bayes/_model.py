@@ -75,6 +75,17 @@ def typical_variance(mean_variances: list[Tensor], shards: Shards) -> Tensor:
     return user_mean(mean_variances[0], shards) + mean_variances[1].mean(1, keepdim=True)
 
 
+def _blending_rate(sweep: int, sweeps: int, restart: bool, straight: bool) -> float:
+    """Return the weight of this sweep in the average. After a restart, that is the plain mean of the second half."""
+    if not restart:
+        return _RATE
+    kept = sweep + 1 - sweeps // 2
+    if kept > 0:
+        return 1 / kept
+    # A curved link is fitted about the average, which must therefore follow the burn-in too.
+    return 0 if straight else 0.5
+
+
 class Factorisation(nn.Module):
     """The model is link(mean reward) = level + user bias + item bias + <f_u, phi_i> + residual.
 
@@ -171,14 +182,8 @@ class Factorisation(nn.Module):
             del of_users, of_items
             if sweep == 0 and not restart:
                 self._catch_up(weights, means, scale, users[0], items[0])
-            kept = sweep + 1 - sweeps // 2
-            if kept > 0 or not restart or not straight:
-                if not restart:
-                    rate = _RATE
-                elif kept > 0:
-                    rate = 1 / kept
-                else:
-                    rate = 0.5
+            rate = _blending_rate(sweep, sweeps, restart, straight)
+            if rate:
                 average.blend(self._estimate(before), rate)
             if not straight:
                 latent = average.entries.lerp(means, weights.numbers * pairs.of_instances(self.residual))

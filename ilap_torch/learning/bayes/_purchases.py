@@ -166,7 +166,8 @@ class PurchaseModel(Factorisation):
         keys = pairs.keys[places]
         known, *old = self.sites.read()
         means = values.addcmul_(residuals, pairs.of_instances(self.residual))[places]
-        noise, variances = (pairs.of_instances(each)[places] for each in (self.noise, self.variance))
+        noise = pairs.of_instances(self.noise)[places]
+        variances = pairs.of_instances(self.variance)[places]
         sites = _sites(means, variances, noise, prices, bought)
         if len(known):
             theirs = torch.searchsorted(known, keys) + torch.arange(len(keys), device=keys.device) - starts[places]

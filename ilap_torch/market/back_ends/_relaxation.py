@@ -44,7 +44,8 @@ def relaxed(program: Program, gains: np.ndarray, bundles: Bundles, generator: np
     items = len(market.capacities)
     root = users + items
     wanted = np.minimum(program.demands, np.bincount(owners, minlength=users)) * widths
-    low, high = (np.minimum(seats // unit, wanted.sum() + 1) for seats in (market.least, market.capacities))
+    low = np.minimum(market.least // unit, wanted.sum() + 1)
+    high = np.minimum(market.capacities // unit, wanted.sum() + 1)
     supplies = np.concatenate([wanted, -low, [low.sum() - wanted.sum()]]).astype(np.int32)
     nodes = Graph(np.zeros(0), np.zeros(0), np.zeros(0), supplies, users, 2 * items + 4)
     tails = np.append(owners, np.arange(root))

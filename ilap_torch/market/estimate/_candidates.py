@@ -72,15 +72,7 @@ class Candidates:
         self.width = len(market.capacities)
         self.total = self._active = market.active
         self._wanted = market.wanted
-        if isinstance(values, csr_array):
-            own_stored = float(values.nnz)
-        elif self.size:
-            own_stored = inf
-        else:
-            own_stored = 0.0
-        stored = self.shards.sum(own_stored)
-        sparse = stored <= self.total * max(_LONG, self.width // _LONG)
-        self.complete = sparse or self.total * self.width <= _TINY
+        self.complete = self._is_sparse(values) or self.total * self.width <= _TINY
         self.small = self.total * self.width <= _SMALL
         if self.complete:
             users, items, worths = eligible_pairs(values, market)
@@ -116,6 +108,16 @@ class Candidates:
                 # A rule may need any pair, and so may the message that says why it cannot hold.
                 self._floors[:] = -inf
             self._list_eligible()
+
+    def _is_sparse(self, values: AnyValues) -> bool:
+        """Say whether all the processes together store so few pairs that listing them all beats scanning."""
+        if isinstance(values, csr_array):
+            stored = float(values.nnz)
+        elif self.size:
+            stored = inf
+        else:
+            stored = 0.0
+        return self.shards.sum(stored) <= self.total * max(_LONG, self.width // _LONG)
 
     @property
     def closed(self) -> np.ndarray:

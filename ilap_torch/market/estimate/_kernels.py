@@ -71,7 +71,11 @@ def shortlist(
     lists: tuple[Array, ...],
     cutoffs: Array,
 ) -> int:
-    """Items are dealt into groups. The k-th highest of the groups' maxima is reached by k keys, and by few more."""
+    """Write each row's best few pairs into the `lists`, and return how many there are. `_shortlist` has the arguments.
+
+    A pair's key is its value minus its price, plus noise. To avoid sorting a whole row, its items are dealt into
+    groups. The k-th highest of the groups' maxima is reached by k keys, and by few more, so only those are sorted.
+    """
     floors, prices, noise, scales = terms
     length, demand, outside, depth = sizes
     count, width = block.shape
@@ -93,8 +97,9 @@ def shortlist(
     for j in range(width):
         bars[j], weakest[j] = _weakest(bids, j)
     for row in range(count):
+        # 1. Work out the keys and each group's maximum, and notice any NaN or infinity.
         scale = splat(scales[row])
-        soundness = splat(real(0))
+        unsound = splat(real(0))
         for group in range(0, groups, lanes):
             best = lowest
             for j in range(group, width, groups):
@@ -104,17 +109,21 @@ def shortlist(
                 key = where_above(value, load_some(floors, j, size, lowest), key, lowest)
                 store(keys, j, key)
                 best = where_above(key, best, key, best)
-                soundness = where_above(splat(real(inf)), value, soundness, splat(real(1)))
+                unsound = where_above(splat(real(inf)), value, unsound, splat(real(1)))
             store(tops, group, best)
+
+        # 2. Take a threshold from the maxima. `last` is a lower bound on the key of the last choice.
         _rank(tops, groups, ranks)
         if demand:
             last = max(_largest(tops, groups, ranks, demand), real(outside))
         else:
             last = real(-inf)
         threshold = max(_largest(tops, groups, ranks, length + 1), last - real(depth))
-        cutoffs[row] = inf if lane_max(soundness) else threshold
-        if lane_max(soundness) or not length:
+        cutoffs[row] = inf if lane_max(unsound) else threshold
+        if lane_max(unsound) or not length:
             continue
+
+        # 3. Collect the items that reach the threshold, 64 at a time, and drop needless ties with it.
         reached = 0
         size = 0
         ties = 0
@@ -138,6 +147,8 @@ def shortlist(
             tops[np.uint64(size)] = keys[item]
             ties += keys[item] == threshold
             size += (keys[item] > threshold) | (ties <= length + 1)
+
+        # 4. Sort them, by counting how many come before each.
         for k in range(size):
             place = 0
             own = splat(tops[k])
@@ -146,6 +157,8 @@ def shortlist(
                 earlier = (1 << min(max(k - j, 0), lanes)) - 1
                 place += bit_count((others > own) | ((others >= own) & earlier))
             best_first[np.uint64(place)] = found[k]
+
+        # 5. List the best, as far as the length and the depth allow.
         if demand:
             if size >= demand:
                 last = max(keys[best_first[demand - 1]], real(outside))
@@ -165,7 +178,11 @@ def shortlist(
                 values[end] = block[row, item]
                 keys[item] = -inf
                 listed += 1
-        for first in range(0, width if demand else 0, 64):
+        if not demand:
+            continue
+
+        # 6. Let each pair that was left out replace its item's weakest bid, if it beats that.
+        for first in range(0, width, 64):
             bits = 0
             for j in range(0, 64, lanes):
                 bits |= (load(keys, first + j) - splat(last) > load(bars, first + j)) << j

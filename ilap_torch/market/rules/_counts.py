@@ -45,7 +45,11 @@ class Grouping:
         return f"the {self.side}s of {self.kind or 'group'} {label}"
 
     def title(self) -> str:
-        return f"each {self.kind or self.side}" + " group" * (self.members is not None and not self.kind)
+        if self.kind:
+            return f"each {self.kind}"
+        if self.members is None:
+            return f"each {self.side}"
+        return f"each {self.side} group"
 
     def of(self, ids: np.ndarray) -> tuple[np.ndarray | slice, np.ndarray]:
         """Return for each membership of these ids [K] the id's place among them, and the group."""

@@ -191,7 +191,8 @@ class Optimism(Explorer[Fitted]):
         optimism = []
         for search, estimate in zip(searches, Batch.of(belief.mean), strict=True):
             allocation = search.outcome.allocation
-            hoped, expected = (welfare(each, allocation, self.problem.shards) for each in (search.values, estimate))
+            hoped = welfare(search.values, allocation, self.problem.shards)
+            expected = welfare(estimate, allocation, self.problem.shards)
             optimism.append(hoped - expected)
         self.log("confidence/radius", radius)
         self.log("confidence/optimism", torch.tensor(optimism))

@@ -43,7 +43,9 @@ def standardised(features: np.ndarray | None) -> np.ndarray | None:
     highest = features.max(1, keepdims=True)
     columns = []
     for column in np.flatnonzero((highest - lowest > 1e-12 * np.abs(highest)).any((0, 1))):
-        values, low, high = (each[..., column] for each in (features, lowest, highest))
+        values = features[..., column]
+        low = lowest[..., column]
+        high = highest[..., column]
         first, middle, third = np.quantile(values, [0.25, 0.5, 0.75], axis=1, keepdims=True)
         flag = ((values == low) | (values == high)).all(1, keepdims=True)
         if flag.all() and (np.minimum((values == low).sum(1), (values == high).sum(1)) == 1).all():
