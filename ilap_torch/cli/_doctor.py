@@ -96,7 +96,7 @@ def _machine() -> Iterator[str]:
         f"of which torch uses {torch.get_num_threads()}; {host_memory() / 1e9:.0f} GB"
     )
     has_mps = "yes" if torch.backends.mps.is_available() else "no"
-    yield (f"torch is built for CUDA {torch.version.cuda or 'none'}; driver: {_driver()}; MPS: {has_mps}")
+    yield f"torch is built for CUDA {torch.version.cuda or 'none'}; driver: {_driver()}; MPS: {has_mps}"
     yield from (f"{name}={os.environ[name]}" for name in _SETTINGS if name in os.environ)
     count = torch.cuda.device_count()
     if count:

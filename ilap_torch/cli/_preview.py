@@ -53,6 +53,6 @@ def drawn(table: Table) -> str:
 
 
 def _printable(cell: str) -> str:
-    """A terminal would obey a control character."""
+    """Make a cell safe to print, since a terminal would obey a control character."""
     text = "".join(character if character.isprintable() else " " for character in cell)
     return text if len(text) <= _WIDTH else f"{text[: _WIDTH - 1]}~"

@@ -107,7 +107,9 @@ def in_order(values: Any, ids: Sequence[Hashable], name: str, axis: int = 0, abs
     if not has_labels(labels, ids):
         return values
     part = ("row", "column")[axis]
-    places_of_labels(labels.tolist(), ids, name, part)
+    if labels.has_duplicates or not labels.isin(ids).all():
+        # pandas is quicker to notice a fault, and this names it.
+        places_of_labels(labels.tolist(), ids, name, part)
     if absent is not None:
         return values.reindex(list(ids), axis=axis, fill_value=absent)
     if len(labels) < len(set(ids)):

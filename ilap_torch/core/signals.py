@@ -44,8 +44,9 @@ class StopRequest:
     def note(self, number: int) -> bool:
         """Note a signal, and say whether it is the first."""
         if self.received is None:
-            self.received = number
+            # The time is set first, or an echo that came in between would pass for a later Ctrl-C.
             self._time = monotonic()
+            self.received = number
             return True
         if number == signal.SIGINT and monotonic() - self._time > _ECHO_SECONDS:
             for descendant in psutil.Process().children(recursive=True):

@@ -29,7 +29,7 @@ from ilap_torch.market.problem import (
     with_eligibility,
     worth,
 )
-from ilap_torch.market.rules import Limit, Positions, by_id, given_pairs, paired
+from ilap_torch.market.rules import Limit, Positions, given_by_id, given_pairs, paired
 
 if TYPE_CHECKING:
     from ilap_torch.market._lot import Lot, draw_lot
@@ -61,13 +61,13 @@ __all__ = [
     "Watch",
     "as_matrix",
     "build_market",
-    "by_id",
     "choice_ranks",
     "clear",
     "clearing_bytes",
     "draw_lot",
     "equilibrium",
     "first_choice_obstacles",
+    "given_by_id",
     "given_pairs",
     "limit_counts",
     "numeric_array",

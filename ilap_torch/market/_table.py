@@ -13,7 +13,10 @@ _ROUNDING = 1e-13
 
 
 def solve_table(values: AnyValues, market: Market, generator: np.random.Generator) -> Cleared | None:
-    """Solve a market that `is_small_assignment`, with the lowest prices. None if they do not prove the allocation."""
+    """Solve a market that `is_small_assignment`, with the lowest prices.
+
+    Return None if those prices do not prove the allocation.
+    """
     # Users and seats are in a random order, or the first would win every tie.
     order = generator.permutation(market.active)
     capacities = market.seats

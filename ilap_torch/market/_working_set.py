@@ -219,11 +219,10 @@ class WorkingSet:
     def worst(self) -> float:
         """Return the least value of a pair that is held, in all processes."""
         [values] = select(self.held, self.candidates.values)
+        own_least = inf
         if len(values):
-            own_least = -float(to_host(values.min()))
-        else:
-            own_least = -inf
-        return -self._shards.max(own_least)
+            own_least = float(to_host(values.min()))
+        return -self._shards.max(-own_least)
 
     def allocation(self) -> tuple[Allocation, np.ndarray | None]:
         """Return the pairs that are held since the last program, and their gains in any order if on the host."""

@@ -408,13 +408,10 @@ def sums(pairs: "Pairs", numbers: Tensor | None, by_column: bool) -> Tensor:
     # The columns' sums are added up from a number of shares that depends on no count of threads.
     if by_column:
         count = min(rows // columns + 1, _SHARES)
+        out = np.zeros((count, instances * columns))
     else:
         count = _SHARES
-    if by_column:
-        size = (count, instances * columns)
-    else:
-        size = (1, instances * rows)
-    out = np.zeros(size)
+        out = np.zeros((1, instances * rows))
     arguments = host_view(pairs.keys), host_view(pairs.starts), given, rows, columns, by_column
     tasks = zip(shares(instances * rows, count), cycle(out), strict=False)
     in_parallel(lambda task: _sums(*task[0], *arguments, task[1]), tasks, 4 * len(pairs))

@@ -59,7 +59,7 @@ class OnPairs:
     def shape(self) -> tuple[int, int, int]:
         instances, rows, columns = self.pairs.shape
         if self.is_transposed:
-            return (instances, columns, rows)
+            return instances, columns, rows
         return self.pairs.shape
 
     @cached_property

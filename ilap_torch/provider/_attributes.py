@@ -108,14 +108,12 @@ class Attributes:
         """Return the columns as tensors and plain values."""
         columns = []
         for name, column in self.table.items():
-            text = _kind(column) == "text"
-            if text:
+            if _kind(column) == "text":
                 numbers = column.cat.codes.to_numpy()
+                categories = column.cat.categories.tolist()
             else:
                 numbers = as_numbers(column)
-            categories = None
-            if text:
-                categories = column.cat.categories.tolist()
+                categories = None
             columns.append({"name": name, "kind": _kind(column), "numbers": torch.tensor(numbers), "of": categories})
         return columns
 

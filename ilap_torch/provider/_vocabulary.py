@@ -12,10 +12,10 @@ from uuid import UUID
 import numpy as np
 
 from ilap_torch.core.errors import InputError, check_whole
-from ilap_torch.core.frames import one_column
+from ilap_torch.core.frames import indexed, one_column
 from ilap_torch.core.ids import canonical
 from ilap_torch.core.shards import ALONE, Shards
-from ilap_torch.market import MOST_SEATS, by_id, whole_numbers
+from ilap_torch.market import MOST_SEATS, given_by_id, whole_numbers
 
 Id = str | int | UUID
 # Hashes that repeat may do so by chance, so this many are looked into.
@@ -42,11 +42,10 @@ class Vocabulary:
         first = self.ids[0] if self.ids else 0
         if isinstance(first, int) and _is_small(first):
             run = range(first, first + len(self))
-        else:
-            run = range(0)
-        if self.ids == tuple(run):
-            self.ids = run
-        elif len(self._places) < len(self.ids):
+            if self.ids == tuple(run):
+                self.ids = run
+                return
+        if len(self._places) < len(self.ids):
             raise self._repeated(Counter(self.ids).most_common(1)[0][0])
 
     def _repeated(self, name: Id, where: str = "") -> InputError:
@@ -154,15 +153,20 @@ class Vocabulary:
 
     def counts(self, name: str, values: Any) -> np.ndarray:
         """Return whole numbers in id order, from one number, a sequence or a mapping. Ids left out get 0."""
-        lined_up = by_id(name, values, self, 0)
+        values = one_column(indexed(values, self.ids), name)
+        named = given_by_id(name, values, self)
+        if named is None:
+            return whole_numbers(name, values, len(self), MOST_SEATS)
+        places, given = named
+        counts = np.zeros(len(self), np.int64)
         try:
-            return whole_numbers(name, lined_up, len(self), MOST_SEATS)
+            counts[places] = whole_numbers(name, given, len(given), MOST_SEATS)
         except InputError:
-            # Once more one by one, to name the id.
-            if isinstance(lined_up, list) and lined_up is not values:
-                for key, value in zip(self.ids, lined_up, strict=True):
-                    whole_numbers(f"{name}[{key!r}]", value, 1)
+            # The numbers are checked again one by one, to name the id.
+            for key, value in zip(self.named(places), given, strict=True):
+                whole_numbers(f"{name}[{key!r}]", value, 1)
             raise
+        return counts
 
 
 def _is_small(number: int) -> bool:

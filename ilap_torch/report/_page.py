@@ -13,7 +13,7 @@ import pandas as pd
 from ilap_torch.data.tables import spreadsheet_safe
 from ilap_torch.report._figures import figures
 from ilap_torch.report._html import write_page
-from ilap_torch.report._runs import Scenario, load_settings
+from ilap_torch.report._runs import Scenario, load_scenarios
 from ilap_torch.report._statistics import curves, paired_differences, totals
 from ilap_torch.report._style import colour
 from ilap_torch.storage.files import write_atomically, writing
@@ -21,27 +21,27 @@ from ilap_torch.storage.run_folder import TOTALS
 
 
 def write_files(root: Path, out: Path) -> Path:
-    settings, skipped = load_settings(root)
+    scenarios, skipped = load_scenarios(root)
     with writing(out):
         out.mkdir(parents=True, exist_ok=True)
     sections: list[dict[str, Any]] = [
         {"setting": each, "totals": totals(each), "differences": paired_differences(each), "figures": _draw(each, out)}
-        for each in settings
+        for each in scenarios
     ]
     for name in ("totals", "differences"):
         _write_table(out / f"{name}.csv", pd.concat([section[name] for section in sections]))
     write_atomically(out / "totals.tex", _latex([section["totals"] for section in sections]).encode())
-    _write_table(out / "curves.csv", pd.concat(map(curves, settings)))
+    _write_table(out / "curves.csv", pd.concat(map(curves, scenarios)))
 
     page = {"sections": sections, "skipped": skipped, "headings": TOTALS, "colour": colour, "number": _number}
     write_page(out / "report.html", "report.html", **page)
     return out / "report.html"
 
 
-def _draw(setting: Scenario, out: Path) -> list[tuple[str, str]]:
+def _draw(scenario: Scenario, out: Path) -> list[tuple[str, str]]:
     """Save each figure as PDF and PNG, and return the captions with the PNGs in base 64."""
     embedded = []
-    for name, caption, figure in figures(setting):
+    for name, caption, figure in figures(scenario):
         for extension in ("pdf", "png"):
             picture = io.BytesIO()
             # Journals refuse the Type 3 fonts that Matplotlib embeds by default. 42 is TrueType.
@@ -49,7 +49,7 @@ def _draw(setting: Scenario, out: Path) -> list[tuple[str, str]]:
                 # The page's tables show the names that the figures' font cannot.
                 warnings.filterwarnings("ignore", "Glyph")
                 figure.savefig(picture, format=extension, dpi=150)
-            write_atomically(out / f"{setting.slug}_{name}.{extension}", picture.getvalue())
+            write_atomically(out / f"{scenario.slug}_{name}.{extension}", picture.getvalue())
         embedded.append((caption, base64.b64encode(picture.getvalue()).decode()))
     return embedded
 

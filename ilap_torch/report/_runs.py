@@ -1,4 +1,4 @@
-"""Load the runs below a folder, group them by setting, and name each by what sets it apart."""
+"""Load the runs below a folder, group them by scenario, and name each by what sets it apart."""
 
 import logging
 import re
@@ -13,7 +13,7 @@ from ilap_torch.core.errors import InputError
 from ilap_torch.storage.run_folder import COLUMNS, OPERATIONAL, SALES, RunFolder, flattened
 
 logger = logging.getLogger(__name__)
-_SETTING = (
+_SCENARIO = (
     "dataset.name",
     "dataset.path",
     "dataset.users",
@@ -78,8 +78,8 @@ class Scenario:
     runs: list[Run]
 
 
-def load_settings(root: Path) -> tuple[list[Scenario], list[str]]:
-    """Return the settings, and why any run was left out."""
+def load_scenarios(root: Path) -> tuple[list[Scenario], list[str]]:
+    """Return the scenarios, and why any run was left out."""
     if not root.is_dir():
         raise InputError(f"{root} is not a folder. Give the folder that holds your runs.")
     grouped = defaultdict(list)
@@ -87,7 +87,7 @@ def load_settings(root: Path) -> tuple[list[Scenario], list[str]]:
     for folder in RunFolder.below(root):
         try:
             run = _load(folder, root)
-            grouped[repr([run.config.get(key) for key in _SETTING])].append(run)
+            grouped[repr([run.config.get(key) for key in _SCENARIO])].append(run)
         except InputError as error:
             skipped.append(str(error))
     if not grouped:
@@ -97,7 +97,7 @@ def load_settings(root: Path) -> tuple[list[Scenario], list[str]]:
     for reason in skipped:
         logger.warning("Left out: %s", reason)
 
-    settings = []
+    scenarios = []
     slugs = Counter[str]()
     for runs in map(_pooled, grouped.values()):
         _label(runs)
@@ -105,8 +105,8 @@ def load_settings(root: Path) -> tuple[list[Scenario], list[str]]:
         slug = re.sub(r"[^a-z0-9]+", "-", title.lower()).strip("-")[:80]
         slugs[slug] += 1
         own_slug = slug if slugs[slug] == 1 else f"{slug}-{slugs[slug]}"
-        settings.append(Scenario(title, own_slug, runs))
-    return settings, skipped
+        scenarios.append(Scenario(title, own_slug, runs))
+    return scenarios, skipped
 
 
 def _load(folder: RunFolder, root: Path) -> Run:
@@ -157,7 +157,7 @@ def _joined(runs: list[Run]) -> Run:
 
 
 def _title(config: dict[str, Any]) -> str:
-    name, path, users, items, dynamic, rewards, season = (config.get(key) for key in _SETTING)
+    name, path, users, items, dynamic, rewards, season = (config.get(key) for key in _SCENARIO)
     data_set = name
     if path:
         data_set = f"{name} ({Path(path).name})"

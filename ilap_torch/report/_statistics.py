@@ -22,13 +22,13 @@ def growth_exponent(run: Run) -> float:
     return np.nan
 
 
-def totals(setting: Scenario) -> pd.DataFrame:
+def totals(scenario: Scenario) -> pd.DataFrame:
     """Return a row for each run: cumulative figures, with their standard deviation over instances."""
     rows = []
-    for run in setting.runs:
+    for run in scenario.runs:
         sums = run.metrics.groupby("instance")[list(TOTALS)].sum()
         row: dict[str, object] = {
-            "setting": setting.title,
+            "setting": scenario.title,
             "run": run.label,
             "algorithm": run.algorithm,
             "folder": run.name,
@@ -40,11 +40,11 @@ def totals(setting: Scenario) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def paired_differences(setting: Scenario) -> pd.DataFrame:
+def paired_differences(scenario: Scenario) -> pd.DataFrame:
     """Return first minus second, with Student's 95% interval, on the instances and rounds that both have played."""
-    cumulative = [{metric: run.by_round(metric).cumsum() for metric in _PAIRED} for run in setting.runs]
+    cumulative = [{metric: run.by_round(metric).cumsum() for metric in _PAIRED} for run in scenario.runs]
     rows = []
-    for (first, ours), (second, theirs) in combinations(zip(setting.runs, cumulative, strict=True), 2):
+    for (first, ours), (second, theirs) in combinations(zip(scenario.runs, cumulative, strict=True), 2):
         in_both = ours["regret"].columns.intersection(theirs["regret"].columns)
         if first.world == second.world and len(in_both):
             rounds = min(first.rounds, second.rounds)
@@ -52,16 +52,16 @@ def paired_differences(setting: Scenario) -> pd.DataFrame:
                 gaps = ours[metric].loc[rounds, in_both] - theirs[metric].loc[rounds, in_both]
                 mean = gaps.mean()
                 margin = stats.t.ppf(0.975, len(gaps) - 1) * gaps.sem()
-                names = setting.title, first.label, second.label, metric
+                names = scenario.title, first.label, second.label, metric
                 rows.append((*names, rounds, len(gaps), mean, mean - margin, mean + margin))
     return pd.DataFrame(rows, columns=_DIFFERENCE_COLUMNS)
 
 
-def curves(setting: Scenario) -> pd.DataFrame:
+def curves(scenario: Scenario) -> pd.DataFrame:
     """Return the mean and standard deviation over instances behind each figure."""
     frames = []
-    for run in setting.runs:
+    for run in scenario.runs:
         frame = run.metrics.drop(columns="instance").groupby("round").agg(["mean", "std"])
         frame.columns = [f"{metric}_{statistic}" for metric, statistic in frame.columns]
-        frames.append(pd.concat({(setting.title, run.label): frame}, names=["setting", "run"]).reset_index())
+        frames.append(pd.concat({(scenario.title, run.label): frame}, names=["setting", "run"]).reset_index())
     return pd.concat(frames)

@@ -8,7 +8,7 @@ import yaml
 from scipy import stats
 
 from ilap_torch.report._figures import figures
-from ilap_torch.report._runs import Run, load_settings
+from ilap_torch.report._runs import Run, load_scenarios
 from ilap_torch.report._statistics import growth_exponent, paired_differences
 from tests.support import TINY
 
@@ -45,7 +45,7 @@ def test_settings_legends_colours_and_the_bound(ilap):
     ilap("run", "-m", *TINY, "algorithm.radius=practical,theory", "out=runs/radius")
     ilap("run", *TINY, "algorithm=cucb", "out=runs/z")
     ilap("run", "-m", *TINY, "market=dynamic", "noise=0.1,0.3", "out=runs/noise")
-    (dynamic, static), skipped = load_settings(Path("runs"))
+    (dynamic, static), skipped = load_scenarios(Path("runs"))
     assert (static.title, skipped) == ("synthetic, static, 12 x 8", [])
     assert [run.label for run in dynamic.runs] == ["cx_ilap noise=0.1", "cx_ilap noise=0.3"]
     assert [run.label for run in static.runs] == ["cx_ilap radius=practical", "cx_ilap radius=theory", "cucb"]
@@ -110,7 +110,7 @@ def test_a_repeated_seed_a_shorter_run_and_another_part_stay_apart(ilap):
     }
     for name, each in settings.items():
         ilap("run", *TINY, "algorithm=cucb", *each.split(), f"out=runs/{name}")
-    [setting], _ = load_settings(Path("runs"))
+    [setting], _ = load_scenarios(Path("runs"))
     assert [run.name for run in setting.runs] == ["a + b", "c", "d", "e"]
     labels = ["cucb seed=0,1", "cucb seed=0", "cucb seed=2", "cucb seed=1 explorer=Greedy"]
     assert [run.label for run in setting.runs] == labels

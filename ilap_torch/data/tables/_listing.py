@@ -233,7 +233,7 @@ def _counts(table: Table, wanted: Sequence[roles.Role], keys: list[tuple[Column,
 def _numbers(table: Table, column: Column, what: str) -> np.ndarray:
     cells = table.cells[column.place]
     grid = table.grid
-    unlimited = cells.str.lower().isin(UNLIMITED * (what != "minimum"))
+    unlimited = cells.str.lower().isin(UNLIMITED) & (what != "minimum")
     gaps = cells.str.lower().isin(NO_ENTRY)
     if what == "minimum" and gaps.any():
         grid.notes.append(f"{gaps.sum()} items have no minimum")

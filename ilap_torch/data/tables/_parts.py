@@ -63,7 +63,7 @@ class Portion(NamedTuple):
 def read_part(path: Path, number: int, count: int) -> Portion | None:
     """Read one of so many parts of a file.
 
-    None if the file is no Parquet or lines of text, which may be compressed, or is a single chunk.
+    Return None unless the file is Parquet or lines of text, perhaps compressed, and has several chunks.
     """
     try:
         with ExitStack() as stack:

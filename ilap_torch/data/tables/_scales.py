@@ -49,20 +49,19 @@ def propose_scale(table: Table) -> Iterator[Question]:
     if table.layout.scale and not wants_periods:
         return
 
-    users = None
-    if table.layout.shape == "long":
+    is_log = table.layout.shape == "long"
+    if is_log:
         users = table.cells[table.given("user", "item")[0].place]
-    if users is None:
-        cells = table.cells.iloc[:_SAMPLE]
-    else:
         cells = table.cells[users.isin(users.iloc[:_SAMPLE])]
+    else:
+        cells = table.cells.iloc[:_SAMPLE]
     sample = replace(table, cells=cells.iloc[: 100 * _SAMPLE], grid=replace(table.grid, notes=[]))
     sample.settle(periods="yes", scale="numbers")
     entries = entries_of(sample)
     if wants_periods:
         yield from _periods_of_grid(table, heads_of(sample, columns, table.words.known), columns, entries)
     lists = entries.items if table.layout.transpose else entries.rows
-    if users is not None:
+    if is_log:
         lists = sample.joined(table.given("user")).factorize()[0][entries.rows]
     elif table.layout.periods == "yes" and entries.periods is not None:
         lists = lists * len(entries.periods.categories) + entries.periods.codes

@@ -228,15 +228,14 @@ class Table:
                     parts.append(f"left out {shown}")
                 else:
                     parts.append(f"{role} = {shown}")
-        parts.append(f"used {account.used:,} row{'s' * (account.used != 1)}")
+        noun = "row" if account.used == 1 else "rows"
+        parts.append(f"used {account.used:,} {noun}")
         for reason, lines in account.skipped.items():
             if reason.startswith("the "):
                 what = reason
             else:
                 what = f"{len(lines):,} {reason}"
-            if len(lines) > 1:
-                what = what
-            else:
+            if len(lines) <= 1:
                 what = what.replace("rows", "row")
             if reason != "empty rows":
                 parts.append(f"skipped {what} at line {listed([*map(str, lines)], 3)}")

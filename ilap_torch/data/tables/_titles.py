@@ -46,13 +46,15 @@ def parse_title(title: str) -> Title:
     start, end = number.span() if number else (0, 0)
     stem = " ".join(re.findall(r"[^\W_]+(?::\d\d)?", f"{title[:start]} {title[end:]}"))
     bare = ordinals and not re.search(r"\w", NUMBER.sub("", bracketed(rest)[1] or rest))
-    if word or bare:
+    if not number:
+        choice = 0
+    elif word or bare:
         choice = 2
     else:
-        choice = bool(roles.CHOICE_OR_ITEM.search(title))
+        choice = int(bool(roles.CHOICE_OR_ITEM.search(title)))
     place = number_in(number) if number else 0
     period_name = period[0] if period else ""
-    return Title(place, stem, period_name, choice * bool(number))
+    return Title(place, stem, period_name, choice)
 
 
 def stacked_parts(rows: list[list[str]], width: int) -> list[list[str]]:

@@ -62,13 +62,11 @@ class PurchaseHistory(DiscountedHistory):
     def weighted(self, links: Links, tally: Tally | None = None) -> Weighted:
         """Return `singly` each offer's pair, each pair's first offer, and the offers' prices, outcomes and weights."""
         if tally is None:
+            pairs = self.pairs
             keys, prices, bought, weights = self.singly.read()
         else:
-            keys, prices, bought, weights = _with_weights(tally)
-        if tally is None:
-            pairs = self.pairs
-        else:
             pairs = self.pairs.others(tally.keys)
+            keys, prices, bought, weights = _with_weights(tally)
         places = pairs.find(keys).places
         starts = torch.searchsorted(keys, pairs.keys)
         weights = torch.where(prices.abs() > pairs.of_columns(self._fences)[places], _TYPO_WEIGHT * weights, weights)

@@ -44,7 +44,7 @@ def common_unit(values: np.ndarray, bits: int) -> tuple[np.ndarray, Fraction] | 
     multiples = np.empty(len(values), np.int64)
     numerator, denominator = _find_multiples(values, 2.0**bits, multiples)
     if denominator:
-        return (multiples, Fraction(numerator, denominator))
+        return multiples, Fraction(numerator, denominator)
     return None
 
 

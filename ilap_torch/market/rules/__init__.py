@@ -5,7 +5,7 @@ from ilap_torch.market.rules._given import given_counts
 from ilap_torch.market.rules._inequalities import Inequalities
 from ilap_torch.market.rules._kinds import Closable, Pinned, Together
 from ilap_torch.market.rules._limit import Limit
-from ilap_torch.market.rules._roster import Positions, Roster, by_id, given_pairs, listed, paired
+from ilap_torch.market.rules._roster import Positions, Roster, by_id, given_by_id, given_pairs, listed, paired
 from ilap_torch.market.rules._rule import Rents, Rows, Rule
 
 __all__ = [
@@ -22,6 +22,7 @@ __all__ = [
     "Rule",
     "Together",
     "by_id",
+    "given_by_id",
     "given_counts",
     "given_pairs",
     "listed",

@@ -90,12 +90,8 @@ def listed(values: Any) -> list[Any]:
     return [each.item() if isinstance(each, np.generic) else each for each in values]
 
 
-def by_id(name: str, values: Any, roster: Roster, absent: Any) -> Any:
-    """Turn a mapping or a series into a list in id order, with `absent` for the ids that it leaves out.
-
-    Anything else is in order already, and comes back as it is.
-    """
-    values = one_column(indexed(values, roster.ids), name)
+def given_by_id(name: str, values: Any, roster: Roster) -> tuple[np.ndarray, list[Any]] | None:
+    """Return the places that a mapping or a series names, and its values. Return None if `values` go by position."""
     if isinstance(values, Mapping):
         places = roster.places(list(values))
         given = list(values.values())
@@ -103,8 +99,21 @@ def by_id(name: str, values: Any, roster: Roster, absent: Any) -> Any:
         places = roster.labelled(values.index.tolist(), name)
         given = values.tolist()
     else:
-        return values
+        return None
     require_once(places, roster.ids, name)
+    return places, given
+
+
+def by_id(name: str, values: Any, roster: Roster, absent: Any) -> Any:
+    """Turn a mapping or a series into a list in id order, with `absent` for the ids that it leaves out.
+
+    Anything else is in order already, and comes back as it is.
+    """
+    values = one_column(indexed(values, roster.ids), name)
+    named = given_by_id(name, values, roster)
+    if named is None:
+        return values
+    places, given = named
     lined_up = [absent] * len(roster.ids)
     for place, value in zip(places.tolist(), given, strict=True):
         lined_up[place] = value
