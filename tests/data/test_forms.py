@@ -441,6 +441,23 @@ def test_a_first_column_of_ranks_in_other_words_is_not_left_out(saved):
     assert orders(saved(sheet("Art,Chess,Choir,Uczeń", "{1},p{0}", 3 * rows)), (), scale="ranks")["p1"] == ORDERS["p1"]
 
 
+def test_lists_before_their_users_and_a_year_are_no_log(saved):
+    lists = 2 * ["Art > Chess", "Chess > Choir", "Choir > Art"]
+    path = saved(sheet("Que préférez-vous ?,Élève,Année", "{1},p{0},2015", lists))
+    assert orders(path, scale="ranks")["p2"] == orders(path, (), shape="choices", scale="ranks")["p2"] == "Chess Choir"
+    with pytest.raises(Question, match="--layout choices"):
+        orders(path, ())
+
+
+def test_a_log_whose_ids_have_parts_is_a_log_or_gets_a_question(saved):
+    log = "web|1,Art,5\nweb|1,Chess,3\nweb|2,Art,2\nweb|2,Chess,4\n"
+    expected = {"web|1": "Art Chess", "web|2": "Chess Art"}
+    assert orders(saved(log.replace(",", "\t")), (), delimiter="\t") == expected
+    assert orders(saved(log), (), delimiter=",") == expected
+    with pytest.raises(Question, match="nothing tells the users apart"):
+        orders(saved(log), ())
+
+
 def test_first_choices_that_all_differ_are_no_users(saved):
     path = saved("Wybór 1,Wybór 2,Uczeń\nArt,Chess,p1\nChess,Choir,p2\nChoir,Art,p3\n")
     assert orders(path, ()) == {"p1": "Art Chess", "p2": "Chess Choir", "p3": "Choir Art"}

@@ -21,6 +21,7 @@ from ilap_torch.data.tables._users import could_name_users, parts_of_a_name
 PAIR = roles.USER, roles.ITEM, roles.REWARD
 _NO_ITEM = roles.COMMENTS, roles.TOTALS, roles.PERSONAL, roles.INCIDENTAL, roles.LOAD, *roles.PERSON.names
 _SHAPES = {"shape": "long"}, {"shape": "wide"}, {"shape": "choices"}
+_LOG_OR_CHOICES = {"shape": "choices"}, {"shape": "long"}
 # Ids are at least so many times as large as ratings, and so is a number that is on another scale.
 _FAR = 4
 
@@ -179,6 +180,12 @@ def _log_with_values(table: Table, log: _LogColumns, found: dict[Column, str]) -
             return Guess("long", found, [table.error(problem, *(table.as_roles(role, each) for each in shown))])
     if all(headed) or (is_stated and log.in_usual_order):
         return Guess("long", found)
+    # Lists of choices, then who made them and a fact such as a year, also stand in a log's usual order.
+    if log.users[0].separator and apart(item) > 0.9 and not (headed[0] or headed[1] or item.known):
+        if table.words.known.ids:
+            return None
+        doubt = table.error(f"{log.users[0].shown} may hold users, or lists of choices.", *_LOG_OR_CHOICES)
+        return Guess("long", found, [doubt])
     is_rated = headed[2] or value.has_values or (repeats and value.could_rate and not value.known)
     if is_rated and could_name_users(log.users[0]) and log.is_placed:
         # A second column of numbers may as well be ratings.

@@ -36,7 +36,10 @@ def propose_users(table: Table, is_feedback: bool) -> Iterator[Question]:
     pool = narrowed(filter(could_name_users, table.free), lambda column: len(column.vocabulary) > 1)
     may_be_log = table.layout.shape == "wide" and (is_feedback or any(column.is_time for column in table.columns))
     users = table.given("user") or _best_users(table, pool, may_be_log)
-    texts = [column for column in pool if column.kind != "number" and len(column.vocabulary) > 1]
+    texts = [column for column in pool if column.kind != "number"]
+    if table.has_header:
+        # With no header it is no form's export, and one word on every row may be half of an id.
+        texts = [column for column in texts if len(column.vocabulary) > 1]
     if texts and not users:
         users = texts[:1]
         problem = f"nothing tells the users apart: {len(table.cells):,} rows have {users[0].cells.nunique():,} names."
