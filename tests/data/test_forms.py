@@ -449,6 +449,14 @@ def test_lists_before_their_users_and_a_year_are_no_log(saved):
         orders(path, ())
 
 
+def test_lists_beside_two_numbers_are_no_grid_of_those_numbers(saved):
+    lists = 2 * ["Art > Chess", "Chess > Choir", "Choir > Art", "Chess"]
+    path = saved(sheet("Was möchtest du?,Anzahl,Jahrgang,Schüler", "{1},2,2015,p{0}", lists))
+    with pytest.raises(Question, match="names items, so it may hold the choices"):
+        orders(path)
+    assert orders(path, role=("A=choice",), scale="ranks")["p2"] == "Chess Choir"
+
+
 def test_a_log_whose_ids_have_parts_is_a_log_or_gets_a_question(saved):
     log = "web|1,Art,5\nweb|1,Chess,3\nweb|2,Art,2\nweb|2,Chess,4\n"
     expected = {"web|1": "Art Chess", "web|2": "Chess Art"}

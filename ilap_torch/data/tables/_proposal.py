@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ilap_torch.data.tables import _roles as roles
 from ilap_torch.data.tables._apply import SHAPES, get_ready
-from ilap_torch.data.tables._column import PROSE, Columns, apart
+from ilap_torch.data.tables._column import PROSE, Column, Columns, apart
 from ilap_torch.data.tables._entries import heads_of
 from ilap_torch.data.tables._grid import LIST, Grid, Question
 from ilap_torch.data.tables._header import find_table
@@ -160,10 +160,27 @@ def _account_for_items(table: Table, is_feedback: bool) -> Iterator[Question]:
         cell = strange[0].sample[0]
         problem = f"{strange[0].shown} holds no known item. For {cell!r} the nearest is {known.nearest(cell)!r}."
         yield table.error(problem, table.as_roles("choice", *strange), table.as_roles("ignore", *strange))
-    for column in table.given("user") if role == "value" and table.has_header else []:
-        holds_items = column.kind != "number" and 2 * sum(cell in known for cell in column.sample) > len(column.sample)
-        if (holds_items or roles.ITEM.tier(column.name)) and not any(item_in(each.title, known) for each in taken):
+    if role == "value" and table.has_header and not any(item_in(each.title, known) for each in taken):
+        yield from _doubt_grid_of_no_items(table)
+
+
+def _doubt_grid_of_no_items(table: Table) -> Iterator[Question]:
+    """No known item heads a column of values, so yield a doubt if the items stand in the cells of another."""
+    known = table.words.known
+    users = table.given("user")
+    for column in users + table.free:
+        is_text = column.kind != "number"
+        holds_items = is_text and 2 * sum(cell in known for cell in column.sample) > len(column.sample)
+        if column in users and (holds_items or roles.ITEM.tier(column.name)):
             yield table.error("the rows may be items.", {"transpose": True}, table.as_roles("user", column))
+        elif is_text and column.sample and _mentions(column, known):
+            answers = table.as_roles("choice", column), table.as_roles("ignore", column)
+            yield table.error(f"{column.shown} names items, so it may hold the choices.", *answers)
+
+
+def _mentions(column: Column, items: Known) -> bool:
+    """Say whether at least half of the column's cells name one of these items."""
+    return 2 * sum(bool(item_in(cell, items)) for cell in column.sample) >= len(column.sample)
 
 
 def _like_choices(table: Table, taken: Columns) -> Columns:
@@ -173,7 +190,7 @@ def _like_choices(table: Table, taken: Columns) -> Columns:
     start = min((column.place for column in taken if column.heading.place == 1), default=-1)
     able = [c for c in table.free if c.place > start and c.sample and not c.has_values and c.length <= PROSE]
     able = [column for column in able if not column.is_named(roles.COMMENTS)]
-    return [c for c in able if 2 * sum(bool(item_in(cell, items)) for cell in c.sample) >= len(c.sample)]
+    return [column for column in able if _mentions(column, items)]
 
 
 def _like_items(table: Table, taken: Columns, is_feedback: bool) -> Columns:
