@@ -449,6 +449,15 @@ def test_lists_before_their_users_and_a_year_are_no_log(saved):
         orders(path, ())
 
 
+@pytest.mark.parametrize("items", [CLUBS, ()])
+def test_one_who_states_a_log_is_asked_for_its_columns_and_not_its_layout(saved, items):
+    lists = 3 * ["Art > Chess", "Chess > Choir", "Choir > Art"]
+    rows = [f"{each},p{k},{2014 + k % 3},{1 + k % 2}" for k, each in enumerate(lists)]
+    path = saved(sheet("Voeux,Eleve,Annee,Nombre", "{1}", rows))
+    with pytest.raises(Question, match="unclear which columns are the user, the item and the value"):
+        orders(path, items, shape="long")
+
+
 def test_lists_beside_two_numbers_are_no_grid_of_those_numbers(saved):
     lists = 2 * ["Art > Chess", "Chess > Choir", "Choir > Art", "Chess"]
     path = saved(sheet("Was möchtest du?,Anzahl,Jahrgang,Schüler", "{1},2,2015,p{0}", lists))

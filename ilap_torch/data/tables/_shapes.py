@@ -181,7 +181,7 @@ def _log_with_values(table: Table, log: _LogColumns, found: dict[Column, str]) -
     if all(headed) or (is_stated and log.in_usual_order):
         return Guess("long", found)
     # Lists of choices, then who made them and a fact such as a year, also stand in a log's usual order.
-    if log.users[0].separator and apart(item) > 0.9 and not (headed[0] or headed[1] or item.known):
+    if log.users[0].separator and apart(item) > 0.9 and not (is_stated or headed[0] or headed[1] or item.known):
         if table.words.known.ids:
             return None
         doubt = table.error(f"{log.users[0].shown} may hold users, or lists of choices.", *_LOG_OR_CHOICES)
