@@ -36,8 +36,9 @@ class Features:
         described = cls().with_users(model, users, of_users, 0)
         if model.takes_features or of_items is None:
             return described.with_items(model, items, of_items, 0)
-        if _is_finished(of_items, len(items)):
-            return cls(numeric_array("item features", of_items).copy())
+        finished = _finished_rows(of_items, len(items))
+        if finished is not None:
+            return cls(finished)
         table = _item_table(of_items, items, 0)
         if not _all_numbers(table):
             return cls(basis=len(items))._with_attributes(items, table)
@@ -125,14 +126,16 @@ def _extended(known: "Attributes | None", vocabulary: Vocabulary, features: Any,
     return (known or _attributes().restored([], first)).extended(features, vocabulary)
 
 
-def _is_finished(features: Any, count: int) -> bool:
-    """Say whether these are what preparing features ends in: a finite row for each item. They then need no pandas."""
+def _finished_rows(features: Any, count: int) -> np.ndarray | None:
+    """Return a copy of features that are already a finite row for each item, and so need no pandas. Otherwise None."""
     if not isinstance(features, np.ndarray | torch.Tensor) or features.ndim != 2 or len(features) != count:
-        return False
+        return None
     if isinstance(features, np.ndarray) and features.dtype.kind != "f":
-        return False
+        return None
     rows = numeric_array("item features", features)
-    return bool(rows.size and np.isfinite(rows).all())
+    if rows.size and np.isfinite(rows).all():
+        return rows.copy()
+    return None
 
 
 def _item_table(features: Any, items: Vocabulary, first: int) -> Any:
