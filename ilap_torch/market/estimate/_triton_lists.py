@@ -181,27 +181,30 @@ def _bid_kernel(
 
 
 def try_shortlist(function: Callable[..., Any], draws: Draws) -> list[Tensor]:
-    """The numbers are multiples of a power of two, so their sums are exact. Pairs that tie may swap, so keys count."""
+    """The numbers are multiples of a power of two, so their sums are exact.
+
+    No two of a user's keys tie, since either of two such pairs could be listed, and the other would bid.
+    """
     count = draws.users
     width = draws.items
 
     def levels(*shape: int) -> Tensor:
-        return draws.whole(2**12, *shape) / 2**12
+        return draws.whole(2**8, *shape) / 2**8
 
     block = levels(count, width).masked_fill_(draws.uniform(count, width) < 0.3, -inf)
     floors = draws.placed(draws.generator.choice([0.25, -inf, inf], width, p=[0.6, 0.3, 0.1]))
-    prices = levels(width)
-    noise = levels(count + width)
-    scales = draws.whole(2, count) / 8
+    prices = levels(width) + draws.placed(np.arange(width) / padded(width) / 2**8)
+    noise = draws.whole(2**5, count + width) / 2**5
+    scales = draws.whole(2, count) / 2**3
     users = draws.placed(np.arange(count))
     bids, offered = block.new_full((2, width, 10), -inf)
     length = min(11, width)
     bidding = bids, users.new_zeros(width, 10), offered
     terms = floors, prices, noise, scales
     owners, items, values, cutoffs = function(block, users, terms, (length, min(2, width), 0.5, 0.25), bidding)
-    keys = values - prices[items] + scales[owners] * noise[owners + items]
+    listed_items = items.where(values > -inf, -1)
     is_offered = offered == block.T.gather(1, bidding[1])
-    return [owners, keys, cutoffs, bids.sort().values, is_offered | (bids == -inf)]
+    return [owners, listed_items, values, cutoffs, bids.sort().values, is_offered | (bids == -inf)]
 
 
 def try_strike_out(function: Callable[..., Any], draws: Draws) -> list[Tensor]:
