@@ -401,9 +401,9 @@ def _less(indices: Tensor, start: int) -> Tensor:
 
 @cache
 def _hush_csr() -> None:
-    """torch warns once, at the first CSR tensor, that they are in beta."""
+    """torch warns once, at the first CSR tensor, that they are in beta. Some versions add that they are unchecked."""
     with _FILTERS, warnings.catch_warnings(action="ignore"):
-        torch.zeros(1, 1, device="cpu").to_sparse_csr()
+        torch.sparse_csr_tensor([0, 1], [0], [0.0], (1, 1), device="cpu", check_invariants=False)
 
 
 def _bags(members: Tensor, starts: Tensor, weights: Tensor, table: Tensor) -> Tensor:
