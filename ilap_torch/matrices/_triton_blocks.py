@@ -1,8 +1,9 @@
-"""These Triton kernels make a block of rows in one pass: upper confidence bounds, deviations, and noise on them."""
+"""These Triton kernels make a block of rows in one launch: upper confidence bounds, deviations, and noise on them."""
 
 from collections.abc import Callable
 from typing import Any
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -18,6 +19,8 @@ from ilap_torch.matrices._ucb import Deviation, Ucb, UcbFormula, Variance
 _LANES = 128
 # `tl.dot` takes no side shorter than this, and products are summed so many factors at a time.
 _DEPTH = tl.constexpr(16)
+# A user's pairs with feedback are taken so many at a time.
+_PAIRS = tl.constexpr(16)
 
 
 def ucb_rows(bounds: Ucb, users: Tensor) -> Tensor:
@@ -43,7 +46,10 @@ def _rows(mean: Product, numbers: Tensor, deviation: Deviation, formula: UcbForm
     pairs = deviation.pairs
     rank = variance.rows.shape[1]
     block = mean.left.new_empty(len(users), mean.shape[1])
-    tables = mean.left, mean.right, *variance, triangle(rank, block.dtype, block.device).entries
+    means = torch.empty_like(block) if mean.left.shape[1] else block
+    # A product is several times as quick if neighbouring items are neighbours in memory.
+    of_items = torch.cat([mean.right.T, variance.items.T, variance.forms.T])
+    tables = mean.left, variance.users, variance.rows, of_items, triangle(rank, block.dtype, block.device).entries
     patches = pairs.keys, pairs.starts, numbers, deviation.shrinkage, deviation.residual
     bonus = block if formula.item_bonus is None else formula.item_bonus
     tensors = (each.contiguous() for each in (users, *tables, *patches, bonus))
@@ -57,22 +63,20 @@ def _rows(mean: Product, numbers: Tensor, deviation: Deviation, formula: UcbForm
         "tile": rows_in_tile(_LANES, _DEPTH.value),
         "lanes": _LANES,
     }
-    launch(
-        _ucb_kernel, programs(len(users), constants["tile"]), block, *tensors, *block.shape, *coefficients, **constants
-    )
+    grid = programs(len(users), constants["tile"])
+    launch(_ucb_kernel, grid, block, means, *tensors, *block.shape, *coefficients, **constants)
     return block
 
 
 @triton.jit(do_not_specialize=["count"])
 def _ucb_kernel(
     block: tl.tensor,
+    means: tl.tensor,
     chunk: tl.tensor,
     mean_users: tl.tensor,
-    mean_items: tl.tensor,
     variance_users: tl.tensor,
-    variance_items: tl.tensor,
     rows: tl.tensor,
-    forms: tl.tensor,
+    of_items: tl.tensor,
     entries: tl.tensor,
     keys: tl.tensor,
     starts: tl.tensor,
@@ -97,102 +101,124 @@ def _ucb_kernel(
     tile: tl.constexpr,
     lanes: tl.constexpr,
 ) -> None:
-    """Take a tile of users along all `size` items. A sharp bound goes twice, first for the rows' mean deviations."""
-    places = tl.program_id(0).to(tl.int64) * tile + tl.arange(0, tile)
+    """Take a tile of users along all `size` items, in stages. The `block` holds their variances until the last."""
+    places = tl.program_id(0).to(tl.int64) * tile + tl.arange(0, tile)[:, None]
     is_row = places < count
     users = tl.load(chunk + places, is_row, 0).to(tl.int64)
-    end = tl.load(starts + users + 1)
     residual = tl.load(residuals)
-    total = tl.zeros([tile], tl.float32)
+    variance_items = of_items + mean_rank * size
+    forms = variance_items + variance_rank * size
+    block += places * size
+    means += places * size
 
-    for turn in tl.static_range(1 - is_sharp, 2):
-        cursor = tl.load(starts + users)
+    # The factors give the model's means and variances.
+    first = 0
+    while first < size:
+        items = first + tl.arange(0, lanes)[None, :]
+        is_pair = is_row & (items < size)
+        if mean_rank > 0:
+            mean = _plus_product(
+                tl.zeros([tile, lanes], tl.float32), mean_users, of_items, users, items, size, mean_rank
+            )
+            tl.store(means + items, mean, is_pair)
+        variance = tl.zeros([tile, lanes], tl.float32)
+        variance = _plus_product(variance, variance_users, variance_items, users, items, size, variance_rank)
+        variance = _plus_forms(variance, rows, forms, entries, users, items, size, rank)
+        tl.store(block + items, variance + residual, is_pair)
+        first += lanes
+    # Each stage reads what other threads wrote in the last.
+    tl.debug_barrier()
+
+    # The pairs with feedback have their own.
+    start = tl.load(starts + users, is_row, 0)
+    length = tl.load(starts + users + 1, is_row, 0) - start
+    turn = 0
+    while turn < tl.max(length):
+        pairs = start + turn + tl.arange(0, _PAIRS)[None, :]
+        is_known = pairs < start + length
+        known = tl.load(keys + pairs, is_known, 0) - users * size
+        share = tl.load(shrinkage + pairs, is_known, 1)
+        shrunk = share * (share * tl.load(block + known, is_known, 0) + (1 - share) * residual)
+        # Several threads may hold one pair, and all must have read it before any writes.
+        tl.debug_barrier()
+        tl.store(block + known, shrunk, is_known)
+        if mean_rank > 0:
+            tl.store(means + known, tl.load(numbers + pairs, is_known, 0), is_known)
+        turn += _PAIRS
+    tl.debug_barrier()
+
+    # A sharp bound needs each row's mean deviation.
+    total = tl.zeros([tile, 1], tl.float32)
+    if is_sharp:
         first = 0
         while first < size:
-            items = first + tl.arange(0, lanes)
-            is_item = items < size
-            mean = _product(mean_users, mean_items, users, items, is_item, mean_rank * turn, tile, lanes)
-            variance = _product(variance_users, variance_items, users, items, is_item, variance_rank, tile, lanes)
-            variance += _in_forms(rows, forms, entries, users, items, is_item, rank, tile, lanes)
-
-            # Each user's pairs with feedback ascend, so the cursor only moves on.
-            share = tl.full([tile, lanes], 1, tl.float32)
-            item = _next_item(keys, cursor, end, users, size)
-            while tl.min(item, 0) < tl.minimum(first + lanes, size):
-                is_here = item < tl.minimum(first + lanes, size)
-                is_pair = is_here[:, None] & (items[None, :] == item[:, None])
-                share = tl.where(is_pair, tl.load(shrinkage + cursor, is_here, 1)[:, None], share)
-                if mean_rank * turn > 0:
-                    mean = tl.where(is_pair, tl.load(numbers + cursor, is_here, 0)[:, None], mean)
-                cursor += is_here.to(tl.int32)
-                item = _next_item(keys, cursor, end, users, size)
-            variance = (variance * share + residual) * share
-            deviation = tl.sqrt(tl.where(variance < 0, 0, variance))
-
-            if turn == 0:
-                total += tl.sum(tl.where(is_item[None, :], deviation, 0), 1)
-            else:
-                if is_sharp:
-                    deviation *= tl.exp(sharpness * tl.log(deviation / tl.maximum(total / size, 1e-30)[:, None]))
-                room = headroom * tl.maximum(top - mean, least_room)
-                bound = mean + tl.minimum(width * deviation, room) + (log_width + growth * deviation) * deviation
-                if has_bonus:
-                    bound += tl.load(item_bonus + items, is_item, 0)[None, :]
-                tl.store(block + places[:, None] * size + items[None, :], bound, is_row[:, None] & is_item[None, :])
+            items = first + tl.arange(0, lanes)[None, :]
+            total += tl.sum(_root(tl.load(block + items, is_row & (items < size), 0)), 1, keep_dims=True)
             first += lanes
 
+    first = 0
+    while first < size:
+        items = first + tl.arange(0, lanes)[None, :]
+        is_pair = is_row & (items < size)
+        mean = tl.load(means + items, is_pair & (mean_rank > 0), 0)
+        deviation = _root(tl.load(block + items, is_pair, 0))
+        if is_sharp:
+            deviation *= tl.exp(sharpness * tl.log(deviation / tl.maximum(total / size, 1e-30)))
+        room = headroom * tl.maximum(top - mean, least_room)
+        bound = mean + tl.minimum(width * deviation, room) + (log_width + growth * deviation) * deviation
+        if has_bonus:
+            bound += tl.load(item_bonus + items, items < size, 0)
+        tl.debug_barrier()
+        tl.store(block + items, bound, is_pair)
+        first += lanes
+
 
 @triton.jit
-def _next_item(keys: tl.tensor, cursor: tl.tensor, end: tl.tensor, users: tl.tensor, size: tl.tensor) -> tl.tensor:
-    """Return the item at each user's cursor, or `size` once the user's pairs are over."""
-    return tl.where(cursor < end, tl.load(keys + cursor, cursor < end, 0) - users * size, size).to(tl.int32)
+def _root(variances: tl.tensor) -> tl.tensor:
+    """Rounding may have taken a variance below zero. NaN stays NaN."""
+    return tl.sqrt(tl.where(variances < 0, 0, variances))
 
 
 @triton.jit
-def _product(
+def _plus_product(
+    sums: tl.tensor,
     left: tl.tensor,
     right: tl.tensor,
     users: tl.tensor,
     items: tl.tensor,
-    is_item: tl.tensor,
+    size: tl.tensor,
     rank: tl.constexpr,
-    tile: tl.constexpr,
-    lanes: tl.constexpr,
 ) -> tl.tensor:
-    """Return a tile of left @ right^T, in full float32 and not the TF32 that Triton would take."""
-    sums = tl.zeros([tile, lanes], tl.float32)
+    """Add a tile of left [N, R] @ right [R, M], in full float32 and not the TF32 that Triton would take."""
     for first in range(0, rank, _DEPTH):
         factors = first + tl.arange(0, _DEPTH)
         is_factor = factors < rank
-        own = tl.load(left + users[:, None] * rank + factors[None, :], is_factor[None, :], 0)
-        theirs = tl.load(right + items[None, :] * rank + factors[:, None], is_factor[:, None] & is_item[None, :], 0)
+        own = tl.load(left + users * rank + factors[None, :], is_factor[None, :], 0)
+        theirs = tl.load(right + factors[:, None] * size + items, is_factor[:, None] & (items < size), 0)
         sums = tl.dot(own, theirs, sums, input_precision="ieee")
     return sums
 
 
 @triton.jit
-def _in_forms(
+def _plus_forms(
+    sums: tl.tensor,
     rows: tl.tensor,
     forms: tl.tensor,
     entries: tl.tensor,
     users: tl.tensor,
     items: tl.tensor,
-    is_item: tl.tensor,
+    size: tl.tensor,
     rank: tl.constexpr,
-    tile: tl.constexpr,
-    lanes: tl.constexpr,
 ) -> tl.tensor:
-    """Return a tile of outer_products(rows) @ forms^T."""
-    sums = tl.zeros([tile, lanes], tl.float32)
+    """Add a tile of outer_products(rows [N, R]) @ forms [P, M]."""
     if rank > 0:
         for first in range(0, rank * (rank + 1) // 2, _DEPTH):
             terms = first + tl.arange(0, _DEPTH)
             is_term = terms < rank * (rank + 1) // 2
-            entry = tl.load(entries + terms, is_term, 0)
-            row = rows + users[:, None] * rank
-            own = tl.load(row + (entry // rank)[None, :]) * tl.load(row + (entry % rank)[None, :])
-            in_forms = items[None, :] * (rank * (rank + 1) // 2) + terms[:, None]
-            theirs = tl.load(forms + in_forms, is_term[:, None] & is_item[None, :], 0)
+            entry = tl.load(entries + terms, is_term, 0).to(tl.int32)[None, :]
+            row = rows + users * rank
+            own = tl.load(row + entry // rank) * tl.load(row + entry % rank)
+            theirs = tl.load(forms + terms[:, None] * size + items, is_term[:, None] & (items < size), 0)
             sums = tl.dot(own, theirs, sums, input_precision="ieee")
     return sums
 
