@@ -208,9 +208,11 @@ def all_to_host(*tensors: Tensor) -> list[np.ndarray]:
     """Read several tensors of one device, with one wait for all of them."""
     if tensors[0].is_cpu:
         return [tensor.numpy() for tensor in tensors]
-    flat = [tensor.contiguous().reshape(-1).view(torch.uint8) for tensor in tensors]
-    parts = torch.cat(flat).cpu().split([len(each) for each in flat])
-    return [part.clone().view(like.dtype).view(like.shape).numpy() for part, like in zip(parts, tensors, strict=True)]
+    # With the widest numbers first, each tensor's bytes are aligned for its type, and need no copy.
+    order = sorted(range(len(tensors)), key=lambda place: -tensors[place].itemsize)
+    flat = [tensors[place].contiguous().reshape(-1).view(torch.uint8) for place in order]
+    parts = dict(zip(order, torch.cat(flat).cpu().split([len(each) for each in flat]), strict=True))
+    return [parts[place].view(like.dtype).view(like.shape).numpy() for place, like in enumerate(tensors)]
 
 
 def sent(tensor: Tensor, like: Placed) -> Tensor:
