@@ -1,5 +1,6 @@
 """What can be checked about a GPU without one. Each check is also shown a planted mistake."""
 
+import re
 from dataclasses import replace
 from functools import cache, partial
 from importlib.resources import files
@@ -73,7 +74,7 @@ def missing_on(backend, spy):
     for operation in spy.used:
         entry = kernels()[operation.name().removeprefix("aten::")]
         delegate = kernels().get(entry.get("structured_delegate"), entry)
-        backends = ", ".join([*delegate.get("dispatch", ["Composite"]), *entry.get("dispatch", [])]).split(", ")
+        backends = re.findall(r"\w+", " ".join([*delegate.get("dispatch", ["Composite"]), *entry.get("dispatch", [])]))
         # For a few elementwise operations torch generates the CPU and CUDA kernels from one loop.
         backends += ["CUDA"] * ("ufunc_inner_loop" in delegate)
         if not any(name == backend or name.startswith("Composite") for name in backends):
@@ -191,6 +192,16 @@ def test_minimums_fill_and_exclusions_stay_on_their_device(monkeypatch):
     assert len(cleared.allocation.users) == 75 and cleared.prices.min() < 0
     assert (spy.waits, torch.float64 in spy.dtypes) == (0, False)
     assert missing_on("CUDA", spy) == missing_on("MPS", spy) == set()
+
+
+@pytest.mark.parametrize("terms", [{}, {"minimums": [0, 0, 2]}, {"fill": True}, {"fill": True, "randomise": 0.5}])
+def test_a_small_market_on_the_host_leaves_out_the_rated_pairs_that_are_on_the_device(terms):
+    """Each user has rated two of the three items, so only one allocation is left."""
+    with DeviceSpy(), mock.patch("ilap_torch.provider._provider.resolve_device", return_value=torch.device("meta")):
+        provider = Provider(3, 3, "cucb")
+        provider.observe([0, 0, 1, 1, 2, 2], [0, 1, 0, 1, 1, 2], [0.5] * 6)
+        offer = provider.offer(2, repeats=False, **terms)
+    assert (offer.users, offer.items) == ([0, 1, 2], [2, 2, 0])
 
 
 @pytest.mark.parametrize(

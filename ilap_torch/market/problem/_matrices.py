@@ -80,10 +80,7 @@ class Streamed:
 def masked(values: LazyMatrix, market: Market) -> LazyMatrix:
     """Return `values` with minus infinity for the pairs that are not eligible."""
     for each in market.excluded:
-        if isinstance(each, Pairs):
-            pairs = each
-        else:
-            pairs = Pairs(to_device(each, values), (1, *values.shape))
+        pairs = _beside(each, values)
         barred = torch.full((1,), -np.inf, dtype=values.dtype, device=values.device)
         values = Patched(values, pairs, barred.expand(len(pairs)), None)
     if market.eligible is None:
@@ -96,3 +93,12 @@ def masked(values: LazyMatrix, market: Market) -> LazyMatrix:
     else:
         mask = Dense(to_device(market.eligible, values))
     return Mapped(lambda block, allowed: block.masked_fill_(~allowed, -np.inf), values, mask)
+
+
+def _beside(excluded: np.ndarray | Pairs, values: LazyMatrix) -> Pairs:
+    """Put excluded pairs on the values' device. A provider's stay on its own, even if the values are on the host."""
+    if not isinstance(excluded, Pairs):
+        return Pairs(to_device(excluded, values), (1, *values.shape))
+    if excluded.keys.device != values.device:
+        return excluded.others(excluded.keys.to(values.device))
+    return excluded
