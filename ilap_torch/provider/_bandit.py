@@ -154,7 +154,7 @@ class Bandit:
             policy = spare_copy(policy)
         agent = self.agent.with_policy(policy)
         self._outlook = None
-        [offer], _, belief = agent.offer([market], belief=outlook.belief, pricing=pricing)
+        [offer], _, belief = agent.offer([market], belief=outlook.unread_belief(), pricing=pricing)
         self._go_on(agent, outlook.timeline)
         if lot:
             offer = lot.joined(offer)
@@ -180,7 +180,9 @@ class Bandit:
     def pacing(self, day: Day) -> Pacing:
         """Return the scores and the prices with which to serve the rest of this day."""
         outlook = self.look()
-        belief = outlook.believe()
+        outlook.believe()
+        belief = outlook.unread_belief()
+        assert belief is not None
         seats = day.left
         if not len(seats):
             # With no items, the policy still has one idle place.

@@ -15,7 +15,7 @@ _MEANINGS = {"real": "numbers with Gaussian noise", "binary": "0 or 1", "amount"
 
 
 class Outlook:
-    """An outlook has the `policy` and `timeline` with all waiting events learnt, and the `belief` once it is asked for.
+    """An outlook has the `policy` and `timeline` with all waiting events learnt, and a belief once that is asked for.
 
     It holds for one state of the feedback. An offer takes it over, and any other change of the provider drops it.
     """
@@ -26,17 +26,26 @@ class Outlook:
             policy = timeline.settle(copy.deepcopy(policy), build)
         self.policy = policy
         self.timeline = timeline
-        self.belief: Belief | None = None
+        self._belief: Belief | None = None
+        self._unread: Belief | None = None
         self.reward_range = -float("inf"), float("inf")
 
     def believe(self) -> Belief:
         """Return the belief, and from then on have the policy that has learnt it."""
-        if self.belief is None:
+        if self._belief is None:
             policy = spare_copy(self.policy)
             self.reward_range = policy.model.reward_range()
-            self.belief = policy.believe()
+            self._belief = policy.believe()
+            self._unread = copy.copy(self._belief)
             self.policy = policy
-        return self.belief
+        return self._belief
+
+    def unread_belief(self) -> Belief | None:
+        """Return the belief as it was learnt, if it has been.
+
+        A reading leaves deviations in a belief, and prices that were taken from those would round differently.
+        """
+        return copy.copy(self._unread)
 
 
 def spare_copy(policy: Algorithm) -> Algorithm:

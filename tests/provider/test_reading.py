@@ -55,6 +55,20 @@ def test_looking_at_any_moment_changes_no_later_offer(algorithm, look, monkeypat
     assert offers(is_watched=True) == offers(is_watched=False)
 
 
+@pytest.mark.parametrize("algorithm", ["cx_ilap", "lr_ilap", "lr_rwe"])
+def test_a_prediction_does_not_even_round_the_next_prices_differently(algorithm):
+    def prices(predicts):
+        rng = np.random.default_rng(0)
+        features = rng.random((20, 8)) if algorithm == "cx_ilap" else None
+        provider = Provider(60, 20, algorithm, 8, features, pricing="risk")
+        provider.observe(rng.integers(60, size=900), rng.integers(20, size=900), rng.random(900))
+        if predicts:
+            provider.predict(0, 0)
+        return provider.offer(2).prices.tolist()
+
+    assert prices(predicts=True) == prices(predicts=False)
+
+
 def test_one_fit_serves_every_reading_and_the_next_offer(monkeypatch):
     fits, believe = [], Algorithm.believe
     monkeypatch.setattr(Algorithm, "believe", lambda policy: fits.append(policy) or believe(policy))
