@@ -85,7 +85,7 @@ def _in_torch(
         # An item with too few bidders must not be offered a pair that is listed already.
         offered.masked_fill_(highest == -inf, -inf)
     cutoffs = cutoffs.where((block < inf).all(1), inf)
-    lists = users[:, None].expand_as(items), items, block.gather(1, items).masked_fill_(unlisted, -inf)
+    lists = users[:, None].expand_as(items).contiguous(), items, block.gather(1, items).masked_fill_(unlisted, -inf)
     return [*(each.flatten() for each in lists), cutoffs]
 
 
