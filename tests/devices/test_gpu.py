@@ -42,6 +42,17 @@ def test_a_run_resumes_on_the_gpu(ilap):
     assert pd.read_csv("run/diagnostics.csv")["device/memory"].min() > 0
 
 
+@pytest.mark.parametrize("algorithm", ["bayes", "lr_ilap"])
+def test_a_large_run_that_is_resumed_repeats_an_unbroken_one_to_the_last_digit(ilap, algorithm):
+    """A race in a kernel, or a sum in no fixed order, would show here."""
+    market = ["dataset.users=40000", "dataset.items=300", "rank=5", "instances=1", "warm_start=0.03"]
+    options = [f"algorithm={algorithm}", *market, "trainer.accelerator=gpu"]
+    ilap("run", *options, "rounds=4", "out=unbroken")
+    ilap("run", *options, "rounds=2", "out=resumed")
+    ilap("run", "resume=resumed", "rounds=4")
+    assert Path("resumed/metrics.csv").read_text() == Path("unbroken/metrics.csv").read_text()
+
+
 def test_a_provider_moves_between_devices(tmp_path):
     provider = Provider(6, 4, device=GPU)
     provider.observe([0, 1], [2, 3], [0.9, 0.1])

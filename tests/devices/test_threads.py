@@ -85,7 +85,7 @@ def test_a_forked_child_makes_the_same_offers(can_dismiss):
         find = threads._in_torch
         threads._in_torch = lambda name: find(name) if {can_dismiss} or "pause" not in name else None
         torch.set_num_threads(2)
-        rng, provider = np.random.default_rng(0), Provider(6000, 100, rank=2)
+        rng, provider = np.random.default_rng(0), Provider(6000, 100, rank=2, device="cpu")
         provider.observe(rng.integers(6000, size=20_000), rng.integers(100, size=20_000), rng.random(20_000))
         provider.predict(0, 0)
 

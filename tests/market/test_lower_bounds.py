@@ -256,7 +256,7 @@ def test_excluded_pairs_in_another_form_are_refused(excluded):
 def test_no_term_makes_a_users_by_items_array(monkeypatch):
     streamed(monkeypatch, block=2**15, spare=4)
     rng, (users, items) = np.random.default_rng(0), (3000, 2500)
-    provider = Provider(users, items, "lr_rwe", rank=2)
+    provider = Provider(users, items, "lr_rwe", rank=2, device="cpu")
     provider.observe(np.arange(users), rng.integers(items, size=users), rng.random(users))
     pairs = np.arange(users).repeat(8), rng.integers(30, size=8 * users)
     eligible = coo_array((np.ones(8 * users), pairs), (users, items))

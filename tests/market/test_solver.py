@@ -1,6 +1,7 @@
 import itertools
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -120,8 +121,9 @@ def test_tiny_blocks_and_lists_reach_every_branch(monkeypatch):
     for seed in range(1000, 1040):
         values, market = awkward_market(seed, 200, 16)
         given = csr_array(values) if seed % 2 and market.eligible is None else values
-        assert solved(given, market).welfare == pytest.approx(dense_optimum(values, market), rel=1e-9, abs=0)
-        filled, reference = (solved(given, market, fill=True, solver=each).welfare for each in ("flow", "linprog"))
+        on_cpu = partial(solved, given, market, device="cpu")
+        assert on_cpu().welfare == pytest.approx(dense_optimum(values, market), rel=1e-9, abs=0)
+        filled, reference = (on_cpu(fill=True, solver=each).welfare for each in ("flow", "linprog"))
         assert filled == pytest.approx(reference, rel=1e-9, abs=0)
     assert set(seen) == {"listed again", "violated", "widened", "sampled"}
 

@@ -109,9 +109,9 @@ def test_any_calls_leave_the_learner_with_the_events_that_stand(open_shop, datab
         serial = changes.serial
         history = pupil._provider._bandit.policy.history
         counts = np.array([sum(event[2] == item for event in standing.values()) for item in "ab"])
-        assert (history.counts.sum((0, 1)).numpy() == counts * (4 if objective == "revenue" else 1)).all()
+        assert (history.counts.sum((0, 1)).cpu().numpy() == counts * (4 if objective == "revenue" else 1)).all()
         if objective == "welfare":
-            assert history.sums.sum() == pytest.approx(sum(e[3] for e in standing.values()), abs=1e-4)
+            assert history.sums.sum().item() == pytest.approx(sum(e[3] for e in standing.values()), abs=1e-4)
     opened.close()
 
 
