@@ -104,8 +104,9 @@ def steps(has_gpu: bool) -> list[Step]:
     tests += ["-k", "not compiles" if has_gpu else "agrees_with_its_definition"]
     listed = [
         Step("Install", [*install, "ilap-torch", PARSER, *CARRIED], 60),
-        Step("ilap doctor", [*ILAP, "doctor"], 180),
-        Step("Device tests", [*tests, "--numprocesses", "auto", "--maxprocesses", "4"], 150),
+        # The tests come first, since they compile on several cores what the other steps need.
+        Step("Device tests", [*tests, "--numprocesses", "auto", "--maxprocesses", "12"], 180),
+        Step("ilap doctor", [*ILAP, "doctor"], 150),
     ]
     if has_gpu:
         listed.append(Step("The kernels against their definitions", [*BENCHMARK, "benchmarks.kernels"], 60))
@@ -136,7 +137,15 @@ def take(step: Step, scratch: Path, deadline: float) -> Result:
     started = time.monotonic()
     if started >= deadline:
         return Result(step.title, "NOT RUN: out of time", 0, "")
-    environment = os.environ | {"PYTHONPATH": str(scratch / "site"), "PYTHONUNBUFFERED": "1"}
+    environment = os.environ | {
+        "PYTHONPATH": str(scratch / "site"),
+        "PYTHONUNBUFFERED": "1",
+        # An image may come without bytecode, and then each step would spend seconds on compiling torch's modules.
+        "PYTHONDONTWRITEBYTECODE": "",
+        "PYTHONPYCACHEPREFIX": str(scratch / "bytecode"),
+        "TRITON_CACHE_DIR": str(scratch / "triton"),
+        "ILAP_CACHE_DIR": str(scratch / "cache"),
+    }
     if step.on_cpu:
         environment["CUDA_VISIBLE_DEVICES"] = ""
 

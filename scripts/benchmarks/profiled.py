@@ -1,4 +1,4 @@
-"""Time one algorithm's live rounds in a large market on the best device, and profile one more round.
+"""Time one algorithm's live rounds in a large market on the best device, and on a GPU profile one more.
 
 python -m benchmarks.profiled ALGORITHM USERS
 """
@@ -25,13 +25,16 @@ def main(algorithm: str, users: int, ratings: int, later: int) -> None:
     print(f"{users:,} x {_ITEMS:,}, {ratings} ratings each, {algorithm} on {device}, {torch.get_num_threads()} threads")
     print(f"First round {first:.2f} s; later {', '.join(f'{each:.3f}' for each in others)} s")
     print(f"Peak memory {peak_memory(device) / 2**30:.2f} GiB; mean reward {world.means.mean():.3f}")
+    if device.type != "cpu":
+        _profile_a_round(world, device)
 
+
+def _profile_a_round(world: World, device: torch.device) -> None:
     watch = Stopwatch(partial(clock, device))
     with profile() as profiler, watch.profiling(), watch("the rest"):
         world.round_seconds()
     print("\nA profiled round:", ", ".join(f"{phase} {seconds:.3f} s" for phase, seconds in watch.seconds.items()))
-    order = "self_cpu_time_total" if device.type == "cpu" else "self_device_time_total"
-    print(profiler.key_averages().table(sort_by=order, row_limit=_OPERATIONS_SHOWN))
+    print(profiler.key_averages().table(sort_by="self_device_time_total", row_limit=_OPERATIONS_SHOWN))
 
 
 if __name__ == "__main__":
