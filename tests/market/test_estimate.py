@@ -9,7 +9,7 @@ from ilap_torch.market import Market, clear
 from ilap_torch.market._arrays import to_host
 from ilap_torch.market._working_set import WorkingSet
 from ilap_torch.market.back_ends import FLOW
-from ilap_torch.market.estimate import Candidates, Effort, EntropicDual, Groups
+from ilap_torch.market.estimate import Candidates, Effort, EntropicDual, Groups, estimate
 from ilap_torch.market.estimate._shortlist import shortlist
 from tests.market.test_rules import relaxation
 from tests.support import built, streamed
@@ -132,6 +132,18 @@ def test_one_price_far_too_low_lengthens_only_the_lists_of_those_who_gain_most()
     lengthened = np.unique(pairs.users[before:])
     assert len(pairs.users) < 4 * before
     assert set(gains.argsort()[-100:]) <= set(pairs.users[pairs.items == 0]) and len(lengthened) < 1000
+
+
+def test_indifferent_users_at_even_intervals_mislead_the_estimate_no_more_than_in_any_other_order():
+    """A sample of every fourth user would see only those who have no preference."""
+    rng = np.random.default_rng(0)
+    values = rng.random((32_000, 60))
+    values[::4] = 0.01
+
+    def temperature(rows):
+        return estimate(Candidates(rows, Market(np.full(60, 500), np.ones(32_000, int)), rng, "cpu"), None).temperature
+
+    assert temperature(values) == pytest.approx(temperature(rng.permutation(values)), rel=0.5)
 
 
 def test_a_groups_cap_is_shared_out_at_one_price():
