@@ -47,7 +47,7 @@ def _rows(mean: Product, numbers: Tensor, deviation: Deviation, formula: UcbForm
     rank = variance.rows.shape[1]
     block = mean.left.new_empty(len(users), mean.shape[1])
     means = torch.empty_like(block) if mean.left.shape[1] else block
-    # A product is several times as quick if neighbouring items are neighbours in memory.
+    # Neighbouring threads take neighbouring items, which should therefore be neighbours in memory.
     of_items = torch.cat([mean.right.T, variance.items.T, variance.forms.T])
     tables = mean.left, variance.users, variance.rows, of_items, triangle(rank, block.dtype, block.device).entries
     patches = pairs.keys, pairs.starts, numbers, deviation.shrinkage, deviation.residual
