@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from ilap_torch import Limit
+from ilap_torch import Limit, LowRank, solve_market
 from ilap_torch.market import Market, clear
 from ilap_torch.market._arrays import to_host
 from ilap_torch.market._working_set import WorkingSet
@@ -132,6 +132,22 @@ def test_one_price_far_too_low_lengthens_only_the_lists_of_those_who_gain_most()
     lengthened = np.unique(pairs.users[before:])
     assert len(pairs.users) < 4 * before
     assert set(gains.argsort()[-100:]) <= set(pairs.users[pairs.items == 0]) and len(lengthened) < 1000
+
+
+def test_a_small_item_that_a_sample_overprices_does_not_have_everybody_scanned_again(monkeypatch):
+    """The lists take one scan of all the users, and the samples and the check take a part of another."""
+    rng = np.random.default_rng(3)
+    values = LowRank(rng.random((200_000, 20)), rng.random((200, 20)))
+    scanned = []
+    extend = Candidates.extend
+
+    def counted(candidates, users, *arguments, **options):
+        scanned.append(len(users))
+        extend(candidates, users, *arguments, **options)
+
+    monkeypatch.setattr(Candidates, "extend", counted)
+    solve_market(values, capacities=rng.integers(1, 1000, 200))
+    assert 200_000 < sum(scanned) < 300_000
 
 
 def test_indifferent_users_at_even_intervals_mislead_the_estimate_no_more_than_in_any_other_order():

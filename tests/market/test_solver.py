@@ -101,7 +101,7 @@ def test_agrees_with_the_dense_lp_and_is_stable(solver):
 def test_tiny_blocks_and_lists_reach_every_branch(monkeypatch):
     streamed(monkeypatch, block=64, spare=1)
     monkeypatch.setattr(_search, "_LEAST_SAMPLE", 8)
-    monkeypatch.setattr("ilap_torch.market.estimate._candidates._MOST_BIDDERS", 1)
+    monkeypatch.setattr("ilap_torch.market.estimate._candidates._USUAL_BIDDERS", 1)
     seen = Counter()
 
     def watch(owner, name, events):

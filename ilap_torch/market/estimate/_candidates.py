@@ -41,7 +41,10 @@ _LONG = 64
 _SPARE = 10
 # Each item is also listed by some users who nearly want it. Else one whose price is far out would be lost to view.
 _LEAST_BIDDERS = 10
-_MOST_BIDDERS = 32
+# An item has so many bidders at a crowd of this size, and more with the root of a larger one. With much fewer, some
+# small item that a sample has overpriced is often left short of buyers, and all the users are scanned three more times.
+_USUAL_BIDDERS = 32
+_USUAL_CROWD = 150
 
 
 def load_kernels(pairs: int) -> None:
@@ -362,7 +365,7 @@ class Candidates:
         scales = scales[start:end]
         crowd = 3 * self._wanted * self.size // (self._active * self.width)
         # Lists get shallower with the root of the crowd, so a small item needs so many more bidders.
-        most = int(_MOST_BIDDERS * max(crowd / 1000, 1) ** 0.5)
+        most = int(_USUAL_BIDDERS * max(crowd / _USUAL_CROWD, 1) ** 0.5)
         if sizes[1]:
             bidder_slots = min(max(crowd, _LEAST_BIDDERS), most)
         else:
