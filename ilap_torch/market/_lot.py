@@ -8,6 +8,7 @@ import torch
 
 from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.errors import InputError
+from ilap_torch.core.seeding import spread_sample
 from ilap_torch.market._allocation import Allocation
 from ilap_torch.market.problem import Market, PricedAllocation
 from ilap_torch.market.problem._matrices import masked
@@ -60,7 +61,7 @@ def draw_lot(market: Market, share: float, generator: np.random.Generator, devic
     if not (len(users) and is_open.any()):
         return Lot(Allocation(users[:0], users[:0]), np.zeros(0))
 
-    some = np.flatnonzero(market.demands)[:: len(users) // _SAMPLE + 1]
+    some = np.flatnonzero(market.demands)[spread_sample(len(users), _SAMPLE)]
     eligible_share = _eligible_mass(market, some, some * 0, is_open / is_open.sum(), device)[0].mean()
     wanted = share * len(users) / max(eligible_share, share)
     count = min(int(wanted + generator.random()), len(users), int(market.seats.sum()))

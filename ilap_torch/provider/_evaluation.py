@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, ndtr
 
+from ilap_torch.core.seeding import spread_sample
 from ilap_torch.learning.bayes import sigmoid_scale
 from ilap_torch.policies import Events, Purchases
 from ilap_torch.provider._baselines import baselines
@@ -48,7 +49,7 @@ def evaluate(provider: Provider, shown: Events, held_out: Events) -> Evaluation:
     """
     count = len(held_out.rewards)
     rewards = held_out.rewards
-    sample = shown.some(np.arange(0, len(shown.rewards), -(-len(shown.rewards) // _SAMPLE)))
+    sample = shown.some(spread_sample(len(shown.rewards), _SAMPLE))
     users = np.array(provider.users, dtype=object)
     items = np.array(provider.items, dtype=object)
     means, deviations = provider.predict(

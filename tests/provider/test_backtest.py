@@ -36,6 +36,15 @@ def test_propensities_are_the_frequencies_of_the_lot(seed):
     assert ratios.mean() == pytest.approx(1, abs=0.02)
 
 
+def test_the_lot_has_its_share_where_every_other_user_may_have_few_items():
+    """A sample of every fourth user would find a tenth of the pairs eligible, and draw a seat for everybody."""
+    eligible = np.ones((1000, 10), bool)
+    eligible[::2, 1:] = False
+    market = built(1000, 10, 1000, 1, eligible)
+    lot = draw_lot(market, 0.2, np.random.default_rng(0), torch.device("cpu"))
+    assert len(lot.pairs.users) == pytest.approx(200, rel=0.2)
+
+
 def test_a_scarce_item_is_drawn_as_often_as_its_seats_allow():
     """Of six seats by lot, the first item has only one to give, and the others share the rest."""
     offer = Provider(12, 3, "cucb").offer([1, 9, 9], randomise=0.5)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ilap_torch.core.progress import progress
+from ilap_torch.core.seeding import spread_sample
 from ilap_torch.core.stopwatch import profiled
 from ilap_torch.core.threads import in_parallel, shares, thread_count
 from ilap_torch.market._allocation import Allocation, pairs_in_block, places_in
@@ -45,6 +46,9 @@ _LEAST_BIDDERS = 10
 # small item that a sample has overpriced is often left short of buyers, and all the users are scanned three more times.
 _USUAL_BIDDERS = 32
 _USUAL_CROWD = 150
+# The size and the spread of the values need only be known roughly, from so many users, or pairs of complete lists.
+_SOME_USERS = 16
+_SOME_PAIRS = 2048
 
 
 def load_kernels(pairs: int) -> None:
@@ -224,8 +228,8 @@ class Candidates:
     def _some_values(self) -> np.ndarray:
         """Return a few rows of values, on the host."""
         if self.complete:
-            return self.values[None, :: len(self.values) // 2048 + 1]
-        few = self.place(np.arange(0, self.size, self.size // 16 + 1))
+            return self.values[None, spread_sample(len(self.values), _SOME_PAIRS)]
+        few = self.place(spread_sample(self.size, _SOME_USERS))
         return to_host(next(self._blocks(few)[1]))
 
     @cached_property

@@ -4,7 +4,7 @@ from math import inf
 
 import numpy as np
 
-from ilap_torch.core.seeding import stream
+from ilap_torch.core.seeding import spread_sample
 from ilap_torch.core.stopwatch import profiled
 from ilap_torch.market._arrays import Array, maxima, median, shared_median, to_host
 from ilap_torch.market.estimate._balance import Effort
@@ -172,9 +172,7 @@ def _settle(candidates: Candidates, prices: np.ndarray, noise: float, most: floa
 def _clearance(candidates: Candidates, surplus: Array) -> float:
     """Return how far the typical user's best surplus lies above the cutoff, or above the worst of a full list."""
     best = maxima(candidates.users, candidates.size, surplus)
-    # Users at even intervals may all be of one kind.
-    chosen = stream(0, 0, "clearance").choice(candidates.size, min(candidates.size, _MEDIAN_OF), replace=False)
-    some = candidates.place(chosen)
+    some = candidates.place(spread_sample(candidates.size, _MEDIAN_OF))
     gaps = to_host((best - candidates.cutoffs)[some])
     is_whole = gaps == inf
     if is_whole.any():

@@ -5,8 +5,9 @@ from typing import ClassVar
 
 import torch
 
-from ilap_torch.core.devices import to_host
+from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.core.errors import check_number, check_whole
+from ilap_torch.core.seeding import spread_sample
 from ilap_torch.learning import Belief
 from ilap_torch.learning.bayes import Link, moss_bonus, ucb_coefficients
 from ilap_torch.market import Cleared, Solver
@@ -67,7 +68,7 @@ class SmoothedBound(Explorer[Served]):
         deviation = Batch.of(belief.deviation)
         # The sample is that of a CPU everywhere, or the prices would depend on the device.
         size = min(_SAMPLE, block_rows(self.problem.items, torch.device("cpu")))
-        sample = torch.arange(0, users, -(-users // size), device=deviation.device)
+        sample = to_device(spread_sample(users, size), deviation[0])
         typical = torch.stack([next(matrix.blocks([sample])).mean() for matrix in deviation])
         temperatures = (self.smoothing * self.problem.shards.mean(to_host(typical), users)).tolist()
         formulas = [
