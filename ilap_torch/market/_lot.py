@@ -12,7 +12,7 @@ from ilap_torch.core.seeding import spread_sample
 from ilap_torch.market._allocation import Allocation
 from ilap_torch.market.problem import Market, PricedAllocation
 from ilap_torch.market.problem._matrices import masked
-from ilap_torch.matrices import Product
+from ilap_torch.matrices import Product, collected
 
 # The share of the pairs that are eligible is judged by about so many users.
 _SAMPLE = 256
@@ -93,5 +93,5 @@ def _eligible_mass(
     sides = (torch.ones(size, 1, device=device) for size in (len(market.demands), len(weights)))
     matrix = masked(Product(*sides), market)
     chosen = to_device(users, matrix)
-    masses = [(to_host(block) > 0) @ weights for block in matrix.blocks(matrix.chunks(chosen))]
-    return np.concatenate(masses), to_host(matrix.at(chosen, to_device(items, matrix))) > 0
+    masses = (torch.from_numpy((to_host(block) > 0) @ weights) for block in matrix.blocks(matrix.chunks(chosen)))
+    return collected(masses, len(users)).numpy(), to_host(matrix.at(chosen, to_device(items, matrix))) > 0

@@ -1,13 +1,16 @@
 """This module holds welfare and instability, as section 2 of the paper defines them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
+from torch import Tensor
 
 from ilap_torch.core.devices import to_device, to_host
 from ilap_torch.market._allocation import Allocation
 from ilap_torch.market.problem import Market, worth
 from ilap_torch.market.problem._matrices import masked
-from ilap_torch.matrices import LazyMatrix
+from ilap_torch.matrices import LazyMatrix, collected
 
 
 def choice_ranks(values: LazyMatrix, market: Market, allocation: Allocation) -> np.ndarray:
@@ -17,7 +20,8 @@ def choice_ranks(values: LazyMatrix, market: Market, allocation: Allocation) -> 
     """
     users, items = (values.chunks(to_device(each, values)) for each in allocation)
     blocks = zip(masked(values, market).blocks(users), items, strict=True)
-    return 1 + to_host(torch.cat([(block > block.gather(1, own[:, None])).sum(1) for block, own in blocks]))
+    better = ((block > block.gather(1, own[:, None])).sum(1) for block, own in blocks)
+    return 1 + to_host(collected(better, len(allocation.users)))
 
 
 class Metrics:
@@ -64,15 +68,21 @@ class Metrics:
         else:
             changes = [first, second - first]
         steps = to_device(np.stack(changes), values).unbind()
-        best = []
-        for block in masked(values, self._market).blocks(values.chunks(to_device(active, values))):
-            surpluses = (block.sub_(step) for step in steps)
-            if depth == 1:
-                best.append([each.amax(1, keepdim=True) for each in surpluses])
-            else:
-                best.append([each.topk(depth).values for each in surpluses])
-        parts = [part for side in zip(*best, strict=True) for part in side]
-        table = torch.cat(parts).clamp_(min=0).view(len(steps), -1, depth)
+        blocks = masked(values, self._market).blocks(values.chunks(to_device(active, values)))
+        best = collected((_best_after(block, steps, depth) for block in blocks), len(active))
+        table = best.transpose(0, 1).contiguous().clamp_(min=0)
         if depth > 1:
             table *= torch.arange(depth, device=table.device) < to_device(demands[active, None], values)
         return np.broadcast_to(to_host(table.sum((1, 2))), 2)
+
+
+def _best_after(block: Tensor, steps: Sequence[Tensor], depth: int) -> Tensor:
+    """Take each of the `steps` [M] off the block [n, M] in turn. Return its best few after each [n, steps, depth]."""
+    best = []
+    for step in steps:
+        block.sub_(step)
+        if depth == 1:
+            best.append(block.amax(1, keepdim=True))
+        else:
+            best.append(block.topk(depth).values)
+    return torch.stack(best, 1)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ilap_torch.matrices._matrix import Dense, LazyMatrix, Mapped, MappedRows, is_small, joined
+from ilap_torch.matrices._matrix import Dense, LazyMatrix, Mapped, MappedRows, collected, is_small, joined
 from ilap_torch.matrices._pairs import Pairs
 from ilap_torch.matrices._sparse import Patched, patch
 
@@ -85,15 +85,18 @@ class Batch:
         """Return the root of each instance's sum of squares [B]."""
         if self._held is not None:
             return vector_norm(self._held, dim=(1, 2))
-        by_block = [torch.stack(list(map(vector_norm, matrix.blocks(matrix.chunks())))) for matrix in self]
-        return vector_norm(torch.stack(by_block), dim=1)
+        by_instance = []
+        for matrix in self:
+            chunks = matrix.chunks()
+            by_instance.append(collected((vector_norm(block)[None] for block in matrix.blocks(chunks)), len(chunks)))
+        return vector_norm(torch.stack(by_instance), dim=1)
 
     def row_norms(self) -> Tensor:
         """Return the root of each row's sum of squares [B, N, 1]."""
         if self._held is not None:
             return vector_norm(self._held, dim=2, keepdim=True)
-        by_instance = [[vector_norm(block, dim=1) for block in matrix.blocks(matrix.chunks())] for matrix in self]
-        return torch.stack([torch.cat(blocks) for blocks in by_instance])[..., None]
+        by_instance = [(vector_norm(block, dim=1) for block in matrix.blocks(matrix.chunks())) for matrix in self]
+        return torch.stack([collected(norms, self.shape[1]) for norms in by_instance])[..., None]
 
     def __add__(self, other: "Values | float") -> "Batch":
         return self._combined(Tensor.add_, other)

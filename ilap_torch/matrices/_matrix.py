@@ -1,6 +1,6 @@
 """A lazy matrix computes one instance's value for every pair, a block of users at a time."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -53,6 +53,25 @@ def joined(parts: Sequence[Tensor]) -> Tensor:
     return torch.cat(list(parts))
 
 
+def collected(parts: Iterable[Tensor], rows: int) -> Tensor:
+    """Return `torch.cat` of what is left of each block, with so many `rows` in all, and keep no part for long.
+
+    Small tensors that are kept get cut from the memory of freed blocks. The C library then cannot give that to the
+    next block, and a pass comes to take as much memory as the whole matrix.
+    """
+    table = None
+    start = 0
+    for part in parts:
+        if len(part) == rows:
+            return part
+        if table is None:
+            table = part.new_empty(rows, *part.shape[1:])
+        table[start : start + len(part)] = part
+        start += len(part)
+    assert table is not None
+    return table
+
+
 class LazyMatrix:
     """This is a matrix of `shape` [N, M]. A subclass writes `blocks`, and `at` if it has a quicker way."""
 
@@ -71,7 +90,7 @@ class LazyMatrix:
     def at(self, users: Tensor, items: Tensor) -> Tensor:
         """Return the values [K] of these pairs."""
         blocks = zip(self.blocks(self.chunks(users)), self.chunks(items), strict=True)
-        return torch.cat([block.gather(1, chosen[:, None])[:, 0] for block, chosen in blocks])
+        return collected((block.gather(1, chosen[:, None])[:, 0] for block, chosen in blocks), len(users))
 
     def chunks(self, users: Tensor | None = None) -> Sequence[Tensor]:
         """Return these users, by default all, in chunks whose rows make a block."""

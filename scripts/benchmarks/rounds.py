@@ -118,6 +118,8 @@ def scipy_in_a_large_market(bench: Bench) -> None:
     market = "dataset.users=2000000", "dataset.items=1000", "instances=1", "rounds=2", "warm_start=0.01", "preset=fast"
     flow, scipy = (run(bench, f"2,000,000 x 1,000 {name}", *market, f"solver={name}") for name in ("flow", "scipy"))
     bench.record("2,000,000 x 1,000: a round under scipy against flow", scipy.seconds / flow.seconds, at_most=2)
+    # One float32 for each pair would take 8,000.
+    bench.record("2,000,000 x 1,000: MB", max(flow.megabytes, scipy.megabytes), at_most=4000)
 
 
 def demands(bench: Bench) -> None:

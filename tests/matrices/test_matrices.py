@@ -1,10 +1,12 @@
 """Each kind of matrix, against the same arithmetic on dense tensors."""
 
+import weakref
+
 import numpy as np
 import pytest
 import torch
 
-from ilap_torch.matrices import Batch, Factors, Jittered, OnPairs, Pairs, truncated_sum
+from ilap_torch.matrices import Batch, Factors, Jittered, OnPairs, Pairs, collected, truncated_sum
 from ilap_torch.matrices._packed import gram
 
 SHAPE = 3, 50, 6
@@ -79,3 +81,18 @@ def test_a_sum_of_constant_terms_is_truncated_though_its_gram_matrix_rounds_one_
     terms = [Factors(torch.ones(1, 4, 1), value.expand(1, items, 1)) for value in values]
     result = truncated_sum(terms, 1)
     assert torch.allclose(result.users @ result.items.mT, values.sum(), rtol=1e-2)
+
+
+@pytest.mark.parametrize("rows", [0, 3, 4, 11])
+def test_what_is_left_of_each_block_is_joined_and_not_kept(rows):
+    whole = torch.arange(2.0 * rows).view(rows, 2)
+    earlier = []
+
+    def parts():
+        for rows_of_block in whole.split(3):
+            assert all(each() is None for each in earlier[:-1])
+            part = rows_of_block.clone()
+            earlier.append(weakref.ref(part))
+            yield part
+
+    assert torch.equal(collected(parts(), rows), whole)

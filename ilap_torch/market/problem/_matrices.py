@@ -52,10 +52,13 @@ def host_rows(values: Stated | LazyMatrix, market: Market) -> np.ndarray:
 def best_items(values: Stated | LazyMatrix, market: Market, users: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the greatest eligible value of each of these users [n], and its item."""
     matrix = masked(as_matrix(values), market)
-    worths, items = zip(
-        *(block.max(1) for block in matrix.blocks(matrix.chunks(to_device(users, matrix)))), strict=True
-    )
-    return to_host(torch.cat(worths)), to_host(torch.cat(items))
+    chosen = to_device(users, matrix)
+    worths = torch.empty_like(chosen, dtype=matrix.dtype)
+    items = torch.empty_like(chosen)
+    # The results go straight to their places, for the reason that `collected` gives.
+    for block, *places in zip(matrix.blocks(matrix.chunks(chosen)), *map(matrix.chunks, (worths, items)), strict=True):
+        torch.max(block, 1, out=tuple(places))
+    return to_host(worths), to_host(items)
 
 
 class Streamed:
