@@ -46,7 +46,8 @@ def _one_thread_and_a_private_cache(tmp_path_factory):
 def solver(request, monkeypatch):
     """Each back end, with a working set so small that it must grow: from one block, and from many."""
     name, _, streaming = request.param.partition(", ")
-    for constant, value in (("_SPARE", 2), ("_TINY", 6), ("_LEAST_BIDDERS", 1), ("_USUAL_BIDDERS", 1)):
+    constants = {"_SPARE": 2, "_TINY": 6, "_LEAST_BIDDERS": 1, "_USUAL_BIDDERS": 1, "_USUAL_CROWD": float("inf")}
+    for constant, value in constants.items():
         monkeypatch.setattr(f"ilap_torch.market.estimate._candidates.{constant}", value)
     if streaming:
         streamed(monkeypatch, block=64, spare=1)

@@ -102,6 +102,7 @@ def test_tiny_blocks_and_lists_reach_every_branch(monkeypatch):
     streamed(monkeypatch, block=64, spare=1)
     monkeypatch.setattr(_search, "_LEAST_SAMPLE", 8)
     monkeypatch.setattr("ilap_torch.market.estimate._candidates._USUAL_BIDDERS", 1)
+    monkeypatch.setattr("ilap_torch.market.estimate._candidates._USUAL_CROWD", np.inf)
     seen = Counter()
 
     def watch(owner, name, events):
@@ -118,7 +119,8 @@ def test_tiny_blocks_and_lists_reach_every_branch(monkeypatch):
     watch(WorkingSet, "check", lambda given, optimal: {"violated": not optimal and not given[0]._whole})
     watch(WorkingSet, "widen", lambda _, widened: {"widened": widened})
     watch(_search, "_settle", lambda given, _: {"sampled": given[0].size < given[0].market.active})
-    for seed in range(1000, 1040):
+    # Only about one market in sixty is listed again.
+    for seed in range(1000, 1200):
         values, market = awkward_market(seed, 200, 16)
         given = csr_array(values) if seed % 2 and market.eligible is None else values
         on_cpu = partial(solved, given, market, device="cpu")
