@@ -210,6 +210,8 @@ def test_the_keyboard_alone_does_at_a_phones_width(page):
                 return
         raise AssertionError(f"The Tab key never reaches {name}.")
 
+    # The browser starts to report file choosers a moment after the first listener, and a key could come sooner.
+    page.on("filechooser", lambda _: None)
     page.set_viewport_size({"width": 360, "height": 700})
     tab_to("sheet")
     with page.expect_file_chooser() as chooser:
