@@ -96,14 +96,17 @@ def movielens() -> list[str]:
     return ["dataset.users=650", "dataset.items=450"]
 
 
-def steps(has_gpu: bool) -> list[Step]:
-    """List the work, with the largest last, since the time may run out."""
+def installation() -> Step:
     install = [*PIP, "install", "--no-index", "--no-deps", "--find-links", str(WHEELS), "--target", "site"]
+    return Step("Install", [*install, "ilap-torch", PARSER, *CARRIED], 60)
+
+
+def steps(has_gpu: bool) -> list[Step]:
+    """List the work. The time may run out, so the GPU comes before the CPU, and on each the largest comes last."""
     # The tests on the stand-in device need no GPU, and would take most of the time.
     tests = [sys.executable, "-m", "pytest", "-q", "tests/devices/test_gpu.py", "tests/devices/test_kernels.py"]
     tests += ["-k", "not compiles" if has_gpu else "agrees_with_its_definition"]
     listed = [
-        Step("Install", [*install, "ilap-torch", PARSER, *CARRIED], 60),
         # The tests come first, since they compile on several cores what the other steps need.
         Step("Device tests", [*tests, "--numprocesses", "auto", "--maxprocesses", "12"], 180),
         Step("ilap doctor", [*ILAP, "doctor"], 150),
@@ -125,11 +128,26 @@ def steps(has_gpu: bool) -> list[Step]:
     if has_gpu:
         work.append(("A million users of bayes", [*ROUNDS, "bayes", "1000000"], 90))
         work.append(("Ten million users of cx_ilap", [*ROUNDS, "cx_ilap", "10000000", "--ratings=5", "--later=1"], 120))
-    for title, command, limit in work:
-        for device in devices:
+    for device in devices:
+        for title, command, limit in work:
             words = [word.replace("DEVICE", device) for word in command]
             listed.append(Step(f"{title} on {device}", words, limit, on_cpu=device == "cpu"))
     return listed
+
+
+def chosen(listed: list[Step], phrases: list[str]) -> list[Step]:
+    """Return the steps whose titles hold one of the phrases, or all of them if there is no phrase.
+
+    A chosen step may take all the time that is left, since no earlier step has compiled what it needs.
+    """
+    if not phrases:
+        return listed
+    titles = [step.title for step in listed]
+    for phrase in phrases:
+        if not any(phrase in title for title in titles):
+            sys.exit("\n".join([f"No step's title holds {phrase!r}. On this machine the steps are:", *titles]))
+    matching = [step for step in listed if any(phrase in step.title for phrase in phrases)]
+    return [step._replace(limit=SECONDS) for step in matching]
 
 
 def take(step: Step, scratch: Path, deadline: float) -> Result:
@@ -174,8 +192,8 @@ def report(gpu: str, results: list[Result]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def check(folder: Path) -> bool:
-    """Take every step, whatever became of the ones before it. Return whether all passed."""
+def check(folder: Path, phrases: list[str]) -> bool:
+    """Take every chosen step, whatever became of the ones before it. Return whether all passed."""
     deadline = time.monotonic() + SECONDS
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as name:
@@ -191,7 +209,8 @@ def check(folder: Path) -> bool:
         outdated = outdated_files()
         verdict = "FAILED: bundle it again" if outdated else "ok"
         results = [found, Result("The wheel is the checkout's", verdict, 0, "\n".join(outdated))]
-        for step in steps(has_gpu=gpu != "no GPU"):
+        work = chosen(steps(has_gpu=gpu != "no GPU"), phrases)
+        for step in [installation(), *work]:
             results.append(take(step, scratch, deadline))
             print(f"{step.title}: {results[-1].verdict}, {results[-1].seconds:.0f} s", flush=True)
             (folder / "report.md").write_text(report(gpu, results))
@@ -204,13 +223,20 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="scripts/gpu-check", description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path, default=Path("runs/gpu-check"), metavar="FOLDER")
     parser.add_argument("--bundle", action="store_true", help="fill .wheels, and check nothing")
+    parser.add_argument(
+        "--only",
+        action="append",
+        default=[],
+        metavar="PHRASE",
+        help="take only the steps whose titles hold this, such as those that ran out of time; it may be repeated",
+    )
     options = parser.parse_args()
     if options.bundle:
         bundle()
         return 0
     if not list(WHEELS.glob("ilap_torch-*.whl")):
         parser.error(f"{WHEELS} has no wheel of ilap-torch. Run --bundle where there is a package index, and copy it.")
-    return int(not check(options.folder))
+    return int(not check(options.folder, options.only))
 
 
 if __name__ == "__main__":
